@@ -1,0 +1,80 @@
+"""Bits, labels and their log-likelihoods. Labels are natural binary, MSB first."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlink._tensors import constant, lookup
+
+
+@constant
+def bit_table(width: int) -> np.ndarray:
+    """Row ``i`` holds the bits of ``i``."""
+    return (np.arange(2**width)[:, None] >> np.arange(width)[::-1] & 1).astype(float)
+
+
+@constant
+def _place_values(width: int) -> np.ndarray:
+    return 1 << np.arange(width)[::-1]
+
+
+def to_labels(bits: Tensor) -> Tensor:
+    """Floating-point bits ``[..., width]`` to integers ``[...]``."""
+    weights = _place_values(bits.shape[-1], like=bits)
+    if bits.shape[-1] <= 8:  # exact even where a GPU multiplies at reduced precision
+        return (bits @ weights.to(bits.dtype)).long()
+    return (bits.long() * weights).sum(-1)
+
+
+def to_bits(labels: Tensor, width: int, like: Tensor) -> Tensor:
+    """Integers ``[...]`` to floating-point bits ``[..., width]``."""
+    weights = _place_values(width, like=like)
+    return (labels.unsqueeze(-1) & weights).bool().to(like.dtype.to_real())
+
+
+def hard_bits(llr: Tensor) -> Tensor:
+    """1 where the LLR is positive, else 0, in the LLR's dtype."""
+    return llr.detach().clone().gt_(0)
+
+
+def random_bits(
+    shape: Sequence[int], like: Tensor, generator: torch.Generator | None = None
+) -> Tensor:
+    """Fair bits, 32 from each draw of the generator."""
+    count = math.prod(shape)
+    words = torch.randint(
+        -(2**31), 2**31, (-(-count // 32),), dtype=torch.int32, device=like.device,
+        generator=generator,
+    )  # fmt: skip
+    bits = lookup(bit_table(8, like=like), words.view(torch.uint8).int())
+    return bits.flatten()[:count].view(*shape)
+
+
+def marginalise(logits: Tensor, dim: int, max_log: bool) -> Tensor:
+    """Log of the summed probabilities along ``dim``, or its max-log approximation."""
+    if max_log:
+        return logits.amax(dim)
+    if logits.shape[dim] == 2:
+        return torch.logaddexp(*logits.unbind(dim))
+    peak = logits.detach().amax(dim, keepdim=True)
+    return relative_weights(logits, peak).sum(dim).log() + peak.squeeze(dim)
+
+
+def relative_weights(logits: Tensor, peak: Tensor) -> Tensor:
+    """exp(logits − peak). Underflow is slow on a CPU, so the result stops at 2⁻¹⁰⁰."""
+    return (logits - peak).mul_(math.log2(math.e)).clamp_(min=-100).exp2_()
+
+
+def bit_llrs(logits: Tensor, max_log: bool) -> list[Tensor]:
+    """The LLR of each bit, from the logits ``[2**width, ...]`` of all labels.
+
+    Summing out half the bits at a time costs two passes over the logits, not one for each bit.
+    """
+    width = len(logits).bit_length() - 1
+    if width < 2:
+        return [logits[1] - logits[0]] if width else []
+    table = logits.unflatten(0, (2 ** (width // 2), -1))
+    return [llr for dim in (1, 0) for llr in bit_llrs(marginalise(table, dim, max_log), max_log)]

@@ -1,0 +1,122 @@
+"""Tensor helpers that all layers share."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+MIN_VARIANCE = 1e-12  # keeps LLRs and their gradients finite in float32
+
+
+def cast(array: np.ndarray, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """``array`` on ``device`` at the precision of ``dtype``; integers stay integers."""
+    kinds = {"f": dtype.to_real(), "c": dtype.to_real().to_complex(), "b": torch.bool}
+    # A cached inference tensor would break a later backward pass.
+    with torch.inference_mode(False):
+        tensor = torch.from_numpy(np.array(array, order="C"))
+        return tensor.to(device=device, dtype=kinds.get(array.dtype.kind, torch.int64))
+
+
+def constant(build: Callable[..., np.ndarray]) -> Callable[..., Tensor]:
+    """Turn a table built by NumPy into ``table(*args, like=tensor)``.
+
+    The table is built once in double precision and copied once to each device and precision,
+    so a forward pass neither calls NumPy nor inherits float32 rounding after ``.double()``.
+    """
+
+    @functools.lru_cache(maxsize=64)
+    def cached(args: tuple[Any, ...], device: torch.device, dtype: torch.dtype) -> Tensor:
+        return cast(build(*args), device, dtype)
+
+    @functools.wraps(build)
+    def table(*args: Any, like: Tensor) -> Tensor:
+        fetch = cached if is_plain(like) else cached.__wrapped__
+        return fetch(args, like.device, like.dtype)
+
+    return table
+
+
+def is_plain(tensor: Tensor) -> bool:
+    """False for the stand-ins of tracing and fake modes, which must not enter a cache."""
+    return type(tensor) in (Tensor, nn.Parameter)
+
+
+class Layer(nn.Module):
+    """A module that knows its device and precision even if it holds no tensor of its own."""
+
+    anchor: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_buffer("anchor", torch.zeros(()), persistent=False)
+
+    def store(self, name: str, value: Tensor, trainable: bool = False) -> None:
+        """Keep a real tensor as a parameter or as a buffer."""
+        value = value.detach().to(self.anchor).clone(memory_format=torch.contiguous_format)
+        if trainable:
+            self.register_parameter(name, nn.Parameter(value))
+        else:
+            self.register_buffer(name, value)
+
+    def store_index(self, name: str, value: Tensor) -> None:
+        """Keep a table that follows from the constructor's arguments, outside ``state_dict``."""
+        self.register_buffer(name, value, persistent=False)
+
+
+def abs2(x: Tensor) -> Tensor:
+    """|x|², without the square root of ``abs``."""
+    return (x * x.conj()).real
+
+
+def pairs(x: Tensor) -> Tensor:
+    """Complex ``[...]`` as real ``[..., 2]``."""
+    return torch.view_as_real(x.resolve_conj())
+
+
+def from_pairs(x: Tensor) -> Tensor:
+    return torch.view_as_complex(x.contiguous())
+
+
+def mean_power(x: Tensor) -> Tensor:
+    """Mean of |x|² over the last axis, which is kept."""
+    norm = torch.linalg.vector_norm(pairs(x).flatten(-2), dim=-1, keepdim=True)
+    return norm.square() / x.shape[-1]
+
+
+def as_tensor(value: Tensor | float, like: Tensor) -> Tensor:
+    if isinstance(value, Tensor):
+        return value.to(like.device, like.dtype.to_real())
+    return torch.full((), value, dtype=like.dtype.to_real(), device=like.device)
+
+
+def take(x: Tensor, index: Tensor) -> Tensor:
+    """``x[..., index]``; leading axes of ``index`` broadcast against those of ``x``."""
+    batch = broadcast_shape(x.shape[:-1], index.shape[:-1])
+    return x.expand(*batch, -1).gather(-1, index.expand(*batch, -1))
+
+
+def put(x: Tensor, index: Tensor, size: int) -> Tensor:
+    """The adjoint of :func:`take`: zeros of length ``size`` with ``x`` at ``index``."""
+    batch = broadcast_shape(x.shape[:-1], index.shape[:-1])
+    return x.new_zeros(*batch, size).scatter(-1, index.expand(*batch, -1), x.expand(*batch, -1))
+
+
+def broadcast_shape(*shapes: Sequence[int]) -> tuple[int, ...]:
+    # torch.broadcast_shapes imports SymPy on its first call, which takes half a second.
+    return np.broadcast_shapes(*shapes)
+
+
+def lookup(table: Tensor, index: Tensor) -> Tensor:
+    """``table[index]``, several times faster on a CPU."""
+    return table.index_select(0, index.flatten()).view(*index.shape, *table.shape[1:])
+
+
+def complex_normal(
+    shape: Sequence[int], like: Tensor, generator: torch.Generator | None = None
+) -> Tensor:
+    """Circular Gaussian samples of unit variance."""
+    dtype = like.dtype.to_real().to_complex()
+    return torch.randn(tuple(shape), dtype=dtype, device=like.device, generator=generator)

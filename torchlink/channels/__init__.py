@@ -1,0 +1,20 @@
+"""Channels. Calling one draws a realisation: a linear operator on the blocks of a frame."""
+
+from torchlink.channels.base import Channel
+from torchlink.channels.files import load_channel
+from torchlink.channels.profile import DelayProfile
+from torchlink.channels.realisation import Realisation, TapRealisation
+from torchlink.channels.static import AWGN, MeasuredTaps, Rayleigh
+from torchlink.channels.tdl import TDL
+
+__all__ = [
+    "AWGN",
+    "TDL",
+    "Channel",
+    "DelayProfile",
+    "MeasuredTaps",
+    "Rayleigh",
+    "Realisation",
+    "TapRealisation",
+    "load_channel",
+]

@@ -1,0 +1,107 @@
+"""A Jakes process over one frame, as a few fixed functions of time with Gaussian weights."""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from torchlink._checks import require, require_range
+from torchlink._tensors import constant
+from torchlink.waveforms import Grid
+
+SPEED_OF_LIGHT = 299_792_458.0
+LOS_DOPPLER = 0.7  # of the maximum; TR 38.901, section 7.7.2
+MAX_CYCLES = 256
+
+
+def doppler_hz(speed_kmh: float, carrier_ghz: float) -> float:
+    require_range("speed_kmh", speed_kmh, 0, 1e6)
+    require_range("carrier_ghz", carrier_ghz, 0, 1e4)
+    return speed_kmh / 3.6 * carrier_ghz * 1e9 / SPEED_OF_LIGHT
+
+
+@dataclass(frozen=True)
+class Doppler:
+    """The time variation of a channel on one grid.
+
+    Each of the two expansions, over the frame and over a block, leaves out at most ``tolerance``
+    of the process's power.
+    """
+
+    grid: Grid
+    max_hz: float
+    tolerance: float
+    line_of_sight: bool = False
+
+    def __post_init__(self) -> None:
+        cycles = self.max_hz * self.grid.samples / self.grid.sample_rate_hz
+        require(
+            cycles <= MAX_CYCLES and cycles * self.grid.samples <= 2**24,
+            f"the frame lasts {cycles:.0f} Doppler periods, too many for its {self.grid.samples} "
+            f"samples (limits: {MAX_CYCLES}, and 2^24 for the product): lower speed_kmh or blocks",
+        )
+
+    def modes(self, like: Tensor) -> Tensor:
+        """``[modes, samples]``; with a line of sight, the last two are its cosine and sine."""
+        return _modes(self, like=like)
+
+    def block_basis(self, advance: int, like: Tensor) -> Tensor:
+        """``[rank, size]``, orthogonal and of unit RMS; the first is constant."""
+        return _block_basis(self, advance, like=like)
+
+    def block_modes(self, like: Tensor) -> Tensor:
+        """The modes in the block basis, ``[rank * blocks, modes]``."""
+        return _block_modes(self, like=like)
+
+
+def principal_modes(samples: int, step: float, tolerance: float, centred: bool) -> np.ndarray:
+    """Eigenvectors of the covariance J₀(step·(m − n)), scaled by the roots of their eigenvalues.
+
+    J₀ is an average of cosines over the angle of arrival, and a few angles give it to machine
+    precision. So a thin SVD replaces the eigenproblem of size ``samples``.
+    """
+    count = math.ceil(step * samples / 2) + 16
+    shifts = step * np.cos((np.arange(count) + 0.5) * np.pi / (2 * count))
+    phases = np.outer(shifts, np.arange(samples))
+    waves = np.vstack([np.cos(phases), np.sin(phases)]) / np.sqrt(count)
+    if centred:
+        waves -= waves.mean(1, keepdims=True)
+    _, values, vectors = np.linalg.svd(waves, full_matrices=False)
+    left_out = np.cumsum(values[::-1] ** 2)[::-1] / samples
+    modes = (values[:, None] * vectors)[left_out > tolerance]
+    return modes * np.sign(modes[:, :1])  # LAPACK leaves the signs open; seeds must not
+
+
+def _step(doppler: Doppler) -> float:
+    return 2 * np.pi * doppler.max_hz / doppler.grid.sample_rate_hz
+
+
+@functools.lru_cache(maxsize=16)
+def frame_modes(doppler: Doppler) -> np.ndarray:
+    samples = doppler.grid.samples
+    modes = principal_modes(samples, _step(doppler), doppler.tolerance, centred=False)
+    phase = LOS_DOPPLER * _step(doppler) * np.arange(samples)
+    return np.vstack([modes, np.cos(phase), np.sin(phase)]) if doppler.line_of_sight else modes
+
+
+def _basis(doppler: Doppler) -> np.ndarray:
+    size = doppler.grid.size
+    varying = principal_modes(size, _step(doppler), doppler.tolerance, centred=True)
+    return np.vstack([np.ones(size), varying / np.sqrt(np.mean(varying**2, 1, keepdims=True))])
+
+
+_modes = constant(frame_modes)
+
+
+@constant
+def _block_basis(doppler: Doppler, advance: int) -> np.ndarray:
+    return np.roll(_basis(doppler), -advance, axis=1)
+
+
+@constant
+def _block_modes(doppler: Doppler) -> np.ndarray:
+    grid, modes = doppler.grid, frame_modes(doppler)
+    windows = modes.reshape(len(modes), grid.blocks, -1)[..., grid.cp :]
+    return np.einsum("rn,mbn->rbm", _basis(doppler), windows).reshape(-1, len(modes)) / grid.size

@@ -1,0 +1,181 @@
+"""One draw of a channel, as a linear operator."""
+
+import copy
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlink._checks import MAX_DENSE, require
+from torchlink._tensors import abs2, constant, from_pairs, mean_power, pairs
+from torchlink.channels.doppler import Doppler
+from torchlink.transforms.fourier import dft, idft
+from torchlink.waveforms import Grid
+
+
+class Realisation:
+    """H = Σᵣ diag(basisᵣ)·Fᴴ·diag(termsᵣ)·F on each block: a few weighted circular convolutions.
+
+    Args:
+        terms: complex ``[..., rank, blocks, size]``. ``blocks`` is 1 if the blocks share their
+            channel, and ``size`` is 1 if it is flat.
+        basis: real ``[rank, size]`` with a first row of ones; not needed for rank 1.
+    """
+
+    def __init__(self, terms: Tensor, basis: Tensor | None = None) -> None:
+        self.terms, self.basis = terms, basis
+
+    @property
+    def rank(self) -> int:
+        return self.terms.shape[-3]
+
+    def apply(self, samples: Tensor) -> Tensor:
+        """H·s for blocks ``[..., blocks, size]``, without their prefixes."""
+        return idft(self.apply_bins(dft(samples)))
+
+    def adjoint(self, samples: Tensor) -> Tensor:
+        """Hᴴ·y."""
+        return idft(self.adjoint_bins(dft(samples)))
+
+    def apply_bins(self, bins: Tensor) -> Tensor:
+        """F·H·Fᴴ: the channel between the DFTs of the blocks."""
+        mean, *varying = self.terms.unbind(-3)
+        if not varying:
+            return mean * bins
+        first, *rest = (
+            torch.fft.ifft(term * bins, norm="forward") * weight
+            for term, weight in zip(varying, self._weights(), strict=True)
+        )
+        return torch.addcmul(torch.fft.fft(sum(rest, first)), mean, bins)
+
+    def adjoint_bins(self, bins: Tensor) -> Tensor:
+        mean, *varying = self.terms.unbind(-3)
+        result = mean.conj() * bins
+        if varying:
+            samples = torch.fft.ifft(bins, norm="forward")
+            for term, weight in zip(varying, self._weights(), strict=True):
+                result = torch.addcmul(result, term.conj(), torch.fft.fft(samples * weight))
+        return result
+
+    def frequency_response(self) -> Tensor:
+        """The mean response of each block, the diagonal of F·H·Fᴴ: ``[..., blocks, size]``."""
+        return self.terms[..., 0, :, :]
+
+    def leakage(self) -> Tensor:
+        """The power that moves between bins, for each unit sent: ``[..., blocks, 1]``."""
+        return mean_power(self.terms[..., 1:, :, :]).sum(-3)
+
+    def local_gains(self) -> Tensor:
+        """|H(t, f)|² at eight instants of each block, ``[..., blocks, points]``.
+
+        While the channel changes little over its delay spread, these are distributed as the
+        eigenvalues of HᴴH.
+        """
+        if self.rank == 1:
+            return abs2(self.frequency_response())
+        assert self.basis is not None
+        step = max(1, self.basis.shape[-1] // 8)
+        instants = self.basis[:, step // 2 :: step].to(self.terms.dtype)
+        return abs2(torch.einsum("...rbk,rt->...btk", self.terms, instants)).flatten(-2)
+
+    def matrix(self, size: int) -> Tensor:
+        """H of each block, ``[..., blocks, size, size]``."""
+        require(size <= MAX_DENSE, f"size={size}: a dense channel is limited to {MAX_DENSE}")
+        return self.apply(unit_vectors(size, self.terms.ndim - 1, self.terms)).movedim(0, -1)
+
+    def __getitem__(self, frames: slice) -> Self:
+        part = copy.copy(self)
+        part.terms = self.terms[frames]
+        return part
+
+    def _weights(self) -> Tensor:
+        """The varying rows of the basis, with the 1/N of a pair of unscaled FFTs."""
+        assert self.basis is not None
+        return (self.basis[1:] / self.basis.shape[-1]).to(self.terms.dtype)
+
+
+class TapRealisation(Realisation):
+    """A realisation that knows its taps at every sample: h(t, lag) = Σₘ gains[m, lag]·modeₘ(t).
+
+    Args:
+        gains: complex ``[..., modes, lags]``; one mode if ``doppler`` is None.
+        lags: the delays of the taps, which may start below 0.
+
+    The receiver opens its window ``advance`` samples early, inside the prefix, to catch the
+    negative lags, and rotates the block back.
+    """
+
+    def __init__(
+        self, grid: Grid, gains: Tensor, lags: range, doppler: Doppler | None = None
+    ) -> None:
+        self.grid, self.gains, self.lags, self.doppler = grid, gains, lags, doppler
+        early = max(0, -lags.start)
+        # A short prefix goes mostly to the strong, positive lags.
+        self.advance = early if covers(grid, lags) else min(early, grid.cp // 3)
+        spectra = gains if lags == range(1) else _spectra(gains, lags, grid.size)
+        if doppler is None:
+            super().__init__(spectra.unsqueeze(-2))
+            return
+        terms = doppler.block_modes(gains) @ pairs(spectra).flatten(-2)
+        terms = from_pairs(terms.view(*gains.shape[:-2], -1, grid.blocks, spectra.shape[-1], 2))
+        super().__init__(terms, doppler.block_basis(self.advance, gains))
+
+    def taps(self) -> Tensor:
+        """h(t, lag), ``[..., samples, lags]``; ``samples`` is 1 for a static channel."""
+        return self._over_time(self.gains)
+
+    def convolve(self, stream: Tensor) -> Tensor:
+        """The plain convolution of ``[..., samples]``, with silence around the frame."""
+        before, after = max(0, self.lags[-1] + self.advance), max(0, -self.lags[0] - self.advance)
+        padded = torch.nn.functional.pad(stream, (before, after))
+        result = stream.new_zeros(())
+        for lag, gains in zip(self.lags, self.gains.split(1, -1), strict=True):
+            delayed = padded.narrow(-1, before - lag - self.advance, stream.shape[-1])
+            result = result + self._over_time(gains).squeeze(-1) * delayed
+        return result
+
+    def propagate(self, blocks: Tensor) -> Tensor:
+        """What :meth:`apply` models, by convolution; right for a prefix of any length."""
+        received = self.grid.remove_prefix(self.convolve(self.grid.add_prefix(blocks)))
+        return received.roll(-self.advance, -1)
+
+    def __getitem__(self, frames: slice) -> Self:
+        part = super().__getitem__(frames)
+        part.gains = self.gains[frames]
+        return part
+
+    def _over_time(self, gains: Tensor) -> Tensor:
+        if self.doppler is None:
+            return gains
+        return self.doppler.modes(gains).T.to(gains.dtype) @ gains
+
+
+def prefix_needed(lags: range) -> int:
+    return max(lags[-1], 0) - min(lags[0], 0)
+
+
+def covers(grid: Grid, lags: range) -> bool:
+    """Whether the prefix keeps the blocks apart."""
+    return grid.cp >= prefix_needed(lags)
+
+
+def unit_vectors(size: int, ndim: int, like: Tensor) -> Tensor:
+    """The identity as ``size`` inputs, on a new first axis before ``ndim`` axes."""
+    identity = torch.eye(size, dtype=like.dtype.to_real().to_complex(), device=like.device)
+    return identity.view(size, *[1] * (ndim - 1), size)
+
+
+def lag_phases(lags: range, size: int) -> np.ndarray:
+    """The response ``[lags, size]`` of each tap."""
+    return np.exp(-2j * np.pi * np.outer(lags, np.arange(size)) / size)
+
+
+_lag_phases = constant(lag_phases)
+
+
+def _spectra(gains: Tensor, lags: range, size: int) -> Tensor:
+    if len(lags) <= 32:
+        return gains @ _lag_phases(lags, size, like=gains)
+    padded = torch.nn.functional.pad(gains, (0, -len(lags) % size))
+    return torch.fft.fft(padded.unflatten(-1, (-1, size)).sum(-2).roll(lags.start, -1))

@@ -1,0 +1,92 @@
+"""Where each bit of a frame goes."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlink._bits import hard_bits
+from torchlink._checks import require
+from torchlink._tensors import Layer, take
+from torchlink.coding import Code
+from torchlink.mapping import Mapper
+
+
+class Framing(Layer):
+    """Maps a frame's information bits to its channel bits, and back.
+
+    The channel bits of a block are those of its pilots, then those of its groups. With a code,
+    the information bits are the unprotected ones, then the messages of user after user.
+
+    Attributes:
+        bits, channel_bits: how many a frame has.
+        is_index, owner: for each information bit, whether it is an index bit, and its user.
+    """
+
+    coded: Tensor
+    plain: Tensor
+    order: Tensor
+
+    def __init__(
+        self,
+        mapper: Mapper,
+        code: Code | None,
+        *,
+        blocks: int,
+        users: int,
+        groups: int,
+        pilot_bits: int,
+        code_index_bits: bool,
+    ) -> None:
+        super().__init__()
+        self.code, self.blocks, self.pilot_bits = code, blocks, pilot_bits
+        in_group = np.arange(groups * mapper.bits_per_group)
+        on_pilots = np.ones(pilot_bits, dtype=bool)
+        is_index = np.append(on_pilots, in_group % mapper.bits_per_group < mapper.index_bits)
+        owner = np.append(0 * on_pilots, in_group * users // len(in_group))
+        self.is_index, self.owner = np.tile(is_index, blocks), np.tile(owner, blocks)
+        self.bits = self.channel_bits = len(self.owner)
+        self.codewords = 0
+        if code is not None:
+            self._place_code(code, users, ~self.is_index | code_index_bits)
+
+    def _place_code(self, code: Code, users: int, protected: np.ndarray) -> None:
+        coded, plain = np.flatnonzero(protected), np.flatnonzero(~protected)
+        coded = coded[np.argsort(self.owner[coded], kind="stable")]
+        require(
+            len(coded) % (users * code.n) == 0,
+            f"code.n={code.n} must divide the {len(coded) // users} bits that a user's code "
+            "protects in a frame: change code.n, waveform.size or waveform.blocks",
+        )
+        self.codewords = len(coded) // code.n
+        message_owner = self.owner[coded[:: code.n]].repeat(code.k)
+        self.owner = np.append(self.owner[plain], message_owner)
+        self.bits = len(self.owner)
+        self.is_index = np.arange(self.bits) < len(plain)
+        self.store_index("coded", torch.from_numpy(coded))
+        self.store_index("plain", torch.from_numpy(plain))
+        self.store_index("order", torch.from_numpy(np.argsort(np.append(plain, coded))))
+
+    def forward(self, bits: Tensor) -> Tensor:
+        """Information bits ``[..., bits]`` to channel bits ``[..., channel_bits]``."""
+        require(
+            bits.shape[-1] == self.bits,
+            f"got {bits.shape[-1]} bits on the last axis: a frame of this link takes {self.bits}",
+        )
+        bits = bits.to(self.anchor.dtype)
+        if self.code is None:
+            return bits
+        plain, messages = bits.tensor_split([len(self.plain)], -1)
+        codewords = self.code(messages.unflatten(-1, (-1, self.code.k))).flatten(-2)
+        return take(torch.cat([plain, codewords], -1), self.order)
+
+    def decode(self, llr: Tensor) -> Tensor:
+        """LLRs of the channel bits to information bits."""
+        if self.code is None:
+            return hard_bits(llr)
+        messages = self.code.decode(take(llr, self.coded).unflatten(-1, (-1, self.code.n)))
+        return torch.cat([hard_bits(take(llr, self.plain)), messages.flatten(-2)], -1)
+
+    def split(self, channel_bits: Tensor) -> tuple[Tensor, Tensor]:
+        """The bits of the pilots and of the data, each ``[..., blocks, bits]``."""
+        by_block = channel_bits.unflatten(-1, (self.blocks, -1))
+        return by_block[..., : self.pilot_bits], by_block[..., self.pilot_bits :]

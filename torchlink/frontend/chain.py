@@ -1,0 +1,57 @@
+"""The distortions of a link, in the order that a signal meets them."""
+
+from typing import Literal
+
+from torch import Tensor, nn
+
+from torchlink._checks import require_range
+from torchlink.frontend.distortion import Clipper, Quantiser, RappAmplifier
+from torchlink.frontend.measures import MAX_OVERSAMPLING, downsample, oversample
+
+
+class FrontEnd(nn.Module):
+    """Clipper, DAC and amplifier at the transmitter, and an ADC at the receiver.
+
+    A stage exists if its level or bit count is given. The receiver does not correct the gain
+    that compression takes away.
+
+    Args:
+        oversampling: the rate of the transmitter's stages. At 1 all distortion lands in the
+            band; above 1, what falls outside it is filtered away.
+    """
+
+    def __init__(
+        self,
+        *,
+        clip_db: float | None = None,
+        clip: Literal["envelope", "iq"] = "envelope",
+        dac_bits: int | None = None,
+        adc_bits: int | None = None,
+        full_scale_db: float = 12.0,
+        backoff_db: float | None = None,
+        smoothness: float = 2.0,
+        oversampling: int = 1,
+    ) -> None:
+        super().__init__()
+        require_range("oversampling", oversampling, 1, MAX_OVERSAMPLING)
+        self.oversampling = oversampling
+        self.stages = nn.Sequential()
+        if clip_db is not None:
+            self.stages.append(Clipper(clip_db, clip))
+        if dac_bits is not None:
+            self.stages.append(Quantiser(dac_bits, full_scale_db))
+        if backoff_db is not None:
+            self.stages.append(RappAmplifier(backoff_db, smoothness))
+        self.adc = None if adc_bits is None else Quantiser(adc_bits, full_scale_db)
+
+    def forward(self, blocks: Tensor, power: float = 1.0) -> Tensor:
+        """The in-band output for blocks ``[..., size]`` of nominal ``power``."""
+        return downsample(self.radiate(blocks, power), self.oversampling)
+
+    def radiate(self, blocks: Tensor, power: float = 1.0) -> Tensor:
+        """The output ``[..., oversampling * size]``, with what it spills outside the band."""
+        return self.stages(oversample(blocks, self.oversampling) * power**-0.5) * power**0.5
+
+    def receive(self, samples: Tensor, power: Tensor | float = 1.0) -> Tensor:
+        """The ADC's output for samples whose nominal ``power`` includes the noise."""
+        return samples if self.adc is None else self.adc(samples * power**-0.5) * power**0.5

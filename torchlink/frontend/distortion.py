@@ -1,0 +1,68 @@
+"""Memoryless distortions. Levels are in dB above a nominal power of 1, never a measured one."""
+
+import math
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+
+from torchlink._checks import require_choice, require_range
+from torchlink._tensors import MIN_VARIANCE, abs2, from_pairs, pairs
+
+
+def _power(name: str, level_db: float) -> float:
+    require_range(name, level_db, -60, 120)
+    return 10 ** (level_db / 10)
+
+
+class Clipper(nn.Module):
+    """Limits the envelope, or with ``iq`` each part, to ``level_db`` above its nominal RMS.
+
+    >>> Clipper(0.0)(torch.tensor([3 + 4j]))
+    tensor([0.6000+0.8000j])
+    """
+
+    def __init__(self, level_db: float, kind: Literal["envelope", "iq"] = "envelope") -> None:
+        super().__init__()
+        require_choice("clip", kind, ("envelope", "iq"))
+        self.limit, self.kind = _power("clip_db", level_db), kind
+
+    def forward(self, samples: Tensor) -> Tensor:
+        if self.kind == "envelope":
+            return samples * (abs2(samples) / self.limit).clamp(min=1).rsqrt()
+        edge = math.sqrt(self.limit / 2)
+        return from_pairs(pairs(samples).clamp(-edge, edge))
+
+
+class Quantiser(nn.Module):
+    """A uniform mid-rise converter for each of I and Q.
+
+    Full scale is ``full_scale_db`` above the nominal RMS of one part. Inside it the gradient
+    passes straight through; outside it is 0.
+    """
+
+    def __init__(self, bits: int, full_scale_db: float = 12.0) -> None:
+        super().__init__()
+        require_range("converter bits", bits, 1, 24)
+        self.edge = math.sqrt(_power("full_scale_db", full_scale_db) / 2)
+        self.half_levels = 2 ** (bits - 1)
+
+    def forward(self, samples: Tensor) -> Tensor:
+        step = self.edge / self.half_levels
+        parts = pairs(samples).clamp(-self.edge, self.edge)
+        cells = (parts.detach() / step).floor().clamp(-self.half_levels, self.half_levels - 1)
+        return from_pairs((cells + 0.5) * step + (parts - parts.detach()))
+
+
+class RappAmplifier(nn.Module):
+    """x / (1 + (|x|/A)^2p)^(1/2p): unit gain, saturating at A², ``backoff_db`` above nominal."""
+
+    def __init__(self, backoff_db: float, smoothness: float = 2.0) -> None:
+        super().__init__()
+        require_range("smoothness", smoothness, 0.1, 100)
+        self.saturation, self.smoothness = _power("backoff_db", backoff_db), smoothness
+
+    def forward(self, samples: Tensor) -> Tensor:
+        drive = (abs2(samples) / self.saturation).clamp(min=MIN_VARIANCE).log()
+        compression = nn.functional.softplus(self.smoothness * drive) / (2 * self.smoothness)
+        return samples * torch.exp(-compression)

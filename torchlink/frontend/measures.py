@@ -1,0 +1,74 @@
+"""Peak power, error vector magnitude and spectrum."""
+
+import torch
+from torch import Tensor
+
+from torchlink._checks import require_range
+from torchlink._tensors import abs2
+from torchlink.waveforms.grid import with_prefix
+
+MAX_OVERSAMPLING = 64
+
+
+def oversample(blocks: Tensor, factor: int) -> Tensor:
+    """Periodic band-limited interpolation of ``[..., size]`` to ``[..., factor * size]``.
+
+    The bin at half the sample rate counts as a negative frequency, as an OFDM carrier does.
+    """
+    require_range("oversampling", factor, 1, MAX_OVERSAMPLING)
+    return blocks if factor == 1 else interpolate(torch.fft.fft(blocks, norm="forward"), factor)
+
+
+def interpolate(bins: Tensor, factor: int) -> Tensor:
+    """The unscaled inverse DFT of ``bins``, with zeros above their band."""
+    size = bins.shape[-1]
+    empty = bins.new_zeros(()).expand(*bins.shape[:-1], (factor - 1) * size)
+    low, high = bins.tensor_split([(size + 1) // 2], -1)
+    return torch.fft.ifft(torch.cat([low, empty, high], -1), norm="forward")
+
+
+def downsample(blocks: Tensor, factor: int) -> Tensor:
+    """Drop what lies outside the band of :func:`oversample`, and undo it."""
+    if factor == 1:
+        return blocks
+    bins, size = torch.fft.fft(blocks, norm="forward"), blocks.shape[-1] // factor
+    low, _, high = bins.tensor_split([(size + 1) // 2, factor * size - size // 2], -1)
+    return torch.fft.ifft(torch.cat([low, high], -1), norm="forward")
+
+
+def papr_db(blocks: Tensor, oversampling: int = 4, cp: int = 0) -> Tensor:
+    """The peak of each block ``[..., size]`` over its own mean power, with a prefix of ``cp``.
+
+    >>> papr_db(torch.tensor([2j, 0, 0, 0]), oversampling=1)
+    tensor(6.0206)
+    """
+    power = abs2(oversample(blocks, oversampling)).contiguous()
+    power = with_prefix(power, cp * oversampling) if cp else power
+    return 10 * torch.log10(power.amax(-1) / power.mean(-1))
+
+
+def smooth_papr_db(blocks: Tensor, oversampling: int = 4, norm: float = 10.0) -> Tensor:
+    """A PAPR for losses: a power mean of the sample powers stands in for their peak.
+
+    It lies below :func:`papr_db`, and tends to it as ``norm`` grows.
+    """
+    power = abs2(oversample(blocks, oversampling))
+    peak = power.detach().amax(-1, keepdim=True)
+    soft_peak = (power / peak).pow(norm).mean(-1).pow(1 / norm) * peak.squeeze(-1)
+    return 10 * torch.log10(soft_peak / power.mean(-1))
+
+
+def evm(signal: Tensor, reference: Tensor) -> Tensor:
+    """The RMS error over the RMS reference along the last axis, as a ratio."""
+    return (abs2(signal - reference).mean(-1) / abs2(reference).mean(-1)).sqrt()
+
+
+def power_spectrum(stream: Tensor, bins: int = 256) -> Tensor:
+    """Welch's estimate ``[bins]`` from streams ``[..., samples]``, lowest frequency first.
+
+    Hann windows overlap by half. The mean of the result is the mean power.
+    """
+    require_range("bins", bins, 2, stream.shape[-1])
+    window = torch.hann_window(bins, dtype=stream.dtype.to_real(), device=stream.device)
+    segments = torch.fft.fft(stream.unfold(-1, bins, bins // 2) * window).reshape(-1, bins)
+    return torch.fft.fftshift(abs2(segments).mean(0)) / window.square().sum()

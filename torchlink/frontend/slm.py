@@ -1,0 +1,97 @@
+"""Selected mapping."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlink._checks import require_range
+from torchlink._streams import fixed_rng
+from torchlink._tensors import Layer, abs2, lookup
+from torchlink.frontend.measures import MAX_OVERSAMPLING, interpolate
+from torchlink.transforms.fourier import dft
+from torchlink.waveforms.placement import Placement
+
+WORKING_SAMPLES = 2**18
+
+
+class SLM(Layer):
+    """Scrambles each block in several ways and keeps the one with the lowest peak.
+
+    The first candidate starts as the block itself. The choice is not differentiable; gradients
+    pass through the chosen candidate.
+
+    Args:
+        symbols: data symbols in a block.
+        candidates: how many scramblings.
+        phases: the phases are drawn from this many equal steps; 4 gives ±1 and ±j.
+        permute: each candidate also permutes the symbols.
+        blind: the receiver finds the candidate itself. Otherwise it is told without error, and
+            a link charges those side bits to Eb/N0.
+        oversampling: the rate at which peaks are compared.
+        trainable: make the table of phases a parameter.
+    """
+
+    angles: Tensor
+    orders: Tensor
+
+    def __init__(
+        self,
+        symbols: int,
+        candidates: int = 8,
+        *,
+        phases: int = 4,
+        permute: bool = False,
+        blind: bool = False,
+        oversampling: int = 4,
+        trainable: bool = False,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        require_range("candidates", candidates, 1, 1024)
+        require_range("phases", phases, 1, 2**16)
+        require_range("oversampling", oversampling, 1, MAX_OVERSAMPLING)
+        self.symbols, self.candidates = symbols, candidates
+        self.blind, self.oversampling = blind, oversampling
+        self.side_bits = 0 if blind else math.ceil(math.log2(candidates))
+        rng = fixed_rng(seed, "slm")
+        angles = 2 * np.pi / phases * rng.randint(phases, size=(candidates, symbols))
+        angles[0] = 0
+        orders = [
+            rng.permutation(symbols) if permute and candidate else np.arange(symbols)
+            for candidate in range(candidates)
+        ]
+        self.store("angles", torch.from_numpy(angles), trainable)
+        self.register_buffer("orders", torch.from_numpy(np.stack(orders)))
+
+    def forward(
+        self, symbols: Tensor, modulate: Callable[[Tensor], Tensor]
+    ) -> tuple[Tensor, Tensor]:
+        """The best scrambling of ``[..., symbols]`` and its number ``[...]``.
+
+        ``modulate`` maps all candidates, on a new first axis, to their samples.
+        """
+        with torch.no_grad():
+            bins = dft(modulate(self.all_candidates(symbols.ndim).apply(symbols)))
+            rows = max(1, WORKING_SAMPLES // (bins.shape[-1] * self.oversampling))
+            peaks = [
+                abs2(interpolate(part, self.oversampling)).contiguous().amax(-1)
+                for part in bins.flatten(0, -2).split(rows)
+            ]
+            choice = torch.cat(peaks).view(bins.shape[:-1]).argmin(0)
+        return self.placement(choice).apply(symbols), choice
+
+    def inverse(self, symbols: Tensor, choice: Tensor) -> Tensor:
+        """Undo the scrambling number ``choice``."""
+        return self.placement(choice).adjoint(symbols)
+
+    def placement(self, choice: Tensor) -> Placement:
+        phases = torch.complex(self.angles.cos(), self.angles.sin())
+        return Placement(self.symbols, lookup(self.orders, choice), lookup(phases, choice))
+
+    def all_candidates(self, ndim: int) -> Placement:
+        """Every scrambling, on a new first axis before a tensor of ``ndim`` axes."""
+        choices = torch.arange(self.candidates, device=self.angles.device)
+        return self.placement(choices.view(-1, *[1] * (ndim - 1)))

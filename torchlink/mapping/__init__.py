@@ -1,0 +1,35 @@
+"""Mappers: bits to symbols, and noisy symbols back to LLRs, bits and posteriors."""
+
+from torchlink.mapping.base import Mapper
+from torchlink.mapping.constellation import PSK, Constellation
+from torchlink.mapping.index import IndexMapper
+from torchlink.mapping.measures import dcmc_capacity, union_bound
+from torchlink.mapping.qam import QAM
+from torchlink.mapping.spreading import (
+    Dispersion,
+    GramSchmidt,
+    Hadamard,
+    Identity,
+    Learned,
+    MatrixFile,
+    Spreading,
+    Unbiased,
+)
+
+__all__ = [
+    "PSK",
+    "QAM",
+    "Constellation",
+    "Dispersion",
+    "GramSchmidt",
+    "Hadamard",
+    "Identity",
+    "IndexMapper",
+    "Learned",
+    "Mapper",
+    "MatrixFile",
+    "Spreading",
+    "Unbiased",
+    "dcmc_capacity",
+    "union_bound",
+]

@@ -1,0 +1,89 @@
+"""Constellations given by a table of points."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlink._bits import bit_llrs, hard_bits, marginalise, to_labels
+from torchlink._checks import require, require_power_of_two, require_range
+from torchlink._tensors import abs2, from_pairs, lookup, pairs
+from torchlink.mapping.base import Mapper, precision_of
+
+
+class Constellation(Mapper):
+    """Any set of points; point ``i`` carries the bits of ``i``, MSB first.
+
+    Args:
+        points: complex ``[order]``, scaled here to unit mean power.
+        max_log: approximate the LLRs by the nearest point of each bit value.
+        trainable: make the points parameters. Their mean power stays 1.
+    """
+
+    table: Tensor
+
+    def __init__(self, points: Tensor, *, max_log: bool = False, trainable: bool = False) -> None:
+        super().__init__()
+        require(points.ndim == 1, f"points has shape {list(points.shape)}: give a vector")
+        self.order = len(points)
+        self.bits_per_group = self.bits_per_symbol = bits_of(self.order)
+        self.max_log = max_log
+        self.footprint = self.order // 2
+        self.store("table", pairs(points.to(torch.complex128)), trainable)
+
+    @property
+    def points(self) -> Tensor:
+        """Complex ``[order]``."""
+        return from_pairs(self.table * (self.table.square().sum() / self.order).rsqrt())
+
+    def forward(self, bits: Tensor) -> Tensor:
+        return lookup(self.points, to_labels(self._group_bits(bits)))
+
+    def llr(self, estimate: Tensor, variance: Tensor | float) -> Tensor:
+        return self._llr(estimate, precision_of(variance, estimate), self.max_log)
+
+    def decide(self, estimate: Tensor, variance: Tensor | float) -> Tensor:
+        return hard_bits(self._llr(estimate, precision_of(1.0, estimate), max_log=True))
+
+    def posterior(self, estimate: Tensor, variance: Tensor | float) -> tuple[Tensor, Tensor]:
+        weights = self._logits(estimate, precision_of(variance, estimate)).softmax(0)
+        real, imag, power = torch.tensordot(self._features().T, weights, 1)
+        return torch.complex(real, imag), (power - real.square() - imag.square()).clamp(min=0)
+
+    def evidence(self, estimate: Tensor, variance: Tensor | float, max_log: bool) -> Tensor:
+        """ln Σₛ p(estimate | s) / p(estimate | 0): how well some point explains each entry."""
+        return marginalise(self._logits(estimate, precision_of(variance, estimate)), 0, max_log)
+
+    def _features(self) -> Tensor:
+        points = self.points
+        return torch.stack([points.real, points.imag, abs2(points)], -1)
+
+    def _logits(self, estimate: Tensor, precision: Tensor) -> Tensor:
+        """(|z|² − |z − s|²)/variance, with the points s on a new first axis."""
+        weighted = estimate * (2 * precision)
+        terms = torch.stack([weighted.real, weighted.imag, -precision.expand(weighted.shape)])
+        return torch.tensordot(self._features(), terms, 1)
+
+    def _llr(self, estimate: Tensor, precision: Tensor, max_log: bool) -> Tensor:
+        return torch.stack(bit_llrs(self._logits(estimate, precision), max_log), -1).flatten(-2)
+
+    def extra_repr(self) -> str:
+        return f"order={self.order}"
+
+
+class PSK(Constellation):
+    """Gray-labelled phase-shift keying; label 0 is +1.
+
+    >>> PSK(2)(torch.tensor([0, 1])).real
+    tensor([ 1., -1.])
+    """
+
+    def __init__(self, order: int = 8, *, max_log: bool = False, trainable: bool = False) -> None:
+        steps = np.arange(2 ** bits_of(order))
+        points = np.exp(2j * np.pi * np.argsort(steps ^ steps >> 1) / order).round(15)
+        super().__init__(torch.from_numpy(points), max_log=max_log, trainable=trainable)
+
+
+def bits_of(order: int) -> int:
+    require_range("order", order, 2, 4096)
+    require_power_of_two("order", order, "each point carries whole bits")
+    return order.bit_length() - 1

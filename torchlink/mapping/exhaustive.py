@@ -1,0 +1,99 @@
+"""Searches over every codeword of a mapper, a bounded piece at a time."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchlink._bits import bit_llrs, marginalise, to_bits
+from torchlink._tensors import MIN_VARIANCE, abs2, pairs
+from torchlink.mapping.base import Mapper, precision_of
+
+PIECE_BITS = 12
+WORKING_VALUES = 2**19
+
+
+def quadratic_features(codewords: Tensor, form: Tensor) -> tuple[Tensor, Tensor]:
+    """Real rows f(c) and g(M) whose product is cᴴMc, so that one matrix product gives them all.
+
+    ``form`` holds real multiples of the identity ``[rows, 1]``, real diagonals ``[rows, n]``,
+    or complex Hermitian matrices ``[rows, n, n]``.
+    """
+    if form.is_complex():
+        outer = codewords.unsqueeze(-1) * codewords.conj().unsqueeze(-2)
+        # Symmetric and antisymmetric parts are orthogonal, so their sum loses nothing.
+        return (outer.real + outer.imag).flatten(-2), (form.real + form.imag).flatten(-2)
+    power = abs2(codewords)
+    return power.sum(-1, keepdim=True) if form.shape[-1] == 1 else power, form
+
+
+def multiply(form: Tensor, vectors: Tensor) -> Tensor:
+    """M·v for any ``form`` of :func:`quadratic_features`."""
+    return (form * vectors.unsqueeze(-2)).sum(-1) if form.is_complex() else form * vectors
+
+
+def invert(variance: Tensor) -> Tensor:
+    """The precision that belongs to variances or to covariance matrices."""
+    if not variance.is_complex():
+        return precision_of(variance, variance)
+    diagonal = variance.diagonal(dim1=-2, dim2=-1).real
+    loading = diagonal * (8 * torch.finfo(diagonal.dtype).eps) + MIN_VARIANCE
+    return torch.linalg.inv_ex(variance + torch.diag_embed(loading)).inverse
+
+
+class ExhaustiveSearch:
+    """Weighs every codeword c by 2·Re(cᴴPz) − cᴴPc, for groups z ``[rows, n]`` of precision P."""
+
+    def __init__(self, mapper: Mapper, groups: Tensor, variance: Tensor) -> None:
+        self.mapper, self.precision = mapper, invert(variance)
+        self.matched = 2 * pairs(multiply(self.precision, groups)).flatten(-2)
+        self.piece = 2 ** min(mapper.bits_per_group, PIECE_BITS)
+
+    def decide(self) -> Tensor:
+        best, inner = self._scan(lambda logits, _: logits.max(-1))
+        piece = best.argmax(0, keepdim=True)
+        labels = (piece * self.piece + inner.gather(0, piece)).squeeze(0)
+        return to_bits(labels, self.mapper.bits_per_group, best)
+
+    def llr(self, max_log: bool) -> Tensor:
+        def sides(logits: Tensor, _: Tensor) -> tuple[Tensor, Tensor]:
+            return marginalise(logits, -1, max_log), torch.stack(bit_llrs(logits.T, max_log), -1)
+
+        total, inner = self._scan(sides)
+        low = mix_llrs(total.unsqueeze(-1), inner, 0, max_log)
+        return torch.cat([*(llr.unsqueeze(-1) for llr in bit_llrs(total, max_log)), low], -1)
+
+    def posterior(self) -> tuple[Tensor, Tensor]:
+        def moments(logits: Tensor, codewords: Tensor) -> tuple[Tensor, Tensor]:
+            features = torch.cat([codewords.real, codewords.imag, abs2(codewords)], -1)
+            return marginalise(logits, -1, False), logits.softmax(-1) @ features
+
+        total, means = self._scan(moments)
+        real, imag, power = (total.softmax(0).unsqueeze(-1) * means).sum(0).chunk(3, -1)
+        return torch.complex(real, imag), (power - real.square() - imag.square()).clamp(min=0)
+
+    def evidence(self) -> Tensor:
+        """The log of the summed weights of all codewords."""
+        return self._scan(lambda logits, _: (marginalise(logits, -1, False),))[0].logsumexp(0)
+
+    def _scan(self, summarise: Callable[[Tensor, Tensor], tuple[Tensor, ...]]) -> list[Tensor]:
+        """Summaries ``[pieces, rows, ...]`` of the logits of each piece of the codebook."""
+        pieces = []
+        for start in range(0, 2**self.mapper.bits_per_group, self.piece):
+            codewords = self.mapper.codebook(start, start + self.piece)
+            features, form = quadratic_features(codewords, self.precision)
+            book = torch.cat([pairs(codewords).flatten(-2), -features], -1).T
+            rows = torch.cat([self.matched, form], -1).split(WORKING_VALUES // self.piece)
+            summaries = [summarise(part @ book, codewords) for part in rows]
+            pieces.append([torch.cat(parts) for parts in zip(*summaries, strict=True)])
+        return [torch.stack(parts) for parts in zip(*pieces, strict=True)]
+
+
+def mix_llrs(logits: Tensor, llr: Tensor, dim: int, max_log: bool) -> Tensor:
+    """The LLR of a bit whose LLR under each hypothesis along ``dim`` is known."""
+    logits = logits - logits.detach().amax(dim, keepdim=True)
+    if max_log:
+        one, zero = llr.clamp(max=0), (-llr).clamp(max=0)
+    else:
+        one, zero = torch.nn.functional.logsigmoid(llr), torch.nn.functional.logsigmoid(-llr)
+    return marginalise(logits + one, dim, max_log) - marginalise(logits + zero, dim, max_log)

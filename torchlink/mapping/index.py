@@ -1,0 +1,246 @@
+"""Index modulation: matrix × pattern × symbols."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Literal, get_args
+
+import torch
+from torch import Tensor
+
+from torchlink._bits import to_labels
+from torchlink._checks import require, require_choice, require_power_of_two, require_range
+from torchlink._tensors import as_tensor, lookup, put
+from torchlink.mapping.base import MAX_CODEBOOK_BITS, Mapper
+from torchlink.mapping.constellation import PSK, Constellation
+from torchlink.mapping.exhaustive import WORKING_VALUES, ExhaustiveSearch
+from torchlink.mapping.factored import FactoredSearch, folded_codebook, quadrant
+from torchlink.mapping.matrices import Matrices
+from torchlink.mapping.patterns import MAX_TABLE_BITS, PatternTable, make_patterns
+from torchlink.mapping.qam import QAM
+from torchlink.mapping.spreading import Spreading
+
+Rule = Literal["auto", "two_stage", "llr", "energy", "smld", "mld", "covariance"]
+AFFORDABLE_BITS = 14  # "auto" searches all codewords up to here
+
+
+class IndexMapper(Mapper):
+    """Sends x = A_q·s, where s has symbols on one pattern of its ``n`` positions.
+
+    A label is [matrix | pattern | symbols]. Active symbols are boosted to keep unit mean power.
+    OFDM-IM has no matrix; SPIM has one; SMIM has several and ``k = n``; JMSIM has both.
+
+    Args:
+        n: positions in a group.
+        k: positions that a pattern chooses.
+        order: points of the constellation.
+        constellation: ``qam``, ``psk``, or any :class:`Constellation` of this order.
+        patterns: ``combinadic``, ``lexicographic``, ``reed_muller`` or lists of positions.
+        mapping: with ``off`` the chosen positions are the empty ones.
+        num_matrices: how many matrices A_q.
+        spreading: their design, or complex ``[num_matrices, n, n]``.
+        interleaved: spread each group evenly over the last axis.
+        rule: how :meth:`decide` searches.
+
+            - ``two_stage``: the best legal pattern under each matrix, from the nearest point of
+              each entry. This is exact ML without matrices, or with unitary ones in white noise.
+            - ``llr``, ``energy``: the same, from each entry's LLR of being active, or its energy.
+            - ``smld``: a Euclidean search of the codewords folded into one quadrant.
+            - ``mld``: a Euclidean search of all codewords.
+            - ``covariance``: a search of all codewords under the detector's error covariance.
+            - ``auto``: ``covariance`` for matrices with up to 2¹⁴ codewords, else ``two_stage``,
+              or ``mld`` if the matrices are not unitary.
+        despread: how the rules that undo A_q do so where it is not unitary.
+        max_log: approximate the LLRs by the best codeword of each bit value.
+
+    >>> mapper = IndexMapper(n=4, k=1, order=2)
+    >>> mapper(torch.tensor([1, 0, 1])).real
+    tensor([ 0.,  0., -2.,  0.])
+    """
+
+    folded_book: Tensor | None
+
+    def __init__(
+        self,
+        n: int = 4,
+        k: int = 2,
+        order: int = 4,
+        *,
+        constellation: Literal["qam", "psk"] | Constellation = "qam",
+        patterns: str | Sequence[Sequence[int]] = "combinadic",
+        mapping: Literal["on", "off"] = "on",
+        num_matrices: int = 1,
+        spreading: Spreading | Tensor | None = None,
+        interleaved: bool = False,
+        rule: Rule = "auto",
+        despread: Literal["inverse", "adjoint"] = "inverse",
+        max_log: bool = False,
+    ) -> None:
+        super().__init__()
+        require_range("n", n, 1, 1024)
+        require_choice("mapping", mapping, ("on", "off"))
+        low, high = (1, n) if mapping == "on" else (0, n - 1)
+        require(low <= k <= high, f"k={k} does not fit n={n}: use k from {low} to {high}")
+        require_power_of_two("num_matrices", num_matrices, "they carry whole bits")
+        require(num_matrices == 1 or spreading is not None, "num_matrices > 1 needs a spreading")
+        require_choice("rule", rule, get_args(Rule))
+        require_choice("despread", despread, ("inverse", "adjoint"))
+        self.constellation = _constellation(constellation, order, max_log)
+        self.patterns = make_patterns(n, k, patterns, off=mapping == "off")
+        self.group_size, self.num_matrices = n, num_matrices
+        self.interleaved, self.despread, self.max_log = interleaved, despread, max_log
+        self.boost = math.sqrt(n / self.patterns.active)
+        self.bits_per_symbol = self.constellation.bits_per_symbol
+        self.index_bits = num_matrices.bit_length() - 1 + self.patterns.bits
+        self.bits_per_group = self.index_bits + self.patterns.active * self.bits_per_symbol
+        self.matrices: Matrices | None = None
+        if spreading is not None:
+            self._table("spreading")
+            self.matrices = Matrices.design(spreading, self)
+        self._picks_rule = rule == "auto"
+        self.rule = self._best_rule() if rule == "auto" else rule
+        self._check_rule()
+        self.uses_covariance = self.rule == "covariance"
+        self.store_index("folded_book", self._fold() if rule == "smld" else None)
+
+    def forward(self, bits: Tensor) -> Tensor:
+        bits = self._group_bits(bits)
+        matrix_bits = self.index_bits - self.patterns.bits
+        positions = self.patterns(to_labels(bits[..., matrix_bits : self.index_bits]))
+        symbols = self.constellation(bits[..., self.index_bits :]) * self.boost
+        groups = put(symbols, positions, self.group_size)
+        if self.matrices is not None and matrix_bits:
+            matrices = lookup(self.matrices(), to_labels(bits[..., :matrix_bits]))
+            groups = (matrices * groups.unsqueeze(-2)).sum(-1)
+        elif self.matrices is not None:
+            groups = groups @ self.matrices()[0].T
+        return self._ungroup(groups)
+
+    def group(self, symbols: Tensor) -> Tensor:
+        groups = super().group(symbols)
+        return symbols.unflatten(-1, (self.group_size, -1)).mT if self.interleaved else groups
+
+    def llr(self, estimate: Tensor, variance: Tensor | float) -> Tensor:
+        groups, variance = self._rows(estimate, variance)
+        if self._is_exhaustive(variance):
+            llr = ExhaustiveSearch(self, groups, variance).llr(self.max_log)
+        else:
+            table = self._table("LLRs")
+            llr = torch.cat([part.llr(table, self.max_log) for part in self._parts(groups, variance)])
+        return llr.view(*estimate.shape[:-1], -1)
+
+    def decide(self, estimate: Tensor, variance: Tensor | float) -> Tensor:
+        with torch.no_grad():
+            groups, variance = self._rows(estimate, variance)
+            if self._is_exhaustive(variance):
+                bits = ExhaustiveSearch(self, groups, variance).decide()
+            else:
+                parts = self._parts(groups, variance, soft=False)
+                bits = torch.cat([part.decide(self.rule, self.folded_book) for part in parts])
+        return bits.view(*estimate.shape[:-1], -1)
+
+    def posterior(self, estimate: Tensor, variance: Tensor | float) -> tuple[Tensor, Tensor]:
+        groups, variance = self._rows(estimate, variance)
+        if self._is_exhaustive(variance):
+            mean, spread = ExhaustiveSearch(self, groups, variance).posterior()
+        else:
+            matrices = None if self.matrices is None else self.matrices()
+            parts = [part.posterior(matrices) for part in self._parts(groups, variance)]
+            mean, spread = (torch.cat(values) for values in zip(*parts, strict=True))
+            mean, spread = mean * self.boost, spread * self.boost**2
+        shape = (*estimate.shape[:-1], -1, self.group_size)
+        return self._ungroup(mean.reshape(shape)), self._ungroup(spread.reshape(shape))
+
+    def _ungroup(self, groups: Tensor) -> Tensor:
+        return (groups.mT if self.interleaved else groups).flatten(-2)
+
+    def _rows(self, estimate: Tensor, variance: Tensor | float) -> tuple[Tensor, Tensor]:
+        """One row for each group, with as much of its variance as the rule looks at."""
+        groups, n = self.group(estimate), self.group_size
+        if isinstance(variance, Tensor) and variance.is_complex():
+            require(self.uses_covariance, "covariance matrices need rule=covariance")
+            return groups.reshape(-1, n), variance.expand(*groups.shape, n).reshape(-1, n, n)
+        variance = as_tensor(variance, estimate)
+        white = variance.ndim == 0 or variance.shape[-1] == 1
+        variance = self.group(variance.expand(estimate.shape)).reshape(-1, n)
+        euclidean = self.rule in ("mld", "smld") or self.matrices is not None
+        if white or (euclidean and not self.uses_covariance):
+            variance = variance[:, :1] if white else variance.mean(-1, keepdim=True)
+        return groups.reshape(-1, n), variance
+
+    def _is_exhaustive(self, variance: Tensor) -> bool:
+        if self._picks_rule and variance.shape[1:] == (1,) and self._unitary:
+            return False  # the factored search gives the same answer sooner
+        return self.rule in ("mld", "covariance")
+
+    def _parts(self, groups: Tensor, variance: Tensor, soft: bool = True) -> Iterator[FactoredSearch]:
+        """Factored searches of so many rows that their working values fit the cache."""
+        n, patterns = self.group_size, self.patterns
+        listed = 2**patterns.bits if isinstance(patterns, PatternTable) else n * patterns.active
+        listed = listed if self.folded_book is None else len(self.folded_book)
+        width = n * self.constellation.footprint + listed * (patterns.active if soft else 1)
+        rows = max(1, 2 * WORKING_VALUES // (self.num_matrices * width))
+        undo = None if self.matrices is None else self.matrices.undo(self.despread).flatten(0, 1).T
+        for part, noise in zip(groups.split(rows), variance.split(rows), strict=True):
+            part = part * (1 / self.boost)
+            despread = (part if undo is None else part @ undo).unflatten(-1, (-1, n))
+            noise = noise.unsqueeze(1) / self.boost**2
+            yield FactoredSearch(self.constellation, patterns, despread, noise, self._unitary)
+
+    @property
+    def _unitary(self) -> bool:
+        return self.matrices is None or self.matrices.unitary
+
+    def _table(self, purpose: str) -> PatternTable:
+        if not isinstance(self.patterns, PatternTable):
+            raise ValueError(
+                f"{purpose}: at most {MAX_TABLE_BITS} pattern bits are possible, and n and k give "
+                f"{self.patterns.bits}; use a smaller n"
+            )
+        return self.patterns
+
+    def _best_rule(self) -> str:
+        if self.matrices is not None and self.bits_per_group <= AFFORDABLE_BITS:
+            return "covariance"
+        return "two_stage" if self._unitary else "mld"
+
+    def _check_rule(self) -> None:
+        require(
+            self.rule not in ("mld", "covariance") or self.bits_per_group <= MAX_CODEBOOK_BITS,
+            f"rule={self.rule} would search 2^{self.bits_per_group} codewords "
+            f"(limit 2^{MAX_CODEBOOK_BITS}): use rule=two_stage",
+        )
+        all_active = self.patterns.active == self.group_size
+        require(
+            not (self.rule == "energy" and all_active and self.num_matrices > 1 and self._unitary),
+            "rule=energy cannot tell unitary matrices apart, since each keeps the energy of a "
+            "group: use rule=two_stage",
+        )
+
+    def _fold(self) -> Tensor:
+        table, points = self._table("rule=smld"), quadrant(self.constellation.points)
+        fixed = not any(True for _ in self.constellation.parameters())
+        require(
+            len(points) > 0 and fixed,
+            "rule=smld needs a fixed constellation, symmetric about both axes: use rule=two_stage",
+        )
+        entries = self.num_matrices * 2**table.bits * len(points) ** table.active
+        require(
+            entries <= 2**MAX_CODEBOOK_BITS,
+            f"rule=smld would search {entries:.3g} folded codewords "
+            f"(limit 2^{MAX_CODEBOOK_BITS}): use rule=two_stage",
+        )
+        return folded_codebook(points, table)
+
+    def extra_repr(self) -> str:
+        return f"n={self.group_size}, active={self.patterns.active}, rule={self.rule}"
+
+
+def _constellation(kind: str | Constellation, order: int, max_log: bool) -> Constellation:
+    if isinstance(kind, str):
+        require_choice("constellation", kind, ("qam", "psk"))
+        return (QAM if kind == "qam" else PSK)(order, max_log=max_log)
+    require(
+        (kind.order, kind.max_log) == (order, max_log),
+        f"the constellation has order={kind.order} and max_log={kind.max_log}: pass the same here",
+    )
+    return kind

@@ -1,0 +1,117 @@
+"""Quadrature amplitude modulation."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlink._bits import bit_llrs, marginalise
+from torchlink._tensors import abs2, constant, from_pairs, pairs
+from torchlink.mapping.base import precision_of
+from torchlink.mapping.constellation import Constellation, bits_of
+
+
+class QAM(Constellation):
+    """Gray QAM as in 3GPP TS 38.211: even bits choose the real part, odd bits the imaginary.
+
+    ``order=2`` is BPSK, and other odd bit counts are rectangular. A square constellation that is
+    not trainable is demapped on each axis apart, so 1024QAM weighs 64 levels, not 1024 points.
+
+    >>> QAM(16)(torch.tensor([0, 0, 1, 0])) * 10**0.5
+    tensor([3.+1.j])
+    >>> QAM(2).llr(torch.tensor([1 + 0j]), 0.5)
+    tensor([-8.])
+    """
+
+    def __init__(self, order: int = 4, *, max_log: bool = False, trainable: bool = False) -> None:
+        width = bits_of(order)
+        bits = np.arange(order)[:, None] >> np.arange(width)[::-1] & 1
+        points = _amplitudes(bits[:, ::2]) + 1j * _amplitudes(bits[:, 1::2])
+        super().__init__(torch.from_numpy(points), max_log=max_log, trainable=trainable)
+        self.per_axis = width % 2 == 0 and not trainable
+        self.unit = math.sqrt(1.5 / (order - 1))  # the smallest amplitude on a square grid
+        self.axis_bits = width // 2
+        if self.per_axis:
+            self.footprint = 2**self.axis_bits // 2
+
+    @property
+    def _is_qpsk(self) -> bool:
+        return self.per_axis and self.order == 4
+
+    def forward(self, bits: Tensor) -> Tensor:
+        if not self._is_qpsk:
+            return super().forward(bits)
+        return from_pairs(torch.rsub(self._group_bits(bits), self.unit, alpha=2 * self.unit))
+
+    def decide(self, estimate: Tensor, variance: Tensor | float) -> Tensor:
+        if not self.per_axis:
+            return super().decide(estimate, variance)
+        # Gray labels are reflections: each bit is the side of a fold.
+        folds = [-pairs(estimate.detach())]
+        for bit in range(1, self.axis_bits):
+            folds.append(folds[-1].abs().sub_(self.unit * 2 ** (self.axis_bits - bit)))
+        return _interleave(folds).gt_(0)
+
+    def posterior(self, estimate: Tensor, variance: Tensor | float) -> tuple[Tensor, Tensor]:
+        if not self.per_axis:
+            return super().posterior(estimate, variance)
+        precision = precision_of(variance, estimate)
+        if self._is_qpsk:
+            # tanh(x) = 2·sigmoid(2x) − 1, and the sigmoid is eight times faster on a CPU.
+            negative = pairs(estimate * (-4 * self.unit * precision)).sigmoid()
+            mean = from_pairs(torch.rsub(negative, self.unit, alpha=2 * self.unit))
+            return mean, (1 - abs2(mean)).clamp_(min=0)
+        weights = self._axis_logits(estimate, precision).softmax(0)
+        first, second = torch.tensordot(_levels(self.axis_bits, like=weights).T, weights, 1)
+        spread = (second - first.square()).clamp(min=0)
+        return from_pairs(first), spread[..., 0] + spread[..., 1]
+
+    def evidence(self, estimate: Tensor, variance: Tensor | float, max_log: bool) -> Tensor:
+        if not self.per_axis:
+            return super().evidence(estimate, variance, max_log)
+        precision = precision_of(variance, estimate)
+        if not max_log:
+            axes = marginalise(self._axis_logits(estimate, precision), 0, max_log)
+            return axes[..., 0] + axes[..., 1]
+        size = pairs(estimate).abs() / self.unit
+        nearest = (size.detach() / 2).floor_().clamp_(max=2 ** (self.axis_bits - 1) - 1) * 2 + 1
+        axes = nearest * (2 * size - nearest)
+        return (axes[..., 0] + axes[..., 1]) * (precision * self.unit**2)
+
+    def _axis_logits(self, estimate: Tensor, precision: Tensor) -> Tensor:
+        """The logits ``[levels, ..., 2]`` of the real and the imaginary part."""
+        weighted = estimate * (2 * precision)
+        offset = torch.complex(-precision, -precision).expand(weighted.shape)
+        terms = pairs(torch.stack([weighted, offset]))
+        return torch.tensordot(_levels(self.axis_bits, like=terms), terms, 1)
+
+    def _llr(self, estimate: Tensor, precision: Tensor, max_log: bool) -> Tensor:
+        if not self.per_axis:
+            return super()._llr(estimate, precision, max_log)
+        if self._is_qpsk:
+            return pairs(estimate * (-4 * self.unit * precision)).flatten(-2)
+        return _interleave(bit_llrs(self._axis_logits(estimate, precision), max_log))
+
+
+def _interleave(axis_bits: list[Tensor]) -> Tensor:
+    """Order one ``[..., symbols, 2]`` for each bit of an axis as the bits of the symbols."""
+    if len(axis_bits) == 1:
+        return axis_bits[0].flatten(-2)
+    return pairs(torch.stack([from_pairs(values) for values in axis_bits], -1)).flatten(-3)
+
+
+def _amplitudes(bits: np.ndarray) -> np.ndarray:
+    """The odd integer that each row of Gray bits selects; 0 for no bits."""
+    amplitude = np.zeros(len(bits))
+    for depth, column in enumerate(bits.T[::-1]):
+        amplitude = (1 - 2 * column) * (2**depth - amplitude)
+    return amplitude
+
+
+@constant
+def _levels(width: int) -> np.ndarray:
+    """Each amplitude of one axis beside its square."""
+    levels = _amplitudes(np.arange(2**width)[:, None] >> np.arange(width)[::-1] & 1)
+    levels /= np.sqrt(2 * np.mean(levels**2))
+    return np.stack([levels, levels**2], -1)

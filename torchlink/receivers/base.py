@@ -1,0 +1,85 @@
+"""The detector interface."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from torchlink._bits import hard_bits
+from torchlink._tensors import MIN_VARIANCE, Layer, as_tensor, pairs
+from torchlink.mapping import Mapper
+from torchlink.receivers.operator import Operator
+
+
+class Detector(Layer, ABC):
+    """Finds the bits behind ``received = operator.apply(mapper(bits)) + noise``.
+
+    All methods take:
+
+    - ``received``: complex ``[..., blocks, size]``, the DFT of each received block.
+    - ``operator``: the true or estimated :class:`Operator`.
+    - ``noise_var``: a number, or ``[...]`` with one value for each frame.
+    - ``mapper``: the prior of the symbols.
+    """
+
+    @abstractmethod
+    def forward(
+        self, received: Tensor, operator: Operator, noise_var: Tensor | float, mapper: Mapper
+    ) -> Tensor:
+        """The LLRs ``[..., blocks, bits]``."""
+
+    def decide(
+        self, received: Tensor, operator: Operator, noise_var: Tensor | float, mapper: Mapper
+    ) -> Tensor:
+        """The bits ``[..., blocks, bits]``, or NaN in a frame whose soft values are not finite."""
+        llr = self(received, operator, noise_var, mapper)
+        return hard_bits(llr).add_(alarm(llr, 2))
+
+    def check(self, operator: Operator, mapper: Mapper) -> None:
+        """Raise ``ValueError`` if the detector cannot work on such a link."""
+
+    def footprint(self, operator: Operator, mapper: Mapper) -> int:
+        """Working values for each received sample, from which batches are sized."""
+        return 1
+
+
+class Equaliser(Detector):
+    """A detector that ends with a noisy estimate of each symbol, for the mapper to judge."""
+
+    @abstractmethod
+    def equalise(
+        self, received: Tensor, operator: Operator, noise_var: Tensor, mapper: Mapper
+    ) -> tuple[Tensor, Tensor]:
+        """An unbiased estimate ``[..., blocks, symbols]`` and its error variance.
+
+        Here ``noise_var`` is a positive tensor that broadcasts as ``[..., 1, 1]``.
+        """
+
+    def estimate(
+        self, received: Tensor, operator: Operator, noise_var: Tensor | float, mapper: Mapper
+    ) -> tuple[Tensor, Tensor]:
+        """:meth:`equalise`, for a ``noise_var`` as the other methods take it."""
+        return self.equalise(received, operator, per_frame(noise_var, received), mapper)
+
+    def forward(
+        self, received: Tensor, operator: Operator, noise_var: Tensor | float, mapper: Mapper
+    ) -> Tensor:
+        return mapper.llr(*self.estimate(received, operator, noise_var, mapper))
+
+    def decide(
+        self, received: Tensor, operator: Operator, noise_var: Tensor | float, mapper: Mapper
+    ) -> Tensor:
+        estimate, variance = self.estimate(received, operator, noise_var, mapper)
+        flag = alarm(pairs(estimate).flatten(-2), 2)
+        spread = pairs(variance).flatten(-4) if variance.is_complex() else variance
+        return mapper.decide(estimate, variance).add_(flag + alarm(spread, 2))
+
+
+def per_frame(noise_var: Tensor | float, like: Tensor) -> Tensor:
+    return as_tensor(noise_var, like).clamp(min=MIN_VARIANCE)[..., None, None]
+
+
+def alarm(values: Tensor, ndim: int) -> Tensor:
+    """0, or NaN where the last ``ndim`` axes hold a NaN or an Inf. It never stalls a GPU."""
+    total = torch.sum(values.detach(), tuple(range(-ndim, 0)), keepdim=True)
+    return total - total

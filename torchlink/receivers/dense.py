@@ -1,0 +1,111 @@
+"""The regularised normal equations of an operator, solved with one small matrix a block."""
+
+import torch
+from torch import Tensor
+
+from torchlink._checks import MAX_DENSE, require
+from torchlink._tensors import mean_power, take
+from torchlink.mapping import Mapper
+from torchlink.receivers.operator import Operator
+
+MIN_GAIN = 1e-6  # below this, 1 − error is rounding in float32
+DIRECT_SIZE = 32
+
+
+def require_dense(operator: Operator, detector: str) -> None:
+    require(
+        operator.waveform.size <= MAX_DENSE,
+        f"detector={detector} forms matrices, up to size {MAX_DENSE}: "
+        f"for size={operator.waveform.size} use one_tap, cd_mamp or mamp",
+    )
+
+
+def dense_footprint(operator: Operator) -> int:
+    alike = operator.frequency_response().shape[-2] == 1 and operator.placement is None
+    return max(1, operator.symbols // (operator.waveform.blocks if alike else 1))
+
+
+def safe_noise(noise_var: Tensor, largest_gain: Tensor) -> Tensor:
+    """Noise below the rounding error of GᴴG would let that error act as a channel."""
+    return noise_var + 4 * torch.finfo(noise_var.dtype).eps * largest_gain.detach()
+
+
+def times(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """M·v for each block, where the blocks may share one matrix."""
+    if matrices.shape[-3] == 1:
+        return vectors @ matrices.squeeze(-3).mT
+    return (vectors.unsqueeze(-2) @ matrices.mT).squeeze(-2)
+
+
+def times_adjoint(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """Mᴴ·v; conjugating the vectors spares a pass over the matrices."""
+    return times(matrices.mT, vectors.conj().resolve_conj()).conj().resolve_conj()
+
+
+def inverse_factor(matrix: Tensor) -> Tensor:
+    """L⁻¹ for matrix = L·Lᴴ. Halving moves most of the work into matrix products."""
+    size = matrix.shape[-1]
+    if size <= DIRECT_SIZE or matrix.device.type != "cpu":
+        identity = torch.eye(size, dtype=matrix.dtype, device=matrix.device)
+        return torch.linalg.solve_triangular(
+            torch.linalg.cholesky_ex(matrix).L, identity, upper=False
+        )
+    half = size // 2
+    top = inverse_factor(matrix[..., :half, :half])
+    cross = matrix[..., half:, :half] @ top.mH
+    bottom = inverse_factor(matrix[..., half:, half:] - cross @ cross.mH)
+    result = torch.zeros_like(matrix, memory_format=torch.contiguous_format)
+    result[..., :half, :half] = top
+    result[..., half:, :half] = -bottom @ (cross @ top)
+    result[..., half:, half:] = bottom
+    return result
+
+
+class NormalEquations:
+    """Gaussian estimation of the symbols under independent priors.
+
+    A waveform that spans blocks is solved block by block in time. There, the prior variances
+    of the symbols that share a sample position are replaced by their mean.
+    """
+
+    def __init__(self, operator: Operator, noise_var: Tensor) -> None:
+        self.operator, self.gram = operator, operator.gram()
+        gains = self.gram.diagonal(dim1=-2, dim2=-1).real
+        self.noise_var = safe_noise(noise_var, self.pool(gains.sum(-1, keepdim=True)) / 8)
+        self.mean_gain = operator.mean(gains)
+
+    def pool(self, values: Tensor, dim: int = -2) -> Tensor:
+        return values.mean(dim, keepdim=True) if self.operator.waveform.spans_blocks else values
+
+    def extrinsic(self, residual: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """The unbiased correction to each prior mean, and the error variance after it."""
+        step, factor, loading = self._solve(residual, variance)
+        error = self.pool(mean_power(factor.mT).squeeze(-1) * factor.shape[-1]) * loading
+        gain = (1 - error).clamp(min=MIN_GAIN).reciprocal()
+        return step * gain, variance * error * gain
+
+    def extrinsic_groups(self, received: Tensor, mapper: Mapper) -> tuple[Tensor, Tensor]:
+        """The LMMSE estimate, unbiased group by group, and its covariance in each group."""
+        step, factor, loading = self._solve(received, torch.ones_like(self.noise_var))
+        members = mapper.group(torch.arange(step.shape[-1], device=step.device))
+        columns = take(factor, members.flatten()).unflatten(-1, members.shape).movedim(-3, -2)
+        error = self.pool(columns.mH @ columns, -4) * loading[..., None, None]
+        identity = torch.eye(mapper.group_size, dtype=error.dtype, device=error.device)
+        gain = torch.linalg.inv_ex((1 + MIN_GAIN) * identity - error).inverse
+        groups = (gain * mapper.group(step).unsqueeze(-2)).sum(-1)
+        covariance = gain @ error
+        return take(groups.flatten(-2), members.flatten().argsort()), (
+            covariance + covariance.mH
+        ) / 2
+
+    def _solve(self, residual: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        waveform = self.operator.waveform
+        loading = self.noise_var / variance
+        diagonal = loading.expand(*loading.shape[:-1], self.gram.shape[-1])
+        factor = inverse_factor(self.gram + torch.diag_embed(diagonal))
+        matched = self.operator.adjoint(residual)
+        matched = waveform.modulate(matched) if waveform.spans_blocks else matched
+        step = times_adjoint(factor, times(factor, matched))
+        return waveform.demodulate(step) if waveform.spans_blocks else step, factor, loading
+
+

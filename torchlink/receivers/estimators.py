@@ -1,0 +1,203 @@
+"""Channel estimation from comb pilots, with detection of the codes that they may carry."""
+
+from abc import abstractmethod
+from typing import Literal, get_args
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlink._bits import bit_llrs, hard_bits
+from torchlink._checks import require, require_choice
+from torchlink._tensors import Layer, abs2, from_pairs, pairs, take
+from torchlink.channels import Channel, Realisation
+from torchlink.channels.realisation import lag_phases
+from torchlink.receivers.csi import CSI, ChannelEstimate
+from torchlink.transforms.hadamard import fwht
+from torchlink.waveforms import Pilots, Waveform
+from torchlink.waveforms.ofdm import add_guard, remove_guard
+
+IndexRule = Literal["auto", "known", "correlation", "glrt", "anchor"]
+CERTAIN = 1e4  # the LLR of a bit that the receiver is told
+
+
+class PilotEstimator(CSI):
+    """Estimates each block's response from its pilots, once their code is found.
+
+    Args:
+        index_rule: how the code of :class:`PilotCodes` is found.
+
+            - ``known``: it is given, as the OPC-IM paper assumes.
+            - ``correlation``: the largest |Σ c·y|, which fails in a selective channel.
+            - ``glrt``: the code that leaves the most energy within the channel's lags. For one
+              code a block, and a channel no longer than half the number of pilots.
+            - ``anchor``: every code starts with +1. Estimate from those pilots and pick the
+              codes, then estimate from all pilots and pick again. For no more taps than codes.
+            - ``auto``: ``glrt`` for one code a block, else ``anchor``.
+    """
+
+    reads_pilots = True
+    lag_space: Tensor
+
+    def __init__(
+        self, waveform: Waveform, channel: Channel, pilots: Pilots, index_rule: IndexRule = "auto"
+    ) -> None:
+        super().__init__()
+        require_choice("index_rule", index_rule, get_args(IndexRule))
+        require(pilots.bits > 0 or index_rule in ("auto", "known"), "index_rule needs pilot codes")
+        self.pilots, self.size = pilots, waveform.size
+        codes, lags = pilots.count // pilots.code_length, channel.lags(waveform.grid)
+        if index_rule == "auto":
+            index_rule = "known" if not pilots.bits else "glrt" if codes == 1 else "anchor"
+        self.index_rule = index_rule
+        if index_rule == "glrt":
+            require(codes == 1, "index_rule=glrt needs one code a block (pilots=opc): use anchor")
+            _require_taps("glrt", len(lags), pilots.count // 2, "half the number of pilots")
+            phases = _carrier_phases(waveform, lags)[:, pilots.carriers]
+            self.store_index("lag_space", _pairs(np.linalg.qr(phases.T)[0].T.conj(), self))
+        if index_rule == "anchor":
+            _require_taps("anchor", len(lags), codes, "the number of subblocks")
+            self.from_anchors = Wiener(waveform, channel, pilots.carriers[:: pilots.code_length])
+            self.from_all = Wiener(waveform, channel, pilots.carriers)
+
+    @abstractmethod
+    def interpolate(self, at_pilots: Tensor, noise_var: Tensor) -> tuple[Tensor, Tensor]:
+        """The response on all carriers from its noisy samples, and its mean squared error."""
+
+    def forward(
+        self, received: Tensor, truth: Realisation, noise_var: Tensor, index_bits: Tensor
+    ) -> ChannelEstimate:
+        observed = take(remove_guard(received, self.pilots.size), self.pilots.positions)
+        # The level of interference between carriers is taken as known, like that of the noise.
+        leakage = truth.leakage().mean(-2, keepdim=True)
+        noise_var = noise_var + leakage
+        llr = self._index_llr(observed, noise_var, index_bits)
+        response, error = self.interpolate(observed * self.pilots.values(hard_bits(llr)), noise_var)
+        channel = Realisation(add_guard(response, self.size).unsqueeze(-3))
+        return ChannelEstimate(channel, (error + leakage)[..., 0, 0], llr)
+
+    def _index_llr(self, observed: Tensor, noise_var: Tensor, index_bits: Tensor) -> Tensor:
+        if self.index_rule == "known":
+            return (2 * index_bits - 1) * CERTAIN
+        if self.index_rule == "correlation":
+            return _code_llr(abs2(self._correlate(observed)), noise_var)
+        if self.index_rule == "glrt":
+            projections = fwht(observed.unsqueeze(-2) * from_pairs(self.lag_space))
+            return _code_llr(abs2(projections).sum(-2, keepdim=True) * self.pilots.count, noise_var)
+        anchors = observed[..., :: self.pilots.code_length]
+        first = self._coherent_llr(observed, self.from_anchors(anchors, noise_var)[0], noise_var)
+        response, _ = self.from_all(observed * self.pilots.values(hard_bits(first)), noise_var)
+        return self._coherent_llr(observed, response, noise_var)
+
+    def _coherent_llr(self, observed: Tensor, response: Tensor, noise_var: Tensor) -> Tensor:
+        matched = (observed * take(response, self.pilots.positions).conj()).real
+        return _code_llr(2 * self.pilots.code_length**0.5 * self._correlate(matched), noise_var)
+
+    def _correlate(self, values: Tensor) -> Tensor:
+        """With every code, in every subblock: ``[..., subblocks, codes]``."""
+        return fwht(values.unflatten(-1, (-1, self.pilots.code_length)))
+
+
+class SplineEstimator(PilotEstimator):
+    """Least squares at the pilots, and a cubic spline between and beyond them.
+
+    Args:
+        boundary: ``not-a-knot``, or ``periodic`` to wrap around a band without guard carriers.
+    """
+
+    weights: Tensor
+
+    def __init__(
+        self,
+        waveform: Waveform,
+        channel: Channel,
+        pilots: Pilots,
+        index_rule: IndexRule = "auto",
+        *,
+        boundary: Literal["not-a-knot", "periodic"] = "not-a-knot",
+    ) -> None:
+        from scipy.interpolate import CubicSpline
+
+        super().__init__(waveform, channel, pilots, index_rule)
+        require_choice("boundary", boundary, ("not-a-knot", "periodic"))
+        require(pilots.count >= 2, "a spline needs two pilots or more: lower pilots.spacing")
+        knots, values = pilots.carriers, np.eye(pilots.count)
+        if boundary == "periodic":
+            require(pilots.size == waveform.size, "boundary=periodic needs waveform.guard=0")
+            knots, values = np.append(knots, knots[0] + pilots.size), np.vstack([values, values[0]])
+        weights = CubicSpline(knots, values, bc_type=boundary)(np.arange(pilots.size)).T
+        prior = _prior(waveform, channel)
+        self.noise_gain = float(np.sum(weights**2) / pilots.size)
+        self.bias = float(np.sum(abs(prior[:, pilots.carriers] @ weights - prior) ** 2) / pilots.size)
+        self.store_index("weights", torch.from_numpy(weights).to(self.anchor))
+
+    def interpolate(self, at_pilots: Tensor, noise_var: Tensor) -> tuple[Tensor, Tensor]:
+        response = torch.complex(at_pilots.real @ self.weights, at_pilots.imag @ self.weights)
+        return response, self.noise_gain * noise_var + self.bias
+
+
+class LMMSEEstimator(PilotEstimator):
+    """The linear estimate of least error, given the covariance of the channel's taps."""
+
+    def __init__(
+        self, waveform: Waveform, channel: Channel, pilots: Pilots, index_rule: IndexRule = "auto"
+    ) -> None:
+        super().__init__(waveform, channel, pilots, index_rule)
+        self.wiener = Wiener(waveform, channel, pilots.carriers)
+
+    def interpolate(self, at_pilots: Tensor, noise_var: Tensor) -> tuple[Tensor, Tensor]:
+        return self.wiener(at_pilots, noise_var)
+
+
+class Wiener(Layer):
+    """LMMSE interpolation from some carriers to all, in a basis that needs no inverse."""
+
+    analysis: Tensor
+    synthesis: Tensor
+    strengths: Tensor
+
+    def __init__(self, waveform: Waveform, channel: Channel, carriers: np.ndarray) -> None:
+        super().__init__()
+        prior = _prior(waveform, channel)
+        left, strengths, right = np.linalg.svd(prior[:, carriers], full_matrices=False)
+        synthesis = left.conj().T @ prior
+        self.unseen = max(0.0, np.sum(abs(prior) ** 2) - np.sum(abs(synthesis) ** 2)) / len(prior.T)
+        self.store_index("analysis", _pairs(right.conj().T, self))
+        self.store_index("synthesis", _pairs(synthesis, self))
+        self.store_index("strengths", torch.from_numpy(strengths).to(self.anchor))
+
+    def forward(self, observed: Tensor, noise_var: Tensor) -> tuple[Tensor, Tensor]:
+        synthesis = from_pairs(self.synthesis)
+        shrink = (self.strengths.square() + noise_var).reciprocal()
+        response = (observed @ from_pairs(self.analysis) * (self.strengths * shrink)) @ synthesis
+        error = (noise_var * shrink * abs2(synthesis).mean(-1)).sum(-1, keepdim=True)
+        return response, error + self.unseen
+
+
+def _prior(waveform: Waveform, channel: Channel) -> np.ndarray:
+    """P ``[rank, carriers]``: the response is distributed as w·P for white w."""
+    powers, vectors = np.linalg.eigh(channel.covariance(waveform.grid))
+    kept = powers > 1e-10 * powers.max()
+    taps = (vectors[:, kept] * np.sqrt(powers[kept])).T
+    return taps @ _carrier_phases(waveform, channel.lags(waveform.grid))
+
+
+def _carrier_phases(waveform: Waveform, lags: range) -> np.ndarray:
+    return remove_guard(torch.from_numpy(lag_phases(lags, waveform.size)), waveform.symbols).numpy()
+
+
+def _pairs(array: np.ndarray, layer: Layer) -> Tensor:
+    return pairs(torch.from_numpy(np.ascontiguousarray(array))).to(layer.anchor)
+
+
+def _code_llr(scores: Tensor, noise_var: Tensor) -> Tensor:
+    llr = torch.stack(bit_llrs(scores.movedim(-1, 0), max_log=True), -1)
+    return llr.flatten(-2) / noise_var
+
+
+def _require_taps(rule: str, taps: int, most: int, reason: str) -> None:
+    require(
+        taps <= most,
+        f"index_rule={rule} can take {most} taps ({reason}) and the channel has {taps}: "
+        "use a larger waveform.size or a shorter channel",
+    )

@@ -1,0 +1,150 @@
+"""The linear map that a detector has to undo."""
+
+import torch
+from torch import Tensor
+
+from torchlink._checks import MAX_DENSE, require
+from torchlink._tensors import put, take
+from torchlink.channels import Realisation
+from torchlink.channels.realisation import unit_vectors
+from torchlink.transforms.fourier import dft
+from torchlink.waveforms import Waveform
+from torchlink.waveforms.placement import Placement
+
+
+class Operator:
+    """G = F·H·U, from data symbols ``[..., blocks, symbols]`` to bins ``[..., blocks, size]``.
+
+    Every receiver starts with the unitary DFT F of each block. That loses nothing, keeps the
+    noise white, and leaves H nearly diagonal.
+    """
+
+    def __init__(
+        self, channel: Realisation, waveform: Waveform, placement: Placement | None = None
+    ) -> None:
+        self.channel, self.waveform, self.placement = channel, waveform, placement
+        self.symbols = waveform.symbols if placement is None else placement.positions.shape[-1]
+
+    def apply(self, symbols: Tensor) -> Tensor:
+        """G·x."""
+        return self.channel.apply_bins(self.to_bins(symbols))
+
+    def adjoint(self, bins: Tensor) -> Tensor:
+        """Gᴴ·y."""
+        return self.from_bins(self.channel.adjoint_bins(bins))
+
+    def matrix(self) -> Tensor:
+        """G of each block, ``[..., blocks, size, symbols]``; ``blocks`` is 1 if they are alike.
+
+        For a waveform that spans blocks this is F·H, whose input is ``waveform.modulate(x)``.
+        """
+        size = self.waveform.size
+        require(size <= MAX_DENSE, f"size={size}: a dense operator is limited to {MAX_DENSE}")
+        response = self.frequency_response()
+        inputs = unit_vectors(self.symbols, response.ndim, response)
+        if self.waveform.spans_blocks:
+            return self.channel.apply_bins(dft(inputs)).movedim(0, -1)
+        return self.apply(inputs).movedim(0, -1)
+
+    def gram(self) -> Tensor:
+        """Mᴴ·M for M = :meth:`matrix`."""
+        columns = self.matrix().mT.contiguous()
+        return (columns @ columns.mH).mT
+
+    def frequency_response(self) -> Tensor:
+        """The mean response of each block, ``[..., blocks, size]``; an axis is 1 if constant."""
+        return self.channel.frequency_response()
+
+    def leakage(self) -> Tensor:
+        """The interference power ``[..., blocks, 1]`` that the response leaves out."""
+        return self.channel.leakage()
+
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether the frequency response alone diagonalises GᴴG."""
+        return self.channel.rank == 1 and self._fills_its_bins
+
+    def eigenvalues(self) -> Tensor:
+        """Values ``[..., blocks, any]`` distributed as the eigenvalues of GᴴG."""
+        if not self._fills_its_bins:
+            return torch.linalg.eigvalsh(self.gram()).clamp(min=0)
+        gains, size = self.channel.local_gains(), self.waveform.size
+        if self.symbols == size or self.frequency_response().shape[-1] == 1:
+            return gains
+        instants = gains.unflatten(-1, (-1, size)).movedim(-2, 0)
+        return self.symbol_average(instants).movedim(0, -2).flatten(-2)
+
+    def to_bins(self, symbols: Tensor) -> Tensor:
+        """F·U·x."""
+        placed = symbols if self.placement is None else self.placement.apply(symbols)
+        return self.waveform.to_bins(placed)
+
+    def from_bins(self, bins: Tensor) -> Tensor:
+        """Uᴴ·Fᴴ·y."""
+        symbols = self.waveform.from_bins(bins)
+        return symbols if self.placement is None else self.placement.adjoint(symbols)
+
+    def symbol_average(self, per_bin: Tensor) -> Tensor:
+        """As :meth:`Waveform.symbol_average`, for the data symbols."""
+        average = self.waveform.symbol_average(per_bin)
+        if self.placement is None or average.shape[-1] == 1:
+            return average
+        return take(average, self.placement.positions)
+
+    def bin_average(self, per_symbol: Tensor) -> Tensor:
+        """As :meth:`Waveform.bin_average`, for the data symbols."""
+        if self.placement is not None and per_symbol.shape[-1] > 1:
+            per_symbol = put(per_symbol, self.placement.positions, self.placement.size)
+        return self.waveform.bin_average(per_symbol)
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        """The axes of one linear system: a block, or the frame if the waveform spans it."""
+        return (-2, -1) if self.waveform.spans_blocks else (-1,)
+
+    def mean(self, values: Tensor) -> Tensor:
+        """The mean over each linear system, with the axes kept."""
+        return values.mean(self.axes, keepdim=True)
+
+    @property
+    def _fills_its_bins(self) -> bool:
+        return self.waveform.per_bin or self.symbols == self.waveform.size
+
+
+class MultiUserOperator(Operator):
+    """G = F·[H₁U₁, H₂U₂, …]. The last batch axis of the channel counts the users."""
+
+    def apply(self, symbols: Tensor) -> Tensor:
+        return self.channel.apply_bins(self.to_bins(separate(symbols, self.waveform))).sum(-3)
+
+    def adjoint(self, bins: Tensor) -> Tensor:
+        return own_shares(self.from_bins(self.channel.adjoint_bins(bins.unsqueeze(-3))))
+
+    def frequency_response(self) -> Tensor:
+        """Each bin's response is that of the users in it, weighted by their power."""
+        responses = self.channel.frequency_response()
+        everyone = responses.real.new_ones(1, self.symbols)
+        return (responses * self.bin_average(separate(everyone, self.waveform))).sum(-3)
+
+    def leakage(self) -> Tensor:
+        return self.channel.leakage().mean(-3)
+
+    def eigenvalues(self) -> Tensor:
+        return torch.linalg.eigvalsh(self.gram()).clamp(min=0)
+
+    @property
+    def _fills_its_bins(self) -> bool:
+        return not self.waveform.users_share_bins and super()._fills_its_bins
+
+
+def separate(symbols: Tensor, waveform: Waveform) -> Tensor:
+    """``[..., users, blocks, symbols]``: each user's symbols, with the others silent."""
+    owners = torch.eye(waveform.users, dtype=symbols.dtype, device=symbols.device)
+    masks = owners.repeat_interleave(waveform.symbols // waveform.users, -1)
+    return symbols.unsqueeze(-3) * masks.unsqueeze(-2)
+
+
+def own_shares(symbols: Tensor) -> Tensor:
+    """The adjoint of :func:`separate`."""
+    shares = symbols.unflatten(-1, (symbols.shape[-3], -1))
+    return shares.diagonal(dim1=-4, dim2=-2).mT.flatten(-2)

@@ -1,0 +1,67 @@
+"""The per-user equalisers of the wavelet SC-FDMA paper."""
+
+from typing import Literal
+
+from torch import Tensor
+
+from torchlink._checks import require, require_choice
+from torchlink._tensors import MIN_VARIANCE, abs2
+from torchlink.channels.realisation import unit_vectors
+from torchlink.mapping import Mapper
+from torchlink.receivers.base import Equaliser
+from torchlink.receivers.dense import dense_footprint, require_dense, times
+from torchlink.receivers.operator import MultiUserOperator, Operator, own_shares
+from torchlink.transforms.fourier import idft
+from torchlink.waveforms import SCFDMA
+
+
+class PerUser(Equaliser):
+    """Equalises the whole block with each user's channel, then takes that user's carriers.
+
+    These are eqs. 8 to 13 of Lu, El-Hajjar and Yang: each carrier is scaled to unit gain before
+    the user's inverse transform. The other users are ignored, so under the DWT with independent
+    channels the BER has a high floor. The variance returned includes their interference.
+
+    Args:
+        criterion: ``mf`` (matched filter), ``zf`` or ``mmse``.
+    """
+
+    def __init__(self, criterion: Literal["mf", "zf", "mmse"] = "mmse") -> None:
+        super().__init__()
+        require_choice("criterion", criterion, ("mf", "zf", "mmse"))
+        self.criterion = criterion
+
+    def equalise(
+        self, received: Tensor, operator: Operator, noise_var: Tensor, mapper: Mapper
+    ) -> tuple[Tensor, Tensor]:
+        weights = self._weights(operator, noise_var)
+        identity = unit_vectors(operator.symbols, 1, received)
+        interference = abs2(weights @ operator.matrix() - identity).sum(-1)
+        return times(weights, received), interference + noise_var * abs2(weights).sum(-1)
+
+    def _weights(self, operator: Operator, noise_var: Tensor) -> Tensor:
+        """The equaliser as matrices ``[..., blocks, symbols, size]``."""
+        waveform, response = operator.waveform, operator.channel.frequency_response()
+        assert isinstance(waveform, SCFDMA)
+        several = isinstance(operator, MultiUserOperator)
+        response = response if several else response.unsqueeze(-3)
+        response = response.expand(*response.shape[:-1], waveform.size)
+        taps = response.conj()
+        if self.criterion != "mf":
+            loading = noise_var.unsqueeze(-3) if self.criterion == "mmse" else MIN_VARIANCE
+            taps = taps * (abs2(response) + loading).reciprocal()
+        to_carriers = waveform.transform(idft(unit_vectors(waveform.size, 1, response)))
+        carrier_gains = ((taps * response).real @ abs2(to_carriers)).clamp(min=MIN_VARIANCE)
+        rows = taps.unsqueeze(-1) * to_carriers * carrier_gains.reciprocal().unsqueeze(-2)
+        symbols = waveform.from_carriers(rows).movedim(-2, 0)
+        return (own_shares(symbols) if several else symbols.squeeze(-3)).movedim(0, -1)
+
+    def check(self, operator: Operator, mapper: Mapper) -> None:
+        require(
+            isinstance(operator.waveform, SCFDMA) and operator.placement is None,
+            "detector=per_user needs waveform=sc_fdma without SLM: use one_tap or lmmse",
+        )
+        require_dense(operator, "per_user")
+
+    def footprint(self, operator: Operator, mapper: Mapper) -> int:
+        return dense_footprint(operator)

@@ -1,0 +1,123 @@
+"""The orthonormal, periodic discrete wavelet transform."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchlink._checks import require
+from torchlink._tensors import constant
+
+DENSE_SIZE = 64  # up to here one matrix product does all remaining levels
+TILE = 16  # outputs of one small matrix product in a filter stage
+
+
+class DWT(nn.Module):
+    """The wavelet transform of real or complex ``[..., N]``.
+
+    The result equals ``concatenate(pywt.wavedec(x, wavelet, "periodization", levels))``: the
+    coarsest approximation, then the details from coarse to fine.
+
+    Args:
+        wavelet: an orthogonal wavelet of PyWavelets, such as ``haar``, ``db4`` or ``sym8``.
+        levels: the depth; by default, as often as N can be halved.
+
+    >>> DWT("haar")(torch.tensor([3.0, 3.0, 1.0, 1.0])).round().abs()
+    tensor([4., 2., 0., 0.])
+    """
+
+    def __init__(self, wavelet: str = "haar", levels: int | None = None) -> None:
+        super().__init__()
+        require(levels is None or levels >= 0, f"levels={levels} must not be negative")
+        self.filters = _filters(wavelet)
+        self.levels = levels
+
+    def depth(self, size: int) -> int:
+        """The number of levels used for ``size`` samples."""
+        most = (size & -size).bit_length() - 1
+        require(
+            self.levels is None or self.levels <= most,
+            f"levels={self.levels} is too deep for {size} samples: use at most {most}",
+        )
+        return most if self.levels is None else self.levels
+
+    def forward(self, x: Tensor) -> Tensor:
+        if x.is_complex():
+            return torch.complex(*self(torch.stack([x.real, x.imag])))
+        levels = self.depth(x.shape[-1])
+        details: list[Tensor] = []
+        while levels and x.shape[-1] > DENSE_SIZE:
+            x, detail = self._stage(x, inverse=False).unflatten(-1, (-1, 2)).unbind(-1)
+            details.insert(0, detail)
+            levels -= 1
+        if levels:
+            x = x @ _dense(self.filters, x.shape[-1], levels, like=x).T
+        return torch.cat([x, *details], -1) if details else x
+
+    def inverse(self, x: Tensor) -> Tensor:
+        if x.is_complex():
+            return torch.complex(*self.inverse(torch.stack([x.real, x.imag])))
+        size, levels = x.shape[-1], self.depth(x.shape[-1])
+        while levels and size > DENSE_SIZE:
+            size, levels = size // 2, levels - 1
+        result = x[..., :size]
+        if levels:
+            result = result @ _dense(self.filters, size, levels, like=x)
+        while size < x.shape[-1]:
+            interleaved = torch.stack([result, x[..., size : 2 * size]], -1).flatten(-2)
+            result, size = self._stage(interleaved, inverse=True), 2 * size
+        return result
+
+    def _stage(self, x: Tensor, inverse: bool) -> Tensor:
+        """One level, with approximation and detail interleaved, as overlapping tiles."""
+        size = x.shape[-1]
+        tile, margin = math.gcd(size, TILE), len(self.filters[0]) // 2 - 1
+        margin += margin % 2
+        if margin:
+            x = torch.cat([x[..., -margin:], x, x[..., :margin]], -1)
+        windows = x.unfold(-1, tile + 2 * margin, tile).reshape(-1, tile + 2 * margin)
+        kernel = _tile(self.filters, tile, margin, inverse, like=x)
+        return (windows @ kernel).view(*x.shape[:-1], size)
+
+
+Filters = tuple[tuple[float, ...], tuple[float, ...]]
+
+
+def _filters(name: str) -> Filters:
+    import pywt
+
+    fix = "use an orthogonal wavelet of PyWavelets: haar, db2 to db38, sym2 to sym20 or coif1 up"
+    require(name.lower() in pywt.wavelist(kind="discrete"), f"wavelet={name} is unknown: {fix}")
+    wavelet = pywt.Wavelet(name.lower())
+    filters = tuple(wavelet.dec_lo), tuple(wavelet.dec_hi)
+    stage = _stage_matrix(filters, 2 * wavelet.dec_len)
+    orthonormal = np.allclose(stage @ stage.T, np.eye(len(stage)), atol=1e-8)
+    require(orthonormal, f"wavelet={name} is not orthonormal: {fix}")
+    return filters
+
+
+def _stage_matrix(filters: Filters, size: int) -> np.ndarray:
+    """One periodic level; rows alternate between approximation and detail."""
+    matrix = np.zeros((size, size))
+    rows = np.arange(0, size, 2)
+    for band, taps in enumerate(filters):
+        for index, tap in enumerate(taps):
+            matrix[rows + band, (rows + len(taps) // 2 - index) % size] += tap
+    return matrix
+
+
+@constant
+def _tile(filters: Filters, tile: int, margin: int, inverse: bool) -> np.ndarray:
+    stage = _stage_matrix(filters, tile + 2 * margin)
+    return (stage if inverse else stage.T)[:, margin : margin + tile]
+
+
+@constant
+def _dense(filters: Filters, size: int, levels: int) -> np.ndarray:
+    matrix = np.eye(size)
+    for level in range(levels):
+        length = size >> level
+        stage = _stage_matrix(filters, length)
+        matrix[:length] = np.vstack([stage[::2], stage[1::2]]) @ matrix[:length]
+    return matrix

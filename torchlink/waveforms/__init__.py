@@ -1,0 +1,28 @@
+"""Waveforms: unitary maps from symbols to the samples of a frame."""
+
+from torchlink.waveforms.afdm import AFDM
+from torchlink.waveforms.base import Waveform
+from torchlink.waveforms.grid import Grid
+from torchlink.waveforms.ifdm import IFDM
+from torchlink.waveforms.ofdm import OFDM
+from torchlink.waveforms.otfs import OTFS
+from torchlink.waveforms.otsm import OTSM
+from torchlink.waveforms.pilots import PilotCodes, Pilots
+from torchlink.waveforms.sc_fdma import SCFDMA
+from torchlink.waveforms.wht_ofdm import WHTOFDM
+from torchlink.waveforms.whtdm import WHTDM
+
+__all__ = [
+    "AFDM",
+    "IFDM",
+    "OFDM",
+    "OTFS",
+    "OTSM",
+    "SCFDMA",
+    "WHTDM",
+    "WHTOFDM",
+    "Grid",
+    "PilotCodes",
+    "Pilots",
+    "Waveform",
+]

@@ -1,0 +1,129 @@
+"""The waveform interface."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from torchlink._checks import MAX_DENSE, require
+from torchlink._streams import stream
+from torchlink._tensors import Layer, abs2, complex_normal, is_plain
+from torchlink.transforms.fourier import dft, idft
+from torchlink.waveforms.grid import Grid
+from torchlink.waveforms.operations import Operations
+
+
+class Waveform(Layer, ABC):
+    """A map U with UᴴU = I. A subclass writes :meth:`modulate` and :meth:`demodulate`.
+
+    Args:
+        size: samples in a block.
+        cp: samples in the cyclic prefix of each block.
+        blocks: blocks in a frame.
+        spacing_khz: the sample rate over ``size``.
+
+    Attributes:
+        symbols: symbols in a block; ``size`` unless carriers stay empty.
+        users: equal, consecutive shares of each block's symbols.
+        spans_blocks: False if U treats every block alike and by itself. True for the Zak form, in
+            which symbol (b, n) is spread with equal power over sample n of all blocks.
+        per_bin: every symbol has one DFT bin to itself, as in OFDM.
+        users_share_bins: some DFT bin carries more than one user.
+    """
+
+    users = 1
+    spans_blocks = False
+    per_bin = False
+    users_share_bins = False
+
+    def __init__(
+        self, size: int = 64, cp: int = 32, blocks: int = 16, spacing_khz: float = 120.0
+    ) -> None:
+        super().__init__()
+        self.grid = Grid(size, cp, blocks, spacing_khz)
+        self.size, self.cp, self.blocks, self.symbols = size, cp, blocks, size
+        self._power_maps: dict[tuple[torch.device, torch.dtype], Tensor] = {}
+
+    @abstractmethod
+    def modulate(self, symbols: Tensor) -> Tensor:
+        """U: complex ``[..., blocks, symbols]`` to ``[..., blocks, size]``."""
+
+    @abstractmethod
+    def demodulate(self, samples: Tensor) -> Tensor:
+        """Uᴴ: complex ``[..., blocks, size]`` to ``[..., blocks, symbols]``."""
+
+    def forward(self, symbols: Tensor) -> Tensor:
+        """The stream ``[..., blocks * (cp + size)]`` that carries ``[..., blocks, symbols]``."""
+        return self.grid.add_prefix(self.modulate(symbols))
+
+    def to_bins(self, symbols: Tensor) -> Tensor:
+        """F·U: the DFT of each modulated block."""
+        return dft(self.modulate(symbols))
+
+    def from_bins(self, bins: Tensor) -> Tensor:
+        """The adjoint of :meth:`to_bins`."""
+        return self.demodulate(idft(bins))
+
+    def symbol_average(self, per_bin: Tensor) -> Tensor:
+        """For each symbol, the mean of real ``[..., blocks, size]`` under its power spectrum."""
+        if self.spans_blocks:
+            return per_bin.mean((-2, -1), keepdim=True)
+        if per_bin.shape[-1] == 1 or self.size > MAX_DENSE:
+            return per_bin.mean(-1, keepdim=True)
+        return per_bin @ self._power_map(per_bin).T
+
+    def bin_average(self, per_symbol: Tensor) -> Tensor:
+        """The power in each bin of independent symbols with the powers ``per_symbol``."""
+        if self.spans_blocks:
+            return per_symbol.mean((-2, -1), keepdim=True)
+        if per_symbol.shape[-1] == 1 or self.size > MAX_DENSE:
+            return per_symbol.mean(-1, keepdim=True)
+        return per_symbol @ self._power_map(per_symbol)
+
+    def operations(self) -> Operations:
+        """What modulating one frame costs."""
+        raise ValueError(f"{type(self).__name__} does not count its operations")
+
+    def check(self) -> None:
+        """Refuse a map that breaks what the detectors assume, since their numbers would mislead."""
+        name, like = type(self).__name__, self.anchor
+        if like.device.type != "cpu" or not is_plain(like):
+            return
+        x = complex_normal((self.blocks, self.symbols), like, stream("check"))
+        y = complex_normal((self.blocks, self.size), like, stream("check", "samples"))
+        with torch.no_grad():
+            samples = self.modulate(x)
+            require(samples.shape == y.shape, f"{name}.modulate must give [..., blocks, size]")
+            mismatch = (samples * y.conj()).sum() - (x * self.demodulate(y).conj()).sum()
+            require(
+                _close(self.demodulate(samples), x) and bool(mismatch.abs() < 1e-3 * y.norm()),
+                f"{name} is not unitary: modulate must keep the energy, and demodulate must be "
+                "its adjoint (for torch.fft, pass norm='ortho')",
+            )
+            if self.spans_blocks:
+                x[1:] = 0
+                holds = _close(self.modulate(x).abs(), x[:1].abs() / self.blocks**0.5)
+            else:
+                holds = _close(self.modulate(x.roll(1, 0)), samples.roll(1, 0))
+                holds = holds and _close(self.modulate(x[:1]), samples[:1])
+            require(holds, f"{name} must treat each block by itself, or be a Zak form (spans_blocks)")
+
+    def _power_map(self, like: Tensor) -> Tensor:
+        """|F·U|², ``[symbols, size]``."""
+        key = like.device, like.dtype
+        reusable = is_plain(like) and not self.state_dict()
+        if reusable and key in self._power_maps:
+            return self._power_maps[key]
+        with torch.inference_mode(False):
+            identity = torch.eye(self.symbols, dtype=like.dtype.to_complex(), device=like.device)
+            power = abs2(self.to_bins(identity.unsqueeze(-2))).squeeze(-2).contiguous()
+        if reusable:
+            self._power_maps[key] = power
+        return power
+
+    def extra_repr(self) -> str:
+        return f"size={self.size}, cp={self.cp}, blocks={self.blocks}"
+
+
+def _close(actual: Tensor, expected: Tensor) -> bool:
+    return bool((actual - expected).abs().max() < 1e-3)

@@ -1,0 +1,47 @@
+"""Orthogonal time frequency space modulation."""
+
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torchlink._checks import require_choice
+from torchlink.transforms.fourier import dft, idft
+from torchlink.waveforms.base import Waveform
+from torchlink.waveforms.operations import Operations, fft_operations
+
+
+class OTFS(Waveform):
+    """An inverse DFT across the blocks: symbols are ``[..., Doppler, delay]``.
+
+    Args:
+        form: ``zak`` does just that. ``isfft`` goes through the time-frequency grid and an OFDM
+            modulator: the same samples for two more FFT stages.
+    """
+
+    spans_blocks = True
+
+    def __init__(
+        self,
+        size: int = 64,
+        cp: int = 32,
+        blocks: int = 16,
+        spacing_khz: float = 120.0,
+        *,
+        form: Literal["zak", "isfft"] = "zak",
+    ) -> None:
+        super().__init__(size, cp, blocks, spacing_khz)
+        require_choice("form", form, ("zak", "isfft"))
+        self.form = form
+
+    def modulate(self, symbols: Tensor) -> Tensor:
+        samples = torch.fft.ifft(symbols, dim=-2, norm="ortho")
+        return samples if self.form == "zak" else idft(dft(samples))
+
+    def demodulate(self, samples: Tensor) -> Tensor:
+        return torch.fft.fft(samples, dim=-2, norm="ortho")
+
+    def operations(self) -> Operations:
+        stages = 0 if self.form == "zak" else 2
+        across = fft_operations(self.blocks) * self.size
+        return across + fft_operations(self.size) * self.blocks * stages

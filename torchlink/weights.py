@@ -1,0 +1,57 @@
+"""Weights files: tensors and plain values only, so that loading executes nothing."""
+
+import io
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from torchlink._checks import require
+from torchlink._files import existing_file, write_atomically
+
+FORMAT_VERSION = 1
+
+
+def save_weights(module: nn.Module, path: str | Path) -> None:
+    """Write the ``state_dict`` of a link or of any other module."""
+    state = {name: value.cpu() for name, value in module.state_dict().items()}
+    buffer = io.BytesIO()
+    torch.save({"format_version": FORMAT_VERSION, "state": state}, buffer)
+    write_atomically(Path(path), buffer.getvalue())
+
+
+def load_weights(module: nn.Module, path: str | Path, part: str | None = None) -> None:
+    """Load a weights file into ``module``, or raise ``ValueError`` and change nothing.
+
+    With ``part`` ("detector", say), ``module`` receives that part of a saved link.
+    """
+    prefix = f"{part}." if part else ""
+    saved = {name: value for name, value in _read(path).items() if name.startswith(prefix)}
+    wanted = module.state_dict(prefix=prefix)
+    require(bool(saved), f"{path}: holds no weights for the {part or 'link'}")
+    for name in [*wanted, *saved]:
+        found, needed = (_describe(state.get(name)) for state in (saved, wanted))
+        require(
+            found == needed,
+            f"{path}: {name} is {found} in the file but {needed} in this link; "
+            "use the layers, sizes and orders that it was trained with",
+        )
+        require(bool(saved[name].isfinite().all()), f"{path}: {name} holds NaN or Inf")
+    module.load_state_dict({name.removeprefix(prefix): value for name, value in saved.items()})
+
+
+def _describe(tensor: Tensor | None) -> str:
+    return "absent" if tensor is None else f"of shape {list(tensor.shape)}"
+
+
+def _read(path: str | Path) -> dict[str, Tensor]:
+    path = existing_file(path)
+    foreign = f"{path}: damaged, or not a weights file written by torchlink"
+    try:
+        content = torch.load(path, map_location="cpu", weights_only=True)
+        version, state = int(content["format_version"]), dict(content["state"])
+    except Exception as error:  # torch.load raises a dozen types on foreign files
+        raise ValueError(foreign) from error
+    require(version <= FORMAT_VERSION, f"{path}: format {version} is newer; upgrade torchlink")
+    require(all(isinstance(value, Tensor) for value in state.values()), foreign)
+    return state
