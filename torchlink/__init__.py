@@ -3,7 +3,7 @@
 from torchlink.channels import AWGN, TDL, Rayleigh
 from torchlink.link import Link
 from torchlink.mapping import PSK, QAM, IndexMapper
-from torchlink.receivers import CDMAMP, EP, LMMSE, MAMP, OAMP, OneTap
+from torchlink.receivers import CDMAMP, EP, LMMSE, MAMP, OAMP, OneTap, UnrolledCDMAMP
 from torchlink.waveforms import AFDM, IFDM, OFDM, OTFS, OTSM, SCFDMA, WHTDM, WHTOFDM
 
 __version__ = "0.1.0"
@@ -30,4 +30,5 @@ __all__ = [
     "Link",
     "OneTap",
     "Rayleigh",
+    "UnrolledCDMAMP",
 ]

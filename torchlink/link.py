@@ -90,7 +90,12 @@ class Link(Layer):
         super().__init__()
         if csi is None:
             csi = FreshCSI() if pilots is None else LMMSEEstimator(waveform, channel, pilots)
-        self.mapper, self.waveform, self.channel, self.detector = mapper, waveform, channel, detector
+        self.mapper, self.waveform, self.channel, self.detector = (
+            mapper,
+            waveform,
+            channel,
+            detector,
+        )
         self.csi, self.pilots, self.slm, self.frontend = csi, pilots, slm, frontend
         self.charge_prefix = charge_prefix
         self.channel_axes = (waveform.users,) if waveform.users > 1 and not shared_channel else ()
@@ -170,7 +175,9 @@ class Link(Layer):
             return self.framing.decode(llr) + alarm(llr, 1)
         received, operator, noise_var, index_llr = self.observe(draw, noise_var)
         bits = self.detector.decide(received, operator, noise_var, self.mapper)
-        return (bits if index_llr is None else torch.cat([hard_bits(index_llr), bits], -1)).flatten(-2)
+        return (bits if index_llr is None else torch.cat([hard_bits(index_llr), bits], -1)).flatten(
+            -2
+        )
 
     def noise_var(
         self, *, snr_db: Tensor | float | None = None, ebn0_db: Tensor | float | None = None

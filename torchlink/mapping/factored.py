@@ -129,5 +129,3 @@ def folded_codebook(folded_points: Tensor, table: PatternTable) -> Tensor:
     choices = torch.tensor(list(itertools.product(range(len(folded_points)), repeat=table.active)))
     symbols = lookup(torch.view_as_complex(folded_points.contiguous()), choices)
     return pairs(put(symbols, table.positions.unsqueeze(1), table.n)).view(-1, 2 * table.n)
-
-

@@ -102,6 +102,12 @@ class IndexMapper(Mapper):
         self.uses_covariance = self.rule == "covariance"
         self.store_index("folded_book", self._fold() if rule == "smld" else None)
 
+    @property
+    def is_euclidean(self) -> bool:
+        """Whether the rule treats the noise within a group as white."""
+        spread = self.matrices is not None
+        return self.rule in ("mld", "smld") or (spread and not self.uses_covariance)
+
     def forward(self, bits: Tensor) -> Tensor:
         bits = self._group_bits(bits)
         matrix_bits = self.index_bits - self.patterns.bits
@@ -125,7 +131,9 @@ class IndexMapper(Mapper):
             llr = ExhaustiveSearch(self, groups, variance).llr(self.max_log)
         else:
             table = self._table("LLRs")
-            llr = torch.cat([part.llr(table, self.max_log) for part in self._parts(groups, variance)])
+            llr = torch.cat(
+                [part.llr(table, self.max_log) for part in self._parts(groups, variance)]
+            )
         return llr.view(*estimate.shape[:-1], -1)
 
     def decide(self, estimate: Tensor, variance: Tensor | float) -> Tensor:
@@ -162,8 +170,7 @@ class IndexMapper(Mapper):
         variance = as_tensor(variance, estimate)
         white = variance.ndim == 0 or variance.shape[-1] == 1
         variance = self.group(variance.expand(estimate.shape)).reshape(-1, n)
-        euclidean = self.rule in ("mld", "smld") or self.matrices is not None
-        if white or (euclidean and not self.uses_covariance):
+        if white or self.is_euclidean:
             variance = variance[:, :1] if white else variance.mean(-1, keepdim=True)
         return groups.reshape(-1, n), variance
 
@@ -172,7 +179,9 @@ class IndexMapper(Mapper):
             return False  # the factored search gives the same answer sooner
         return self.rule in ("mld", "covariance")
 
-    def _parts(self, groups: Tensor, variance: Tensor, soft: bool = True) -> Iterator[FactoredSearch]:
+    def _parts(
+        self, groups: Tensor, variance: Tensor, soft: bool = True
+    ) -> Iterator[FactoredSearch]:
         """Factored searches of so many rows that their working values fit the cache."""
         n, patterns = self.group_size, self.patterns
         listed = 2**patterns.bits if isinstance(patterns, PatternTable) else n * patterns.active

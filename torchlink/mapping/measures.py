@@ -37,12 +37,18 @@ def dcmc_capacity(
     4.0
     """
     require_range("samples", samples, 1, 2**24)
-    _require_listable(mapper, "the DCMC capacity", MAX_CODEBOOK_BITS)
     sent = mapper(random_bits((samples, mapper.bits_per_group), mapper.anchor, generator))
     variance = as_tensor(noise_var, sent).clamp(min=MIN_VARIANCE).expand(sent.shape)
     received = sent + variance.sqrt() * complex_normal(sent.shape, sent, generator)
-    own = ((sent.conj() * (2 * received - sent)).real / variance).sum(-1)
-    doubt = (ExhaustiveSearch(mapper, received, variance).evidence() - own).clamp(min=0).mean()
+    return information(mapper, sent, received, variance)
+
+
+def information(mapper: Mapper, sent: Tensor, received: Tensor, variance: Tensor) -> Tensor:
+    """The mutual information per position, estimated from pairs of groups ``[rows, n]``."""
+    _require_listable(mapper, "the DCMC capacity", MAX_CODEBOOK_BITS)
+    search = ExhaustiveSearch(mapper, received, variance)
+    own = (sent.conj() * multiply(search.precision, 2 * received - sent)).real.sum(-1)
+    doubt = (search.evidence() - own).clamp(min=0).mean()
     return (mapper.bits_per_group - doubt / math.log(2)) / mapper.group_size
 
 

@@ -127,7 +127,9 @@ class Unbiased(Spreading):
             require(prime, f"n={n}: unbiased bases need a power of two or an odd prime")
             core = np.exp(2j * np.pi * np.outer(points, points) / n)
             chirps = np.exp(2j * np.pi * np.outer(points, points**2) / n)
-        bases = np.array([*(chirp[:, None] * core / np.sqrt(n) for chirp in chirps[:count]), np.eye(n)])
+        bases = np.array(
+            [*(chirp[:, None] * core / np.sqrt(n) for chirp in chirps[:count]), np.eye(n)]
+        )
         turns = np.exp(0.5j * np.pi * self.rotate * np.arange(count) / count)
         return torch.from_numpy(bases[:count] * turns[:, None, None])
 
@@ -202,5 +204,3 @@ def _binary_chirps(n: int) -> np.ndarray:
             hankel = sequences[:, np.add.outer(np.arange(width), np.arange(width))]
             return 1j ** (np.einsum("xi,aij,xj->ax", states, hankel, states) % 4)
     return np.ones((1, 1))
-
-

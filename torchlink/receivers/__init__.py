@@ -10,6 +10,7 @@ from torchlink.receivers.mamp import MAMP
 from torchlink.receivers.oamp import OAMP
 from torchlink.receivers.operator import Operator
 from torchlink.receivers.per_user import PerUser
+from torchlink.receivers.unrolled import UnrolledCDMAMP
 
 __all__ = [
     "CDMAMP",
@@ -28,4 +29,5 @@ __all__ = [
     "Operator",
     "PerUser",
     "SplineEstimator",
+    "UnrolledCDMAMP",
 ]

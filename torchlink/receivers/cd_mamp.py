@@ -1,5 +1,7 @@
 """The detector of the WHTDM paper."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
@@ -11,25 +13,111 @@ from torchlink.receivers.base import Equaliser
 from torchlink.receivers.operator import Operator
 
 
-class CDMAMP(Equaliser):
-    def __init__(self, iterations: int = 50, damping: float = 0.6, *, memory: bool = True, bandwidth: int | None = None) -> None:
-        super().__init__()
-        self.iterations, self.damping, self.memory, self.bandwidth = iterations, damping, memory, bandwidth
+@dataclass
+class State:
+    """What one iteration hands to the next.
 
-    def equalise(self, received, operator, noise_var, mapper):
-        gains = operator.eigenvalues()
-        step = operator.mean(gains).clamp(min=MIN_VARIANCE).reciprocal()
-        memory_step = gains.amax(operator.axes, keepdim=True).clamp(min=MIN_VARIANCE).reciprocal()
-        system = operator if self.bandwidth is None else Banded(operator, self.bandwidth)
-        residual = received
-        prior = direction = received.new_zeros(*received.shape[:-1], operator.symbols)
-        for iteration in range(self.iterations):
-            if self.memory:
-                direction = direction + memory_step * system.adjoint(residual - system.apply(direction))
-            else:
-                direction = system.adjoint(residual)
-            estimate = torch.addcmul(prior, step, direction)
-            variance = noise_var + operator.mean(mean_power(residual))
-            prior = torch.lerp(prior, mapper.posterior(estimate, variance)[0], self.damping)
-            residual = received - system.apply(prior)
-        return estimate, variance
+    Attributes:
+        system: G, or its band.
+        step, memory_step: θ = 1/mean(λ) and θₘ = 1/max(λ), for the eigenvalues λ of GᴴG.
+        prior, residual: x and y − G·x.
+        filtered, direction: γ and Gᴴγ.
+    """
+
+    operator: Operator
+    system: Operator | Banded
+    noise_var: Tensor
+    step: Tensor
+    memory_step: Tensor
+    prior: Tensor
+    residual: Tensor
+    filtered: Tensor | None = None
+    direction: Tensor | None = None
+
+
+class CDMAMP(Equaliser):
+    """A gradient step and the mapper's posterior mean in turn (Wang et al. 2026, eqs. 8 to 14).
+
+    With r = y − G·x, each iteration is p = x + θ·Gᴴγ, τ = σ² + ‖r‖²/N and
+    x ← x + damping·(E[x | p, τ] − x). Nothing is orthogonalised; for that, see :class:`MAMP`.
+
+    Args:
+        memory: γ ← γ + θₘ·(r − GGᴴγ), in place of γ = r.
+        bandwidth: keep only this many diagonals on each side of Uᴴ·H·U. The default keeps all,
+            and is matrix-free.
+    """
+
+    def __init__(
+        self,
+        iterations: int = 50,
+        damping: float = 0.6,
+        *,
+        memory: bool = True,
+        bandwidth: int | None = None,
+    ) -> None:
+        super().__init__()
+        require_range("iterations", iterations, 1, 10_000)
+        require_range("damping", damping, 1e-3, 1)
+        require_range("bandwidth", bandwidth or 0, 0, MAX_DENSE)
+        self.iterations, self.damping = iterations, damping
+        self.memory, self.bandwidth = memory, bandwidth
+
+    def equalise(
+        self, received: Tensor, operator: Operator, noise_var: Tensor, mapper: Mapper
+    ) -> tuple[Tensor, Tensor]:
+        state = self._start(received, operator, noise_var)
+        for index in range(self.iterations - 1):
+            self._denoise(state, index, *self._linear(state, index), mapper)
+            state.residual = received - state.system.apply(state.prior)
+        return self._linear(state, self.iterations - 1)
+
+    def _start(self, received: Tensor, operator: Operator, noise_var: Tensor) -> State:
+        gains = operator.eigenvalues().clamp(min=MIN_VARIANCE)
+        return State(
+            operator,
+            operator if self.bandwidth is None else Banded(operator, self.bandwidth),
+            noise_var,
+            step=operator.mean(gains).reciprocal(),
+            memory_step=gains.amax(operator.axes, keepdim=True).reciprocal(),
+            prior=received.new_zeros(*received.shape[:-1], operator.symbols),
+            residual=received,
+        )
+
+    def _filter(self, state: State) -> Tensor:
+        """γ."""
+        if not self.memory:
+            return state.residual
+        if state.filtered is None or state.direction is None:
+            state.filtered = state.memory_step * state.residual
+        else:
+            unexplained = state.residual - state.system.apply(state.direction)
+            state.filtered = torch.addcmul(state.filtered, state.memory_step, unexplained)
+        return state.filtered
+
+    def _linear(self, state: State, index: int) -> tuple[Tensor, Tensor]:
+        """p and τ."""
+        state.direction = state.system.adjoint(self._filter(state))
+        variance = state.noise_var + state.operator.mean(mean_power(state.residual))
+        return torch.addcmul(state.prior, state.step, state.direction), variance
+
+    def _denoise(
+        self, state: State, index: int, estimate: Tensor, variance: Tensor, mapper: Mapper
+    ) -> None:
+        mean, _ = mapper.posterior(estimate, variance)
+        state.prior = torch.add(state.prior, mean - state.prior, alpha=self.damping)
+
+    def check(self, operator: Operator, mapper: Mapper) -> None:
+        require(
+            self.bandwidth is None or _system_size(operator) <= MAX_DENSE,
+            f"detector.bandwidth forms a matrix of size {_system_size(operator)} "
+            f"(limit {MAX_DENSE}): use bandwidth=null",
+        )
+
+    def footprint(self, operator: Operator, mapper: Mapper) -> int:
+        if self.bandwidth is not None:
+            return _system_size(operator)
+        return 4 if operator.has_known_spectrum else operator.symbols
+
+
+def _system_size(operator: Operator) -> int:
+    return operator.symbols * (operator.waveform.blocks if operator.waveform.spans_blocks else 1)

@@ -107,5 +107,3 @@ class NormalEquations:
         matched = waveform.modulate(matched) if waveform.spans_blocks else matched
         step = times_adjoint(factor, times(factor, matched))
         return waveform.demodulate(step) if waveform.spans_blocks else step, factor, loading
-
-

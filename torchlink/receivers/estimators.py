@@ -128,7 +128,9 @@ class SplineEstimator(PilotEstimator):
         weights = CubicSpline(knots, values, bc_type=boundary)(np.arange(pilots.size)).T
         prior = _prior(waveform, channel)
         self.noise_gain = float(np.sum(weights**2) / pilots.size)
-        self.bias = float(np.sum(abs(prior[:, pilots.carriers] @ weights - prior) ** 2) / pilots.size)
+        self.bias = float(
+            np.sum(abs(prior[:, pilots.carriers] @ weights - prior) ** 2) / pilots.size
+        )
         self.store_index("weights", torch.from_numpy(weights).to(self.anchor))
 
     def interpolate(self, at_pilots: Tensor, noise_var: Tensor) -> tuple[Tensor, Tensor]:

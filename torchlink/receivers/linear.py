@@ -68,23 +68,29 @@ class LMMSE(Equaliser):
     def equalise(
         self, received: Tensor, operator: Operator, noise_var: Tensor, mapper: Mapper
     ) -> tuple[Tensor, Tensor]:
-        if _one_tap_is_exact(operator, mapper):
-            return one_tap(received, operator, noise_var)
-        equations = NormalEquations(operator, noise_var)
-        if mapper.uses_covariance:
-            return equations.extrinsic_groups(received, mapper)
-        return equations.extrinsic(received, torch.ones_like(noise_var))
+        return lmmse(received, operator, noise_var, mapper, mapper.uses_covariance)
 
     def check(self, operator: Operator, mapper: Mapper) -> None:
-        if not _one_tap_is_exact(operator, mapper):
+        if not _one_tap_is_exact(operator, mapper.uses_covariance):
             require_dense(operator, "lmmse")
 
     def footprint(self, operator: Operator, mapper: Mapper) -> int:
-        return 1 if _one_tap_is_exact(operator, mapper) else dense_footprint(operator)
+        return (
+            1 if _one_tap_is_exact(operator, mapper.uses_covariance) else dense_footprint(operator)
+        )
 
 
-def _one_tap_is_exact(operator: Operator, mapper: Mapper) -> bool:
+def lmmse(
+    received: Tensor, operator: Operator, noise_var: Tensor, mapper: Mapper, covariance: bool
+) -> tuple[Tensor, Tensor]:
+    if _one_tap_is_exact(operator, covariance):
+        return one_tap(received, operator, noise_var)
+    equations = NormalEquations(operator, noise_var)
+    if covariance:
+        return equations.extrinsic_groups(received, mapper)
+    return equations.extrinsic(received, torch.ones_like(noise_var))
+
+
+def _one_tap_is_exact(operator: Operator, covariance: bool) -> bool:
     uncorrelated = operator.waveform.per_bin or operator.frequency_response().shape[-2:] == (1, 1)
-    return operator.is_diagonal and (uncorrelated or not mapper.uses_covariance)
-
-
+    return operator.is_diagonal and (uncorrelated or not covariance)

@@ -53,9 +53,7 @@ class MAMP(Equaliser):
         return best, best_variance
 
     def footprint(self, operator: Operator, mapper: Mapper) -> int:
-        structured = operator.waveform.per_bin or operator.symbols == operator.waveform.size
-        matrix_free = structured and operator.waveform.users == 1
-        return self.iterations // 4 + (8 if matrix_free else operator.symbols)
+        return self.iterations // 4 + (4 if operator.has_known_spectrum else operator.symbols)
 
 
 class _MemoryFilter:

@@ -33,7 +33,7 @@ class OAMP(Equaliser):
         damping: the weight of the new prior mean and variance against the old.
     """
 
-    def __init__(self, iterations: int = 10, damping: float = 0.8) -> None:
+    def __init__(self, iterations: int = 10, damping: float = 0.7) -> None:
         super().__init__()
         require_range("iterations", iterations, 1, 1000)
         require_range("damping", damping, 1e-3, 1)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import MAX_DENSE, require
-from torchlink._tensors import put, take
+from torchlink._tensors import abs2, put, take
 from torchlink.channels import Realisation
 from torchlink.channels.realisation import unit_vectors
 from torchlink.transforms.fourier import dft
@@ -64,11 +64,16 @@ class Operator:
         """Whether the frequency response alone diagonalises GᴴG."""
         return self.channel.rank == 1 and self._fills_its_bins
 
+    @property
+    def has_known_spectrum(self) -> bool:
+        """Whether :meth:`eigenvalues` needs no matrix."""
+        return self._fills_its_bins
+
     def eigenvalues(self) -> Tensor:
         """Values ``[..., blocks, any]`` distributed as the eigenvalues of GᴴG."""
-        if not self._fills_its_bins:
+        if not self.has_known_spectrum:
             return torch.linalg.eigvalsh(self.gram()).clamp(min=0)
-        gains, size = self.channel.local_gains(), self.waveform.size
+        gains, size = self._local_gains(), self.waveform.size
         if self.symbols == size or self.frequency_response().shape[-1] == 1:
             return gains
         instants = gains.unflatten(-1, (-1, size)).movedim(-2, 0)
@@ -106,6 +111,9 @@ class Operator:
         """The mean over each linear system, with the axes kept."""
         return values.mean(self.axes, keepdim=True)
 
+    def _local_gains(self) -> Tensor:
+        return self.channel.local_gains()
+
     @property
     def _fills_its_bins(self) -> bool:
         return self.waveform.per_bin or self.symbols == self.waveform.size
@@ -129,8 +137,12 @@ class MultiUserOperator(Operator):
     def leakage(self) -> Tensor:
         return self.channel.leakage().mean(-3)
 
-    def eigenvalues(self) -> Tensor:
-        return torch.linalg.eigvalsh(self.gram()).clamp(min=0)
+    @property
+    def has_known_spectrum(self) -> bool:
+        return self.is_diagonal
+
+    def _local_gains(self) -> Tensor:
+        return abs2(self.frequency_response())
 
     @property
     def _fills_its_bins(self) -> bool:

@@ -106,7 +106,9 @@ class Waveform(Layer, ABC):
             else:
                 holds = _close(self.modulate(x.roll(1, 0)), samples.roll(1, 0))
                 holds = holds and _close(self.modulate(x[:1]), samples[:1])
-            require(holds, f"{name} must treat each block by itself, or be a Zak form (spans_blocks)")
+            require(
+                holds, f"{name} must treat each block by itself, or be a Zak form (spans_blocks)"
+            )
 
     def _power_map(self, like: Tensor) -> Tensor:
         """|F·U|², ``[symbols, size]``."""

@@ -1,0 +1,8 @@
+_target_: torchlink.channels.load_channel
+path: null
+speed_kmh: null  # 120 for a delay profile; measured taps stand still
+carrier_ghz: 28
+variable: null
+normalise: true
+min_lag: -6
+max_lag: null

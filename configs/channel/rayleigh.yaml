@@ -1,0 +1,2 @@
+_target_: torchlink.channels.Rayleigh
+taps: 1

@@ -1,0 +1,8 @@
+_target_: torchlink.channels.TDL
+profile: C
+delay_spread_ns: 100
+speed_kmh: 120
+carrier_ghz: 28
+min_lag: -6
+max_lag: null
+tolerance: 1e-6

@@ -1,0 +1,3 @@
+_target_: torchlink.coding.Polar
+k: 64
+n: 128

@@ -1,0 +1,100 @@
+# docs/configuration.md explains every key.
+defaults:
+  - _self_
+  - mapper: qam
+  - spreading: gram_schmidt
+  - waveform: ofdm
+  - channel: tdl
+  - detector: lmmse
+  - csi: auto
+  - pilots: none
+  - slm: none
+  - code: none
+  - frontend: none
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+description: null
+task: ber
+budget: quick
+seed: 0
+output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S}
+
+snr_db: [0, 5, 10, 15, 20, 25, 30]
+ebn0_db: null
+stop:
+  precision: ${by_budget:0.3,0.1,0.03}
+  max_frames: ${by_budget:16,10000,1000000}
+
+shared_channel: false
+code_index_bits: false
+charge_prefix: false
+weights: null
+
+oversampling: 4
+include_prefix: false
+
+curves: {}
+sweep: {}
+only: null
+label: null
+theory: null
+overlay: []
+figures: {}
+reference: null
+runs: []
+
+train:
+  loss: {cross_entropy: 1, union_bound: 0, capacity: 0, papr: 0}
+  snr_db: [10, 20]
+  ebn0_db: null
+  steps: ${by_budget:4,400,4000}
+  frames: 16
+  learning_rate: 0.03
+  clip_norm: 1
+  validations: 10
+  validation_frames: 64
+  link: {}
+weights_from: null
+pick: {rank: null, by: ber, draws: 100, ebn0_db: 10, frames: 1024}
+
+device: auto
+dtype: float32
+compile: false
+threads: null
+workers: 1
+nodes: 1
+
+hydra:
+  output_subdir: null
+  run:
+    dir: .
+  sweep:
+    dir: ${output_dir}
+  help:
+    template: |
+      torchlink: differentiable link-level simulation
+
+        torchlink experiment=quickstart
+        torchlink waveform=otfs channel.speed_kmh=500 snr_db=[10,20] output_dir=out
+        torchlink -m experiment=quickstart channel.speed_kmh=0,120,500
+
+      Experiments (experiment=NAME or a path to a YAML file; budget=smoke, quick or full):
+      ${list_options:experiment}
+
+      Groups (GROUP=OPTION, then GROUP.KEY=VALUE):
+        mapper     ${list_options:mapper}
+        spreading  ${list_options:spreading}
+        waveform   ${list_options:waveform}
+        channel    ${list_options:channel}
+        detector   ${list_options:detector}
+        csi        ${list_options:csi}
+        pilots     ${list_options:pilots}
+        slm        ${list_options:slm}
+        code       ${list_options:code}
+        frontend   ${list_options:frontend}
+
+      Tasks (task=NAME): ber, papr, train, complexity, efficiency, plot
+
+      Add "--cfg job" to a command to see all its keys; --hydra-help lists Hydra's own flags.

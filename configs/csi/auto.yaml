@@ -1,0 +1,2 @@
+# fresh without pilots, lmmse with them
+_target_: null

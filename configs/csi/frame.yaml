@@ -1,0 +1,2 @@
+_target_: torchlink.receivers.FrameCSI
+source: mean

@@ -1,0 +1,2 @@
+_target_: torchlink.receivers.LMMSEEstimator
+index_rule: auto

@@ -1,0 +1,3 @@
+_target_: torchlink.receivers.SplineEstimator
+index_rule: auto
+boundary: not-a-knot

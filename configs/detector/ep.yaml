@@ -1,0 +1,3 @@
+_target_: torchlink.receivers.EP
+iterations: 8
+damping: 0.8

@@ -1,0 +1,3 @@
+_target_: torchlink.receivers.MAMP
+iterations: 30
+damping_length: 3

@@ -1,0 +1,3 @@
+_target_: torchlink.receivers.OAMP
+iterations: 10
+damping: 0.7

@@ -1,0 +1,5 @@
+_target_: torchlink.receivers.UnrolledCDMAMP
+layers: 10
+damping: 0.6
+memory: true
+weights: null

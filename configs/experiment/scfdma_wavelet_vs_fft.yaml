@@ -1,0 +1,29 @@
+# @package _global_
+defaults:
+  - override /mapper: spim
+  - override /waveform: sc_fdma
+  - override /channel: rayleigh
+
+description: "Wavelet SC-FDMA paper, Fig. 9: the Haar transform against the FFT"
+mapper: {n: 16, k: 2, order: 64, rule: two_stage}
+waveform: {cp: 16, blocks: 1}
+channel: {taps: 6}
+ebn0_db: [10, 15, 20, 25, 30, 35, 40]
+stop:
+  max_frames: ${by_budget:4,24576,1000000}
+
+curves:
+  haar_paper: {label: Haar, shared_channel: true, detector: per_user}
+  fft_paper: {label: FFT, waveform: {transform: dft}, shared_channel: true, detector: per_user}
+  haar_shared: {label: Haar, shared_channel: true}
+  fft_shared: {label: FFT, waveform: {transform: dft}, shared_channel: true}
+  haar: {label: Haar}
+  fft: {label: FFT, waveform: {transform: dft}}
+
+figures:
+  ber:
+    groups:
+      Shared channel, paper's MMSE: [haar_paper, fft_paper]
+      Shared channel, LMMSE: [haar_shared, fft_shared]
+      Own channels, joint LMMSE: [haar, fft]
+    gain: {at: 1e-3, over: fft}

@@ -1,0 +1,9 @@
+_target_: torchlink.frontend.FrontEnd
+clip_db: null
+clip: envelope
+dac_bits: null
+adc_bits: null
+full_scale_db: 12
+backoff_db: null
+smoothness: 2
+oversampling: 1

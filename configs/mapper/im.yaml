@@ -1,0 +1,10 @@
+_target_: torchlink.mapping.IndexMapper
+n: 4
+k: 2
+order: 4
+constellation: qam
+patterns: combinadic
+mapping: "on"
+interleaved: false
+rule: auto
+max_log: false

@@ -1,0 +1,4 @@
+_target_: torchlink.mapping.PSK
+order: 8
+max_log: false
+trainable: false

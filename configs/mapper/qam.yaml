@@ -1,0 +1,4 @@
+_target_: torchlink.mapping.QAM
+order: 4
+max_log: false
+trainable: false

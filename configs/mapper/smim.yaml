@@ -1,0 +1,11 @@
+_target_: torchlink.mapping.IndexMapper
+n: 8
+k: ${.n}
+order: 2
+num_matrices: 2
+spreading: ${spreading}
+despread: inverse
+constellation: qam
+interleaved: false
+rule: auto
+max_log: false

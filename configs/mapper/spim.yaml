@@ -1,0 +1,13 @@
+_target_: torchlink.mapping.IndexMapper
+n: 8
+k: 1
+order: 64
+num_matrices: 1
+spreading: ${spreading}
+despread: inverse
+constellation: qam
+patterns: lexicographic
+mapping: "on"
+interleaved: false
+rule: auto
+max_log: false

@@ -1,0 +1,3 @@
+_target_: torchlink.waveforms.PilotCodes
+spacing: 4
+offset: null

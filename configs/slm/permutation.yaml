@@ -1,0 +1,9 @@
+_target_: torchlink.frontend.SLM
+candidates: 8
+phases: 4
+permute: true
+blind: false
+oversampling: ${oversampling}
+trainable: false
+seed: 0
+weights: null

@@ -1,0 +1,4 @@
+_target_: torchlink.mapping.MatrixFile
+path: null
+variable: null
+matrix_axis: null

@@ -1,0 +1,4 @@
+_target_: torchlink.mapping.Learned
+start:
+  _target_: torchlink.mapping.GramSchmidt
+  seed: 0

@@ -1,0 +1,2 @@
+_target_: torchlink.mapping.Unbiased
+rotate: false

@@ -1,0 +1,7 @@
+_target_: torchlink.waveforms.AFDM
+size: 64
+cp: 32
+blocks: 16
+spacing_khz: 120
+alpha: ${doppler_bins:}  # the largest Doppler shift in spacings, rounded up; at least 1
+c2: null

@@ -1,0 +1,6 @@
+_target_: torchlink.waveforms.OTFS
+size: 64
+cp: 32
+blocks: 16
+spacing_khz: 120
+form: zak

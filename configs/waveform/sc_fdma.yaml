@@ -1,0 +1,11 @@
+_target_: torchlink.waveforms.SCFDMA
+size: 64
+cp: 32
+blocks: 16
+spacing_khz: 120
+users: 2
+transform: dwt
+wavelet: haar
+levels: null
+allocation: interleaved
+precode: true

@@ -1,0 +1,7 @@
+_target_: torchlink.waveforms.WHTOFDM
+size: 64
+cp: 32
+blocks: 16
+spacing_khz: 120
+wht: after
+guard: 0

@@ -1,0 +1,5 @@
+_target_: torchlink.waveforms.WHTDM
+size: 64
+cp: 32
+blocks: 16
+spacing_khz: 120

@@ -1,0 +1,142 @@
+"""The config files: their groups, options, experiments and resolvers."""
+
+import math
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import yaml
+from hydra.core.config_store import ConfigStore
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from omegaconf import DictConfig, OmegaConf
+
+from torchlink._checks import require, require_choice, suggest
+from torchlink._files import read_text
+from torchlink.channels.doppler import doppler_hz
+
+Config = dict[str, Any]
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+# Inside the package in a wheel, beside it in a clone.
+CONFIG_DIR = (
+    _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+)
+GROUPS = (
+    "mapper", "spreading", "waveform", "channel", "detector",
+    "csi", "pilots", "slm", "code", "frontend",
+)  # fmt: skip
+BUDGETS = ("smoke", "quick", "full")
+
+
+@dataclass
+class Catalogue:
+    """The folders that Hydra searches, and the option it chose in each group."""
+
+    folders: list[Path]
+    choices: dict[str, Any]
+    _loaded: dict[tuple[str, str], Config] = field(default_factory=dict)
+
+    def options(self, group: str) -> dict[str, Path]:
+        files = (file for folder in self.folders[::-1] for file in (folder / group).glob("*.yaml"))
+        return {file.stem: file for file in sorted(files, key=lambda file: file.stem)}
+
+    def load(self, group: str, option: str) -> Config:
+        if (group, option) not in self._loaded:
+            options = self.options(group)
+            require_choice(group, option, options)
+            self._loaded[group, option] = read_yaml(options[option])
+        return self._loaded[group, option]
+
+
+def read_yaml(path: str | Path) -> Config:
+    try:
+        content: Any = OmegaConf.to_container(OmegaConf.create(read_text(path)))
+    except yaml.YAMLError as error:
+        raise ValueError(f"{path}: not valid YAML: {' '.join(str(error).split())}") from None
+    require(isinstance(content, dict) and bool(content), f"{path}: must hold keys with values")
+    return content
+
+
+def store_experiment(path: str) -> str:
+    """Make a user's file an option of ``experiment``, and return its name.
+
+    Beside Hydra's ``defaults`` list, the file may choose an option as a curve does.
+    """
+    content = read_yaml(path)
+    defaults = content.setdefault("defaults", [])
+    for group in GROUPS:
+        if isinstance(content.get(group), str):
+            content[group] = {"use": content[group]}
+        if isinstance(content.get(group), dict) and "use" in content[group]:
+            defaults.insert(len(defaults), {f"override /{group}": content[group].pop("use")})
+    if "_self_" not in defaults:
+        defaults.insert(0, "_self_")
+    name = re.sub(r"\W", "_", Path(path).stem, flags=re.ASCII) + "_file"
+    ConfigStore.instance().store(name, content, group="experiment", package="_global_")
+    return name
+
+
+def register_resolvers() -> None:
+    def by_budget(*values: Any, _root_: DictConfig) -> Any:
+        require_choice("budget", _root_.budget, BUDGETS)
+        return values[BUDGETS.index(_root_.budget)]
+
+    def doppler_bins(*, _root_: DictConfig) -> int:
+        speed, carrier = (_root_.channel.get(key) or 0 for key in ("speed_kmh", "carrier_ghz"))
+        return max(1, math.ceil(doppler_hz(speed, carrier) / (_root_.waveform.spacing_khz * 1e3)))
+
+    def list_options(group: str) -> str:
+        options = Catalogue([CONFIG_DIR], {}).options(group)
+        if group != "experiment":
+            return ", ".join(options)
+        return "\n".join(f"  {name:26}{read_yaml(f)['description']}" for name, f in options.items())
+
+    for resolver in (by_budget, doppler_bins, list_options):
+        OmegaConf.register_new_resolver(resolver.__name__, resolver, replace=True)
+
+
+def explain(error: Exception, arguments: list[str]) -> str:
+    """One line on what went wrong, with the likely fix for a mistyped name."""
+    message = str(error)
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename or 'output_dir'}: {error.strerror}"
+    if isinstance(error, MissingConfigException) and error.missing_cfg_file and error.options:
+        group, _, option = error.missing_cfg_file.rpartition("/")
+        return f"{group}={option} is unknown: {suggest(option, error.options)}"
+    if isinstance(error, OverrideParseException):
+        return f"cannot read '{error.override}': write key=value, and quote a value with commas"
+    if isinstance(error, HydraException):
+        if unknown := re.match(r"Could not override '([\w.]+)'", message):
+            return _explain_key(unknown[1], arguments)
+        if ambiguous := re.match(r"Ambiguous value for argument '([^=]+)=(.*)'", message):
+            return f"{ambiguous[1]}={ambiguous[2]}: write [{ambiguous[2]}] for a list, or add -m"
+        message += f": {error.__cause__}" if error.__cause__ else ""
+    return " ".join(message.split("\n    full_key")[0].split())
+
+
+def _explain_key(key: str, arguments: list[str]) -> str:
+    catalogue, config = Catalogue([CONFIG_DIR], {}), read_yaml(CONFIG_DIR / "config.yaml")
+    chosen = {g: o for entry in config.pop("defaults")[1:] for g, o in dict(entry).items()}
+    given = dict(argument.partition("=")[::2] for argument in arguments)
+    if given.get("experiment") in catalogue.options("experiment"):
+        for entry in catalogue.load("experiment", given["experiment"]).get("defaults", []):
+            chosen |= {name.removeprefix("override /"): o for name, o in dict(entry).items()}
+    *parents, name = key.split(".")
+    if parents and parents[0] in GROUPS:
+        group = parents[0]
+        option = given.get(group, chosen[group])
+        keys = {o: read_yaml(file) for o, file in catalogue.options(group).items()}
+        if owners := [o for o in keys if name in keys[o] and o != option]:
+            return f"{key} is not a key of {group}={option}: choose {group}={' or '.join(owners)}"
+        return f"{key} is unknown: {suggest(name, set(keys.get(option, {})) - {'_target_'})}"
+    section: Any = {**config, **dict.fromkeys(chosen)}
+    for parent in parents:
+        if not isinstance(section.get(parent), dict):
+            return f"{key} is unknown: {suggest(parent, section)}"
+        section = section[parent]
+    if not parents:
+        inside = [f"{g}.{k}" for g in GROUPS for k in catalogue.load(g, given.get(g, chosen[g]))]
+        if found := [each for each in inside if each.partition(".")[2] in (name, *name.split("_"))]:
+            return f"{key} is unknown: did you mean {' or '.join(found)}?"
+    return f"{key} is unknown: {suggest(name, section)}; to add a new key, write +{key}"

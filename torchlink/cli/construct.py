@@ -1,0 +1,127 @@
+"""From a piece of config to an object, with every key and value checked first."""
+
+import collections.abc
+import importlib
+import inspect
+import math
+import sys
+import types
+import typing
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Literal, TypeVar
+
+from torchlink._checks import require, suggest
+from torchlink.cli.catalogue import Config
+
+Built = TypeVar("Built")
+
+WORDS = {int: "a whole number", float: "a number", bool: "true or false", str: "text"}
+
+
+def construct(key: str, config: Any, **context: Any) -> Any:
+    """The object that ``config["_target_"]`` names, or None if it names none.
+
+    ``context`` holds objects already built. The target gets those that it has arguments for.
+    """
+    require(isinstance(config, dict), f"{key}={config}: expected keys with values")
+    values = dict(config)
+    name = values.pop("_target_", None)
+    if name is None:
+        require(not values, f"{key}.{next(iter(values), '')} is set, but no {key} is chosen")
+        return None
+    return call(key, locate(key, name), values, **context)
+
+
+def call(key: str, target: Callable[..., Built], values: Config, **context: Any) -> Built:
+    require(isinstance(values, dict), f"{key}={values}: expected keys with values")
+    parameters, arguments = parameters_of(target), {}
+    for name, value in values.items():
+        require(accepts(target, name), f"{key}.{name} is unknown: {suggest(name, parameters)}")
+        if isinstance(value, dict) and "_target_" in value:
+            arguments[name] = construct(name if name == "spreading" else f"{key}.{name}", value)
+        else:
+            kind = parameters[name].annotation if name in parameters else Any
+            arguments[name] = checked(f"{key}.{name}", value, kind)
+    arguments = {name: each for name, each in context.items() if name in parameters} | arguments
+    for name, parameter in parameters.items():
+        if parameter.default is parameter.empty and not _is_variadic(parameter):
+            key_name = name if name in context else f"{key}.{name}"
+            require(arguments.get(name) is not None, f"{key} needs a value for {key_name}")
+    try:
+        return target(**arguments)
+    except ValueError as error:
+        first = str(error).partition("=")[0]
+        raise ValueError(f"{key}.{error}" if first in values else f"{key}: {error}") from error
+
+
+def locate(key: str, name: Any) -> Callable[..., Any]:
+    """Import ``module.Class``; the module may lie in the working directory."""
+    module, _, attribute = str(name).rpartition(".")
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))
+    try:
+        return getattr(importlib.import_module(module), attribute)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise ValueError(
+            f"{key}._target_={name} cannot be imported ({error}): give module.Class, for a module "
+            "in this folder or on PYTHONPATH"
+        ) from error
+
+
+def parameters_of(target: Callable[..., Any]) -> dict[str, inspect.Parameter]:
+    try:
+        return dict(inspect.signature(target, eval_str=True).parameters)
+    except NameError:  # an annotation that is imported for type checkers only
+        return dict(inspect.signature(target).parameters)
+
+
+def accepts(target: Callable[..., Any], name: str) -> bool:
+    parameters = parameters_of(target)
+    return name in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+
+
+def checked(key: str, value: Any, kind: Any) -> Any:
+    """``value`` as the annotation ``kind`` wants it: 1e6 for an int, say, or "ZF" for "zf"."""
+    options = typing.get_args(kind) if _is_union(kind) else (kind,)
+    if value is None and type(None) in options:
+        return None
+    wanted = []
+    for option in options:
+        origin, inner = typing.get_origin(option), typing.get_args(option)
+        if origin is Literal:
+            # YAML reads on and off as booleans.
+            text = ("off", "on")[value] if isinstance(value, bool) else str(value).lower()
+            if text in inner:
+                return text
+            wanted.append(f"one of {', '.join(inner)}")
+        elif origin in (list, collections.abc.Sequence):
+            if isinstance(value, list):
+                return [checked(key, item, inner[0]) for item in value]
+            wanted.append("a list in [brackets]")
+        elif origin is dict:
+            if isinstance(value, dict):
+                return {str(k): checked(f"{key}.{k}", v, inner[1]) for k, v in value.items()}
+            wanted.append("keys with values in {braces}")
+        elif option in WORDS:
+            if _fits(value, option):
+                return option(value)
+            wanted.append(WORDS[option])
+        elif len(options) == 1:
+            return value
+    raise ValueError(f"{key}={'null' if value is None else value}: give {' or '.join(wanted)}")
+
+
+def _fits(value: Any, kind: type) -> bool:
+    number = isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
+    if kind is int:
+        return number and value == int(value)
+    return number if kind is float else isinstance(value, kind) or (kind is str and number)
+
+
+def _is_union(kind: Any) -> bool:
+    return typing.get_origin(kind) in (typing.Union, types.UnionType)
+
+
+def _is_variadic(parameter: inspect.Parameter) -> bool:
+    return parameter.kind in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)

@@ -1,0 +1,152 @@
+"""The files of a run, and what it prints."""
+
+import dataclasses
+import importlib.metadata
+import io
+import platform
+import warnings
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+from omegaconf import OmegaConf
+from rich.console import Console
+
+from torchlink import __version__
+from torchlink._files import write_atomically
+from torchlink.cli.plan import AXES
+from torchlink.cli.study import PAPR_POINT, Series, Study
+from torchlink.link import Link
+from torchlink.mapping import IndexMapper
+from torchlink.reporting.figure import FigureSpec, draw_figure, save_figure
+from torchlink.reporting.gains import gain_rows
+from torchlink.reporting.reference import read_reference
+from torchlink.reporting.terminal import print_table
+from torchlink.simulation.folder import Record, read_records, write_description, write_records
+from torchlink.simulation.monte_carlo import Row
+from torchlink.simulation.tables import write_rows
+from torchlink.simulation.workers import Workers
+
+Tables = dict[str, list[Row]]
+
+PACKAGES = ("torch", "numpy", "scipy", "hydra-core", "lightning", "PyWavelets")
+
+
+class Outputs:
+    def __init__(self, study: Study) -> None:
+        self.study, self.plan, self.folder = study, study.plan, study.plan.folder
+        self.direct: dict[str, Tables] = defaultdict(dict)
+        self.trained: list[Row] = []
+        self._known_rows: dict[tuple[str, str], tuple[int, list[Row]]] = {}
+        path = self.plan.config["reference"]
+        self.reference = read_reference(str(path), list(self.plan.figures.values())) if path else []
+
+    def open(self, workers: Workers) -> dict[str, Record]:
+        """The counts that the folder has. Nothing is written unless they belong to this run."""
+        plan = self.plan
+        wanted = {series.curve.key: series.identity for series in self.study.series}
+        figures = [f"{name}.{suffix}" for name in plan.figures for suffix in ("png", "pdf")]
+        outputs = [
+            "results.csv",
+            "config.yaml",
+            "weights.pt",
+            "last.ckpt",
+            "matrices.npy",
+            *figures,
+        ]
+        records = read_records(self.folder, wanted, plan.main, outputs)
+        write_records(self.folder, plan.main, records)
+        versions = {name: importlib.metadata.version(name) for name in PACKAGES}
+        description = {
+            "versions": {"torchlink": __version__, "python": platform.python_version(), **versions},
+            "seed": plan.config["seed"],
+            "device": str(workers.device),
+            "workers": workers.processes,
+            "results": plan.main,
+            "swept": plan.swept,
+            "figures": {name: dataclasses.asdict(spec) for name, spec in plan.figures.items()},
+        }
+        write_description(self.folder, description)
+        write_atomically(self.folder / "config.yaml", OmegaConf.to_yaml(plan.config))
+        return records
+
+    def add_direct(self, series: Series) -> None:
+        self.direct[series.curve.key] = {
+            table: series.direct_rows(table) for table in series.tables
+        }
+
+    def add_training(self, name: str, link: Link, log: list[Row], folder: Path) -> None:
+        label = self.plan.unswept[name].config["label"] or name
+        self.trained += [{"curve": name, "label": str(label), **row} for row in log]
+        if isinstance(link.mapper, IndexMapper) and link.mapper.matrices is not None:
+            buffer = io.BytesIO()
+            np.save(buffer, link.mapper.matrices().detach().cpu().numpy())
+            write_atomically(folder / "matrices.npy", buffer.getvalue())
+
+    def save(self, records: dict[str, Record]) -> Tables:
+        write_records(self.folder, self.plan.main, records)
+        tables: Tables = defaultdict(list)
+        for series in self.study.series:
+            for table, rows in self.direct[series.curve.key].items():
+                tables[table] += series.labelled(rows)
+            record = records[series.curve.key]
+            # Points of earlier runs stay in the table, whether or not this run asks for them.
+            for point in sorted(record.points, key=lambda p: 0.0 if p == PAPR_POINT else float(p)):
+                tables["papr" if point == PAPR_POINT else "ber"] += self._rows(
+                    series, record, point
+                )
+        for table, rows in tables.items():
+            if rows:
+                write_rows(self.folder / table_file(table, self.plan.main), rows)
+        return tables
+
+    def finish(self, records: dict[str, Record]) -> None:
+        plan, console = self.plan, Console(markup=False, highlight=False)
+        tables = self.save(records)
+        if self.trained:
+            tables["training"] = self.trained
+            write_rows(self.folder / table_file("training", plan.main), self.trained)
+        tables["gains"] = [
+            {"figure": name, **row}
+            for name, spec in plan.figures.items()
+            if spec.gain
+            for row in gain_rows(tables[spec.data], spec, plan.swept)
+        ]
+        if tables["gains"]:
+            write_rows(self.folder / "gains.csv", tables["gains"])
+        axes = [axis for axis in AXES if any(curve.axis == axis for curve in plan.curves)]
+        for table, rows in tables.items():
+            print_table(console, table, rows, ["figure", *plan.swept, *axes])
+        save_figures(plan.figures, tables, plan.swept, self.reference, self.folder, console)
+
+    def _rows(self, series: Series, record: Record, point: str) -> list[Row]:
+        counts, key = record.points[point], (series.curve.key, point)
+        if self._known_rows.get(key, (0, []))[0] != counts.frames:
+            rows = series.labelled(series.meter(point).rows(counts, series.stop))
+            self._known_rows[key] = counts.frames, rows
+        return self._known_rows[key][1]
+
+
+def table_file(table: str, main: str) -> str:
+    return "results.csv" if table == main else "loss.csv" if table == "training" else f"{table}.csv"
+
+
+def save_figures(
+    specs: dict[str, FigureSpec],
+    tables: Tables,
+    swept: list[str],
+    reference: list[Row],
+    folder: Path,
+    console: Console,
+) -> None:
+    console.print(f"saved in {folder}", soft_wrap=True)
+    names = list(dict.fromkeys(row["curve"] for row in reference))
+    for name, spec in specs.items():
+        if not spec.select(tables.get(spec.data, [])):
+            continue
+        groups = spec.groups and {title: curves + names for title, curves in spec.groups.items()}
+        shown = dataclasses.replace(spec, curves=spec.curves and spec.curves + names, groups=groups)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Data has no positive values")
+            save_figure(draw_figure(tables[spec.data] + reference, shown, swept), folder, name)
+        console.print(f"figure {folder / name}.png (and .pdf)", soft_wrap=True)

@@ -1,0 +1,246 @@
+"""From a composed config to the list of everything that a run will measure."""
+
+import itertools
+import math
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from omegaconf import OmegaConf
+
+from torchlink._checks import require, require_choice, require_range, suggest
+from torchlink.cli.catalogue import BUDGETS, CONFIG_DIR, GROUPS, Catalogue, Config, read_yaml
+from torchlink.cli.construct import call, checked
+from torchlink.cli.overrides import Variant, flattened
+from torchlink.reporting.figure import DEFAULT_AXES, FigureSpec
+
+TASKS = {
+    "ber": "ber",
+    "papr": "papr",
+    "train": "ber",
+    "complexity": "complexity",
+    "efficiency": "efficiency",
+}
+THEORIES = ("closed_form", "union_bound", "matched_filter")
+AXES = ("snr_db", "ebn0_db")
+# These belong to the run as a whole; every other key may differ between curves.
+RUN_KEYS = (
+    "description", "task", "curves", "only", "overlay", "figures", "reference", "runs",
+    "output_dir", "device", "workers", "nodes", "threads",
+)  # fmt: skip
+MAX_POINTS = 10_000
+
+
+@dataclass
+class Curve:
+    """One named curve at one setting of the swept keys, with its config resolved."""
+
+    name: str
+    swept: dict[str, Any]
+    config: Config
+    variant: Variant
+    optional: bool = False  # an overlay, dropped where its theory does not hold
+
+    @property
+    def key(self) -> str:
+        return " ".join([self.name, *(f"{key}={value}" for key, value in self.swept.items())])
+
+    @property
+    def axis(self) -> str:
+        return "snr_db" if self.config["ebn0_db"] is None else "ebn0_db"
+
+    @property
+    def columns(self) -> dict[str, Any]:
+        swept = {
+            k: v if isinstance(v, int | float | str) else str(v) for k, v in self.swept.items()
+        }
+        return {"curve": self.name, **swept}
+
+
+@dataclass
+class Plan:
+    """
+    Attributes:
+        config: the resolved base config.
+        unswept: each curve before the sweep, which is the link that training sees.
+        main: the table that goes into ``results.csv``.
+    """
+
+    config: Config
+    curves: list[Curve]
+    unswept: dict[str, Curve]
+    figures: dict[str, FigureSpec]
+    main: str
+    folder: Path
+
+    @property
+    def swept(self) -> list[str]:
+        return list(dict.fromkeys(key for curve in self.curves for key in curve.swept))
+
+    def tables(self, curve: Curve) -> list[str]:
+        """What is measured on a curve: the tables of the figures that show it, and the task's
+        table unless its figures leave the curve out."""
+        shown = [s for s in self.figures.values() if curve.name in (s.named_curves or [curve.name])]
+        own = [spec.data for spec in shown if spec.data != "training"]
+        if not own or all(spec.data != self.main for spec in self.figures.values()):
+            own.append(self.main)
+        return ["ber"] if curve.config["theory"] else list(dict.fromkeys(own))
+
+
+def make_plan(raw: Any, catalogue: Catalogue, arguments: list[str], folder: Path) -> Plan:
+    given = frozenset(argument.partition("=")[0].lstrip("+~") for argument in arguments)
+    _check_keys(raw)
+    _choose_axis(raw, given)
+    choices = {group: catalogue.choices[group] for group in GROUPS}
+    base = Variant({k: v for k, v in raw.items() if k not in RUN_KEYS}, choices, catalogue, given)
+    outer = {key: value for key, value in raw.items() if key != "curves"}
+    config: Any = OmegaConf.to_container(OmegaConf.create(outer), resolve=True)
+    config |= {"curves": raw["curves"], "output_dir": str(folder)}
+    definitions = _definitions(config, catalogue)
+    curves, unswept = [], {}
+    for name, overrides in definitions.items():
+        try:
+            variant = _command_line_wins(base.changed(overrides), base)
+            unswept[name] = Curve(name, {}, variant.resolved(), variant)
+            curves += _sweep(unswept[name], base)
+        except ValueError as error:
+            raise ValueError(f"curve {name}: {error}" if config["curves"] else error) from error
+    _check_reach(base, curves)
+    main = TASKS[config["task"]]
+    figures = _figures(config, main, curves)
+    if only := checked("only", config["only"], list[str] | None):
+        for name in only:
+            require_choice("only", name, definitions)
+        curves = [curve for curve in curves if curve.name in only]
+    return Plan(config, curves + _overlays(config, curves, figures), unswept, figures, main, folder)
+
+
+def points_of(curve: Curve) -> list[float]:
+    """The values of the curve's axis: a number, a list, or ``range(start, stop, step)``."""
+    key, value = curve.axis, curve.config[curve.axis]
+    if isinstance(value, str) and (match := re.fullmatch(r"range\((.*)\)", value.strip())):
+        try:
+            start, stop, step = [*map(float, match[1].split(",")), 1.0][:3]
+            count = math.ceil((stop - start) / step - 1e-9)
+        except (ValueError, ZeroDivisionError, OverflowError):
+            raise ValueError(f"{key}={value}: write range(start,stop,step)") from None
+        value = [start + step * index for index in range(min(count, MAX_POINTS + 1))]
+    points = checked(key, value if isinstance(value, list) else [value], list[float])
+    require_range(f"the number of points in {key}", len(points), 1, MAX_POINTS)
+    for point in points:
+        require_range(key, point, -200, 200)
+    return sorted(set(points))
+
+
+def _check_keys(raw: Config) -> None:
+    known = [*read_yaml(CONFIG_DIR / "config.yaml"), *GROUPS]
+    for key in raw:
+        require(key in known, f"{key} is unknown: {suggest(key, known)}")
+    require_choice("task", raw["task"], [*TASKS, "plot"])
+    require_choice("budget", raw["budget"], BUDGETS)
+    for group in GROUPS:
+        require(isinstance(raw[group], dict), f"{group}: choose it in the file's defaults list")
+
+
+def _choose_axis(raw: Config, given: frozenset[str]) -> None:
+    """``ebn0_db`` replaces ``snr_db`` unless the command line asks for the latter."""
+    for section, prefix in ((raw, ""), (raw["train"], "train.")):
+        if f"{prefix}snr_db" in given and section["snr_db"] is not None:
+            both = f"{prefix}ebn0_db" in given and section["ebn0_db"] is not None
+            require(not both, f"give either {prefix}snr_db or {prefix}ebn0_db, not both")
+            section["ebn0_db"] = None
+
+
+def _definitions(config: Config, catalogue: Catalogue) -> dict[str, Config]:
+    curves = checked("curves", config["curves"] or {}, dict[str, dict[str, Any] | None])
+    single = "_".join(catalogue.choices[group] for group in ("mapper", "waveform", "detector"))
+    return {name: overrides or {} for name, overrides in curves.items()} or {single: {}}
+
+
+def _command_line_wins(variant: Variant, base: Variant) -> Variant:
+    """For how and where to measure. What makes a curve that curve stays its own."""
+    values = dict(flattened(base.config))
+    keys = [
+        key for key in base.given if key.startswith(("stop.", "train.", "pick.")) and key in values
+    ]
+    keys += AXES if base.given & {*AXES} else []
+    return variant.changed({key: values[key] for key in keys})
+
+
+def _sweep(curve: Curve, base: Variant) -> list[Curve]:
+    sweep = checked("sweep", dict(flattened(curve.config["sweep"] or {})), dict[str, list[Any]])
+    values = dict(flattened(base.config)) | base.choices
+    for key in sweep:
+        require(
+            key not in AXES and bool(sweep[key]),
+            f"sweep.{key}: sweep a non-empty list of a link's key",
+        )
+        if key in base.given:
+            sweep[key] = [values[key]]
+    require_range("the size of the sweep", math.prod(map(len, sweep.values())), 1, MAX_POINTS)
+    if not sweep:
+        return [curve]
+    settings = [dict(zip(sweep, each, strict=True)) for each in itertools.product(*sweep.values())]
+    variants = [curve.variant.changed(setting) for setting in settings]
+    return [Curve(curve.name, s, v.resolved(), v) for s, v in zip(settings, variants, strict=True)]
+
+
+def _check_reach(base: Variant, curves: list[Curve]) -> None:
+    """An override that no curve uses would give plausible numbers for the wrong link."""
+    wanted = dict(flattened(base.config)) | base.choices
+    for key in base.given & set(wanted):
+        if key.partition(".")[0] not in GROUPS:
+            continue
+        spreads = [c for c in curves if "spreading" in c.config["mapper"]]
+        users = spreads if key.startswith("spreading") else curves
+        require(bool(users), f"{key} has no effect: only mapper=spim, smim and jmsim spread")
+        used = (dict(flattened(c.variant.config)) | c.variant.choices for c in users)
+        require(
+            any(key in values and values[key] == wanted[key] for values in used),
+            f"{key}={wanted[key]} has no effect, since every curve of the experiment sets its own: "
+            f"change curves.<name>.{key}, or leave out experiment=",
+        )
+
+
+def _figures(config: Config, main: str, curves: list[Curve]) -> dict[str, FigureSpec]:
+    definitions = config["figures"] or {main: {}}
+    if config["task"] == "train":
+        definitions = {**definitions, "loss": {"data": "training"}}
+    figures = {}
+    for name, values in checked("figures", definitions, dict[str, dict[str, Any]]).items():
+        key = f"figures.{name}"
+        require(bool(re.fullmatch(r"[\w-]+", name)), f"{key}: name it by letters, digits and _")
+        spec = figures[name] = call(key, FigureSpec, {"data": main, **values})
+        require_choice(f"{key}.data", spec.data, DEFAULT_AXES)
+        if spec.gain is not None:
+            require(
+                set(spec.gain) == {"at", "over"}, f"{key}.gain: write {{at: 1e-3, over: curve}}"
+            )
+            require_range(
+                f"{key}.gain.at", checked(f"{key}.gain.at", spec.gain["at"], float), 1e-30, 1
+            )
+        for curve in spec.named_curves + ([spec.gain["over"]] if spec.gain else []):
+            require_choice(f"{key}.curves", curve, dict.fromkeys(each.name for each in curves))
+        if spec.data == "ber" and spec.x is None:
+            spec.x = next(c for c in curves if c.name in (spec.named_curves or [c.name])).axis
+    return figures
+
+
+def _overlays(config: Config, curves: list[Curve], figures: dict[str, FigureSpec]) -> list[Curve]:
+    theories = checked("overlay", config["overlay"], str | list[str])
+    overlays = []
+    for theory in [theories] if isinstance(theories, str) else theories:
+        require_choice("overlay", theory, THEORIES)
+        require(TASKS[config["task"]] == "ber", "overlay gives error rates: use it with task=ber")
+        for curve in curves:
+            name = f"{curve.name}_{theory}"
+            label = f"{curve.config['label'] or curve.name}, {theory.replace('_', ' ')}"
+            changed = curve.config | {"theory": theory, "label": label}
+            if not curve.config["theory"]:
+                overlays.append(Curve(name, curve.swept, changed, curve.variant, optional=True))
+            for spec in figures.values():
+                for names in (spec.curves or [], *(spec.groups or {}).values()):
+                    if curve.name in names and name not in names:
+                        names.append(name)
+    return overlays

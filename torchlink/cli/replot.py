@@ -1,0 +1,61 @@
+"""``task=plot``: figures from stored runs, without simulating."""
+
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+from rich.console import Console
+
+from torchlink._checks import require, require_choice
+from torchlink.cli.construct import call, checked
+from torchlink.cli.outputs import Tables, save_figures, table_file
+from torchlink.reporting.figure import DEFAULT_AXES, FigureSpec
+from torchlink.reporting.reference import read_reference
+from torchlink.simulation.folder import MARKER, claim, read_description
+from torchlink.simulation.tables import read_rows
+
+
+def replot(config: Any, folder: Path) -> None:
+    """One run gets its own figures again. Several share one figure of their main table."""
+    names = checked("runs", config["runs"], str | list[str])
+    runs = [Path(name).expanduser() for name in ([names] if isinstance(names, str) else names)]
+    require(bool(runs), "task=plot needs the folders to plot: runs=[folder,other_folder]")
+    require(
+        not (folder / MARKER).exists() or [folder.resolve()] == [run.resolve() for run in runs],
+        f"{folder} holds a run with figures of its own: choose another output_dir",
+    )
+    descriptions = [read_description(run) for run in runs]
+    main = descriptions[0]["results"]
+    tables: Tables = defaultdict(list)
+    distinct = len({run.resolve().name for run in runs}) == len(runs)
+    for run, description in zip(runs, descriptions, strict=True):
+        require(
+            description["results"] == main,
+            f"{run} measured {description['results']} but {runs[0]} {main}: plot them apart",
+        )
+        require((run / "results.csv").is_file(), f"{run} has no results.csv yet: let it run first")
+        prefix = f"{run.resolve().name if distinct else run}: " if len(runs) > 1 else ""
+        for table in DEFAULT_AXES:
+            if (path := run / table_file(table, main)).is_file():
+                tables[table] += [
+                    row | {key: f"{prefix}{row[key]}" for key in ("curve", "label") if key in row}
+                    for row in read_rows(path)
+                ]
+    stored = descriptions[0]["figures"]
+    if len(runs) > 1:
+        first: dict[str, Any] = next((s for s in stored.values() if s["data"] == main), {})
+        stored = {main: {key: first.get(key) for key in ("x", "panels")}}
+    definitions = checked("figures", config["figures"] or stored, dict[str, dict[str, Any]])
+    specs = {
+        Path(name).name: call(f"figures.{name}", FigureSpec, {"data": main, **values})
+        for name, values in definitions.items()
+    }
+    for name, spec in specs.items():
+        require_choice(f"figures.{name}.data", spec.data, DEFAULT_AXES)
+    path = config["reference"]
+    reference = read_reference(str(path), list(specs.values())) if path else []
+    swept = list(dict.fromkeys(key for each in descriptions for key in each["swept"]))
+    with claim(folder):
+        save_figures(
+            specs, tables, swept, reference, folder, Console(markup=False, highlight=False)
+        )

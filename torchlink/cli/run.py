@@ -1,0 +1,179 @@
+"""Carrying out a study: choose draws, train, measure, and keep the folder up to date."""
+
+import contextlib
+import functools
+import hashlib
+import re
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+from torchlink.cli.outputs import Outputs
+from torchlink.cli.study import PAPR_POINT, Series, Study
+from torchlink.simulation.folder import Record, claim
+from torchlink.simulation.monte_carlo import Meter, measure
+from torchlink.simulation.statistics import Counts
+from torchlink.simulation.workers import Workers
+from torchlink.training import train
+from torchlink.training.selection import use_draw
+from torchlink.weights import load_weights
+
+SAVE_SECONDS = 2.0
+
+
+class Run:
+    """Every process does the same; only that of rank 0 writes and prints."""
+
+    def __init__(self, study: Study, workers: Workers) -> None:
+        self.study, self.workers, self.leads = study, workers, workers.rank == 0
+        self.outputs = Outputs(study)
+        self.records: dict[str, Record] = {}
+        self.saved_at = time.monotonic()
+        self.log = Console(stderr=True, quiet=not self.leads, markup=False, highlight=False)
+        self.progress = Progress(
+            TextColumn("{task.description}", markup=False),
+            BarColumn(),
+            TextColumn("{task.fields[detail]}"),
+            TimeElapsedColumn(),
+            console=self.log,
+            transient=True,
+            disable=not self.log.is_terminal,
+        )
+
+    def execute(self) -> None:
+        with contextlib.ExitStack() as stack:
+            if self.leads:
+                stack.enter_context(claim(self.study.plan.folder))
+                self.records = self.outputs.open(self.workers)
+            self.records = self.workers.share(self.records)
+            try:
+                with self.progress:
+                    self._work()
+            except BaseException:
+                with contextlib.suppress(OSError):  # the first error is the one to report
+                    self._save()
+                    self.log.print(
+                        f"counts kept; to go on, repeat the command with output_dir={self.study.plan.folder}",
+                        soft_wrap=True,
+                    )
+                raise
+            self._save()
+            if self.leads:
+                self.outputs.finish(self.records)
+
+    def _work(self) -> None:
+        study = self.study
+        for name in study.trainings:
+            with study.naming(name, always=True):
+                self._train(name)
+        for series in study.series:
+            with study.naming(series.curve.key):
+                self._complete(series)
+                if self.leads:
+                    self.outputs.add_direct(series)
+        points = [(series, point) for series in study.series for point in series.points]
+        with self._bar("points", len(points)) as advance:
+            for done, (series, point) in enumerate(points):
+                advance(done, f"{done} of {len(points)}")
+                self._measure(series, point)
+
+    def _train(self, name: str) -> None:
+        training, folder = self.study.trainings[name], self._training_folder(name)
+        notes = self._record(next(s for s in self.study.series if s.trained_as == name)).notes
+        if "training" not in notes:
+            start, steps = time.monotonic(), training.recipe.steps
+            with self._bar(f"training {name}", steps) as advance:
+                notes["training"] = train(
+                    training.link, training.recipe, folder, seed=training.seed, workers=self.workers,
+                    report=lambda step: advance(step, f"step {step} of {steps}"),
+                )  # fmt: skip
+            notes["training_seconds"] = round(time.monotonic() - start, 1)
+            self._save()
+            self.log.print(f"trained {name} in {notes['training_seconds']:.0f} s")
+        load_weights(training.link, folder / "weights.pt")
+        if self.leads:
+            self.outputs.add_training(name, training.link, notes["training"], folder)
+
+    def _training_folder(self, name: str) -> Path:
+        """The run's own folder for the first trained curve, and a subfolder for any other."""
+        records, folder = self.records.values(), self.study.plan.folder
+        known = {n: sub for record in records for n, sub in record.notes.get("folder", {}).items()}
+        if name not in known:
+            plain = re.sub(r"[^\w-]", "_", name)
+            unique = (
+                plain
+                if plain == name
+                else f"{plain}_{hashlib.sha256(name.encode()).hexdigest()[:6]}"
+            )
+            known[name] = unique if known else "."
+            first = next(series for series in self.study.series if series.trained_as == name)
+            self._record(first).notes["folder"] = {name: known[name]}
+            self._save()
+        return folder / Path(known[name]).name
+
+    def _complete(self, series: Series) -> None:
+        """Give the link the weights or the matrices that it has been waiting for."""
+        if series.trained_as is not None:
+            series.link.load_state_dict(self.study.trainings[series.trained_as].link.state_dict())
+        if series.pick is None:
+            return
+        notes = self._record(series).notes
+        if "ranking" not in notes:
+            ranked = (
+                self._record(other) for other in self.study.series if _same_draws(series, other)
+            )
+            ranking = next((r.notes["ranking"] for r in ranked if "ranking" in r.notes), None)
+            if ranking is None and self.leads:
+                with self._bar(f"ranking draws for {series.curve.key}", None):
+                    ranking = series.pick.ranking(series.link, series.curve.config["seed"])
+            notes["ranking"] = self.workers.share(ranking)
+        notes["spreading.seed"] = series.pick.choose(notes["ranking"])
+        use_draw(series.link, notes["spreading.seed"])
+
+    def _measure(self, series: Series, point: str) -> None:
+        record, meter = self._record(series), series.meter(point)
+        where = "PAPR" if point == PAPR_POINT else f"snr_db={float(point):g}"
+        title = f"{series.curve.key} at {where}"
+        with self._bar(title, 1.0) as advance, self.study.naming(title, always=True):
+            report = functools.partial(self._report, series, point, meter, advance)
+            measure(meter, series.stop, self.workers, record.points.get(point), report)
+
+    def _report(
+        self, series: Series, point: str, meter: Meter, advance: Callable[..., None], counts: Counts
+    ) -> None:
+        self._record(series).points[point] = counts
+        if not self.progress.disable:
+            # The width of an interval falls with the root of the number of frames.
+            precise = (series.stop.precision / meter.precision(counts)) ** 2
+            advance(
+                max(precise, counts.frames / series.stop.max_frames), f"{counts.frames:,} frames"
+            )
+        if time.monotonic() - self.saved_at > SAVE_SECONDS:
+            self._save()
+
+    def _record(self, series: Series) -> Record:
+        return self.records[series.curve.key]
+
+    def _save(self) -> None:
+        if self.leads:
+            self.outputs.save(self.records)
+        self.saved_at = time.monotonic()
+
+    @contextlib.contextmanager
+    def _bar(self, title: str, total: float | None) -> Iterator[Callable[[float, str], None]]:
+        task = self.progress.add_task(title, total=total, detail="")
+        try:
+            yield lambda done, detail: self.progress.update(task, completed=done, detail=detail)
+        finally:
+            self.progress.remove_task(task)
+
+
+def _same_draws(one: Series, other: Series) -> bool:
+    def unranked(series: Series) -> dict[str, Any]:
+        return {key: value for key, value in series.identity.items() if key != "pick.rank"}
+
+    return unranked(one) == unranked(other)

@@ -1,0 +1,192 @@
+"""Sionna's channel models and 5G LDPC code in our links, and our links in its ``sim_ber``.
+
+Needs the ``sionna`` extra. Nothing here disturbs PyTorch's global random state.
+"""
+
+import importlib
+import threading
+from collections.abc import Callable
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlink._checks import require, require_choice
+from torchlink._tensors import constant
+from torchlink.channels import Channel, TapRealisation
+from torchlink.channels.doppler import Doppler, doppler_hz, frame_modes
+from torchlink.channels.profile import SINC_MARGIN, lag_window
+from torchlink.channels.tdl import profile_letter
+from torchlink.coding import Code
+from torchlink.link import Link
+from torchlink.waveforms import Grid
+
+__all__ = ["LDPC", "SionnaChannel", "sim_ber_model", "sionna_channel"]
+
+_LOCK = threading.RLock()  # Sionna draws from one generator for the whole process
+FIT_TOLERANCE = 1e-8
+
+
+def _sionna(module: str = "") -> Any:
+    try:
+        # Importing sionna.phy reseeds the global generators.
+        with _LOCK, torch.random.fork_rng(devices=range(torch.cuda.device_count())):
+            return importlib.import_module(f"sionna.phy.{module}".rstrip("."))
+    except ImportError:
+        raise ValueError("this needs Sionna: pip install 'sionna-no-rt>=2.2'") from None
+
+
+class SionnaChannel(Channel):
+    """Any single-antenna channel model of Sionna, on our low-rank operator.
+
+    The model is sampled at a few instants of each frame, and its paths are fitted to the Doppler
+    basis. Seeding it reads one number from ``generator``, which waits for a GPU.
+
+    Args:
+        model: called as ``model(batch, time_steps, sampling_frequency)``.
+        speed_kmh, carrier_ghz: the model's largest speed and its carrier, which bound its Doppler.
+        min_lag, max_lag: the taps kept; by default to 6 samples beyond the last path.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        speed_kmh: float,
+        carrier_ghz: float,
+        *,
+        min_lag: int = -SINC_MARGIN,
+        max_lag: int | None = None,
+    ) -> None:
+        super().__init__()
+        self.sample: Callable[..., tuple[Tensor, Tensor]] = model.__call__
+        self.model_device = model.device
+        self.doppler_hz, self.min_lag, self.max_lag = (
+            doppler_hz(speed_kmh, carrier_ghz),
+            min_lag,
+            max_lag,
+        )
+        gains, delays = self._paths(64, 2, 20 * self.doppler_hz or 1e3, torch.Generator())
+        self.longest_ns = float(delays.max()) * 1e9
+        # Over a twentieth of a period, nothing within the stated Doppler changes by more.
+        change = (gains[..., 1] - gains[..., 0]).norm() / gains[..., 0].norm()
+        require(
+            bool(change < (0.35 if self.doppler_hz else 1e-4)),
+            f"the model changes faster than speed_kmh={speed_kmh} at carrier_ghz={carrier_ghz} allows",
+        )
+
+    def forward(
+        self, grid: Grid, batch: tuple[int, ...] = (), generator: torch.Generator | None = None
+    ) -> TapRealisation:
+        doppler, steps, stride = None, 1, 1
+        if self.doppler_hz:
+            doppler = Doppler(grid, self.doppler_hz, FIT_TOLERANCE)
+            stride = max(1, grid.samples // (16 * len(frame_modes(doppler))))
+            steps = (grid.samples - 1) // stride + 1
+        paths, delays = self._paths(
+            int(np.prod(batch)), steps, grid.sample_rate_hz / stride, generator
+        )
+        if doppler is not None:
+            paths = paths @ _fit(doppler, stride, like=paths)
+        lags = self.lags(grid)
+        whole = torch.arange(lags.start, lags.stop, device=delays.device)
+        gains = paths.mT @ torch.sinc(whole - delays.unsqueeze(-1) * grid.sample_rate_hz).to(
+            paths.dtype
+        )
+        return TapRealisation(grid, gains.view(*batch, *gains.shape[1:]), lags, doppler)
+
+    def lags(self, grid: Grid) -> range:
+        return lag_window(self.longest_ns, grid, self.min_lag, self.max_lag)
+
+    def covariance(self, grid: Grid) -> np.ndarray:
+        """Estimated from 4,096 draws."""
+        still = Grid(grid.size, 0, 1, grid.spacing_khz)
+        taps = self(still, (4096,), torch.Generator()).taps()[:, 0].cpu().numpy().astype(complex)
+        return taps.T @ taps.conj() / len(taps)
+
+    def _paths(
+        self, count: int, steps: int, rate_hz: float, generator: torch.Generator | None
+    ) -> tuple[Tensor, Tensor]:
+        device = generator.device if generator else "cpu"
+        seed = int(torch.randint(2**62, (), generator=generator, device=device))
+        with _LOCK:
+            source = _sionna().config.torch_rng(self.model_device)
+            state = source.get_state()
+            source.manual_seed(seed)
+            gains, delays = self.sample(count, steps, rate_hz)
+            source.set_state(state)
+        require(gains.shape[1:5].numel() == 1, "the model must have one antenna at each end")
+        like = self.anchor
+        return gains.flatten(0, 4).to(like.device, like.dtype.to_complex()), delays.flatten(
+            0, 2
+        ).to(like)
+
+
+@constant
+def _fit(doppler: Doppler, stride: int) -> np.ndarray:
+    return np.linalg.pinv(frame_modes(doppler)[:, ::stride]) + 0j
+
+
+def sionna_channel(
+    model: Literal["cdl", "tdl"] = "cdl",
+    profile: str = "C",
+    delay_spread_ns: float = 100.0,
+    speed_kmh: float = 120.0,
+    carrier_ghz: float = 28.0,
+    *,
+    min_lag: int = -SINC_MARGIN,
+    max_lag: int | None = None,
+) -> SionnaChannel:
+    """Sionna's CDL, between vertically polarised omnidirectional antennas, or its TDL."""
+    require_choice("model", model, ("cdl", "tdl"))
+    tr38901, speed = _sionna("channel.tr38901"), speed_kmh / 3.6
+    setting = profile_letter(profile, model.upper()), delay_spread_ns * 1e-9, carrier_ghz * 1e9
+    if model == "tdl":
+        source = tr38901.TDL(*setting, min_speed=speed, max_speed=speed)
+    else:
+        antenna = tr38901.AntennaArray(1, 1, "single", "V", "omni", carrier_ghz * 1e9)
+        source = tr38901.CDL(
+            *setting, antenna, antenna, "downlink", min_speed=speed, max_speed=speed
+        )
+    return SionnaChannel(source, speed_kmh, carrier_ghz, min_lag=min_lag, max_lag=max_lag)
+
+
+class LDPC(Code):
+    """The 5G NR LDPC code with rate matching, decoded by belief propagation."""
+
+    def __init__(self, k: int, n: int, iterations: int = 20) -> None:
+        super().__init__(k, n)
+        self.iterations = iterations
+        self._coders: dict[torch.device, tuple[Any, Any]] = {}
+        self._on(self.anchor.device)
+
+    def forward(self, bits: Tensor) -> Tensor:
+        return self._on(bits.device)[0](bits.float()).to(self.anchor.dtype)
+
+    def decode(self, llr: Tensor) -> Tensor:
+        return self._on(llr.device)[1](llr.detach().float()).to(llr.dtype)
+
+    def _on(self, device: torch.device) -> tuple[Any, Any]:
+        """Sionna's blocks fix their device when they are made."""
+        if device not in self._coders:
+            ldpc, where = _sionna("fec.ldpc"), {"device": str(device), "precision": "single"}
+            encoder = ldpc.LDPC5GEncoder(self.k, self.n, check_input=False, **where)
+            decoder = ldpc.LDPC5GDecoder(encoder, num_iter=self.iterations, **where)
+            decoder(encoder(torch.zeros(1, self.k, device=device)))  # built before threads share it
+            self._coders[device] = encoder, decoder
+        return self._coders[device]
+
+
+def sim_ber_model(link: Link, seed: int = 0) -> Callable[..., tuple[Tensor, Tensor]]:
+    """The ``mc_fun`` that ``sionna.phy.utils.sim_ber`` wants. Its blocks are our frames."""
+    calls = iter(range(2**62))
+
+    @torch.no_grad()
+    def model(batch_size: int, ebno_db: Tensor | float) -> tuple[Tensor, Tensor]:
+        draw = link.draw(int(batch_size), seed, "sim_ber", next(calls))
+        decisions = link.decide(draw, link.noise_var(ebn0_db=float(ebno_db)))
+        if decisions.isnan().any():
+            raise FloatingPointError(f"NaN or Inf in the link's output at ebno_db={float(ebno_db)}")
+        return draw.bits, decisions
+
+    return model

@@ -1,0 +1,54 @@
+"""Words and units for columns and config keys."""
+
+import re
+from typing import Any
+
+QUANTITIES = {
+    "snr_db": "SNR (dB)",
+    "ebn0_db": "Eb/N0 (dB)",
+    "ber": "Bit error rate",
+    "index_ber": "Error rate of index bits",
+    "symbol_ber": "Error rate of symbol bits",
+    "ser": "Symbol error rate",
+    "bler": "Block error rate",
+    "ccdf": "Probability that the PAPR is higher",
+    "papr_db": "PAPR (dB)",
+    "psd_db": "Power spectral density (dB)",
+    "frequency": "Frequency (bandwidths)",
+    "spectral_efficiency": "Spectral efficiency (bit/s/Hz)",
+    "ms_per_frame": "Time per frame (ms)",
+    "us_per_block": "Search time per user and block (µs)",
+    "hypotheses": "Hypotheses per user and block",
+    "in_phase": "In-phase",
+    "operations": "Real operations per frame",
+    "frontend.dac_bits": "DAC resolution (bits)",
+    "frontend.adc_bits": "ADC resolution (bits)",
+    "frontend.clip_db": "Clipping level (dB)",
+    "frontend.backoff_db": "Back-off (dB)",
+    "waveform.size": "Block size",
+    "mapper.order": "Constellation order",
+    "mapper.k": "k",
+    "mapper.n": "n",
+}
+UNITS = {"kmh": "km/h", "ns": "ns", "ghz": "GHz", "khz": "kHz", "db": "dB"}
+
+
+def quantity(column: str) -> str:
+    """``channel.speed_kmh`` is "Speed (km/h)"."""
+    if column in QUANTITIES:
+        return QUANTITIES[column]
+    if user := re.fullmatch(r"user(\d+)_(.*)", column):
+        return f"{quantity(user[2])}, user {user[1]}"
+    *words, last = column.rpartition(".")[2].split("_")
+    if words and last in UNITS:
+        return f"{' '.join(words).capitalize()} ({UNITS[last]})"
+    return " ".join([*words, last]).capitalize()
+
+
+def setting(column: str, value: Any) -> str:
+    """``channel.speed_kmh`` and 120 are "Speed 120 km/h"."""
+    if column in ("curve", "label"):
+        return str(value)
+    name, _, unit = quantity(column).removesuffix(")").partition(" (")
+    text = f"{value:.4g}" if isinstance(value, float) else str(value)
+    return f"{name} = {text}" if len(name) == 1 else f"{name} {text} {unit}".strip()

@@ -1,0 +1,202 @@
+"""Drawing panels with Matplotlib, without pyplot and its global state."""
+
+import contextlib
+import math
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator, NullLocator, ScalarFormatter
+
+from torchlink.reporting.figure import FigureSpec, Panel
+from torchlink.reporting.names import quantity
+from torchlink.simulation.monte_carlo import Row
+
+# The palette of Okabe and Ito. Marker and dash change with the colour, for print in grey.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
+MARKERS = "os^DPX<>p*h"
+DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
+BOUND = "No errors: 95% upper bound"
+LOGARITHMIC = ("ber", "ser", "bler", "ccdf", "ms_per_frame", "us_per_block", "hypotheses")
+PANEL_INCHES = (3.5, 2.9)
+
+
+def style() -> contextlib.AbstractContextManager[None]:
+    settings: Any = {
+        "font.size": 9,
+        "axes.titlesize": 9,
+        "axes.grid": True,
+        "axes.axisbelow": True,
+        "grid.color": "0.88",
+        "legend.fontsize": 8,
+        "legend.frameon": False,
+        "legend.handlelength": 3.2,
+        "lines.linewidth": 1.2,
+        "lines.markersize": 4.5,
+        "pdf.fonttype": 42,
+    }
+    return matplotlib.rc_context(settings)
+
+
+def paint(groups: dict[str, list[Panel]], spec: FigureSpec) -> Figure:
+    """Groups of one panel stand side by side with legends below; others are rows of panels."""
+    every = [panel for panels in groups.values() for panel in panels]
+    entries = list(dict.fromkeys(entry for panel in every for entry in panel.lines))
+    most = max(len(panels) for panels in groups.values())
+    beside = most == 1 and len(groups) > 1
+    width, height = PANEL_INCHES
+    with style():
+        if beside:
+            shape = _shape(len(groups))
+            legend = 0.19 * (1 + max(len(panel.lines) for panel in every))
+            size = (width * shape[1], (height + legend) * shape[0])
+        else:
+            shape, (rows, columns) = (len(groups), 1), _shape(most)
+            legend = 0.0 if spec.data == "constellation" else 0.8 + 0.06 * max(map(len, entries))
+            scale = 1.3 if len(every) == 1 else 0.9
+            size = (scale * width * columns + legend, scale * height * rows * shape[0] + 0.3)
+        figure = Figure(figsize=size, layout="constrained")
+        shared: dict[str, Axes] = {}
+        parts = figure.subfigures(*shape, squeeze=False).flat
+        for part, (title, panels) in zip(parts, groups.items(), strict=False):
+            handles = _paint_group(part, panels, spec, entries, shared)
+            if beside:
+                part.axes[0].set_title(title, parse_math=False, fontweight="bold")
+            elif title:
+                part.suptitle(title, parse_math=False, fontweight="bold", fontsize=9)
+            _legend(part, handles, beside, 1 + max(len(panel.lines) for panel in every))
+        for column, axes in shared.items():
+            _trim(axes, column, every)
+        if spec.title:
+            figure.suptitle(spec.title, parse_math=False, fontsize=10)
+    return figure
+
+
+def _shape(count: int) -> tuple[int, int]:
+    columns = 2 if count == 4 else min(count, 3)
+    return math.ceil(count / columns), columns
+
+
+def _paint_group(
+    part: SubFigure,
+    panels: list[Panel],
+    spec: FigureSpec,
+    entries: list[str],
+    shared: dict[str, Axes],
+) -> dict[str, Any]:
+    handles: dict[str, Any] = {}
+    for index, panel in enumerate(panels):
+        x, y = spec.x_column, panel.y_columns[0]
+        axes = part.add_subplot(*_shape(len(panels)), index + 1, sharey=shared.get(y))
+        shared.setdefault(y, axes)
+        axes.set_title(panel.title, parse_math=False)
+        if x == "label":
+            handles |= _bars(axes, panel)
+            continue
+        axes.set(xlabel=quantity(x), ylabel=quantity(y))
+        for entry, rows in panel.lines.items():
+            if spec.data == "constellation":
+                axes.plot(_column(rows, x), _column(rows, y), ".", markersize=1, color=COLOURS[0])
+                axes.set_aspect("equal")
+            else:
+                handles |= _line(axes, entry, rows, x, y, entries.index(entry))
+        _scale(axes, x, y, [row[x] for rows in panel.lines.values() for row in rows])
+        if spec.gain:
+            axes.axhline(spec.gain["at"], color="0.5", linewidth=0.7, zorder=1)
+    if BOUND in handles:
+        handles[BOUND] = handles.pop(BOUND)
+    return handles
+
+
+def _column(rows: list[Row], name: str) -> np.ndarray:
+    return np.array([row[name] for row in rows])
+
+
+def _line(axes: Axes, entry: str, rows: list[Row], x: str, y: str, index: int) -> dict[str, Any]:
+    if not isinstance(rows[0][x], str):
+        rows = sorted(rows, key=lambda row: (row[x], -row[y]))
+    look: dict[str, Any] = {
+        "color": COLOURS[index % len(COLOURS)],
+        "marker": MARKERS[index % len(MARKERS)],
+        "linestyle": DASHES[index % len(DASHES)],
+        "markerfacecolor": "none",
+        "markevery": (index % 3, max(1, len(rows) // 8)) if len(rows) > 16 else 1,
+    }
+    kind = rows[0].get("stopped_by")
+    if kind == "theory":
+        look |= {"color": "black", "marker": "", "linewidth": 0.9}
+    elif kind == "reference" or isinstance(rows[0][x], str) or len(rows) == 1:
+        look |= {"linestyle": "", "markerfacecolor": look["color"], "markevery": 1}
+    xs, ys = _column(rows, x), _column(rows, y).astype(float)
+    seen = ys > 0 if y.endswith(LOGARITHMIC) else np.full(len(ys), True)
+    handles = {entry: axes.plot(xs, np.where(seen, ys, np.nan), **look)[0]}
+    if f"{x}_low" in rows[0]:
+        ends = _column(rows, f"{x}_low"), _column(rows, f"{x}_high")
+        axes.fill_betweenx(ys, *ends, color=look["color"], alpha=0.15, linewidth=0)
+    if f"{y}_high" in rows[0]:
+        low, high = _column(rows, f"{y}_low"), _column(rows, f"{y}_high")
+        axes.vlines(xs[seen], low[seen], high[seen], color=look["color"], linewidth=0.8, alpha=0.8)
+        if not seen.all():
+            first = np.flatnonzero(~seen)[:1] if x in ("snr_db", "ebn0_db") else ~seen
+            axes.plot(xs[first], high[first], linestyle="", marker="v", color=look["color"])
+            handles[BOUND] = Line2D([], [], linestyle="", marker="v", color="0.3")
+    return handles
+
+
+def _scale(axes: Axes, x: str, y: str, values: list[Any]) -> None:
+    if y.endswith(LOGARITHMIC):
+        axes.set_yscale("log")
+    if x.endswith(LOGARITHMIC):
+        axes.set_xscale("log")
+    elif x == "waveform.size":
+        axes.set_xscale("log", base=2)
+        axes.xaxis.set_major_formatter(ScalarFormatter())
+        axes.xaxis.set_minor_locator(NullLocator())
+    elif all(not isinstance(value, str) and value == int(value) for value in values):
+        axes.xaxis.set_major_locator(MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]))
+
+
+def _trim(axes: Axes, column: str, panels: list[Panel]) -> None:
+    """Fit a log axis to what was simulated; theory and lower ends run on for many decades."""
+    rows = [r for panel in panels for rows in panel.lines.values() for r in rows if column in r]
+    measured = [
+        row[column] or row.get(f"{column}_high", 0)
+        for row in rows
+        if row.get("stopped_by") != "theory"
+    ]
+    if axes.get_yscale() == "log" and any(measured):
+        highest = max(row.get(f"{column}_high", row[column]) for row in rows if row[column] >= 0)
+        axes.set_ylim(min(value for value in measured if value) / 2.5, highest * 1.6)
+
+
+def _bars(axes: Axes, panel: Panel) -> dict[str, Any]:
+    rows = [rows[0] for rows in panel.lines.values()]
+    places, left, handles = np.arange(len(rows)), np.zeros(len(rows)), {}
+    for index, column in enumerate(panel.y_columns):
+        look: Any = {"color": COLOURS[5 - index % 6], "hatch": ("", "////", "..")[index % 3]}
+        bars = axes.barh(places, _column(rows, column), 0.65, left, edgecolor="0.2", **look)
+        left = left + _column(rows, column)
+        handles[quantity(column)] = bars
+    axes.bar_label(bars, [f"{total:,.6g}" for total in left], padding=3, fontsize=8)
+    axes.set_yticks(places, list(panel.lines), parse_math=False)
+    stacked = len(panel.y_columns) > 1
+    axes.set(xlabel=quantity("operations" if stacked else panel.y_columns[0]))
+    axes.set(xlim=(0, 1.2 * left.max()), ylim=(len(rows) - 0.4, -0.6))
+    axes.grid(False, axis="y")
+    return handles if stacked else {}
+
+
+def _legend(part: SubFigure, handles: dict[str, Any], below: bool, slots: int) -> None:
+    if not handles:
+        return
+    # Blank entries keep panels that stand side by side at one height.
+    blanks = [Line2D([], [], linestyle="")] * (slots - len(handles) if below else 0)
+    artists = [*handles.values(), *blanks]
+    place = "outside lower center" if below else "outside right center"
+    legend = part.legend(artists, [" "] * len(artists), loc=place)
+    # Set afterwards, a name that starts with an underscore or holds a dollar stays as it is.
+    for text, entry in zip(legend.get_texts(), handles, strict=False):
+        text.set(text=entry, parse_math=False)

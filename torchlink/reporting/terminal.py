@@ -1,0 +1,62 @@
+"""Result tables for the terminal."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from torchlink.simulation.monte_carlo import Row
+from torchlink.simulation.tables import columns_of
+
+SHOWN = {
+    "ber": ("ber", "interval", "index_ber", "symbol_ber", "bler", "frames", "stopped_by"),
+    "papr": ("ccdf", "papr_db", "interval", "mean_papr_db", "blocks"),
+    "gains": ("level", "needs_db", "reference", "gain_db", "interval"),
+    "spectrum": ("evm",),
+    "constellation": (),
+    "training": (),
+}
+INTERVALS = {"ber": "ber", "papr": "papr_db", "gains": "gain_db"}
+
+
+def print_table(console: Console, data: str, rows: list[Row], keys: Sequence[str]) -> None:
+    """The main columns of a table, after ``curve`` and those of ``keys`` that it has."""
+    if data == "papr":
+        rows = [row for row in rows if math.log10(row["ccdf"]).is_integer()] or rows
+    if data == "spectrum":
+        rows = [row for row in rows if row["frequency"] == 0]
+    if name := INTERVALS.get(data):
+        rows = [{**row, "interval": _interval(row, name)} for row in rows]
+    present = columns_of(rows)
+    shown = SHOWN.get(data, [name for name in present if name not in ("curve", "label", *keys)])
+    if not rows or not shown:
+        return
+    columns = [name for name in ("curve", *keys, *shown) if name in present]
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for name in columns:
+        heading = "95% interval" if name == "interval" else name.rpartition(".")[2]
+        table.add_column(
+            Text(heading), justify="left" if name == "curve" else "right", no_wrap=True
+        )
+    for row in rows:
+        table.add_row(*(Text(_text(name, row.get(name, ""))) for name in columns))
+    # A narrow terminal may wrap the lines, but must not cut digits from a number.
+    table.width = console.measure(table, options=console.options.update_width(10_000)).maximum
+    console.print(table, crop=False, width=table.width)
+
+
+def _interval(row: Row, name: str) -> str:
+    ends = [_text(name, row[f"{name}_{end}"]) for end in ("low", "high") if f"{name}_{end}" in row]
+    return " to ".join(ends)
+
+
+def _text(name: str, value: Any) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    if name.endswith(("ber", "bler")):
+        return f"{value:.2e}" if value else "0"
+    return f"{value:.2f}" if name.endswith(("papr_db", "gain_db", "needs_db")) else f"{value:.5g}"

@@ -1,0 +1,65 @@
+"""Counts, and 95% intervals that respect errors in bursts."""
+
+from dataclasses import dataclass, field
+
+from scipy import special
+
+TAIL = 0.025
+
+
+@dataclass
+class Counts:
+    """Integer statistics of some frames, so that totals do not depend on the order of adding.
+
+    Values add up, except those named ``*.worst``, which are maxima.
+    """
+
+    frames: int = 0
+    seconds: float = 0.0
+    values: dict[str, int] = field(default_factory=dict)
+
+    def merged(self, other: "Counts") -> "Counts":
+        values = dict(self.values)
+        for name, value in other.values.items():
+            old = values.get(name, 0)
+            values[name] = max(old, value) if name.endswith(".worst") else old + value
+        return Counts(self.frames + other.frames, self.seconds + other.seconds, values)
+
+
+def error_rate_interval(
+    *, frames: int, trials: int, errors: int, squares: int, frame_errors: int, worst: int
+) -> tuple[float, float]:
+    """A 95% interval for an error rate, with frames as the independent samples.
+
+    It is the Clopper-Pearson interval of an effective number of trials: the number of independent
+    bits that would scatter as much as these frames do. Bursts are skewed, and a short run has
+    not seen the large ones, so the upper end allows for one more burst: the worst so far or,
+    while few frames have failed, a share 1/(1 + frame_errors)² of a whole frame. With no errors
+    that gives about 3.7/frames, all that can be said if a frame may fail as a whole.
+
+    Args:
+        trials: bits, or other trials, in one frame.
+        errors, squares, worst: the sum, sum of squares and maximum of the frames' error counts.
+        frame_errors: frames with any error.
+
+    >>> error_rate_interval(frames=1000, trials=64, errors=0, squares=0, frame_errors=0, worst=0)
+    (0.0, 0.00368...)
+    """
+    if errors == 0 or frames == 1:
+        return 0.0, 1.0 if errors else 1 - TAIL ** (1 / frames)
+    burst = max(worst, trials / (1 + frame_errors) ** 2)
+    low = _quantile(TAIL, frames, trials, errors, squares)
+    high = _quantile(1 - TAIL, frames + 1, trials, errors + burst, squares + burst**2)
+    rate = errors / (frames * trials)
+    return min(low, rate), max(high, rate)
+
+
+def _quantile(level: float, frames: int, trials: int, errors: float, squares: float) -> float:
+    rate = errors / (frames * trials)
+    if rate >= 1:
+        return 1.0 if level > 0.5 else TAIL ** (1 / frames)
+    variance = (squares - errors**2 / frames) / (frames - 1) / (frames * trials**2)
+    # Student's correction, for a variance that comes from few frames.
+    variance *= (special.stdtrit(frames - 1, TAIL) / special.ndtri(TAIL)) ** 2
+    effective = rate * (1 - rate) / max(variance, rate * (1 - rate) / (frames * trials))
+    return float(special.betaincinv(effective * rate, effective * (1 - rate), level))

@@ -1,0 +1,128 @@
+"""Error rates that need no simulation, and the bound that needs no detector."""
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from torchlink._bits import bit_table
+from torchlink._checks import require
+from torchlink._tensors import MIN_VARIANCE
+from torchlink.channels import AWGN, Rayleigh
+from torchlink.channels.realisation import covers, lag_phases
+from torchlink.link import Draw, Link
+from torchlink.mapping import QAM, union_bound
+from torchlink.receivers import FreshCSI
+from torchlink.receivers.base import alarm
+from torchlink.receivers.dense import require_dense
+
+MAX_FADING_BITS = 10
+
+
+def closed_form_ber(link: Link, snr_db: float) -> float:
+    """The exact BER of Gray QAM in AWGN, or under Rayleigh fading of each symbol.
+
+    >>> from torchlink import AWGN, OFDM, QAM, Link, OneTap
+    >>> round(closed_form_ber(Link(QAM(2), OFDM(), AWGN(), OneTap()), snr_db=4), 4)
+    0.0125
+    """
+    fading, mapper = _is_fading(link, "closed_form"), link.mapper
+    require(
+        isinstance(mapper, QAM) and not mapper.table.requires_grad,
+        "closed_form is for a fixed mapper=qam: use union_bound",
+    )
+    points = mapper.codebook().flatten().cpu().numpy().astype(complex)
+    wrong_bits = 0.0
+    for axis in (points.real, points.imag):
+        levels = np.unique(axis.round(5))
+        gray = np.arange(len(levels)) ^ np.arange(len(levels)) >> 1
+        differing = np.vectorize(int.bit_count)((gray[:, None] ^ gray).astype(object))
+        offsets = (levels[1:] + levels[:-1]) / 2 - levels[:, None]
+        ratio = offsets**2 * 10 ** (snr_db / 10)
+        if fading:
+            crossing = 0.5 / (1 + ratio + np.sqrt(ratio * (1 + ratio)))
+        else:
+            crossing = special.erfc(np.sqrt(ratio)) / 2
+        # Each threshold crossed on the way out changes the number of wrong bits by one.
+        wrong_bits += np.sum(crossing * np.sign(offsets) * np.diff(differing)) / len(levels)
+    return float(wrong_bits / mapper.bits_per_group)
+
+
+@torch.no_grad()
+def union_bound_ber(link: Link, snr_db: float) -> float:
+    """The union bound on the BER of ML detection, for any mapper, in AWGN or Rayleigh fading."""
+    mapper, noise_var = link.mapper, 10 ** (-snr_db / 10)
+    if not _is_fading(link, "union_bound"):
+        return float(union_bound(mapper, noise_var))
+    require(
+        mapper.bits_per_group <= MAX_FADING_BITS,
+        f"union_bound in fading takes {MAX_FADING_BITS} bits a group, and this mapper has "
+        f"{mapper.bits_per_group}: use a smaller n, k or order",
+    )
+    waveform = link.waveform
+    require(link.pilots is None, "union_bound in fading needs a link without pilots")
+    carriers = mapper.group(torch.arange(waveform.symbols))[0].numpy()
+    phases = lag_phases(link.channel.lags(waveform.grid), waveform.size)[:, carriers]
+    covariance = phases.T @ phases.conj() / len(phases)
+    book = mapper.codebook().cpu().numpy().astype(complex)
+    bits = bit_table(mapper.bits_per_group, like=mapper.anchor).cpu().numpy()
+    # Craig's form of the Q function turns the mean over the fading into a finite integral.
+    nodes, weights = np.polynomial.legendre.leggauss(32)
+    scale = 1 / (4 * noise_var * np.sin((nodes + 1) * np.pi / 4) ** 2)
+    total = 0.0
+    for sent, label in zip(book, bits, strict=True):
+        error = book - sent
+        gains = np.linalg.eigvalsh(error[:, :, None] * covariance * error.conj()[:, None]).clip(0)
+        pairwise = np.prod(1 / (1 + gains[..., None] * scale), 1) @ weights / 4
+        total += pairwise @ abs(bits - label).sum(1)
+    return float(total / bits.size)
+
+
+def _is_fading(link: Link, curve: str) -> bool:
+    channel, waveform = link.channel, link.waveform
+    _require_plain(link, curve)
+    require(
+        isinstance(link.csi, FreshCSI) and covers(waveform.grid, channel.lags(waveform.grid)),
+        f"{curve} holds for csi=fresh and a prefix that covers the channel",
+    )
+    if isinstance(channel, AWGN):
+        return False
+    require(
+        isinstance(channel, Rayleigh)
+        and (waveform.per_bin or (channel.taps == 1 and not link.channel_axes)),
+        f"{curve} needs channel=awgn, flat Rayleigh fading, or OFDM over channel=rayleigh",
+    )
+    return True
+
+
+def _require_plain(link: Link, curve: str) -> None:
+    extras = link.framing.code, link.frontend, link.slm, link.framing.pilot_bits or None
+    require(
+        all(part is None for part in extras),
+        f"{curve} holds for a link without code, front end, SLM or pilot codes",
+    )
+
+
+def matched_filter_decisions(link: Link, draw: Draw, noise_var: float) -> Tensor:
+    """The bits that ML finds in each group when it is told all other groups: a bound on the BER."""
+    mapper = link.mapper
+    _require_plain(link, "matched_filter")
+    require(
+        mapper.group_size == 1 or mapper.uses_covariance,
+        "matched_filter needs mapper.rule=covariance to decide on a whole group",
+    )
+    received, operator, variance, _ = link.observe(draw, noise_var)
+    require_dense(operator, "matched_filter")
+    sent = mapper(link.framing.split(draw.bits)[1])
+    noise = operator.adjoint(received - operator.apply(sent))
+    members = mapper.group(torch.arange(operator.symbols, device=sent.device))
+    columns = operator.matrix()[..., members].movedim(-3, -2)
+    gram = columns.mH @ columns
+    gram = gram.mean(-4, keepdim=True) if link.waveform.spans_blocks else gram
+    loading = MIN_VARIANCE * torch.eye(mapper.group_size, device=sent.device)
+    inverse = torch.linalg.inv_ex(gram + loading).inverse
+    error = (inverse * mapper.group(noise).unsqueeze(-2)).sum(-1).flatten(-2)
+    estimate = sent + error[..., members.flatten().argsort()]
+    covariance = inverse * variance[..., None, None, None, None]
+    bits = mapper.decide(estimate, covariance if mapper.uses_covariance else 1.0)
+    return (bits + alarm(estimate.real, 2)).flatten(-2)

@@ -1,0 +1,13 @@
+"""Training any parameter of a link. Lightning is loaded only when :func:`train` runs."""
+
+from torchlink.training.losses import capacity_loss, cross_entropy_loss, papr_loss, union_bound_loss
+from torchlink.training.recipe import Recipe, train
+
+__all__ = [
+    "Recipe",
+    "capacity_loss",
+    "cross_entropy_loss",
+    "papr_loss",
+    "train",
+    "union_bound_loss",
+]

@@ -1,0 +1,182 @@
+"""The training loop, on Lightning."""
+
+import contextlib
+import io
+import logging
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import LightningModule, Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+from lightning.pytorch.strategies import DDPStrategy
+from torch import Tensor
+
+from torchlink._files import write_atomically
+from torchlink.link import Link
+from torchlink.simulation.monte_carlo import Row
+from torchlink.simulation.tables import write_rows
+from torchlink.simulation.workers import FabricWorkers, Workers
+from torchlink.training.recipe import Recipe
+from torchlink.weights import load_weights, save_weights
+
+
+class LinkModule(LightningModule):
+    """Draws each batch from the stream named by the seed, the rank and the step.
+
+    The data loaders only count. So a resumed run sees the batches that it would have seen.
+    """
+
+    def __init__(
+        self, link: Link, recipe: Recipe, folder: Path, seed: int, report: Callable[[int], None]
+    ) -> None:
+        super().__init__()
+        self.link, self.recipe, self.folder = link, recipe, folder
+        self.seed, self.report = seed, report
+        self.history: list[Row] = []
+        self.training_losses: list[Tensor] = []
+        self.validation_losses: list[Tensor] = []
+
+    def training_step(self, *_: Any) -> Tensor:
+        names = self.seed, "train", self.global_rank, self.global_step
+        loss = self._loss(*names)
+        self.training_losses.append(loss.detach())
+        return loss
+
+    def validation_step(self, batch: int) -> None:
+        self.validation_losses.append(self._loss(self.seed, "validate", batch))
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        self.report(self.global_step)
+
+    def on_validation_epoch_end(self) -> None:
+        validation = float(torch.stack(self.validation_losses).mean())
+        best = min((row["validation_loss"] for row in self.history), default=math.inf)
+        training = float(torch.stack(self.training_losses).mean())
+        self.history.append(
+            {"step": self.global_step, "training_loss": training, "validation_loss": validation}
+        )
+        self.training_losses, self.validation_losses = [], []
+        if self.trainer.is_global_zero:
+            if validation < best:
+                save_weights(self.link, self.folder / "weights.pt")
+            write_rows(self.folder / "training.csv", self.history)
+
+    def configure_optimizers(self) -> Any:
+        optimiser = torch.optim.Adam(self.link.parameters(), self.recipe.learning_rate)
+        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, self.recipe.steps)
+        return [optimiser], [{"scheduler": schedule, "interval": "step"}]
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["history"] = self.history
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.history = checkpoint["history"]
+
+    def _loss(self, *names: int | str) -> Tensor:
+        batch = self.recipe.sample(self.link, self.recipe.frames, *names)
+        loss = self.recipe.objective(self.link, *batch)
+        if not torch.isfinite(loss):
+            raise FloatingPointError(
+                f"the loss is NaN or Inf at step {self.global_step}; lower train.learning_rate"
+            )
+        return loss
+
+
+class _AtomicCheckpoints(TorchCheckpointIO):
+    """Lightning's own writer goes through the temporary folder, and may copy from there."""
+
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
+    ) -> None:
+        buffer = io.BytesIO()
+        torch.save(checkpoint, buffer)
+        write_atomically(Path(path), buffer.getvalue())
+
+
+class _Steps:
+    """The numbers of the steps of the current epoch; the last epoch takes what is left."""
+
+    def __init__(self, module: LinkModule) -> None:
+        self.module = module
+        self.period = math.ceil(module.recipe.steps / module.recipe.validations)
+
+    def __iter__(self) -> Iterator[int]:
+        start = self.module.global_step
+        yield from range(start, min(start + self.period, self.module.recipe.steps))
+
+
+def fit(
+    link: Link,
+    recipe: Recipe,
+    folder: Path,
+    seed: int,
+    workers: Workers,
+    report: Callable[[int], None],
+) -> list[Row]:
+    folder.mkdir(parents=True, exist_ok=True)
+    module = LinkModule(link, recipe, folder, seed, report)
+    steps, last = _Steps(module), folder / "last.ckpt"
+    validation = range(math.ceil(recipe.validation_frames / recipe.frames))
+    with _quiet():
+        trainer = Trainer(
+            max_epochs=math.ceil(recipe.steps / steps.period),
+            precision="64-true" if link.anchor.dtype == torch.float64 else "32-true",
+            gradient_clip_val=recipe.clip_norm,
+            callbacks=ModelCheckpoint(
+                folder, "last", save_on_train_epoch_end=True, enable_version_counter=False
+            ),
+            logger=False,
+            enable_progress_bar=False,
+            enable_model_summary=False,
+            num_sanity_val_steps=0,
+            use_distributed_sampler=False,
+            **_hardware(workers),
+        )
+        resume = workers.share(last if last.exists() else None)
+        try:
+            trainer.fit(module, steps, validation, ckpt_path=resume, weights_only=True)
+        except SystemExit:  # Lightning's answer to Ctrl-C
+            raise KeyboardInterrupt from None
+    workers.share(None)  # rank 0 has written the weights
+    load_weights(link.to(workers.device), folder / "weights.pt")
+    return module.history
+
+
+def _hardware(workers: Workers) -> dict[str, Any]:
+    device = workers.device
+    if not isinstance(workers, FabricWorkers):
+        devices = 1 if device.type == "cpu" else [device.index or 0]
+        # Inside a Slurm job, Lightning would otherwise look for the job's other tasks.
+        plugins = [_AtomicCheckpoints(), LightningEnvironment()]
+        return {"accelerator": device.type, "devices": devices, "plugins": plugins}
+    launched: Any = workers.fabric.strategy
+    return {
+        "accelerator": device.type,
+        "devices": launched.num_processes,
+        "num_nodes": launched.num_nodes,
+        # Buffers are constants, equal on all ranks.
+        "strategy": DDPStrategy(broadcast_buffers=False),
+        "plugins": [_AtomicCheckpoints(), launched.cluster_environment],
+    }
+
+
+@contextlib.contextmanager
+def _quiet() -> Iterator[None]:
+    """Lightning's advice is about data loaders and loggers, which this loop does not have."""
+    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="lightning")
+        try:
+            for logger in loggers:
+                logger.setLevel(logging.ERROR)
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)

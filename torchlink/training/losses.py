@@ -1,0 +1,76 @@
+"""Losses. Each takes a link, a draw and the noise variance, and gives a scalar to minimise."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlink._bits import to_labels
+from torchlink.frontend import smooth_papr_db
+from torchlink.link import Draw, Link
+from torchlink.mapping import IndexMapper, union_bound
+from torchlink.mapping.measures import information
+from torchlink.receivers.base import per_frame
+from torchlink.receivers.linear import lmmse
+
+Loss = Callable[[Link, Draw, Tensor | float], Tensor]
+
+
+def cross_entropy_loss(link: Link, draw: Draw, noise_var: Tensor | float) -> Tensor:
+    """The cross-entropy of the LLRs against the bits on the air, in nats per bit."""
+    llr = link.llr(draw, noise_var)
+    return torch.nn.functional.binary_cross_entropy_with_logits(llr, link.encode(draw.bits))
+
+
+def union_bound_loss(link: Link, draw: Draw, noise_var: Tensor | float) -> Tensor:
+    """The log of the union bound on the BER, under the error covariances of LMMSE."""
+    return LinearStage.of(link, draw, noise_var).union_bound(link).clamp(min=1e-30).log()
+
+
+def capacity_loss(link: Link, draw: Draw, noise_var: Tensor | float) -> Tensor:
+    """Minus the DCMC capacity after LMMSE, in bits per position."""
+    bits, groups, variance = LinearStage.of(link, draw, noise_var)
+    return -information(link.mapper, link.mapper(bits), groups, variance)
+
+
+def papr_loss(link: Link, draw: Draw, noise_var: Tensor | float) -> Tensor:
+    """The mean smooth PAPR in dB at 4× oversampling; designs trained at 1× hide their peaks."""
+    return smooth_papr_db(link.transmit(draw.bits)).mean()
+
+
+LOSSES: dict[str, Loss] = {
+    "cross_entropy": cross_entropy_loss,
+    "union_bound": union_bound_loss,
+    "capacity": capacity_loss,
+    "papr": papr_loss,
+}
+
+
+class LinearStage(NamedTuple):
+    """One row for each group: its bits, its LMMSE estimate, and that estimate's covariance."""
+
+    bits: Tensor
+    groups: Tensor
+    variance: Tensor
+
+    @classmethod
+    def of(cls, link: Link, draw: Draw, noise_var: Tensor | float) -> "LinearStage":
+        mapper, n = link.mapper, link.mapper.group_size
+        received, operator, noise_var, _ = link.observe(draw, noise_var)
+        estimate, variance = lmmse(
+            received, operator, per_frame(noise_var, received), mapper, n > 1
+        )
+        groups = mapper.group(estimate)
+        if variance.is_complex():
+            variance = variance.expand(*groups.shape, n).reshape(-1, n, n)
+        else:
+            width = min(n, variance.shape[-1])
+            variance = mapper.group(variance.expand(estimate.shape)).reshape(-1, n)[:, :width]
+        bits = link.framing.split(link.encode(draw.bits))[1]
+        return cls(bits.reshape(-1, mapper.bits_per_group), groups.reshape(-1, n), variance)
+
+    def union_bound(self, link: Link) -> Tensor:
+        mapper = link.mapper
+        euclidean = isinstance(mapper, IndexMapper) and mapper.is_euclidean
+        return union_bound(mapper, self.variance, to_labels(self.bits), euclidean)

@@ -1,0 +1,84 @@
+"""Ranking random draws of spreading matrices: the baselines that learning has to beat."""
+
+import copy
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+
+from torchlink._checks import require, require_choice, require_range
+from torchlink.frontend import papr_db
+from torchlink.link import Link
+from torchlink.mapping import GramSchmidt, IndexMapper, union_bound
+from torchlink.mapping.matrices import Matrices
+from torchlink.mapping.measures import MAX_UNION_BITS
+from torchlink.simulation.errors import snr_of_ebn0
+from torchlink.training.losses import LinearStage
+
+PIECE_SAMPLES = 2**13
+
+
+@dataclass(frozen=True)
+class Pick:
+    """Chooses the ``median`` or the ``best`` of the Gram-Schmidt draws with seeds below ``draws``.
+
+    Attributes:
+        by: ``ber`` ranks by the union bound at ``ebn0_db`` (over every pair of codewords in white
+            noise), ``papr`` by the mean of the highest 1% of the PAPRs at 4× oversampling.
+        frames: how many frames judge each draw. All draws see the same ones, and no evaluation does.
+    """
+
+    rank: Literal["median", "best"] = "median"
+    by: Literal["ber", "papr"] = "ber"
+    draws: int = 100
+    ebn0_db: float = 10.0
+    frames: int = 1024
+
+    def __post_init__(self) -> None:
+        require_choice("rank", self.rank, ("median", "best"))
+        require_choice("by", self.by, ("ber", "papr"))
+        require_range("draws", self.draws, 1, 100_000)
+        require_range("frames", self.frames, 1, 2**20)
+
+    def check(self, link: Link) -> None:
+        mapper = link.mapper
+        require(
+            isinstance(mapper, IndexMapper) and mapper.matrices is not None,
+            "pick needs mapper=spim, smim or jmsim",
+        )
+        require(
+            self.by == "papr" or mapper.bits_per_group <= MAX_UNION_BITS,
+            f"pick.by=ber takes at most {MAX_UNION_BITS} bits a group: use a smaller n, k or order",
+        )
+
+    def choose(self, ranking: list[int]) -> int:
+        return ranking[0 if self.rank == "best" else len(ranking) // 2]
+
+    @torch.no_grad()
+    def ranking(self, link: Link, seed: int) -> list[int]:
+        """The seeds, best first."""
+        link = copy.deepcopy(link)
+        grid, noise_var = link.waveform.grid, 10 ** (-snr_of_ebn0(link, self.ebn0_db) / 10)
+        piece = max(1, min(self.frames, PIECE_SAMPLES // (grid.blocks * grid.size)))
+        draws = [link.draw(piece, seed, "pick", index) for index in range(self.frames // piece)]
+        bits = torch.cat([draw.bits for draw in draws])
+        # The equaliser's covariances do not depend on the matrices.
+        parts = [LinearStage.of(link, draw, noise_var) for draw in draws if self.by == "ber"]
+        stage = LinearStage(*map(torch.cat, zip(*parts, strict=True))) if parts else None
+
+        def score(candidate: int) -> float:
+            use_draw(link, candidate)
+            if stage is None:
+                levels = papr_db(link.transmit(bits)).flatten()
+                return float(levels.topk(max(1, len(levels) // 100)).values.mean())
+            if stage.variance.shape[1:] == (1,) and stage.variance.std() == 0:
+                return float(union_bound(link.mapper, noise_var))
+            return float(stage.union_bound(link))
+
+        return sorted(range(self.draws), key=score)
+
+
+def use_draw(link: Link, seed: int) -> None:
+    """Give the link's mapper the Gram-Schmidt matrices of this seed."""
+    assert isinstance(link.mapper, IndexMapper)
+    link.mapper.matrices = Matrices.design(GramSchmidt(seed), link.mapper).to(link.anchor)
