@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -57,15 +58,34 @@ def marginalise(logits: Tensor, dim: int, max_log: bool) -> Tensor:
     """Log of the summed probabilities along ``dim``, or its max-log approximation."""
     if max_log:
         return logits.amax(dim)
-    if logits.shape[dim] == 2:
-        return torch.logaddexp(*logits.unbind(dim))
-    peak = logits.detach().amax(dim, keepdim=True)
-    return relative_weights(logits, peak).sum(dim).log() + peak.squeeze(dim)
+    return _LogSumExp.apply(logits, dim)
+
+
+class _LogSumExp(torch.autograd.Function):
+    """``torch.logsumexp``, less the underflows that make it ten times slower at high SNR."""
+
+    @staticmethod
+    def forward(ctx: Any, logits: Tensor, dim: int) -> Tensor:
+        if logits.shape[dim] == 2:
+            total = torch.logaddexp(*logits.unbind(dim))
+        else:
+            peak = logits.amax(dim, keepdim=True)
+            total = relative_weights(logits, peak).sum(dim).log_().add_(peak.squeeze(dim))
+        ctx.save_for_backward(logits, total)
+        ctx.dim = dim
+        return total
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        logits, total = ctx.saved_tensors
+        return relative_weights(logits, total.unsqueeze(ctx.dim)) * gradient.unsqueeze(
+            ctx.dim
+        ), None
 
 
 def relative_weights(logits: Tensor, peak: Tensor) -> Tensor:
-    """exp(logits − peak). Underflow is slow on a CPU, so the result stops at 2⁻¹⁰⁰."""
-    return (logits - peak).mul_(math.log2(math.e)).clamp_(min=-100).exp2_()
+    """exp(logits − peak). Underflow is slow on a CPU, so the result stops at 2⁻⁶⁰."""
+    return (logits - peak).mul_(math.log2(math.e)).clamp_(min=-60).exp2_()
 
 
 def bit_llrs(logits: Tensor, max_log: bool) -> list[Tensor]:

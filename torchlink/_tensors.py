@@ -1,6 +1,7 @@
 """Tensor helpers that all layers share."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -112,6 +113,19 @@ def broadcast_shape(*shapes: Sequence[int]) -> tuple[int, ...]:
 def lookup(table: Tensor, index: Tensor) -> Tensor:
     """``table[index]``, several times faster on a CPU."""
     return table.index_select(0, index.flatten()).view(*index.shape, *table.shape[1:])
+
+
+def linear(x: Tensor, weight: Tensor) -> Tensor:
+    """``x @ weight.T`` for real rows ``[..., inputs]`` and a small ``weight``.
+
+    On a CPU, a 1×1 convolution goes to oneDNN, which is twice as fast as MKL on AMD processors.
+    """
+    if x.device.type != "cpu" or x.dtype != torch.float32 or x.numel() < 2**15:
+        return x @ weight.T
+    images = math.gcd(x.numel() // x.shape[-1], 16)  # one thread uses oneDNN from 16 images on
+    image = x.reshape(images, -1, 1, x.shape[-1]).permute(0, 3, 1, 2)
+    result = nn.functional.conv2d(image, weight[..., None, None])
+    return result.permute(0, 2, 3, 1).reshape(*x.shape[:-1], -1)
 
 
 def complex_normal(

@@ -179,6 +179,12 @@ class Link(Layer):
             -2
         )
 
+    def compile_kernels(self) -> None:
+        """Apply ``torch.compile`` in each layer where it pays. It needs a compiler."""
+        for module in self.modules():
+            if module is not self and hasattr(module, "compile_kernels"):
+                module.compile_kernels()  # type: ignore[operator]
+
     def noise_var(
         self, *, snr_db: Tensor | float | None = None, ebn0_db: Tensor | float | None = None
     ) -> Tensor | float:

@@ -25,6 +25,9 @@ class Realisation:
 
     def __init__(self, terms: Tensor, basis: Tensor | None = None) -> None:
         self.terms, self.basis = terms, basis
+        self._conjugates: tuple[Tensor, ...] = ()
+        # The varying rows of the basis, with the 1/N of a pair of unscaled FFTs.
+        self._weights = () if basis is None else (basis[1:] / basis.shape[-1] + 0j).unbind()
 
     @property
     def rank(self) -> int:
@@ -45,17 +48,20 @@ class Realisation:
             return mean * bins
         first, *rest = (
             torch.fft.ifft(term * bins, norm="forward") * weight
-            for term, weight in zip(varying, self._weights(), strict=True)
+            for term, weight in zip(varying, self._weights, strict=True)
         )
         return torch.addcmul(torch.fft.fft(sum(rest, first)), mean, bins)
 
     def adjoint_bins(self, bins: Tensor) -> Tensor:
-        mean, *varying = self.terms.unbind(-3)
-        result = mean.conj() * bins
+        conjugates = self._conjugates or self.terms.conj().resolve_conj().unbind(-3)
+        if self.terms.is_inference() or not torch.is_inference_mode_enabled():
+            self._conjugates = () if self.terms.requires_grad else conjugates
+        mean, *varying = conjugates
+        result = mean * bins
         if varying:
             samples = torch.fft.ifft(bins, norm="forward")
-            for term, weight in zip(varying, self._weights(), strict=True):
-                result = torch.addcmul(result, term.conj(), torch.fft.fft(samples * weight))
+            for term, weight in zip(varying, self._weights, strict=True):
+                result = torch.addcmul(result, term, torch.fft.fft(samples * weight))
         return result
 
     def frequency_response(self) -> Tensor:
@@ -86,13 +92,8 @@ class Realisation:
 
     def __getitem__(self, frames: slice) -> Self:
         part = copy.copy(self)
-        part.terms = self.terms[frames]
+        part.terms, part._conjugates = self.terms[frames], ()
         return part
-
-    def _weights(self) -> Tensor:
-        """The varying rows of the basis, with the 1/N of a pair of unscaled FFTs."""
-        assert self.basis is not None
-        return (self.basis[1:] / self.basis.shape[-1]).to(self.terms.dtype)
 
 
 class TapRealisation(Realisation):

@@ -46,6 +46,9 @@ class Mapper(Layer, ABC):
     def posterior(self, estimate: Tensor, variance: Tensor | float) -> tuple[Tensor, Tensor]:
         """The mean (complex) and variance (real) of each symbol, shaped like ``estimate``."""
 
+    def posterior_mean(self, estimate: Tensor, variance: Tensor | float) -> Tensor:
+        return self.posterior(estimate, variance)[0]
+
     def decide(self, estimate: Tensor, variance: Tensor | float) -> Tensor:
         """Floating-point bits ``[..., groups * bits_per_group]`` of the likeliest symbols."""
         return hard_bits(self.llr(estimate, variance))

@@ -1,6 +1,8 @@
 """Quadrature amplitude modulation."""
 
+import functools
 import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -32,6 +34,7 @@ class QAM(Constellation):
         self.per_axis = width % 2 == 0 and not trainable
         self.unit = math.sqrt(1.5 / (order - 1))  # the smallest amplitude on a square grid
         self.axis_bits = width // 2
+        self._fused_llrs: Callable[..., list[Tensor]] | None = None
         if self.per_axis:
             self.footprint = 2**self.axis_bits // 2
 
@@ -56,16 +59,32 @@ class QAM(Constellation):
     def posterior(self, estimate: Tensor, variance: Tensor | float) -> tuple[Tensor, Tensor]:
         if not self.per_axis:
             return super().posterior(estimate, variance)
-        precision = precision_of(variance, estimate)
         if self._is_qpsk:
-            # tanh(x) = 2·sigmoid(2x) − 1, and the sigmoid is eight times faster on a CPU.
-            negative = pairs(estimate * (-4 * self.unit * precision)).sigmoid()
-            mean = from_pairs(torch.rsub(negative, self.unit, alpha=2 * self.unit))
+            mean = self.posterior_mean(estimate, variance)
             return mean, (1 - abs2(mean)).clamp_(min=0)
-        weights = self._axis_logits(estimate, precision).softmax(0)
+        weights = self._axis_logits(estimate, precision_of(variance, estimate)).softmax(0)
         first, second = torch.tensordot(_levels(self.axis_bits, like=weights).T, weights, 1)
         spread = (second - first.square()).clamp(min=0)
         return from_pairs(first), spread[..., 0] + spread[..., 1]
+
+    def posterior_mean(self, estimate: Tensor, variance: Tensor | float) -> Tensor:
+        if not self._is_qpsk:
+            return super().posterior_mean(estimate, variance)
+        # tanh(x) = 2·sigmoid(2x) − 1, and the sigmoid is eight times faster on a CPU.
+        negative = pairs(estimate * (-4 * self.unit * precision_of(variance, estimate))).sigmoid()
+        return from_pairs(torch.rsub(negative, self.unit, alpha=2 * self.unit))
+
+    def compile_kernels(self) -> None:
+        """Fuse the exact LLRs of square QAM with ``torch.compile``, which needs a compiler."""
+        if self.per_axis and not self._is_qpsk and not self.max_log:
+            self._fused_llrs = torch.compile(_axis_llrs, dynamic=True, fullgraph=True)
+            try:
+                self.llr(self.codebook().flatten(), 1.0)
+            except RuntimeError as error:
+                self._fused_llrs = None
+                raise ValueError(
+                    "compile=true failed: install a C++ compiler, or use compile=false"
+                ) from error
 
     def evidence(self, estimate: Tensor, variance: Tensor | float, max_log: bool) -> Tensor:
         if not self.per_axis:
@@ -91,7 +110,26 @@ class QAM(Constellation):
             return super()._llr(estimate, precision, max_log)
         if self._is_qpsk:
             return pairs(estimate * (-4 * self.unit * precision)).flatten(-2)
+        if self._fused_llrs is not None and not max_log:
+            estimate, precision = torch.broadcast_tensors(estimate, precision)
+            twice = pairs(torch.complex(precision, precision)).flatten()
+            levels = _levels(self.axis_bits, like=precision)[:, 0].contiguous()
+            llrs = self._fused_llrs(pairs(estimate).flatten(), twice, levels.unbind())
+            return _interleave([llr.view(*estimate.shape, 2) for llr in llrs])
         return _interleave(bit_llrs(self._axis_logits(estimate, precision), max_log))
+
+
+def _axis_llrs(parts: Tensor, precision: Tensor, levels: Sequence[Tensor]) -> list[Tensor]:
+    """Exact LLRs as pointwise operations on real vectors, which fuse into one loop."""
+    logits = [level * (2 * parts - level) * precision for level in levels]
+
+    def total(mask: int, value: int) -> Tensor:
+        side = [logit for label, logit in enumerate(logits) if label & mask == value]
+        peak = functools.reduce(torch.maximum, side).detach()
+        return peak + functools.reduce(torch.add, [(logit - peak).exp() for logit in side]).log()
+
+    masks = [len(levels) >> shift for shift in range(1, len(levels).bit_length())]
+    return [total(mask, mask) - total(mask, 0) for mask in masks]
 
 
 def _interleave(axis_bits: list[Tensor]) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import MAX_DENSE, require, require_range
-from torchlink._tensors import MIN_VARIANCE, mean_power
+from torchlink._tensors import MIN_VARIANCE, from_pairs, mean_power, pairs
 from torchlink.mapping import Mapper
 from torchlink.receivers.banded import Banded
 from torchlink.receivers.base import Equaliser
@@ -103,8 +103,8 @@ class CDMAMP(Equaliser):
     def _denoise(
         self, state: State, index: int, estimate: Tensor, variance: Tensor, mapper: Mapper
     ) -> None:
-        mean, _ = mapper.posterior(estimate, variance)
-        state.prior = torch.add(state.prior, mean - state.prior, alpha=self.damping)
+        mean = mapper.posterior_mean(estimate, variance)
+        state.prior = from_pairs(torch.lerp(pairs(state.prior), pairs(mean), self.damping))
 
     def check(self, operator: Operator, mapper: Mapper) -> None:
         require(

@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import MAX_DENSE, require
-from torchlink._tensors import mean_power, take
+from torchlink._tensors import broadcast_shape, pairs, take
 from torchlink.mapping import Mapper
 from torchlink.receivers.operator import Operator
 
 MIN_GAIN = 1e-6  # below this, 1 − error is rounding in float32
-DIRECT_SIZE = 32
+DIRECT_SIZE = 8
 
 
 def require_dense(operator: Operator, detector: str) -> None:
@@ -42,22 +42,33 @@ def times_adjoint(matrices: Tensor, vectors: Tensor) -> Tensor:
     return times(matrices.mT, vectors.conj().resolve_conj()).conj().resolve_conj()
 
 
-def inverse_factor(matrix: Tensor) -> Tensor:
-    """L⁻¹ for matrix = L·Lᴴ. Halving moves most of the work into matrix products."""
+def inverse_factor(matrix: Tensor, loading: Tensor) -> Tensor:
+    """L⁻¹ for matrix + diag(loading) = L·Lᴴ."""
+    size = matrix.shape[-1]
+    batch = broadcast_shape(matrix.shape[:-2], loading.shape[:-1])
+    matrix = matrix.expand(*batch, size, size).reshape(-1, size, size)
+    loading = loading.expand(*batch, size).reshape(-1, size)
+    return _inverse_factor(matrix, loading).view(*batch, size, size)
+
+
+def _inverse_factor(matrix: Tensor, loading: Tensor) -> Tensor:
+    """On a CPU, halving moves the work from LAPACK to matrix products, and halves the time."""
     size = matrix.shape[-1]
     if size <= DIRECT_SIZE or matrix.device.type != "cpu":
+        loaded = matrix.clone()
+        loaded.diagonal(dim1=-2, dim2=-1).add_(loading)
         identity = torch.eye(size, dtype=matrix.dtype, device=matrix.device)
-        return torch.linalg.solve_triangular(
-            torch.linalg.cholesky_ex(matrix).L, identity, upper=False
-        )
+        lower = torch.linalg.cholesky_ex(loaded).L
+        return torch.linalg.solve_triangular(lower.mT, identity, upper=True).mT
     half = size // 2
-    top = inverse_factor(matrix[..., :half, :half])
-    cross = matrix[..., half:, :half] @ top.mH
-    bottom = inverse_factor(matrix[..., half:, half:] - cross @ cross.mH)
-    result = torch.zeros_like(matrix, memory_format=torch.contiguous_format)
-    result[..., :half, :half] = top
-    result[..., half:, :half] = -bottom @ (cross @ top)
-    result[..., half:, half:] = bottom
+    top = _inverse_factor(matrix[:, :half, :half], loading[:, :half])
+    cross = top @ matrix[:, :half, half:]
+    adjoint = cross.conj().resolve_conj().mT
+    schur = torch.baddbmm(matrix[:, half:, half:], adjoint, cross, alpha=-1)
+    bottom = _inverse_factor(schur, loading[:, half:])
+    result = matrix.new_empty(matrix.shape)
+    result[:, :half, :half], result[:, :half, half:] = top, 0
+    result[:, half:, :half], result[:, half:, half:] = (bottom @ (adjoint @ top)).neg_(), bottom
     return result
 
 
@@ -80,7 +91,8 @@ class NormalEquations:
     def extrinsic(self, residual: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """The unbiased correction to each prior mean, and the error variance after it."""
         step, factor, loading = self._solve(residual, variance)
-        error = self.pool(mean_power(factor.mT).squeeze(-1) * factor.shape[-1]) * loading
+        parts = pairs(factor).flatten(-2).square().sum(-2)
+        error = self.pool(parts[..., ::2] + parts[..., 1::2]) * loading
         gain = (1 - error).clamp(min=MIN_GAIN).reciprocal()
         return step * gain, variance * error * gain
 
@@ -101,8 +113,7 @@ class NormalEquations:
     def _solve(self, residual: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         waveform = self.operator.waveform
         loading = self.noise_var / variance
-        diagonal = loading.expand(*loading.shape[:-1], self.gram.shape[-1])
-        factor = inverse_factor(self.gram + torch.diag_embed(diagonal))
+        factor = inverse_factor(self.gram, loading)
         matched = self.operator.adjoint(residual)
         matched = waveform.modulate(matched) if waveform.spans_blocks else matched
         step = times_adjoint(factor, times(factor, matched))

@@ -49,7 +49,7 @@ class Operator:
     def gram(self) -> Tensor:
         """Mᴴ·M for M = :meth:`matrix`."""
         columns = self.matrix().mT.contiguous()
-        return (columns @ columns.mH).mT
+        return columns.conj().resolve_conj() @ columns.mT
 
     def frequency_response(self) -> Tensor:
         """The mean response of each block, ``[..., blocks, size]``; an axis is 1 if constant."""

@@ -36,6 +36,9 @@ class Workers:
         self, work: Callable[[Item], Result], items: Iterator[Item]
     ) -> Generator[Result, None, None]:
         """The results in order, computed a little ahead of the consumer."""
+        # Once glibc has seen a block this large freed, it reuses memory instead of returning it
+        # to the kernel after every operation. That nearly doubles the speed of a light link.
+        torch.empty(30 * 2**20, dtype=torch.uint8)
         previous = torch.get_num_threads()
         pool = ThreadPoolExecutor(self.threads, initializer=torch.set_num_threads, initargs=(1,))
         try:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchlink._checks import require_choice, require_power_of_two
-from torchlink._tensors import constant, pairs, take
+from torchlink._tensors import constant, linear, pairs, take
 
 Ordering = Literal["natural", "sequency"]
 
@@ -48,10 +48,10 @@ def fwht(x: Tensor) -> Tensor:
     width = 2 if x.is_complex() else 1
     values = pairs(x) if x.is_complex() else x
     first, *others = _factors(x.shape[-1], width)
-    result = values.reshape(-1, first * width) @ _factor(first, width, like=values)
+    result = linear(values.reshape(-1, first * width), _factor(first, width, like=values))
     stride = first * width
     for factor in others:
-        result = _factor(factor, 1, like=values) @ result.view(-1, factor, stride)
+        result = _factor(factor, 1, like=values) @ result.reshape(-1, factor, stride)
         stride *= factor
     result = result.view(values.shape)
     return torch.view_as_complex(result) if x.is_complex() else result
@@ -60,11 +60,9 @@ def fwht(x: Tensor) -> Tensor:
 @functools.cache
 def _factors(size: int, width: int) -> list[int]:
     require_power_of_two("size", size, "there is no Walsh-Hadamard transform of this size")
-    if size * width <= 64:
-        return [size]
-    first = 32 // width
+    first = min(size, 64 // width)
     bits = (size // first).bit_length() - 1
-    count = -(-bits // 5)
+    count = -(-bits // 4)
     return [first, *(2 ** ((bits + index) // count) for index in range(count))]
 
 

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from torchlink._checks import require
-from torchlink._tensors import constant
+from torchlink._tensors import constant, linear
 
 DENSE_SIZE = 64  # up to here one matrix product does all remaining levels
-TILE = 16  # outputs of one small matrix product in a filter stage
+TILE = 32  # outputs of one small matrix product in a filter stage
 
 
 class DWT(nn.Module):
@@ -48,11 +48,12 @@ class DWT(nn.Module):
         levels = self.depth(x.shape[-1])
         details: list[Tensor] = []
         while levels and x.shape[-1] > DENSE_SIZE:
-            x, detail = self._stage(x, inverse=False).unflatten(-1, (-1, 2)).unbind(-1)
+            windows, kernel = self._tiles(x, inverse=False)
+            x, detail = (linear(windows, kernel[band::2]).flatten(-2) for band in (0, 1))
             details.insert(0, detail)
             levels -= 1
         if levels:
-            x = x @ _dense(self.filters, x.shape[-1], levels, like=x).T
+            x = linear(x, _dense(self.filters, x.shape[-1], levels, like=x))
         return torch.cat([x, *details], -1) if details else x
 
     def inverse(self, x: Tensor) -> Tensor:
@@ -63,22 +64,21 @@ class DWT(nn.Module):
             size, levels = size // 2, levels - 1
         result = x[..., :size]
         if levels:
-            result = result @ _dense(self.filters, size, levels, like=x)
+            result = linear(result, _dense(self.filters, size, levels, like=x).T)
         while size < x.shape[-1]:
             interleaved = torch.stack([result, x[..., size : 2 * size]], -1).flatten(-2)
-            result, size = self._stage(interleaved, inverse=True), 2 * size
+            result, size = linear(*self._tiles(interleaved, inverse=True)).flatten(-2), 2 * size
         return result
 
-    def _stage(self, x: Tensor, inverse: bool) -> Tensor:
-        """One level, with approximation and detail interleaved, as overlapping tiles."""
+    def _tiles(self, x: Tensor, inverse: bool) -> tuple[Tensor, Tensor]:
+        """Overlapping windows, and the matrix of one level with the two bands interleaved."""
         size = x.shape[-1]
         tile, margin = math.gcd(size, TILE), len(self.filters[0]) // 2 - 1
         margin += margin % 2
         if margin:
             x = torch.cat([x[..., -margin:], x, x[..., :margin]], -1)
-        windows = x.unfold(-1, tile + 2 * margin, tile).reshape(-1, tile + 2 * margin)
-        kernel = _tile(self.filters, tile, margin, inverse, like=x)
-        return (windows @ kernel).view(*x.shape[:-1], size)
+        windows = x.unfold(-1, tile + 2 * margin, tile).contiguous()
+        return windows, _tile(self.filters, tile, margin, inverse, like=x)
 
 
 Filters = tuple[tuple[float, ...], tuple[float, ...]]
@@ -110,7 +110,7 @@ def _stage_matrix(filters: Filters, size: int) -> np.ndarray:
 @constant
 def _tile(filters: Filters, tile: int, margin: int, inverse: bool) -> np.ndarray:
     stage = _stage_matrix(filters, tile + 2 * margin)
-    return (stage if inverse else stage.T)[:, margin : margin + tile]
+    return (stage.T if inverse else stage)[margin : margin + tile]
 
 
 @constant

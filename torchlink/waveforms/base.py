@@ -1,16 +1,19 @@
 """The waveform interface."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from torchlink._checks import MAX_DENSE, require
 from torchlink._streams import stream
-from torchlink._tensors import Layer, abs2, complex_normal, is_plain
+from torchlink._tensors import Layer, abs2, complex_normal, from_pairs, is_plain, linear, pairs
 from torchlink.transforms.fourier import dft, idft
 from torchlink.waveforms.grid import Grid
 from torchlink.waveforms.operations import Operations
+
+DENSE_SIZE = 64
 
 
 class Waveform(Layer, ABC):
@@ -42,7 +45,7 @@ class Waveform(Layer, ABC):
         super().__init__()
         self.grid = Grid(size, cp, blocks, spacing_khz)
         self.size, self.cp, self.blocks, self.symbols = size, cp, blocks, size
-        self._power_maps: dict[tuple[torch.device, torch.dtype], Tensor] = {}
+        self._tables: dict[tuple[str, torch.device, torch.dtype], Tensor] = {}
 
     @abstractmethod
     def modulate(self, symbols: Tensor) -> Tensor:
@@ -58,10 +61,14 @@ class Waveform(Layer, ABC):
 
     def to_bins(self, symbols: Tensor) -> Tensor:
         """F·U: the DFT of each modulated block."""
+        if self._is_small:
+            return _multiply(symbols, self._table(_real_form, symbols))
         return dft(self.modulate(symbols))
 
     def from_bins(self, bins: Tensor) -> Tensor:
         """The adjoint of :meth:`to_bins`."""
+        if self._is_small:
+            return _multiply(bins, self._table(_real_adjoint, bins))
         return self.demodulate(idft(bins))
 
     def symbol_average(self, per_bin: Tensor) -> Tensor:
@@ -70,7 +77,7 @@ class Waveform(Layer, ABC):
             return per_bin.mean((-2, -1), keepdim=True)
         if per_bin.shape[-1] == 1 or self.size > MAX_DENSE:
             return per_bin.mean(-1, keepdim=True)
-        return per_bin @ self._power_map(per_bin).T
+        return per_bin @ self._table(abs2, per_bin).T
 
     def bin_average(self, per_symbol: Tensor) -> Tensor:
         """The power in each bin of independent symbols with the powers ``per_symbol``."""
@@ -78,7 +85,7 @@ class Waveform(Layer, ABC):
             return per_symbol.mean((-2, -1), keepdim=True)
         if per_symbol.shape[-1] == 1 or self.size > MAX_DENSE:
             return per_symbol.mean(-1, keepdim=True)
-        return per_symbol @ self._power_map(per_symbol)
+        return per_symbol @ self._table(abs2, per_symbol)
 
     def operations(self) -> Operations:
         """What modulating one frame costs."""
@@ -110,21 +117,47 @@ class Waveform(Layer, ABC):
                 holds, f"{name} must treat each block by itself, or be a Zak form (spans_blocks)"
             )
 
-    def _power_map(self, like: Tensor) -> Tensor:
-        """|F·U|², ``[symbols, size]``."""
-        key = like.device, like.dtype
-        reusable = is_plain(like) and not self.state_dict()
-        if reusable and key in self._power_maps:
-            return self._power_maps[key]
+    @property
+    def _is_fixed(self) -> bool:
+        """Whether nothing that training or loading could change enters the map."""
+        return not self.state_dict()
+
+    @property
+    def _is_small(self) -> bool:
+        """Whether one product with a stored matrix beats the transforms."""
+        return (
+            self.size <= DENSE_SIZE
+            and not self.spans_blocks
+            and (bool(self._tables) or self._is_fixed)
+        )
+
+    def _table(self, derive: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
+        """``derive`` applied to the transpose ``[symbols, size]`` of F·U; kept if it is fixed."""
+        key = derive.__name__, like.device, like.dtype.to_real()
+        if key in self._tables and is_plain(like):
+            return self._tables[key]
         with torch.inference_mode(False):
-            identity = torch.eye(self.symbols, dtype=like.dtype.to_complex(), device=like.device)
-            power = abs2(self.to_bins(identity.unsqueeze(-2))).squeeze(-2).contiguous()
-        if reusable:
-            self._power_maps[key] = power
-        return power
+            identity = torch.eye(self.symbols, dtype=key[2].to_complex(), device=like.device)
+            table = derive(dft(self.modulate(identity.unsqueeze(-2))).squeeze(-2)).contiguous()
+        if is_plain(like) and self._is_fixed:
+            self._tables[key] = table
+        return table
 
     def extra_repr(self) -> str:
         return f"size={self.size}, cp={self.cp}, blocks={self.blocks}"
+
+
+def _real_form(transpose: Tensor) -> Tensor:
+    """The real matrix that acts on interleaved real and imaginary parts."""
+    return pairs(torch.stack([transpose, 1j * transpose], 1)).flatten(2).flatten(0, 1).T
+
+
+def _real_adjoint(transpose: Tensor) -> Tensor:
+    return _real_form(transpose).T
+
+
+def _multiply(x: Tensor, real_form: Tensor) -> Tensor:
+    return from_pairs(linear(pairs(x).flatten(-2), real_form).unflatten(-1, (-1, 2)))
 
 
 def _close(actual: Tensor, expected: Tensor) -> bool:

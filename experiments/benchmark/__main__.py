@@ -1,0 +1,56 @@
+"""torchlink beside its peers: python experiments/benchmark [--device cuda] [--only llrs fwht]"""
+
+import argparse
+import functools
+from pathlib import Path
+
+import detectors
+import kernels
+import links
+import resources
+import torch
+
+from torchlink.simulation.tables import write_rows
+
+RACES = {
+    "link": links.end_to_end,
+    "training": links.training_step,
+    "llrs": kernels.llrs,
+    "compiled": functools.partial(kernels.llrs, compiled=True),
+    "ep": detectors.ep,
+    "cd_mamp": detectors.cd_mamp,
+    "fwht": kernels.fwht,
+    "dwt": kernels.dwt,
+    "index_ml": kernels.index_ml,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--only", nargs="+", choices=[*RACES, "resources"])
+    parser.add_argument("--output-dir", type=Path, default=Path("outputs/benchmark"))
+    arguments = parser.parse_args()
+    device = "cuda:0" if arguments.device == "cuda" else arguments.device
+    arguments.output_dir.mkdir(parents=True, exist_ok=True)
+    torch.manual_seed(0)
+    print(f"torch {torch.__version__}, {device}, {torch.get_num_threads()} threads, float32")
+    rows = []
+    for name in arguments.only or [*RACES, "resources"]:
+        if name == "resources":
+            used = []
+            for what, value, unit in resources.measurements(device):
+                print(f"{what}: {value} {unit}", flush=True)
+                used.append({"what": what, "value": value, "unit": unit})
+            write_rows(arguments.output_dir / "resources.csv", used)
+            continue
+        with torch.set_grad_enabled(name == "training"):
+            for race in RACES[name](device):
+                rows.append(race.run())
+                line = "{work}: {ratio:g}× {peer} ({ours_per_s:g} against {peer_per_s:g} {unit}/s"
+                print((line + "; batches {batches}; {agreement})").format(**rows[-1]), flush=True)
+                write_rows(arguments.output_dir / "speed.csv", rows)
+
+
+if __name__ == "__main__":
+    main()

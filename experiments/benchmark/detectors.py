@@ -1,0 +1,101 @@
+"""Races of iterative detectors, on WHTDM over TDL-C at 20 dB."""
+
+import functools
+from collections.abc import Callable, Iterator
+
+import torch
+from sionna.phy.mimo import EPDetector
+from timing import Contender, Race
+
+from torchlink import CDMAMP, EP, QAM, TDL, WHTDM, Link
+from torchlink.link import Draw
+from torchlink.receivers import Operator
+
+NOISE_VAR = 0.01
+EP_ITERATIONS = 8
+
+
+def _ours(link: Link, draw: Draw) -> Callable[[], torch.Tensor]:
+    received, operator, noise_var, _ = link.observe(draw, NOISE_VAR)
+    return functools.partial(link.detector, received, operator, noise_var, link.mapper)
+
+
+def _dense(link: Link, draw: Draw) -> tuple[torch.Tensor, torch.Tensor]:
+    """Sionna gets its matrices for free."""
+    received, operator, _, _ = link.observe(draw, NOISE_VAR)
+    return received.flatten(0, 1), operator.matrix().flatten(0, 1).contiguous()
+
+
+def _on_draws(prepare: Callable[[Link, Draw], Callable[[], object]], link: Link) -> Contender:
+    return lambda frames: prepare(link, link.draw(frames, "benchmark"))
+
+
+def ep(device: str) -> Iterator[Race]:
+    link = Link(QAM(4), WHTDM(blocks=1), TDL(), EP(EP_ITERATIONS)).to(device)
+    # Its default damping of 0.9 has not converged by then, and would lose on BER.
+    peer = EPDetector("bit", 2, l=EP_ITERATIONS, beta=0.6, device=device)
+
+    def theirs(link: Link, draw: Draw) -> Callable[[], torch.Tensor]:
+        received, matrix = _dense(link, draw)
+        covariance = NOISE_VAR * torch.eye(64, dtype=matrix.dtype, device=device)
+        return functools.partial(peer, received, matrix, covariance.expand(matrix.shape))
+
+    draws = [link.draw(64, "benchmark", index) for index in range(64)]
+    own, other = (
+        torch.cat([((side(link, d)().flatten(1) > 0) != d.bits).float().mean(-1) for d in draws])
+        for side in (_ours, theirs)
+    )
+    difference = own - other
+    if difference.mean() > 4 * difference.std() / len(own) ** 0.5:
+        raise AssertionError(f"our BER {own.mean():.2e} is worse than {other.mean():.2e}")
+    yield Race(
+        f"EP, size 64, {EP_ITERATIONS} iterations",
+        "blocks",
+        "Sionna EPDetector",
+        (_on_draws(_ours, link), [32, 64, 128, 256, 512]),
+        (_on_draws(theirs, link), [4, 16, 64]),
+        f"BER {own.mean():.2e} / {other.mean():.2e} on the same frames",
+    )
+
+
+def dense_cd_mamp(received: torch.Tensor, operator: Operator, tuned: bool) -> torch.Tensor:
+    """Eqs. 8 to 13 of the WHTDM paper as G @ x or, tuned, as the faster x @ G.mT on rows."""
+    matrix, received = operator.matrix().flatten(0, 1), received.flatten(0, 1)
+    if tuned:
+        rows, conjugate = matrix.mT.contiguous(), matrix.conj().contiguous()
+        forward, backward = (lambda x, m=m: (x[:, None] @ m)[:, 0] for m in (rows, conjugate))
+    else:
+        matrix, adjoint = matrix.contiguous(), matrix.mH.contiguous()
+        forward, backward = (lambda x, m=m: (m @ x[..., None])[..., 0] for m in (matrix, adjoint))
+    step = 64 / torch.view_as_real(matrix).square().sum((1, 2, 3)).view(-1, 1)
+    prior = torch.zeros_like(received)
+    for _ in range(50):
+        residual = received - forward(prior)
+        variance = NOISE_VAR + (residual * residual.conj()).real.mean(-1, keepdim=True)
+        llr = torch.view_as_real((prior + step * backward(residual)) * (-(8**0.5) / variance))
+        prior = 0.4 * prior + 0.6 * 0.5**0.5 * torch.view_as_complex(1 - 2 * llr.sigmoid())
+    return llr
+
+
+def cd_mamp(device: str) -> Iterator[Race]:
+    link = Link(QAM(4), WHTDM(), TDL(), CDMAMP(memory=False)).to(device)
+
+    def theirs(link: Link, draw: Draw, tuned: bool) -> Callable[[], torch.Tensor]:
+        return functools.partial(dense_cd_mamp, *link.observe(draw, NOISE_VAR)[:2], tuned)
+
+    draw = link.draw(16, "benchmark")
+    for tuned in (False, True):
+        dense = functools.partial(theirs, tuned=tuned)
+        own, other = (side(link, draw)().flatten() for side in (_ours, dense))
+        # Blocks that never converge amplify rounding, so a few decisions may differ.
+        differing = float(((own > 0) != (other > 0)).float().mean())
+        if differing > 2e-3:
+            raise AssertionError(f"{differing:.2%} of the decisions differ")
+        yield Race(
+            "CD-MAMP, 50 iterations",
+            "frames",
+            "dense batched matrices" + ", tuned layout" * tuned,
+            (_on_draws(_ours, link), [64, 128, 256]),
+            (_on_draws(dense, link), [1, 4, 16, 64]),
+            f"{1 - differing:.2%} of the decisions equal",
+        )

@@ -1,0 +1,76 @@
+"""Races of whole links."""
+
+from collections.abc import Callable, Iterator
+
+import torch
+from sionna_ofdm import SionnaOFDM
+from timing import Race, same_mean
+from torch.nn.functional import binary_cross_entropy_with_logits
+
+from torchlink import OFDM, QAM, TDL, Link, OneTap
+from torchlink.simulation import simulate_ber
+
+NOISE_VAR = 0.01
+WORK = "OFDM over TDL-C, end to end"
+
+
+def end_to_end(device: str) -> Iterator[Race]:
+    link, peer = Link(QAM(4), OFDM(), TDL(), OneTap()).to(device), SionnaOFDM(device)
+
+    def ours(threads: int | None) -> Callable[[int], Callable[[], object]]:
+        return lambda frames: (
+            lambda: simulate_ber(link, snr_db=[20], precision=0, max_frames=frames, threads=threads)
+        )
+
+    @torch.inference_mode()
+    def theirs(frames: int) -> torch.Tensor:
+        bits, llr = peer(frames, NOISE_VAR)
+        return ((llr > 0) != bits).float().mean(-1)
+
+    draw = link.draw(4096, "benchmark")
+    own = (link.decide(draw, NOISE_VAR) != draw.bits).float().mean(-1)
+    agreement = same_mean(own, torch.cat([theirs(4) for _ in range(128)]), "BER")
+    sionna = (lambda frames: lambda: theirs(frames)), _sionna_batches(device)
+    yield Race(WORK, "frames", "Sionna", (ours(None), [32768]), sionna, agreement)
+    if device == "cpu":
+        noise = (lambda n: lambda: torch.randn(n, 16, 64, dtype=torch.cfloat)), [64, 256]
+        yield Race(
+            f"{WORK}, one thread",
+            "frames",
+            "drawing the noise alone",
+            (ours(1), [16384]),
+            noise,
+            "",
+        )
+
+
+def training_step(device: str) -> Iterator[Race]:
+    link = Link(QAM(4, trainable=True), OFDM(), TDL(), OneTap()).to(device)
+    peer = SionnaOFDM(device, trainable=True)
+
+    def step(bits: torch.Tensor, llr: torch.Tensor) -> torch.Tensor:
+        losses = binary_cross_entropy_with_logits(llr, bits, reduction="none").mean(-1)
+        losses.mean().backward()
+        return losses.detach()
+
+    def ours(frames: int) -> torch.Tensor:
+        bits = link.random_bits(frames)
+        return step(bits, link(bits, NOISE_VAR))
+
+    def theirs(frames: int) -> torch.Tensor:
+        return step(*peer(frames, NOISE_VAR))
+
+    agreement = same_mean(ours(2048), torch.cat([theirs(4) for _ in range(64)]), "loss")
+    assert peer.points is not None and peer.points.grad is not None
+    yield Race(
+        "The same link, forward and backward to the constellation",
+        "frames",
+        "Sionna",
+        (lambda frames: lambda: ours(frames), [32, 64, 128, 512]),
+        (lambda frames: lambda: theirs(frames), _sionna_batches(device)),
+        agreement,
+    )
+
+
+def _sionna_batches(device: str) -> list[int]:
+    return [1, 2, 4, 8, 32] if device == "cpu" else [16, 64, 256]
