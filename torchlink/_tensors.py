@@ -62,7 +62,7 @@ class Layer(nn.Module):
         else:
             self.register_buffer(name, value)
 
-    def store_index(self, name: str, value: Tensor) -> None:
+    def store_index(self, name: str, value: Tensor | None) -> None:
         """Keep a table that follows from the constructor's arguments, outside ``state_dict``."""
         self.register_buffer(name, value, persistent=False)
 

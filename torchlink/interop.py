@@ -72,7 +72,7 @@ class SionnaChannel(Channel):
         change = (gains[..., 1] - gains[..., 0]).norm() / gains[..., 0].norm()
         require(
             bool(change < (0.35 if self.doppler_hz else 1e-4)),
-            f"the model changes faster than speed_kmh={speed_kmh} at carrier_ghz={carrier_ghz} allows",
+            f"the model moves faster than speed_kmh={speed_kmh} at carrier_ghz={carrier_ghz}",
         )
 
     def forward(

@@ -169,7 +169,7 @@ class Link(Layer):
         return (llr if index_llr is None else torch.cat([index_llr, llr], -1)).flatten(-2)
 
     def decide(self, draw: Draw, noise_var: Tensor | float) -> Tensor:
-        """The receiver's version of ``draw.bits``; NaN in a frame with values that are not finite."""
+        """The receiver's version of ``draw.bits``; NaN in a frame that met a NaN or an Inf."""
         if self.framing.code is not None:
             llr = self.llr(draw, noise_var)
             return self.framing.decode(llr) + alarm(llr, 1)

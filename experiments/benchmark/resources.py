@@ -77,7 +77,7 @@ def measurements(device: str) -> Iterator[tuple[str, float, str]]:
     ):
         seconds = {}
         for size in (64, 256, 1024):
-            # At one sample rate the taps stay the same; at one Doppler per spacing, so does the rank.
+            # One sample rate keeps the taps, and one Doppler shift per spacing keeps the rank.
             shape = waveform(size, spacing_khz=120 * 64 / size)
             link = Link(QAM(), shape, TDL(speed_kmh=120 * 64 / size), detector).to(device)
             frames = samples // (16 * size)

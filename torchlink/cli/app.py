@@ -52,17 +52,18 @@ def _prepare(arguments: list[str]) -> list[str]:
         key, _, value = argument.partition("=")
         if key == "experiment" and value.lower().endswith((".yaml", ".yml")):
             argument = f"experiment={store_experiment(value)}"
-        elif key in ("snr_db", "ebn0_db") and re.fullmatch(r"range\([^()]*\)", value):
-            argument = f"{key}='{value}'"
-        elif re.search(r"(^|\.)(output_dir|path|weights|reference)$", key) and _needs_quotes(value):
+        elif _needs_quotes(key, value):
             argument = f"{key}='{value}'"
         prepared.append(argument)
     return prepared
 
 
-def _needs_quotes(path: str) -> bool:
-    """Hydra's grammar stumbles over brackets and letters beyond ASCII, which paths often have."""
-    return bool(re.search(r"[()=~&#]|[^\x00-\x7f]", path)) and not re.search(r"['\",]", path)
+def _needs_quotes(key: str, value: str) -> bool:
+    if key in ("snr_db", "ebn0_db"):
+        return bool(re.fullmatch(r"range\([^()]*\)", value))
+    # Hydra's grammar stumbles over brackets and letters beyond ASCII, which paths often have.
+    is_path = key.rpartition(".")[2] in ("output_dir", "path", "weights", "reference")
+    return is_path and bool(re.search(r"[()=~&#]|[^\x00-\x7f]", value)) and not {*value} & {*"'\","}
 
 
 def _job(config: DictConfig) -> None:

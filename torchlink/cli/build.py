@@ -35,7 +35,7 @@ def build_link(config: Config, device: torch.device) -> Link:
         if interface := INTERFACES.get(group):
             require(
                 isinstance(parts[group], interface),
-                f"{group}._target_ must name a subclass of {interface.__module__}.{interface.__name__}",
+                f"{group}._target_ must name a subclass of torchlink's {interface.__name__}",
             )
         if weights is not None:
             load_weights(parts[group], str(weights), group)

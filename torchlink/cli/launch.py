@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import os
 import socket
 import sys
@@ -79,7 +80,7 @@ def _launch_fabric(
         plugins=None if external else [LightningEnvironment()],
     )
     try:
-        fabric.launch(_work, plan, threads, external)
+        fabric.launch(functools.partial(_work, plan=plan, threads=threads, external=external))
     except torch.multiprocessing.ProcessRaisedException as error:
         if "gloo" not in str(error).lower():
             raise

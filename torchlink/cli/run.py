@@ -57,7 +57,7 @@ class Run:
                 with contextlib.suppress(OSError):  # the first error is the one to report
                     self._save()
                     self.log.print(
-                        f"counts kept; to go on, repeat the command with output_dir={self.study.plan.folder}",
+                        f"to go on, repeat the command with output_dir={self.study.plan.folder}",
                         soft_wrap=True,
                     )
                 raise
@@ -104,11 +104,8 @@ class Run:
         known = {n: sub for record in records for n, sub in record.notes.get("folder", {}).items()}
         if name not in known:
             plain = re.sub(r"[^\w-]", "_", name)
-            unique = (
-                plain
-                if plain == name
-                else f"{plain}_{hashlib.sha256(name.encode()).hexdigest()[:6]}"
-            )
+            digest = hashlib.sha256(name.encode()).hexdigest()[:6]
+            unique = plain if plain == name else f"{plain}_{digest}"
             known[name] = unique if known else "."
             first = next(series for series in self.study.series if series.trained_as == name)
             self._record(first).notes["folder"] = {name: known[name]}

@@ -85,7 +85,8 @@ def _eigenbasis(operator: Operator) -> tuple[Tensor, Map, Map]:
             return operator.symbol_average(gains), _same, _same
         return gains, operator.to_bins, operator.from_bins
     gains, vectors = torch.linalg.eigh(operator.gram())
-    enter, leave = (_same, _same)
+    enter: Map = _same
+    leave: Map = _same
     if waveform.spans_blocks:
         enter, leave = waveform.modulate, waveform.demodulate
     return (

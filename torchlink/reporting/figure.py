@@ -141,7 +141,7 @@ def _lines(rows: list[Row], spec: FigureSpec, swept: Sequence[str]) -> dict[str,
     owners: dict[str, str] = {}
     lines: dict[str, list[Row]] = {}
     for row in rows:
-        label = row.get("label", row["curve"])
+        label = str(row.get("label", row["curve"]))
         if owners.setdefault(label, row["curve"]) != row["curve"]:
             label = f"{label} ({row['curve']})"
         entry = ", ".join([label, *(setting(key, row[key]) for key in keys if key in row)])

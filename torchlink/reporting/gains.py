@@ -39,8 +39,12 @@ def gain_rows(rows: list[Row], spec: FigureSpec, swept: list[str]) -> list[Row]:
 
 def _crossings(rows: list[Row], x: str, y: str, level: float) -> list[float | None]:
     """Of the estimate, and of the lower and the upper end of its interval."""
+
+    def column(name: str, end: str) -> list[float]:
+        return [row[name + end if name + end in row else name] for row in rows]
+
     return [
-        _crossing([(row.get(x + end, row[x]), row.get(y + end, row[y])) for row in rows], level)
+        _crossing(list(zip(column(x, end), column(y, end), strict=True)), level)
         for end in ("", "_low", "_high")
     ]
 

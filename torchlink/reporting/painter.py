@@ -168,7 +168,7 @@ def _trim(axes: Axes, column: str, panels: list[Panel]) -> None:
         if row.get("stopped_by") != "theory"
     ]
     if axes.get_yscale() == "log" and any(measured):
-        highest = max(row.get(f"{column}_high", row[column]) for row in rows if row[column] >= 0)
+        highest = max(max(row[column], row.get(f"{column}_high", 0)) for row in rows)
         axes.set_ylim(min(value for value in measured if value) / 2.5, highest * 1.6)
 
 
@@ -195,7 +195,7 @@ def _legend(part: SubFigure, handles: dict[str, Any], below: bool, slots: int) -
     # Blank entries keep panels that stand side by side at one height.
     blanks = [Line2D([], [], linestyle="")] * (slots - len(handles) if below else 0)
     artists = [*handles.values(), *blanks]
-    place = "outside lower center" if below else "outside right center"
+    place: Any = "outside lower center" if below else "outside right center"
     legend = part.legend(artists, [" "] * len(artists), loc=place)
     # Set afterwards, a name that starts with an underscore or holds a dollar stays as it is.
     for text, entry in zip(legend.get_texts(), handles, strict=False):

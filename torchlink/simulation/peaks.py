@@ -42,7 +42,7 @@ class PeakMeter(Meter):
         levels = papr_db(self.link.transmit(drawn), self.oversampling, self.cp)
         if not torch.isfinite(levels).all():
             return {"invalid": 1}
-        values = {}
+        values: dict[str, int] = {}
         for user, own in enumerate(levels.transpose(0, 1).flatten(1).double().cpu().numpy()):
             bins, tallies = np.unique(np.rint(own / BIN_DB).astype(int), return_counts=True)
             values |= {

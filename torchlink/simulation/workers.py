@@ -20,7 +20,7 @@ ROUND = 4  # items that each process works on between two exchanges
 
 
 class Workers:
-    """One process. On a CPU, whole batches on separate threads beat threads inside each operation."""
+    """One process. On a CPU, a thread for each batch beats threads inside each operation."""
 
     rank, processes = 0, 1
 

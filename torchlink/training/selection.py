@@ -25,7 +25,7 @@ class Pick:
     Attributes:
         by: ``ber`` ranks by the union bound at ``ebn0_db`` (over every pair of codewords in white
             noise), ``papr`` by the mean of the highest 1% of the PAPRs at 4× oversampling.
-        frames: how many frames judge each draw. All draws see the same ones, and no evaluation does.
+        frames: how many judge each draw. All draws see the same ones, and no evaluation does.
     """
 
     rank: Literal["median", "best"] = "median"

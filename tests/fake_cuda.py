@@ -1,0 +1,45 @@
+"""CUDA tensors without a GPU: they have a device and a shape, and no values to wait for."""
+
+import contextlib
+
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+
+def twin(tensor, device):
+    return torch.empty_strided(tensor.shape, tensor.stride(), dtype=tensor.dtype, device=device)
+
+
+class _WithoutDeviceGuards(TorchFunctionMode):
+    """A CPU build has no CUDA guard, which indexing and a few methods enter. Those calls are
+    checked for mixed devices here, and their shapes worked out on the CPU."""
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        kwargs = kwargs or {}
+        try:
+            return function(*args, **kwargs)
+        except RuntimeError as error:
+            if "not linked with support for cuda" not in str(error):
+                raise
+        if function is torch.Tensor.to:
+            device, dtype, *_ = torch._C._nn._parse_to(*args[1:], **kwargs)
+            return torch.empty(
+                args[0].shape, dtype=dtype or args[0].dtype, device=device or args[0].device
+            )
+        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+        assert all(t.is_cuda or t.ndim == 0 for t in tensors), f"{function} mixes devices"
+        args, kwargs = tree_map_only(torch.Tensor, lambda t: twin(t, "cpu"), (args, kwargs))
+        return tree_map_only(torch.Tensor, lambda t: twin(t, "cuda"), function(*args, **kwargs))
+
+
+@contextlib.contextmanager
+def fake_cuda(module):
+    """Move the module as ``.to("cuda")`` would. Reading a value, as ``.item()`` does, raises."""
+    with FakeTensorMode(allow_non_fake_inputs=True), _WithoutDeviceGuards(), torch.no_grad():
+        for part in module.modules():
+            for store in (part._parameters, part._buffers):
+                for name, tensor in store.items():
+                    store[name] = None if tensor is None else twin(tensor, "cuda")
+        yield module

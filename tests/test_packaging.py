@@ -1,0 +1,94 @@
+"""The shape of the package: its imports, its start-up, and its wheel."""
+
+import ast
+import importlib
+import os
+import subprocess
+import sys
+import zipfile
+
+import pytest
+from support import ROOT, table
+
+LAYERS = [
+    "weights", "transforms", "coding", "mapping", "waveforms", "frontend", "channels", "receivers",
+    "framing", "link",
+]  # fmt: skip
+ORDER = [*LAYERS, "interop", "simulation", "training", "reporting", "cli"]
+OWNERS = {
+    "hydra": "cli",
+    "omegaconf": "cli",
+    "lightning": "training cli simulation",
+    "matplotlib": "reporting",
+}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield node.module.split(".")
+
+
+def python(*arguments, **options):
+    return subprocess.run(
+        [sys.executable, *arguments], check=True, capture_output=True, text=True, **options
+    )
+
+
+def test_imports_point_one_way():
+    for path in (ROOT / "torchlink").rglob("*.py"):
+        part = path.relative_to(ROOT / "torchlink").parts[0].removesuffix(".py")
+        if part.startswith("__"):
+            continue
+        allowed = ORDER[: ORDER.index(part) + 1] if part in ORDER else []
+        for package, *inner in imports(path):
+            if package == "torchlink" and inner and not inner[0].startswith("_"):
+                assert inner[0] in allowed, f"{path} imports {inner[0]}"
+            assert part in OWNERS.get(package, part).split(), f"{path} imports {package}"
+
+
+@pytest.mark.parametrize(
+    "name", ["", *(part for part in ORDER if (ROOT / "torchlink" / part).is_dir())]
+)
+def test_public_names_are_documented(name):
+    module = importlib.import_module(f"torchlink.{name}".rstrip("."))
+    assert [each for each in module.__all__ if not getattr(module, each).__doc__] == []
+
+
+def test_importing_is_light_and_a_ber_run_needs_no_lightning(tmp_path):
+    program = """
+import sys, torch
+state = torch.get_rng_state(), torch.get_num_threads()
+import torchlink
+assert torch.equal(state[0], torch.get_rng_state()) and state[1] == torch.get_num_threads()
+assert not {"hydra", "lightning", "matplotlib", "scipy", "sionna", "pywt"} & set(sys.modules)
+from torchlink.cli import main
+main()
+assert not {"lightning", "sionna", "torch._dynamo"} & set(sys.modules)
+"""
+    python("-c", program, "budget=smoke", f"output_dir={tmp_path}")
+    assert table(tmp_path)
+
+
+def test_the_wheel_runs_from_an_empty_folder(tmp_path):
+    python("-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path, cwd=ROOT)
+    site, empty = tmp_path / "site", tmp_path / "empty"
+    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(site)
+    empty.mkdir()
+    assert (site / "torchlink" / "py.typed").exists()
+    program = """
+import hydra
+from torchlink.cli import catalogue, main
+with hydra.initialize_config_dir(str(catalogue.CONFIG_DIR), version_base="1.3"):
+    for file in (catalogue.CONFIG_DIR / "experiment").iterdir():
+        print(file, len(hydra.compose("config", [f"experiment={file.stem}"]).curves))
+main()
+"""
+    arguments = "experiment=quickstart", "budget=smoke", "output_dir=out"
+    output = python(
+        "-c", program, *arguments, cwd=empty, env=os.environ | {"PYTHONPATH": str(site)}
+    ).stdout
+    assert output.count(str(site)) == len(list((ROOT / "configs" / "experiment").iterdir()))
+    assert len({row["curve"] for row in table(empty / "out")}) == 5
