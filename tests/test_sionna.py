@@ -56,13 +56,14 @@ def test_received_bins_equal_sionnas_on_the_same_taps():
     assert_close(link.observe(draw, 0.0).received, expected.view(2, 16, 64))
 
 
-@pytest.mark.parametrize(("k", "n"), [(15, 128), (64, 128), (500, 512)])
-def test_polar_encoder_and_decoder(k, n):
+@pytest.mark.parametrize(("k", "n", "mean"), [(15, 128, 0.5), (64, 128, 2.5), (500, 512, 16)])
+def test_polar_encoder_and_decoder(k, n, mean):
     code, bits = Polar(k, n), torch.randint(2, (200, k)).float()
     frozen, codewords = np.flatnonzero(code.frozen), code(bits)
     assert_close(codewords[:, code.reversal], polar.PolarEncoder(frozen, n)(bits))
-    llr = 1.5 * (2 * codewords - 1) + 1.7 * torch.randn(200, n)
+    llr = mean * (2 * codewords - 1) + (2 * mean) ** 0.5 * torch.randn(200, n)
     expected = polar.PolarSCDecoder(frozen, n)(llr[:, code.reversal])
+    assert (expected != bits).any()
     # The two round the check-node sum differently, which can tip a near tie.
     assert (code.decode(llr) == expected).all(-1).float().mean() >= 0.98
 

@@ -57,7 +57,7 @@ def test_training_lowers_the_loss_on_frames_it_never_saw(make, loss, tmp_path):
 
 def test_the_best_weights_are_kept_not_the_last(tmp_path):
     link = link_with(tl.QAM(16, trainable=True))
-    recipe = Recipe(steps=7, validations=7, learning_rate=3.0, validation_frames=16)
+    recipe = Recipe(steps=20, validations=20, learning_rate=1.0, validation_frames=16)
     losses = [row["validation_loss"] for row in train(link, recipe, tmp_path)]
     assert min(losses) < losses[-1]
     assert recipe.objective(

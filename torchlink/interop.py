@@ -81,28 +81,30 @@ class SionnaChannel(Channel):
         doppler, steps, stride = None, 1, 1
         if self.doppler_hz:
             doppler = Doppler(grid, self.doppler_hz, FIT_TOLERANCE)
-            stride = max(1, grid.samples // (16 * len(frame_modes(doppler))))
+            stride = max(1, grid.samples // (4 * len(frame_modes(doppler))))
             steps = (grid.samples - 1) // stride + 1
         paths, delays = self._paths(
             int(np.prod(batch)), steps, grid.sample_rate_hz / stride, generator
         )
         if doppler is not None:
             paths = paths @ _fit(doppler, stride, like=paths)
-        lags = self.lags(grid)
-        whole = torch.arange(lags.start, lags.stop, device=delays.device)
-        gains = paths.mT @ torch.sinc(whole - delays.unsqueeze(-1) * grid.sample_rate_hz).to(
-            paths.dtype
-        )
-        return TapRealisation(grid, gains.view(*batch, *gains.shape[1:]), lags, doppler)
+        gains = self._taps(paths, delays, grid)
+        return TapRealisation(grid, gains.view(*batch, *gains.shape[1:]), self.lags(grid), doppler)
 
     def lags(self, grid: Grid) -> range:
         return lag_window(self.longest_ns, grid, self.min_lag, self.max_lag)
 
     def covariance(self, grid: Grid) -> np.ndarray:
-        """Estimated from 4,096 draws."""
-        still = Grid(grid.size, 0, 1, grid.spacing_khz)
-        taps = self(still, (4096,), torch.Generator()).taps()[:, 0].cpu().numpy().astype(complex)
+        """Estimated from 1,024 draws."""
+        paths, delays = self._paths(1024, 1, grid.sample_rate_hz, torch.Generator())
+        taps = self._taps(paths, delays, grid)[:, 0].cpu().numpy().astype(complex)
         return taps.T @ taps.conj() / len(taps)
+
+    def _taps(self, paths: Tensor, delays: Tensor, grid: Grid) -> Tensor:
+        lags = self.lags(grid)
+        whole = torch.arange(lags.start, lags.stop, device=delays.device)
+        shapes = torch.sinc(whole - delays.unsqueeze(-1) * grid.sample_rate_hz)
+        return paths.mT @ shapes.to(paths.dtype)
 
     def _paths(
         self, count: int, steps: int, rate_hz: float, generator: torch.Generator | None

@@ -6,16 +6,17 @@ defaults:
 description: Learned against Gram-Schmidt spreading for SMIM in AWGN
 task: train
 mapper: {n: 4, order: 4, num_matrices: 16}
-ebn0_db: range(4,17,1)
+ebn0_db: range(4,16,1)
 stop:
-  precision: ${by_budget:0.3,0.07,0.02}
-  max_frames: ${by_budget:2,12288,1000000}
+  precision: ${by_budget:0.3,0.04,0.02}
+  max_frames: ${by_budget:2,16384,1000000}
 train:
   loss: {cross_entropy: 0, union_bound: 1}
-  ebn0_db: [10.5, 10.5]
-  steps: ${by_budget:2,1200,6000}
-  frames: 2
-  validation_frames: ${by_budget:2,64,64}
+  ebn0_db: [10, 10]
+  steps: ${by_budget:2,3000,20000}
+  frames: 1
+  learning_rate: 0.07
+  validation_frames: ${by_budget:1,32,64}
 pick:
   ebn0_db: 14
   draws: ${by_budget:2,100,100}

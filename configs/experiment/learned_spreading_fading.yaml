@@ -9,16 +9,17 @@ task: train
 waveform: {cp: 16, blocks: 1}
 channel: {taps: 6}
 stop:
-  max_frames: ${by_budget:2,8192,1000000}
+  max_frames: ${by_budget:2,16384,1000000}
 train:
   loss: {cross_entropy: 0, union_bound: 1}
-  steps: ${by_budget:1,400,4000}
-  frames: ${by_budget:2,48,128}
+  steps: ${by_budget:1,800,4000}
+  frames: ${by_budget:2,64,128}
+  learning_rate: 0.05
   validations: 5
-  validation_frames: ${by_budget:2,384,4096}
+  validation_frames: ${by_budget:2,1024,4096}
 pick:
   draws: ${by_budget:1,100,100}
-  frames: ${by_budget:2,512,8192}
+  frames: ${by_budget:2,2048,16384}
 
 curves:
   smim_gram_schmidt: &smim
@@ -65,7 +66,7 @@ curves:
     label: Learned
     pick: {}
     spreading: learned
-    train: {ebn0_db: [18, 18], loss: {papr: 1}}
+    train: {ebn0_db: [18, 18], loss: {papr: 0.6}}
   jmsim_gram_schmidt_aware: &jmsim_aware
     label: Gram-Schmidt, median of 100
     mapper: {use: jmsim, n: 8, k: 1, order: 8, num_matrices: 8, rule: covariance}

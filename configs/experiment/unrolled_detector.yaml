@@ -12,7 +12,7 @@ stop:
   max_frames: ${by_budget:16,32768,4000000}
 train:
   snr_db: [16, 24]
-  steps: ${by_budget:4,1200,10000}
+  steps: ${by_budget:4,900,10000}
   frames: ${by_budget:16,512,1024}
   validation_frames: ${by_budget:16,8192,65536}
   learning_rate: 0.03

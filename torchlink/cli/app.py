@@ -8,41 +8,38 @@ from pathlib import Path
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
 
 from torchlink.cli.catalogue import (
     CONFIG_DIR,
     Catalogue,
-    explain,
     register_resolvers,
     store_experiment,
 )
-
-USER_ERRORS = (ValueError, OSError, FloatingPointError, HydraException, OmegaConfBaseException)
+from torchlink.cli.mistakes import one_line_errors
 
 
 def main() -> None:
     """Run the command in ``sys.argv``. ``HYDRA_FULL_ERROR=1`` brings back the tracebacks."""
-    verbose = os.environ.get("HYDRA_FULL_ERROR") == "1"
-    os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise, so that the wording is ours
-    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     register_resolvers()
+    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
+    verbose = os.environ.get("HYDRA_FULL_ERROR") == "1"
+
+    def job(config: DictConfig) -> None:
+        # Under any other launcher, the error has to travel back to the submitting process.
+        local = HydraConfig.get().launcher._target_.endswith("BasicLauncher")
+        with one_line_errors(local and not verbose):
+            _job(config)
+
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise, so that the wording is ours
     try:
-        sys.argv[1:] = _prepare(sys.argv[1:])
-        hydra.main(str(CONFIG_DIR), "config", version_base="1.3")(_job)()
+        with one_line_errors(not verbose):
+            sys.argv[1:] = _prepare(sys.argv[1:])
+            hydra.main(str(CONFIG_DIR), "config", version_base="1.3")(job)()
     except KeyboardInterrupt:
-        print("interrupted", file=sys.stderr)
         sys.exit(130)
-    except USER_ERRORS as error:
-        if verbose:
-            raise
-        print(f"error: {explain(error, sys.argv[1:])}", file=sys.stderr)
-        sys.exit(2)
     finally:
-        if not verbose:
-            del os.environ["HYDRA_FULL_ERROR"]
+        os.environ["HYDRA_FULL_ERROR"] = str(int(verbose))
 
 
 def _prepare(arguments: list[str]) -> list[str]:

@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING
 import torch
 
 from torchlink._checks import require, require_range
-from torchlink.cli.app import USER_ERRORS
-from torchlink.cli.catalogue import explain, register_resolvers
+from torchlink.cli.catalogue import register_resolvers
 from torchlink.cli.construct import checked
+from torchlink.cli.mistakes import REPORTED, one_line_errors
 from torchlink.cli.plan import Plan
 from torchlink.cli.run import Run
 from torchlink.cli.study import Study
@@ -22,8 +22,6 @@ from torchlink.simulation.workers import FabricWorkers, Workers
 
 if TYPE_CHECKING:
     from lightning.fabric import Fabric
-
-REPORTED = 2  # the exit status of a worker that has printed its own error
 
 
 def launch(plan: Plan) -> None:
@@ -101,12 +99,9 @@ def _work(fabric: Fabric, plan: Plan, threads: int | None, external: bool) -> No
     register_resolvers()
     if threads is not None:
         torch.set_num_threads(threads)
-    try:
+    with one_line_errors():
         with warnings.catch_warnings():
             if not (external and fabric.is_global_zero):
                 warnings.simplefilter("ignore")
             study = Study(plan, fabric.device)
         Run(study, FabricWorkers(fabric, threads)).execute()
-    except USER_ERRORS as error:
-        print(f"error: {explain(error, [])}", file=sys.stderr)
-        sys.exit(REPORTED)

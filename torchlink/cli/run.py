@@ -53,13 +53,12 @@ class Run:
             try:
                 with self.progress:
                     self._work()
-            except BaseException:
+            except BaseException as error:
                 with contextlib.suppress(OSError):  # the first error is the one to report
                     self._save()
-                    self.log.print(
-                        f"to go on, repeat the command with output_dir={self.study.plan.folder}",
-                        soft_wrap=True,
-                    )
+                if isinstance(error, KeyboardInterrupt):
+                    again = f"repeat the command with output_dir={self.study.plan.folder}"
+                    self.log.print(f"interrupted; to go on, {again}", soft_wrap=True)
                 raise
             self._save()
             if self.leads:

@@ -158,6 +158,8 @@ class Study:
                 FORMULAS[config["theory"]](link, snr_db[0])
             else:
                 matched_filter_decisions(link, link.draw(1, "check"), 1.0)
+        for table in {"complexity", "spectrum", "constellation"} & {*series.tables}:
+            series.direct_rows(table)
         for point in series.points[-1:]:
             series.meter(point)
         return series

@@ -70,6 +70,13 @@ def union_bound(
     >>> round(float(union_bound(QAM(2), 0.5)), 5)  # Q(2)
     0.02275
     """
+    return row_bounds(mapper, variance, labels, euclidean).mean()
+
+
+def row_bounds(
+    mapper: Mapper, variance: Tensor | float, labels: Tensor | None, euclidean: bool
+) -> Tensor:
+    """:func:`union_bound` for each sent group."""
     _require_listable(mapper, "the union bound", MAX_UNION_BITS)
     book = mapper.codebook()
     labels = torch.arange(len(book), device=book.device) if labels is None else labels
@@ -78,7 +85,7 @@ def union_bound(
     bits = bit_table(mapper.bits_per_group, like=book)
     coloured = euclidean and variance.shape[1:] != (1,)
     form = variance if coloured else invert(variance)
-    total = book.real.new_zeros(())
+    totals = []
     rows = max(1, WORKING_VALUES // len(book))
     for part, part_form in zip(labels.split(rows), form.split(rows), strict=True):
         sent, sent_bits = lookup(book, part), lookup(bits, part)
@@ -88,8 +95,8 @@ def union_bound(
             distance = plain.square() / distance
         hamming = torch.addmm(sent_bits.sum(-1, keepdim=True), 1 - 2 * sent_bits, bits.T)
         # Far pairs add nothing, and their underflow would be slow.
-        total = total + (hamming * torch.erfc(distance.clamp(max=200).sqrt() / 2)).sum()
-    return total / (2 * len(labels) * mapper.bits_per_group)
+        totals.append((hamming * torch.erfc(distance.clamp(max=200).sqrt() / 2)).sum(-1))
+    return torch.cat(totals) / (2 * mapper.bits_per_group)
 
 
 def pair_distances(sent: Tensor, book: Tensor, form: Tensor) -> Tensor:

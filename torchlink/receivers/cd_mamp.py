@@ -97,8 +97,13 @@ class CDMAMP(Equaliser):
     def _linear(self, state: State, index: int) -> tuple[Tensor, Tensor]:
         """p and τ."""
         state.direction = state.system.adjoint(self._filter(state))
-        variance = state.noise_var + state.operator.mean(mean_power(state.residual))
-        return torch.addcmul(state.prior, state.step, state.direction), variance
+        return torch.addcmul(state.prior, state.step, state.direction), self._variance(state)
+
+    def _variance(self, state: State) -> Tensor:
+        """τ, with N the number of symbols, which guard carriers and pilots make fewer than bins."""
+        operator = state.operator
+        power = operator.mean(mean_power(state.residual))
+        return torch.add(state.noise_var, power, alpha=operator.waveform.size / operator.symbols)
 
     def _denoise(
         self, state: State, index: int, estimate: Tensor, variance: Tensor, mapper: Mapper

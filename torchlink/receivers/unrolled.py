@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchlink._checks import require_range
-from torchlink._tensors import MIN_VARIANCE, abs2, mean_power
+from torchlink._tensors import MIN_VARIANCE, abs2
 from torchlink.mapping import Mapper
 from torchlink.receivers.cd_mamp import CDMAMP, State
 from torchlink.receivers.operator import Operator
@@ -86,7 +86,7 @@ class UnrolledCDMAMP(CDMAMP):
             estimate = estimate + knob["estimate_momentum"] * (state.last_estimate - estimate)
         state.last_estimate = estimate
 
-        classical = (state.noise_var + operator.mean(mean_power(state.residual))).log()
+        classical = self._variance(state).log()
         extrinsic = (unbias - state.prior_var).clamp(min=0) + 1e-3 * unbias
         surprise = operator.mean(abs2(state.residual) * weights).clamp(1e-3, 1e3).log()
         refined = extrinsic.log() + knob["surprise"] * surprise

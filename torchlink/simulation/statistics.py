@@ -33,9 +33,9 @@ def error_rate_interval(
 
     It is the Clopper-Pearson interval of an effective number of trials: the number of independent
     bits that would scatter as much as these frames do. Bursts are skewed, and a short run has
-    not seen the large ones, so the upper end allows for one more burst: the worst so far or,
-    while few frames have failed, a share 1/(1 + frame_errors)² of a whole frame. With no errors
-    that gives about 3.7/frames, all that can be said if a frame may fail as a whole.
+    not seen the large ones, so the upper end allows for one more burst: with K failed frames, the
+    worst so far times 1 + 10/K, or a share 1/(1 + K)² of a whole frame if that is more. With no
+    errors the bound is about 3.7/frames, all that can be said if a frame may fail as a whole.
 
     Args:
         trials: bits, or other trials, in one frame.
@@ -47,7 +47,7 @@ def error_rate_interval(
     """
     if errors == 0 or frames == 1:
         return 0.0, 1.0 if errors else 1 - TAIL ** (1 / frames)
-    burst = max(worst, trials / (1 + frame_errors) ** 2)
+    burst = min(trials, max(worst * (1 + 10 / frame_errors), trials / (1 + frame_errors) ** 2))
     low = _quantile(TAIL, frames, trials, errors, squares)
     high = _quantile(1 - TAIL, frames + 1, trials, errors + burst, squares + burst**2)
     rate = errors / (frames * trials)

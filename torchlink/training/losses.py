@@ -9,12 +9,14 @@ from torch import Tensor
 from torchlink._bits import to_labels
 from torchlink.frontend import smooth_papr_db
 from torchlink.link import Draw, Link
-from torchlink.mapping import IndexMapper, union_bound
-from torchlink.mapping.measures import information
+from torchlink.mapping import IndexMapper
+from torchlink.mapping.measures import information, row_bounds
 from torchlink.receivers.base import per_frame
 from torchlink.receivers.linear import lmmse
 
 Loss = Callable[[Link, Draw, Tensor | float], Tensor]
+
+CEILING = 0.25  # about the BER of a group in a deep fade
 
 
 def cross_entropy_loss(link: Link, draw: Draw, noise_var: Tensor | float) -> Tensor:
@@ -25,7 +27,7 @@ def cross_entropy_loss(link: Link, draw: Draw, noise_var: Tensor | float) -> Ten
 
 def union_bound_loss(link: Link, draw: Draw, noise_var: Tensor | float) -> Tensor:
     """The log of the union bound on the BER, under the error covariances of LMMSE."""
-    return LinearStage.of(link, draw, noise_var).union_bound(link).clamp(min=1e-30).log()
+    return LinearStage.of(link, draw, noise_var).error_rate(link).clamp(min=1e-30).log()
 
 
 def capacity_loss(link: Link, draw: Draw, noise_var: Tensor | float) -> Tensor:
@@ -70,7 +72,9 @@ class LinearStage(NamedTuple):
         bits = link.framing.split(link.encode(draw.bits))[1]
         return cls(bits.reshape(-1, mapper.bits_per_group), groups.reshape(-1, n), variance)
 
-    def union_bound(self, link: Link) -> Tensor:
+    def error_rate(self, link: Link) -> Tensor:
+        """The union bound, levelled off in each group: in a deep fade it runs far above 1."""
         mapper = link.mapper
         euclidean = isinstance(mapper, IndexMapper) and mapper.is_euclidean
-        return union_bound(mapper, self.variance, to_labels(self.bits), euclidean)
+        bounds = row_bounds(mapper, self.variance, to_labels(self.bits), euclidean)
+        return (bounds / (1 + bounds / CEILING)).mean()

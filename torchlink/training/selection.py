@@ -66,16 +66,28 @@ class Pick:
         parts = [LinearStage.of(link, draw, noise_var) for draw in draws if self.by == "ber"]
         stage = LinearStage(*map(torch.cat, zip(*parts, strict=True))) if parts else None
 
+        white = stage is not None and bool((stage.variance == stage.variance[0]).all())
+        if stage is not None and not white:
+            stage = _noisiest_quarter(stage)
+
         def score(candidate: int) -> float:
             use_draw(link, candidate)
             if stage is None:
                 levels = papr_db(link.transmit(bits)).flatten()
                 return float(levels.topk(max(1, len(levels) // 100)).values.mean())
-            if stage.variance.shape[1:] == (1,) and stage.variance.std() == 0:
-                return float(union_bound(link.mapper, noise_var))
-            return float(stage.union_bound(link))
+            if white and stage.variance.shape[1:] == (1,):
+                return float(union_bound(link.mapper, stage.variance[0, 0]))
+            return float(stage.error_rate(link))
 
         return sorted(range(self.draws), key=score)
+
+
+def _noisiest_quarter(stage: LinearStage) -> LinearStage:
+    """The other groups hardly ever fail, whatever the matrices."""
+    variance = stage.variance
+    powers = variance.diagonal(dim1=1, dim2=2).real if variance.is_complex() else variance
+    rows = powers.sum(-1).topk(-(-len(powers) // 4)).indices
+    return LinearStage(*(values[rows] for values in stage))
 
 
 def use_draw(link: Link, seed: int) -> None:
