@@ -15,9 +15,9 @@ lint: .venv/.test
 	$(BIN)/mypy
 
 benchmark: .venv/.benchmark
-	$(BIN)/python experiments/benchmark
+	$(BIN)/python experiments/benchmark --output-dir experiments/results/benchmark
 
-reproduce: .venv/.sionna
+reproduce: .venv/.test
 	$(BIN)/python experiments/reproduce.py
 
 $(BIN)/python:

@@ -46,6 +46,11 @@ def test_a_run_leaves_its_files(tmp_path):
     ) and "torch" in description["versions"]
 
 
+def test_papr_needs_no_working_receiver(tmp_path, recwarn):
+    assert run("task=papr waveform.size=8192 stop.max_frames=1", folder=tmp_path)
+    assert not [each for each in recwarn if "prefix" in str(each.message)]
+
+
 def test_papr_columns(tmp_path):
     rows = run("task=papr stop.max_frames=1e3", folder=tmp_path)
     assert list(rows[0])[:5] == ["curve", "ccdf", "papr_db", "mean_papr_db", "blocks"]
@@ -92,6 +97,8 @@ def test_overlays(tmp_path):
     )
     assert [row["stopped_by"] for row in rows[1:]] == ["theory"] * 2
     assert [float(row["ber"]) for row in rows[1:]] == pytest.approx([0.0125] * 2, rel=1e-3)
+    without = run(LIGHT, "channel=awgn mapper.order=2 snr_db=4", folder=tmp_path)
+    assert without == rows[:1]
 
 
 @pytest.mark.parametrize(
@@ -121,6 +128,7 @@ def test_overlays(tmp_path):
         ("waveform=wht_ofdm waveform.size=22", "waveform.size=22 must be a power of two"),
         ("waveform.size=1e9", "waveform.size=1000000000 is out of range"),
         ("waveform.size=8192 waveform.cp=1024", "use one_tap"),
+        ("waveform.size=4096 waveform.cp=1024", "use fewer waveform.blocks"),
         ("slm=phase slm.blind=true", "slm.blind=true cannot work"),
         ("channel.profile=F", "channel.profile=F is unknown"),
         ("channel.speed_kmh=-1", "channel.speed_kmh=-1"),

@@ -55,6 +55,7 @@ def test_profiles_as_people_save_them(content, tmp_path):
         (b"delay_ns,power_db\n-5,0\n", "start delays at 0"),
         (b"delay_ns,power_db\n0,0\n5,nan\n", "line 3"),
         (b"delay_ns,power_db\n0,0\n5\n", "line 3"),
+        (b"path,delay_ns,power_db\n1,5,0\nTotal,5,0\n", "row of totals"),
         (b"delay_ns,power_db\n0,0\n5,-3,2\n", "line 3: more cells"),
         (b'delay_ns,power_db\n0,0\n"1,200",-3\n', "ambiguous"),
         (b"delay_ns;power_db\n0;0\n1.200;-3,5\n", "ambiguous"),

@@ -30,9 +30,13 @@ posix = pytest.mark.skipif(sys.platform != "linux", reason="uses signals and /pr
 def start(arguments, folder):
     command = [sys.executable, "-m", "torchlink", *arguments.split(), f"output_dir={folder}"]
     return subprocess.Popen(
-        command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True, start_new_session=True,
+        command,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
-    )  # fmt: skip
+    )
 
 
 def finish(process, status=0):

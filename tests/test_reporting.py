@@ -1,4 +1,6 @@
 import io
+import json
+import shutil
 from unittest import mock
 
 import pytest
@@ -67,6 +69,15 @@ def test_reference_points_with_decimal_commas(tmp_path):
     (tmp_path / "points.csv").write_text("Fig. 2\nEb/N0 (dB);BER\n2,5;1,5E-02\n", "utf-16")
     [row] = read_reference(tmp_path / "points.csv", [FigureSpec(x="ebn0_db")])
     assert (row["ebn0_db"], row["ber"]) == (2.5, 0.015)
+
+
+def test_plotting_a_stored_run_executes_nothing_from_it(tmp_path):
+    folder = shutil.copytree(DATA / "run_v1", tmp_path / "run")
+    description = json.loads((folder / "run.json").read_text())
+    description["figures"]["ber"]["title"] = {"_target_": "os.makedirs", "name": str(folder / "x")}
+    (folder / "run.json").write_text(json.dumps(description))
+    assert "title" in refused("task=plot", f"runs={folder}", folder=tmp_path / "plot")
+    assert not (folder / "x").exists()
 
 
 def test_stored_runs_share_a_figure_without_simulating(tmp_path):

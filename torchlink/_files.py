@@ -46,7 +46,7 @@ def read_text(path: str | Path) -> str:
         encoding = "utf-32"
     elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         encoding = "utf-16"
-    elif b"\0" in data[:64]:
+    elif data[:64].count(0) > len(data[:64]) // 4:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     else:
         encoding = "utf-8-sig"
@@ -76,19 +76,24 @@ class Table:
 
     def numbers(self, column: str) -> list[float]:
         cells = self.texts(column)
-        return [self._number(*entry, column, cells) for entry in zip(self.rows, cells, strict=True)]
+        table = " ".join(cell for row in self.rows.values() for cell in row)
+        # 1,234 is a thousand in one country and about one in the next; other cells may settle it.
+        comma_is_decimal = (self.delimiter == ";" and "." not in table) or bool(
+            re.search(r",(\d{1,2}|\d{4,})\b|\b0,", " ".join(cells))
+        )
+        doubtful = {",": not comma_is_decimal, ".": bool(re.search(r"\d,\d", table))}
+        return [
+            self._number(cell, f"{self.path}, line {line}: {column} is {cell!r}", doubtful)
+            for line, cell in zip(self.rows, cells, strict=True)
+        ]
 
-    def _number(self, line: int, cell: str, column: str, cells: list[str]) -> float:
-        where = f"{self.path}, line {line}: {column} is {cell!r}"
-        # 1,234 is a thousand in one country and about one in the next.
+    @staticmethod
+    def _number(cell: str, where: str, doubtful: dict[str, bool]) -> float:
         grouped = re.fullmatch(r"[-−+]?[1-9]\d{0,2}([.,])\d{3}", cell)
-        others = "".join("".join(row) for row in self.rows.values())
-        if grouped and grouped[1] == ",":
-            ambiguous = self.delimiter != ";" or "." in others
-            ambiguous &= not re.search(r",(\d{1,2}|\d{4,})\b|\b0,", " ".join(cells))
-        else:
-            ambiguous = bool(grouped) and bool(re.search(r"\d,\d", others))
-        require(not ambiguous, f"{where}, which is ambiguous; write no thousands separators")
+        require(
+            not (grouped and doubtful[grouped[1]]),
+            f"{where}, which is ambiguous; write no thousands separators",
+        )
         try:
             value = float(cell.replace("−", "-").replace(",", ".").replace("_", "?"))
         except ValueError:
@@ -122,9 +127,13 @@ def _read_rows(
             cells = [cell.strip() for cell in raw]
             if not any(cells) or (cells[0].startswith("#") and len(cells) < width):
                 continue
+            where = f"{path}, line {start + reader.line_num}"
+            require(
+                cells[0].casefold() not in ("total", "sum"), f"{where}: remove the row of totals"
+            )
             require(
                 not any(cells[width:]),
-                f"{path}, line {start + reader.line_num}: more cells than the header has; "
+                f"{where}: more cells than the header has; "
                 "with decimal commas, separate the cells by semicolons",
             )
             rows[start + reader.line_num] = cells + [""] * (width - len(cells))

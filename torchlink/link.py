@@ -27,6 +27,8 @@ from torchlink.transforms.fourier import dft, idft
 from torchlink.waveforms import Pilots, Waveform
 from torchlink.waveforms.placement import Placement
 
+MAX_FOOTPRINT = 2**26
+
 
 @dataclass(frozen=True)
 class Draw:
@@ -307,4 +309,10 @@ class Link(Layer):
             self.slm.candidates if self.slm else 1,
             self.frontend.oversampling if self.frontend else 1,
         ]
-        return max(widths) * self.waveform.blocks * self.waveform.size
+        footprint = max(widths) * self.waveform.blocks * self.waveform.size
+        require(
+            footprint <= MAX_FOOTPRINT,
+            f"one frame would need {footprint:.2g} working values (limit {MAX_FOOTPRINT:.2g}): "
+            "use fewer waveform.blocks, or a matrix-free detector (one_tap, cd_mamp, mamp)",
+        )
+        return footprint

@@ -117,7 +117,7 @@ figures:
   smim:
     title: SMIM, Euclidean detection
     curves: [smim_gram_schmidt, smim_gram_schmidt_best, smim_unbiased, smim_learned]
-    gain: {at: 1e-3, over: smim_gram_schmidt}
+    gain: {at: 1e-3}
   smim_aware:
     title: SMIM, covariance-aware detection
     curves:
@@ -125,7 +125,7 @@ figures:
       - smim_gram_schmidt_best_aware
       - smim_unbiased_aware
       - smim_learned_aware
-    gain: {at: 1e-3, over: smim_gram_schmidt_aware}
+    gain: {at: 1e-3}
   jmsim:
     title: JMSIM, Euclidean detection
     curves:
@@ -133,7 +133,7 @@ figures:
       - jmsim_gram_schmidt_best
       - jmsim_unbiased
       - jmsim_learned
-    gain: {at: 1e-3, over: jmsim_gram_schmidt}
+    gain: {at: 1e-3}
   jmsim_aware:
     title: JMSIM, covariance-aware detection
     curves:
@@ -141,17 +141,17 @@ figures:
       - jmsim_gram_schmidt_best_aware
       - jmsim_unbiased_aware
       - jmsim_learned_aware
-    gain: {at: 1e-3, over: jmsim_gram_schmidt_aware}
+    gain: {at: 1e-3}
   spim:
     title: SPIM, Euclidean detection
     curves: [spim_gram_schmidt, spim_identity, spim_learned]
-    gain: {at: 1e-3, over: spim_gram_schmidt}
+    gain: {at: 1e-3}
   spim_aware:
     title: SPIM, covariance-aware detection
     curves: [spim_gram_schmidt_aware, spim_identity_aware, spim_learned_aware]
-    gain: {at: 1e-3, over: spim_gram_schmidt_aware}
+    gain: {at: 1e-3}
   jmsim_papr:
     data: papr
     title: JMSIM, 4× oversampling, the worse user; draws ranked by PAPR
     curves: [jmsim_papr_median, jmsim_papr_best, jmsim_unbiased, jmsim_learned]
-    gain: {at: 1e-3, over: jmsim_papr_median}
+    gain: {at: 1e-3}

@@ -12,7 +12,7 @@ waveform: {cp: 16, blocks: 1}
 channel: {taps: 6}
 ebn0_db: [0, 6, 12, 18, 24, 30]
 stop:
-  max_frames: ${by_budget:2,4096,1000000}
+  max_frames: ${by_budget:2,8192,1000000}
 
 curves:
   spim_gs:
@@ -109,27 +109,29 @@ curves:
     mapper: *spim16
     channel: awgn
     detector: one_tap
-    ebn0_db: [6, 8, 10, 12, 14, 16]
+    ebn0_db: [6, 8, 10, 12, 14, 15, 16]
   awgn_hadamard:
     label: Walsh-Hadamard
     mapper: *spim16
     channel: awgn
     detector: one_tap
-    ebn0_db: [6, 8, 10, 12, 14, 16]
+    ebn0_db: [6, 8, 10, 12, 14, 15, 16]
     spreading: hadamard
   awgn_dispersion_inverse:
-    label: Dispersion, despread by the inverse
+    label: Dispersion
     mapper: *spim16
     channel: awgn
     detector: one_tap
-    ebn0_db: [6, 8, 10, 12, 14, 16, 18, 22, 26, 30, 34]
+    ebn0_db: range(12,54,3)
+    # The inverse enhances the noise by an amount that differs widely between draws.
+    sweep: {spreading.seed: [0, 1, 2, 3, 4, 5, 6]}
     spreading: *dispersion
   awgn_dispersion_mld:
     label: Dispersion, MLD
     mapper: {<<: *spim16, rule: mld}
     channel: awgn
     detector: one_tap
-    ebn0_db: [6, 8, 10, 12, 14, 16]
+    ebn0_db: [6, 8, 10, 12, 14, 15, 16]
     spreading: *dispersion
     stop: *slow
 
@@ -148,5 +150,9 @@ figures:
          jmsim_dispersion_inverse, jmsim_dispersion_adjoint]
   awgn:
     title: SPIM, groups of 16, AWGN
-    curves: [awgn_gs, awgn_hadamard, awgn_dispersion_mld, awgn_dispersion_inverse]
-    gain: {at: 1e-3, over: awgn_gs}
+    curves: [awgn_gs, awgn_hadamard, awgn_dispersion_mld]
+    gain: {at: 1e-3}
+  awgn_inverse:
+    title: SPIM, groups of 16, AWGN; dispersion despread by the inverse
+    curves: [awgn_dispersion_inverse]
+    gain: {at: 1e-4}

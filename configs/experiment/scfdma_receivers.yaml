@@ -9,7 +9,7 @@ waveform: {cp: 16, blocks: 1}
 channel: {taps: 6}
 ebn0_db: [4, 10, 16, 22, 28, 34]
 stop:
-  max_frames: ${by_budget:2,16384,1000000}
+  max_frames: ${by_budget:2,32768,1000000}
 
 curves:
   spim16_own_mmse:
@@ -73,15 +73,15 @@ curves:
   spim8_aware:
     label: Covariance-aware
     mapper: {<<: *spim8, rule: covariance}
-    ebn0_db: [4, 8, 12, 16, 20]
+    ebn0_db: [8, 12, 16, 20, 24]
   smim8_aware:
     label: Covariance-aware
     mapper: {<<: *smim8, rule: covariance}
-    ebn0_db: [4, 8, 12, 16, 20]
+    ebn0_db: [8, 12, 16, 20, 24]
   jmsim8_aware:
     label: Covariance-aware
     mapper: {<<: *jmsim8, rule: covariance}
-    ebn0_db: [4, 8, 12, 16, 20]
+    ebn0_db: [8, 12, 16, 20, 24]
   spim16_cost:
     label: SPIM
     mapper: *spim16
@@ -99,17 +99,17 @@ figures:
   equalisers:
     groups:
       SPIM, groups of 16:
-        [spim16_own_mmse, spim16_shared_mf, spim16_shared_zf, spim16_shared_mmse, spim16_joint]
+        [spim16_joint, spim16_own_mmse, spim16_shared_mf, spim16_shared_zf, spim16_shared_mmse]
       SMIM, groups of 8:
-        [smim8_own_mmse, smim8_shared_mf, smim8_shared_zf, smim8_shared_mmse, smim8_joint]
-    gain: {at: 1e-3, over: spim16_joint}
+        [smim8_joint, smim8_own_mmse, smim8_shared_mf, smim8_shared_zf, smim8_shared_mmse]
+    gain: {at: 1e-3}
   covariance:
     title: Own channels, joint LMMSE, groups of 8
     groups:
       SPIM: [spim8_euclidean, spim8_aware]
       SMIM: [smim8_euclidean, smim8_aware]
       JMSIM: [jmsim8_euclidean, jmsim8_aware]
-    gain: {at: 1e-3, over: spim8_euclidean}
+    gain: {at: 1e-3}
   search_cost:
     data: search_cost
     title: Groups of 16

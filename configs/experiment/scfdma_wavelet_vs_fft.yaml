@@ -10,7 +10,7 @@ waveform: {cp: 16, blocks: 1}
 channel: {taps: 6}
 ebn0_db: [10, 15, 20, 25, 30, 35, 40]
 stop:
-  max_frames: ${by_budget:4,24576,1000000}
+  max_frames: ${by_budget:4,65536,1000000}
 
 curves:
   haar_paper: {label: Haar, shared_channel: true, detector: per_user}
@@ -23,7 +23,7 @@ curves:
 figures:
   ber:
     groups:
-      Shared channel, paper's MMSE: [haar_paper, fft_paper]
-      Shared channel, LMMSE: [haar_shared, fft_shared]
-      Own channels, joint LMMSE: [haar, fft]
-    gain: {at: 1e-3, over: fft}
+      Shared channel, paper's MMSE: [fft_paper, haar_paper]
+      Shared channel, LMMSE: [fft_shared, haar_shared]
+      Own channels, joint LMMSE: [fft, haar]
+    gain: {at: 1e-3}

@@ -19,6 +19,9 @@ SINC_MARGIN = 6  # lags kept on each side of the paths, as in Sionna
 class DelayProfile(Channel):
     """Independent Rayleigh paths with a Jakes spectrum, sinc-interpolated onto whole lags.
 
+    At the sample rate fₛ, h(t, lag) = Σₚ aₚ(t)·sinc(lag − τₚ·fₛ), where the gain of path p is
+    Gaussian with E[aₚ(t + Δ)·aₚ*(t)] = Pₚ·J₀(2π·f_D·Δ).
+
     Args:
         delays_ns, powers: of the paths. The linear powers are scaled to a sum of 1; single
             realisations are not normalised.

@@ -42,7 +42,8 @@ PROFILES: dict[str, list[tuple[float, float]]] = {
 class TDL(DelayProfile):
     """TDL-A to TDL-E, scaled to an RMS delay spread; D and E have a line of sight.
 
-    The other arguments are those of :class:`DelayProfile`.
+    The standard states them for carriers of 0.5 to 100 GHz and bandwidths up to 2 GHz; nothing
+    here enforces that. The other arguments are those of :class:`DelayProfile`.
 
     >>> from torchlink.waveforms import Grid
     >>> TDL("C", delay_spread_ns=100).lags(Grid(size=64, spacing_khz=120))

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 from torchlink._checks import require, suggest
-from torchlink.cli.catalogue import Config
+from torchlink.cli.catalogue import GROUPS, Config
 
 Built = TypeVar("Built")
 
@@ -30,19 +30,25 @@ def construct(key: str, config: Any, **context: Any) -> Any:
     if name is None:
         require(not values, f"{key}.{next(iter(values), '')} is set, but no {key} is chosen")
         return None
-    return call(key, locate(key, name), values, **context)
+    parts = {
+        inner: construct(inner if inner in GROUPS else f"{key}.{inner}", values.pop(inner))
+        for inner, value in config.items()
+        if isinstance(value, dict) and "_target_" in value
+    }
+    target = locate(key, name)
+    for inner in parts:
+        require(accepts(target, inner), f"{key}.{inner} is unknown to {name}")
+    return call(key, target, values, **context | parts)
 
 
 def call(key: str, target: Callable[..., Built], values: Config, **context: Any) -> Built:
+    """``target(**values)``. It imports nothing, so ``values`` may come from a stored run."""
     require(isinstance(values, dict), f"{key}={values}: expected keys with values")
     parameters, arguments = parameters_of(target), {}
     for name, value in values.items():
         require(accepts(target, name), f"{key}.{name} is unknown: {suggest(name, parameters)}")
-        if isinstance(value, dict) and "_target_" in value:
-            arguments[name] = construct(name if name == "spreading" else f"{key}.{name}", value)
-        else:
-            kind = parameters[name].annotation if name in parameters else Any
-            arguments[name] = checked(f"{key}.{name}", value, kind)
+        kind = parameters[name].annotation if name in parameters else Any
+        arguments[name] = checked(f"{key}.{name}", value, kind)
     arguments = {name: each for name, each in context.items() if name in parameters} | arguments
     for name, parameter in parameters.items():
         if parameter.default is parameter.empty and not _is_variadic(parameter):

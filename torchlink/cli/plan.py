@@ -215,12 +215,15 @@ def _figures(config: Config, main: str, curves: list[Curve]) -> dict[str, Figure
         require_choice(f"{key}.data", spec.data, DEFAULT_AXES)
         if spec.gain is not None:
             require(
-                set(spec.gain) == {"at", "over"}, f"{key}.gain: write {{at: 1e-3, over: curve}}"
+                {*spec.gain, "over"} == {"at", "over"},
+                f"{key}.gain: write {{at: 1e-3, over: curve}}",
             )
             require_range(
                 f"{key}.gain.at", checked(f"{key}.gain.at", spec.gain["at"], float), 1e-30, 1
             )
-        for curve in spec.named_curves + ([spec.gain["over"]] if spec.gain else []):
+        for curve in spec.named_curves + (
+            [spec.gain["over"]] if spec.gain and "over" in spec.gain else []
+        ):
             require_choice(f"{key}.curves", curve, dict.fromkeys(each.name for each in curves))
         if spec.data == "ber" and spec.x is None:
             spec.x = next(c for c in curves if c.name in (spec.named_curves or [c.name])).axis

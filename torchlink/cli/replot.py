@@ -24,6 +24,10 @@ def replot(config: Any, folder: Path) -> None:
         not (folder / MARKER).exists() or [folder.resolve()] == [run.resolve() for run in runs],
         f"{folder} holds a run with figures of its own: choose another output_dir",
     )
+    require(
+        not config["overlay"],
+        "overlay needs the link: add it to the run's own command, whose counts are reused",
+    )
     descriptions = [read_description(run) for run in runs]
     main = descriptions[0]["results"]
     tables: Tables = defaultdict(list)

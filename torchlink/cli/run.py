@@ -23,6 +23,7 @@ from torchlink.training.selection import use_draw
 from torchlink.weights import load_weights
 
 SAVE_SECONDS = 2.0
+LOG_SECONDS = 60.0  # between lines of progress where there is no terminal for the bars
 
 
 class Run:
@@ -32,7 +33,7 @@ class Run:
         self.study, self.workers, self.leads = study, workers, workers.rank == 0
         self.outputs = Outputs(study)
         self.records: dict[str, Record] = {}
-        self.saved_at = time.monotonic()
+        self.saved_at = self.logged_at = time.monotonic()
         self.log = Console(stderr=True, quiet=not self.leads, markup=False, highlight=False)
         self.progress = Progress(
             TextColumn("{task.description}", markup=False),
@@ -45,6 +46,8 @@ class Run:
         )
 
     def execute(self) -> None:
+        # The default folder is named by the clock, on which separately started ranks may differ.
+        self.study.plan.folder = self.workers.share(self.study.plan.folder)
         with contextlib.ExitStack() as stack:
             if self.leads:
                 stack.enter_context(claim(self.study.plan.folder))
@@ -87,9 +90,13 @@ class Run:
             start, steps = time.monotonic(), training.recipe.steps
             with self._bar(f"training {name}", steps) as advance:
                 notes["training"] = train(
-                    training.link, training.recipe, folder, seed=training.seed, workers=self.workers,
+                    training.link,
+                    training.recipe,
+                    folder,
+                    seed=training.seed,
+                    workers=self.workers,
                     report=lambda step: advance(step, f"step {step} of {steps}"),
-                )  # fmt: skip
+                )
             notes["training_seconds"] = round(time.monotonic() - start, 1)
             self._save()
             self.log.print(f"trained {name} in {notes['training_seconds']:.0f} s")
@@ -98,7 +105,7 @@ class Run:
             self.outputs.add_training(name, training.link, notes["training"], folder)
 
     def _training_folder(self, name: str) -> Path:
-        """The run's own folder for the first trained curve, and a subfolder for any other."""
+        """The run's own folder for the first trained curve, a subfolder for any other."""
         records, folder = self.records.values(), self.study.plan.folder
         known = {n: sub for record in records for n, sub in record.notes.get("folder", {}).items()}
         if name not in known:
@@ -109,7 +116,7 @@ class Run:
             first = next(series for series in self.study.series if series.trained_as == name)
             self._record(first).notes["folder"] = {name: known[name]}
             self._save()
-        return folder / Path(known[name]).name
+        return folder / re.sub(r"[^\w-]", "", known[name])
 
     def _complete(self, series: Series) -> None:
         """Give the link the weights or the matrices that it has been waiting for."""
@@ -142,12 +149,9 @@ class Run:
         self, series: Series, point: str, meter: Meter, advance: Callable[..., None], counts: Counts
     ) -> None:
         self._record(series).points[point] = counts
-        if not self.progress.disable:
-            # The width of an interval falls with the root of the number of frames.
-            precise = (series.stop.precision / meter.precision(counts)) ** 2
-            advance(
-                max(precise, counts.frames / series.stop.max_frames), f"{counts.frames:,} frames"
-            )
+        # The width of an interval falls with the root of the number of frames.
+        precise = (series.stop.precision / meter.precision(counts)) ** 2
+        advance(max(precise, counts.frames / series.stop.max_frames), f"{counts.frames:,} frames")
         if time.monotonic() - self.saved_at > SAVE_SECONDS:
             self._save()
 
@@ -162,8 +166,15 @@ class Run:
     @contextlib.contextmanager
     def _bar(self, title: str, total: float | None) -> Iterator[Callable[[float, str], None]]:
         task = self.progress.add_task(title, total=total, detail="")
+
+        def advance(done: float, detail: str) -> None:
+            self.progress.update(task, completed=done, detail=detail)
+            if self.progress.disable and time.monotonic() - self.logged_at > LOG_SECONDS:
+                self.log.print(f"{title}: {detail}", soft_wrap=True)
+                self.logged_at = time.monotonic()
+
         try:
-            yield lambda done, detail: self.progress.update(task, completed=done, detail=detail)
+            yield advance
         finally:
             self.progress.remove_task(task)
 

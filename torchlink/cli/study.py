@@ -9,6 +9,7 @@ import torch
 
 from torchlink._checks import require, require_choice, suggest
 from torchlink.cli.build import build_link, identity_of
+from torchlink.cli.catalogue import Config
 from torchlink.cli.construct import call, checked
 from torchlink.cli.overrides import flattened
 from torchlink.cli.plan import THEORIES, Curve, Plan, points_of
@@ -25,6 +26,13 @@ from torchlink.training.selection import Pick
 
 FORMULAS = {"closed_form": closed_form_ber, "union_bound": union_bound_ber}
 PAPR_POINT = "papr"
+TRANSMITTER_TABLES = {"papr", "complexity", "efficiency", "spectrum"}
+# Stands in where nothing is received, so that no limit or warning of a receiver gets in the way.
+IDLE_RECEIVER = {
+    "channel": {"_target_": "torchlink.AWGN"},
+    "detector": {"_target_": "torchlink.OneTap"},
+    "shared_channel": True,
+}
 
 
 @dataclass
@@ -136,6 +144,13 @@ class Study:
 
     def _prepare(self, curve: Curve) -> Series:
         config = curve.config
+        tables = self.plan.tables(curve)
+        if (
+            self.plan.main != "ber"
+            and {*tables} <= TRANSMITTER_TABLES
+            and not _needs_receiver(config)
+        ):
+            config = config | IDLE_RECEIVER
         link, points = build_link(config, self.device), points_of(curve)
         snr_db = points if curve.axis == "snr_db" else [snr_of_ebn0(link, each) for each in points]
         pick = call("pick", Pick, config["pick"]) if config["pick"]["rank"] is not None else None
@@ -150,7 +165,7 @@ class Study:
             identity |= self.trainings[trained_as].identity
         series = Series(
             curve, link, call("stop", Stop, config["stop"]), [round(v, 9) + 0.0 for v in snr_db],
-            self.plan.tables(curve), pick, trained_as, identity,
+            tables, pick, trained_as, identity,
         )  # fmt: skip
         if config["theory"] is not None:
             require_choice("theory", config["theory"], THEORIES)
@@ -166,9 +181,8 @@ class Study:
 
     def _trainer_of(self, curve: Curve, link: Link) -> str | None:
         config, name = curve.config, curve.config["weights_from"]
-        loaded = any(k.rpartition(".")[2] == "weights" and v for k, v in flattened(config))
-        trainable = any(True for _ in link.parameters()) and not loaded
-        if curve.optional and trainable:
+        trainable = any(True for _ in link.parameters()) and not _has_weights(config)
+        if curve.optional and trainable and self.plan.config["task"] == "train":
             raise ValueError("a trained link has no overlay: give it a curve with weights_from")
         if name is None and (self.plan.config["task"] != "train" or not trainable):
             return None
@@ -219,3 +233,12 @@ class Study:
                 column in columns or bool(self.plan.config["only"]),
                 f"figures.{name}: no column {column}; {suggest(column, columns)}",
             )
+
+
+def _has_weights(config: Config) -> bool:
+    return any(key.rpartition(".")[2] == "weights" and value for key, value in flattened(config))
+
+
+def _needs_receiver(config: Config) -> bool:
+    """Weights of a whole link include its detector's, and ranking by BER needs the channel."""
+    return config["weights"] is not None or config["pick"]["rank"] is not None

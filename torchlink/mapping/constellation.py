@@ -13,6 +13,12 @@ from torchlink.mapping.base import Mapper, precision_of
 class Constellation(Mapper):
     """Any set of points; point ``i`` carries the bits of ``i``, MSB first.
 
+    For an estimate z of variance v, the LLR of a bit is
+
+        ln Σ exp(−|z − c|²/v) over the points c in which it is 1, minus the same where it is 0.
+
+    This sign makes LLRs logits; many textbooks use the opposite one.
+
     Args:
         points: complex ``[order]``, scaled here to unit mean power.
         max_log: approximate the LLRs by the nearest point of each bit value.

@@ -92,6 +92,7 @@ class IndexMapper(Mapper):
         self.bits_per_symbol = self.constellation.bits_per_symbol
         self.index_bits = num_matrices.bit_length() - 1 + self.patterns.bits
         self.bits_per_group = self.index_bits + self.patterns.active * self.bits_per_symbol
+        self.footprint = n if num_matrices > 1 else 2  # the searches bound their own memory
         self.matrices: Matrices | None = None
         if spreading is not None:
             self._table("spreading")

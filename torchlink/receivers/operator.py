@@ -17,6 +17,17 @@ class Operator:
 
     Every receiver starts with the unitary DFT F of each block. That loses nothing, keeps the
     noise white, and leaves H nearly diagonal.
+
+    Args:
+        channel: H, true or estimated.
+        waveform: U.
+        placement: where the data sit among the waveform's symbols, if pilots or SLM move them.
+
+    >>> from torchlink import OFDM, Rayleigh
+    >>> waveform = OFDM(size=8, cp=2, blocks=1)
+    >>> operator = Operator(Rayleigh(taps=3)(waveform.grid), waveform)
+    >>> torch.allclose(operator.apply(torch.ones(1, 8)), operator.frequency_response())
+    True
     """
 
     def __init__(

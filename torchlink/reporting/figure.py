@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from torchlink._files import write_atomically
-from torchlink.reporting.names import setting
+from torchlink.reporting.names import lower_first, setting
 from torchlink.simulation.monte_carlo import Row
 
 if TYPE_CHECKING:
@@ -40,6 +40,7 @@ class FigureSpec:
         panels: a column with one panel for each of its values.
         where: columns with the value, or the values, that a row must have.
         gain: ``{at: level, over: curve}``; report each curve's gain in dB at that level of ``y``.
+            Without ``over``, the gain is over the first curve of the group or the figure.
     """
 
     data: str = "ber"
@@ -144,6 +145,8 @@ def _lines(rows: list[Row], spec: FigureSpec, swept: Sequence[str]) -> dict[str,
         label = str(row.get("label", row["curve"]))
         if owners.setdefault(label, row["curve"]) != row["curve"]:
             label = f"{label} ({row['curve']})"
-        entry = ", ".join([label, *(setting(key, row[key]) for key in keys if key in row)])
+        entry = ", ".join(
+            [label, *(lower_first(setting(key, row[key])) for key in keys if key in row)]
+        )
         lines.setdefault(entry, []).append(row)
     return lines

@@ -14,13 +14,15 @@ def gain_rows(rows: list[Row], spec: FigureSpec, swept: list[str]) -> list[Row]:
     the level between two of its points gets no values.
     """
     assert spec.gain is not None
-    level, reference = spec.gain["at"], spec.gain["over"]
+    level = spec.gain["at"]
     x, y = spec.x_column, spec.y_columns[0]
     lines: dict[tuple[str, str], list[Row]] = {}
     for row in spec.select(rows):
         lines.setdefault((row["curve"], str([row.get(key) for key in swept])), []).append(row)
     results = []
     for (curve, point), line in lines.items():
+        groups = [*(spec.groups or {}).values(), [name for name, _ in lines]]
+        reference = spec.gain.get("over") or next(group[0] for group in groups if curve in group)
         result = {"curve": curve, **{key: line[0][key] for key in swept if key in line[0]}}
         result |= {"level": level, "reference": reference}
         own, base = (

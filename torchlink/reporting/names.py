@@ -11,11 +11,12 @@ QUANTITIES = {
     "symbol_ber": "Error rate of symbol bits",
     "ser": "Symbol error rate",
     "bler": "Block error rate",
-    "ccdf": "Probability that the PAPR is higher",
+    "ccdf": "CCDF",
     "papr_db": "PAPR (dB)",
+    "mean_papr_db": "Mean PAPR (dB)",
     "psd_db": "Power spectral density (dB)",
     "frequency": "Frequency (bandwidths)",
-    "spectral_efficiency": "Spectral efficiency (bit/s/Hz)",
+    "spectral_efficiency": "Efficiency (bit/s/Hz)",
     "ms_per_frame": "Time per frame (ms)",
     "us_per_block": "Search time per user and block (µs)",
     "hypotheses": "Hypotheses per user and block",
@@ -45,9 +46,14 @@ def quantity(column: str) -> str:
     return " ".join([*words, last]).capitalize()
 
 
+def lower_first(text: str) -> str:
+    """For the middle of a phrase; "SNR" and "Eb/N0" stay."""
+    return text[0].lower() + text[1:] if re.match(r"[A-Z][a-z]{2}", text) else text
+
+
 def setting(column: str, value: Any) -> str:
     """``channel.speed_kmh`` and 120 are "Speed 120 km/h"."""
-    if column in ("curve", "label"):
+    if column in ("curve", "label", "mapper.rule"):
         return str(value)
     name, _, unit = quantity(column).removesuffix(")").partition(" (")
     text = f"{value:.4g}" if isinstance(value, float) else str(value)

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator, NullLocator, ScalarFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, ScalarFormatter
 
 from torchlink.reporting.figure import FigureSpec, Panel
 from torchlink.reporting.names import quantity
@@ -151,6 +151,10 @@ def _scale(axes: Axes, x: str, y: str, values: list[Any]) -> None:
         axes.set_yscale("log")
     if x.endswith(LOGARITHMIC):
         axes.set_xscale("log")
+        if max(values) < 50 * min(values):
+            axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_locator(NullLocator())
     elif x == "waveform.size":
         axes.set_xscale("log", base=2)
         axes.xaxis.set_major_formatter(ScalarFormatter())

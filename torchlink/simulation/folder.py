@@ -88,6 +88,8 @@ def read_records(
         }
     except (KeyError, TypeError, AttributeError):
         raise ValueError(f"{path} is damaged: restore it, or {ELSEWHERE}") from None
+    # An overlay has no counts to lose, and may be dropped.
+    stored = {n: r for n, r in stored.items() if r.points or not r.identity.get("theory")}
     for name, record in stored.items():
         require(
             name in wanted, f"{folder} holds the curve {name}, which this run lacks: {ELSEWHERE}"
