@@ -30,7 +30,7 @@ def line(name, shift=0.0):
 
 
 def legend_of(figure):
-    return [text.get_text() for part in figure.subfigs for text in part.legends[0].get_texts()]
+    return [text.get_text() for text in figure.legends[0].get_texts()]
 
 
 def test_names_stay_text_everywhere(tmp_path):

@@ -5,7 +5,7 @@ defaults:
 description: Block error rates of four waveforms with the 5G LDPC code (needs Sionna)
 snr_db: [0, 2, 4, 6, 8, 10]
 stop:
-  max_frames: ${by_budget:2,768,100000}
+  max_frames: ${by_budget:2,2048,100000}
 
 curves:
   ofdm: {label: OFDM, waveform: ofdm}

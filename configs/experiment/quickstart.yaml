@@ -1,8 +1,8 @@
 # @package _global_
 description: Five waveforms over TDL-C at 120 km/h, all with LMMSE
-snr_db: [0, 4, 8, 12, 16, 20, 24]
+snr_db: [0, 4, 8, 12, 16, 20]
 stop:
-  max_frames: ${by_budget:16,1536,200000}
+  max_frames: ${by_budget:16,2048,200000}
 
 curves:
   ofdm: {label: OFDM, waveform: ofdm}

@@ -58,13 +58,16 @@ curves:
     waveform: {precode: false}
   smim_gs:
     label: Gram-Schmidt, two-stage (ML)
+    ebn0_db: &low [0, 6, 12, 18]
     mapper: &smim16 {use: smim, n: 16, order: 2, num_matrices: 4, rule: two_stage}
   smim_gs_smld:
     label: Gram-Schmidt, SMLD
+    ebn0_db: *low
     mapper: {<<: *smim16, rule: smld}
     stop: *slow
   smim_dispersion_mld:
     label: Dispersion, MLD
+    ebn0_db: *low
     mapper: {<<: *smim16, rule: mld}
     spreading: *dispersion
     stop: *slow

@@ -7,7 +7,7 @@ defaults:
 description: "SLM paper: error rates with Reed-Muller patterns, polar codes and blind SLM"
 mapper: {n: 16, k: 4, order: 4, patterns: reed_muller}
 waveform: {size: 256, cp: 255, blocks: 1}
-ebn0_db: [0, 1, 2, 3, 4, 5, 6]
+ebn0_db: [0, 1, 2, 3, 4, 5]
 stop:
   max_frames: ${by_budget:8,16384,1000000}
 

@@ -11,7 +11,7 @@ mapper: {n: 16, k: 12, order: 64}
 waveform: {size: 16, cp: 2}
 snr_db: 24
 stop:
-  max_frames: ${by_budget:8,32768,1000000}
+  max_frames: ${by_budget:8,65536,1000000}
 
 curves:
   converters:

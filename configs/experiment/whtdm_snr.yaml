@@ -1,7 +1,7 @@
 # @package _global_
 description: "WHTDM paper, Fig. 2: BER against SNR at three speeds, its set-up and a fair one"
 stop:
-  max_frames: ${by_budget:4,768,100000}
+  max_frames: ${by_budget:4,1280,100000}
 sweep:
   channel.speed_kmh: [0, 120, 500]
 
@@ -13,9 +13,16 @@ curves:
   afdm_paper: {label: AFDM, waveform: afdm, detector: {use: cd_mamp, memory: false}}
   ofdm: {label: OFDM, waveform: ofdm}
   whtdm: {label: WHTDM, waveform: whtdm}
-  otfs: {label: OTFS, waveform: otfs}
-  otsm: {label: OTSM, waveform: otsm}
-  afdm: {label: AFDM, waveform: afdm}
+  # Above these SNRs the errors are too rare for the quick budget.
+  otfs:
+    label: OTFS
+    waveform: otfs
+    snr_db: &reachable range(0,${by_budget:21,21,26},5)
+  otsm: {label: OTSM, waveform: otsm, snr_db: *reachable}
+  afdm:
+    label: AFDM
+    waveform: afdm
+    snr_db: range(0,${by_budget:26,26,31},5)
   ofdm_fresh: {label: "OFDM, fresh CSI", detector: one_tap}
   ofdm_first_block:
     label: OFDM, CSI of the first block
@@ -41,7 +48,7 @@ figures:
   receivers:
     panels: channel.speed_kmh
     groups:
-      One-tap OFDM by the age of its CSI (unmarked, the frame's mean):
+      One-tap OFDM by the age of its CSI (plain OFDM has the frame's mean):
         [ofdm_paper, ofdm_fresh, ofdm_first_block]
-      CD-MAMP by memory and band (unmarked, neither):
+      CD-MAMP by memory and band (plain WHTDM has neither):
         [whtdm_paper, whtdm_memory, whtdm_band, whtdm_band_memory]

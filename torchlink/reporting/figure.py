@@ -36,7 +36,7 @@ class FigureSpec:
             ``spectrum``, ``search_cost`` or ``training``.
         x, y: its columns. Several ``y`` get a panel each, or stacked bars if ``x`` is ``label``.
         curves: the curves to show; by default all.
-        groups: titles with lists of curves; each group gets its own panels and legend.
+        groups: titles with lists of curves; each group gets its own panels.
         panels: a column with one panel for each of its values.
         where: columns with the value, or the values, that a row must have.
         gain: ``{at: level, over: curve}``; report each curve's gain in dB at that level of ``y``.
@@ -94,7 +94,8 @@ def draw_figure(
 ) -> Figure:
     """A Matplotlib figure of result rows, each with a ``curve`` or, failing that, unnamed.
 
-    Rows of one curve that differ in a ``swept`` column make separate lines.
+    Rows of one curve that differ in a ``swept`` column make separate lines. The legend lies
+    outside the panels: save the figure with ``bbox_inches="tight"``.
     """
     from torchlink.reporting.painter import paint
 
@@ -115,7 +116,7 @@ def save_figure(figure: Figure, folder: Path, name: str) -> None:
     for suffix, metadata in (("png", None), ("pdf", {"CreationDate": None})):
         buffer = io.BytesIO()
         with style():
-            figure.savefig(buffer, format=suffix, dpi=170, metadata=metadata)
+            figure.savefig(buffer, format=suffix, dpi=150, bbox_inches="tight", metadata=metadata)
         write_atomically(folder / f"{name}.{suffix}", buffer.getvalue())
 
 

@@ -42,36 +42,32 @@ def style() -> contextlib.AbstractContextManager[None]:
 
 
 def paint(groups: dict[str, list[Panel]], spec: FigureSpec) -> Figure:
-    """Groups of one panel stand side by side with legends below; others are rows of panels."""
+    """Groups of one panel stand side by side; larger groups are rows of panels."""
     every = [panel for panels in groups.values() for panel in panels]
     entries = list(dict.fromkeys(entry for panel in every for entry in panel.lines))
     most = max(len(panels) for panels in groups.values())
     beside = most == 1 and len(groups) > 1
-    width, height = PANEL_INCHES
+    outer, inner = _shape(len(groups)) if beside else (len(groups), 1), _shape(most)
+    scale = 1.3 if len(every) == 1 else 0.95
+    width = scale * PANEL_INCHES[0] * outer[1] * inner[1]
+    height = scale * PANEL_INCHES[1] * outer[0] * inner[0] + 0.3
     with style():
-        if beside:
-            shape = _shape(len(groups))
-            legend = 0.19 * (1 + max(len(panel.lines) for panel in every))
-            size = (width * shape[1], (height + legend) * shape[0])
-        else:
-            shape, (rows, columns) = (len(groups), 1), _shape(most)
-            legend = 0.0 if spec.data == "constellation" else 0.8 + 0.06 * max(map(len, entries))
-            scale = 1.3 if len(every) == 1 else 0.9
-            size = (scale * width * columns + legend, scale * height * rows * shape[0] + 0.3)
-        figure = Figure(figsize=size, layout="constrained")
+        figure = Figure(figsize=(width, height), layout="constrained")
+        plots = figure.subfigures(1, 1, squeeze=False)[0, 0]
         shared: dict[str, Axes] = {}
-        parts = figure.subfigures(*shape, squeeze=False).flat
+        handles: dict[str, Any] = {}
+        parts = plots.subfigures(*outer, squeeze=False).flat
         for part, (title, panels) in zip(parts, groups.items(), strict=False):
-            handles = _paint_group(part, panels, spec, entries, shared)
+            handles |= _paint_group(part, panels, spec, entries, shared)
             if beside:
                 part.axes[0].set_title(title, parse_math=False, fontweight="bold")
             elif title:
                 part.suptitle(title, parse_math=False, fontweight="bold", fontsize=9)
-            _legend(part, handles, beside, 1 + max(len(panel.lines) for panel in every))
         for column, axes in shared.items():
             _trim(axes, column, every)
         if spec.title:
             figure.suptitle(spec.title, parse_math=False, fontsize=10)
+        _legend(figure, dict(sorted(handles.items(), key=lambda item: item[0] == BOUND)))
     return figure
 
 
@@ -90,7 +86,8 @@ def _paint_group(
     handles: dict[str, Any] = {}
     for index, panel in enumerate(panels):
         x, y = spec.x_column, panel.y_columns[0]
-        axes = part.add_subplot(*_shape(len(panels)), index + 1, sharey=shared.get(y))
+        twin = None if spec.data == "efficiency" else shared.get(y)
+        axes = part.add_subplot(*_shape(len(panels)), index + 1, sharey=twin)
         shared.setdefault(y, axes)
         axes.set_title(panel.title, parse_math=False)
         if x == "label":
@@ -106,8 +103,6 @@ def _paint_group(
         _scale(axes, x, y, [row[x] for rows in panel.lines.values() for row in rows])
         if spec.gain:
             axes.axhline(spec.gain["at"], color="0.5", linewidth=0.7, zorder=1)
-    if BOUND in handles:
-        handles[BOUND] = handles.pop(BOUND)
     return handles
 
 
@@ -193,14 +188,12 @@ def _bars(axes: Axes, panel: Panel) -> dict[str, Any]:
     return handles if stacked else {}
 
 
-def _legend(part: SubFigure, handles: dict[str, Any], below: bool, slots: int) -> None:
+def _legend(figure: Figure, handles: dict[str, Any]) -> None:
+    """One legend to the right of all panels; a saved figure grows to hold it."""
     if not handles:
         return
-    # Blank entries keep panels that stand side by side at one height.
-    blanks = [Line2D([], [], linestyle="")] * (slots - len(handles) if below else 0)
-    artists = [*handles.values(), *blanks]
-    place: Any = "outside lower center" if below else "outside right center"
-    legend = part.legend(artists, [" "] * len(artists), loc=place)
+    blanks = [" "] * len(handles)
+    legend = figure.legend(handles.values(), blanks, loc="center left", bbox_to_anchor=(1, 0.5))
     # Set afterwards, a name that starts with an underscore or holds a dollar stays as it is.
-    for text, entry in zip(legend.get_texts(), handles, strict=False):
+    for text, entry in zip(legend.get_texts(), handles, strict=True):
         text.set(text=entry, parse_math=False)

@@ -73,10 +73,12 @@ class ErrorMeter(Meter):
         return {f"{rate}.{statistic}": 0 for rate in self.trials for statistic in STATISTICS}
 
     def precision(self, counts: Counts) -> float:
-        if counts.values.get("ber.frame_errors", 0) < MIN_FRAME_ERRORS:
+        """Of the BER and, with a code, of the block error rate: the worse of the two."""
+        names = [name for name in ("ber", "bler") if name in self.trials]
+        if any(counts.values.get(f"{name}.frame_errors", 0) < MIN_FRAME_ERRORS for name in names):
             return float("inf")
-        rate, low, high = self._rate("ber", counts)
-        return (high - low) / (2 * rate)
+        rates = (self._rate(name, counts) for name in names)
+        return max((high - low) / (2 * rate) for rate, low, high in rates)
 
     def rows(self, counts: Counts, stop: Stop) -> list[Row]:
         rates = [
