@@ -29,7 +29,7 @@ def gain_rows(rows: list[Row], spec: FigureSpec, swept: list[str]) -> list[Row]:
             _crossings(each, x, y, level) for each in (line, lines.get((reference, point), []))
         )
         if own[0] is not None:
-            result["needs_db"] = own[0]
+            result |= dict(zip(("needs_db", "needs_db_low", "needs_db_high"), own, strict=True))
         if own[0] is not None and base[0] is not None:
             result["gain_db"] = gain = base[0] - own[0]
             if own[1] and own[2] and base[1] and base[2] and curve != reference:

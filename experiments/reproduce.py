@@ -1,0 +1,49 @@
+"""Run the experiments, store their tables and figures, and write the pages that quote them.
+
+    python experiments/reproduce.py                 # everything
+    python experiments/reproduce.py slm_papr        # some experiments
+    python experiments/reproduce.py --pages-only    # from the stored tables
+
+Runs are kept in outputs/reproduce, so an interrupted command goes on where it stopped.
+"""
+
+import argparse
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+from pages import RESULTS, ROOT, render_pages
+
+STORED = ("*.csv", "*.png", "run.json", "weights.pt", "matrices.npy")
+
+
+def run_and_store(name: str, budget: str) -> None:
+    folder = ROOT / "outputs" / "reproduce" / budget / name
+    settings = f"experiment={name}", f"budget={budget}", f"output_dir={folder.relative_to(ROOT)}"
+    subprocess.run([sys.executable, "-m", "torchlink", *settings], check=True, cwd=ROOT)
+    shutil.rmtree(RESULTS / name, ignore_errors=True)
+    (RESULTS / name).mkdir(parents=True)
+    for pattern in STORED:
+        for file in folder.glob(pattern):
+            shutil.copy(file, RESULTS / name)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("experiments", nargs="*")
+    parser.add_argument("--budget", choices=["quick", "full"], default="quick")
+    parser.add_argument("--pages-only", action="store_true")
+    arguments = parser.parse_args()
+    every = sorted(file.stem for file in Path(ROOT, "configs", "experiment").glob("*.yaml"))
+    for name in [] if arguments.pages_only else arguments.experiments or every:
+        run_and_store(name, arguments.budget)
+    for path, text in render_pages().items():
+        path.write_text(text, encoding="utf-8")
+        print(f"wrote {path.relative_to(ROOT)}")
+
+
+if __name__ == "__main__":
+    main()

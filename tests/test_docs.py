@@ -1,0 +1,50 @@
+"""The manual says what the code does."""
+
+import re
+
+import pytest
+from support import ROOT, run
+
+from torchlink.cli.catalogue import CONFIG_DIR, GROUPS, read_yaml
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_python_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(compile("\n".join(blocks(page, "python")), page, "exec"), {})
+
+
+def test_the_example_experiment_runs(tmp_path):
+    [text] = blocks(ROOT / "docs" / "configuration.md", "yaml")
+    (tmp_path / "study.yaml").write_text(text)
+    assert len(run(f"experiment={tmp_path / 'study.yaml'}", "budget=smoke", folder=tmp_path)) == 18
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!https:)([^)#]+)", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_every_key_and_option_is_documented():
+    text = "".join(page.read_text("utf-8") for page in PAGES)
+    config = read_yaml(CONFIG_DIR / "config.yaml")
+    names = {*config, *config["train"], *config["pick"]} - {"defaults", "hydra"}
+    for group in GROUPS:
+        for file in (CONFIG_DIR / group).glob("*.yaml"):
+            names |= {file.stem, *read_yaml(file)} - {"_target_"}
+    assert [name for name in sorted(names) if f"`{name}`" not in text] == []
+
+
+def test_quoted_numbers_are_those_of_the_stored_tables(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "experiments")
+    from pages import render_pages
+
+    rendered = render_pages()
+    assert rendered and all(path.read_text("utf-8") == text for path, text in rendered.items())
