@@ -9,12 +9,12 @@ task: train
 waveform: {cp: 16, blocks: 1}
 channel: {taps: 6}
 stop:
-  max_frames: ${by_budget:2,16384,1000000}
+  max_frames: ${by_budget:2,32768,1000000}
 train:
   loss: {cross_entropy: 0, union_bound: 1}
-  steps: ${by_budget:1,800,4000}
+  steps: ${by_budget:1,600,4000}
   frames: ${by_budget:2,64,128}
-  learning_rate: 0.05
+  learning_rate: 0.1
   validations: 5
   validation_frames: ${by_budget:2,1024,4096}
 pick:
@@ -36,7 +36,7 @@ curves:
     label: Learned
     pick: {}
     spreading: learned
-    train: {ebn0_db: [22, 22]}
+    train: {ebn0_db: [20, 20]}
   smim_gram_schmidt_aware: &smim_aware
     label: Gram-Schmidt, median of 100
     mapper: {use: smim, n: 4, order: 4, num_matrices: 4, rule: covariance}
@@ -66,7 +66,10 @@ curves:
     label: Learned
     pick: {}
     spreading: learned
-    train: {ebn0_db: [18, 18], loss: {papr: 0.6}}
+    train:
+      ebn0_db: [18, 18]
+      loss: {papr: 1}
+      steps: ${by_budget:1,1500,6000}
   jmsim_gram_schmidt_aware: &jmsim_aware
     label: Gram-Schmidt, median of 100
     mapper: {use: jmsim, n: 8, k: 1, order: 8, num_matrices: 8, rule: covariance}
