@@ -37,6 +37,19 @@ def test_every_combination_decodes_a_mild_channel(make, waveform, mapper):
     assert (link.decide(draw, 1e-3) != draw.bits).float().mean() < 1e-2
 
 
+@each(DETECTORS)
+@pytest.mark.parametrize("waveform", ["ofdm_guard", "whtdm", "otfs", "sc_fdma_dft"])
+@pytest.mark.parametrize("channel", [tl.AWGN(), tl.Rayleigh()], ids=str)
+def test_a_flat_channel_leaves_nothing_to_gain_over_one_tap(make, waveform, channel):
+    link, plain = (
+        tl.Link(tl.QAM(), WAVEFORMS[waveform](), channel, detector, shared_channel=True)
+        for detector in (make(), tl.OneTap())
+    )
+    draw = link.draw(16, 0)
+    ours, best = ((each.decide(draw, 0.1) - draw.bits).abs().mean() for each in (link, plain))
+    assert ours < 2 * best + 5e-3
+
+
 @each({name: make for name, make in DETECTORS.items() if name not in ("one_tap", "zf")})
 @pytest.mark.parametrize("waveform", ["sc_fdma", "sc_fdma_dft"])
 def test_users_with_channels_of_their_own(make, waveform):

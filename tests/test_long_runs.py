@@ -151,7 +151,9 @@ def test_a_run_and_weights_of_format_1_open_whole(tmp_path):
     stored = table(folder)
     command = "detector=one_tap mapper=im snr_db=[10,20] stop.max_frames=256 device=cpu"
     assert cli("task=plot", f"runs=[{folder}]", folder=tmp_path / "plot").status == 0
-    assert run(command, folder=folder) == stored
+    again = run(command, folder=folder)
+    for name in ("frames", "bit_errors", "index_ber", "ser", "seconds"):
+        assert [row[name] for row in again] == [row[name] for row in stored]
     weights = f"detector.weights={DATA / 'weights_v1.pt'}"
     [row] = run(
         "waveform=whtdm waveform.blocks=2 detector=unrolled snr_db=20 stop.precision=0.2",

@@ -56,13 +56,14 @@ def test_training_lowers_the_loss_on_frames_it_never_saw(make, loss, tmp_path):
 
 
 def test_the_best_weights_are_kept_not_the_last(tmp_path):
+    def overfits(link, *_):
+        return link.mapper.table[0, 0] * (1 if link.training else -1)
+
     link = link_with(tl.QAM(16, trainable=True))
-    recipe = Recipe(steps=20, validations=20, learning_rate=1.0, validation_frames=16)
-    losses = [row["validation_loss"] for row in train(link, recipe, tmp_path)]
-    assert min(losses) < losses[-1]
-    assert recipe.objective(
-        link, *recipe.sample(link, 16, 0, "validate", 0)
-    ).item() == pytest.approx(min(losses))
+    with mock.patch.dict(LOSSES, cross_entropy=overfits):
+        losses = [row["validation_loss"] for row in train(link, Recipe(steps=4), tmp_path)]
+    assert losses[0] < losses[-1]
+    assert -link.mapper.table[0, 0].item() == pytest.approx(losses[0])
 
 
 def test_a_trained_run_serves_later_runs(tmp_path):

@@ -2,6 +2,7 @@
 defaults:
   - override /channel: rayleigh
   - override /detector: one_tap
+  - override /pilots: comb
 
 description: "Pilot-code IM paper, Figs. 4 and 5: BPSK to 64QAM, and four receivers"
 mapper: {order: 2}

@@ -2,6 +2,7 @@
 defaults:
   - override /channel: awgn
   - override /detector: one_tap
+  - override /pilots: comb
 
 description: "Pilot-code IM paper, Table III and Fig. 6: spectral efficiency"
 task: efficiency

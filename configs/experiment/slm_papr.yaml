@@ -2,6 +2,7 @@
 defaults:
   - override /mapper: im
   - override /channel: awgn
+  - override /slm: phase
 
 description: "SLM paper, Figs. 4 and 5: the PAPR of every scheme at sizes 256 and 1024"
 task: papr
@@ -13,7 +14,7 @@ sweep:
   waveform.size: [256, 1024]
 
 curves:
-  plain: {label: No SLM}
+  plain: {label: No SLM, slm: none}
   slm: {label: SLM, slm: phase}
   permutation: {label: SLM with permutation, slm: permutation}
   blind: {label: "SLM, 8 phases", slm: {use: phase, phases: 8}, sweep: &small {waveform.size: [256]}}
@@ -31,7 +32,7 @@ curves:
     sweep: &large {waveform.size: [1024]}
   polar_511: {<<: *coded, label: "SLM, RM, P(511,512)", code: {use: polar, k: 511, n: 512}, sweep: *large}
   polar_15_plain: {<<: *coded, label: "No SLM, RM, P(15,128)", slm: none}
-  plain_1x: {label: No SLM, oversampling: 1}
+  plain_1x: {label: No SLM, slm: none, oversampling: 1}
   slm_1x: {label: SLM, slm: phase, oversampling: 1}
 
 figures:

@@ -1,6 +1,7 @@
 # @package _global_
 defaults:
   - override /waveform: whtdm
+  - override /detector: unrolled
 
 description: Train unrolled CD-MAMP; compare it with LMMSE, OAMP, EP and the bound
 task: train
@@ -20,7 +21,7 @@ train:
 
 curves:
   cd_mamp: {label: "CD-MAMP, 50 iterations", detector: cd_mamp}
-  lmmse: {label: LMMSE}
+  lmmse: {label: LMMSE, detector: lmmse}
   oamp: {label: OAMP, detector: oamp}
   ep: {label: EP, detector: ep}
   mamp: {label: Memory AMP, detector: mamp}
@@ -30,9 +31,10 @@ curves:
     stop:
       precision: ${by_budget:0.3,0.04,0.02}
       max_frames: ${by_budget:16,262144,8000000}
-  bound: {label: Matched-filter bound, theory: matched_filter}
+  bound: {label: Matched-filter bound, detector: lmmse, theory: matched_filter}
   lmmse_speed: &speed
     label: LMMSE
+    detector: lmmse
     snr_db: 20
     sweep: {channel.speed_kmh: [0, 250, 500]}
     stop: &short
@@ -41,6 +43,7 @@ curves:
   unrolled_speed: {<<: *speed, label: Unrolled CD-MAMP, detector: unrolled, weights_from: unrolled}
   lmmse_delay: &delay
     label: LMMSE
+    detector: lmmse
     snr_db: 20
     sweep: {channel.delay_spread_ns: [30, 100, 300]}
     stop: *short
@@ -48,6 +51,7 @@ curves:
   unrolled_delay: {<<: *delay, label: Unrolled CD-MAMP, detector: unrolled, weights_from: unrolled}
   lmmse_profile: &profile
     label: LMMSE
+    detector: lmmse
     snr_db: 15
     sweep: {channel.profile: [A, B, D, E]}
     stop: *short

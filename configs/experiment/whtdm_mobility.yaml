@@ -1,4 +1,7 @@
 # @package _global_
+defaults:
+  - override /detector: cd_mamp
+
 description: "WHTDM paper, Fig. 3: BER against speed for three delay spreads"
 snr_db: 20
 stop:
@@ -13,11 +16,11 @@ curves:
   otfs_paper: {label: OTFS, waveform: otfs, detector: {use: cd_mamp, memory: false}}
   otsm_paper: {label: OTSM, waveform: otsm, detector: {use: cd_mamp, memory: false}}
   afdm_paper: {label: AFDM, waveform: afdm, detector: {use: cd_mamp, memory: false}}
-  ofdm: {label: OFDM, waveform: ofdm}
-  whtdm: {label: WHTDM, waveform: whtdm}
-  otfs: {label: OTFS, waveform: otfs}
-  otsm: {label: OTSM, waveform: otsm}
-  afdm: {label: AFDM, waveform: afdm}
+  ofdm: {label: OFDM, waveform: ofdm, detector: lmmse}
+  whtdm: {label: WHTDM, waveform: whtdm, detector: lmmse}
+  otfs: {label: OTFS, waveform: otfs, detector: lmmse}
+  otsm: {label: OTSM, waveform: otsm, detector: lmmse}
+  afdm: {label: AFDM, waveform: afdm, detector: lmmse}
 
 figures:
   ber:

@@ -1,4 +1,7 @@
 # @package _global_
+defaults:
+  - override /detector: cd_mamp
+
 description: "WHTDM paper, Fig. 2: BER against SNR at three speeds, its set-up and a fair one"
 stop:
   max_frames: ${by_budget:4,1280,100000}
@@ -11,17 +14,19 @@ curves:
   otfs_paper: {label: OTFS, waveform: otfs, detector: {use: cd_mamp, memory: false}}
   otsm_paper: {label: OTSM, waveform: otsm, detector: {use: cd_mamp, memory: false}}
   afdm_paper: {label: AFDM, waveform: afdm, detector: {use: cd_mamp, memory: false}}
-  ofdm: {label: OFDM, waveform: ofdm}
-  whtdm: {label: WHTDM, waveform: whtdm}
+  ofdm: {label: OFDM, waveform: ofdm, detector: lmmse}
+  whtdm: {label: WHTDM, waveform: whtdm, detector: lmmse}
   # Above these SNRs the errors are too rare for the quick budget.
   otfs:
     label: OTFS
     waveform: otfs
+    detector: lmmse
     snr_db: &reachable range(0,${by_budget:21,21,26},5)
-  otsm: {label: OTSM, waveform: otsm, snr_db: *reachable}
+  otsm: {label: OTSM, waveform: otsm, detector: lmmse, snr_db: *reachable}
   afdm:
     label: AFDM
     waveform: afdm
+    detector: lmmse
     snr_db: range(0,${by_budget:26,26,31},5)
   ofdm_fresh: {label: "OFDM, fresh CSI", detector: one_tap}
   ofdm_first_block:

@@ -83,7 +83,11 @@ def register_resolvers() -> None:
 
     def doppler_bins(*, _root_: DictConfig) -> int:
         speed, carrier = (_root_.channel.get(key) or 0 for key in ("speed_kmh", "carrier_ghz"))
-        return max(1, math.ceil(doppler_hz(speed, carrier) / (_root_.waveform.spacing_khz * 1e3)))
+        try:
+            bins = doppler_hz(speed, carrier) / (_root_.waveform.spacing_khz * 1e3)
+        except (TypeError, ValueError, ZeroDivisionError):
+            return 1  # the part that owns the faulty key will name it
+        return max(1, math.ceil(bins))
 
     def list_options(group: str) -> str:
         options = Catalogue([CONFIG_DIR], {}).options(group)

@@ -137,6 +137,8 @@ def _check_keys(raw: Config) -> None:
     known = [*read_yaml(CONFIG_DIR / "config.yaml"), *GROUPS]
     for key in raw:
         require(key in known, f"{key} is unknown: {suggest(key, known)}")
+    missing = sorted(set(known) - {"defaults", "hydra", *raw})
+    require(not missing, f"{', '.join(missing)} cannot be removed from the config")
     require_choice("task", raw["task"], [*TASKS, "plot"])
     require_choice("budget", raw["budget"], BUDGETS)
     for group in GROUPS:

@@ -108,7 +108,9 @@ class _MemoryFilter:
         c1 = form[..., -1, -1:]
         c2 = -(old * form[..., -1, :-1]).sum(-1, keepdim=True)
         c3 = _quadratic(old, form[..., :-1, :-1])
-        return (c2 * c0 + c3).clamp(min=0) / (c1 * c0 + c2).clamp(min=1e-3 * c1 * c0.abs() + 1e-30)
+        tie = 1e-9 * c1  # on a flat channel the memory is empty, and any positive ξ will do
+        denominator = (c1 * c0 + c2).clamp(min=1e-3 * c1 * c0.abs())
+        return ((c2 * c0 + c3).clamp(min=0) + tie) / (denominator + tie)
 
 
 class _History:
