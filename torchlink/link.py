@@ -251,7 +251,7 @@ class Link(Layer):
             samples = self._radiate(symbols)
             arrived = channel.propagate(samples if self.channel_axes else samples.sum(-3))
             clean = dft(arrived.sum(-3) if self.channel_axes else arrived)
-        received = torch.addcmul(clean, draw.noise, noise_var.sqrt())
+        received = clean.addcmul_(draw.noise, noise_var.sqrt())
         if self.frontend is None:
             return received
         return dft(self.frontend.receive(idft(received), self._power + noise_var))

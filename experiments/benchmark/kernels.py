@@ -52,7 +52,7 @@ def fwht(device: str) -> Iterator[Race]:
     for size in (64, 1024, 16384):
         sample, batches = (
             torch.randn(8, size, device=device),
-            [2**n // size for n in (15, 17, 19, 21)],
+            [2**n // size for n in (17, 19, 20, 21)],
         )
         for name, peer in peers.items():
             scale = size**-0.5 if name == "fht-cpu" else 1.0  # it is not normalised
@@ -80,7 +80,7 @@ def dwt(device: str) -> Iterator[Race]:
                 agreement = "finest level: " + same_values(
                     ours(sample)[:, size // 2 : -4], finest[:, :-4]
                 )
-            batches = [2**n // size for n in (15, 17, 19, 21)]
+            batches = [2**n // size for n in (17, 19, 20, 21)]
             sides = [
                 (on_noise(each, (size,), torch.float32, device), batches)
                 for each in (ours, convolution)

@@ -10,7 +10,7 @@ import torch
 Contender = Callable[[int], Callable[[], object]]
 
 SECONDS = 0.25
-ROUNDS = 3
+ROUNDS = 5  # the best counts: other work on the machine only ever slows a round
 
 
 @dataclass
@@ -28,7 +28,7 @@ class Race:
         batches = [best_batch(*side) for side in (self.ours, self.theirs)]
         calls = [side[0](n) for side, n in zip((self.ours, self.theirs), batches, strict=True)]
         rounds = [[rate(*each) for each in zip(calls, batches, strict=True)] for _ in range(ROUNDS)]
-        ours, theirs = (sorted(rates)[ROUNDS // 2] for rates in zip(*rounds, strict=True))
+        ours, theirs = (max(rates) for rates in zip(*rounds, strict=True))
         return {
             "work": self.work,
             "peer": self.peer,

@@ -47,10 +47,10 @@ class Realisation:
         if not varying:
             return mean * bins
         first, *rest = (
-            torch.fft.ifft(term * bins, norm="forward") * weight
+            torch.fft.ifft(term * bins, norm="forward").mul_(weight)
             for term, weight in zip(varying, self._weights, strict=True)
         )
-        return torch.addcmul(torch.fft.fft(sum(rest, first)), mean, bins)
+        return torch.fft.fft(sum(rest, first)).addcmul_(mean, bins)
 
     def adjoint_bins(self, bins: Tensor) -> Tensor:
         conjugates = self._conjugates or self.terms.conj().resolve_conj().unbind(-3)
@@ -61,7 +61,7 @@ class Realisation:
         if varying:
             samples = torch.fft.ifft(bins, norm="forward")
             for term, weight in zip(varying, self._weights, strict=True):
-                result = torch.addcmul(result, term, torch.fft.fft(samples * weight))
+                result.addcmul_(term, torch.fft.fft(samples * weight))
         return result
 
     def frequency_response(self) -> Tensor:

@@ -120,16 +120,24 @@ class QAM(Constellation):
 
 
 def _axis_llrs(parts: Tensor, precision: Tensor, levels: Sequence[Tensor]) -> list[Tensor]:
-    """Exact LLRs as pointwise operations on real vectors, which fuse into one loop."""
-    logits = [level * (2 * parts - level) * precision for level in levels]
+    """``bit_llrs`` as pointwise operations on real vectors, which fuse into one loop."""
 
-    def total(mask: int, value: int) -> Tensor:
-        side = [logit for label, logit in enumerate(logits) if label & mask == value]
-        peak = functools.reduce(torch.maximum, side).detach()
-        return peak + functools.reduce(torch.add, [(logit - peak).exp() for logit in side]).log()
+    def total(logits: list[Tensor]) -> Tensor:
+        if len(logits) == 2:
+            gap = (logits[0] - logits[1]).abs().clamp(max=40)
+            return torch.maximum(*logits) + (1 + torch.exp(-gap)).log()
+        peak = functools.reduce(torch.maximum, logits).detach()
+        weights = [(logit - peak).clamp(min=-40).exp() for logit in logits]
+        return peak + functools.reduce(torch.add, weights).log()
 
-    masks = [len(levels) >> shift for shift in range(1, len(levels).bit_length())]
-    return [total(mask, mask) - total(mask, 0) for mask in masks]
+    def llrs(logits: list[Tensor]) -> list[Tensor]:
+        if len(logits) == 2:
+            return [logits[1] - logits[0]]
+        low = 2 ** (len(logits).bit_length() // 2)
+        rows = [total(logits[start : start + low]) for start in range(0, len(logits), low)]
+        return llrs(rows) + llrs([total(logits[start::low]) for start in range(low)])
+
+    return llrs([level * (2 * parts - level) * precision for level in levels])
 
 
 def _interleave(axis_bits: list[Tensor]) -> Tensor:

@@ -50,7 +50,7 @@ def one_tap(
     if operator.channel.rank > 1:
         noise_var = noise_var + operator.leakage()
     forcing = criterion == "zf" or operator.waveform.per_bin
-    weight = (gain + (MIN_VARIANCE if forcing else noise_var)).reciprocal()
+    weight = (gain + (MIN_VARIANCE if forcing else noise_var)).reciprocal_()
     estimate = operator.from_bins(received * (conjugate * weight))
     error = operator.symbol_average(noise_var * weight)
     if forcing:
