@@ -108,6 +108,14 @@ def test_weights_of_the_wrong_shape_are_refused_by_name(tmp_path):
         load_weights(tl.UnrolledCDMAMP(), tmp_path / "weights.pt", "detector")
 
 
+@pytest.mark.parametrize("order", [4, 16])
+def test_trained_points_loaded_into_a_fixed_mapper_are_used_throughout(order):
+    trained, fixed = tl.QAM(order, trainable=True), tl.QAM(order)
+    trained.table.data += 0.3 * torch.randn(order, 2)
+    fixed.load_state_dict(trained.state_dict())
+    assert_close(fixed.llr(fixed.codebook(), 0.1), trained.llr(trained.codebook(), 0.1))
+
+
 def test_loading_weights_executes_nothing(tmp_path):
     class Trap:
         def __reduce__(self):

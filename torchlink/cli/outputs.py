@@ -15,7 +15,8 @@ from rich.console import Console
 from torchlink import __version__
 from torchlink._files import write_atomically
 from torchlink.cli.plan import AXES
-from torchlink.cli.study import PAPR_POINT, Series, Study
+from torchlink.cli.series import PAPR_POINT, Series
+from torchlink.cli.study import Study
 from torchlink.link import Link
 from torchlink.mapping import IndexMapper
 from torchlink.reporting.figure import FigureSpec, draw_figure, save_figure

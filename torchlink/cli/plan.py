@@ -30,6 +30,7 @@ RUN_KEYS = (
     "output_dir", "device", "workers", "nodes", "threads",
 )  # fmt: skip
 MAX_POINTS = 10_000
+NO_SPREADING = "spreading has no effect: only mapper=spim, smim and jmsim spread"
 
 
 @dataclass
@@ -103,6 +104,10 @@ def make_plan(raw: Any, catalogue: Catalogue, arguments: list[str], folder: Path
         try:
             variant = _command_line_wins(base.changed(overrides), base)
             unswept[name] = Curve(name, {}, variant.resolved(), variant)
+            require(
+                "spreading" in variant.config["mapper"] or "spreading" not in overrides,
+                NO_SPREADING,
+            )
             curves += _sweep(unswept[name], base)
         except ValueError as error:
             raise ValueError(f"curve {name}: {error}" if config["curves"] else error) from error
@@ -196,7 +201,7 @@ def _check_reach(base: Variant, curves: list[Curve]) -> None:
             continue
         spreads = [c for c in curves if "spreading" in c.config["mapper"]]
         users = spreads if key.startswith("spreading") else curves
-        require(bool(users), f"{key} has no effect: only mapper=spim, smim and jmsim spread")
+        require(bool(users), NO_SPREADING)
         used = (dict(flattened(c.variant.config)) | c.variant.choices for c in users)
         require(
             any(key in values and values[key] == wanted[key] for values in used),

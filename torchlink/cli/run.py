@@ -13,7 +13,8 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 from torchlink.cli.outputs import Outputs
-from torchlink.cli.study import PAPR_POINT, Series, Study
+from torchlink.cli.series import PAPR_POINT, Series
+from torchlink.cli.study import Study
 from torchlink.simulation.folder import Record, claim
 from torchlink.simulation.monte_carlo import Meter, measure
 from torchlink.simulation.statistics import Counts
@@ -132,7 +133,7 @@ class Run:
             ranking = next((r.notes["ranking"] for r in ranked if "ranking" in r.notes), None)
             if ranking is None and self.leads:
                 with self._bar(f"ranking draws for {series.curve.key}", None):
-                    ranking = series.pick.ranking(series.link, series.curve.config["seed"])
+                    ranking = series.pick.ranking(series.link, series.seed)
             notes["ranking"] = self.workers.share(ranking)
         notes["spreading.seed"] = series.pick.choose(notes["ranking"])
         use_draw(series.link, notes["spreading.seed"])

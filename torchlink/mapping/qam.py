@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -31,12 +32,22 @@ class QAM(Constellation):
         bits = np.arange(order)[:, None] >> np.arange(width)[::-1] & 1
         points = _amplitudes(bits[:, ::2]) + 1j * _amplitudes(bits[:, 1::2])
         super().__init__(torch.from_numpy(points), max_log=max_log, trainable=trainable)
-        self.per_axis = width % 2 == 0 and not trainable
+        self.on_grid = not trainable
         self.unit = math.sqrt(1.5 / (order - 1))  # the smallest amplitude on a square grid
         self.axis_bits = width // 2
         self._fused_llrs: Callable[..., list[Tensor]] | None = None
         if self.per_axis:
             self.footprint = 2**self.axis_bits // 2
+
+    @property
+    def per_axis(self) -> bool:
+        return self.on_grid and self.bits_per_symbol % 2 == 0
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        before = self.table.detach().clone()
+        super()._load_from_state_dict(state, prefix, *args)
+        # Trained points may be loaded into a fixed mapper, which then has no axes to work on.
+        self.on_grid &= torch.allclose(self.table, before)
 
     @property
     def _is_qpsk(self) -> bool:

@@ -28,7 +28,7 @@ def closed_form_ber(link: Link, snr_db: float) -> float:
     """
     fading, mapper = _is_fading(link, "closed_form"), link.mapper
     require(
-        isinstance(mapper, QAM) and not mapper.table.requires_grad,
+        isinstance(mapper, QAM) and mapper.on_grid,
         "closed_form is for a fixed mapper=qam: use union_bound",
     )
     points = mapper.codebook().flatten().cpu().numpy().astype(complex)

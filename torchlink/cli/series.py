@@ -1,0 +1,120 @@
+"""One curve with its link built: what to measure on it, and the rows that gives."""
+
+from typing import Any
+
+import torch
+
+from torchlink._checks import require, require_choice
+from torchlink.cli.build import build_link, identity_of
+from torchlink.cli.construct import call, checked
+from torchlink.cli.plan import THEORIES, Curve, points_of
+from torchlink.simulation.errors import ErrorMeter, signal_to_noise, snr_of_ebn0
+from torchlink.simulation.monte_carlo import Meter, Row, Stop
+from torchlink.simulation.peaks import PeakMeter
+from torchlink.simulation.probes import PROBES
+from torchlink.simulation.statistics import Counts
+from torchlink.simulation.theory import closed_form_ber, matched_filter_decisions, union_bound_ber
+from torchlink.training.selection import Pick
+
+FORMULAS = {"closed_form": closed_form_ber, "union_bound": union_bound_ber}
+PAPR_POINT = "papr"
+TRANSMITTER_TASKS = ("papr", "complexity", "efficiency")
+# Stands in where nothing is received, so that no limit or warning of a receiver gets in the way.
+IDLE_RECEIVER = {
+    "channel": {"_target_": "torchlink.AWGN"},
+    "detector": {"_target_": "torchlink.OneTap"},
+    "shared_channel": True,
+}
+
+
+class Series:
+    """Building it refuses whatever would fail later.
+
+    Attributes:
+        tables: the kinds of rows that it gives.
+        identity: every setting that its counts depend on.
+        trained_as: the curve whose training gives it its weights.
+    """
+
+    def __init__(self, curve: Curve, task: str, tables: list[str], device: torch.device) -> None:
+        config = curve.config
+        self.curve, self.tables, self.theory = curve, tables, config["theory"]
+        self.stop, self.seed = (
+            call("stop", Stop, config["stop"]),
+            checked("seed", config["seed"], int),
+        )
+        self.pick = call("pick", Pick, config["pick"]) if config["pick"]["rank"] else None
+        # The weights of a whole link include its detector's, and ranking may need the channel.
+        if {task, *tables} <= {*TRANSMITTER_TASKS} and not (self.pick or config["weights"]):
+            config = config | IDLE_RECEIVER
+        self.link = build_link(config, device)
+        self.identity: dict[str, Any] = identity_of(config, device)
+        self.trained_as: str | None = None
+        shift = snr_of_ebn0(self.link, 0.0) if curve.axis == "ebn0_db" else 0.0
+        self.snr_db = [round(point + shift, 9) + 0.0 for point in points_of(curve)]
+        self._check()
+
+    @property
+    def points(self) -> list[str]:
+        """The names of its Monte Carlo measurements: SNRs in dB, and ``papr``."""
+        names = [repr(value) for value in self.snr_db if self._counts_errors]
+        return names + [PAPR_POINT] * ("papr" in self.tables)
+
+    def meter(self, point: str) -> Meter:
+        if point != PAPR_POINT:
+            return self._error_meter(float(point))
+        oversampling = checked("oversampling", self.curve.config["oversampling"], int)
+        prefix = checked("include_prefix", self.curve.config["include_prefix"], bool)
+        return PeakMeter(self.link, oversampling, prefix, self.seed)
+
+    @torch.inference_mode()
+    def direct_rows(self, table: str) -> list[Row]:
+        """The rows that need no Monte Carlo loop."""
+        link, formula = self.link, FORMULAS.get(self.theory)
+        if formula is not None:
+            return [
+                {**signal_to_noise(link, snr), "ber": formula(link, snr), "stopped_by": "theory"}
+                for snr in self.snr_db
+            ]
+        if table not in PROBES:
+            return []
+        points = self.snr_db if table == "constellation" else self.snr_db[-1:]
+        return [row for snr in points for row in PROBES[table](link, snr, self.seed)]
+
+    def labelled(self, rows: list[Row]) -> list[Row]:
+        label = str(self.curve.config["label"] or self.curve.name)
+        return [{**self.curve.columns, **row, "label": label} for row in rows]
+
+    def error_columns(self) -> list[str]:
+        """The columns of its simulated error rates, if it has any."""
+        if not self._counts_errors:
+            return []
+        meter = self._error_meter(0.0)
+        [row] = self.labelled(meter.rows(Counts(1, 0.0, meter.no_errors()), self.stop))
+        return list(row)
+
+    @property
+    def _counts_errors(self) -> bool:
+        return "ber" in self.tables and self.theory not in FORMULAS
+
+    def _error_meter(self, snr_db: float) -> ErrorMeter:
+        receiver = matched_filter_decisions if self.theory == "matched_filter" else None
+        return ErrorMeter(self.link, snr_db, self.seed, receiver)
+
+    def _check(self) -> None:
+        if self.pick is not None:
+            self.pick.check(self.link)
+            require(
+                self.curve.config["mapper"]["spreading"]["_target_"].endswith("GramSchmidt"),
+                "pick ranks Gram-Schmidt draws: use spreading=gram_schmidt",
+            )
+        if self.theory is not None:
+            require_choice("theory", self.theory, THEORIES)
+            if self.theory in FORMULAS:
+                FORMULAS[self.theory](self.link, self.snr_db[0])
+            else:
+                matched_filter_decisions(self.link, self.link.draw(1, "check"), 1.0)
+        for table in {"complexity", "spectrum", "constellation"} & {*self.tables}:
+            self.direct_rows(table)
+        if "papr" in self.tables:
+            self.meter(PAPR_POINT)
