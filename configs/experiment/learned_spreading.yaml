@@ -12,10 +12,10 @@ stop:
   max_frames: ${by_budget:2,16384,1000000}
 train:
   loss: {cross_entropy: 0, union_bound: 1}
-  ebn0_db: [9.5, 9.5]
-  steps: ${by_budget:2,5000,30000}
+  ebn0_db: [10, 10]
+  steps: ${by_budget:2,3000,30000}
   frames: 1
-  learning_rate: 0.1
+  learning_rate: 0.07
   validation_frames: ${by_budget:1,32,64}
 pick:
   ebn0_db: 14

@@ -65,10 +65,11 @@ curves:
     <<: *jmsim
     label: Learned
     pick: {}
-    spreading: learned
+    spreading: {use: learned, start: {_target_: torchlink.mapping.Unbiased}}
     train:
       ebn0_db: [18, 18]
-      loss: {papr: 1}
+      loss: {papr: 0.8}
+      learning_rate: 0.05
       steps: ${by_budget:1,1500,6000}
   jmsim_gram_schmidt_aware: &jmsim_aware
     label: Gram-Schmidt, median of 100

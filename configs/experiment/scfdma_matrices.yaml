@@ -33,6 +33,7 @@ curves:
       use: dispersion
       trials: ${by_budget:1,4,64}
       samples: 64
+      seed: 4  # the median of the seven draws below
     stop: *slow
   spim_dispersion_inverse:
     label: Dispersion, despread by the inverse
@@ -82,18 +83,22 @@ curves:
     stop: *slow
   jmsim_gs:
     label: Gram-Schmidt, two-stage (ML)
+    ebn0_db: *low
     mapper: &jmsim16 {use: jmsim, n: 16, k: 1, order: 16, num_matrices: 1024, rule: two_stage}
     stop: *slow
   jmsim_gs_smld:
     label: Gram-Schmidt, SMLD
+    ebn0_db: *low
     mapper: {<<: *jmsim16, rule: smld}
     stop: *slow
   jmsim_gs_energy:
     label: Gram-Schmidt, energy rule
+    ebn0_db: *low
     mapper: {<<: *jmsim16, rule: energy}
     stop: *slow
   jmsim_dispersion_mld:
     label: Dispersion, MLD
+    ebn0_db: *low
     mapper: {<<: *jmsim16, rule: mld}
     spreading: *dispersion
     stop: *slow
@@ -109,12 +114,14 @@ curves:
     stop: *slow
   awgn_gs:
     label: Gram-Schmidt, two-stage (ML)
+    waveform: {blocks: 16}
     mapper: *spim16
     channel: awgn
     detector: one_tap
     ebn0_db: [6, 8, 10, 12, 14, 15, 16]
   awgn_hadamard:
     label: Walsh-Hadamard
+    waveform: {blocks: 16}
     mapper: *spim16
     channel: awgn
     detector: one_tap
@@ -122,10 +129,11 @@ curves:
     spreading: hadamard
   awgn_dispersion_inverse:
     label: Dispersion
+    waveform: {blocks: 4}
     mapper: *spim16
     channel: awgn
     detector: one_tap
-    ebn0_db: range(12,54,3)
+    ebn0_db: range(16,54,2)
     # The inverse enhances the noise by an amount that differs widely between draws.
     sweep: {spreading.seed: [0, 1, 2, 3, 4, 5, 6]}
     spreading: *dispersion

@@ -14,7 +14,11 @@ sweep:
   waveform.size: [256, 1024]
 
 curves:
-  plain: {label: No SLM, slm: none}
+  plain:
+    label: No SLM
+    slm: none
+    stop: &long  # the tail without SLM is flatter, and needs more blocks
+      max_frames: ${by_budget:2,32768,1000000}
   slm: {label: SLM, slm: phase}
   permutation: {label: SLM with permutation, slm: permutation}
   blind: {label: "SLM, 8 phases", slm: {use: phase, phases: 8}, sweep: &small {waveform.size: [256]}}
@@ -32,7 +36,7 @@ curves:
     sweep: &large {waveform.size: [1024]}
   polar_511: {<<: *coded, label: "SLM, RM, P(511,512)", code: {use: polar, k: 511, n: 512}, sweep: *large}
   polar_15_plain: {<<: *coded, label: "No SLM, RM, P(15,128)", slm: none}
-  plain_1x: {label: No SLM, slm: none, oversampling: 1}
+  plain_1x: {label: No SLM, slm: none, oversampling: 1, stop: *long}
   slm_1x: {label: SLM, slm: phase, oversampling: 1}
 
 figures:

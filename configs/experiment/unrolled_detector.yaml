@@ -13,11 +13,11 @@ stop:
   max_frames: ${by_budget:16,32768,4000000}
 train:
   snr_db: [16, 24]
-  steps: ${by_budget:4,900,10000}
-  frames: ${by_budget:16,512,1024}
+  steps: ${by_budget:4,1200,10000}
+  frames: ${by_budget:16,256,1024}
   validation_frames: ${by_budget:16,8192,65536}
   learning_rate: 0.03
-  clip_norm: 0.02
+  clip_norm: 0.002
 
 curves:
   cd_mamp: {label: "CD-MAMP, 50 iterations", detector: cd_mamp}

@@ -75,8 +75,13 @@ class Variant:
 
 def merged(old: Any, new: Any) -> Any:
     if isinstance(old, dict) and isinstance(new, dict):
-        return old | {key: merged(old.get(key), value) for key, value in new.items()}
+        return old | {key: _nested(old.get(key), value) for key, value in new.items()}
     return new
+
+
+def _nested(old: Any, new: Any) -> Any:
+    """An inner object with a ``_target_`` of its own takes no keys from the one it replaces."""
+    return new if isinstance(new, dict) and "_target_" in new else merged(old, new)
 
 
 def flattened(config: Config, prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -27,7 +27,7 @@ KNOBS = (
     "change",  # log-weight of the squared change of a symbol, as a sign of doubt
     "spread_damping",  # logit of the damping of the symbols' variances
 )
-GATE_RATE = 20.0  # lets a few steps of Adam open the gate
+GATE_RATE = 100.0  # Adam must open the gate all the way: ajar, it costs a tenth of the BER
 
 
 @dataclass(kw_only=True)
