@@ -33,7 +33,8 @@ def test_polar_rows_are_those_of_eq_10_in_exact_arithmetic(k, n):
 
 def test_polar_block_error_rate():
     link = tl.Link(tl.QAM(2), tl.OFDM(), tl.AWGN(), tl.OneTap(), code=Polar(64, 128))
-    assert_rate(link, 2e-3, column="bler", ebn0_db=4, precision=0.2, slack=0.15)
+    # Sionna's encoder and decoder give this value; a missed bit reversal gives 0.58.
+    assert_rate(link, 2.9e-3, column="bler", ebn0_db=4, precision=0.15, slack=0.05)
 
 
 def test_reed_muller_weight_distribution():

@@ -70,7 +70,7 @@ class Stored:
         if value is None:
             return "not reached"
         ends = "" if low is None or high is None else f" ({low:.1f} to {high:.1f})"
-        return f"{value:.1f} dB{ends}".replace("-", "−")
+        return f"{value:.1f} dB{ends}".replace("-0.0", "0.0").replace("-", "−")
 
 
 def render_pages() -> dict[Path, str]:
