@@ -213,7 +213,7 @@ def _check_reach(base: Variant, curves: list[Curve]) -> None:
 def _figures(config: Config, main: str, curves: list[Curve]) -> dict[str, FigureSpec]:
     definitions = config["figures"] or {main: {}}
     if config["task"] == "train":
-        definitions = {**definitions, "loss": {"data": "training"}}
+        definitions = {**definitions, "loss": {"data": "training", "panels": "curve"}}
     figures = {}
     for name, values in checked("figures", definitions, dict[str, dict[str, Any]]).items():
         key = f"figures.{name}"

@@ -86,7 +86,7 @@ def _paint_group(
     handles: dict[str, Any] = {}
     for index, panel in enumerate(panels):
         x, y = spec.x_column, panel.y_columns[0]
-        twin = None if spec.data == "efficiency" else shared.get(y)
+        twin = None if spec.data in ("efficiency", "training") else shared.get(y)
         axes = part.add_subplot(*_shape(len(panels)), index + 1, sharey=twin)
         shared.setdefault(y, axes)
         axes.set_title(panel.title, parse_math=False)
