@@ -78,9 +78,8 @@ class _LogSumExp(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
         logits, total = ctx.saved_tensors
-        return relative_weights(logits, total.unsqueeze(ctx.dim)) * gradient.unsqueeze(
-            ctx.dim
-        ), None
+        weights = relative_weights(logits, total.unsqueeze(ctx.dim))
+        return weights * gradient.unsqueeze(ctx.dim), None
 
 
 def relative_weights(logits: Tensor, peak: Tensor) -> Tensor:

@@ -15,8 +15,13 @@ def require_range(name: str, value: float, low: float, high: float) -> None:
     require(low <= value <= high, f"{name}={value} is out of range: use {low} to {high}")
 
 
+def floor_power_of_two(limit: int) -> int:
+    """The largest power of two up to ``limit``, and at least 1."""
+    return 1 << max(limit, 1).bit_length() - 1
+
+
 def require_power_of_two(name: str, value: int, reason: str) -> None:
-    lower = 1 << max(value, 1).bit_length() - 1
+    lower = floor_power_of_two(value)
     require(
         value == lower,
         f"{name}={value} must be a power of two ({reason}): use {lower} or {2 * lower}",

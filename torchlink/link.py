@@ -92,12 +92,8 @@ class Link(Layer):
         super().__init__()
         if csi is None:
             csi = FreshCSI() if pilots is None else LMMSEEstimator(waveform, channel, pilots)
-        self.mapper, self.waveform, self.channel, self.detector = (
-            mapper,
-            waveform,
-            channel,
-            detector,
-        )
+        self.mapper, self.waveform = mapper, waveform
+        self.channel, self.detector = channel, detector
         self.csi, self.pilots, self.slm, self.frontend = csi, pilots, slm, frontend
         self.charge_prefix = charge_prefix
         self.channel_axes = (waveform.users,) if waveform.users > 1 and not shared_channel else ()
@@ -177,9 +173,9 @@ class Link(Layer):
             return self.framing.decode(llr) + alarm(llr, 1)
         received, operator, noise_var, index_llr = self.observe(draw, noise_var)
         bits = self.detector.decide(received, operator, noise_var, self.mapper)
-        return (bits if index_llr is None else torch.cat([hard_bits(index_llr), bits], -1)).flatten(
-            -2
-        )
+        if index_llr is not None:
+            bits = torch.cat([hard_bits(index_llr), bits], -1)
+        return bits.flatten(-2)
 
     def compile_kernels(self) -> None:
         """Apply ``torch.compile`` in each layer where it pays. It needs a compiler."""

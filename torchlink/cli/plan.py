@@ -82,7 +82,7 @@ class Plan:
     def tables(self, curve: Curve) -> list[str]:
         """What is measured on a curve: the tables of the figures that show it, and the task's
         table unless its figures leave the curve out."""
-        shown = [s for s in self.figures.values() if curve.name in (s.named_curves or [curve.name])]
+        shown = [spec for spec in self.figures.values() if spec.shows(curve.name)]
         own = [spec.data for spec in shown if spec.data != "training"]
         if not own or all(spec.data != self.main for spec in self.figures.values()):
             own.append(self.main)
@@ -233,7 +233,7 @@ def _figures(config: Config, main: str, curves: list[Curve]) -> dict[str, Figure
         ):
             require_choice(f"{key}.curves", curve, dict.fromkeys(each.name for each in curves))
         if spec.data == "ber" and spec.x is None:
-            spec.x = next(c for c in curves if c.name in (spec.named_curves or [c.name])).axis
+            spec.x = next(curve for curve in curves if spec.shows(curve.name)).axis
     return figures
 
 

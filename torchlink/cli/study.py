@@ -124,7 +124,7 @@ class Study:
 
     def _check_columns(self, name: str, spec: FigureSpec) -> None:
         """A mistyped column must not wait for the end of a long run to be noticed."""
-        shown = [s for s in self.series if s.curve.name in (spec.named_curves or [s.curve.name])]
+        shown = [series for series in self.series if spec.shows(series.curve.name)]
         columns = dict.fromkeys(column for series in shown for column in series.error_columns())
         if spec.data != "ber" or not columns:
             return

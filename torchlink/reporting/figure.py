@@ -66,6 +66,10 @@ class FigureSpec:
     def named_curves(self) -> list[str]:
         return self.curves or [name for names in (self.groups or {}).values() for name in names]
 
+    def shows(self, curve: str) -> bool:
+        """A figure that names no curves shows them all."""
+        return not self.named_curves or curve in self.named_curves
+
     def select(self, rows: list[Row], curves: Sequence[str] | None = None) -> list[Row]:
         """The rows that the figure shows, in the order of its curves."""
         order = list(curves or self.named_curves or dict.fromkeys(row["curve"] for row in rows))

@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-from torchlink._checks import require_range
+from torchlink._checks import floor_power_of_two, require_range
 from torchlink.link import Link
 from torchlink.simulation.statistics import Counts
 from torchlink.simulation.workers import Workers
@@ -47,8 +47,8 @@ class Meter(ABC):
         self.link, self.seed = link, seed
         kind = "cpu" if link.anchor.device.type == "cpu" else "gpu"
         grid = link.waveform.grid
-        self.batch = _power_of_two(BATCH_SAMPLES[kind] // (grid.blocks * grid.size))
-        self.piece = min(self.batch, _power_of_two(PIECE_VALUES[kind] // self.footprint()))
+        self.batch = floor_power_of_two(BATCH_SAMPLES[kind] // (grid.blocks * grid.size))
+        self.piece = min(self.batch, floor_power_of_two(PIECE_VALUES[kind] // self.footprint()))
 
     @abstractmethod
     def footprint(self) -> int:
@@ -121,7 +121,3 @@ def _pieces(start: int, stop: int, size: int) -> Iterator[range]:
         end = min(stop, (start // size + 1) * size)
         yield range(start, end)
         start = end
-
-
-def _power_of_two(limit: int) -> int:
-    return 1 << max(limit, 1).bit_length() - 1
