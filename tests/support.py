@@ -11,12 +11,12 @@ from unittest import mock
 
 import pytest
 import torch
+from torchlink.cli.catalogue import CONFIG_DIR, read_yaml
+from torchlink.cli.construct import locate
 
 import torchlink as tl
 from torchlink import channels, mapping, receivers
 from torchlink.cli import main
-from torchlink.cli.catalogue import CONFIG_DIR, read_yaml
-from torchlink.cli.construct import locate
 from torchlink.simulation import simulate_ber
 
 ROOT = Path(__file__).parents[1]

@@ -3,7 +3,6 @@ import runpy
 
 import pytest
 from support import ROOT, cli, counts, refused, run, table
-
 from torchlink.cli.catalogue import CONFIG_DIR, read_yaml
 
 LIGHT = "detector=one_tap budget=smoke"

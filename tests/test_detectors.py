@@ -3,10 +3,10 @@
 import pytest
 import torch
 from support import DETECTORS, SMALL, WAVEFORMS, assert_close, assert_mean, each, spread
+from torchlink.receivers.banded import Banded
 
 import torchlink as tl
 from torchlink.receivers import PerUser
-from torchlink.receivers.banded import Banded
 
 
 def observed(waveform, detector, mapper=None, channel=None, frames=2, noise_var=0.05, **options):

@@ -4,7 +4,6 @@ import re
 
 import pytest
 from support import ROOT, run
-
 from torchlink.cli.catalogue import CONFIG_DIR, GROUPS, read_yaml
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

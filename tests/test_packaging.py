@@ -14,10 +14,10 @@ LAYERS = [
     "weights", "transforms", "coding", "mapping", "waveforms", "frontend", "channels", "receivers",
     "framing", "link",
 ]  # fmt: skip
-ORDER = [*LAYERS, "interop", "simulation", "training", "reporting", "cli"]
+ORDER = [*LAYERS, "interop", "simulation", "training", "reporting", "study", "cli"]
 OWNERS = {
-    "hydra": "cli",
-    "omegaconf": "cli",
+    "hydra": "study cli",
+    "omegaconf": "study cli",
     "lightning": "training cli simulation",
     "matplotlib": "reporting",
 }

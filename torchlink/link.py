@@ -19,9 +19,9 @@ from torchlink.framing import Framing
 from torchlink.frontend import SLM, FrontEnd
 from torchlink.mapping import Mapper
 from torchlink.receivers import CSI, Detector, FreshCSI, LMMSEEstimator, Operator
-from torchlink.receivers.base import alarm, per_frame
 from torchlink.receivers.blind import blind_choice, check_blind
-from torchlink.receivers.linear import one_tap
+from torchlink.receivers.detection.base import alarm, per_frame
+from torchlink.receivers.detection.linear import one_tap
 from torchlink.receivers.operator import MultiUserOperator, separate
 from torchlink.transforms.fourier import dft, idft
 from torchlink.waveforms import Pilots, Waveform

@@ -10,13 +10,13 @@ import hydra
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
-from torchlink.cli.catalogue import (
+from torchlink.cli.mistakes import one_line_errors
+from torchlink.study.catalogue import (
     CONFIG_DIR,
     Catalogue,
     register_resolvers,
     store_experiment,
 )
-from torchlink.cli.mistakes import one_line_errors
 
 
 def main() -> None:
@@ -65,8 +65,8 @@ def _needs_quotes(key: str, value: str) -> bool:
 
 def _job(config: DictConfig) -> None:
     from torchlink.cli.launch import launch
-    from torchlink.cli.plan import make_plan
-    from torchlink.cli.replot import replot
+    from torchlink.study.plan import make_plan
+    from torchlink.study.replot import replot
 
     register_resolvers()  # a launcher may have moved the job into a new process
     job = HydraConfig.get()

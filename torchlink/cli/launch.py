@@ -12,13 +12,13 @@ from typing import TYPE_CHECKING
 import torch
 
 from torchlink._checks import require, require_range
-from torchlink.cli.catalogue import register_resolvers
-from torchlink.cli.construct import checked
 from torchlink.cli.mistakes import REPORTED, one_line_errors
-from torchlink.cli.plan import Plan
-from torchlink.cli.run import Run
-from torchlink.cli.study import Study
 from torchlink.simulation.workers import FabricWorkers, Workers
+from torchlink.study.catalogue import register_resolvers
+from torchlink.study.execution import Run
+from torchlink.study.instantiate import checked
+from torchlink.study.plan import Plan
+from torchlink.study.preparation import Study
 
 if TYPE_CHECKING:
     from lightning.fabric import Fabric

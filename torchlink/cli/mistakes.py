@@ -10,7 +10,7 @@ from hydra.errors import HydraException, MissingConfigException, OverrideParseEx
 from omegaconf.errors import OmegaConfBaseException
 
 from torchlink._checks import suggest
-from torchlink.cli.catalogue import CONFIG_DIR, GROUPS, Catalogue, read_yaml
+from torchlink.study.catalogue import CONFIG_DIR, GROUPS, Catalogue, read_yaml
 
 USER_ERRORS = (ValueError, OSError, FloatingPointError, HydraException, OmegaConfBaseException)
 REPORTED = 2  # the exit status after such a line

@@ -1,16 +1,17 @@
 """Receivers: what they know of the channel, and how they detect."""
 
-from torchlink.receivers.base import Detector, Equaliser
-from torchlink.receivers.cd_mamp import CDMAMP
-from torchlink.receivers.csi import CSI, ChannelEstimate, FrameCSI, FreshCSI
-from torchlink.receivers.ep import EP
-from torchlink.receivers.estimators import LMMSEEstimator, SplineEstimator
-from torchlink.receivers.linear import LMMSE, OneTap
-from torchlink.receivers.mamp import MAMP
-from torchlink.receivers.oamp import OAMP
+from torchlink._moved import submodules_of
+from torchlink.receivers.detection.base import Detector, Equaliser
+from torchlink.receivers.detection.cd_mamp import CDMAMP
+from torchlink.receivers.detection.ep import EP
+from torchlink.receivers.detection.linear import LMMSE, OneTap
+from torchlink.receivers.detection.mamp import MAMP
+from torchlink.receivers.detection.oamp import OAMP
+from torchlink.receivers.detection.per_user import PerUser
+from torchlink.receivers.detection.unrolled import UnrolledCDMAMP
+from torchlink.receivers.estimation.base import CSI, ChannelEstimate, FrameCSI, FreshCSI
+from torchlink.receivers.estimation.comb import LMMSEEstimator, SplineEstimator
 from torchlink.receivers.operator import Operator
-from torchlink.receivers.per_user import PerUser
-from torchlink.receivers.unrolled import UnrolledCDMAMP
 
 __all__ = [
     "CDMAMP",
@@ -31,3 +32,4 @@ __all__ = [
     "SplineEstimator",
     "UnrolledCDMAMP",
 ]
+__getattr__ = submodules_of(__name__)

@@ -13,8 +13,8 @@ from torchlink.channels.realisation import covers, lag_phases
 from torchlink.link import Draw, Link
 from torchlink.mapping import QAM, union_bound
 from torchlink.receivers import FreshCSI
-from torchlink.receivers.base import alarm
-from torchlink.receivers.dense import require_dense
+from torchlink.receivers.detection.base import alarm
+from torchlink.receivers.detection.dense import require_dense
 
 MAX_FADING_BITS = 10
 

@@ -11,8 +11,8 @@ from torchlink.frontend import smooth_papr_db
 from torchlink.link import Draw, Link
 from torchlink.mapping import IndexMapper
 from torchlink.mapping.measures import information, row_bounds
-from torchlink.receivers.base import per_frame
-from torchlink.receivers.linear import lmmse
+from torchlink.receivers.detection.base import per_frame
+from torchlink.receivers.detection.linear import lmmse
 
 Loss = Callable[[Link, Draw, Tensor | float], Tensor]
 

@@ -10,10 +10,10 @@ from typing import Any
 from omegaconf import OmegaConf
 
 from torchlink._checks import require, require_choice, require_range, suggest
-from torchlink.cli.catalogue import BUDGETS, CONFIG_DIR, GROUPS, Catalogue, Config, read_yaml
-from torchlink.cli.construct import call, checked
-from torchlink.cli.overrides import Variant, flattened
 from torchlink.reporting.figure import DEFAULT_AXES, FigureSpec
+from torchlink.study.catalogue import BUDGETS, CONFIG_DIR, GROUPS, Catalogue, Config, read_yaml
+from torchlink.study.instantiate import call, checked
+from torchlink.study.overrides import Variant, flattened
 
 TASKS = {
     "ber": "ber",

@@ -14,9 +14,6 @@ from rich.console import Console
 
 from torchlink import __version__
 from torchlink._files import write_atomically
-from torchlink.cli.plan import AXES
-from torchlink.cli.series import PAPR_POINT, Series
-from torchlink.cli.study import Study
 from torchlink.link import Link
 from torchlink.mapping import IndexMapper
 from torchlink.reporting.figure import FigureSpec, draw_figure, save_figure
@@ -27,6 +24,9 @@ from torchlink.simulation.folder import Record, read_records, write_description,
 from torchlink.simulation.monte_carlo import Row
 from torchlink.simulation.tables import write_rows
 from torchlink.simulation.workers import Workers
+from torchlink.study.plan import AXES
+from torchlink.study.preparation import Study
+from torchlink.study.series import PAPR_POINT, Series
 
 Tables = dict[str, list[Row]]
 

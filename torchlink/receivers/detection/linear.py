@@ -8,8 +8,13 @@ from torch import Tensor
 from torchlink._checks import require, require_choice
 from torchlink._tensors import MIN_VARIANCE
 from torchlink.mapping import Mapper
-from torchlink.receivers.base import Equaliser
-from torchlink.receivers.dense import MIN_GAIN, NormalEquations, dense_footprint, require_dense
+from torchlink.receivers.detection.base import Equaliser
+from torchlink.receivers.detection.dense import (
+    MIN_GAIN,
+    NormalEquations,
+    dense_footprint,
+    require_dense,
+)
 from torchlink.receivers.operator import MultiUserOperator, Operator
 
 

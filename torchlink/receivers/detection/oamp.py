@@ -8,8 +8,8 @@ from torch import Tensor
 from torchlink._checks import require_range
 from torchlink._tensors import MIN_VARIANCE, abs2
 from torchlink.mapping import Mapper
-from torchlink.receivers.base import Equaliser
-from torchlink.receivers.dense import (
+from torchlink.receivers.detection.base import Equaliser
+from torchlink.receivers.detection.dense import (
     dense_footprint,
     require_dense,
     safe_noise,

@@ -12,13 +12,13 @@ from typing import Any
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
-from torchlink.cli.outputs import Outputs
-from torchlink.cli.series import PAPR_POINT, Series
-from torchlink.cli.study import Study
 from torchlink.simulation.folder import Record, claim
 from torchlink.simulation.monte_carlo import Meter, measure
 from torchlink.simulation.statistics import Counts
 from torchlink.simulation.workers import Workers
+from torchlink.study.outputs import Outputs
+from torchlink.study.preparation import Study
+from torchlink.study.series import PAPR_POINT, Series
 from torchlink.training import train
 from torchlink.training.selection import use_draw
 from torchlink.weights import load_weights

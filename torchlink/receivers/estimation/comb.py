@@ -12,7 +12,7 @@ from torchlink._checks import require, require_choice
 from torchlink._tensors import Layer, abs2, from_pairs, pairs, take
 from torchlink.channels import Channel, Realisation
 from torchlink.channels.realisation import lag_phases
-from torchlink.receivers.csi import CSI, ChannelEstimate
+from torchlink.receivers.estimation.base import CSI, ChannelEstimate
 from torchlink.transforms.hadamard import fwht
 from torchlink.waveforms import Pilots, Waveform
 from torchlink.waveforms.ofdm import add_guard, remove_guard

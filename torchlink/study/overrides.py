@@ -8,8 +8,8 @@ from typing import Any
 from omegaconf import OmegaConf
 
 from torchlink._checks import require, suggest
-from torchlink.cli.catalogue import GROUPS, Catalogue, Config
-from torchlink.cli.construct import accepts, locate
+from torchlink.study.catalogue import GROUPS, Catalogue, Config
+from torchlink.study.instantiate import accepts, locate
 
 
 @dataclass

@@ -6,9 +6,9 @@ from torch import Tensor
 from torchlink._checks import require_range
 from torchlink._tensors import MIN_VARIANCE
 from torchlink.mapping import Mapper
-from torchlink.receivers.base import Equaliser
-from torchlink.receivers.dense import NormalEquations, require_dense
-from torchlink.receivers.linear import one_tap
+from torchlink.receivers.detection.base import Equaliser
+from torchlink.receivers.detection.dense import NormalEquations, require_dense
+from torchlink.receivers.detection.linear import one_tap
 from torchlink.receivers.operator import Operator
 
 MAX_CONFIDENCE = 1e3  # a prior's precision over the channel's; more would drown the channel's

@@ -5,15 +5,15 @@ from typing import Any
 import torch
 
 from torchlink._checks import require, require_choice
-from torchlink.cli.build import build_link, identity_of
-from torchlink.cli.construct import call, checked
-from torchlink.cli.plan import THEORIES, Curve, points_of
 from torchlink.simulation.errors import ErrorMeter, signal_to_noise, snr_of_ebn0
 from torchlink.simulation.monte_carlo import Meter, Row, Stop
 from torchlink.simulation.peaks import PeakMeter
 from torchlink.simulation.probes import PROBES
 from torchlink.simulation.statistics import Counts
 from torchlink.simulation.theory import closed_form_ber, matched_filter_decisions, union_bound_ber
+from torchlink.study.instantiate import call, checked
+from torchlink.study.links import build_link, identity_of
+from torchlink.study.plan import THEORIES, Curve, points_of
 from torchlink.training.selection import Pick
 
 FORMULAS = {"closed_form": closed_form_ber, "union_bound": union_bound_ber}

@@ -8,8 +8,8 @@ from torchlink._checks import require, require_choice
 from torchlink._tensors import MIN_VARIANCE, abs2
 from torchlink.channels.realisation import unit_vectors
 from torchlink.mapping import Mapper
-from torchlink.receivers.base import Equaliser
-from torchlink.receivers.dense import dense_footprint, require_dense, times
+from torchlink.receivers.detection.base import Equaliser
+from torchlink.receivers.detection.dense import dense_footprint, require_dense, times
 from torchlink.receivers.operator import MultiUserOperator, Operator, own_shares
 from torchlink.transforms.fourier import idft
 from torchlink.waveforms import SCFDMA

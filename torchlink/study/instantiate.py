@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 from torchlink._checks import require, suggest
-from torchlink.cli.catalogue import GROUPS, Config
+from torchlink.study.catalogue import GROUPS, Config
 
 Built = TypeVar("Built")
 

@@ -9,12 +9,12 @@ import torch
 from torchlink._checks import require, require_choice
 from torchlink._files import existing_file
 from torchlink.channels import Channel
-from torchlink.cli.catalogue import GROUPS, Config
-from torchlink.cli.construct import checked, construct
-from torchlink.cli.overrides import flattened
 from torchlink.link import Link
 from torchlink.mapping import Mapper
 from torchlink.receivers import Detector
+from torchlink.study.catalogue import GROUPS, Config
+from torchlink.study.instantiate import checked, construct
+from torchlink.study.overrides import flattened
 from torchlink.waveforms import Waveform
 from torchlink.weights import load_weights
 

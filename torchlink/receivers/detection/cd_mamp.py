@@ -8,8 +8,8 @@ from torch import Tensor
 from torchlink._checks import MAX_DENSE, require, require_range
 from torchlink._tensors import MIN_VARIANCE, from_pairs, mean_power, pairs
 from torchlink.mapping import Mapper
-from torchlink.receivers.banded import Banded
-from torchlink.receivers.base import Equaliser
+from torchlink.receivers.detection.banded import Banded
+from torchlink.receivers.detection.base import Equaliser
 from torchlink.receivers.operator import Operator
 
 

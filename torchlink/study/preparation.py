@@ -9,13 +9,13 @@ from typing import Any
 import torch
 
 from torchlink._checks import require, require_choice, suggest
-from torchlink.cli.build import build_link, identity_of
-from torchlink.cli.construct import call
-from torchlink.cli.overrides import flattened
-from torchlink.cli.plan import Curve, Plan
-from torchlink.cli.series import Series
 from torchlink.link import Link
 from torchlink.reporting.figure import FigureSpec
+from torchlink.study.instantiate import call
+from torchlink.study.links import build_link, identity_of
+from torchlink.study.overrides import flattened
+from torchlink.study.plan import Curve, Plan
+from torchlink.study.series import Series
 from torchlink.training import Recipe
 
 

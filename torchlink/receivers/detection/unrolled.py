@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torchlink._checks import require_range
 from torchlink._tensors import MIN_VARIANCE, abs2
 from torchlink.mapping import Mapper
-from torchlink.receivers.cd_mamp import CDMAMP, State
+from torchlink.receivers.detection.cd_mamp import CDMAMP, State
 from torchlink.receivers.operator import Operator
 
 # One number of each for every layer; 0 is the classical value.

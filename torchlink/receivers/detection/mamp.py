@@ -6,8 +6,8 @@ from torch import Tensor
 from torchlink._checks import require_range
 from torchlink._tensors import MIN_VARIANCE, pairs
 from torchlink.mapping import Mapper
-from torchlink.receivers.base import Equaliser
-from torchlink.receivers.oamp import orthogonal_posterior
+from torchlink.receivers.detection.base import Equaliser
+from torchlink.receivers.detection.oamp import orthogonal_posterior
 from torchlink.receivers.operator import Operator
 
 

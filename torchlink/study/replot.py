@@ -7,12 +7,12 @@ from typing import Any
 from rich.console import Console
 
 from torchlink._checks import require, require_choice
-from torchlink.cli.construct import call, checked
-from torchlink.cli.outputs import Tables, save_figures, table_file
 from torchlink.reporting.figure import DEFAULT_AXES, FigureSpec
 from torchlink.reporting.reference import read_reference
 from torchlink.simulation.folder import MARKER, claim, read_description
 from torchlink.simulation.tables import read_rows
+from torchlink.study.instantiate import call, checked
+from torchlink.study.outputs import Tables, save_figures, table_file
 
 
 def replot(config: Any, folder: Path) -> None:

@@ -1,0 +1,3 @@
+"""What an experiment is, and carrying it out."""
+
+__all__: list[str] = []
