@@ -1,0 +1,71 @@
+"""Module paths, signatures and config keys that have been released may only grow."""
+
+import importlib
+import inspect
+import json
+import subprocess
+import sys
+
+import pytest
+import surface
+
+from torchlink._moved import MOVED
+from torchlink.study.instantiate import locate
+
+RELEASED = json.loads(surface.SNAPSHOT.read_text())
+POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
+
+
+def assert_takes_every_old_call(old, new, where):
+    if old is None:
+        return
+    by_name = {name: (place, kind, default) for place, (name, kind, default) in enumerate(new)}
+    for place, (name, kind, default) in enumerate(old):
+        assert name in by_name, f"{where} lost {name}"
+        new_place, new_kind, new_default = by_name.pop(name)
+        assert kind not in POSITIONAL or (new_place, new_kind) == (place, kind), f"{where}: {name}"
+        assert default in (None, new_default), f"{where}: the default of {name} changed"
+    for name, (_, kind, default) in by_name.items():
+        assert default is not None or kind.startswith("VAR"), f"{where} now requires {name}"
+
+
+@pytest.mark.parametrize("path", RELEASED["modules"])
+def test_names_and_signatures(path):
+    module = importlib.import_module(path)
+    for name, old in RELEASED["modules"][path].items():
+        value = getattr(module, name)
+        assert_takes_every_old_call(old.get("parameters"), surface.parameters(value), name)
+        if "abstract" in old:
+            assert set(getattr(value, "__abstractmethods__", ())) <= set(old["abstract"]), name
+        for member, parameters in old.get("members", {}).items():
+            assert inspect.getattr_static(value, member, module) is not module, f"{name}.{member}"
+            new = surface.parameters(getattr(value, member))
+            assert_takes_every_old_call(parameters, new, f"{name}.{member}")
+
+
+def test_config_keys_defaults_and_curves():
+    today = surface.config()
+    for option, keys in RELEASED["config"].items():
+        for key, default in keys.items():
+            value = today[option][key]
+            if key.endswith("_target_") and default:
+                value, default = locate(key, value), locate(key, default)
+            assert value == default, f"{option}: {key}"
+
+
+@pytest.mark.parametrize(
+    "new",
+    [lambda a: 0, lambda b, a=1: 0, lambda a, b=2: 0, lambda a, *, b=1: 0, lambda a, b=1, *, c: 0],
+)
+def test_the_comparison_notices_a_break(new):
+    old = surface.parameters(lambda a, b=1: 0)
+    assert_takes_every_old_call(old, surface.parameters(lambda a=0, b=1, c=2: 0), "grown")
+    with pytest.raises(AssertionError):
+        assert_takes_every_old_call(old, surface.parameters(new), "broken")
+
+
+def test_an_old_path_is_the_new_module():
+    for old, new in MOVED.items():
+        assert importlib.import_module(old) is importlib.import_module(new)
+    program = "import torchlink; torchlink.receivers.ep.EP, torchlink.channels.tdl.PROFILES"
+    subprocess.run([sys.executable, "-c", program], check=True)
