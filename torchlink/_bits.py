@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._tensors import constant, lookup
+from torchlink._tensors import constant, lookup, product
 
 
 @constant
@@ -26,7 +26,7 @@ def to_labels(bits: Tensor) -> Tensor:
     """Floating-point bits ``[..., width]`` to integers ``[...]``."""
     weights = _place_values(bits.shape[-1], like=bits)
     if bits.shape[-1] <= 8:  # exact even where a GPU multiplies at reduced precision
-        return (bits @ weights.to(bits.dtype)).long()
+        return product(bits, weights.to(bits.dtype)).long()
     return (bits.long() * weights).sum(-1)
 
 

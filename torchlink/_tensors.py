@@ -3,11 +3,16 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+
+from torchlink._settings import Configured
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 MIN_VARIANCE = 1e-12  # keeps LLRs and their gradients finite in float32
 
@@ -45,7 +50,42 @@ def is_plain(tensor: Tensor) -> bool:
     return type(tensor) in (Tensor, nn.Parameter)
 
 
-class Layer(nn.Module):
+def has_values(tensor: Tensor) -> bool:
+    """False where only shapes exist, so that nothing can be checked or branched on."""
+    return is_plain(tensor) and not tensor.is_meta
+
+
+def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Switch autocast off inside ``function``, and widen what a network under it has made.
+
+    Autocast lowers products of real matrices alone. Decorate the innermost function that has one,
+    so that a user's network which is called nearby keeps its low precision.
+    """
+
+    @functools.wraps(function)
+    def exact(*args: Any, **kwargs: Any) -> Result:
+        if not (torch.is_autocast_enabled("cpu") or torch.is_autocast_enabled("cuda")):
+            return function(*args, **kwargs)
+        with torch.autocast("cpu", enabled=False), torch.autocast("cuda", enabled=False):
+            return function(*map(widened, args), **kwargs)
+
+    return exact
+
+
+def widened(value: Any) -> Any:
+    """A tensor of half precision in single precision; anything else as it is."""
+    if isinstance(value, Tensor) and value.dtype in (torch.float16, torch.bfloat16, torch.chalf):
+        return value.to(torch.cfloat if value.is_complex() else torch.float32)
+    return value
+
+
+@full_precision
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """``left @ right``, safe from autocast."""
+    return left @ right
+
+
+class Layer(Configured):
     """A module that knows its device and precision even if it holds no tensor of its own."""
 
     anchor: Tensor
@@ -93,6 +133,10 @@ def as_tensor(value: Tensor | float, like: Tensor) -> Tensor:
     return torch.full((), value, dtype=like.dtype.to_real(), device=like.device)
 
 
+def precision_of(variance: Tensor | float, like: Tensor) -> Tensor:
+    return as_tensor(variance, like).clamp(min=MIN_VARIANCE).reciprocal()
+
+
 def take(x: Tensor, index: Tensor) -> Tensor:
     """``x[..., index]``; leading axes of ``index`` broadcast against those of ``x``."""
     batch = broadcast_shape(x.shape[:-1], index.shape[:-1])
@@ -115,6 +159,7 @@ def lookup(table: Tensor, index: Tensor) -> Tensor:
     return table.index_select(0, index.flatten()).view(*index.shape, *table.shape[1:])
 
 
+@full_precision
 def linear(x: Tensor, weight: Tensor) -> Tensor:
     """``x @ weight.T`` for real rows ``[..., inputs]`` and a small ``weight``.
 

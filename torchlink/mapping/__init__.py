@@ -2,6 +2,7 @@
 
 from torchlink.mapping.base import Mapper
 from torchlink.mapping.constellation import PSK, Constellation
+from torchlink.mapping.design import Spreading
 from torchlink.mapping.index import IndexMapper
 from torchlink.mapping.measures import dcmc_capacity, union_bound
 from torchlink.mapping.qam import QAM
@@ -12,7 +13,6 @@ from torchlink.mapping.spreading import (
     Identity,
     Learned,
     MatrixFile,
-    Spreading,
     Unbiased,
 )
 

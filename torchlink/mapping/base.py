@@ -1,13 +1,16 @@
 """The mapper interface."""
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchlink._bits import hard_bits, to_bits
 from torchlink._checks import require
-from torchlink._tensors import MIN_VARIANCE, Layer, as_tensor
+from torchlink._tensors import Layer, as_tensor
+from torchlink._tensors import precision_of as precision_of
+from torchlink.mapping.exhaustive import ExhaustiveSearch
 
 MAX_CODEBOOK_BITS = 20
 
@@ -15,7 +18,9 @@ MAX_CODEBOOK_BITS = 20
 class Mapper(Layer, ABC):
     """Maps each ``bits_per_group`` bits to ``group_size`` symbols of unit mean power.
 
-    The receiving methods model ``estimate = symbols + noise``, with circular Gaussian noise:
+    A subclass sets those two sizes and writes :meth:`forward`. The receiving methods then search
+    all codewords, up to 2²⁰; override them where there is a faster way. They model
+    ``estimate = symbols + noise``, with circular Gaussian noise:
 
     - ``estimate``: complex ``[..., groups * group_size]``.
     - ``variance``: a number, or a real tensor that broadcasts against ``estimate``. A mapper
@@ -23,7 +28,7 @@ class Mapper(Layer, ABC):
 
     Attributes:
         index_bits: how many leading bits of a group choose a matrix or a pattern.
-        bits_per_symbol: the bits of one constellation point.
+        bits_per_symbol: the bits of one constellation point; by default those of a group.
         footprint: working values for each symbol, from which batches are sized.
     """
 
@@ -33,18 +38,23 @@ class Mapper(Layer, ABC):
     index_bits = 0
     uses_covariance = False
     footprint = 1
+    _fixed: tuple[str, ...] = ("bits_per_group", "bits_per_symbol", "group_size", "order")
+
+    def __getattr__(self, name: str) -> Any:
+        return self.bits_per_group if name == "bits_per_symbol" else super().__getattr__(name)
 
     @abstractmethod
     def forward(self, bits: Tensor) -> Tensor:
         """Bits ``[..., groups * bits_per_group]`` to complex ``[..., groups * group_size]``."""
 
-    @abstractmethod
     def llr(self, estimate: Tensor, variance: Tensor | float) -> Tensor:
         """ln P(1)/P(0) of each bit, ``[..., groups * bits_per_group]``."""
+        return self._search(estimate, variance).llr(max_log=False).view(*estimate.shape[:-1], -1)
 
-    @abstractmethod
     def posterior(self, estimate: Tensor, variance: Tensor | float) -> tuple[Tensor, Tensor]:
         """The mean (complex) and variance (real) of each symbol, shaped like ``estimate``."""
+        mean, spread = self._search(estimate, variance).posterior()
+        return mean.reshape(estimate.shape), spread.reshape(estimate.shape)
 
     def posterior_mean(self, estimate: Tensor, variance: Tensor | float) -> Tensor:
         return self.posterior(estimate, variance)[0]
@@ -67,6 +77,20 @@ class Mapper(Layer, ABC):
         """Arrange ``[..., groups * group_size]`` as ``[..., groups, group_size]``."""
         return self._split(symbols, self.group_size, "symbols")
 
+    def _search(self, estimate: Tensor, variance: Tensor | float) -> ExhaustiveSearch:
+        require(
+            self.bits_per_group <= MAX_CODEBOOK_BITS,
+            f"{type(self).__name__} has 2^{self.bits_per_group} codewords, too many to search "
+            f"(limit 2^{MAX_CODEBOOK_BITS}): write its llr and posterior",
+        )
+        groups, n = self.group(estimate), self.group_size
+        if isinstance(variance, Tensor) and variance.is_complex():
+            variance = variance.expand(*groups.shape, n).reshape(-1, n, n)
+        else:
+            variance = as_tensor(variance, estimate).expand(estimate.shape)
+            variance = self.group(variance).reshape(-1, n)
+        return ExhaustiveSearch(self, groups.reshape(-1, n), variance)
+
     def _group_bits(self, bits: Tensor) -> Tensor:
         return self._split(bits.to(self.anchor.dtype), self.bits_per_group, "bits")
 
@@ -74,7 +98,3 @@ class Mapper(Layer, ABC):
         count = values.shape[-1]
         require(count % size == 0, f"got {count} {what}: give a multiple of {size}")
         return values.unflatten(-1, (count // size, size))
-
-
-def precision_of(variance: Tensor | float, like: Tensor) -> Tensor:
-    return as_tensor(variance, like).clamp(min=MIN_VARIANCE).reciprocal()

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchlink._bits import bit_llrs, hard_bits, marginalise, to_labels
 from torchlink._checks import require, require_power_of_two, require_range
-from torchlink._tensors import abs2, from_pairs, lookup, pairs
+from torchlink._tensors import abs2, from_pairs, full_precision, lookup, pairs
 from torchlink.mapping.base import Mapper, precision_of
 
 
@@ -50,6 +50,7 @@ class Constellation(Mapper):
     def decide(self, estimate: Tensor, variance: Tensor | float) -> Tensor:
         return hard_bits(self._llr(estimate, precision_of(1.0, estimate), max_log=True))
 
+    @full_precision
     def posterior(self, estimate: Tensor, variance: Tensor | float) -> tuple[Tensor, Tensor]:
         weights = self._logits(estimate, precision_of(variance, estimate)).softmax(0)
         real, imag, power = torch.tensordot(self._features().T, weights, 1)
@@ -63,6 +64,7 @@ class Constellation(Mapper):
         points = self.points
         return torch.stack([points.real, points.imag, abs2(points)], -1)
 
+    @full_precision
     def _logits(self, estimate: Tensor, precision: Tensor) -> Tensor:
         """(|z|² − |z − s|²)/variance, with the points s on a new first axis."""
         weighted = estimate * (2 * precision)

@@ -1,16 +1,24 @@
 """Searches over every codeword of a mapper, a bounded piece at a time."""
 
 from collections.abc import Callable
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from torchlink._bits import bit_llrs, marginalise, to_bits
-from torchlink._tensors import MIN_VARIANCE, abs2, pairs
-from torchlink.mapping.base import Mapper, precision_of
+from torchlink._tensors import MIN_VARIANCE, abs2, pairs, precision_of, product
 
 PIECE_BITS = 12
 WORKING_VALUES = 2**19
+
+
+class Codebook(Protocol):
+    """What a search needs of a mapper."""
+
+    bits_per_group: int
+
+    def codebook(self, start: int = 0, stop: int | None = None) -> Tensor: ...
 
 
 def quadratic_features(codewords: Tensor, form: Tensor) -> tuple[Tensor, Tensor]:
@@ -44,7 +52,7 @@ def invert(variance: Tensor) -> Tensor:
 class ExhaustiveSearch:
     """Weighs every codeword c by 2·Re(cᴴPz) − cᴴPc, for groups z ``[rows, n]`` of precision P."""
 
-    def __init__(self, mapper: Mapper, groups: Tensor, variance: Tensor) -> None:
+    def __init__(self, mapper: Codebook, groups: Tensor, variance: Tensor) -> None:
         self.mapper, self.precision = mapper, invert(variance)
         self.matched = 2 * pairs(multiply(self.precision, groups)).flatten(-2)
         self.piece = 2 ** min(mapper.bits_per_group, PIECE_BITS)
@@ -66,7 +74,7 @@ class ExhaustiveSearch:
     def posterior(self) -> tuple[Tensor, Tensor]:
         def moments(logits: Tensor, codewords: Tensor) -> tuple[Tensor, Tensor]:
             features = torch.cat([codewords.real, codewords.imag, abs2(codewords)], -1)
-            return marginalise(logits, -1, False), logits.softmax(-1) @ features
+            return marginalise(logits, -1, False), product(logits.softmax(-1), features)
 
         total, means = self._scan(moments)
         real, imag, power = (total.softmax(0).unsqueeze(-1) * means).sum(0).chunk(3, -1)
@@ -84,7 +92,7 @@ class ExhaustiveSearch:
             features, form = quadratic_features(codewords, self.precision)
             book = torch.cat([pairs(codewords).flatten(-2), -features], -1).T
             rows = torch.cat([self.matched, form], -1).split(WORKING_VALUES // self.piece)
-            summaries = [summarise(part @ book, codewords) for part in rows]
+            summaries = [summarise(product(part, book), codewords) for part in rows]
             pieces.append([torch.cat(parts) for parts in zip(*summaries, strict=True)])
         return [torch.stack(parts) for parts in zip(*pieces, strict=True)]
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlink._bits import bit_llrs, relative_weights, to_bits
-from torchlink._tensors import abs2, lookup, pairs, put, take
+from torchlink._tensors import abs2, full_precision, lookup, pairs, put, take
 from torchlink.mapping.base import precision_of
 from torchlink.mapping.constellation import Constellation
 from torchlink.mapping.exhaustive import mix_llrs
@@ -55,6 +55,7 @@ class FactoredSearch:
         slots = _slot_logits(logits, table, max_log).transpose(1, 2).flatten(2).unsqueeze(-1)
         return torch.cat([*index, mix_llrs(slots, given_active, 2, max_log).flatten(1)], -1)
 
+    @full_precision
     def posterior(self, matrices: Tensor | None) -> tuple[Tensor, Tensor]:
         """The mean and variance of ``matrix @ symbols``."""
         evidence, active = self.patterns.marginals(self._scores(max_log=False))
@@ -82,6 +83,7 @@ class FactoredSearch:
         columns = matrices * mean.unsqueeze(-2)
         return ((columns @ together.to(columns.dtype)) * columns.conj()).real.sum((1, -1))
 
+    @full_precision
     def _best_patterns(self, rule: str, folded_book: Tensor | None) -> tuple[Tensor, Tensor]:
         precision = precision_of(self.variance, self.despread)
         if rule == "energy":

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 import torch
 from torch import Tensor
@@ -12,12 +12,12 @@ from torchlink._checks import require, require_choice, require_power_of_two, req
 from torchlink._tensors import as_tensor, lookup, put
 from torchlink.mapping.base import MAX_CODEBOOK_BITS, Mapper
 from torchlink.mapping.constellation import PSK, Constellation
+from torchlink.mapping.design import Spreading
 from torchlink.mapping.exhaustive import WORKING_VALUES, ExhaustiveSearch
 from torchlink.mapping.factored import FactoredSearch, folded_codebook, quadrant
 from torchlink.mapping.matrices import Matrices
 from torchlink.mapping.patterns import MAX_TABLE_BITS, PatternTable, make_patterns
 from torchlink.mapping.qam import QAM
-from torchlink.mapping.spreading import Spreading
 
 Rule = Literal["auto", "two_stage", "llr", "energy", "smld", "mld", "covariance"]
 AFFORDABLE_BITS = 14  # "auto" searches all codewords up to here
@@ -57,7 +57,9 @@ class IndexMapper(Mapper):
     tensor([ 0.,  0., -2.,  0.])
     """
 
+    rule: str
     folded_book: Tensor | None
+    _fixed = (*Mapper._fixed, "num_matrices", "constellation", "patterns")
 
     def __init__(
         self,
@@ -82,7 +84,6 @@ class IndexMapper(Mapper):
         require(low <= k <= high, f"k={k} does not fit n={n}: use k from {low} to {high}")
         require_power_of_two("num_matrices", num_matrices, "they carry whole bits")
         require(num_matrices == 1 or spreading is not None, "num_matrices > 1 needs a spreading")
-        require_choice("rule", rule, get_args(Rule))
         require_choice("despread", despread, ("inverse", "adjoint"))
         self.constellation = _constellation(constellation, order, max_log)
         self.patterns = make_patterns(n, k, patterns, off=mapping == "off")
@@ -97,11 +98,22 @@ class IndexMapper(Mapper):
         if spreading is not None:
             self._table("spreading")
             self.matrices = Matrices.design(spreading, self)
-        self._picks_rule = rule == "auto"
-        self.rule = self._best_rule() if rule == "auto" else rule
-        self._check_rule()
-        self.uses_covariance = self.rule == "covariance"
+        self._use_rule(rule)
+
+    def _use_rule(self, rule: str) -> None:
+        require_choice("rule", rule, get_args(Rule))
+        chosen = self._best_rule() if rule == "auto" else rule
+        self._check_rule(chosen)
         self.store_index("folded_book", self._fold() if rule == "smld" else None)
+        vars(self).update(rule=chosen, uses_covariance=chosen == "covariance")
+        self._picks_rule = rule == "auto"
+
+    def _change(self, name: str, value: Any) -> None:
+        if name == "rule":
+            return self._use_rule(value)
+        if name == "max_log":
+            self.constellation.max_log = value
+        return super()._change(name, value)
 
     @property
     def is_euclidean(self) -> bool:
@@ -213,15 +225,15 @@ class IndexMapper(Mapper):
             return "covariance"
         return "two_stage" if self._unitary else "mld"
 
-    def _check_rule(self) -> None:
+    def _check_rule(self, rule: str) -> None:
         require(
-            self.rule not in ("mld", "covariance") or self.bits_per_group <= MAX_CODEBOOK_BITS,
-            f"rule={self.rule} would search 2^{self.bits_per_group} codewords "
+            rule not in ("mld", "covariance") or self.bits_per_group <= MAX_CODEBOOK_BITS,
+            f"rule={rule} would search 2^{self.bits_per_group} codewords "
             f"(limit 2^{MAX_CODEBOOK_BITS}): use rule=two_stage",
         )
         all_active = self.patterns.active == self.group_size
         require(
-            not (self.rule == "energy" and all_active and self.num_matrices > 1 and self._unitary),
+            not (rule == "energy" and all_active and self.num_matrices > 1 and self._unitary),
             "rule=energy cannot tell unitary matrices apart, since each keeps the energy of a "
             "group: use rule=two_stage",
         )

@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchlink._checks import require
 from torchlink._tensors import Layer, abs2, from_pairs, pairs
-
-if TYPE_CHECKING:
-    from torchlink.mapping.index import IndexMapper
-    from torchlink.mapping.spreading import Spreading
+from torchlink.mapping.design import Spreading
 
 MAX_ENTRIES = 2**24
 
@@ -36,7 +33,7 @@ class Matrices(Layer):
             self.store("rotation", torch.zeros(matrices.shape), trainable=True)
 
     @classmethod
-    def design(cls, spreading: Spreading | Tensor, mapper: IndexMapper) -> Matrices:
+    def design(cls, spreading: Spreading | Tensor, mapper: Any) -> Matrices:
         n = mapper.group_size
         shape = (mapper.num_matrices, n, n)
         require(
@@ -47,7 +44,7 @@ class Matrices(Layer):
             matrices, trainable = spreading, False
         else:
             matrices, trainable = spreading.matrices(mapper), spreading.trainable
-        require_usable("spreading", matrices, shape)
+        require_usable("spreading", matrices, shape, mapper.patterns.usage())
         return cls(matrices.to(torch.complex128), trainable)
 
     def forward(self) -> Tensor:
@@ -74,14 +71,18 @@ class Matrices(Layer):
         super()._load_from_state_dict(state, prefix, *args)
 
 
-def require_usable(source: str, matrices: Tensor, shape: tuple[int, int, int]) -> None:
+def require_usable(
+    source: str, matrices: Tensor, shape: tuple[int, int, int], usage: Tensor | float = 1.0
+) -> None:
+    """``usage`` weighs the columns. A link reports a power that is 1 only without it."""
     require(
         matrices.shape == shape,
         f"{source} has shape {tuple(matrices.shape)}, but num_matrices and n ask for {shape}",
     )
-    power = float(abs2(matrices.detach()).sum(-1).mean())
+    powers = abs2(matrices.detach()).cpu().sum(-2)
+    power = float((powers * usage).mean())
     require(
-        abs(power - 1) < 1e-3,
+        min(abs(power - 1), abs(float(powers.mean()) - 1)) < 1e-3,
         f"{source} would send a mean power of {power:.4g}, not 1, and shift every curve: "
         f"divide the matrices by {power**0.5:.6g}",
     )

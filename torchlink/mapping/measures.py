@@ -7,7 +7,15 @@ from torch import Tensor
 
 from torchlink._bits import bit_table, random_bits
 from torchlink._checks import require, require_range
-from torchlink._tensors import MIN_VARIANCE, as_tensor, complex_normal, lookup, pairs
+from torchlink._tensors import (
+    MIN_VARIANCE,
+    as_tensor,
+    complex_normal,
+    full_precision,
+    lookup,
+    pairs,
+    product,
+)
 from torchlink.mapping.base import MAX_CODEBOOK_BITS, Mapper
 from torchlink.mapping.exhaustive import (
     WORKING_VALUES,
@@ -93,12 +101,13 @@ def row_bounds(
         if coloured:
             plain = pair_distances(sent, book, torch.ones_like(sent_bits[:, :1]))
             distance = plain.square() / distance
-        hamming = torch.addmm(sent_bits.sum(-1, keepdim=True), 1 - 2 * sent_bits, bits.T)
+        hamming = product(1 - 2 * sent_bits, bits.T).add_(sent_bits.sum(-1, keepdim=True))
         # Far pairs add nothing, and their underflow would be slow.
         totals.append((hamming * torch.erfc(distance.clamp(max=200).sqrt() / 2)).sum(-1))
     return torch.cat(totals) / (2 * mapper.bits_per_group)
 
 
+@full_precision
 def pair_distances(sent: Tensor, book: Tensor, form: Tensor) -> Tensor:
     """(c − s)ᴴM(c − s), ``[rows, codewords]``, for sent groups s and the M of each."""
     features, weights = quadratic_features(book, form)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import require, require_choice, require_power_of_two
-from torchlink._tensors import Layer, lookup, put, take
+from torchlink._tensors import Layer, lookup, product, put, take
 from torchlink.coding import reed_muller_words
 
 MAX_TABLE_BITS = 16
@@ -39,6 +39,11 @@ class Patterns(Layer, ABC):
     def marginals(self, scores: Tensor) -> tuple[Tensor, Tensor]:
         """The log of the summed likelihoods, and each position's probability of being active."""
 
+    def usage(self) -> Tensor:
+        """How often each position is active, over the mean of that: ``[n]``, on the CPU."""
+        active = self.marginals(self.anchor.new_zeros(self.n))[1].cpu().double()
+        return active / active.mean()
+
 
 class PatternTable(Patterns):
     """Patterns listed as booleans ``[2**bits, n]``."""
@@ -56,7 +61,7 @@ class PatternTable(Patterns):
 
     def logits(self, scores: Tensor) -> Tensor:
         """The log-likelihood of every pattern, ``[..., 2**bits]``."""
-        return scores @ self.masks.T
+        return product(scores, self.masks.T)
 
     def best(self, scores: Tensor) -> tuple[Tensor, Tensor]:
         best, rank = self.logits(scores).max(-1)
@@ -64,7 +69,7 @@ class PatternTable(Patterns):
 
     def marginals(self, scores: Tensor) -> tuple[Tensor, Tensor]:
         logits = self.logits(scores)
-        return logits.logsumexp(-1), logits.softmax(-1) @ self.masks
+        return logits.logsumexp(-1), product(logits.softmax(-1), self.masks)
 
 
 class RankedPatterns(Patterns):

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchlink._bits import bit_llrs, marginalise
-from torchlink._tensors import abs2, constant, from_pairs, pairs
+from torchlink._tensors import abs2, constant, from_pairs, full_precision, pairs
 from torchlink.mapping.base import precision_of
 from torchlink.mapping.constellation import Constellation, bits_of
 
@@ -67,6 +67,7 @@ class QAM(Constellation):
             folds.append(folds[-1].abs().sub_(self.unit * 2 ** (self.axis_bits - bit)))
         return _interleave(folds).gt_(0)
 
+    @full_precision
     def posterior(self, estimate: Tensor, variance: Tensor | float) -> tuple[Tensor, Tensor]:
         if not self.per_axis:
             return super().posterior(estimate, variance)
@@ -109,6 +110,7 @@ class QAM(Constellation):
         axes = nearest * (2 * size - nearest)
         return (axes[..., 0] + axes[..., 1]) * (precision * self.unit**2)
 
+    @full_precision
     def _axis_logits(self, estimate: Tensor, precision: Tensor) -> Tensor:
         """The logits ``[levels, ..., 2]`` of the real and the imaginary part."""
         weighted = estimate * (2 * precision)

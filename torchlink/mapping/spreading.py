@@ -1,12 +1,8 @@
 """Designs of spreading matrices for :class:`IndexMapper`."""
 
-from __future__ import annotations
-
 import copy
-from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -16,22 +12,11 @@ from torchlink._checks import require, require_power_of_two, require_range
 from torchlink._files import read_array
 from torchlink._streams import fixed_rng, stream
 from torchlink.mapping.base import MAX_CODEBOOK_BITS
+from torchlink.mapping.design import Spreading
+from torchlink.mapping.index import IndexMapper
 from torchlink.mapping.matrices import Matrices, require_usable
 from torchlink.mapping.measures import dcmc_capacity
 from torchlink.transforms.hadamard import sylvester
-
-if TYPE_CHECKING:
-    from torchlink.mapping.index import IndexMapper
-
-
-class Spreading(ABC):
-    """A recipe for the matrices of a mapper."""
-
-    trainable = False
-
-    @abstractmethod
-    def matrices(self, mapper: IndexMapper) -> Tensor:
-        """Complex ``[mapper.num_matrices, n, n]`` with a mean of n for trace(AᴴA)."""
 
 
 @dataclass
@@ -85,10 +70,12 @@ class Dispersion(Spreading):
             f"(limit 2^{MAX_CODEBOOK_BITS}): use trials=1",
         )
         trial_mapper = copy.deepcopy(mapper)
+        usage = mapper.patterns.usage().numpy()
 
         def draw(trial: int) -> Tensor:
             matrices = _gaussian(mapper, fixed_rng(self.seed, "dispersion", trial))
-            norms = np.linalg.norm(matrices, axis=(1, 2), keepdims=True)
+            # Columns count as often as the patterns use them, or the mean power would not be 1.
+            norms = np.linalg.norm(matrices * np.sqrt(usage), axis=(1, 2), keepdims=True)
             return torch.from_numpy(matrices * np.sqrt(mapper.group_size) / norms)
 
         def capacity(trial: int) -> float:
@@ -159,7 +146,7 @@ class MatrixFile(Spreading):
             axis = 2 if array.shape == (n, n, count) else 0
         array = np.moveaxis(array, axis or 0, 0) if array.ndim == 3 else array[None]
         matrices = torch.from_numpy(array)
-        require_usable(str(self.path), matrices, (count, n, n))
+        require_usable(str(self.path), matrices, (count, n, n), mapper.patterns.usage())
         return matrices
 
 
