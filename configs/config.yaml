@@ -5,6 +5,7 @@ defaults:
   - spreading: gram_schmidt
   - waveform: ofdm
   - channel: tdl
+  - receiver: model
   - detector: lmmse
   - csi: auto
   - pilots: none
@@ -30,6 +31,8 @@ stop:
 shared_channel: false
 code_index_bits: false
 charge_prefix: false
+turbo: 0
+interleave: null
 weights: null
 
 oversampling: 4
@@ -88,6 +91,7 @@ hydra:
         spreading  ${list_options:spreading}
         waveform   ${list_options:waveform}
         channel    ${list_options:channel}
+        receiver   ${list_options:receiver}
         detector   ${list_options:detector}
         csi        ${list_options:csi}
         pilots     ${list_options:pilots}

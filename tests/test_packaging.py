@@ -1,6 +1,7 @@
 """The shape of the package: its imports, its start-up, and its wheel."""
 
 import ast
+import graphlib
 import importlib
 import os
 import subprocess
@@ -11,8 +12,8 @@ import pytest
 from support import ROOT, table
 
 LAYERS = [
-    "weights", "transforms", "coding", "mapping", "waveforms", "frontend", "channels", "receivers",
-    "framing", "link",
+    "weights", "transforms", "coding", "mapping", "waveforms", "frontend", "channels", "framing",
+    "layout", "transmitter", "receivers", "air", "joining", "link", "audit", "contracts",
 ]  # fmt: skip
 ORDER = [*LAYERS, "interop", "simulation", "training", "reporting", "study", "cli"]
 OWNERS = {
@@ -92,3 +93,23 @@ main()
     ).stdout
     assert output.count(str(site)) == len(list((ROOT / "configs" / "experiment").iterdir()))
     assert len({row["curve"] for row in table(empty / "out")}) == 5
+
+
+def test_no_files_import_each_other_in_a_circle():
+    files = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in (ROOT / "torchlink").rglob("*.py")
+    }
+
+    def targets(path):
+        """Also those inside functions and for type checkers only."""
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import):
+                yield from (alias.name for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                inner = [f"{node.module}.{alias.name}" for alias in node.names]
+                yield from (name if name in files else node.module for name in inner)
+
+    graph = {name: set(targets(path)) & set(files) for name, path in files.items()}
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(files)
+    assert "torchlink.layout" in graph["torchlink.transmitter"]

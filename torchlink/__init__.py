@@ -1,12 +1,20 @@
 """Differentiable link-level simulation of wireless waveforms in PyTorch."""
 
-from torchlink.channels import AWGN, TDL, Rayleigh
-from torchlink.link import Link
-from torchlink.mapping import PSK, QAM, IndexMapper
-from torchlink.receivers import CDMAMP, EP, LMMSE, MAMP, OAMP, OneTap, UnrolledCDMAMP
-from torchlink.waveforms import AFDM, IFDM, OFDM, OTFS, OTSM, SCFDMA, WHTDM, WHTOFDM
+from typing import TYPE_CHECKING
 
-__version__ = "0.1.0"
+from torchlink._moved import on_first_use
+
+if TYPE_CHECKING:
+    from torchlink.channels import AWGN, TDL, Rayleigh
+    from torchlink.contracts import check
+    from torchlink.layout import Layout
+    from torchlink.link import Link
+    from torchlink.mapping import PSK, QAM, IndexMapper
+    from torchlink.receivers import CDMAMP, EP, LMMSE, MAMP, OAMP, OneTap, UnrolledCDMAMP
+    from torchlink.transmitter import Transmitter
+    from torchlink.waveforms import AFDM, IFDM, OFDM, OTFS, OTSM, SCFDMA, WHTDM, WHTOFDM
+
+__version__ = "0.2.0"
 
 __all__ = [
     "AFDM",
@@ -27,8 +35,29 @@ __all__ = [
     "WHTDM",
     "WHTOFDM",
     "IndexMapper",
+    "Layout",
     "Link",
     "OneTap",
     "Rayleigh",
+    "Transmitter",
     "UnrolledCDMAMP",
+    "check",
 ]
+# PyTorch takes a second to load, and ``torchlink --help`` does without it.
+__getattr__ = on_first_use(
+    __name__,
+    {
+        "channels": ("AWGN", "TDL", "Rayleigh"),
+        "contracts": ("check",),
+        "layout": ("Layout",),
+        "link": ("Link",),
+        "mapping": ("PSK", "QAM", "IndexMapper"),
+        "receivers": ("CDMAMP", "EP", "LMMSE", "MAMP", "OAMP", "OneTap", "UnrolledCDMAMP"),
+        "transmitter": ("Transmitter",),
+        "waveforms": ("AFDM", "IFDM", "OFDM", "OTFS", "OTSM", "SCFDMA", "WHTDM", "WHTOFDM"),
+    },
+)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,6 +1,8 @@
 """Argument checks whose messages name the argument and the fix."""
 
 import difflib
+import sys
+import warnings
 from collections.abc import Iterable
 
 MAX_DENSE = 4096  # largest side of a matrix that any layer forms
@@ -40,3 +42,11 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     close = close or difflib.get_close_matches(word.lower(), choices, n=1)
     listing = f"choose from {', '.join(choices)}" if choices else "there is nothing to set here"
     return f"did you mean {close[0]}? ({listing})" if close else listing
+
+
+def warn(message: str) -> None:
+    """A warning at the innermost line of the user's own code."""
+    frame, level = sys._getframe(1), 2
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("torch", "hydra")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

@@ -3,9 +3,10 @@
 import importlib
 import importlib.util
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from importlib.machinery import ModuleSpec
 from types import ModuleType
+from typing import Any
 
 MOVED = {
     f"torchlink.{old}": f"torchlink.{new}"
@@ -34,6 +35,11 @@ MOVED = {
         "receivers.unrolled": "receivers.detection.unrolled",
     }.items()
 }
+MOVED_NAMES = {
+    "torchlink.study.catalogue.register_resolvers": "torchlink.study.resolvers",
+    "torchlink.training.recipe.train": "torchlink.training.api",
+    "torchlink.study.links.identity_of": "torchlink.study.identity",
+}
 
 
 class _Redirection:
@@ -49,15 +55,31 @@ class _Redirection:
         sys.modules[module.__name__] = importlib.import_module(MOVED[module.__name__])
 
 
-def submodules_of(package: str) -> Callable[[str], ModuleType]:
-    """A package's ``__getattr__``: its modules, old paths too, as attributes on first use."""
+def on_first_use(
+    package: str, exports: Mapping[str, Sequence[str]] | None = None
+) -> Callable[[str], Any]:
+    """A package's ``__getattr__``: ``exports`` by their module, its modules, and old paths."""
+    homes = {name: module for module, names in (exports or {}).items() for name in names}
 
-    def submodule(name: str) -> ModuleType:
+    def attribute(name: str) -> Any:
+        if name in homes:
+            return getattr(importlib.import_module(f"{package}.{homes[name]}"), name)
         if name.startswith("__") or importlib.util.find_spec(f"{package}.{name}") is None:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
         return importlib.import_module(f"{package}.{name}")
 
-    return submodule
+    return attribute
 
 
-sys.meta_path.append(_Redirection())  # type: ignore[arg-type]
+def names_moved_from(module: str) -> Callable[[str], Any]:
+    """A module's ``__getattr__`` for the released names that it has given to another."""
+
+    def moved(name: str) -> Any:
+        if f"{module}.{name}" not in MOVED_NAMES:
+            raise AttributeError(f"module {module!r} has no attribute {name!r}")
+        return getattr(importlib.import_module(MOVED_NAMES[f"{module}.{name}"]), name)
+
+    return moved
+
+
+sys.meta_path.append(_Redirection())

@@ -15,9 +15,9 @@ class Configured(nn.Module):
     Assigning to an argument of one of torchlink's own layers either takes full effect or raises.
     """
 
-    # Attributes from which the constructor has derived others.
-    _fixed: tuple[str, ...] = ()
+    _fixed: tuple[str, ...] = ()  # attributes from which others were derived
     _arguments: dict[str, Any] | None = None
+    _edits: tuple[str, ...] = ()  # other attributes that were changed later
     _first_trace: list[float] | None = None
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -36,7 +36,10 @@ class Configured(nn.Module):
                 )
             if name in arguments or (name in vars(self) and isinstance(value, int | float | str)):
                 self._change(name, value)
-                self._arguments = (self._arguments or {}) | {name: value}
+                if name in arguments:
+                    self._arguments = arguments | {name: value}
+                else:
+                    self._edits = (*self._edits, name)
                 return
         super().__setattr__(name, value)
 

@@ -1,9 +1,14 @@
 """Independent random streams, each named by a hash."""
 
+import contextlib
 import hashlib
+import threading
+from collections.abc import Iterator
 
 import numpy as np
 import torch
+
+_GLOBAL_LOCK = threading.RLock()
 
 
 def _digest(*names: int | str) -> int:
@@ -20,3 +25,16 @@ def stream(*names: int | str, device: torch.device | str = "cpu") -> torch.Gener
 def fixed_rng(*names: int | str) -> np.random.RandomState:
     """A stream for tables that define a layer. NumPy promises never to change this one."""
     return np.random.RandomState(_digest(*names) % 2**32)
+
+
+@contextlib.contextmanager
+def global_seed(*names: int | str, device: torch.device | str = "cpu") -> Iterator[None]:
+    """Seed PyTorch's global generators for a while: users' layers, such as dropout, use those."""
+    device = torch.device(device)
+    gpus = [device] if device.type == "cuda" else []
+    with _GLOBAL_LOCK, torch.random.fork_rng(devices=gpus):
+        torch.default_generator.manual_seed(_digest(*names, "global"))
+        for gpu in gpus:
+            with torch.cuda.device(gpu):
+                torch.cuda.manual_seed(_digest(*names, "global"))
+        yield

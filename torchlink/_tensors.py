@@ -1,8 +1,9 @@
 """Tensor helpers that all layers share."""
 
+import contextlib
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
@@ -105,6 +106,18 @@ class Layer(Configured):
     def store_index(self, name: str, value: Tensor | None) -> None:
         """Keep a table that follows from the constructor's arguments, outside ``state_dict``."""
         self.register_buffer(name, value, persistent=False)
+
+
+@contextlib.contextmanager
+def evaluating(module: nn.Module) -> Iterator[None]:
+    """``module.eval()`` for a while; each layer then returns to the mode that it had."""
+    modes = {layer: layer.training for layer in module.modules()}
+    module.eval()
+    try:
+        yield
+    finally:
+        for layer, mode in modes.items():
+            layer.training = mode
 
 
 def abs2(x: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchlink._bits import hard_bits
 from torchlink._checks import require
+from torchlink._streams import fixed_rng
 from torchlink._tensors import Layer, take
 from torchlink.coding import Code
 from torchlink.mapping import Mapper
@@ -15,7 +16,8 @@ class Framing(Layer):
     """Maps a frame's information bits to its channel bits, and back.
 
     The channel bits of a block are those of its pilots, then those of its groups. With a code,
-    the information bits are the unprotected ones, then the messages of user after user.
+    the information bits are the unprotected ones, then the messages of user after user. With
+    ``interleave``, one fixed random permutation spreads each user's coded bits over the frame.
 
     Attributes:
         bits, channel_bits: how many a frame has.
@@ -36,6 +38,7 @@ class Framing(Layer):
         groups: int,
         pilot_bits: int,
         code_index_bits: bool,
+        interleave: bool = False,
     ) -> None:
         super().__init__()
         self.code, self.blocks, self.pilot_bits = code, blocks, pilot_bits
@@ -47,9 +50,9 @@ class Framing(Layer):
         self.bits = self.channel_bits = len(self.owner)
         self.codewords = 0
         if code is not None:
-            self._place_code(code, users, ~self.is_index | code_index_bits)
+            self._place_code(code, users, ~self.is_index | code_index_bits, interleave)
 
-    def _place_code(self, code: Code, users: int, protected: np.ndarray) -> None:
+    def _place_code(self, code: Code, users: int, protected: np.ndarray, interleave: bool) -> None:
         coded, plain = np.flatnonzero(protected), np.flatnonzero(~protected)
         coded = coded[np.argsort(self.owner[coded], kind="stable")]
         require(
@@ -57,6 +60,9 @@ class Framing(Layer):
             f"code.n={code.n} must divide the {len(coded) // users} bits that a user's code "
             "protects in a frame: change code.n, waveform.size or waveform.blocks",
         )
+        if interleave:
+            shares = coded.reshape(users, -1)
+            coded = shares[:, fixed_rng("interleaver").permutation(shares.shape[1])].flatten()
         self.codewords = len(coded) // code.n
         message_owner = self.owner[coded[:: code.n]].repeat(code.k)
         self.owner = np.append(self.owner[plain], message_owner)
@@ -76,14 +82,24 @@ class Framing(Layer):
         if self.code is None:
             return bits
         plain, messages = bits.tensor_split([len(self.plain)], -1)
-        codewords = self.code(messages.unflatten(-1, (-1, self.code.k))).flatten(-2)
-        return take(torch.cat([plain, codewords], -1), self.order)
+        return self.merge(plain, self.code(messages.unflatten(-1, (-1, self.code.k))))
 
     def decode(self, llr: Tensor) -> Tensor:
         """LLRs of the channel bits to information bits."""
         if self.code is None:
             return hard_bits(llr)
-        messages = self.code.decode(take(llr, self.coded).unflatten(-1, (-1, self.code.n)))
+        return self.information(llr, self.code.decode(self.words(llr)))
+
+    def words(self, values: Tensor) -> Tensor:
+        """Of ``[..., channel_bits]``, those of each codeword: ``[..., codewords, n]``."""
+        return take(values, self.coded).unflatten(-1, (self.codewords, -1))
+
+    def merge(self, plain: Tensor, words: Tensor) -> Tensor:
+        """``[..., channel_bits]`` from the unprotected bits' values and the codewords'."""
+        return take(torch.cat([plain, words.flatten(-2)], -1), self.order)
+
+    def information(self, llr: Tensor, messages: Tensor) -> Tensor:
+        """The information bits, given the decoded ``messages`` ``[..., codewords, k]``."""
         return torch.cat([hard_bits(take(llr, self.plain)), messages.flatten(-2)], -1)
 
     def split(self, channel_bits: Tensor) -> tuple[Tensor, Tensor]:

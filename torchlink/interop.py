@@ -13,10 +13,12 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import require, require_choice
+from torchlink._precision import strict_float32
 from torchlink._tensors import constant
+from torchlink.audit import check_measurable
 from torchlink.channels import Channel, TapRealisation
 from torchlink.channels.doppler import Doppler, doppler_hz, frame_modes
-from torchlink.channels.profile import SINC_MARGIN, lag_window
+from torchlink.channels.profile import SINC_MARGIN, doubt_unit, lag_window
 from torchlink.channels.tdl import profile_letter
 from torchlink.coding import Code
 from torchlink.link import Link
@@ -68,6 +70,7 @@ class SionnaChannel(Channel):
         )
         gains, delays = self._paths(64, 2, 20 * self.doppler_hz or 1e3, torch.Generator())
         self.longest_ns = float(delays.max()) * 1e9
+        doubt_unit(self.longest_ns)
         # Over a twentieth of a period, nothing within the stated Doppler changes by more.
         change = (gains[..., 1] - gains[..., 0]).norm() / gains[..., 0].norm()
         require(
@@ -181,12 +184,14 @@ class LDPC(Code):
 
 def sim_ber_model(link: Link, seed: int = 0) -> Callable[..., tuple[Tensor, Tensor]]:
     """The ``mc_fun`` that ``sionna.phy.utils.sim_ber`` wants. Its blocks are our frames."""
+    check_measurable(link)
     calls = iter(range(2**62))
 
     @torch.no_grad()
     def model(batch_size: int, ebno_db: Tensor | float) -> tuple[Tensor, Tensor]:
         draw = link.draw(int(batch_size), seed, "sim_ber", next(calls))
-        decisions = link.decide(draw, link.noise_var(ebn0_db=float(ebno_db)))
+        with strict_float32():
+            decisions = link.decide(draw, link.noise_var(ebn0_db=float(ebno_db)))
         if decisions.isnan().any():
             raise FloatingPointError(f"NaN or Inf in the link's output at ebno_db={float(ebno_db)}")
         return draw.bits, decisions

@@ -1,3 +1,4 @@
 _target_: torchlink.waveforms.Pilots
 spacing: 4
 offset: null
+values: ones

@@ -4,6 +4,7 @@ from torchlink.channels.base import Channel
 from torchlink.channels.files import load_channel
 from torchlink.channels.profile import DelayProfile
 from torchlink.channels.realisation import Realisation, TapRealisation
+from torchlink.channels.sampled import from_taps
 from torchlink.channels.static import AWGN, MeasuredTaps, Rayleigh
 from torchlink.channels.tdl import TDL
 
@@ -16,5 +17,6 @@ __all__ = [
     "Rayleigh",
     "Realisation",
     "TapRealisation",
+    "from_taps",
     "load_channel",
 ]

@@ -1,19 +1,27 @@
 """The channel interface."""
 
+import math
 from abc import ABC, abstractmethod
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from torchlink._tensors import Layer
+from torchlink._streams import stream
+from torchlink._tensors import Layer, abs2
 from torchlink.channels.realisation import TapRealisation
 from torchlink.waveforms import Grid
 
 MAX_TAPS = 4096
+SURVEY_DRAWS, SURVEY_SAMPLES = 4096, 2**16  # in all; and at once
 
 
 class Channel(Layer, ABC):
-    """A distribution of linear channels of unit mean power. Noise is added by the link."""
+    """A distribution of linear channels of unit mean power. Noise is added by the link.
+
+    A subclass writes :meth:`forward`, most easily with :func:`from_taps`. The other methods
+    then measure what they return from draws; override them where a formula is known.
+    """
 
     @abstractmethod
     def forward(
@@ -21,10 +29,45 @@ class Channel(Layer, ABC):
     ) -> TapRealisation:
         """One independent realisation for each frame of a ``batch`` of this shape."""
 
-    @abstractmethod
     def lags(self, grid: Grid) -> range:
         """The delays of the taps, in samples."""
+        return self._survey(grid, 1).lags
 
-    @abstractmethod
     def covariance(self, grid: Grid) -> np.ndarray:
-        """E[h·hᴴ] of the taps, the prior of LMMSE estimation."""
+        """E[h·hᴴ] of the taps, the prior of channel estimation."""
+        frames = max(16, SURVEY_SAMPLES // grid.samples)
+        batches = range(max(1, min(SURVEY_DRAWS // frames, 64)))
+        samples = [_some_instants(self._survey(grid, frames, batch).taps()) for batch in batches]
+        taps = torch.cat(samples).cpu().numpy().astype(complex)
+        return taps.T @ taps.conj() / len(taps)
+
+    def max_doppler_hz(self, grid: Grid) -> float:
+        """The largest Doppler shift.
+
+        Unless the channel has an attribute ``doppler_hz``, this is that of the Jakes spectrum
+        with the RMS shift of its taps.
+        """
+        if isinstance(stated := getattr(self, "doppler_hz", None), int | float):
+            return abs(stated)
+        drawn = self._survey(grid, max(16, min(256, 4 * SURVEY_SAMPLES // grid.samples)))
+        if drawn.doppler is not None:
+            return drawn.doppler.max_hz
+        taps = drawn.taps().to(torch.complex128)
+        if taps.shape[-2] == 1:
+            return 0.0
+        turn = float(abs2(taps.diff(dim=-2)).mean() / abs2(taps).mean()) ** 0.5
+        return math.sqrt(2) * turn * grid.sample_rate_hz / (2 * math.pi)
+
+    @torch.no_grad()
+    def _survey(self, grid: Grid, frames: int, batch: int = 0) -> TapRealisation:
+        return self(grid, (frames,), stream("survey", batch, device=self.anchor.device))
+
+
+def _some_instants(taps: Tensor) -> Tensor:
+    return taps[:, :: max(1, taps.shape[1] // 8)].flatten(0, 1)
+
+
+def nominal_power(channel: Channel, grid: Grid) -> float:
+    """1, unless the channel is not normalised."""
+    power = float(np.trace(channel.covariance(grid)).real)
+    return 1.0 if 0.8 < power < 1.25 else power

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
-from torchlink._checks import require, require_range
+from torchlink._checks import require, require_range, warn
 from torchlink._tensors import constant
 from torchlink.waveforms import Grid
 
@@ -19,6 +19,8 @@ MAX_CYCLES = 256
 def doppler_hz(speed_kmh: float, carrier_ghz: float) -> float:
     require_range("speed_kmh", speed_kmh, 0, 1e6)
     require_range("carrier_ghz", carrier_ghz, 0, 1e4)
+    if carrier_ghz > 500:
+        warn(f"carrier_ghz={carrier_ghz:g} is in gigahertz: write 3.5 for 3,500 MHz")
     return speed_kmh / 3.6 * carrier_ghz * 1e9 / SPEED_OF_LIGHT
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from torchlink._checks import require, require_range
+from torchlink._checks import require, require_range, warn
 from torchlink._tensors import complex_normal, constant
 from torchlink.channels.base import MAX_TAPS, Channel
 from torchlink.channels.doppler import Doppler, doppler_hz
@@ -14,6 +14,7 @@ from torchlink.channels.realisation import TapRealisation
 from torchlink.waveforms import Grid
 
 SINC_MARGIN = 6  # lags kept on each side of the paths, as in Sionna
+SHORTEST_NS = 4.0  # about a metre of path
 
 
 class DelayProfile(Channel):
@@ -51,6 +52,7 @@ class DelayProfile(Channel):
         require_range("min_lag", min_lag, -MAX_TAPS, 0)
         require_range("max_lag", max_lag or 0, 0, MAX_TAPS)
         require_range("tolerance", tolerance, 1e-14, 1e-2)
+        doubt_unit(max(delays_ns))
         self.delays_ns = tuple(delays_ns)
         self.powers = tuple(power / sum(powers) for power in powers)
         self.doppler_hz, self.line_of_sight = doppler_hz(speed_kmh, carrier_ghz), line_of_sight
@@ -81,6 +83,14 @@ class DelayProfile(Channel):
 
     def extra_repr(self) -> str:
         return f"paths={len(self.powers)}, doppler_hz={self.doppler_hz:.0f}"
+
+
+def doubt_unit(longest_ns: float) -> None:
+    if 0 < longest_ns < SHORTEST_NS:
+        warn(
+            f"the longest delay is {longest_ns:.3g} ns, which is flat fading in practice: "
+            "delay_spread_ns and delays are in nanoseconds, so write 100 for 100e-9 s"
+        )
 
 
 def lag_window(longest_ns: float, grid: Grid, min_lag: int, max_lag: int | None) -> range:

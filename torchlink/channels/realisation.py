@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import MAX_DENSE, require
-from torchlink._tensors import abs2, constant, from_pairs, mean_power, pairs
+from torchlink._tensors import abs2, constant, from_pairs, mean_power, pairs, product
 from torchlink.channels.doppler import Doppler
 from torchlink.transforms.fourier import dft, idft
 from torchlink.waveforms import Grid
@@ -111,14 +111,12 @@ class TapRealisation(Realisation):
         self, grid: Grid, gains: Tensor, lags: range, doppler: Doppler | None = None
     ) -> None:
         self.grid, self.gains, self.lags, self.doppler = grid, gains, lags, doppler
-        early = max(0, -lags.start)
-        # A short prefix goes mostly to the strong, positive lags.
-        self.advance = early if covers(grid, lags) else min(early, grid.cp // 3)
-        spectra = gains if lags == range(1) else _spectra(gains, lags, grid.size)
+        self.advance = early_samples(grid, lags)
+        spectra = tap_spectra(gains, lags, grid.size)
         if doppler is None:
             super().__init__(spectra.unsqueeze(-2))
             return
-        terms = doppler.block_modes(gains) @ pairs(spectra).flatten(-2)
+        terms = product(doppler.block_modes(gains), pairs(spectra).flatten(-2))
         terms = from_pairs(terms.view(*gains.shape[:-2], -1, grid.blocks, spectra.shape[-1], 2))
         super().__init__(terms, doppler.block_basis(self.advance, gains))
 
@@ -161,6 +159,13 @@ def covers(grid: Grid, lags: range) -> bool:
     return grid.cp >= prefix_needed(lags)
 
 
+def early_samples(grid: Grid, lags: range) -> int:
+    """How early a receiver opens its window, to catch the negative lags."""
+    early = max(0, -lags.start)
+    # A short prefix goes mostly to the strong, positive lags.
+    return early if covers(grid, lags) else min(early, grid.cp // 3)
+
+
 def unit_vectors(size: int, ndim: int, like: Tensor) -> Tensor:
     """The identity as ``size`` inputs, on a new first axis before ``ndim`` axes."""
     identity = torch.eye(size, dtype=like.dtype.to_real().to_complex(), device=like.device)
@@ -175,7 +180,10 @@ def lag_phases(lags: range, size: int) -> np.ndarray:
 _lag_phases = constant(lag_phases)
 
 
-def _spectra(gains: Tensor, lags: range, size: int) -> Tensor:
+def tap_spectra(gains: Tensor, lags: range, size: int) -> Tensor:
+    """The response ``[..., size]`` of taps ``[..., lags]``; ``[..., 1]`` if it is flat."""
+    if lags == range(1):
+        return gains
     if len(lags) <= 32:
         return gains @ _lag_phases(lags, size, like=gains)
     padded = torch.nn.functional.pad(gains, (0, -len(lags) % size))

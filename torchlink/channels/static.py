@@ -14,6 +14,8 @@ from torchlink.waveforms import Grid
 class AWGN(Channel):
     """H = I, which leaves only the noise."""
 
+    doppler_hz = 0.0
+
     def forward(
         self, grid: Grid, batch: tuple[int, ...] = (), generator: torch.Generator | None = None
     ) -> TapRealisation:
@@ -32,6 +34,8 @@ class Rayleigh(Channel):
     One tap is flat block fading. With as many taps as a block has samples, the carriers fade
     independently.
     """
+
+    doppler_hz = 0.0
 
     def __init__(self, taps: int = 1) -> None:
         super().__init__()
@@ -63,6 +67,7 @@ class MeasuredTaps(Channel):
     """
 
     responses: Tensor
+    doppler_hz = 0.0
 
     def __init__(self, responses: Tensor, *, normalise: bool = True) -> None:
         super().__init__()

@@ -1,7 +1,7 @@
 """The ``torchlink`` command: the only part that knows configs."""
 
-from torchlink._moved import submodules_of
+from torchlink._moved import on_first_use
 from torchlink.cli.app import main
 
 __all__ = ["main"]
-__getattr__ = submodules_of(__name__)
+__getattr__ = on_first_use(__name__)

@@ -14,9 +14,9 @@ from torchlink.cli.mistakes import one_line_errors
 from torchlink.study.catalogue import (
     CONFIG_DIR,
     Catalogue,
-    register_resolvers,
     store_experiment,
 )
+from torchlink.study.resolvers import register_resolvers
 
 
 def main() -> None:
@@ -73,9 +73,7 @@ def _job(config: DictConfig) -> None:
     swept = job.mode == hydra.types.RunMode.MULTIRUN
     folder = Path(job.runtime.output_dir if swept else str(config.output_dir)).expanduser()
     if config.task == "plot":
-        return replot(OmegaConf.to_container(config, resolve=True), folder)
-    sources = [Path(each.path) for each in job.runtime.config_sources if each.schema == "file"]
-    catalogue = Catalogue(sources, dict(job.runtime.choices))
-    return launch(
-        make_plan(OmegaConf.to_container(config), catalogue, list(job.overrides.task), folder)
-    )
+        replot(OmegaConf.to_container(config, resolve=True), folder)
+    else:
+        raw = OmegaConf.to_container(config)
+        launch(make_plan(raw, Catalogue.of(job.runtime), list(job.overrides.task), folder))

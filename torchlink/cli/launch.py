@@ -14,18 +14,19 @@ import torch
 from torchlink._checks import require, require_range
 from torchlink.cli.mistakes import REPORTED, one_line_errors
 from torchlink.simulation.workers import FabricWorkers, Workers
-from torchlink.study.catalogue import register_resolvers
 from torchlink.study.execution import Run
 from torchlink.study.instantiate import checked
+from torchlink.study.links import device_of
 from torchlink.study.plan import Plan
 from torchlink.study.preparation import Study
+from torchlink.study.resolvers import register_resolvers
 
 if TYPE_CHECKING:
     from lightning.fabric import Fabric
 
 
 def launch(plan: Plan) -> None:
-    config, device = plan.config, _device(str(plan.config["device"]))
+    config, device = plan.config, device_of(str(plan.config["device"]))
     count, nodes = (checked(key, config[key], int) for key in ("workers", "nodes"))
     threads = checked("threads", config["threads"], int | None)
     for key, value in (("workers", count), ("nodes", nodes), ("threads", threads)):
@@ -34,25 +35,13 @@ def launch(plan: Plan) -> None:
         count % nodes == 0, f"workers={count} counts all nodes: use a multiple of nodes={nodes}"
     )
     if count == 1:
-        return Run(Study(plan, device), Workers(device, threads)).execute()
+        Run(Study(plan, device), Workers(device, threads)).execute()
+        return None
     require(
         device.type == "cpu" or count // nodes <= torch.cuda.device_count(),
         f"workers={count} needs a GPU each, and a node has {torch.cuda.device_count()}",
     )
     return _launch_fabric(plan, device, count, nodes, threads)
-
-
-def _device(name: str) -> torch.device:
-    if name == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    kind, _, index = name.partition(":")
-    known = kind in ("cpu", "cuda") and (index or "0").isdigit()
-    require(known, f"device={name} is unknown: choose from auto, cpu, cuda, cuda:1, …")
-    require(
-        kind == "cpu" or int(index or 0) < torch.cuda.device_count(),
-        f"device={name}: PyTorch finds {torch.cuda.device_count()} CUDA devices; use device=cpu",
-    )
-    return torch.device(name)
 
 
 def _launch_fabric(

@@ -11,6 +11,8 @@ from torchlink._tensors import Layer
 class Code(Layer, ABC):
     """A binary block code with ``k`` information bits in ``n`` coded bits."""
 
+    _fixed = ("k", "n")
+
     def __init__(self, k: int, n: int) -> None:
         super().__init__()
         require_range("k", k, 1, n)

@@ -5,11 +5,12 @@ from typing import Literal
 from torch import Tensor, nn
 
 from torchlink._checks import require_range
+from torchlink._settings import Configured
 from torchlink.frontend.distortion import Clipper, Quantiser, RappAmplifier
 from torchlink.frontend.measures import MAX_OVERSAMPLING, downsample, oversample
 
 
-class FrontEnd(nn.Module):
+class FrontEnd(Configured):
     """Clipper, DAC and amplifier at the transmitter, and an ADC at the receiver.
 
     A stage exists if its level or bit count is given. The receiver does not correct the gain

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchlink._checks import require_choice, require_range
+from torchlink._settings import Configured
 from torchlink._tensors import MIN_VARIANCE, abs2, from_pairs, pairs
 
 
@@ -15,7 +16,7 @@ def _power(name: str, level_db: float) -> float:
     return 10 ** (level_db / 10)
 
 
-class Clipper(nn.Module):
+class Clipper(Configured):
     """Limits the envelope, or with ``iq`` each part, to ``level_db`` above its nominal RMS.
 
     >>> Clipper(0.0)(torch.tensor([3 + 4j]))
@@ -34,7 +35,7 @@ class Clipper(nn.Module):
         return from_pairs(pairs(samples).clamp(-edge, edge))
 
 
-class Quantiser(nn.Module):
+class Quantiser(Configured):
     """A uniform mid-rise converter for each of I and Q.
 
     Full scale is ``full_scale_db`` above the nominal RMS of one part. Inside it the gradient
@@ -54,7 +55,7 @@ class Quantiser(nn.Module):
         return from_pairs((cells + 0.5) * step + (parts - parts.detach()))
 
 
-class RappAmplifier(nn.Module):
+class RappAmplifier(Configured):
     """x / (1 + (|x|/A)^2p)^(1/2p): unit gain, saturating at A², ``backoff_db`` above nominal."""
 
     def __init__(self, backoff_db: float, smoothness: float = 2.0) -> None:

@@ -36,6 +36,7 @@ class SLM(Layer):
 
     angles: Tensor
     orders: Tensor
+    _fixed = ("symbols", "candidates", "blind")
 
     def __init__(
         self,

@@ -1,6 +1,6 @@
 """Receivers: what they know of the channel, and how they detect."""
 
-from torchlink._moved import submodules_of
+from torchlink._moved import on_first_use
 from torchlink.receivers.detection.base import Detector, Equaliser
 from torchlink.receivers.detection.cd_mamp import CDMAMP
 from torchlink.receivers.detection.ep import EP
@@ -11,7 +11,9 @@ from torchlink.receivers.detection.per_user import PerUser
 from torchlink.receivers.detection.unrolled import UnrolledCDMAMP
 from torchlink.receivers.estimation.base import CSI, ChannelEstimate, FrameCSI, FreshCSI
 from torchlink.receivers.estimation.comb import LMMSEEstimator, SplineEstimator
+from torchlink.receivers.model import ModelReceiver
 from torchlink.receivers.operator import Operator
+from torchlink.receivers.receiver import Arrival, Findings, Receiver
 
 __all__ = [
     "CDMAMP",
@@ -20,16 +22,20 @@ __all__ = [
     "LMMSE",
     "MAMP",
     "OAMP",
+    "Arrival",
     "ChannelEstimate",
     "Detector",
     "Equaliser",
+    "Findings",
     "FrameCSI",
     "FreshCSI",
     "LMMSEEstimator",
+    "ModelReceiver",
     "OneTap",
     "Operator",
     "PerUser",
+    "Receiver",
     "SplineEstimator",
     "UnrolledCDMAMP",
 ]
-__getattr__ = submodules_of(__name__)
+__getattr__ = on_first_use(__name__)

@@ -10,6 +10,8 @@ from torchlink.channels.realisation import unit_vectors
 from torchlink.transforms.fourier import dft
 from torchlink.waveforms import Waveform
 from torchlink.waveforms.placement import Placement
+from torchlink.waveforms.users import own_shares as own_shares
+from torchlink.waveforms.users import separate as separate
 
 
 class Operator:
@@ -158,16 +160,3 @@ class MultiUserOperator(Operator):
     @property
     def _fills_its_bins(self) -> bool:
         return not self.waveform.users_share_bins and super()._fills_its_bins
-
-
-def separate(symbols: Tensor, waveform: Waveform) -> Tensor:
-    """``[..., users, blocks, symbols]``: each user's symbols, with the others silent."""
-    owners = torch.eye(waveform.users, dtype=symbols.dtype, device=symbols.device)
-    masks = owners.repeat_interleave(waveform.symbols // waveform.users, -1)
-    return symbols.unsqueeze(-3) * masks.unsqueeze(-2)
-
-
-def own_shares(symbols: Tensor) -> Tensor:
-    """The adjoint of :func:`separate`."""
-    shares = symbols.unflatten(-1, (symbols.shape[-3], -1))
-    return shares.diagonal(dim1=-4, dim2=-2).mT.flatten(-2)

@@ -11,6 +11,8 @@ QUANTITIES = {
     "symbol_ber": "Error rate of symbol bits",
     "ser": "Symbol error rate",
     "bler": "Block error rate",
+    "nmse_db": "Channel NMSE (dB)",
+    "transmit_power_db": "Transmit power (dB)",
     "ccdf": "CCDF",
     "papr_db": "PAPR (dB)",
     "mean_papr_db": "Mean PAPR (dB)",

@@ -11,15 +11,16 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, ScalarFormatter
 
-from torchlink.reporting.figure import FigureSpec, Panel
 from torchlink.reporting.names import quantity
+from torchlink.reporting.spec import FigureSpec, Panel
 from torchlink.simulation.monte_carlo import Row
 
 # The palette of Okabe and Ito. Marker and dash change with the colour, for print in grey.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
 MARKERS = "os^DPX<>p*h"
 DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
-BOUND = "No errors: 95% upper bound"
+BOUND = "No errors seen"
+REFERENCE_MARKERS = "x+*1234"  # strokes, unlike any mark of a simulated point
 LOGARITHMIC = ("ber", "ser", "bler", "ccdf", "ms_per_frame", "us_per_block", "hypotheses")
 PANEL_INCHES = (3.5, 2.9)
 
@@ -58,7 +59,7 @@ def paint(groups: dict[str, list[Panel]], spec: FigureSpec) -> Figure:
         handles: dict[str, Any] = {}
         parts = plots.subfigures(*outer, squeeze=False).flat
         for part, (title, panels) in zip(parts, groups.items(), strict=False):
-            handles |= _paint_group(part, panels, spec, entries, shared)
+            handles |= _paint_group(part, panels, spec, entries, shared, every)
             if beside:
                 part.axes[0].set_title(title, parse_math=False, fontweight="bold")
             elif title:
@@ -82,6 +83,7 @@ def _paint_group(
     spec: FigureSpec,
     entries: list[str],
     shared: dict[str, Axes],
+    every: list[Panel],
 ) -> dict[str, Any]:
     handles: dict[str, Any] = {}
     for index, panel in enumerate(panels):
@@ -99,7 +101,7 @@ def _paint_group(
                 axes.plot(_column(rows, x), _column(rows, y), ".", markersize=1, color=COLOURS[0])
                 axes.set_aspect("equal")
             else:
-                handles |= _line(axes, entry, rows, x, y, entries.index(entry))
+                handles |= _line(axes, entry, rows, x, y, entries.index(entry), _floor(y, every))
         _scale(axes, x, y, [row[x] for rows in panel.lines.values() for row in rows])
         if spec.gain:
             axes.axhline(spec.gain["at"], color="0.5", linewidth=0.7, zorder=1)
@@ -110,7 +112,23 @@ def _column(rows: list[Row], name: str) -> np.ndarray:
     return np.array([row[name] for row in rows])
 
 
-def _line(axes: Axes, entry: str, rows: list[Row], x: str, y: str, index: int) -> dict[str, Any]:
+def _floor(column: str, panels: list[Panel]) -> float:
+    """Below every simulated rate: the highest place for the mark of a point without errors.
+
+    Its upper bound, 3.7/frames, often lies above all curves, where the best would look worst.
+    """
+    rates = (row[column] for row in _simulated(column, panels) if row[column])
+    return min(rates, default=math.inf) / 1.8
+
+
+def _simulated(column: str, panels: list[Panel]) -> list[Row]:
+    rows = [row for panel in panels for rows in panel.lines.values() for row in rows]
+    return [row for row in rows if column in row and row.get("stopped_by") != "theory"]
+
+
+def _line(
+    axes: Axes, entry: str, rows: list[Row], x: str, y: str, index: int, floor: float
+) -> dict[str, Any]:
     if not isinstance(rows[0][x], str):
         rows = sorted(rows, key=lambda row: (row[x], -row[y]))
     look: dict[str, Any] = {
@@ -123,7 +141,10 @@ def _line(axes: Axes, entry: str, rows: list[Row], x: str, y: str, index: int) -
     kind = rows[0].get("stopped_by")
     if kind == "theory":
         look |= {"color": "black", "marker": "", "linewidth": 0.9}
-    elif kind == "reference" or isinstance(rows[0][x], str) or len(rows) == 1:
+    elif kind == "reference":
+        marker = REFERENCE_MARKERS[index % len(REFERENCE_MARKERS)]
+        look |= {"linestyle": "", "marker": marker, "markersize": 7, "markevery": 1, "zorder": 3}
+    elif isinstance(rows[0][x], str) or len(rows) == 1:
         look |= {"linestyle": "", "markerfacecolor": look["color"], "markevery": 1}
     xs, ys = _column(rows, x), _column(rows, y).astype(float)
     seen = ys > 0 if y.endswith(LOGARITHMIC) else np.full(len(ys), True)
@@ -136,7 +157,13 @@ def _line(axes: Axes, entry: str, rows: list[Row], x: str, y: str, index: int) -
         axes.vlines(xs[seen], low[seen], high[seen], color=look["color"], linewidth=0.8, alpha=0.8)
         if not seen.all():
             first = np.flatnonzero(~seen)[:1] if x in ("snr_db", "ebn0_db") else ~seen
-            axes.plot(xs[first], high[first], linestyle="", marker="v", color=look["color"])
+            # Later curves get smaller marks, so that marks at one place all show.
+            mark: Any = {
+                "marker": "v",
+                "color": look["color"],
+                "markersize": max(3, 8 - 1.2 * index),
+            }
+            axes.plot(xs[first], np.minimum(high[first], floor), linestyle="", **mark)
             handles[BOUND] = Line2D([], [], linestyle="", marker="v", color="0.3")
     return handles
 
@@ -161,13 +188,14 @@ def _scale(axes: Axes, x: str, y: str, values: list[Any]) -> None:
 def _trim(axes: Axes, column: str, panels: list[Panel]) -> None:
     """Fit a log axis to what was simulated; theory and lower ends run on for many decades."""
     rows = [r for panel in panels for rows in panel.lines.values() for r in rows if column in r]
+    floor = _floor(column, panels)
     measured = [
-        row[column] or row.get(f"{column}_high", 0)
-        for row in rows
-        if row.get("stopped_by") != "theory"
+        row[column] or min(row.get(f"{column}_high", 0), floor)
+        for row in _simulated(column, panels)
     ]
     if axes.get_yscale() == "log" and any(measured):
-        highest = max(max(row[column], row.get(f"{column}_high", 0)) for row in rows)
+        tops = [row.get(f"{column}_high", row[column]) for row in rows if row[column]]
+        highest = max(measured + tops)
         axes.set_ylim(min(value for value in measured if value) / 2.5, highest * 1.6)
 
 

@@ -13,7 +13,16 @@ from torchlink.simulation.monte_carlo import Row
 from torchlink.simulation.tables import columns_of
 
 SHOWN = {
-    "ber": ("ber", "interval", "index_ber", "symbol_ber", "bler", "frames", "stopped_by"),
+    "ber": (
+        "ber",
+        "interval",
+        "index_ber",
+        "symbol_ber",
+        "bler",
+        "nmse_db",
+        "frames",
+        "stopped_by",
+    ),
     "papr": ("ccdf", "papr_db", "interval", "mean_papr_db", "blocks"),
     "gains": ("level", "needs_db", "reference", "gain_db", "interval"),
     "spectrum": ("evm",),
@@ -59,4 +68,8 @@ def _text(name: str, value: Any) -> str:
         return str(value)
     if name.endswith(("ber", "bler")):
         return f"{value:.2e}" if value else "0"
-    return f"{value:.2f}" if name.endswith(("papr_db", "gain_db", "needs_db")) else f"{value:.5g}"
+    return (
+        f"{value:.2f}"
+        if name.endswith(("papr_db", "gain_db", "needs_db", "nmse_db"))
+        else f"{value:.5g}"
+    )

@@ -3,9 +3,11 @@
 from collections.abc import Iterable
 
 from torchlink._checks import require
+from torchlink._tensors import evaluating
+from torchlink.audit import check_measurable
 from torchlink.link import Link
-from torchlink.simulation.errors import ErrorMeter, snr_of_ebn0
-from torchlink.simulation.monte_carlo import Meter, Row, Stop, measure
+from torchlink.simulation.errors import ErrorMeter, snr_of_ebn0, warn_of_divergence
+from torchlink.simulation.monte_carlo import Row, Stop, measure
 from torchlink.simulation.peaks import PeakMeter
 from torchlink.simulation.workers import Workers
 
@@ -33,8 +35,12 @@ def simulate_ber(
     points, converted = list(snr_db), [snr_of_ebn0(link, value) for value in ebn0_db]
     require(bool(points) != bool(converted), "give either snr_db or ebn0_db")
     stop = Stop(precision, max_frames)
+    check_measurable(link)
     meters = [ErrorMeter(link, float(point), seed) for point in points + converted]
-    return [row for meter in meters for row in _rows(meter, stop, threads)]
+    with evaluating(link):
+        counts = [measure(meter, stop, Workers(link.anchor.device, threads)) for meter in meters]
+        warn_of_divergence("the detector", dict(zip(points + converted, counts, strict=True)))
+        return [meter.rows(each, stop)[0] for meter, each in zip(meters, counts, strict=True)]
 
 
 def simulate_papr(
@@ -47,14 +53,6 @@ def simulate_papr(
     threads: int | None = None,
 ) -> list[Row]:
     """The CCDF of the PAPR of the link's blocks, as rows of ``results.csv``."""
-    return _rows(PeakMeter(link, oversampling, include_prefix, seed), Stop(0, frames), threads)
-
-
-def _rows(meter: Meter, stop: Stop, threads: int | None) -> list[Row]:
-    modes = {module: module.training for module in meter.link.modules()}
-    meter.link.eval()
-    try:
-        return meter.rows(measure(meter, stop, Workers(meter.link.anchor.device, threads)), stop)
-    finally:
-        for module, mode in modes.items():
-            module.training = mode
+    meter, stop = PeakMeter(link, oversampling, include_prefix, seed), Stop(0, frames)
+    with evaluating(link):
+        return meter.rows(measure(meter, stop, Workers(link.anchor.device, threads)), stop)

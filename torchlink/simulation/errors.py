@@ -1,12 +1,20 @@
 """Counting the errors of a link."""
 
+import functools
+import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchlink._checks import warn
+from torchlink._tensors import abs2, product
+from torchlink.audit import transmit_power_db
+from torchlink.channels.distance import squared_error
 from torchlink.link import Draw, Link
+from torchlink.receivers import Findings, FreshCSI
 from torchlink.simulation.monte_carlo import Meter, Row, Stop
 from torchlink.simulation.statistics import Counts, error_rate_interval
 
@@ -14,6 +22,7 @@ Receiver = Callable[[Link, Draw, float], Tensor]
 
 STATISTICS = ("errors", "squares", "frame_errors", "worst")
 MIN_FRAME_ERRORS = 30  # fewer say too little about the spread of the bursts to stop on
+DIVERGED_SHARE = 0.1
 
 
 class ErrorMeter(Meter):
@@ -27,7 +36,9 @@ class ErrorMeter(Meter):
         self, link: Link, snr_db: float, seed: int, receiver: Receiver | None = None
     ) -> None:
         super().__init__(link, seed)
-        self.snr_db, self.receiver = snr_db, receiver or type(link).decide
+        self.snr_db, self.receiver = snr_db, receiver
+        if receiver is None and isinstance(link, Link) and type(link).decide is not Link.decide:
+            self.receiver = type(link).decide
         framing = link.framing
         subsets = {}
         if framing.is_index.any():
@@ -50,11 +61,29 @@ class ErrorMeter(Meter):
     def draw(self, batch: int) -> Draw:
         return self.link.draw(self.batch, self.seed, batch)
 
-    def count(self, drawn: Draw) -> dict[str, int]:
-        wrong = self.receiver(self.link, drawn, 10 ** (-self.snr_db / 10)).sub(drawn.bits).abs_()
+    def count(self, drawn: Draw) -> dict[str, Any]:
+        link, noise_var = self.link, 10 ** (-self.snr_db / 10)
+        if self.receiver is None:
+            found = link.receiver.examine(link.arrival(drawn, noise_var), link.layout)
+        else:
+            found = Findings(self.receiver(link, drawn, noise_var))
+        wrong = found.bits.sub(drawn.bits).abs_()
+        values: dict[str, Any] = self._tally(wrong)
+        if found.diverged is not None and "invalid" not in values:
+            values["diverged.frames"] = int(found.diverged.sum())
+            values["diverged.errors"] = int(wrong[found.diverged].sum(dtype=torch.float64))
+        if found.channel is not None:
+            used = link.layout.data_mask | link.layout.pilot_mask
+            error = squared_error(drawn.channel, found.channel)
+            energies = torch.broadcast_tensors(error, abs2(drawn.channel.terms).sum(-3))
+            for name, energy in zip(("nmse.error", "nmse.power"), energies, strict=True):
+                values[name] = float((energy * used).sum(dtype=torch.float64))
+        return values
+
+    def _tally(self, wrong: Tensor) -> dict[str, int]:
         columns = [wrong.sum(-1, keepdim=True)]
         if self.subsets is not None:
-            columns.append(wrong @ self.subsets)
+            columns.append(product(wrong, self.subsets))
         if len(self.in_words) < wrong.shape[-1]:
             wrong = wrong.index_select(-1, self.in_words)
         words = torch.nn.functional.max_pool1d(wrong.unsqueeze(0), self.word).squeeze(0)
@@ -98,13 +127,45 @@ class ErrorMeter(Meter):
             "spectral_efficiency": self.link.spectral_efficiency,
             "ms_per_frame": 1e3 * counts.seconds / counts.frames,
         }
+        if "diverged.frames" in counts.values:
+            row["diverged_frames"] = counts.values["diverged.frames"]
+        if counts.values.get("nmse.power"):
+            ratio = counts.values["nmse.error"] / counts.values["nmse.power"]
+            row["nmse_db"] = 10 * math.log10(max(ratio, 1e-30))
+        if self.link.frontend is not None:
+            row["transmit_power_db"] = self._transmit_power_db
         return [row]
+
+    @functools.cached_property
+    def _transmit_power_db(self) -> float:
+        return round(transmit_power_db(self.link)[0], 2) + 0.0
+
+    def blank_row(self) -> Row:
+        """Has every column that the link's rows may have."""
+        values: dict[str, Any] = self.no_errors() | {"diverged.frames": 0}
+        if not isinstance(self.link.csi, FreshCSI):
+            values |= {"nmse.error": 1.0, "nmse.power": 1.0}
+        return self.rows(Counts(1, 0.0, values), Stop())[0]
 
     def _rate(self, name: str, counts: Counts) -> tuple[float, float, float]:
         statistics = {statistic: counts.values[f"{name}.{statistic}"] for statistic in STATISTICS}
         trials = self.trials[name]
         low, high = error_rate_interval(frames=counts.frames, trials=trials, **statistics)
         return statistics["errors"] / (counts.frames * trials), low, high
+
+
+def warn_of_divergence(what: str, points: dict[float, Counts]) -> None:
+    """For the SNRs at which the frames that diverged make a notable share of the errors."""
+    shown = [
+        f"{counts.values['diverged.frames']} of {counts.frames} frames at {snr_db:.4g} dB"
+        for snr_db, counts in sorted(points.items())
+        if counts.values.get("diverged.errors", 0) > DIVERGED_SHARE * counts.values["ber.errors"]
+    ]
+    if shown:
+        warn(
+            f"{what} diverged in {', '.join(shown)}: there the BER is the detector's failure, "
+            "not the waveform's; compare with detector=lmmse, or damp it more"
+        )
 
 
 def snr_of_ebn0(link: Link, ebn0_db: float) -> float:

@@ -2,16 +2,20 @@
 
 import contextlib
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock, Timeout
 
+from torchlink import __version__
 from torchlink._checks import require
 from torchlink._files import read_text, write_atomically
+from torchlink.simulation.identity import first_difference
 from torchlink.simulation.statistics import Counts
+
+Identity = dict[str, Any]
 
 FORMAT_VERSION = 1
 MARKER, COUNTS = "run.json", "counts.json"
@@ -60,13 +64,21 @@ def write_description(folder: Path, description: dict[str, Any]) -> None:
 
 
 def read_records(
-    folder: Path, wanted: dict[str, dict[str, Any]], results: str, outputs: list[str]
+    folder: Path,
+    wanted: dict[str, Identity],
+    results: str,
+    outputs: list[str],
+    difference: Callable[[Identity, Identity], str | None] = first_difference,
 ) -> dict[str, Record]:
     """A record for each ``wanted`` identity, with the counts that the folder has for it.
 
-    A folder with other curves, or with ``outputs`` that no run of ours wrote, is refused.
+    A folder with other curves, or with ``outputs`` that no run of ours wrote, is refused. A stored
+    curve whose name is gone passes its counts to a new name with the same identity.
+
+    Args:
+        difference: names a setting in which a stored identity differs from a wanted one.
     """
-    records = {name: Record(identity) for name, identity in wanted.items()}
+    records = {n: Record(each, notes={"version": __version__}) for n, each in wanted.items()}
     path = folder / COUNTS
     if not path.exists():
         taken = [name for name in (MARKER, *outputs) if (folder / name).exists()]
@@ -74,9 +86,26 @@ def read_records(
         return records
     if (folder / MARKER).exists():
         read_description(folder)
-    content = _read(path)
-    found = content.get("results")
+    found = _read(path).get("results")
     require(found == results, f"{folder} holds {found} results, not {results}: {ELSEWHERE}")
+    stored = stored_records(folder)
+    unclaimed = [name for name in wanted if name not in stored]
+    for name, record in stored.items():
+        if name not in wanted:
+            heirs = [each for each in unclaimed if not difference(record.identity, wanted[each])]
+            require(
+                bool(heirs), f"{folder} holds the curve {name}, which this run lacks: {ELSEWHERE}"
+            )
+            name = unclaimed.pop(unclaimed.index(heirs[0]))
+        change = difference(record.identity, wanted[name])
+        require(change is None, f"{folder} holds {name} with {change}: {ELSEWHERE}")
+        records[name] = record
+    return records
+
+
+def stored_records(folder: Path) -> dict[str, Record]:
+    """The records of ``counts.json``, if there is one."""
+    path = folder / COUNTS
     try:
         stored = {
             name: Record(
@@ -84,20 +113,12 @@ def read_records(
                 {point: Counts(**counts) for point, counts in entry["points"].items()},
                 dict(entry["notes"]),
             )
-            for name, entry in content["records"].items()
+            for name, entry in (_read(path)["records"] if path.is_file() else {}).items()
         }
     except (KeyError, TypeError, AttributeError):
         raise ValueError(f"{path} is damaged: restore it, or {ELSEWHERE}") from None
     # An overlay has no counts to lose, and may be dropped.
-    stored = {n: r for n, r in stored.items() if r.points or not r.identity.get("theory")}
-    for name, record in stored.items():
-        require(
-            name in wanted, f"{folder} holds the curve {name}, which this run lacks: {ELSEWHERE}"
-        )
-        for key in {**record.identity, **wanted[name]}:
-            old, new = record.identity.get(key), wanted[name].get(key)
-            require(old == new, f"{folder} holds {name} with {key}={old}, not {new}: {ELSEWHERE}")
-    return records | stored
+    return {n: r for n, r in stored.items() if r.points or not r.identity.get("theory")}
 
 
 def write_records(folder: Path, results: str, records: dict[str, Record]) -> None:

@@ -11,6 +11,8 @@ from typing import Any
 import torch
 
 from torchlink._checks import floor_power_of_two, require_range
+from torchlink._precision import strict_float32
+from torchlink._streams import global_seed
 from torchlink.link import Link
 from torchlink.simulation.statistics import Counts
 from torchlink.simulation.workers import Workers
@@ -59,7 +61,7 @@ class Meter(ABC):
         """The random inputs of the batch of this number; they can be sliced by frame."""
 
     @abstractmethod
-    def count(self, drawn: Any) -> dict[str, int]:
+    def count(self, drawn: Any) -> dict[str, Any]:
         """The values of :class:`Counts`; a non-zero ``invalid`` stops the run."""
 
     @abstractmethod
@@ -91,16 +93,32 @@ def measure(
     counts = counts or Counts()
     if meter.stopped_by(counts, stop):
         return counts
-    draw = meter.draw if meter.piece == meter.batch else functools.lru_cache(2)(meter.draw)
+    device = meter.link.anchor.device
+    # Autocast belongs to a thread; a user's network keeps it in the workers' too.
+    lowered = torch.is_autocast_enabled(device.type)
+    precision = torch.get_autocast_dtype(device.type)
+    unseeded = _uses_global_generator(meter)
+
+    def seeded(*names: int | str) -> contextlib.AbstractContextManager[None]:
+        return (
+            global_seed(meter.seed, *names, device=device) if unseeded else contextlib.nullcontext()
+        )
+
+    @functools.lru_cache(0 if meter.piece == meter.batch else 2)
+    def draw(batch: int) -> Any:
+        with seeded("draw", batch):
+            return meter.draw(batch)
 
     def count(frames: range) -> Counts:
         batch, start = divmod(frames.start, meter.batch)
-        with torch.inference_mode():
-            return Counts(len(frames), 0.0, meter.count(draw(batch)[start : start + len(frames)]))
+        with torch.inference_mode(), torch.autocast(device.type, precision, enabled=lowered):
+            drawn = draw(batch)[start : start + len(frames)]
+            with seeded("count", frames.start):
+                return Counts(len(frames), 0.0, meter.count(drawn))
 
     clock = time.perf_counter()
     pieces = _pieces(counts.frames, stop.max_frames, meter.piece)
-    with contextlib.closing(workers.map(count, pieces)) as results:
+    with strict_float32(), contextlib.closing(workers.map(count, pieces)) as results:
         for result in results:
             if result.values.pop("invalid", 0):
                 raise FloatingPointError(
@@ -114,6 +132,24 @@ def measure(
             if meter.stopped_by(counts, stop):
                 break
     return counts
+
+
+@torch.inference_mode()
+def _uses_global_generator(meter: Meter) -> bool:
+    """Whether a user's layer draws without a generator. Its pieces then run one at a time."""
+    link, device = meter.link, meter.link.anchor.device
+    ours = "torchlink.", "torch.nn.modules.container"
+    if all(type(part).__module__.startswith(ours) for part in link.modules()):
+        return False
+
+    def state() -> list[int]:
+        on_gpu = torch.cuda.get_rng_state(device).tolist() if device.type == "cuda" else []
+        return torch.get_rng_state().tolist() + on_gpu
+
+    with global_seed("probe", device=device):
+        before = state()
+        meter.count(meter.draw(0)[:1])
+        return state() != before
 
 
 def _pieces(start: int, stop: int, size: int) -> Iterator[range]:

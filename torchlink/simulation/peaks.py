@@ -7,13 +7,14 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from torchlink._checks import require_range
+from torchlink._checks import require_range, warn
 from torchlink._streams import stream
 from torchlink.frontend import papr_db
 from torchlink.frontend.measures import MAX_OVERSAMPLING
 from torchlink.link import Link
 from torchlink.simulation.monte_carlo import Meter, Row, Stop
 from torchlink.simulation.statistics import TAIL, Counts
+from torchlink.transmitter import PEAKY_PILOTS
 
 BIN_DB = 0.002
 SUM_UNIT_DB = 1e-6
@@ -28,6 +29,8 @@ class PeakMeter(Meter):
         require_range("oversampling", oversampling, 1, MAX_OVERSAMPLING)
         self.oversampling, self.cp = oversampling, link.waveform.cp if include_prefix else 0
         super().__init__(link, seed)
+        if link.pilots is not None and link.pilots.peaky:
+            warn(PEAKY_PILOTS)
 
     def footprint(self) -> int:
         waveform, slm = self.link.waveform, self.link.slm

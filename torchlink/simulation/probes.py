@@ -9,6 +9,7 @@ from torchlink.frontend import evm, oversample, power_spectrum
 from torchlink.link import Link
 from torchlink.mapping import IndexMapper
 from torchlink.receivers import Equaliser
+from torchlink.receivers.model import as_model
 from torchlink.simulation.errors import signal_to_noise
 from torchlink.simulation.monte_carlo import Row
 
@@ -95,15 +96,18 @@ def search_cost(link: Link, snr_db: float, seed: int) -> list[Row]:
 
 
 def _frames(link: Link, samples: int) -> int:
-    return -(-samples // (link.waveform.blocks * link.data_symbols))
+    return -(-samples // (link.framing.blocks * link.data_symbols))
 
 
 def _estimate(link: Link, symbols: int, snr_db: float, seed: int) -> tuple[torch.Tensor, ...]:
-    if not isinstance(link.detector, Equaliser):
+    detector = as_model(link.receiver).detector
+    if not isinstance(detector, Equaliser):
         raise ValueError("this figure needs a detector that estimates the symbols")
     draw = link.draw(_frames(link, symbols), seed, "probe")
     received, operator, noise_var, _ = link.observe(draw, 10 ** (-snr_db / 10))
-    return link.detector.estimate(received, operator, noise_var, link.mapper)
+    estimate, variance = detector.estimate(received, operator, noise_var, link.layout.prior)
+    masked = link.layout.masked
+    return (estimate, variance) if masked is None else masked.gather(estimate, variance)
 
 
 PROBES = {

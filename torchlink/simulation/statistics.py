@@ -1,6 +1,7 @@
 """Counts, and 95% intervals that respect errors in bursts."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 from scipy import special
 
@@ -9,14 +10,14 @@ TAIL = 0.025
 
 @dataclass
 class Counts:
-    """Integer statistics of some frames, so that totals do not depend on the order of adding.
+    """Statistics of some frames: integers, but for the energies behind an NMSE.
 
     Values add up, except those named ``*.worst``, which are maxima.
     """
 
     frames: int = 0
     seconds: float = 0.0
-    values: dict[str, int] = field(default_factory=dict)
+    values: dict[str, Any] = field(default_factory=dict)
 
     def merged(self, other: "Counts") -> "Counts":
         values = dict(self.values)

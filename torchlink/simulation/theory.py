@@ -96,6 +96,7 @@ def _is_fading(link: Link, curve: str) -> bool:
 
 
 def _require_plain(link: Link, curve: str) -> None:
+    require(link.layout.masked is None, f"{curve} holds for pilots=none or comb")
     extras = link.framing.code, link.frontend, link.slm, link.framing.pilot_bits or None
     require(
         all(part is None for part in extras),
@@ -119,8 +120,9 @@ def matched_filter_decisions(link: Link, draw: Draw, noise_var: float) -> Tensor
     columns = operator.matrix()[..., members].movedim(-3, -2)
     gram = columns.mH @ columns
     gram = gram.mean(-4, keepdim=True) if link.waveform.spans_blocks else gram
+    scale = gram.abs().amax((-4, -3, -2, -1), keepdim=True).clamp(min=1e-30)
     loading = MIN_VARIANCE * torch.eye(mapper.group_size, device=sent.device)
-    inverse = torch.linalg.inv_ex(gram + loading).inverse
+    inverse = torch.linalg.inv_ex(gram / scale + loading).inverse / scale
     error = (inverse * mapper.group(noise).unsqueeze(-2)).sum(-1).flatten(-2)
     estimate = sent + error[..., members.flatten().argsort()]
     covariance = inverse * variance[..., None, None, None, None]

@@ -1,6 +1,5 @@
 """The config files: their groups, options, experiments and resolvers."""
 
-import math
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -8,11 +7,11 @@ from typing import Any
 
 import yaml
 from hydra.core.config_store import ConfigStore
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import OmegaConf
 
 from torchlink._checks import require, require_choice
 from torchlink._files import read_text
-from torchlink.channels.doppler import doppler_hz
+from torchlink._moved import names_moved_from
 
 Config = dict[str, Any]
 
@@ -22,9 +21,11 @@ CONFIG_DIR = (
     _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 )
 GROUPS = (
-    "mapper", "spreading", "waveform", "channel", "detector",
+    "mapper", "spreading", "waveform", "channel", "receiver", "detector",
     "csi", "pilots", "slm", "code", "frontend",
 )  # fmt: skip
+FLAGS = ("code_index_bits", "shared_channel", "charge_prefix")
+LINK_KEYS = (*GROUPS, *FLAGS, "turbo", "interleave", "weights")
 BUDGETS = ("smoke", "quick", "full")
 
 
@@ -36,9 +37,19 @@ class Catalogue:
     choices: dict[str, Any]
     _loaded: dict[tuple[str, str], Config] = field(default_factory=dict)
 
+    @classmethod
+    def of(cls, runtime: Any) -> "Catalogue":
+        """From the ``runtime`` part of Hydra's own config."""
+        folders = [Path(each.path) for each in runtime.config_sources if each.schema == "file"]
+        return cls(folders, dict(runtime.choices))
+
     def options(self, group: str) -> dict[str, Path]:
         files = (file for folder in self.folders[::-1] for file in (folder / group).glob("*.yaml"))
         return {file.stem: file for file in sorted(files, key=lambda file: file.stem)}
+
+    def is_shipped(self) -> bool:
+        """Whether the chosen experiment is one of torchlink's own."""
+        return (CONFIG_DIR / "experiment" / f"{self.choices.get('experiment')}.yaml").is_file()
 
     def load(self, group: str, option: str) -> Config:
         if (group, option) not in self._loaded:
@@ -76,24 +87,4 @@ def store_experiment(path: str) -> str:
     return name
 
 
-def register_resolvers() -> None:
-    def by_budget(*values: Any, _root_: DictConfig) -> Any:
-        require_choice("budget", _root_.budget, BUDGETS)
-        return values[BUDGETS.index(_root_.budget)]
-
-    def doppler_bins(*, _root_: DictConfig) -> int:
-        speed, carrier = (_root_.channel.get(key) or 0 for key in ("speed_kmh", "carrier_ghz"))
-        try:
-            bins = doppler_hz(speed, carrier) / (_root_.waveform.spacing_khz * 1e3)
-        except (TypeError, ValueError, ZeroDivisionError):
-            return 1  # the part that owns the faulty key will name it
-        return max(1, math.ceil(bins))
-
-    def list_options(group: str) -> str:
-        options = Catalogue([CONFIG_DIR], {}).options(group)
-        if group != "experiment":
-            return ", ".join(options)
-        return "\n".join(f"  {name:26}{read_yaml(f)['description']}" for name, f in options.items())
-
-    for resolver in (by_budget, doppler_bins, list_options):
-        OmegaConf.register_new_resolver(resolver.__name__, resolver, replace=True)
+__getattr__ = names_moved_from(__name__)

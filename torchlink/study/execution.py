@@ -12,6 +12,7 @@ from typing import Any
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
+from torchlink.simulation.errors import warn_of_divergence
 from torchlink.simulation.folder import Record, claim
 from torchlink.simulation.monte_carlo import Meter, measure
 from torchlink.simulation.statistics import Counts
@@ -19,7 +20,6 @@ from torchlink.simulation.workers import Workers
 from torchlink.study.outputs import Outputs
 from torchlink.study.preparation import Study
 from torchlink.study.series import PAPR_POINT, Series
-from torchlink.training import train
 from torchlink.training.selection import use_draw
 from torchlink.weights import load_weights
 
@@ -30,12 +30,14 @@ LOG_SECONDS = 60.0  # between lines of progress where there is no terminal for t
 class Run:
     """Every process does the same; only that of rank 0 writes and prints."""
 
-    def __init__(self, study: Study, workers: Workers) -> None:
+    def __init__(self, study: Study, workers: Workers, quiet: bool = False) -> None:
         self.study, self.workers, self.leads = study, workers, workers.rank == 0
-        self.outputs = Outputs(study)
+        self.outputs = Outputs(study, quiet)
         self.records: dict[str, Record] = {}
         self.saved_at = self.logged_at = time.monotonic()
-        self.log = Console(stderr=True, quiet=not self.leads, markup=False, highlight=False)
+        self.log = Console(
+            stderr=True, quiet=quiet or not self.leads, markup=False, highlight=False
+        )
         self.progress = Progress(
             TextColumn("{task.description}", markup=False),
             BarColumn(),
@@ -43,7 +45,7 @@ class Run:
             TimeElapsedColumn(),
             console=self.log,
             transient=True,
-            disable=not self.log.is_terminal,
+            disable=quiet or not self.log.is_terminal,
         )
 
     def execute(self) -> None:
@@ -83,14 +85,20 @@ class Run:
             for done, (series, point) in enumerate(points):
                 advance(done, f"{done} of {len(points)}")
                 self._measure(series, point)
+        for series in study.series if self.leads else ():
+            stored = self._record(series).points
+            counts = {float(point): each for point, each in stored.items() if point != PAPR_POINT}
+            warn_of_divergence(f"the detector of {series.curve.key}", counts)
 
     def _train(self, name: str) -> None:
         training, folder = self.study.trainings[name], self._training_folder(name)
         notes = self._record(next(s for s in self.study.series if s.trained_as == name)).notes
         if "training" not in notes:
+            from torchlink.training.lightning_loop import fit
+
             start, steps = time.monotonic(), training.recipe.steps
             with self._bar(f"training {name}", steps) as advance:
-                notes["training"] = train(
+                notes["training"] = fit(
                     training.link,
                     training.recipe,
                     folder,
@@ -109,6 +117,10 @@ class Run:
         """The run's own folder for the first trained curve, a subfolder for any other."""
         records, folder = self.records.values(), self.study.plan.folder
         known = {n: sub for record in records for n, sub in record.notes.get("folder", {}).items()}
+        own = (self._record(s).notes for s in self.study.series if s.trained_as == name)
+        # The curve may have had another name when it was trained.
+        if earlier := [sub for notes in own for sub in notes.get("folder", {}).values()]:
+            known[name] = earlier[0]
         if name not in known:
             plain = re.sub(r"[^\w-]", "_", name)
             digest = hashlib.sha256(name.encode()).hexdigest()[:6]
@@ -123,6 +135,7 @@ class Run:
         """Give the link the weights or the matrices that it has been waiting for."""
         if series.trained_as is not None:
             series.link.load_state_dict(self.study.trainings[series.trained_as].link.state_dict())
+            series.audit()
         if series.pick is None:
             return
         notes = self._record(series).notes

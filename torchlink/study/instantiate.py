@@ -75,6 +75,12 @@ def locate(key: str, name: Any) -> Callable[..., Any]:
         ) from error
 
 
+def own_keys(group: str, config: Config, keep: set[str]) -> Config:
+    """A class need not take the keys of the option that it replaces, but for those to ``keep``."""
+    target = locate(group, config["_target_"])
+    return {k: v for k, v in config.items() if k in {"_target_", *keep} or accepts(target, k)}
+
+
 def parameters_of(target: Callable[..., Any]) -> dict[str, inspect.Parameter]:
     try:
         return dict(inspect.signature(target, eval_str=True).parameters)

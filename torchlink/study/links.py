@@ -1,25 +1,29 @@
-"""From a resolved config to a link, and to the identity of its counts."""
+"""From a resolved config to a link."""
 
-import hashlib
-import json
 from typing import Any
 
 import torch
 
 from torchlink._checks import require, require_choice
-from torchlink._files import existing_file
+from torchlink._moved import names_moved_from
 from torchlink.channels import Channel
+from torchlink.layout import Layout
 from torchlink.link import Link
 from torchlink.mapping import Mapper
-from torchlink.receivers import Detector
-from torchlink.study.catalogue import GROUPS, Config
-from torchlink.study.instantiate import checked, construct
-from torchlink.study.overrides import flattened
-from torchlink.waveforms import Waveform
+from torchlink.receivers import Detector, Receiver
+from torchlink.study.catalogue import FLAGS, Config
+from torchlink.study.instantiate import checked, construct, locate, parameters_of
+from torchlink.waveforms import Pilots, Waveform
 from torchlink.weights import load_weights
 
-FLAGS = ("code_index_bits", "shared_channel", "charge_prefix")
-INTERFACES = {"mapper": Mapper, "waveform": Waveform, "channel": Channel, "detector": Detector}
+INTERFACES = {
+    "mapper": Mapper,
+    "waveform": Waveform,
+    "channel": Channel,
+    "detector": Detector,
+    "receiver": Receiver,
+}
+__getattr__ = names_moved_from(__name__)
 
 
 def build_link(config: Config, device: torch.device) -> Link:
@@ -33,19 +37,29 @@ def build_link(config: Config, device: torch.device) -> Link:
             torch.default_generator.manual_seed(checked("seed", config["seed"], int) % 2**32)
             parts[group] = construct(group, values, **parts, **context)
         if interface := INTERFACES.get(group):
+            hint = ", or be given as receiver._target_" * isinstance(parts[group], Receiver)
             require(
                 isinstance(parts[group], interface),
-                f"{group}._target_ must name a subclass of torchlink's {interface.__name__}",
+                f"{group}._target_ must name a subclass of torchlink's {interface.__name__}{hint}",
             )
         if weights is not None:
             load_weights(parts[group], str(weights), group)
 
     for group in ("waveform", "channel", "mapper", "pilots", "csi", "detector", "code", "frontend"):
         add(group)
-    add(
-        "slm", symbols=parts["waveform"].symbols - (parts["pilots"].count if parts["pilots"] else 0)
-    )
-    link = Link(**parts, **{flag: checked(flag, config[flag], bool) for flag in FLAGS})
+    comb = parts["pilots"].count if isinstance(parts["pilots"], Pilots) else 0
+    add("slm", symbols=parts["waveform"].symbols - comb)
+    options = {flag: checked(flag, config[flag], bool) for flag in FLAGS}
+    options["turbo"] = checked("turbo", config["turbo"], int)
+    options["interleave"] = checked("interleave", config["interleave"], bool | None)
+    if config["receiver"]["_target_"] is None:
+        require(
+            config["receiver"].get("weights") is None, "receiver.weights needs receiver._target_"
+        )
+    else:
+        add("receiver", layout=_layout(parts, options))
+        parts |= {"detector": None, "csi": None if takes(config, "csi") else parts["csi"]}
+    link = Link(**parts, **options)
     if config["weights"] is not None:
         load_weights(link, str(config["weights"]))
     require_choice("dtype", config["dtype"], ("float32", "float64"))
@@ -55,15 +69,25 @@ def build_link(config: Config, device: torch.device) -> Link:
     return link
 
 
-def identity_of(config: Config, device: torch.device) -> dict[str, Any]:
-    """Everything that decides the counts of a frame. Files count by content, wherever they lie."""
-    keys = [*GROUPS, *FLAGS, "weights", "theory", "seed", "dtype", "oversampling", "include_prefix"]
-    keys.remove("spreading")  # it counts through the mapper that uses it
-    if config["pick"]["rank"] is not None:
-        keys.append("pick")
-    identity = dict(flattened({key: config[key] for key in keys}))
-    for key, value in identity.items():
-        if key.rpartition(".")[2] in ("path", "weights") and value is not None:
-            digest = hashlib.sha256(existing_file(str(value)).read_bytes()).hexdigest()
-            identity[key] = f"<file {digest[:16]}>"
-    return json.loads(json.dumps(identity | {"device": device.type}))
+def takes(config: Config, part: str) -> bool:
+    """Whether the config's receiver has a use for its ``detector`` or ``csi``."""
+    target = config["receiver"]["_target_"]
+    return target is None or part in parameters_of(locate("receiver", target))
+
+
+def device_of(name: str) -> torch.device:
+    if name == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    kind, _, index = name.partition(":")
+    known = kind in ("cpu", "cuda") and (index or "0").isdigit()
+    require(known, f"device={name} is unknown: choose from auto, cpu, cuda, cuda:1, …")
+    require(
+        kind == "cpu" or int(index or 0) < torch.cuda.device_count(),
+        f"device={name}: PyTorch finds {torch.cuda.device_count()} CUDA devices; use device=cpu",
+    )
+    return torch.device(name)
+
+
+def _layout(parts: dict[str, Any], options: dict[str, Any]) -> Layout:
+    arguments: dict[str, Any] = parts | options | {"interleave": bool(options["interleave"])}
+    return Layout(**{name: arguments[name] for name in parameters_of(Layout)})

@@ -7,6 +7,7 @@ import platform
 import warnings
 from collections import defaultdict
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from omegaconf import OmegaConf
@@ -24,6 +25,8 @@ from torchlink.simulation.folder import Record, read_records, write_description,
 from torchlink.simulation.monte_carlo import Row
 from torchlink.simulation.tables import write_rows
 from torchlink.simulation.workers import Workers
+from torchlink.study.identity import difference, warn_of_corrections
+from torchlink.study.naming import as_printed
 from torchlink.study.plan import AXES
 from torchlink.study.preparation import Study
 from torchlink.study.series import PAPR_POINT, Series
@@ -34,7 +37,16 @@ PACKAGES = ("torch", "numpy", "scipy", "hydra-core", "lightning", "PyWavelets")
 
 
 class Outputs:
-    def __init__(self, study: Study) -> None:
+    """Writes the folder.
+
+    Attributes:
+        tables, figures: all of them by name, once the run has finished.
+    """
+
+    def __init__(self, study: Study, quiet: bool = False) -> None:
+        self.quiet = quiet
+        self.tables: Tables = {}
+        self.figures: dict[str, Any] = {}
         self.study, self.plan, self.folder = study, study.plan, study.plan.folder
         self.direct: dict[str, Tables] = defaultdict(dict)
         self.trained: list[Row] = []
@@ -55,13 +67,16 @@ class Outputs:
             "matrices.npy",
             *figures,
         ]
-        records = read_records(self.folder, wanted, plan.main, outputs)
+        records = read_records(self.folder, wanted, plan.main, outputs, difference)
+        for name, record in records.items():
+            warn_of_corrections(name, record)
         write_records(self.folder, plan.main, records)
         versions = {name: importlib.metadata.version(name) for name in PACKAGES}
         description = {
             "versions": {"torchlink": __version__, "python": platform.python_version(), **versions},
             "seed": plan.config["seed"],
             "device": str(workers.device),
+            "float32_products": "full precision, no TF32",
             "workers": workers.processes,
             "results": plan.main,
             "swept": plan.swept,
@@ -102,7 +117,7 @@ class Outputs:
         return tables
 
     def finish(self, records: dict[str, Record]) -> None:
-        plan, console = self.plan, Console(markup=False, highlight=False)
+        plan, console = self.plan, Console(markup=False, highlight=False, quiet=self.quiet)
         tables = self.save(records)
         if self.trained:
             tables["training"] = self.trained
@@ -117,8 +132,11 @@ class Outputs:
             write_rows(self.folder / "gains.csv", tables["gains"])
         axes = [axis for axis in AXES if any(curve.axis == axis for curve in plan.curves)]
         for table, rows in tables.items():
-            print_table(console, table, rows, ["figure", *plan.swept, *axes])
-        save_figures(plan.figures, tables, plan.swept, self.reference, self.folder, console)
+            print_table(console, table, list(map(as_printed, rows)), ["figure", *plan.swept, *axes])
+        self.tables = {table: rows for table, rows in tables.items() if rows}
+        self.figures = save_figures(
+            plan.figures, tables, plan.swept, self.reference, self.folder, console
+        )
 
     def _rows(self, series: Series, record: Record, point: str) -> list[Row]:
         counts, key = record.points[point], (series.curve.key, point)
@@ -139,7 +157,9 @@ def save_figures(
     reference: list[Row],
     folder: Path,
     console: Console,
-) -> None:
+) -> dict[str, Any]:
+    """Draw and save the figures that have rows, and return them by name."""
+    figures = {}
     console.print(f"saved in {folder}", soft_wrap=True)
     names = list(dict.fromkeys(row["curve"] for row in reference))
     for name, spec in specs.items():
@@ -149,5 +169,7 @@ def save_figures(
         shown = dataclasses.replace(spec, curves=spec.curves and spec.curves + names, groups=groups)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Data has no positive values")
-            save_figure(draw_figure(tables[spec.data] + reference, shown, swept), folder, name)
+            figures[name] = draw_figure(tables[spec.data] + reference, shown, swept)
+            save_figure(figures[name], folder, name)
         console.print(f"figure {folder / name}.png (and .pdf)", soft_wrap=True)
+    return figures

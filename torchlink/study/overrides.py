@@ -2,14 +2,17 @@
 
 import copy
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from omegaconf import OmegaConf
 
 from torchlink._checks import require, suggest
 from torchlink.study.catalogue import GROUPS, Catalogue, Config
-from torchlink.study.instantiate import accepts, locate
+from torchlink.study.instantiate import locate, own_keys
+
+# Keys that released options have gained. A user's class that replaces one never asked for them.
+ADDED_KEYS = {"detector": {"solver"}, "pilots": {"values"}, "code": {"schedule"}}
 
 
 @dataclass
@@ -18,18 +21,18 @@ class Variant:
 
     Attributes:
         given: the dotted keys set on the command line.
+        pinned: values that replace the defaults, so that a stored run goes on as it began.
     """
 
     config: Config
     choices: dict[str, str]
     catalogue: Catalogue
     given: frozenset[str]
+    pinned: Config = field(default_factory=dict)
 
     def changed(self, overrides: Config) -> "Variant":
         """A group's override is an option's name, keys to set, or ``{use: option, key: value}``."""
-        variant = Variant(
-            copy.deepcopy(self.config), dict(self.choices), self.catalogue, self.given
-        )
+        variant = replace(self, config=copy.deepcopy(self.config), choices=dict(self.choices))
         for dotted, value in overrides.items():
             key, *inner = str(dotted).split(".")
             for name in reversed(inner):
@@ -47,10 +50,24 @@ class Variant:
         for group in GROUPS:
             default, own = self._default(group), config[group]
             if own.get("_target_") not in (None, default.get("_target_")):
-                # A user's class need not take the keys of the option that it replaces.
-                target, keep = locate(group, own["_target_"]), {"_target_", *self._altered(group)}
-                config[group] = {k: v for k, v in own.items() if k in keep or accepts(target, k)}
+                altered = {*self._altered(group)}
+                config[group] = own_keys(group, own, altered)
+                for key in ADDED_KEYS.get(group, set()) - altered:
+                    if not _inherits(group, own["_target_"], default.get("_target_")):
+                        config[group].pop(key, None)
+        for group, values in self.pinned_values(config).items():
+            config[group] |= values
         return config
+
+    def pinned_values(self, config: Config) -> dict[str, Config]:
+        """By group: those that ``config`` has a key for, and that the user has left alone."""
+        values: dict[str, Config] = {}
+        for dotted, value in self.pinned.items():
+            group, key = dotted.split(".")
+            free = self.catalogue.is_shipped() or key not in self._altered(group)
+            if free and key in config[group]:
+                values.setdefault(group, {})[key] = value
+        return values
 
     def _switch(self, group: str, option: str) -> None:
         """Values that the experiment or the command line set carry over, where the key exists."""
@@ -71,6 +88,13 @@ class Variant:
             for key, value in self.config[group].items()
             if key not in default or default[key] != value or f"{group}.{key}" in self.given
         }
+
+
+def _inherits(group: str, name: str, replaced: str | None) -> bool:
+    if name.startswith("torchlink."):
+        return True
+    own, base = locate(group, name), replaced and locate(group, replaced)
+    return isinstance(own, type) and isinstance(base, type) and issubclass(own, base)
 
 
 def merged(old: Any, new: Any) -> Any:

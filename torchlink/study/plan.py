@@ -1,18 +1,24 @@
 """From a composed config to the list of everything that a run will measure."""
 
+import contextlib
 import itertools
 import math
 import re
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from omegaconf import OmegaConf
 
 from torchlink._checks import require, require_choice, require_range, suggest
+from torchlink.link import Link
 from torchlink.reporting.figure import DEFAULT_AXES, FigureSpec
 from torchlink.study.catalogue import BUDGETS, CONFIG_DIR, GROUPS, Catalogue, Config, read_yaml
+from torchlink.study.identity import former_methods
 from torchlink.study.instantiate import call, checked
+from torchlink.study.links import takes
+from torchlink.study.naming import amended, changes_of, name_of, with_changes
 from torchlink.study.overrides import Variant, flattened
 
 TASKS = {
@@ -42,6 +48,7 @@ class Curve:
     config: Config
     variant: Variant
     optional: bool = False  # an overlay, dropped where its theory does not hold
+    link: Link | None = None  # built in Python, in place of the config's
 
     @property
     def key(self) -> str:
@@ -89,28 +96,45 @@ class Plan:
         return ["ber"] if curve.config["theory"] else list(dict.fromkeys(own))
 
 
-def make_plan(raw: Any, catalogue: Catalogue, arguments: list[str], folder: Path) -> Plan:
+def make_plan(
+    raw: Any,
+    catalogue: Catalogue,
+    arguments: list[str],
+    folder: Path,
+    links: Mapping[str, Link] | None = None,
+) -> Plan:
+    """The plan of a composed config; ``links`` are those of its curves, if they are built."""
     given = frozenset(argument.partition("=")[0].lstrip("+~") for argument in arguments)
     _check_keys(raw)
     _choose_axis(raw, given)
     choices = {group: catalogue.choices[group] for group in GROUPS}
-    base = Variant({k: v for k, v in raw.items() if k not in RUN_KEYS}, choices, catalogue, given)
+    former = former_methods(folder)
+    pinned = {k: v for k, v in former.items() if not any(each.endswith(k) for each in given)}
+    settings = {key: value for key, value in raw.items() if key not in RUN_KEYS}
+    base = Variant(settings, choices, catalogue, given, pinned)
     outer = {key: value for key, value in raw.items() if key != "curves"}
     config: Any = OmegaConf.to_container(OmegaConf.create(outer), resolve=True)
     config |= {"curves": raw["curves"], "output_dir": str(folder)}
+    for group, values in base.pinned_values(config).items():
+        config[group] |= values
     definitions = _definitions(config, catalogue)
-    curves, unswept = [], {}
+    curves, unswept, variants = [], {}, {}
     for name, overrides in definitions.items():
-        try:
-            variant = _command_line_wins(base.changed(overrides), base)
-            unswept[name] = Curve(name, {}, variant.resolved(), variant)
+        with _naming(name if config["curves"] else None):
+            variants[name] = _command_line_wins(base.changed(overrides), base)
+    if catalogue.choices.get("experiment") is not None:
+        _keep_labels_true(config, base, variants)
+    for name, overrides in definitions.items():
+        with _naming(name if config["curves"] else None):
+            variant = variants[name]
+            unswept[name] = Curve(
+                name, {}, variant.resolved(), variant, link=(links or {}).get(name)
+            )
             require(
                 "spreading" in variant.config["mapper"] or "spreading" not in overrides,
                 NO_SPREADING,
             )
             curves += _sweep(unswept[name], base)
-        except ValueError as error:
-            raise ValueError(f"curve {name}: {error}" if config["curves"] else error) from error
     _check_reach(base, curves)
     main = TASKS[config["task"]]
     figures = _figures(config, main, curves)
@@ -134,7 +158,7 @@ def points_of(curve: Curve) -> list[float]:
     points = checked(key, value if isinstance(value, list) else [value], list[float])
     require_range(f"the number of points in {key}", len(points), 1, MAX_POINTS)
     for point in points:
-        require_range(key, point, -200, 200)
+        require_range(key, point, -300, 300)
     return sorted(set(points))
 
 
@@ -161,8 +185,36 @@ def _choose_axis(raw: Config, given: frozenset[str]) -> None:
 
 def _definitions(config: Config, catalogue: Catalogue) -> dict[str, Config]:
     curves = checked("curves", config["curves"] or {}, dict[str, dict[str, Any] | None])
-    single = "_".join(catalogue.choices[group] for group in ("mapper", "waveform", "detector"))
-    return {name: overrides or {} for name, overrides in curves.items()} or {single: {}}
+    named = {name: overrides or {} for name, overrides in curves.items()}
+    return named or {name_of(config, catalogue): {}}
+
+
+@contextlib.contextmanager
+def _naming(curve: str | None) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"curve {curve}: {error}" if curve else error) from error
+
+
+def _keep_labels_true(config: Config, base: Variant, variants: dict[str, Variant]) -> None:
+    """An experiment's labels and titles describe its own links, not the overridden ones."""
+    curves = config["curves"] = {
+        name: dict(own or {}) for name, own in (config["curves"] or {}).items()
+    }
+    changes = changes_of(base, variants, curves)
+    first, *others = changes.values()
+    common = {key: value for key, value in first.items() if all(key in each for each in others)}
+    for name, variant in variants.items():
+        label = str(variant.config["label"] or (name if curves else ""))
+        if label and not base.given & {"label", f"curves.{name}.label"}:
+            true = amended(label, changes[name], common if others else {}, base.catalogue)
+            if true != label:
+                variant.config["label"] = curves.get(name, config)["label"] = true
+    for name, figure in (config["figures"] or {}).items():
+        titled = isinstance(figure, dict) and figure.get("title")
+        if titled and f"figures.{name}.title" not in base.given:
+            figure["title"] = with_changes(figure["title"], common)
 
 
 def _command_line_wins(variant: Variant, base: Variant) -> Variant:
@@ -202,6 +254,9 @@ def _check_reach(base: Variant, curves: list[Curve]) -> None:
         spreads = [c for c in curves if "spreading" in c.config["mapper"]]
         users = spreads if key.startswith("spreading") else curves
         require(bool(users), NO_SPREADING)
+        if (part := key.partition(".")[0]) in ("detector", "csi"):
+            users = [curve for curve in users if takes(curve.config, part)]
+            require(bool(users), f"{key} has no effect beside receiver._target_: leave it out")
         used = (dict(flattened(c.variant.config)) | c.variant.choices for c in users)
         require(
             any(key in values and values[key] == wanted[key] for values in used),
@@ -248,7 +303,7 @@ def _overlays(config: Config, curves: list[Curve], figures: dict[str, FigureSpec
             label = f"{curve.config['label'] or curve.name}, {theory.replace('_', ' ')}"
             changed = curve.config | {"theory": theory, "label": label}
             if not curve.config["theory"]:
-                overlays.append(Curve(name, curve.swept, changed, curve.variant, optional=True))
+                overlays.append(replace(curve, name=name, config=changed, optional=True))
             for spec in figures.values():
                 for names in (spec.curves or [], *(spec.groups or {}).values()):
                     if curve.name in names and name not in names:

@@ -1,6 +1,7 @@
 """A plan with its links built and checked, before anything long begins."""
 
 import contextlib
+import copy
 import json
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,8 +12,10 @@ import torch
 from torchlink._checks import require, require_choice, suggest
 from torchlink.link import Link
 from torchlink.reporting.figure import FigureSpec
+from torchlink.simulation.identity import describe_link
+from torchlink.study.identity import identity_of
 from torchlink.study.instantiate import call
-from torchlink.study.links import build_link, identity_of
+from torchlink.study.links import build_link
 from torchlink.study.overrides import flattened
 from torchlink.study.plan import Curve, Plan
 from torchlink.study.series import Series
@@ -65,6 +68,8 @@ class Study:
                 with self.naming(curve.key):
                     series = Series(curve, self.task, self.plan.tables(curve), self.device)
                     self._assign_training(series)
+                    if series.trained_as is None:
+                        series.audit()
                 self.series.append(series)
             except ValueError as error:
                 if not curve.optional:
@@ -80,7 +85,7 @@ class Study:
         loaded = any(
             key.rpartition(".")[2] == "weights" and v for key, v in series.identity.items()
         )
-        trains = self.task == "train" and bool([*series.link.parameters()]) and not loaded
+        trains = self.task == "train" and _has_parameters(series.link) and not loaded
         if name is None and not trains:
             return
         require(not curve.optional, "a trained link has no overlay: add a curve with weights_from")
@@ -101,9 +106,14 @@ class Study:
     def _training(self, curve: Curve) -> Training:
         values = dict(curve.config["train"])
         config = curve.variant.changed(values.pop("link") or {}).resolved()
-        link, recipe = build_link(config, self.device).train(), call("train", Recipe, values)
-        recipe.check(link)
-        identity = {"train": {**values, "link": identity_of(config, self.device)}}
+        if curve.link is None:
+            link, own = build_link(config, self.device), identity_of(config, self.device)
+        else:
+            link = copy.deepcopy(curve.link).to(self.device)
+            own = describe_link(link, trainable_values=False)
+        recipe = call("train", Recipe, values)
+        recipe.check(link.train())
+        identity = {"train": {**values, "link": own}}
         return Training(link, recipe, int(config["seed"]), dict(flattened(identity)))
 
     def _check_sweeps(self) -> None:
@@ -132,6 +142,10 @@ class Study:
             require(
                 column in columns, f"figures.{name}: no column {column}; {suggest(column, columns)}"
             )
+
+
+def _has_parameters(link: Link) -> bool:
+    return any(parameter.requires_grad for parameter in link.parameters())
 
 
 def _shapes(link: Link) -> dict[str, torch.Size]:

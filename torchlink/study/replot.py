@@ -15,7 +15,7 @@ from torchlink.study.instantiate import call, checked
 from torchlink.study.outputs import Tables, save_figures, table_file
 
 
-def replot(config: Any, folder: Path) -> None:
+def replot(config: Any, folder: Path, quiet: bool = False) -> tuple[Tables, dict[str, Any]]:
     """One run gets its own figures again. Several share one figure of their main table."""
     names = checked("runs", config["runs"], str | list[str])
     runs = [Path(name).expanduser() for name in ([names] if isinstance(names, str) else names)]
@@ -60,6 +60,6 @@ def replot(config: Any, folder: Path) -> None:
     reference = read_reference(str(path), list(specs.values())) if path else []
     swept = list(dict.fromkeys(key for each in descriptions for key in each["swept"]))
     with claim(folder):
-        save_figures(
-            specs, tables, swept, reference, folder, Console(markup=False, highlight=False)
-        )
+        console = Console(markup=False, highlight=False, quiet=quiet)
+        figures = save_figures(specs, tables, swept, reference, folder, console)
+    return {main: tables[main], **tables}, figures

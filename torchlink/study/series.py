@@ -1,18 +1,21 @@
 """One curve with its link built: what to measure on it, and the rows that gives."""
 
-from typing import Any
+import copy
 
 import torch
 
 from torchlink._checks import require, require_choice
+from torchlink._precision import strict_float32
+from torchlink.audit import check_measurable
 from torchlink.simulation.errors import ErrorMeter, signal_to_noise, snr_of_ebn0
+from torchlink.simulation.identity import describe_link
 from torchlink.simulation.monte_carlo import Meter, Row, Stop
 from torchlink.simulation.peaks import PeakMeter
 from torchlink.simulation.probes import PROBES
-from torchlink.simulation.statistics import Counts
 from torchlink.simulation.theory import closed_form_ber, matched_filter_decisions, union_bound_ber
+from torchlink.study.identity import MEASURING_KEYS, identity_of
 from torchlink.study.instantiate import call, checked
-from torchlink.study.links import build_link, identity_of
+from torchlink.study.links import build_link
 from torchlink.study.plan import THEORIES, Curve, points_of
 from torchlink.training.selection import Pick
 
@@ -23,7 +26,9 @@ TRANSMITTER_TASKS = ("papr", "complexity", "efficiency")
 IDLE_RECEIVER = {
     "channel": {"_target_": "torchlink.AWGN"},
     "detector": {"_target_": "torchlink.OneTap"},
+    "receiver": {"_target_": None},
     "shared_channel": True,
+    "turbo": 0,
 }
 
 
@@ -47,8 +52,12 @@ class Series:
         # The weights of a whole link include its detector's, and ranking may need the channel.
         if {task, *tables} <= {*TRANSMITTER_TASKS} and not (self.pick or config["weights"]):
             config = config | IDLE_RECEIVER
-        self.link = build_link(config, device)
-        self.identity: dict[str, Any] = identity_of(config, device)
+        if curve.link is None:
+            self.link, self.identity = build_link(config, device), identity_of(config, device)
+        else:
+            self.link = copy.deepcopy(curve.link).to(device).eval()
+            self.identity = describe_link(self.link, trainable_values=task != "train")
+            self.identity |= {key: config[key] for key in MEASURING_KEYS}
         self.trained_as: str | None = None
         shift = snr_of_ebn0(self.link, 0.0) if curve.axis == "ebn0_db" else 0.0
         self.snr_db = [round(point + shift, 9) + 0.0 for point in points_of(curve)]
@@ -68,6 +77,7 @@ class Series:
         return PeakMeter(self.link, oversampling, prefix, self.seed)
 
     @torch.inference_mode()
+    @strict_float32()
     def direct_rows(self, table: str) -> list[Row]:
         """The rows that need no Monte Carlo loop."""
         link, formula = self.link, FORMULAS.get(self.theory)
@@ -89,9 +99,12 @@ class Series:
         """The columns of its simulated error rates, if it has any."""
         if not self._counts_errors:
             return []
-        meter = self._error_meter(0.0)
-        [row] = self.labelled(meter.rows(Counts(1, 0.0, meter.no_errors()), self.stop))
-        return list(row)
+        return list(self.labelled([self._error_meter(0.0).blank_row()])[0])
+
+    def audit(self) -> None:
+        """Once the link has its final weights."""
+        if "ber" in self.tables:
+            check_measurable(self.link)
 
     @property
     def _counts_errors(self) -> bool:

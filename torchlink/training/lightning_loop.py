@@ -4,6 +4,7 @@ import contextlib
 import io
 import logging
 import math
+import tempfile
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -18,11 +19,12 @@ from lightning.pytorch.strategies import DDPStrategy
 from torch import Tensor
 
 from torchlink._files import write_atomically
+from torchlink.audit import check_power
 from torchlink.link import Link
 from torchlink.simulation.monte_carlo import Row
 from torchlink.simulation.tables import write_rows
 from torchlink.simulation.workers import FabricWorkers, Workers
-from torchlink.training.recipe import Recipe
+from torchlink.training.recipe import Recipe, undisturbed
 from torchlink.weights import load_weights, save_weights
 
 
@@ -33,26 +35,39 @@ class LinkModule(LightningModule):
     """
 
     def __init__(
-        self, link: Link, recipe: Recipe, folder: Path, seed: int, report: Callable[[int], None]
+        self,
+        link: Link,
+        recipe: Recipe,
+        folder: Path,
+        seed: int,
+        report: Callable[[int], None],
+        identity: dict[str, Any] | None = None,
     ) -> None:
         super().__init__()
         self.link, self.recipe, self.folder = link, recipe, folder
-        self.seed, self.report = seed, report
+        self.seed, self.report, self.identity = seed, report, identity
         self.history: list[Row] = []
         self.training_losses: list[Tensor] = []
         self.validation_losses: list[Tensor] = []
 
     def training_step(self, *_: Any) -> Tensor:
         names = self.seed, "train", self.global_rank, self.global_step
-        loss = self._loss(*names)
+        loss = self._finite(self.recipe.loss_on(self.link, *names))
         self.training_losses.append(loss.detach())
         return loss
 
     def validation_step(self, batch: int) -> None:
-        self.validation_losses.append(self._loss(self.seed, "validate", batch))
+        loss = self.recipe.validation_loss(self.link, self.seed, batch)
+        self.validation_losses.append(self._finite(loss))
 
     def on_train_batch_end(self, *_: Any) -> None:
         self.report(self.global_step)
+
+    def on_validation_model_eval(self) -> None:
+        # A loss falls when the power rises, so an optimiser finds any way to raise it.
+        with undisturbed(self.link):
+            check_power(self.link)
+        super().on_validation_model_eval()
 
     def on_validation_epoch_end(self) -> None:
         validation = float(torch.stack(self.validation_losses).mean())
@@ -73,14 +88,12 @@ class LinkModule(LightningModule):
         return [optimiser], [{"scheduler": schedule, "interval": "step"}]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["history"] = self.history
+        checkpoint.update(history=self.history, identity=self.identity)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.history = checkpoint["history"]
 
-    def _loss(self, *names: int | str) -> Tensor:
-        batch = self.recipe.sample(self.link, self.recipe.frames, *names)
-        loss = self.recipe.objective(self.link, *batch)
+    def _finite(self, loss: Tensor) -> Tensor:
         if not torch.isfinite(loss):
             raise FloatingPointError(
                 f"the loss is NaN or Inf at step {self.global_step}; lower train.learning_rate"
@@ -97,6 +110,16 @@ class _AtomicCheckpoints(TorchCheckpointIO):
         buffer = io.BytesIO()
         torch.save(checkpoint, buffer)
         write_atomically(Path(path), buffer.getvalue())
+
+
+class _LastCheckpoint(ModelCheckpoint):
+    """Remembers no path, so that the folder can move, and a copy never touches the original."""
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        pass
 
 
 class _Steps:
@@ -118,17 +141,24 @@ def fit(
     seed: int,
     workers: Workers,
     report: Callable[[int], None],
+    identity: dict[str, Any] | None = None,
 ) -> list[Row]:
+    """Train, going on from the folder's checkpoint; the caller knows that it is this link's."""
     folder.mkdir(parents=True, exist_ok=True)
-    module = LinkModule(link, recipe, folder, seed, report)
+    module = LinkModule(link, recipe, folder, seed, report, identity)
+    modes = {layer: layer.training for layer in link.modules()}
+    if not link.training:
+        link.train()  # Lightning would leave dropout and batch statistics switched off
     steps, last = _Steps(module), folder / "last.ckpt"
-    validation = range(math.ceil(recipe.validation_frames / recipe.frames))
-    with _quiet():
+    validation = recipe.validation_batches
+    # Under Slurm, Lightning resumes from any hpc_ckpt_* in its root, so that root is empty.
+    with _quiet(), tempfile.TemporaryDirectory() as root:
         trainer = Trainer(
+            default_root_dir=root,
             max_epochs=math.ceil(recipe.steps / steps.period),
             precision="64-true" if link.anchor.dtype == torch.float64 else "32-true",
             gradient_clip_val=recipe.clip_norm,
-            callbacks=ModelCheckpoint(
+            callbacks=_LastCheckpoint(
                 folder, "last", save_on_train_epoch_end=True, enable_version_counter=False
             ),
             logger=False,
@@ -143,6 +173,9 @@ def fit(
             trainer.fit(module, steps, validation, ckpt_path=resume, weights_only=True)
         except SystemExit:  # Lightning's answer to Ctrl-C
             raise KeyboardInterrupt from None
+        finally:
+            for layer, mode in modes.items():
+                layer.training = mode
     workers.share(None)  # rank 0 has written the weights
     load_weights(link.to(workers.device), folder / "weights.pt")
     return module.history

@@ -60,9 +60,11 @@ class LinearStage(NamedTuple):
     def of(cls, link: Link, draw: Draw, noise_var: Tensor | float) -> "LinearStage":
         mapper, n = link.mapper, link.mapper.group_size
         received, operator, noise_var, _ = link.observe(draw, noise_var)
-        estimate, variance = lmmse(
-            received, operator, per_frame(noise_var, received), mapper, n > 1
-        )
+        noise_var, masked = per_frame(noise_var, received), link.layout.masked
+        covariance = n > 1 and masked is None
+        estimate, variance = lmmse(received, operator, noise_var, link.layout.prior, covariance)
+        if masked is not None:
+            estimate, variance = masked.gather(estimate, variance)
         groups = mapper.group(estimate)
         if variance.is_complex():
             variance = variance.expand(*groups.shape, n).reshape(-1, n, n)

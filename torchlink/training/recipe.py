@@ -1,17 +1,18 @@
 """How a link is trained."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 
 import torch
 from torch import Tensor
 
 from torchlink._checks import require, require_choice, require_range
-from torchlink._streams import stream
+from torchlink._moved import names_moved_from
+from torchlink._settings import is_built_in
+from torchlink._streams import global_seed, stream
+from torchlink.audit import check_power
 from torchlink.link import Draw, Link
-from torchlink.simulation.monte_carlo import Row
-from torchlink.simulation.workers import Workers
 from torchlink.training.losses import LOSSES
 
 
@@ -45,7 +46,7 @@ class Recipe:
         require(any(self.loss.values()), "loss has no weight but 0: set loss.cross_entropy=1")
         for name, ends in (("snr_db", self.snr_db), ("ebn0_db", self.ebn0_db)):
             require(
-                ends is None or (len(ends) == 2 and -200 <= ends[0] <= ends[1] <= 200),
+                ends is None or (len(ends) == 2 and -300 <= ends[0] <= ends[1] <= 300),
                 f"{name}={ends} must be [low, high]",
             )
         for name in ("steps", "frames", "validations", "validation_frames"):
@@ -65,6 +66,19 @@ class Recipe:
         terms = [w * LOSSES[name](link, draw, noise_var) for name, w in self.loss.items() if w]
         return torch.stack(terms).sum()
 
+    @property
+    def validation_batches(self) -> range:
+        return range(-(-self.validation_frames // self.frames))
+
+    def validation_loss(self, link: Link, seed: int, batch: int) -> Tensor:
+        """On one batch of the fixed validation set."""
+        return self.loss_on(link, seed, "validate", batch)
+
+    def loss_on(self, link: Link, *seed: int | str) -> Tensor:
+        """On the batch of this name, which also seeds what users' layers draw."""
+        with global_seed(*seed, device=link.anchor.device):
+            return self.objective(link, *self.sample(link, self.frames, *seed))
+
     def check(self, link: Link) -> None:
         """Refuse a link with nothing to train, or with a parameter that the loss cannot move."""
         parameters = {name: value for name, value in link.named_parameters() if value.requires_grad}
@@ -73,31 +87,32 @@ class Recipe:
             "nothing to train: use detector=unrolled, spreading=learned, mapper.trainable=true "
             "or slm.trainable=true",
         )
-        loss = self.objective(link, *self.sample(link, 1, "check"))
-        reached: Sequence[Tensor | None] = [None] * len(parameters)
-        if loss.requires_grad:
-            reached = torch.autograd.grad(loss, list(parameters.values()), allow_unused=True)
+        with undisturbed(link), global_seed("check", device=link.anchor.device):
+            check_power(link)
+            loss = self.objective(link, *self.sample(link, min(self.frames, 2), "check"))
+            reached: Sequence[Tensor | None] = [None] * len(parameters)
+            if loss.requires_grad:
+                reached = torch.autograd.grad(loss, list(parameters.values()), allow_unused=True)
         for name, gradient in zip(parameters, reached, strict=True):
             require(
                 gradient is not None, f"train.loss does not depend on {name}: add cross_entropy"
             )
 
 
-def train(
-    link: Link,
-    recipe: Recipe,
-    folder: str | Path,
-    *,
-    seed: int = 0,
-    workers: Workers | None = None,
-    report: Callable[[int], None] = lambda step: None,
-) -> list[Row]:
-    """Train ``link`` in place, leave it at its best weights, and return the log.
+@contextlib.contextmanager
+def undisturbed(link: Link) -> Iterator[None]:
+    """Undo what a trial run in training mode does to running statistics."""
+    saved = [
+        (buffer, buffer.clone())
+        for layer in link.modules()
+        if not is_built_in(layer)
+        for buffer in layer.buffers(recurse=False)
+    ]
+    try:
+        yield
+    finally:
+        for buffer, values in saved:
+            buffer.data.copy_(values)
 
-    ``folder`` receives ``weights.pt`` (the best so far), ``training.csv`` and ``last.ckpt``, from
-    which a second call goes on. ``report`` is told the number of each finished step.
-    """
-    from torchlink.training.lightning_loop import fit
 
-    recipe.check(link)
-    return fit(link, recipe, Path(folder), seed, workers or Workers(link.anchor.device), report)
+__getattr__ = names_moved_from(__name__)

@@ -7,6 +7,7 @@ from typing import Literal
 import torch
 
 from torchlink._checks import require, require_choice, require_range
+from torchlink._precision import strict_float32
 from torchlink.frontend import papr_db
 from torchlink.link import Link
 from torchlink.mapping import GramSchmidt, IndexMapper, union_bound
@@ -55,6 +56,7 @@ class Pick:
         return ranking[0 if self.rank == "best" else len(ranking) // 2]
 
     @torch.no_grad()
+    @strict_float32()
     def ranking(self, link: Link, seed: int) -> list[int]:
         """The seeds, best first."""
         link = copy.deepcopy(link)

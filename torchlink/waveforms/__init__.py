@@ -7,7 +7,7 @@ from torchlink.waveforms.ifdm import IFDM
 from torchlink.waveforms.ofdm import OFDM
 from torchlink.waveforms.otfs import OTFS
 from torchlink.waveforms.otsm import OTSM
-from torchlink.waveforms.pilots import PilotCodes, Pilots
+from torchlink.waveforms.pilots import PilotCodes, PilotPattern, Pilots
 from torchlink.waveforms.sc_fdma import SCFDMA
 from torchlink.waveforms.wht_ofdm import WHTOFDM
 from torchlink.waveforms.whtdm import WHTDM
@@ -23,6 +23,7 @@ __all__ = [
     "WHTOFDM",
     "Grid",
     "PilotCodes",
+    "PilotPattern",
     "Pilots",
     "Waveform",
 ]

@@ -34,6 +34,7 @@ class AFDM(Waveform):
         require(size % 2 == 0, f"size={size}: the prefix of AFDM is built for an even size")
         require_range("alpha", alpha, 0, size)
         c2 = 1 / (2 * math.pi * size) if c2 is None else c2
+        self.max_doppler_hz = (alpha + 0.5) * spacing_khz * 1e3
         self.transform = DAFT((2 * alpha + 1) / (2 * size), c2)
 
     def modulate(self, symbols: Tensor) -> Tensor:

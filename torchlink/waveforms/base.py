@@ -1,14 +1,17 @@
 """The waveform interface."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchlink._checks import MAX_DENSE, require
+from torchlink._precision import strict_float32
 from torchlink._streams import stream
-from torchlink._tensors import Layer, abs2, complex_normal, from_pairs, is_plain, linear, pairs
+from torchlink._tensors import Layer, abs2, from_pairs, has_values, is_plain, linear, pairs, product
 from torchlink.transforms.fourier import dft, idft
 from torchlink.waveforms.grid import Grid
 from torchlink.waveforms.operations import Operations
@@ -32,12 +35,15 @@ class Waveform(Layer, ABC):
             which symbol (b, n) is spread with equal power over sample n of all blocks.
         per_bin: every symbol has one DFT bin to itself, as in OFDM.
         users_share_bins: some DFT bin carries more than one user.
+        max_doppler_hz: the largest Doppler shift that the waveform is tuned for.
     """
 
     users = 1
     spans_blocks = False
     per_bin = False
     users_share_bins = False
+    max_doppler_hz = math.inf
+    _fixed: tuple[str, ...] = ("size", "cp", "blocks", "symbols", "users", "grid")
 
     def __init__(
         self, size: int = 64, cp: int = 32, blocks: int = 16, spacing_khz: float = 120.0
@@ -77,7 +83,7 @@ class Waveform(Layer, ABC):
             return per_bin.mean((-2, -1), keepdim=True)
         if per_bin.shape[-1] == 1 or self.size > MAX_DENSE:
             return per_bin.mean(-1, keepdim=True)
-        return per_bin @ self._table(abs2, per_bin).T
+        return product(per_bin, self._table(abs2, per_bin).T)
 
     def bin_average(self, per_symbol: Tensor) -> Tensor:
         """The power in each bin of independent symbols with the powers ``per_symbol``."""
@@ -85,7 +91,7 @@ class Waveform(Layer, ABC):
             return per_symbol.mean((-2, -1), keepdim=True)
         if per_symbol.shape[-1] == 1 or self.size > MAX_DENSE:
             return per_symbol.mean(-1, keepdim=True)
-        return per_symbol @ self._table(abs2, per_symbol)
+        return product(per_symbol, self._table(abs2, per_symbol))
 
     def operations(self) -> Operations:
         """What modulating one frame costs."""
@@ -94,11 +100,15 @@ class Waveform(Layer, ABC):
     def check(self) -> None:
         """Refuse a map that breaks what the detectors assume, since their numbers would mislead."""
         name, like = type(self).__name__, self.anchor
-        if like.device.type != "cpu" or not is_plain(like):
+        if not has_values(like):
             return
-        x = complex_normal((self.blocks, self.symbols), like, stream("check"))
-        y = complex_normal((self.blocks, self.size), like, stream("check", "samples"))
-        with torch.no_grad():
+        x, y = (
+            torch.randn(self.blocks, width, dtype=torch.cfloat, generator=stream("check", part)).to(
+                like.device, like.dtype.to_complex()
+            )
+            for part, width in enumerate((self.symbols, self.size))
+        )
+        with torch.no_grad(), strict_float32(), torch.autocast(like.device.type, enabled=False):
             samples = self.modulate(x)
             require(samples.shape == y.shape, f"{name}.modulate must give [..., blocks, size]")
             mismatch = (samples * y.conj()).sum() - (x * self.demodulate(y).conj()).sum()
@@ -116,6 +126,10 @@ class Waveform(Layer, ABC):
             require(
                 holds, f"{name} must treat each block by itself, or be a Zak form (spans_blocks)"
             )
+
+    def _change(self, name: str, value: Any) -> None:
+        super()._change(name, value)
+        self._tables.clear()
 
     @property
     def _is_fixed(self) -> bool:
@@ -136,7 +150,9 @@ class Waveform(Layer, ABC):
         key = derive.__name__, like.device, like.dtype.to_real()
         if key in self._tables and is_plain(like):
             return self._tables[key]
-        with torch.inference_mode(False):
+        # A table that is kept must not depend on the modes of the call that happened to make it.
+        exact = torch.autocast("cpu" if like.is_meta else like.device.type, enabled=False)
+        with torch.inference_mode(False), exact:
             identity = torch.eye(self.symbols, dtype=key[2].to_complex(), device=like.device)
             table = derive(dft(self.modulate(identity.unsqueeze(-2))).squeeze(-2)).contiguous()
         if is_plain(like) and self._is_fixed:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchlink._checks import require, require_range
+from torchlink._checks import require, require_range, warn
 
 MAX_FRAME_SAMPLES = 2**20
 
@@ -24,6 +24,8 @@ class Grid:
         require_range("cp", self.cp, 0, 65536)
         require_range("blocks", self.blocks, 1, 4096)
         require_range("spacing_khz", self.spacing_khz, 1e-6, 1e9)
+        if self.spacing_khz >= 5000:
+            warn(f"spacing_khz={self.spacing_khz:g} is in kilohertz: write 15 for 15,000 Hz")
         require(
             self.samples <= MAX_FRAME_SAMPLES,
             f"size, cp and blocks give {self.samples} samples a frame (limit 2^20): "

@@ -1,57 +1,124 @@
-"""Comb pilots for OFDM, plain or carrying index bits."""
+"""The interface of pilots, and comb pilots for OFDM, plain or carrying index bits."""
+
+from abc import ABC, abstractmethod
+from typing import Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchlink._bits import to_labels
-from torchlink._checks import MAX_DENSE, require, require_power_of_two, require_range
-from torchlink._tensors import Layer, lookup, put
+from torchlink._checks import (
+    MAX_DENSE,
+    require,
+    require_choice,
+    require_power_of_two,
+    require_range,
+)
+from torchlink._streams import fixed_rng
+from torchlink._tensors import Layer, from_pairs, lookup, pairs, put
 from torchlink.transforms.hadamard import sylvester
 from torchlink.waveforms.base import Waveform
 from torchlink.waveforms.placement import Placement
 
 
-class Pilots(Layer):
-    """Pilots of value +1 on the carriers ``offset::spacing`` of every block.
+class PilotPattern(Layer, ABC):
+    """Known symbols among a waveform's own. With the data, a frame keeps its mean power of 1.
+
+    Attributes:
+        mask, data_mask: NumPy booleans ``[blocks, symbols]``: where pilots are, and where data
+            are. A symbol may be in both, or in neither.
+        data_power: of each data symbol.
+        bits: index bits that the pilots carry in a block.
+        peaky: whether they add up to high peaks in time.
+    """
+
+    mask: np.ndarray
+    data_mask: np.ndarray
+    data_power = 1.0
+    bits = 0
+    peaky = False
+    _fixed: tuple[str, ...] = ("spacing", "count", "size", "values", "bits", "data_power")
+
+    @abstractmethod
+    def forward(self, bits: Tensor) -> Tensor:
+        """The pilots without data, ``[..., blocks, symbols]``, for ``[..., blocks, bits]``."""
+
+    @property
+    def placement(self) -> Placement | None:
+        """Of the data, if a detector can leave the pilots' symbols out of every block."""
+        return None
+
+
+def random_qpsk(count: int, seed: int) -> np.ndarray:
+    return np.exp(0.5j * np.pi * (fixed_rng(seed, "pilots").randint(4, size=count) + 0.5))
+
+
+class Pilots(PilotPattern):
+    """Pilots on the carriers ``offset::spacing`` of every OFDM block.
+
+    Args:
+        waveform: an :class:`OFDM`.
+        spacing, offset: in carriers; by default the last of every ``spacing`` is a pilot.
+        values: ``ones``, or a fixed random ``qpsk`` sequence. Equal pilots add up to an impulse
+            in time, so use ``qpsk`` wherever peaks matter.
 
     Attributes:
         count: pilots in a block.
-        bits: index bits that they carry in a block.
         code_length: pilots in one code; 1 for plain pilots.
     """
 
     positions: Tensor
     data_positions: Tensor
-    bits = 0
+    sequence: Tensor | None
     code_length = 1
 
-    def __init__(self, waveform: Waveform, spacing: int = 4, offset: int | None = None) -> None:
+    def __init__(
+        self,
+        waveform: Waveform,
+        spacing: int = 4,
+        offset: int | None = None,
+        *,
+        values: Literal["ones", "qpsk"] = "ones",
+    ) -> None:
         super().__init__()
-        require(waveform.per_bin, f"pilots need waveform=ofdm, not {type(waveform).__name__}")
+        require(
+            waveform.per_bin,
+            f"comb pilots need waveform=ofdm, not {type(waveform).__name__}: use pilots=scattered",
+        )
         require_range("spacing", spacing, 2, waveform.symbols)
+        require_choice("values", values, ("ones", "qpsk"))
         offset = spacing - 1 if offset is None else offset
         require_range("offset", offset, 0, spacing - 1)
-        self.size, self.spacing = waveform.symbols, spacing
+        self.size, self.spacing, self.peaky = waveform.symbols, spacing, values == "ones"
         self.carriers = np.arange(offset, self.size, spacing)
         self.count = len(self.carriers)
         require(self.count <= MAX_DENSE, f"{self.count} pilots exceed {MAX_DENSE}: raise spacing")
-        data = np.setdiff1d(np.arange(self.size), self.carriers)
+        self.mask = np.isin(np.arange(self.size), self.carriers)[None]
+        self.data_mask = ~self.mask
         self.store_index("positions", torch.from_numpy(self.carriers))
-        self.store_index("data_positions", torch.from_numpy(data))
+        self.store_index("data_positions", torch.from_numpy(np.flatnonzero(self.data_mask)))
+        sequence = pairs(torch.from_numpy(random_qpsk(self.count, 0))).to(self.anchor)
+        self.store_index("sequence", sequence if values == "qpsk" else None)
 
     @property
     def placement(self) -> Placement:
-        """Of the data between the pilots."""
         return Placement(self.size, self.data_positions)
 
     def values(self, bits: Tensor) -> Tensor:
-        """The real pilots ``[..., count]`` for the index bits ``[..., bits]``."""
-        return self.anchor.new_ones(*bits.shape[:-1], self.count)
+        """The pilots ``[..., count]`` for the index bits ``[..., bits]``; real unless ``qpsk``."""
+        signs = self._signs(bits)
+        return signs if self.sequence is None else signs * from_pairs(self.sequence)
+
+    def descramble(self, at_pilots: Tensor) -> Tensor:
+        """Take the ``qpsk`` sequence off ``[..., count]``, which leaves the code."""
+        return at_pilots if self.sequence is None else at_pilots * from_pairs(self.sequence).conj()
 
     def forward(self, bits: Tensor) -> Tensor:
-        """A block ``[..., symbols]`` that holds the pilots and no data."""
         return put(self.values(bits) + 0j, self.positions, self.size)
+
+    def _signs(self, bits: Tensor) -> Tensor:
+        return self.anchor.new_ones(*bits.shape[:-1], self.count)
 
 
 class PilotCodes(Pilots):
@@ -59,6 +126,7 @@ class PilotCodes(Pilots):
 
     Args:
         subblock: carriers for each code (SOPC-IM); by default one code for the block (OPC-IM).
+        values: with ``qpsk``, each code is multiplied by one fixed random sequence.
     """
 
     codes: Tensor
@@ -70,8 +138,9 @@ class PilotCodes(Pilots):
         offset: int | None = None,
         *,
         subblock: int | None = None,
+        values: Literal["ones", "qpsk"] = "ones",
     ) -> None:
-        super().__init__(waveform, spacing, offset)
+        super().__init__(waveform, spacing, offset, values=values)
         subblock = self.size if subblock is None else subblock
         require(
             subblock >= 2 * spacing and self.size % subblock == 0 and subblock % spacing == 0,
@@ -83,6 +152,6 @@ class PilotCodes(Pilots):
         self.bits = self.size // subblock * (self.code_length.bit_length() - 1)
         self.store_index("codes", torch.from_numpy(sylvester(self.code_length)).to(self.anchor))
 
-    def values(self, bits: Tensor) -> Tensor:
+    def _signs(self, bits: Tensor) -> Tensor:
         bits = bits.to(self.anchor.dtype).unflatten(-1, (self.count // self.code_length, -1))
         return lookup(self.codes, to_labels(bits)).flatten(-2)

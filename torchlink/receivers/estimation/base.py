@@ -1,13 +1,17 @@
 """What the receiver knows of the channel."""
 
 from abc import ABC, abstractmethod
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from torch import Tensor
 
 from torchlink._checks import require_choice
+from torchlink._settings import fix_settings, signature_of
 from torchlink._tensors import Layer
-from torchlink.channels import Realisation
+from torchlink.channels import Channel, Realisation
+from torchlink.channels.base import nominal_power
+from torchlink.channels.realisation import early_samples
+from torchlink.waveforms import Grid
 
 
 class ChannelEstimate(NamedTuple):
@@ -24,9 +28,20 @@ class ChannelEstimate(NamedTuple):
 
 
 class CSI(Layer, ABC):
-    """A source of channel state information."""
+    """A source of channel state information. A subclass writes :meth:`forward`.
 
+    Attributes:
+        needs_truth: if False, ``truth`` is None and ``index_bits`` are 0, as on a recording.
+        reads_pilots: whether it finds the bits that pilots carry.
+        advance, channel_power: as in :class:`Receiver`.
+        footprint: working values for each received sample.
+    """
+
+    needs_truth = True
     reads_pilots = False
+    advance = 0
+    channel_power = 1.0
+    footprint = 1
 
     @abstractmethod
     def forward(
@@ -35,7 +50,20 @@ class CSI(Layer, ABC):
         """``received`` is ``[..., blocks, size]`` and ``noise_var`` is ``[..., 1, 1]``.
 
         ``truth`` and the pilots' ``index_bits`` are there for sources that model perfect knowledge.
+        With a further argument ``generator``, it gets the batch's own stream of random numbers;
+        with ``mapper``, the prior of the symbols.
         """
+
+    def wanted(self, **offers: Any) -> dict[str, Any]:
+        """The offers that :meth:`forward` has arguments for."""
+        names = signature_of(type(self).forward).parameters
+        return {name: value for name, value in offers.items() if name in names}
+
+    def assume(self, channel: Channel, grid: Grid) -> None:
+        """Take the timing and the power from the channel model that serves as a prior."""
+        fix_settings(channel)
+        self.advance = early_samples(grid, channel.lags(grid))
+        self.channel_power = nominal_power(channel, grid)
 
 
 class FreshCSI(CSI):

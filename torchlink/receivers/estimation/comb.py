@@ -9,10 +9,11 @@ from torch import Tensor
 
 from torchlink._bits import bit_llrs, hard_bits
 from torchlink._checks import require, require_choice
-from torchlink._tensors import Layer, abs2, from_pairs, pairs, take
+from torchlink._tensors import Layer, abs2, from_pairs, pairs, product, take
 from torchlink.channels import Channel, Realisation
 from torchlink.channels.realisation import lag_phases
 from torchlink.receivers.estimation.base import CSI, ChannelEstimate
+from torchlink.receivers.estimation.prior import mean_leakage
 from torchlink.transforms.hadamard import fwht
 from torchlink.waveforms import Pilots, Waveform
 from torchlink.waveforms.ofdm import add_guard, remove_guard
@@ -38,11 +39,16 @@ class PilotEstimator(CSI):
 
     reads_pilots = True
     lag_space: Tensor
+    _fixed = ("index_rule", "pilots")
 
     def __init__(
         self, waveform: Waveform, channel: Channel, pilots: Pilots, index_rule: IndexRule = "auto"
     ) -> None:
         super().__init__()
+        require(
+            isinstance(pilots, Pilots),
+            "csi=spline and csi=lmmse need pilots=comb, opc or sopc: use csi=iterative",
+        )
         require_choice("index_rule", index_rule, get_args(IndexRule))
         require(pilots.bits > 0 or index_rule in ("auto", "known"), "index_rule needs pilot codes")
         self.pilots, self.size = pilots, waveform.size
@@ -50,6 +56,11 @@ class PilotEstimator(CSI):
         if index_rule == "auto":
             index_rule = "known" if not pilots.bits else "glrt" if codes == 1 else "anchor"
         self.index_rule = index_rule
+        self.assume(channel, waveform.grid)
+        self.leakage = mean_leakage(channel, waveform.grid)
+        # A subclass with a forward of its own may look at the truth.
+        own_forward = type(self).forward is not PilotEstimator.forward
+        self.needs_truth = own_forward or (index_rule == "known" and pilots.bits > 0)
         if index_rule == "glrt":
             require(codes == 1, "index_rule=glrt needs one code a block (pilots=opc): use anchor")
             _require_taps("glrt", len(lags), pilots.count // 2, "half the number of pilots")
@@ -68,17 +79,19 @@ class PilotEstimator(CSI):
         self, received: Tensor, truth: Realisation, noise_var: Tensor, index_bits: Tensor
     ) -> ChannelEstimate:
         observed = take(remove_guard(received, self.pilots.size), self.pilots.positions)
-        # The level of interference between carriers is taken as known, like that of the noise.
-        leakage = truth.leakage().mean(-2, keepdim=True)
-        noise_var = noise_var + leakage
+        noise_var = noise_var + self.leakage
         llr = self._index_llr(observed, noise_var, index_bits)
-        response, error = self.interpolate(observed * self.pilots.values(hard_bits(llr)), noise_var)
+        response, error = self.interpolate(self._least_squares(observed, llr), noise_var)
         channel = Realisation(add_guard(response, self.size).unsqueeze(-3))
-        return ChannelEstimate(channel, (error + leakage)[..., 0, 0], llr)
+        return ChannelEstimate(channel, (error + self.leakage)[..., 0, 0], llr)
 
-    def _index_llr(self, observed: Tensor, noise_var: Tensor, index_bits: Tensor) -> Tensor:
+    def _least_squares(self, observed: Tensor, llr: Tensor) -> Tensor:
+        return observed * self.pilots.values(hard_bits(llr)).conj()
+
+    def _index_llr(self, raw: Tensor, noise_var: Tensor, index_bits: Tensor) -> Tensor:
         if self.index_rule == "known":
             return (2 * index_bits - 1) * CERTAIN
+        observed = self.pilots.descramble(raw)
         if self.index_rule == "correlation":
             return _code_llr(abs2(self._correlate(observed)), noise_var)
         if self.index_rule == "glrt":
@@ -86,7 +99,7 @@ class PilotEstimator(CSI):
             return _code_llr(abs2(projections).sum(-2, keepdim=True) * self.pilots.count, noise_var)
         anchors = observed[..., :: self.pilots.code_length]
         first = self._coherent_llr(observed, self.from_anchors(anchors, noise_var)[0], noise_var)
-        response, _ = self.from_all(observed * self.pilots.values(hard_bits(first)), noise_var)
+        response, _ = self.from_all(self._least_squares(raw, first), noise_var)
         return self._coherent_llr(observed, response, noise_var)
 
     def _coherent_llr(self, observed: Tensor, response: Tensor, noise_var: Tensor) -> Tensor:
@@ -134,7 +147,8 @@ class SplineEstimator(PilotEstimator):
         self.store_index("weights", torch.from_numpy(weights).to(self.anchor))
 
     def interpolate(self, at_pilots: Tensor, noise_var: Tensor) -> tuple[Tensor, Tensor]:
-        response = torch.complex(at_pilots.real @ self.weights, at_pilots.imag @ self.weights)
+        real, imag = (product(part, self.weights) for part in (at_pilots.real, at_pilots.imag))
+        response = torch.complex(real, imag)
         return response, self.noise_gain * noise_var + self.bias
 
 

@@ -1,0 +1,79 @@
+"""Between the two ends: the random draw, the channel and the noise."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchlink._checks import warn
+from torchlink._streams import stream
+from torchlink.channels import Channel, TapRealisation
+from torchlink.channels.realisation import covers, prefix_needed
+from torchlink.receivers.model import operator_of
+from torchlink.transforms.fourier import dft, idft
+from torchlink.transmitter import Transmitter
+from torchlink.waveforms import Waveform
+
+
+@dataclass(frozen=True)
+class Draw:
+    """Everything random in a batch of frames; slicing it selects frames.
+
+    Attributes:
+        bits: ``[..., bits_per_frame]``.
+        noise: of unit variance, ``[..., blocks, size]``, in the DFT of each block.
+        source: for a receiver that draws numbers of its own: a generator, or a stream's name.
+    """
+
+    bits: Tensor
+    channel: TapRealisation
+    noise: Tensor
+    source: tuple[int | str, ...] | torch.Generator | None = None
+
+    def __getitem__(self, frames: slice) -> "Draw":
+        source = self.source
+        if isinstance(source, tuple) and isinstance(frames, slice) and frames.start:
+            source = (*source, frames.start)
+        return Draw(self.bits[frames], self.channel[frames], self.noise[frames], source)
+
+    def generator(self) -> torch.Generator | None:
+        """That of the receiver, at its start."""
+        if isinstance(self.source, tuple):
+            return stream(*self.source, "receiver", device=self.noise.device)
+        return self.source
+
+
+def propagate(
+    transmitter: Transmitter, symbols: Tensor, draw: Draw, noise_var: Tensor, channel_power: float
+) -> Tensor:
+    """The bins that arrive, behind the ADC if there is one; ``noise_var`` is ``[..., 1, 1]``."""
+    layout, frontend, channel = transmitter.layout, transmitter.frontend, draw.channel
+    if frontend is None and covers(channel.grid, channel.lags):
+        clean = operator_of(layout, channel).apply(symbols)
+    else:
+        samples = transmitter.radiate(symbols)
+        arrived = channel.propagate(samples if layout.channel_axes else samples.sum(-3))
+        clean = dft(arrived.sum(-3) if layout.channel_axes else arrived)
+    received = clean.addcmul_(draw.noise, noise_var.sqrt())
+    if frontend is None:
+        return received
+    return dft(frontend.receive(idft(received), layout.power * channel_power + noise_var))
+
+
+def check_fit(waveform: Waveform, channel: Channel) -> None:
+    """Warn where the waveform is not made for the channel."""
+    lags = channel.lags(waveform.grid)
+    if not covers(waveform.grid, lags):
+        warn(
+            f"the prefix (waveform.cp={waveform.cp}) is shorter than the "
+            f"{prefix_needed(lags)} samples that a channel of {len(lags)} taps needs: "
+            "the blocks interfere, and the detector does not model it"
+        )
+    if waveform.max_doppler_hz < float("inf"):
+        doppler = channel.max_doppler_hz(waveform.grid)
+        if doppler > waveform.max_doppler_hz:
+            spacings = doppler / (1e3 * waveform.grid.spacing_khz)
+            warn(
+                f"the Doppler shift reaches {spacings:.2g} carrier "
+                f"spacings, more than {type(waveform).__name__} is tuned for: raise waveform.alpha"
+            )

@@ -1,0 +1,71 @@
+"""What is checked before a link is measured, since its parts may have changed."""
+
+import math
+
+import torch
+
+from torchlink._checks import require, warn
+from torchlink._settings import is_untrained
+from torchlink._streams import global_seed, stream
+from torchlink._tensors import abs2, evaluating, has_values
+from torchlink.link import Link
+
+POWER_SAMPLES = 2**15
+WARNED_DB, REFUSED_DB = 0.05, 0.4
+
+
+def check_measurable(link: Link) -> None:
+    """Refuse a link whose power makes its SNR untrue, and warn of parts that were never trained."""
+    with evaluating(link):
+        check_power(link)
+    if untrained := [name for name, part in link.named_children() if is_untrained(part)]:
+        warn(
+            f"the {' and the '.join(untrained)} is measured untrained, with the parameters that it "
+            "was built with: train it (task=train), or load weights"
+        )
+
+
+def check_power(link: Link) -> None:
+    """Compare the power before the front end with what the SNR and Eb/N0 assume."""
+    if not has_values(link.anchor):
+        return
+    level, margin = transmit_power_db(link, radiated=False)
+    if abs(level) > WARNED_DB + margin:
+        parts = {"mapper": link.mapper, "waveform": link.waveform, "pilots": link.pilots}
+        trained = [name for name, part in parts.items() if part and [*part.parameters()]]
+        message = (
+            f"the transmitter sends {10 ** (level / 10):.3g} times the power that SNR and Eb/N0 "
+            f"assume, which shifts the curve by {abs(level):.2f} dB: scale the output of the "
+            f"{' and the '.join(trained) or 'mapper, pilots or waveform'} to a mean power of 1 "
+            "inside its forward pass"
+        )
+        require(abs(level) <= REFUSED_DB + margin, message)
+        warn(message)
+    elif [*link.waveform.parameters()]:
+        try:
+            link.waveform.check()
+        except ValueError as error:
+            warn(f"{error}. It has changed since it was built, and the detectors assume otherwise")
+
+
+@torch.no_grad()
+def transmit_power_db(link: Link, radiated: bool = True) -> tuple[float, float]:
+    """The mean power over the nominal one, and five standard errors of that, in dB.
+
+    Args:
+        radiated: measure behind the front end, not before it.
+    """
+    waveform, device = link.waveform, link.anchor.device
+    frames = max(2, POWER_SAMPLES // (waveform.blocks * waveform.size))
+    bits = link.random_bits(frames, stream("power", device=device))
+    with global_seed("power", device=device):
+        symbols = link.transmitter.prepare(bits).symbols
+        sent = link.transmitter.radiate(symbols).sum(-3) if radiated else waveform.modulate(symbols)
+    by_frame = abs2(sent).double().flatten(1) / link.layout.power
+    mean = float(by_frame.mean())
+    # Few frames say little of their spread; that of the samples about their own means does.
+    variance = by_frame.mean(1).var() if frames >= 16 else by_frame.var(0).mean() / len(by_frame.T)
+    error = math.sqrt(float(variance) / frames)
+    if not 0 < mean < math.inf:
+        return (-math.inf if mean == 0 else mean), 0.0
+    return 10 * math.log10(mean), 10 * math.log10(1 + 5 * error / mean)

@@ -1,0 +1,24 @@
+"""How far an estimate lies from the channel."""
+
+import torch
+from torch import Tensor
+
+from torchlink._tensors import abs2, product
+from torchlink.channels.realisation import Realisation
+
+
+def squared_error(truth: Realisation, estimate: Realisation) -> Tensor:
+    """‖(H − Ĥ)·f‖² for the unit tone f of each bin, ``[..., blocks, size]``.
+
+    It includes the leakage between the bins. The two may expand a block in different bases.
+    """
+    overlap = _overlap(truth, estimate).to(truth.terms.dtype)
+    shared = torch.einsum("te,...ebk->...tbk", overlap, estimate.terms)
+    outside = abs2(estimate.terms).sum(-3) - abs2(shared).sum(-3)
+    return abs2(truth.terms - shared).sum(-3) + outside.clamp(min=0)
+
+
+def _overlap(one: Realisation, other: Realisation) -> Tensor:
+    if one.basis is None or other.basis is None:
+        return torch.eye(one.rank, other.rank, device=one.terms.device)
+    return product(one.basis, other.basis.T) / one.basis.shape[-1]

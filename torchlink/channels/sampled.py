@@ -1,0 +1,95 @@
+"""A realisation from taps that are given sample by sample."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlink._checks import require, require_range
+from torchlink._tensors import abs2, constant, has_values, widened
+from torchlink.channels.base import MAX_TAPS
+from torchlink.channels.realisation import Realisation, TapRealisation, early_samples, tap_spectra
+from torchlink.waveforms import Grid
+
+RANKS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
+
+
+def from_taps(
+    grid: Grid,
+    taps: Tensor,
+    lags: range | None = None,
+    *,
+    tolerance: float = 1e-7,
+    rank: int | None = None,
+) -> TapRealisation:
+    """The realisation r[t] = Σ h(t, lag)·s[t − lag], differentiable in the taps.
+
+    Args:
+        grid: the timing of the frame.
+        taps: complex ``[..., grid.samples, lags]``, prefixes included; or ``[..., 1, lags]`` for
+            a channel that stands still.
+        lags: the delays of the taps in samples, which may start below 0; by default 0, 1, …
+        tolerance: the share of the power that the operator may leave out. It expands the taps
+            of each block in as few polynomials of time as that allows.
+        rank: that number, if it is known. Finding it waits for a GPU.
+
+    >>> echo = from_taps(Grid(size=4, cp=1, blocks=1), torch.tensor([[1, 0.5j]]))
+    >>> echo.frequency_response().abs()
+    tensor([[1.1180, 1.5000, 1.1180, 0.5000]])
+    """
+    require(
+        taps.ndim >= 2 and taps.shape[-2] in (1, grid.samples),
+        f"taps has shape {list(taps.shape)}: give [..., {grid.samples}, lags], one row for each "
+        "sample of the frame with its prefixes, or [..., 1, lags] if they stand still",
+    )
+    lags = range(taps.shape[-1]) if lags is None else lags
+    require(
+        isinstance(lags, range) and lags.step == 1 and len(lags) == taps.shape[-1],
+        f"lags={lags} must be a range of {taps.shape[-1]} consecutive delays, one for each tap",
+    )
+    require_range("the number of taps", len(lags), 1, MAX_TAPS)
+    require_range("tolerance", tolerance, 1e-14, 1e-2)
+    taps = widened(taps) + 0j
+    if taps.shape[-2] == 1:
+        return TapRealisation(grid, taps, lags)
+    return _SampledRealisation(grid, taps, lags, tolerance, rank)
+
+
+class _SampledRealisation(TapRealisation):
+    """Its ``gains`` are the taps themselves."""
+
+    def __init__(
+        self, grid: Grid, taps: Tensor, lags: range, tolerance: float, rank: int | None
+    ) -> None:
+        self.grid, self.gains, self.lags, self.doppler = grid, taps, lags, None
+        self.advance = early_samples(grid, lags)
+        windows = grid.remove_prefix(taps.mT)
+        rank = rank or (_rank(windows, tolerance) if has_values(taps) else 4)
+        basis = _polynomials(grid.size, min(rank, grid.size), like=taps)
+        weights = (windows @ (basis.T + 0j) / grid.size).transpose(-3, -1)
+        terms = tap_spectra(weights, lags, grid.size)
+        Realisation.__init__(self, terms, basis.roll(-self.advance, -1))
+
+
+@torch.no_grad()
+def _rank(windows: Tensor, tolerance: float) -> int:
+    size, power = windows.shape[-1], abs2(windows).sum()
+    tolerance = max(tolerance, 100 * torch.finfo(power.dtype).eps ** 2)
+    for rank in RANKS:
+        if rank >= size:
+            return size
+        basis = _polynomials(size, rank, like=windows) + 0j
+        left_out = abs2(windows - windows @ basis.T @ basis / size).sum() / power
+        if not left_out > tolerance:
+            return rank
+    raise ValueError(
+        f"the taps change too fast within a block: {RANKS[-1]} polynomials leave out "
+        f"{float(left_out):.1e} of their power; raise tolerance, or use shorter blocks"
+    )
+
+
+@constant
+def _polynomials(size: int, rank: int) -> np.ndarray:
+    """Orthogonal rows of unit RMS, the first all ones."""
+    columns = np.polynomial.legendre.legvander(np.linspace(-1, 1, size), rank - 1)
+    orthonormal, triangle = np.linalg.qr(columns)
+    return (orthonormal * np.copysign(size**0.5, triangle.diagonal())).T

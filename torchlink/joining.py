@@ -1,0 +1,156 @@
+"""Putting a link together from its parts, at first and whenever one is replaced."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import torch
+from torch import nn
+
+from torchlink._checks import require
+from torchlink._settings import Configured
+from torchlink._tensors import Layer, evaluating
+from torchlink.air import check_fit
+from torchlink.channels import Channel
+from torchlink.channels.base import nominal_power
+from torchlink.framing import Framing
+from torchlink.frontend import SLM, FrontEnd
+from torchlink.layout import Layout
+from torchlink.mapping import Mapper
+from torchlink.receivers import CSI, Arrival, Detector, ModelReceiver, Receiver
+from torchlink.receivers.estimation.auto import default_csi
+from torchlink.transmitter import Transmitter
+from torchlink.waveforms import PilotPattern, Waveform
+
+MAX_FOOTPRINT = 2**26
+OF_LAYOUT = ("mapper", "waveform", "pilots", "slm", "code", "code_index_bits", "shared_channel")
+# Stored weights are named by these, and stored optimisers count on their order.
+CHILDREN = ("mapper", "waveform", "channel", "detector", "csi", "pilots", "slm", "frontend")
+
+
+class Joined(Layer, ABC):
+    """The parts of a link. Assigning to one gives what the constructor would have given.
+
+    Attributes:
+        layout, transmitter, receiver: views of the parts, each of which also works alone.
+        footprint: the working values that one frame needs.
+    """
+
+    mapper: Mapper
+    waveform: Waveform
+    channel: Channel
+    detector: Detector | None
+    csi: CSI | None
+    pilots: PilotPattern | None
+    slm: SLM | None
+    frontend: FrontEnd | None
+    framing: Framing
+    layout: Layout
+    transmitter: Transmitter
+    receiver: Receiver
+    charge_prefix: bool
+    bits_per_frame: int
+    data_symbols: int
+    channel_axes: tuple[int, ...]
+    channel_power: float
+    footprint: int
+    _parts: dict[str, Any]
+
+    def __init__(self, parts: dict[str, Any]) -> None:
+        super().__init__()
+        self.to(parts["mapper"].anchor)
+        self._join(parts)
+
+    def compile_kernels(self) -> None:
+        """Apply ``torch.compile`` in each layer where it pays. It needs a compiler."""
+        for module in self.modules():
+            if module is not self and hasattr(module, "compile_kernels"):
+                module.compile_kernels()  # type: ignore[operator]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name not in vars(self).get("_parts", ()):
+            return super().__setattr__(name, value)
+        parts, replaced = self._parts | {name: value}, {id(self._parts[name]): value}
+        for key in ("pilots", "csi", "detector", "receiver"):
+            if key != name and (renewed := _renewed(parts[key], replaced)) is not parts[key]:
+                replaced[id(parts[key])], parts[key] = renewed, renewed
+        if name == "receiver" and value is not None:
+            parts |= {"detector": None, "csi": None, "turbo": 0}
+        before = dict(vars(self), _modules=dict(self._modules))
+        try:
+            return self._join(parts)
+        except BaseException:
+            vars(self).clear()
+            vars(self).update(before)
+            raise
+
+    @abstractmethod
+    def _first_arrival(self) -> Arrival:
+        """One frame, for the receiver to judge the link by."""
+
+    def _join(self, parts: dict[str, Any]) -> None:
+        interleave = parts["turbo"] > 0 if parts["interleave"] is None else parts["interleave"]
+        require(parts["code"] is not None or not parts["turbo"], "turbo needs code=ldpc")
+        layout = Layout(**{name: parts[name] for name in OF_LAYOUT}, interleave=interleave)
+        channel, frontend, grid = parts["channel"], parts["frontend"], layout.waveform.grid
+        channel.to(self.anchor)
+        receiver, csi = _receiver(parts, layout)
+        check_fit(layout.waveform, channel)
+        children = {name: parts[name] for name in CHILDREN} | {"csi": csi}
+        children |= {"framing": layout.framing, "masked": layout.masked}
+        children |= {"receiver": parts["receiver"]}
+        others = {k: v for k, v in self._modules.items() if k not in children}
+        self._modules = {k: v for k, v in children.items() if v is not None} | others
+        # The views are no children, or each part's weights would be stored twice.
+        views = parts | children | {"layout": layout, "receiver": receiver, "_parts": parts}
+        vars(self).update(
+            views,
+            transmitter=Transmitter(layout, frontend),
+            bits_per_frame=layout.bits,
+            data_symbols=layout.data_symbols,
+            channel_axes=layout.channel_axes,
+            channel_power=nominal_power(channel, grid) if frontend and frontend.adc else 1.0,
+        )
+        for name in self._modules:
+            vars(self).pop(name, None)
+        self.to(self.anchor)
+        self.footprint = self._check_receiver()
+
+    @torch.no_grad()
+    def _check_receiver(self) -> int:
+        """Let the receiver refuse the link; return the working values that one frame needs."""
+        with evaluating(self):
+            arrival = self._first_arrival()
+            self.receiver.check(arrival, self.layout)
+            width = max(self.receiver.footprint(arrival, self.layout), self.transmitter.footprint)
+        footprint = width * self.waveform.blocks * self.waveform.size
+        require(
+            footprint <= MAX_FOOTPRINT,
+            f"one frame would need {footprint:.2g} working values (limit {MAX_FOOTPRINT:.2g}): "
+            "use fewer waveform.blocks, or a matrix-free detector (one_tap, cd_mamp, mamp)",
+        )
+        return footprint
+
+
+def _receiver(parts: dict[str, Any], layout: Layout) -> tuple[Receiver, CSI | None]:
+    receiver, detector, csi, turbo = (parts[k] for k in ("receiver", "detector", "csi", "turbo"))
+    if receiver is None:
+        require(detector is not None, "a link needs a detector, or a receiver of your own")
+        require(not isinstance(detector, Receiver), "pass a Receiver as receiver=, not as detector")
+        csi = default_csi(layout, parts["channel"]) if csi is None else csi
+        return ModelReceiver(detector, csi), csi
+    require(isinstance(receiver, Receiver), "receiver must be a subclass of torchlink's Receiver")
+    require(
+        detector is None and csi is None and not turbo,
+        "detector, csi and turbo have no effect beside a receiver of your own: leave them out",
+    )
+    return receiver, None
+
+
+def _renewed(part: Any, replaced: dict[int, Any]) -> Any:
+    """The part, or a new one if it was built from something that has been replaced."""
+    arguments = part._arguments if isinstance(part, Configured) else None
+    if not arguments or [*part.parameters()]:  # what has been trained must not be lost
+        return part
+    layers = {name: value for name, value in arguments.items() if isinstance(value, nn.Module)}
+    new = {name: replaced.get(id(old), _renewed(old, replaced)) for name, old in layers.items()}
+    return part if all(new[k] is v for k, v in layers.items()) else type(part)(**arguments | new)

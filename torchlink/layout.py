@@ -1,0 +1,171 @@
+"""What the two ends of a link agree on."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlink._checks import require
+from torchlink._settings import Configured
+from torchlink._tensors import abs2, cast
+from torchlink.coding import Code
+from torchlink.framing import Framing
+from torchlink.frontend import SLM
+from torchlink.mapping import Mapper
+from torchlink.mapping.masked import MaskedMapper
+from torchlink.waveforms import PilotPattern, Waveform
+from torchlink.waveforms.placement import Placement
+
+
+class Layout(Configured):
+    """The grid, the users, the pilots, and where each bit goes. Misfits are refused here.
+
+    Args:
+        mapper, waveform: bits to symbols, and symbols to samples.
+        pilots, slm, code: known symbols, selected mapping and a channel code, if any.
+        code_index_bits: let the code protect the index bits too, not only the symbol bits.
+        interleave: spread the coded bits over the frame at random.
+        shared_channel: all users see one channel, not one each.
+
+    Attributes:
+        bits, channel_bits: of a frame: its information, and what goes on the air.
+        prior: the mapper as a detector sees it. It also knows where the frame has no data.
+        placement: of the data among the symbols, if the detector leaves the pilots' symbols out.
+        channel_axes: the batch axes that a frame's channel has beyond those of its bits.
+        power: the nominal mean power of a sample. Pilots share it; empty carriers lower it.
+
+    >>> from torchlink import OFDM, QAM
+    >>> from torchlink.waveforms import Pilots
+    >>> waveform = OFDM(size=8, blocks=1, guard=2)
+    >>> layout = Layout(QAM(4), waveform, pilots=Pilots(waveform, spacing=3))
+    >>> layout.pilot_mask.int(), layout.data_mask.int()
+    (tensor([[0, 0, 1, 0, 0, 0, 0, 1]], ...), tensor([[1, 1, 0, 0, 0, 1, 1, 0]], ...))
+    """
+
+    _fixed = ("mapper", "waveform", "pilots", "slm")
+
+    def __init__(
+        self,
+        mapper: Mapper,
+        waveform: Waveform,
+        *,
+        pilots: PilotPattern | None = None,
+        slm: SLM | None = None,
+        code: Code | None = None,
+        code_index_bits: bool = False,
+        interleave: bool = False,
+        shared_channel: bool = False,
+    ) -> None:
+        super().__init__()
+        waveform.check()
+        require(code is not None or not interleave, "interleave needs a code: choose code=ldpc")
+        self.mapper, self.waveform, self.pilots, self.slm = mapper, waveform, pilots, slm
+        self.channel_axes = (waveform.users,) if waveform.users > 1 and not shared_channel else ()
+        self.power = waveform.symbols / waveform.size
+        shape = waveform.blocks, waveform.symbols
+        self._pilots_at, self._data_at = np.zeros(shape, bool), np.ones(shape, bool)
+        self.masked, rows = None, waveform.blocks
+        if pilots is not None:
+            require(
+                pilots.mask.shape in (shape, (1, waveform.symbols)),
+                f"the pilots were built for {list(pilots.mask.shape)} blocks and symbols, and the "
+                f"waveform has {list(shape)}: build them from this waveform",
+            )
+            self._pilots_at = np.broadcast_to(pilots.mask, shape)
+            self._data_at = np.broadcast_to(pilots.data_mask, shape)
+            if pilots.placement is None:
+                self.masked = MaskedMapper(mapper, self._data_at, pilots.data_power, waveform.users)
+                rows = 1
+        self.data_symbols = int(self._data_at.sum()) // rows
+        self._check_groups("block" if self.masked is None else "frame")
+        if slm is not None:
+            self._check_slm(slm)
+        self.framing = Framing(
+            mapper,
+            code,
+            blocks=rows,
+            users=waveform.users,
+            groups=self.data_symbols // mapper.group_size,
+            pilot_bits=pilots.bits if pilots else 0,
+            code_index_bits=code_index_bits,
+            interleave=interleave,
+        )
+        self.bits, self.channel_bits = self.framing.bits, self.framing.channel_bits
+        self.to(mapper.anchor.device, mapper.anchor.dtype)
+
+    @property
+    def prior(self) -> Mapper:
+        return self.mapper if self.masked is None else self.masked
+
+    @property
+    def placement(self) -> Placement | None:
+        return None if self.pilots is None else self.pilots.placement
+
+    @property
+    def pilot_bins(self) -> Tensor:
+        """What the pilots alone put into each DFT bin, complex ``[blocks, size]``; 0 elsewhere.
+
+        Pilots that carry bits are given for bits of 0.
+        """
+        like, waveform = self.mapper.anchor, self.waveform
+        if self.pilots is None:
+            return like.new_zeros(waveform.blocks, waveform.size) + 0j
+        return waveform.to_bins(self.pilots(like.new_zeros(waveform.blocks, self.pilots.bits)))
+
+    @property
+    def pilot_mask(self) -> Tensor:
+        """The bins that hold pilots, booleans ``[blocks, size]``."""
+        return abs2(self.pilot_bins) > 1e-8
+
+    @property
+    def data_mask(self) -> Tensor:
+        """The bins that hold data, booleans ``[blocks, size]``."""
+        like, waveform = self.mapper.anchor, self.waveform
+        powers = waveform.bin_average(cast(1.0 * self._data_at, like.device, like.dtype))
+        return powers.expand(waveform.blocks, waveform.size) > 1e-8
+
+    def at_data(self, values: Tensor) -> Tensor:
+        """One entry for each data symbol of the frame, ``[..., data]``, in the order of the bits.
+
+        ``values`` is ``[..., blocks, size]`` on the bins for OFDM, and ``[..., blocks, symbols]``
+        on the symbols for a waveform that spreads them.
+        """
+        if self.waveform.per_bin:
+            values = self.waveform.from_bins(values)
+        if self.masked is not None:
+            return self.masked.data(values).flatten(-2)
+        return (values if self.placement is None else self.placement.adjoint(values)).flatten(-2)
+
+    def spectral_efficiency(self, charge_prefix: bool = False) -> float:
+        """Information bits per sample, less SLM's side bits and, if it is charged, the prefix."""
+        grid = self.waveform.grid
+        side_bits = grid.blocks * (self.slm.side_bits if self.slm else 0)
+        bits = self.bits / (1 + side_bits / self.channel_bits)
+        return bits / (grid.samples if charge_prefix else grid.blocks * grid.size)
+
+    def _check_groups(self, unit: str) -> None:
+        users, n = self.waveform.users, self.mapper.group_size
+        shares = {int(each.sum()) for each in np.split(self._data_at, users, axis=1)}
+        require(
+            len(shares) == 1 and self.data_symbols > 0,
+            f"the pilots leave {' and '.join(map(str, sorted(shares)))} data symbols in a frame: "
+            "each user needs some, and equally many; change the pilots",
+        )
+        share = self.data_symbols // users
+        require(
+            share % n == 0,
+            f"mapper.n={n} must divide the {share} data symbols that a user has in a {unit}: "
+            "change mapper.n or waveform.size",
+        )
+        first_group = self.mapper.group(torch.arange(self.data_symbols))[0]
+        require(int(first_group[-1]) < share, "mapper.interleaved=true would mix the users")
+
+    def _check_slm(self, slm: SLM) -> None:
+        require(
+            self.waveform.users == 1 and not self.waveform.spans_blocks,
+            "slm needs a waveform with one user whose blocks are modulated one by one",
+        )
+        require(self.masked is None, "slm needs pilots=none, comb, opc or sopc")
+        require(
+            slm.symbols == self.data_symbols,
+            f"slm has {slm.symbols} symbols, but a block has {self.data_symbols}",
+        )

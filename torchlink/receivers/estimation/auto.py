@@ -1,0 +1,14 @@
+"""The source of CSI that a link takes unless it is given one."""
+
+from torchlink.channels import Channel
+from torchlink.layout import Layout
+from torchlink.receivers.estimation.base import CSI, FreshCSI
+from torchlink.receivers.estimation.comb import LMMSEEstimator
+from torchlink.waveforms import Pilots
+
+
+def default_csi(layout: Layout, channel: Channel) -> CSI:
+    """The true channel without pilots; with them, an estimator whose prior is ``channel``."""
+    if isinstance(layout.pilots, Pilots):
+        return LMMSEEstimator(layout.waveform, channel, layout.pilots)
+    return FreshCSI()

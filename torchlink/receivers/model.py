@@ -1,0 +1,148 @@
+"""The receiver that follows the model: a channel estimate, a detector and the decoder."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlink._bits import hard_bits
+from torchlink._checks import require
+from torchlink._tensors import widened
+from torchlink.channels import Realisation
+from torchlink.layout import Layout
+from torchlink.receivers.blind import blind_choice, check_blind
+from torchlink.receivers.detection.base import Detector, alarm, per_frame
+from torchlink.receivers.detection.linear import one_tap
+from torchlink.receivers.divergence import diverged
+from torchlink.receivers.estimation.base import CSI, ChannelEstimate
+from torchlink.receivers.operator import MultiUserOperator, Operator
+from torchlink.receivers.receiver import Arrival, Findings, Receiver
+from torchlink.waveforms.placement import Placement
+
+
+class Observation(NamedTuple):
+    """The arguments of a detector, and the LLRs of the pilots' bits if they carry any."""
+
+    received: Tensor
+    operator: Operator
+    noise_var: Tensor
+    index_llr: Tensor | None
+
+
+class ModelReceiver(Receiver):
+    """Learns the channel from ``csi``, takes the pilots off, detects and decodes.
+
+    Args:
+        detector: sees one linear system and the layout's prior.
+        csi: the true channel, or an estimator.
+    """
+
+    def __init__(self, detector: Detector, csi: CSI) -> None:
+        super().__init__()
+        self.detector, self.csi = detector, csi
+
+    @property
+    def needs_truth(self) -> bool:  # type: ignore[override]
+        return self.csi.needs_truth
+
+    @property
+    def advance(self) -> int:  # type: ignore[override]
+        return self.csi.advance
+
+    @property
+    def channel_power(self) -> float:  # type: ignore[override]
+        return self.csi.channel_power
+
+    def forward(self, arrival: Arrival, layout: Layout) -> Tensor:
+        return self._llr(self.observe(arrival, layout), layout)
+
+    def decide(self, arrival: Arrival, layout: Layout) -> Tensor:
+        return self._decide(self.observe(arrival, layout), layout)[0]
+
+    def examine(self, arrival: Arrival, layout: Layout) -> Findings:
+        seen = self.observe(arrival, layout)
+        bits, on_air = self._decide(seen, layout)
+        channel, lost = seen.operator.channel, None
+        if getattr(self.detector, "iterates", False):
+            decided = layout.prior(layout.framing.split(hard_bits(on_air))[1])
+            lost = diverged(decided, *seen[:3], layout.prior)
+        is_truth = arrival.truth is not None and channel is arrival.truth.channel
+        return Findings(bits, None if is_truth else channel, lost)
+
+    def observe(self, arrival: Arrival, layout: Layout) -> Observation:
+        """Run everything up to the detector."""
+        received, pilots, slm = arrival.bins, layout.pilots, layout.slm
+        known, index_bits = self._estimate(arrival, layout)
+        noise_var = arrival.noise_var[..., 0, 0] + known.error_var
+        if pilots is not None:
+            received = received - operator_of(layout, known.channel).apply(pilots(index_bits))
+        placement = layout.placement
+        if slm is not None:
+            choice = arrival.side
+            if choice is None:
+                require(slm.blind, "slm needs its side information: pass side=, or use blind=true")
+                plain = operator_of(layout, known.channel, placement)
+                equalised = one_tap(received, plain, per_frame(noise_var, received))
+                choice = blind_choice(*equalised, slm, layout.mapper)
+            placement = slm.placement(choice).inside(placement)
+        operator = operator_of(layout, known.channel, placement)
+        index_llr = known.index_llr if layout.framing.pilot_bits else None
+        return Observation(received, operator, noise_var, index_llr)
+
+    def check(self, arrival: Arrival, layout: Layout) -> None:
+        require(
+            not layout.framing.pilot_bits or self.csi.reads_pilots,
+            "pilots that carry bits need csi=lmmse or csi=spline",
+        )
+        if layout.slm is not None and layout.slm.blind:
+            check_blind(layout.slm, layout.mapper)
+        self.detector.check(self.observe(arrival, layout).operator, layout.prior)
+        if layout.framing.code is not None:
+            layout.mapper.llr(arrival.bins.new_zeros(layout.mapper.group_size), 1.0)
+
+    def footprint(self, arrival: Arrival, layout: Layout) -> int:
+        detector = self.detector.footprint(self.observe(arrival, layout).operator, layout.prior)
+        users = layout.waveform.users if layout.channel_axes else 1
+        return max(detector * users, self.csi.footprint)
+
+    def _estimate(self, arrival: Arrival, layout: Layout) -> tuple[ChannelEstimate, Tensor]:
+        """The estimate, and the bits that the pilots are taken to carry."""
+        bins, framing = arrival.bins, layout.framing
+        unknown = bins.real.new_zeros(*bins.shape[:-2], framing.blocks, framing.pilot_bits)
+        truth, index_bits = arrival.truth or (None, unknown)
+        noise_var = per_frame(arrival.noise_var[..., 0, 0], bins)
+        extras = self.csi.wanted(generator=arrival.generator, mapper=layout.prior)
+        known = self.csi(bins, truth, noise_var, index_bits, **extras)
+        return known, index_bits if known.index_llr is None else hard_bits(known.index_llr)
+
+    def _llr(self, seen: Observation, layout: Layout) -> Tensor:
+        return _join(seen.index_llr, self.detector(*seen[:3], layout.prior))
+
+    def _decide(self, seen: Observation, layout: Layout) -> tuple[Tensor, Tensor]:
+        """The information bits, and values that are positive where a bit on the air is 1."""
+        if layout.framing.code is not None:
+            llr = self._llr(seen, layout)
+            return layout.framing.decode(llr) + alarm(llr, 1), llr
+        index_bits = None if seen.index_llr is None else hard_bits(seen.index_llr)
+        bits = _join(index_bits, self.detector.decide(*seen[:3], layout.prior))
+        return bits, bits
+
+
+def as_model(receiver: Receiver) -> ModelReceiver:
+    """For whatever looks at the input of a detector."""
+    if not isinstance(receiver, ModelReceiver):
+        raise ValueError(f"this needs receiver=model: {type(receiver).__name__} has no detector")
+    return receiver
+
+
+def operator_of(
+    layout: Layout, channel: Realisation, placement: Placement | None = None
+) -> Operator:
+    """G for the layout's waveform and users."""
+    kind = MultiUserOperator if layout.channel_axes else Operator
+    return kind(channel, layout.waveform, placement)
+
+
+def _join(of_pilots: Tensor | None, of_data: Tensor) -> Tensor:
+    of_data = widened(of_data)
+    return (of_data if of_pilots is None else torch.cat([of_pilots, of_data], -1)).flatten(-2)

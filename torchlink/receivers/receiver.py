@@ -1,0 +1,148 @@
+"""The receiver interface."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlink._checks import require
+from torchlink._tensors import Layer, abs2, as_tensor, widened
+from torchlink.channels import Realisation
+from torchlink.layout import Layout
+from torchlink.receivers.detection.base import alarm
+from torchlink.transforms.fourier import dft
+
+
+class Truth(NamedTuple):
+    """What only a simulation knows: the channel, and the bits that the pilots carry."""
+
+    channel: Realisation
+    index_bits: Tensor
+
+
+@dataclass(frozen=True)
+class Arrival:
+    """A batch of frames at the receiver.
+
+    Attributes:
+        bins: the unitary DFT of each block, complex ``[..., blocks, size]``, with pilots, guard
+            carriers and noise. Bin 0 is the carrier; the negative frequencies come last.
+        noise_var: of each bin; real, and broadcasts as ``[..., 1, 1]``.
+        side: what the transmitter tells the receiver apart from the signal, if anything.
+        truth: only for a receiver that declares ``needs_truth``.
+        generator: for whatever the receiver draws at random.
+    """
+
+    bins: Tensor
+    noise_var: Tensor
+    side: Tensor | None = None
+    truth: Truth | None = None
+    generator: torch.Generator | None = None
+
+
+class Findings(NamedTuple):
+    """What a receiver makes of an arrival.
+
+    Attributes:
+        bits: the information bits ``[..., layout.bits]``.
+        channel: the receiver's estimate, if it makes one. A run reports its ``nmse_db``.
+        diverged: booleans ``[...]``: the frames in which an iteration ran away.
+    """
+
+    bits: Tensor
+    channel: Realisation | None = None
+    diverged: Tensor | None = None
+
+
+class Receiver(Layer, ABC):
+    """From what arrived to LLRs and bits. A subclass writes :meth:`forward`.
+
+    Attributes:
+        needs_truth: ask for ``arrival.truth``. Such a receiver cannot run on a recording.
+        advance: how many samples early it opens each block's window on a recording, inside the
+            prefix, to catch the taps before lag 0.
+        channel_power: the mean power gain that it expects; a recording is scaled to that.
+    """
+
+    needs_truth = False
+    advance = 0
+    channel_power = 1.0
+
+    @abstractmethod
+    def forward(self, arrival: Arrival, layout: Layout) -> Tensor:
+        """ln P(1)/P(0) of the bits on the air, ``[..., layout.channel_bits]``."""
+
+    def llr(self, arrival: Arrival, layout: Layout) -> Tensor:
+        """:meth:`forward`, with its shape checked and in full precision."""
+        llr, shape = self(arrival, layout), [*arrival.bins.shape[:-2], layout.channel_bits]
+        require(
+            list(llr.shape) == shape and not llr.is_complex(),
+            f"{type(self).__name__} gave LLRs of shape {list(llr.shape)}: give real {shape}, "
+            "one for each bit of a frame on the air",
+        )
+        return widened(llr)
+
+    def decide(self, arrival: Arrival, layout: Layout) -> Tensor:
+        """The information bits ``[..., layout.bits]``; NaN in a frame that met a NaN or an Inf."""
+        llr = self.llr(arrival, layout)
+        return layout.framing.decode(llr) + alarm(llr, 1)
+
+    def examine(self, arrival: Arrival, layout: Layout) -> Findings:
+        """:meth:`decide`, and what else a run should know."""
+        return Findings(self.decide(arrival, layout))
+
+    def check(self, arrival: Arrival, layout: Layout) -> None:
+        """Raise ``ValueError`` if the receiver cannot work on frames such as this one."""
+
+    def footprint(self, arrival: Arrival, layout: Layout) -> int:
+        """Working values for each received sample, from which batches are sized."""
+        return 8
+
+    def listen(
+        self,
+        stream: Tensor,
+        noise_var: Tensor | float,
+        layout: Layout,
+        *,
+        start: int = 0,
+        gain: float | None = None,
+        side: Tensor | None = None,
+    ) -> Arrival:
+        """Recorded samples as an arrival, for :meth:`forward` or :meth:`decide`.
+
+        Args:
+            stream: complex ``[..., samples]``, a tensor or an array: one frame in each row, at
+                the waveform's sample rate and free of a frequency offset.
+            noise_var: of a sample, in the stream's units; a number, or ``[...]``.
+            layout: that of the transmitter.
+            start: where the frame's first prefix begins, as it arrives by lag 0.
+            gain: the amplitude that stands for 1. By default it follows from the mean power of
+                all rows, less the noise.
+            side: the transmitter's side information, if the layout has any.
+        """
+        require(
+            not self.needs_truth,
+            "this receiver needs the true channel or bits, which a recording lacks: "
+            "use pilots and a csi that estimates",
+        )
+        grid, like = layout.waveform.grid, layout.mapper.anchor
+        stream = torch.as_tensor(stream)
+        require(stream.is_complex() and stream.ndim > 0, "the stream must be complex: I + 1j·Q")
+        require(
+            start >= 0 and grid.samples <= stream.shape[-1] - start < 2 * grid.samples,
+            f"the stream has {stream.shape[-1] - start} samples from start={start} on, and a frame "
+            f"has {grid.samples}: give one frame in each row, as stream.view(-1, {grid.samples})",
+        )
+        frames = stream[..., start : start + grid.samples].to(like.device, like.dtype.to_complex())
+        windows = grid.remove_prefix(frames.roll(self.advance, -1)).roll(-self.advance, -1)
+        noise_var = as_tensor(noise_var, like)[..., None, None]
+        scale: Tensor | float
+        if gain is None:
+            power = abs2(windows).mean()
+            signal = torch.maximum(power - noise_var.mean(), 0.01 * power)
+            scale = (layout.power * self.channel_power / signal).sqrt()
+        else:
+            scale = 1 / gain
+        return Arrival(dft(windows) * scale, noise_var * scale**2, side)

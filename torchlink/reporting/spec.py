@@ -1,0 +1,84 @@
+"""What a figure shows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from torchlink.simulation.monte_carlo import Row
+
+DEFAULT_AXES = {
+    "ber": ("snr_db", "ber"),
+    "papr": ("papr_db", "ccdf"),
+    "complexity": ("label", ["multiplications", "additions"]),
+    "efficiency": ("label", "spectral_efficiency"),
+    "constellation": ("in_phase", "quadrature"),
+    "spectrum": ("frequency", "psd_db"),
+    "search_cost": ("hypotheses", "us_per_block"),
+    "training": ("step", ["training_loss", "validation_loss"]),
+}
+
+
+@dataclass
+class FigureSpec:
+    """One figure.
+
+    Attributes:
+        data: the table: ``ber``, ``papr``, ``complexity``, ``efficiency``, ``constellation``,
+            ``spectrum``, ``search_cost`` or ``training``.
+        x, y: its columns. Several ``y`` get a panel each, or stacked bars if ``x`` is ``label``.
+        curves: the curves to show; by default all.
+        groups: titles with lists of curves; each group gets its own panels.
+        panels: a column with one panel for each of its values.
+        where: columns with the value, or the values, that a row must have.
+        gain: ``{at: level, over: curve}``; report each curve's gain in dB at that level of ``y``.
+            Without ``over``, the gain is over the first curve of the group or the figure.
+    """
+
+    data: str = "ber"
+    x: str | None = None
+    y: str | list[str] | None = None
+    title: str | None = None
+    curves: list[str] | None = None
+    groups: dict[str, list[str]] | None = None
+    panels: str | None = None
+    where: dict[str, Any] = field(default_factory=dict)
+    gain: dict[str, Any] | None = None
+
+    @property
+    def x_column(self) -> str:
+        return self.x or DEFAULT_AXES[self.data][0]
+
+    @property
+    def y_columns(self) -> list[str]:
+        y = self.y or DEFAULT_AXES[self.data][1]
+        return [y] if isinstance(y, str) else list(y)
+
+    @property
+    def named_curves(self) -> list[str]:
+        return self.curves or [name for names in (self.groups or {}).values() for name in names]
+
+    def shows(self, curve: str) -> bool:
+        """A figure that names no curves shows them all."""
+        return not self.named_curves or curve in self.named_curves
+
+    def select(self, rows: list[Row], curves: Sequence[str] | None = None) -> list[Row]:
+        """The rows that the figure shows, in the order of its curves."""
+        order = list(curves or self.named_curves or dict.fromkeys(row["curve"] for row in rows))
+        allowed = {key: v if isinstance(v, list) else [v] for key, v in self.where.items()}
+        kept = [
+            row
+            for row in rows
+            if row["curve"] in order
+            and self.x_column in row
+            and all(row[key] in values for key, values in allowed.items() if key in row)
+        ]
+        return sorted(kept, key=lambda row: order.index(row["curve"]))
+
+
+@dataclass
+class Panel:
+    """Lines by their legend entry."""
+
+    title: str
+    y_columns: list[str]
+    lines: dict[str, list[Row]]

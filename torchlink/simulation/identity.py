@@ -1,0 +1,103 @@
+"""A link that was built in Python, as plain values by which a folder can know it again."""
+
+import dataclasses
+import hashlib
+import inspect
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchlink._settings import Configured, is_built_in
+from torchlink.link import Link
+
+Entries = Iterator[tuple[str, Any]]
+PLAIN = (bool, int, float, str, type(None))
+
+
+def describe_link(link: Link, *, trainable_values: bool) -> dict[str, Any]:
+    """Its layers' classes, arguments and fixed tensors, by dotted key.
+
+    An argument at its default is left out, so that a new one changes no description.
+
+    Args:
+        trainable_values: also what training changes: parameters and running statistics.
+    """
+    entries = dict(_arguments("", Link, link._parts))
+    for name, layer in link.named_modules():
+        edits = layer._edits if isinstance(layer, Configured) else ()
+        entries |= {f"{name}.{key}": getattr(layer, key) for key in edits}
+    for name, tensor in link.state_dict(keep_vars=True).items():
+        statistic = not is_built_in(link.get_submodule(name.rpartition(".")[0]))
+        moves = tensor.requires_grad if isinstance(tensor, nn.Parameter) else statistic
+        if isinstance(tensor, Tensor) and (trainable_values or not moves):
+            entries[f"{name}.values"] = _digest(tensor)
+    entries |= {"dtype": str(link.anchor.dtype), "device": link.anchor.device.type}
+    return json.loads(json.dumps(entries))
+
+
+def describe(key: str, value: Any, inside: tuple[int, ...] = ()) -> Entries:
+    """Dotted keys and plain values for any object; ``inside`` names the objects that hold it."""
+    within = (*inside, id(value))
+    if isinstance(value, PLAIN):
+        yield key, value
+    elif isinstance(value, np.generic):
+        yield key, str(value) if np.iscomplexobj(value) else value.item()
+    elif isinstance(value, Tensor | np.ndarray):
+        yield key, "<parameter>" if isinstance(value, nn.Parameter) else _digest(value)
+    elif isinstance(value, range | Path | complex):
+        yield key, str(value)
+    elif isinstance(value, list | tuple) and all(isinstance(each, PLAIN) for each in value):
+        yield key, list(value)
+    elif isinstance(value, list | tuple | dict):
+        for name, item in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from describe(f"{key}.{name}", item, within)
+    elif id(value) not in inside:
+        yield key, getattr(value, "__qualname__", type(value).__qualname__)
+        yield from _contents(key, value, within)
+
+
+def first_difference(stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:
+    """Such as ``channel.speed_kmh=500, not 120``."""
+    for key in stored | wanted:
+        old, new = (each.get(key, "its default") for each in (stored, wanted))
+        if old != new:
+            return f"{key}={old}, not {new}"
+    return None
+
+
+def _contents(key: str, value: Any, inside: tuple[int, ...]) -> Entries:
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        yield from _arguments(f"{key}.", type(value), vars(value), inside)
+    if isinstance(value, Configured):
+        yield from _arguments(f"{key}.", type(value), value._arguments or {}, inside)
+    if isinstance(value, nn.Module) and not is_built_in(value):
+        # The defaults of a user's class may be edited, so all that it keeps counts.
+        kept = {name: each for name, each in vars(value).items() if isinstance(each, PLAIN)}
+        for name, setting in kept.items():
+            if not name.startswith("_") and name != "training":
+                yield f"{key}.{name}", setting
+        for name, child in value.named_children():
+            yield from describe(f"{key}.{name}", child, inside)
+
+
+def _arguments(
+    prefix: str, kind: type, arguments: dict[str, Any], inside: tuple[int, ...] = ()
+) -> Entries:
+    ours = kind.__module__.startswith("torchlink.")
+    defaults = {name: p.default for name, p in inspect.signature(kind).parameters.items() if ours}
+    for name, value in arguments.items():
+        comparable = name in defaults and isinstance(value, (*PLAIN, tuple))
+        if not (comparable and value == defaults[name]):
+            yield from describe(prefix + name, value, inside)
+
+
+def _digest(values: Tensor | np.ndarray) -> str:
+    if isinstance(values, Tensor):
+        wide = torch.complex128 if values.is_complex() else torch.float64
+        values = values.detach().to("cpu", wide).resolve_conj().numpy()
+    return f"<values {hashlib.sha256(values.tobytes()).hexdigest()[:16]}>"

@@ -1,0 +1,155 @@
+"""Running a study from Python."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.core.global_hydra import GlobalHydra
+from hydra.errors import HydraException
+from omegaconf import OmegaConf
+
+from torchlink._checks import require, require_range
+from torchlink.link import Link
+from torchlink.simulation.monte_carlo import Row
+from torchlink.simulation.workers import Workers
+from torchlink.study.catalogue import (
+    CONFIG_DIR,
+    GROUPS,
+    LINK_KEYS,
+    Catalogue,
+    Config,
+    store_experiment,
+)
+from torchlink.study.execution import Run
+from torchlink.study.explaining import explain
+from torchlink.study.instantiate import checked
+from torchlink.study.links import device_of
+from torchlink.study.overrides import flattened, merged
+from torchlink.study.plan import make_plan
+from torchlink.study.preparation import Study
+from torchlink.study.replot import replot
+from torchlink.study.resolvers import register_resolvers
+
+BUILDING_KEYS = (*LINK_KEYS, "sweep", "pick", "dtype", "compile")
+
+
+@dataclass(frozen=True)
+class Results:
+    """What a study has found.
+
+    Attributes:
+        rows: those of ``results.csv``, as dicts.
+        tables: the rows of every table by its name, such as ``ber``, ``gains`` or ``training``.
+        figures: Matplotlib figures by name.
+        folder: where all of it is stored.
+        links: each curve's link as it was measured, with its trained weights.
+    """
+
+    rows: list[Row] = field(repr=False)
+    tables: dict[str, list[Row]] = field(repr=False)
+    figures: dict[str, Any]
+    folder: Path
+    links: dict[str, Link] = field(repr=False)
+
+
+def run(
+    experiment: str | Path | Mapping[str, Link] | None = None,
+    *overrides: str,
+    quiet: bool = False,
+    **keys: Any,
+) -> Results:
+    """Do what the ``torchlink`` command does: train, measure, store and draw.
+
+    Args:
+        experiment: the name of an experiment, the path of a YAML file, or links by name. Those
+            are copied; ``task="train"`` trains the copies that have parameters.
+        overrides: as on the command line, such as ``"channel.speed_kmh=500"``.
+        quiet: print neither progress nor tables.
+        keys: config keys with Python values, such as ``snr_db=[0, 10]``, ``output_dir="out"``,
+            ``stop={"max_frames": 100}`` or ``detector={"use": "ep", "iterations": 4}``.
+
+    Naming an ``output_dir`` again goes on with its run.
+    """
+    keys, links, arguments = _plain(keys), {}, list(overrides)
+    if isinstance(experiment, Mapping):
+        links = dict(experiment)
+        keys = _for_links(links, keys, arguments)
+    elif experiment is not None:
+        is_file = str(experiment).lower().endswith((".yaml", ".yml"))
+        name = store_experiment(str(experiment)) if is_file else experiment
+        arguments.insert(0, f"experiment={name}")
+    for group in GROUPS:
+        if isinstance(keys.get(group), str):
+            keys[group] = {"use": keys[group]}
+        if isinstance(keys.get(group), dict) and "use" in keys[group]:
+            arguments.append(f"{group}={keys[group].pop('use')}")
+    raw, catalogue = _compose(arguments)
+    raw = merged(raw, keys)
+    folder = Path(str(OmegaConf.create({"folder": raw["output_dir"]}).folder)).expanduser()
+    if raw["task"] == "plot":
+        tables, figures = replot(raw, folder, quiet)
+        return Results(next(iter(tables.values())), tables, figures, folder, {})
+    plan = make_plan(raw, catalogue, arguments + [key for key, _ in flattened(keys)], folder, links)
+    require(
+        (raw["workers"], raw["nodes"]) == (1, 1),
+        "workers and nodes start processes: use the torchlink command, or threads",
+    )
+    threads = checked("threads", raw["threads"], int | None)
+    require_range("threads", 1 if threads is None else threads, 1, 4096)
+    own_device = links and raw["device"] == "auto"
+    device = (
+        next(iter(links.values())).anchor.device if own_device else device_of(str(raw["device"]))
+    )
+    study = Study(plan, device)
+    execution = Run(study, Workers(device, threads), quiet)
+    execution.execute()
+    tables, figures = execution.outputs.tables, execution.outputs.figures
+    measured = {series.curve.key: series.link for series in study.series}
+    return Results(tables.get(plan.main, []), tables, figures, folder, measured)
+
+
+def _for_links(links: dict[str, Link], keys: Config, arguments: list[str]) -> Config:
+    """The keys, with a curve for each link."""
+    require(
+        bool(links) and all(isinstance(k, str) and isinstance(v, Link) for k, v in links.items()),
+        "give the links by name, as in {'ofdm': Link(...)}",
+    )
+    curves = keys.get("curves") or {}
+    for name in curves:
+        require(name in links, f"curves.{name} has no link: choose from {', '.join(links)}")
+    given = [key for part in (keys, *curves.values()) for key, _ in flattened(part or {})]
+    for key in given + [each.partition("=")[0].lstrip("+~") for each in arguments]:
+        require(
+            key.partition(".")[0] not in BUILDING_KEYS and not key.startswith("train.link"),
+            f"{key} has no effect on links that are built already: build them that way",
+        )
+    return keys | {"curves": {name: curves.get(name) for name in links}}
+
+
+def _compose(arguments: list[str]) -> tuple[Config, Catalogue]:
+    register_resolvers()
+    # The caller may be a Hydra application itself.
+    outer, GlobalHydra.instance().hydra = GlobalHydra.instance().hydra, None
+    try:
+        with hydra.initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
+            config = hydra.compose("config", arguments, return_hydra_config=True)
+    except HydraException as error:
+        raise ValueError(explain(error, arguments)) from error
+    finally:
+        GlobalHydra.instance().hydra = outer
+    raw: Any = OmegaConf.to_container(config)
+    del raw["hydra"]
+    return raw, Catalogue.of(config.hydra.runtime)
+
+
+def _plain(value: Any) -> Any:
+    """As YAML would give it."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(each) for key, each in value.items()}
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        return [_plain(each) for each in value]
+    return str(value) if isinstance(value, Path) else value

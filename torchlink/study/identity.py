@@ -1,0 +1,93 @@
+"""What decides a curve's counts, and whether a stored curve is the same one."""
+
+import functools
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchlink._checks import warn
+from torchlink._files import existing_file
+from torchlink.simulation.folder import Identity, Record, stored_records
+from torchlink.study.catalogue import CONFIG_DIR, LINK_KEYS, Config, read_yaml
+from torchlink.study.instantiate import locate, parameters_of
+from torchlink.study.overrides import flattened
+
+MEASURING_KEYS = ("theory", "seed", "oversampling", "include_prefix")
+RENAMED_TARGETS = {"torchlink.interop.LDPC": "torchlink.coding.LDPC"}
+# How the first release computed, where today's defaults or experiments choose a faster way.
+FORMER_METHODS = {"detector.solver": "dense", "code.schedule": "flooding"}
+
+
+def identity_of(config: Config, device: torch.device) -> Identity:
+    """Everything that decides the counts of a frame. Files count by content, wherever they lie."""
+    keys = [*LINK_KEYS, *MEASURING_KEYS, "dtype"]
+    keys.remove("spreading")  # it counts through the mapper that uses it
+    if config["pick"]["rank"] is not None:
+        keys.append("pick")
+    identity = dict(flattened({key: config[key] for key in keys if key in config}))
+    for key, value in identity.items():
+        if key.rpartition(".")[2] in ("path", "weights") and value is not None:
+            digest = hashlib.sha256(existing_file(str(value)).read_bytes()).hexdigest()
+            identity[key] = f"<file {digest[:16]}>"
+    return json.loads(json.dumps(identity | {"device": device.type}))
+
+
+def difference(stored: Identity, wanted: Identity) -> str | None:
+    """The first setting in which they differ. A key that one lacks has its released value."""
+    for key in stored | wanted:
+        if (key in stored) == (key in wanted):
+            old, new = stored[key], wanted[key]
+        else:
+            old, new = (each.get(key, _released_value(key, wanted)) for each in (stored, wanted))
+        if key.endswith("_target_"):
+            old, new = (RENAMED_TARGETS.get(each, each) for each in (old, new))
+        if old != new:
+            return f"{key}={old}, not {new}"
+    return None
+
+
+def former_methods(folder: Path) -> Config:
+    """What a folder of the first release goes on with, unless the command says otherwise."""
+    try:
+        records = stored_records(folder).values()
+    except ValueError:
+        return {}  # the run says what is wrong with the folder, once it holds its lock
+    return dict(FORMER_METHODS) if any("version" not in each.notes for each in records) else {}
+
+
+def warn_of_corrections(name: str, record: Record) -> None:
+    """Counts that the first release may have got wrong are kept, but not in silence."""
+    identity = record.identity
+    dispersion = str(identity.get("mapper.spreading._target_")).endswith("Dispersion")
+    causes = {
+        "mamp on quickly fading blocks": str(identity.get("detector._target_")).endswith(".MAMP"),
+        "very weak channels": identity.get("channel.normalise") is False,
+        "the power of dispersion matrices": dispersion
+        and identity.get("mapper.k") not in (1, identity.get("mapper.n")),
+    }
+    for cause, applies in causes.items():
+        if applies and record.points and "version" not in record.notes:
+            warn(
+                f"{name} has counts from torchlink 0.1.0, which could be wrong for {cause}: "
+                "measure it again in another output_dir"
+            )
+
+
+def _released_value(key: str, wanted: Identity) -> Any:
+    """A new key's default is the behaviour from before it existed."""
+    part, _, name = key.rpartition(".")
+    own = key.removeprefix("train.link.")
+    if target := wanted.get(f"{part}._target_"):
+        parameter = parameters_of(locate(part, target)).get(name)
+        known = parameter is not None and parameter.default is not parameter.empty
+        default = parameter.default if parameter and known else None
+        return FORMER_METHODS.get(own, list(default) if isinstance(default, tuple) else default)
+    return _defaults().get(own)
+
+
+@functools.cache
+def _defaults() -> Config:
+    return dict(flattened(read_yaml(CONFIG_DIR / "config.yaml")))

@@ -1,0 +1,42 @@
+"""The functions that config files call, as in ``${by_budget:1,2,3}``."""
+
+import math
+from typing import Any
+
+from omegaconf import DictConfig, OmegaConf
+
+from torchlink._checks import require_choice
+from torchlink.study.catalogue import BUDGETS, CONFIG_DIR, Catalogue, read_yaml
+
+
+def register_resolvers() -> None:
+    for resolver in (by_budget, doppler_bins, list_options):
+        OmegaConf.register_new_resolver(resolver.__name__, resolver, replace=True)
+
+
+def by_budget(*values: Any, _root_: DictConfig) -> Any:
+    require_choice("budget", _root_.budget, BUDGETS)
+    return values[BUDGETS.index(_root_.budget)]
+
+
+def doppler_bins(*, _root_: DictConfig) -> int:
+    """The channel's largest Doppler shift in carrier spacings, rounded up; at least 1."""
+    from torchlink.study.instantiate import construct, own_keys
+    from torchlink.waveforms import Grid
+
+    try:
+        grid = Grid(*(_root_.waveform[key] for key in ("size", "cp", "blocks", "spacing_khz")))
+        config: Any = OmegaConf.to_container(_root_.channel, resolve=True)
+        config = own_keys("channel", config, keep=set())
+        config.pop("weights", None)
+        bins = construct("channel", config).max_doppler_hz(grid) / (grid.spacing_khz * 1e3)
+    except (TypeError, ValueError, AttributeError, OSError):
+        return 1  # the part that owns the faulty key will name it
+    return max(1, math.ceil(bins))
+
+
+def list_options(group: str) -> str:
+    options = Catalogue([CONFIG_DIR], {}).options(group)
+    if group != "experiment":
+        return ", ".join(options)
+    return "\n".join(f"  {name:26}{read_yaml(f)['description']}" for name, f in options.items())

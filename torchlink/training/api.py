@@ -1,0 +1,86 @@
+"""Training a link from Python."""
+
+import json
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchlink._checks import require
+from torchlink._tensors import evaluating
+from torchlink.link import Link
+from torchlink.simulation.identity import describe, describe_link, first_difference
+from torchlink.simulation.monte_carlo import Row
+from torchlink.simulation.workers import Workers
+from torchlink.training.recipe import Recipe
+
+
+def train(
+    link: Link,
+    recipe: Recipe,
+    folder: str | Path,
+    *,
+    seed: int = 0,
+    workers: Workers | None = None,
+    report: Callable[[int], None] = lambda step: None,
+) -> list[Row]:
+    """Train ``link`` in place, leave it at its best weights, and return the log.
+
+    Args:
+        folder: receives ``weights.pt`` (the best so far), ``training.csv`` and ``last.ckpt``.
+            A second call goes on from there; one with another link, recipe or seed is refused.
+        seed: of the frames, and of whatever the link's layers draw, such as dropout.
+        workers: the processes that share the work; by default this one.
+        report: is told the number of each finished step.
+    """
+    from torchlink.training.lightning_loop import fit
+
+    recipe.check(link)
+    folder, workers = Path(folder), workers or Workers(link.anchor.device)
+    settings = describe_link(link, trainable_values=False) | dict(describe("recipe", recipe))
+    identity = json.loads(json.dumps(settings | {"seed": seed}))
+    if (folder / "last.ckpt").exists():
+        stored = _read_checkpoint(folder / "last.ckpt")
+        if stored.get("identity") is None:
+            change = _signs_of_change(stored, link, recipe, seed)
+        else:
+            change = first_difference(stored["identity"], identity)
+        require(
+            change is None,
+            f"{folder} holds a training with {change}: choose another folder, or delete that one",
+        )
+    return fit(link, recipe, folder, seed, workers, report, identity)
+
+
+def _read_checkpoint(path: Path) -> dict[str, Any]:
+    try:
+        stored = torch.load(path, map_location="cpu", weights_only=True)
+        return {"identity": None, **stored, "history": stored["history"]}
+    except Exception as error:  # torch.load raises a dozen types on foreign files
+        raise ValueError(f"{path}: damaged, or not torchlink's; choose another folder") from error
+
+
+@torch.no_grad()
+def _signs_of_change(stored: dict[str, Any], link: Link, recipe: Recipe, seed: int) -> str | None:
+    """For a checkpoint that does not describe its link: its last validation must repeat."""
+    [schedule] = stored["lr_schedulers"]
+    old = {"steps": schedule["T_max"], "learning_rate": schedule["base_lrs"][0]}
+    if change := first_difference(old, {name: getattr(recipe, name) for name in old}):
+        return change
+    state = {name.removeprefix("link."): value for name, value in stored["state_dict"].items()}
+    own = {name: value.clone() for name, value in link.state_dict().items()}
+    if {k: v.shape for k, v in state.items()} != {k: v.shape for k, v in own.items()}:
+        return "other layers"
+    try:
+        link.load_state_dict(state)
+        with evaluating(link):
+            losses = [
+                recipe.validation_loss(link, seed, batch) for batch in recipe.validation_batches
+            ]
+    finally:
+        link.load_state_dict(own)
+    loss = float(torch.stack(losses).mean())
+    repeats = math.isclose(loss, stored["history"][-1]["validation_loss"], rel_tol=0.01)
+    return None if repeats else "another link, loss, SNR or seed"

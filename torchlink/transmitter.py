@@ -1,0 +1,95 @@
+"""From the bits of a frame to the samples that leave the antenna."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlink._bits import random_bits
+from torchlink._checks import warn
+from torchlink._settings import Configured
+from torchlink._tensors import widened
+from torchlink.frontend import FrontEnd
+from torchlink.layout import Layout
+from torchlink.waveforms.users import separate
+
+PEAKY_PILOTS = (
+    "all pilots are real and of one size, so they add up to peaks in time that raise the PAPR "
+    "and the distortion: use pilots.values=qpsk"
+)
+
+
+class Transmission(NamedTuple):
+    """A batch of frames before the waveform.
+
+    Attributes:
+        symbols: data and pilots, ``[..., blocks, symbols]``.
+        side: what a receiver has to be told: SLM's choice ``[..., blocks]``, unless it is blind.
+        index_bits: those that the pilots carry, ``[..., blocks, bits]``.
+    """
+
+    symbols: Tensor
+    side: Tensor | None
+    index_bits: Tensor
+
+
+class Transmitter(Configured):
+    """Code, mapper, SLM, pilots, waveform and front end.
+
+    Args:
+        layout: what it shares with the receiver.
+        frontend: the distortions on the way out, if any.
+
+    >>> from torchlink import OFDM, QAM
+    >>> transmitter = Transmitter(Layout(QAM(4), OFDM(size=64, cp=16, blocks=2)))
+    >>> transmitter(transmitter.random_bits(3)).shape
+    torch.Size([3, 160])
+    """
+
+    def __init__(self, layout: Layout, frontend: FrontEnd | None = None) -> None:
+        super().__init__()
+        self.layout, self.frontend = layout, frontend
+        if frontend is not None and layout.pilots is not None and layout.pilots.peaky:
+            warn(PEAKY_PILOTS)
+
+    def forward(self, bits: Tensor) -> Tensor:
+        """The stream ``[..., samples]``, prefixes included, for bits ``[..., layout.bits]``.
+
+        With several users it is ``[..., users, samples]``.
+        """
+        blocks = self.radiate(self.prepare(bits).symbols)
+        return self.layout.waveform.grid.add_prefix(blocks.squeeze(-3))
+
+    def random_bits(self, frames: int, generator: torch.Generator | None = None) -> Tensor:
+        """Fair bits ``[frames, layout.bits]``."""
+        return random_bits((frames, self.layout.bits), self.layout.mapper.anchor, generator)
+
+    def prepare(self, bits: Tensor) -> Transmission:
+        """Everything before the waveform, for bits ``[..., layout.bits]``."""
+        layout, slm = self.layout, self.layout.slm
+        index_bits, data_bits = layout.framing.split(layout.framing(bits))
+
+        def with_pilots(data: Tensor) -> Tensor:
+            data = data if layout.placement is None else layout.placement.apply(data)
+            return data if layout.pilots is None else data + layout.pilots(index_bits)
+
+        data, side = widened(layout.prior(data_bits)), None
+        if slm is not None:
+            data, choice = slm(data, lambda each: layout.waveform.modulate(with_pilots(each)))
+            side = None if slm.blind else choice
+        return Transmission(with_pilots(data), side, index_bits)
+
+    def radiate(self, symbols: Tensor) -> Tensor:
+        """The samples ``[..., users, blocks, size]`` that leave each user, less the prefixes."""
+        waveform = self.layout.waveform
+        samples = waveform.modulate(separate(symbols, waveform))
+        if self.frontend is None:
+            return samples
+        return self.frontend(samples, self.layout.power / waveform.users)
+
+    @property
+    def footprint(self) -> int:
+        """Working values for each sample, from which batches are sized."""
+        slm, frontend = self.layout.slm, self.frontend
+        widths = slm.candidates if slm else 1, frontend.oversampling if frontend else 1
+        return max(self.layout.mapper.footprint, *widths)
