@@ -21,7 +21,13 @@ class Realisation:
         terms: complex ``[..., rank, blocks, size]``. ``blocks`` is 1 if the blocks share their
             channel, and ``size`` is 1 if it is flat.
         basis: real ``[rank, size]`` with a first row of ones; not needed for rank 1.
+
+    Attributes:
+        nominal_power: the mean power of the model it was drawn from, for a model that is not
+            normalised to 1.
     """
+
+    nominal_power: float | None = None
 
     def __init__(self, terms: Tensor, basis: Tensor | None = None) -> None:
         self.terms, self.basis = terms, basis
@@ -72,6 +78,10 @@ class Realisation:
         """The power that moves between bins, for each unit sent: ``[..., blocks, 1]``."""
         return mean_power(self.terms[..., 1:, :, :]).sum(-3)
 
+    def power(self) -> Tensor:
+        """The power that arrives in each frame, for each unit sent: ``[..., 1, 1]``."""
+        return self.rank * mean_power(self.terms.flatten(-3)).unsqueeze(-1)
+
     def local_gains(self) -> Tensor:
         """|H(t, f)|² at eight instants of each block, ``[..., blocks, points]``.
 
@@ -90,10 +100,20 @@ class Realisation:
         require(size <= MAX_DENSE, f"size={size}: a dense channel is limited to {MAX_DENSE}")
         return self.apply(unit_vectors(size, self.terms.ndim - 1, self.terms)).movedim(0, -1)
 
-    def __getitem__(self, frames: slice) -> Self:
-        part = copy.copy(self)
-        part.terms, part._conjugates = self.terms[frames], ()
-        return part
+    def scaled(self, factor: Tensor) -> Self:
+        """The channel times a real ``factor`` ``[..., 1, 1]`` for each frame."""
+        result = self._with_terms(self.terms * factor.unsqueeze(-1))
+        result.nominal_power = None
+        return result
+
+    def __getitem__(self, frames: slice | Tensor) -> Self:
+        """The ``frames`` of the first batch axis: a slice, or a tensor of indices."""
+        return self._with_terms(self.terms[frames])
+
+    def _with_terms(self, terms: Tensor) -> Self:
+        result = copy.copy(self)
+        result.terms, result._conjugates = terms, ()
+        return result
 
 
 class TapRealisation(Realisation):
@@ -141,7 +161,12 @@ class TapRealisation(Realisation):
         received = self.grid.remove_prefix(self.convolve(self.grid.add_prefix(blocks)))
         return received.roll(-self.advance, -1)
 
-    def __getitem__(self, frames: slice) -> Self:
+    def scaled(self, factor: Tensor) -> Self:
+        result = super().scaled(factor)
+        result.gains = self.gains * factor
+        return result
+
+    def __getitem__(self, frames: slice | Tensor) -> Self:
         part = super().__getitem__(frames)
         part.gains = self.gains[frames]
         return part

@@ -1,5 +1,8 @@
 """The linear map that a detector has to undo."""
 
+import copy
+from typing import Self
+
 import torch
 from torch import Tensor
 
@@ -69,6 +72,16 @@ class Operator:
     def leakage(self) -> Tensor:
         """The interference power ``[..., blocks, 1]`` that the response leaves out."""
         return self.channel.leakage()
+
+    def power(self) -> Tensor:
+        """The channel's power in each frame, ``[..., 1, 1]``."""
+        return self.channel.power()
+
+    def scaled(self, factor: Tensor) -> Self:
+        """G times a real ``factor`` ``[..., 1, 1]`` for each frame."""
+        result = copy.copy(self)
+        result.channel = self.channel.scaled(factor)
+        return result
 
     @property
     def is_diagonal(self) -> bool:
@@ -147,6 +160,12 @@ class MultiUserOperator(Operator):
 
     def leakage(self) -> Tensor:
         return self.channel.leakage().mean(-3)
+
+    def power(self) -> Tensor:
+        return self.channel.power().mean(-3)
+
+    def scaled(self, factor: Tensor) -> Self:
+        return super().scaled(factor.unsqueeze(-3))
 
     @property
     def has_known_spectrum(self) -> bool:

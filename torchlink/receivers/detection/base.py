@@ -20,7 +20,12 @@ class Detector(Layer, ABC):
     - ``operator``: the true or estimated :class:`Operator`.
     - ``noise_var``: a number, or ``[...]`` with one value for each frame.
     - ``mapper``: the prior of the symbols.
+
+    Attributes:
+        iterates: the detector feeds its own estimates back, so it can diverge.
     """
+
+    iterates = False
 
     @abstractmethod
     def forward(
@@ -58,7 +63,9 @@ class Equaliser(Detector):
     def estimate(
         self, received: Tensor, operator: Operator, noise_var: Tensor | float, mapper: Mapper
     ) -> tuple[Tensor, Tensor]:
-        """:meth:`equalise`, for a ``noise_var`` as the other methods take it."""
+        """:meth:`equalise`, for a ``noise_var`` as the other methods take it; 0 becomes 1e-12."""
+        noise_var = as_tensor(noise_var, received)
+        noise_var = noise_var.masked_fill(noise_var <= 0, MIN_VARIANCE)
         return self.equalise(received, operator, per_frame(noise_var, received), mapper)
 
     def forward(
@@ -75,8 +82,19 @@ class Equaliser(Detector):
         return mapper.decide(estimate, variance).add_(flag + alarm(spread, 2))
 
 
+class ScaleFreeEqualiser(Equaliser):
+    """An equaliser whose floors are relative to the channel, so 0 needs no stand-in as noise."""
+
+    def estimate(
+        self, received: Tensor, operator: Operator, noise_var: Tensor | float, mapper: Mapper
+    ) -> tuple[Tensor, Tensor]:
+        return self.equalise(received, operator, per_frame(noise_var, received), mapper)
+
+
 def per_frame(noise_var: Tensor | float, like: Tensor) -> Tensor:
-    return as_tensor(noise_var, like).clamp(min=MIN_VARIANCE)[..., None, None]
+    """``noise_var`` as ``[..., 1, 1]``, and just large enough to divide by."""
+    limits = torch.finfo(like.dtype)
+    return as_tensor(noise_var, like).clamp(min=limits.tiny / limits.eps)[..., None, None]
 
 
 def alarm(values: Tensor, ndim: int) -> Tensor:

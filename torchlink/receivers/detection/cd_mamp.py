@@ -9,8 +9,11 @@ from torchlink._checks import MAX_DENSE, require, require_range
 from torchlink._tensors import MIN_VARIANCE, from_pairs, mean_power, pairs
 from torchlink.mapping import Mapper
 from torchlink.receivers.detection.banded import Banded
-from torchlink.receivers.detection.base import Equaliser
+from torchlink.receivers.detection.base import ScaleFreeEqualiser
+from torchlink.receivers.detection.scale import frame_power, rescaled
 from torchlink.receivers.operator import Operator
+
+FADING_RANGE = 2.0**-10, 2.0**4  # the powers that frames of a channel of unit mean power have
 
 
 @dataclass
@@ -35,17 +38,23 @@ class State:
     direction: Tensor | None = None
 
 
-class CDMAMP(Equaliser):
+class CDMAMP(ScaleFreeEqualiser):
     """A gradient step and the mapper's posterior mean in turn (Wang et al. 2026, eqs. 8 to 14).
 
     With r = y − G·x, each iteration is p = x + θ·Gᴴγ, τ = σ² + ‖r‖²/N and
     x ← x + damping·(E[x | p, τ] − x). Nothing is orthogonalised; for that, see :class:`MAMP`.
+
+    That τ takes the channel's mean power to be 1, so the system is first divided by the
+    realisation's ``nominal_power``. Where that is not stated, a frame more than 30 dB below 1 or
+    12 dB above it is taken to be in other units, and is divided by its own power.
 
     Args:
         memory: γ ← γ + θₘ·(r − GGᴴγ), in place of γ = r.
         bandwidth: keep only this many diagonals on each side of Uᴴ·H·U. The default keeps all,
             and is matrix-free.
     """
+
+    iterates = True
 
     def __init__(
         self,
@@ -65,6 +74,8 @@ class CDMAMP(Equaliser):
     def equalise(
         self, received: Tensor, operator: Operator, noise_var: Tensor, mapper: Mapper
     ) -> tuple[Tensor, Tensor]:
+        factor = _unit_of_power(operator, noise_var).rsqrt()
+        received, operator, noise_var = rescaled(received, operator, noise_var, factor)
         state = self._start(received, operator, noise_var)
         for index in range(self.iterations - 1):
             self._denoise(state, index, *self._linear(state, index), mapper)
@@ -122,6 +133,13 @@ class CDMAMP(Equaliser):
         if self.bandwidth is not None:
             return _system_size(operator)
         return 4 if operator.has_known_spectrum else operator.symbols
+
+
+def _unit_of_power(operator: Operator, noise_var: Tensor) -> Tensor:
+    power = frame_power(operator, noise_var)
+    if operator.channel.nominal_power is not None:
+        return torch.full_like(power, operator.channel.nominal_power)
+    return power.masked_fill(power == power.clamp(*FADING_RANGE), 1)
 
 
 def _system_size(operator: Operator) -> int:

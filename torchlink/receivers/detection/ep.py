@@ -6,15 +6,16 @@ from torch import Tensor
 from torchlink._checks import require_range
 from torchlink._tensors import MIN_VARIANCE
 from torchlink.mapping import Mapper
-from torchlink.receivers.detection.base import Equaliser
+from torchlink.receivers.detection.base import ScaleFreeEqualiser
 from torchlink.receivers.detection.dense import NormalEquations, require_dense
 from torchlink.receivers.detection.linear import one_tap
+from torchlink.receivers.detection.scale import at_unit_scale
 from torchlink.receivers.operator import Operator
 
 MAX_CONFIDENCE = 1e3  # a prior's precision over the channel's; more would drown the channel's
 
 
-class EP(Equaliser):
+class EP(ScaleFreeEqualiser):
     """Alternates LMMSE estimation with the mapper's posterior, with a variance for each symbol.
 
     Each iteration factors one matrix a block. The first is :class:`LMMSE`.
@@ -22,6 +23,8 @@ class EP(Equaliser):
     Args:
         damping: the weight of the new prior mean and variance against the old.
     """
+
+    iterates = True
 
     def __init__(self, iterations: int = 8, damping: float = 0.8) -> None:
         super().__init__()
@@ -34,6 +37,7 @@ class EP(Equaliser):
     ) -> tuple[Tensor, Tensor]:
         if _uncoupled(operator):
             return one_tap(received, operator, noise_var)
+        received, operator, noise_var = at_unit_scale(received, operator, noise_var)
         equations = NormalEquations(operator, noise_var)
         floor = equations.noise_var / (MAX_CONFIDENCE * equations.mean_gain + MIN_VARIANCE)
         prior_var = torch.ones_like(noise_var)

@@ -8,17 +8,18 @@ from torch import Tensor
 from torchlink._checks import require, require_choice
 from torchlink._tensors import MIN_VARIANCE
 from torchlink.mapping import Mapper
-from torchlink.receivers.detection.base import Equaliser
+from torchlink.receivers.detection.base import ScaleFreeEqualiser
 from torchlink.receivers.detection.dense import (
     MIN_GAIN,
     NormalEquations,
     dense_footprint,
     require_dense,
 )
+from torchlink.receivers.detection.scale import at_unit_scale
 from torchlink.receivers.operator import MultiUserOperator, Operator
 
 
-class OneTap(Equaliser):
+class OneTap(ScaleFreeEqualiser):
     """One weight for each DFT bin of each block, before the waveform is undone.
 
     On a waveform other than OFDM this is frequency-domain equalisation. What the channel's
@@ -55,7 +56,7 @@ def one_tap(
     if operator.channel.rank > 1:
         noise_var = noise_var + operator.leakage()
     forcing = criterion == "zf" or operator.waveform.per_bin
-    weight = (gain + (MIN_VARIANCE if forcing else noise_var)).reciprocal_()
+    weight = (gain + (_trace_of(noise_var) if forcing else noise_var)).reciprocal_()
     estimate = operator.from_bins(received * (conjugate * weight))
     error = operator.symbol_average(noise_var * weight)
     if forcing:
@@ -64,7 +65,12 @@ def one_tap(
     return estimate * unbias, error * unbias
 
 
-class LMMSE(Equaliser):
+def _trace_of(noise_var: Tensor) -> Tensor:
+    """What keeps zero forcing finite in a bin with no gain."""
+    return (MIN_VARIANCE * noise_var.detach()).clamp(min=torch.finfo(noise_var.dtype).tiny)
+
+
+class LMMSE(ScaleFreeEqualiser):
     """x̂ = E·Gᴴy/σ² with E = (I + GᴴG/σ²)⁻¹, unbiased by 1/(1 − diag E), jointly for all users.
 
     A mapper that uses covariances gets its groups' blocks of E instead of the diagonal.
@@ -90,6 +96,7 @@ def lmmse(
 ) -> tuple[Tensor, Tensor]:
     if _one_tap_is_exact(operator, covariance):
         return one_tap(received, operator, noise_var)
+    received, operator, noise_var = at_unit_scale(received, operator, noise_var)
     equations = NormalEquations(operator, noise_var)
     if covariance:
         return equations.extrinsic_groups(received, mapper)

@@ -6,12 +6,13 @@ from torch import Tensor
 from torchlink._checks import require_range
 from torchlink._tensors import MIN_VARIANCE, pairs
 from torchlink.mapping import Mapper
-from torchlink.receivers.detection.base import Equaliser
+from torchlink.receivers.detection.base import ScaleFreeEqualiser
 from torchlink.receivers.detection.oamp import orthogonal_posterior
+from torchlink.receivers.detection.scale import at_unit_scale
 from torchlink.receivers.operator import Operator
 
 
-class MAMP(Equaliser):
+class MAMP(ScaleFreeEqualiser):
     """Approaches :class:`OAMP` with matched filters alone: no matrix, no inverse.
 
     A filter with memory replaces the LMMSE step. It is made orthogonal to the errors of all
@@ -22,6 +23,8 @@ class MAMP(Equaliser):
         damping_length: how many priors the optimised damping combines.
     """
 
+    iterates = True
+
     def __init__(self, iterations: int = 30, damping_length: int = 3) -> None:
         super().__init__()
         require_range("iterations", iterations, 1, 200)
@@ -31,6 +34,7 @@ class MAMP(Equaliser):
     def equalise(
         self, received: Tensor, operator: Operator, noise_var: Tensor, mapper: Mapper
     ) -> tuple[Tensor, Tensor]:
+        received, operator, noise_var = at_unit_scale(received, operator, noise_var)
         memory = _MemoryFilter(operator, noise_var, self.iterations)
         history = _History(operator, noise_var, memory.moments[..., :1] * memory.centre, received)
         filtered = echo = torch.zeros_like(received)
@@ -64,10 +68,9 @@ class _MemoryFilter:
     """
 
     def __init__(self, operator: Operator, noise_var: Tensor, iterations: int) -> None:
-        gains, axes = operator.eigenvalues().double(), operator.axes
+        gains, axes = operator.eigenvalues().double().clamp(min=MIN_VARIANCE), operator.axes
         self.dtype = noise_var.dtype
         self.centre = (gains.amax(axes, keepdim=True) + gains.amin(axes, keepdim=True)) / 2
-        self.centre = self.centre.clamp(min=MIN_VARIANCE)
         self.inverse_centre = self.centre.reciprocal().to(self.dtype)
         self.noise_var = noise_var / self.centre
         term = gains / self.centre

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchlink._checks import require_range
 from torchlink._tensors import MIN_VARIANCE, abs2
 from torchlink.mapping import Mapper
-from torchlink.receivers.detection.base import Equaliser
+from torchlink.receivers.detection.base import ScaleFreeEqualiser
 from torchlink.receivers.detection.dense import (
     dense_footprint,
     require_dense,
@@ -16,6 +16,7 @@ from torchlink.receivers.detection.dense import (
     times,
     times_adjoint,
 )
+from torchlink.receivers.detection.scale import at_unit_scale
 from torchlink.receivers.operator import Operator
 
 MAX_DIVERGENCE = 0.9
@@ -23,7 +24,7 @@ MAX_DIVERGENCE = 0.9
 Map = Callable[[Tensor], Tensor]
 
 
-class OAMP(Equaliser):
+class OAMP(ScaleFreeEqualiser):
     """LMMSE estimation and the mapper's posterior, each made orthogonal to its input's error.
 
     One variance serves a whole block, so one eigendecomposition serves all iterations. The
@@ -32,6 +33,8 @@ class OAMP(Equaliser):
     Args:
         damping: the weight of the new prior mean and variance against the old.
     """
+
+    iterates = True
 
     def __init__(self, iterations: int = 10, damping: float = 0.7) -> None:
         super().__init__()
@@ -42,6 +45,7 @@ class OAMP(Equaliser):
     def equalise(
         self, received: Tensor, operator: Operator, noise_var: Tensor, mapper: Mapper
     ) -> tuple[Tensor, Tensor]:
+        received, operator, noise_var = at_unit_scale(received, operator, noise_var)
         gains, analyse, synthesise = _eigenbasis(operator)
         noise_var = safe_noise(noise_var, gains.amax(operator.axes, keepdim=True))
         matched = operator.adjoint(received)

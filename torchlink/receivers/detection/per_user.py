@@ -8,14 +8,15 @@ from torchlink._checks import require, require_choice
 from torchlink._tensors import MIN_VARIANCE, abs2
 from torchlink.channels.realisation import unit_vectors
 from torchlink.mapping import Mapper
-from torchlink.receivers.detection.base import Equaliser
+from torchlink.receivers.detection.base import ScaleFreeEqualiser
 from torchlink.receivers.detection.dense import dense_footprint, require_dense, times
+from torchlink.receivers.detection.scale import at_unit_scale
 from torchlink.receivers.operator import MultiUserOperator, Operator, own_shares
 from torchlink.transforms.fourier import idft
 from torchlink.waveforms import SCFDMA
 
 
-class PerUser(Equaliser):
+class PerUser(ScaleFreeEqualiser):
     """Equalises the whole block with each user's channel, then takes that user's carriers.
 
     These are eqs. 8 to 13 of Lu, El-Hajjar and Yang: each carrier is scaled to unit gain before
@@ -34,6 +35,7 @@ class PerUser(Equaliser):
     def equalise(
         self, received: Tensor, operator: Operator, noise_var: Tensor, mapper: Mapper
     ) -> tuple[Tensor, Tensor]:
+        received, operator, noise_var = at_unit_scale(received, operator, noise_var)
         weights = self._weights(operator, noise_var)
         identity = unit_vectors(operator.symbols, 1, received)
         interference = abs2(weights @ operator.matrix() - identity).sum(-1)
