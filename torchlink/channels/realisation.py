@@ -82,8 +82,18 @@ class Realisation:
         """The power that arrives in each frame, for each unit sent: ``[..., 1, 1]``."""
         return self.rank * mean_power(self.terms.flatten(-3)).unsqueeze(-1)
 
+    @property
+    def instants(self) -> int:
+        """How many times in a block show all of its fading, peaks and troughs included.
+
+        Up to rank 3 the channel follows one arc. Every two further terms add a Doppler period.
+        """
+        if self.basis is None or self.rank == 1:
+            return 1
+        return min(self.basis.shape[-1], 8 if self.rank <= 3 else 6 * self.rank)
+
     def local_gains(self) -> Tensor:
-        """|H(t, f)|² at eight instants of each block, ``[..., blocks, points]``.
+        """|H(t, f)|² at about :attr:`instants` times of each block, ``[..., blocks, points]``.
 
         While the channel changes little over its delay spread, these are distributed as the
         eigenvalues of HᴴH.
@@ -91,7 +101,7 @@ class Realisation:
         if self.rank == 1:
             return abs2(self.frequency_response())
         assert self.basis is not None
-        step = max(1, self.basis.shape[-1] // 8)
+        step = self.basis.shape[-1] // self.instants
         instants = self.basis[:, step // 2 :: step].to(self.terms.dtype)
         return abs2(torch.einsum("...rbk,rt->...btk", self.terms, instants)).flatten(-2)
 

@@ -179,6 +179,13 @@ class MultiUserOperator(Operator):
         return not self.waveform.users_share_bins and super()._fills_its_bins
 
 
+def spectrum_footprint(operator: Operator) -> int:
+    """Working values for each received sample, in a detector that needs the eigenvalues."""
+    if not operator.has_known_spectrum:
+        return operator.symbols
+    return max(4, operator.channel.instants // 2)
+
+
 def separate(symbols: Tensor, waveform: Waveform) -> Tensor:
     """``[..., users, blocks, symbols]``: each user's symbols, with the others silent."""
     owners = torch.eye(waveform.users, dtype=symbols.dtype, device=symbols.device)

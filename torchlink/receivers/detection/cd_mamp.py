@@ -11,7 +11,7 @@ from torchlink.mapping import Mapper
 from torchlink.receivers.detection.banded import Banded
 from torchlink.receivers.detection.base import ScaleFreeEqualiser
 from torchlink.receivers.detection.scale import frame_power, rescaled
-from torchlink.receivers.operator import Operator
+from torchlink.receivers.operator import Operator, spectrum_footprint
 
 FADING_RANGE = 2.0**-10, 2.0**4  # the powers that frames of a channel of unit mean power have
 
@@ -132,7 +132,7 @@ class CDMAMP(ScaleFreeEqualiser):
     def footprint(self, operator: Operator, mapper: Mapper) -> int:
         if self.bandwidth is not None:
             return _system_size(operator)
-        return 4 if operator.has_known_spectrum else operator.symbols
+        return spectrum_footprint(operator)
 
 
 def _unit_of_power(operator: Operator, noise_var: Tensor) -> Tensor:

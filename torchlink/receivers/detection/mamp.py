@@ -9,7 +9,7 @@ from torchlink.mapping import Mapper
 from torchlink.receivers.detection.base import ScaleFreeEqualiser
 from torchlink.receivers.detection.oamp import orthogonal_posterior
 from torchlink.receivers.detection.scale import at_unit_scale
-from torchlink.receivers.operator import Operator
+from torchlink.receivers.operator import Operator, spectrum_footprint
 
 
 class MAMP(ScaleFreeEqualiser):
@@ -57,7 +57,7 @@ class MAMP(ScaleFreeEqualiser):
         return best, best_variance
 
     def footprint(self, operator: Operator, mapper: Mapper) -> int:
-        return self.iterations // 4 + (4 if operator.has_known_spectrum else operator.symbols)
+        return self.iterations // 4 + spectrum_footprint(operator)
 
 
 class _MemoryFilter:
