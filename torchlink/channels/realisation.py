@@ -21,7 +21,13 @@ class Realisation:
         terms: complex ``[..., rank, blocks, size]``. ``blocks`` is 1 if the blocks share their
             channel, and ``size`` is 1 if it is flat.
         basis: real ``[rank, size]`` with a first row of ones; not needed for rank 1.
+
+    Attributes:
+        nominal_power: the mean power of the model it was drawn from, for a model that is not
+            normalised to 1.
     """
+
+    nominal_power: float | None = None
 
     def __init__(self, terms: Tensor, basis: Tensor | None = None) -> None:
         self.terms, self.basis = terms, basis
@@ -72,8 +78,22 @@ class Realisation:
         """The power that moves between bins, for each unit sent: ``[..., blocks, 1]``."""
         return mean_power(self.terms[..., 1:, :, :]).sum(-3)
 
+    def power(self) -> Tensor:
+        """The power that arrives in each frame, for each unit sent: ``[..., 1, 1]``."""
+        return self.rank * mean_power(self.terms.flatten(-3)).unsqueeze(-1)
+
+    @property
+    def instants(self) -> int:
+        """How many times in a block show all of its fading, peaks and troughs included.
+
+        Up to rank 3 the channel follows one arc. Every two further terms add a Doppler period.
+        """
+        if self.basis is None or self.rank == 1:
+            return 1
+        return min(self.basis.shape[-1], 8 if self.rank <= 3 else 6 * self.rank)
+
     def local_gains(self) -> Tensor:
-        """|H(t, f)|² at eight instants of each block, ``[..., blocks, points]``.
+        """|H(t, f)|² at about :attr:`instants` times of each block, ``[..., blocks, points]``.
 
         While the channel changes little over its delay spread, these are distributed as the
         eigenvalues of HᴴH.
@@ -81,7 +101,7 @@ class Realisation:
         if self.rank == 1:
             return abs2(self.frequency_response())
         assert self.basis is not None
-        step = max(1, self.basis.shape[-1] // 8)
+        step = self.basis.shape[-1] // self.instants
         instants = self.basis[:, step // 2 :: step].to(self.terms.dtype)
         return abs2(torch.einsum("...rbk,rt->...btk", self.terms, instants)).flatten(-2)
 
@@ -90,10 +110,20 @@ class Realisation:
         require(size <= MAX_DENSE, f"size={size}: a dense channel is limited to {MAX_DENSE}")
         return self.apply(unit_vectors(size, self.terms.ndim - 1, self.terms)).movedim(0, -1)
 
-    def __getitem__(self, frames: slice) -> Self:
-        part = copy.copy(self)
-        part.terms, part._conjugates = self.terms[frames], ()
-        return part
+    def scaled(self, factor: Tensor) -> Self:
+        """The channel times a real ``factor`` ``[..., 1, 1]`` for each frame."""
+        result = self._with_terms(self.terms * factor.unsqueeze(-1))
+        result.nominal_power = None
+        return result
+
+    def __getitem__(self, frames: slice | Tensor) -> Self:
+        """The ``frames`` of the first batch axis: a slice, or a tensor of indices."""
+        return self._with_terms(self.terms[frames])
+
+    def _with_terms(self, terms: Tensor) -> Self:
+        result = copy.copy(self)
+        result.terms, result._conjugates = terms, ()
+        return result
 
 
 class TapRealisation(Realisation):
@@ -139,7 +169,12 @@ class TapRealisation(Realisation):
         received = self.grid.remove_prefix(self.convolve(self.grid.add_prefix(blocks)))
         return received.roll(-self.advance, -1)
 
-    def __getitem__(self, frames: slice) -> Self:
+    def scaled(self, factor: Tensor) -> Self:
+        result = super().scaled(factor)
+        result.gains = self.gains * factor
+        return result
+
+    def __getitem__(self, frames: slice | Tensor) -> Self:
         part = super().__getitem__(frames)
         part.gains = self.gains[frames]
         return part

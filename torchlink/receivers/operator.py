@@ -1,5 +1,8 @@
 """The linear map that a detector has to undo."""
 
+import copy
+from typing import Self
+
 import torch
 from torch import Tensor
 
@@ -71,6 +74,16 @@ class Operator:
     def leakage(self) -> Tensor:
         """The interference power ``[..., blocks, 1]`` that the response leaves out."""
         return self.channel.leakage()
+
+    def power(self) -> Tensor:
+        """The channel's power in each frame, ``[..., 1, 1]``."""
+        return self.channel.power()
+
+    def scaled(self, factor: Tensor) -> Self:
+        """G times a real ``factor`` ``[..., 1, 1]`` for each frame."""
+        result = copy.copy(self)
+        result.channel = self.channel.scaled(factor)
+        return result
 
     @property
     def is_diagonal(self) -> bool:
@@ -150,6 +163,12 @@ class MultiUserOperator(Operator):
     def leakage(self) -> Tensor:
         return self.channel.leakage().mean(-3)
 
+    def power(self) -> Tensor:
+        return self.channel.power().mean(-3)
+
+    def scaled(self, factor: Tensor) -> Self:
+        return super().scaled(factor.unsqueeze(-3))
+
     @property
     def has_known_spectrum(self) -> bool:
         return self.is_diagonal
@@ -160,3 +179,10 @@ class MultiUserOperator(Operator):
     @property
     def _fills_its_bins(self) -> bool:
         return not self.waveform.users_share_bins and super()._fills_its_bins
+
+
+def spectrum_footprint(operator: Operator) -> int:
+    """Working values for each received sample, in a detector that needs the eigenvalues."""
+    if not operator.has_known_spectrum:
+        return operator.symbols
+    return max(4, operator.channel.instants // 2)
