@@ -1,6 +1,7 @@
-"""Sionna's channel models and 5G LDPC code in our links, and our links in its ``sim_ber``.
+"""Sionna's channel models in our links, and our links in its ``sim_ber``.
 
 Needs the ``sionna`` extra. Nothing here disturbs PyTorch's global random state.
+``LDPC`` is :class:`torchlink.coding.LDPC`, which needs no Sionna.
 """
 
 import importlib
@@ -18,7 +19,7 @@ from torchlink.channels import Channel, TapRealisation
 from torchlink.channels.doppler import Doppler, doppler_hz, frame_modes
 from torchlink.channels.profile import SINC_MARGIN, lag_window
 from torchlink.channels.tdl import profile_letter
-from torchlink.coding import Code
+from torchlink.coding import LDPC
 from torchlink.link import Link
 from torchlink.waveforms import Grid
 
@@ -151,32 +152,6 @@ def sionna_channel(
             *setting, antenna, antenna, "downlink", min_speed=speed, max_speed=speed
         )
     return SionnaChannel(source, speed_kmh, carrier_ghz, min_lag=min_lag, max_lag=max_lag)
-
-
-class LDPC(Code):
-    """The 5G NR LDPC code with rate matching, decoded by belief propagation."""
-
-    def __init__(self, k: int, n: int, iterations: int = 20) -> None:
-        super().__init__(k, n)
-        self.iterations = iterations
-        self._coders: dict[torch.device, tuple[Any, Any]] = {}
-        self._on(self.anchor.device)
-
-    def forward(self, bits: Tensor) -> Tensor:
-        return self._on(bits.device)[0](bits.float()).to(self.anchor.dtype)
-
-    def decode(self, llr: Tensor) -> Tensor:
-        return self._on(llr.device)[1](llr.detach().float()).to(llr.dtype)
-
-    def _on(self, device: torch.device) -> tuple[Any, Any]:
-        """Sionna's blocks fix their device when they are made."""
-        if device not in self._coders:
-            ldpc, where = _sionna("fec.ldpc"), {"device": str(device), "precision": "single"}
-            encoder = ldpc.LDPC5GEncoder(self.k, self.n, check_input=False, **where)
-            decoder = ldpc.LDPC5GDecoder(encoder, num_iter=self.iterations, **where)
-            decoder(encoder(torch.zeros(1, self.k, device=device)))  # built before threads share it
-            self._coders[device] = encoder, decoder
-        return self._coders[device]
 
 
 def sim_ber_model(link: Link, seed: int = 0) -> Callable[..., tuple[Tensor, Tensor]]:

@@ -1,4 +1,5 @@
-_target_: torchlink.interop.LDPC
+_target_: torchlink.coding.LDPC
 k: 1024
 n: 2048
 iterations: 20
+schedule: flooding  # or layered, which is faster and needs 10 iterations for the same error rate

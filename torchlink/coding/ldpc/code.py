@@ -1,0 +1,117 @@
+"""The code as its users see it: bits and LLRs of any batch shape."""
+
+import math
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torchlink._checks import require, require_choice
+from torchlink.coding.base import Code, Refined
+from torchlink.coding.ldpc.checks import Checks
+from torchlink.coding.ldpc.early_exit import converge
+from torchlink.coding.ldpc.encoder import Encoder
+from torchlink.coding.ldpc.graph import TannerGraph
+from torchlink.coding.ldpc.schedules import SCHEDULES
+
+LARGEST_LLR = 20.0
+CPU_MESSAGES = 2**21  # of the words that are decoded at once, so that they stay in the cache
+GPU_MESSAGES = 2**27
+
+
+class LDPC(Code):
+    """The LDPC code of 5G NR (TS 38.212) with rate matching, decoded by exact sum-product.
+
+    The bits are those of redundancy version 0, without the bit interleaver. LLRs are clipped to
+    ±20, and a word is finished as soon as all its checks hold. No gradient passes the decoder.
+
+    Args:
+        k: information bits, 12 to 8448.
+        n: coded bits. The rate k/n runs from 1/5 to 0.95, and from 1/3 if k is above 3824.
+        iterations: the most that a word gets.
+        schedule: ``flooding`` updates all checks at once, as Sionna does. ``layered`` updates them
+            row by row, and needs half the iterations for the same error rate.
+
+    >>> code, bits = LDPC(16, 32, schedule="layered"), torch.arange(16.0) % 2
+    >>> llr = 8 * code(bits) - 4
+    >>> llr[5] *= -1
+    >>> torch.equal(code.decode(llr), bits)
+    True
+    """
+
+    soft_output = True
+
+    def __init__(
+        self,
+        k: int,
+        n: int,
+        iterations: int = 20,
+        *,
+        schedule: Literal["flooding", "layered"] = "flooding",
+    ) -> None:
+        super().__init__(k, n)
+        require(iterations >= 0, f"iterations={iterations} is negative: use 20, for example")
+        require_choice("schedule", schedule, SCHEDULES)
+        self.iterations, self.schedule = iterations, schedule
+        self.graph = TannerGraph(k, n)
+        self.encoder = Encoder(self.graph)
+        self.checks = Checks(self.graph.layers(), self.graph.size)
+
+    def forward(self, bits: Tensor) -> Tensor:
+        variables = self.encoder(_words(bits, self.k, "bits"))
+        return self._sent(variables, self.anchor.dtype).view(*bits.shape[:-1], self.n)
+
+    def decode(self, llr: Tensor) -> Tensor:
+        beliefs, _ = self._beliefs(self._clipped(llr), self.k)
+        return beliefs.ge_(1).view(*llr.shape[:-1], self.k)
+
+    def refine(self, llr: Tensor) -> Refined:
+        """The extrinsic LLRs are those of the iteration at which the word finished, within ±20."""
+        clipped, batch = self._clipped(llr), llr.shape[:-1]
+        beliefs, done = self._beliefs(clipped, self.graph.size)
+        extrinsic = self._sent(beliefs, beliefs.dtype).log_().sub_(clipped)
+        return Refined(
+            extrinsic.clamp_(-LARGEST_LLR, LARGEST_LLR).view(*batch, self.n),
+            beliefs[:, : self.k].clone().ge_(1).view(*batch, self.k),
+            done.view(batch),
+        )
+
+    def _clipped(self, llr: Tensor) -> Tensor:
+        dtype = torch.promote_types(llr.dtype, torch.float32)
+        return _words(llr, self.n, "LLRs").to(dtype).clamp(-LARGEST_LLR, LARGEST_LLR)
+
+    def _sent(self, variables: Tensor, dtype: torch.dtype) -> Tensor:
+        """``[words, size]`` to ``[words, n]``."""
+        parts = [variables[:, span].contiguous() for span in self.graph.sent]
+        return torch.cat(parts, 1).to(dtype)
+
+    def _beliefs(self, llr: Tensor, wanted: int) -> tuple[Tensor, Tensor]:
+        """P(1)/P(0) of the first variables, ``[words, wanted]``, and whether all checks hold."""
+        if not len(llr):
+            return llr.new_empty(0, wanted), llr.new_empty(0, dtype=torch.bool)
+        edges = len(self.checks.variables)
+        pieces = math.ceil(len(llr) * edges / (CPU_MESSAGES if llr.is_cpu else GPU_MESSAGES))
+        start = SCHEDULES[self.schedule]
+        results = [
+            converge(start(self.checks, self._channel(piece)), self.iterations, wanted)
+            for piece in llr.chunk(pieces)
+        ]
+        beliefs, done = (torch.cat(parts) for parts in zip(*results, strict=True))
+        return beliefs, done
+
+    def _channel(self, llr: Tensor) -> Tensor:
+        """LLRs ``[words, n]`` to the likelihood ratios of all variables, ``[size, words]``."""
+        ratios = llr.new_ones(self.graph.size, len(llr))
+        ratios[self.graph.fillers].fill_(math.exp(-LARGEST_LLR))
+        lengths = [span.stop - span.start for span in self.graph.sent]
+        for span, part in zip(self.graph.sent, llr.exp().split_with_sizes(lengths, 1), strict=True):
+            ratios[span].copy_(part.T)
+        return ratios
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, iterations={self.iterations}, schedule={self.schedule}"
+
+
+def _words(values: Tensor, length: int, what: str) -> Tensor:
+    require(values.shape[-1] == length, f"got {values.shape[-1]} {what} in a word: give {length}")
+    return values.detach().reshape(-1, length)
