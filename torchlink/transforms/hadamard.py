@@ -8,9 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from torchlink._checks import require_choice, require_power_of_two
-from torchlink._tensors import constant, linear, pairs, take
+from torchlink._tensors import constant, full_precision, linear, pairs, take
 
 Ordering = Literal["natural", "sequency"]
+
+SHORT = 256  # up to here a row is too short to fill matrix products of its own
 
 
 class FWHT(nn.Module):
@@ -39,31 +41,44 @@ class FWHT(nn.Module):
         return self(x)
 
 
+@full_precision
 def fwht(x: Tensor) -> Tensor:
     """The natural-order transform.
 
     H_N is a Kronecker product of small Hadamard matrices. One matrix product for each factor
     makes far fewer passes over memory than log₂N butterfly stages.
     """
-    width = 2 if x.is_complex() else 1
+    size, width = x.shape[-1], 2 if x.is_complex() else 1
+    require_power_of_two("size", size, "there is no Walsh-Hadamard transform of this size")
     values = pairs(x) if x.is_complex() else x
-    first, *others = _factors(x.shape[-1], width)
-    result = linear(values.reshape(-1, first * width), _factor(first, width, like=values))
-    stride = first * width
-    for factor in others:
-        result = _factor(factor, 1, like=values) @ result.reshape(-1, factor, stride)
-        stride *= factor
-    result = result.view(values.shape)
+    result = (_short if size <= SHORT else _long)(values, size, width).view(values.shape)
     return torch.view_as_complex(result) if x.is_complex() else result
 
 
-@functools.cache
-def _factors(size: int, width: int) -> list[int]:
-    require_power_of_two("size", size, "there is no Walsh-Hadamard transform of this size")
-    first = min(size, 64 // width)
-    bits = (size // first).bit_length() - 1
+def _short(values: Tensor, size: int, width: int) -> Tensor:
+    """One product over all rows for the low bits of the index, and one for any others."""
+    low = min(size, 64 // width)
+    result = linear(values.reshape(-1, low * width), _factor(low, width, like=values))
+    if low == size:
+        return result
+    return _factor(size // low, 1, like=values) @ result.reshape(-1, size // low, low * width)
+
+
+def _long(values: Tensor, size: int, width: int) -> Tensor:
+    """Each product takes the three or four lowest bits of the index, and makes them the highest.
+
+    So all products are wide, and after the last the bits are back in their order.
+    """
+    length = size * width
+    bits = length.bit_length() - 1
     count = -(-bits // 4)
-    return [first, *(2 ** ((bits + index) // count) for index in range(count))]
+    for index in range(count):
+        side = 2 ** ((bits + index) // count)
+        parts = width if index == 0 else 1  # the lowest bit tells the real from the imaginary part
+        columns = values.reshape(-1, length // side, side).mT
+        factor = _factor(side // parts, parts, like=values)
+        values = torch.bmm(factor.expand(len(columns), -1, -1), columns)
+    return values
 
 
 def sylvester(size: int) -> np.ndarray:

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from torchlink._checks import require
-from torchlink._tensors import constant, linear
+from torchlink._tensors import constant, full_precision, linear
 
 DENSE_SIZE = 64  # up to here one matrix product does all remaining levels
 TILE = 32  # outputs of one small matrix product in a filter stage
+SHORT = 256  # up to here, padding each row by a whole tile costs more than copying the windows
 
 
 class DWT(nn.Module):
@@ -42,20 +43,22 @@ class DWT(nn.Module):
         )
         return most if self.levels is None else self.levels
 
+    @full_precision
     def forward(self, x: Tensor) -> Tensor:
         if x.is_complex():
             return torch.complex(*self(torch.stack([x.real, x.imag])))
         levels = self.depth(x.shape[-1])
         details: list[Tensor] = []
-        while levels and x.shape[-1] > DENSE_SIZE:
-            windows, kernel = self._tiles(x, inverse=False)
-            x, detail = (linear(windows, kernel[band::2]).flatten(-2) for band in (0, 1))
+        long = x.shape[-1] > SHORT
+        while levels and x.shape[-1] > (2 * DENSE_SIZE if long else DENSE_SIZE):
+            x, detail = self._long_level(x) if long and x.shape[-1] % TILE == 0 else self._level(x)
             details.insert(0, detail)
             levels -= 1
         if levels:
             x = linear(x, _dense(self.filters, x.shape[-1], levels, like=x))
         return torch.cat([x, *details], -1) if details else x
 
+    @full_precision
     def inverse(self, x: Tensor) -> Tensor:
         if x.is_complex():
             return torch.complex(*self.inverse(torch.stack([x.real, x.imag])))
@@ -70,11 +73,36 @@ class DWT(nn.Module):
             result, size = linear(*self._tiles(interleaved, inverse=True)).flatten(-2), 2 * size
         return result
 
+    @property
+    def _margin(self) -> int:
+        """How far a filter reaches beyond a tile, as an even number."""
+        return len(self.filters[0]) // 4 * 2
+
+    def _level(self, x: Tensor) -> list[Tensor]:
+        """The approximation and the detail."""
+        windows, kernel = self._tiles(x, inverse=False)
+        return [linear(windows, kernel[band::2]).flatten(-2) for band in (0, 1)]
+
+    def _long_level(self, x: Tensor) -> list[Tensor]:
+        """:meth:`_level` without a copy of the windows: each is a tile and a bit of the next."""
+        size, margin = x.shape[-1], self._margin
+        padding = -(-2 * margin // TILE) * TILE
+        if margin:
+            x = torch.cat([x[..., -margin:], x, x[..., : padding - margin]], -1)
+        tiles, bands = x.reshape(-1, TILE), []
+        for kernel in _bands(self.filters, margin, like=x).unbind():
+            first, *others = kernel.split(TILE)
+            band = tiles @ first
+            for shift, other in enumerate(others, 1):
+                band[:-shift].addmm_(tiles[shift:, : len(other)], other)
+            # The windows that start in the padding run into the next row, and are cut off.
+            bands.append(band.view(*x.shape[:-1], x.shape[-1] // 2)[..., : size // 2])
+        return bands
+
     def _tiles(self, x: Tensor, inverse: bool) -> tuple[Tensor, Tensor]:
         """Overlapping windows, and the matrix of one level with the two bands interleaved."""
         size = x.shape[-1]
-        tile, margin = math.gcd(size, TILE), len(self.filters[0]) // 2 - 1
-        margin += margin % 2
+        tile, margin = math.gcd(size, TILE), self._margin
         if margin:
             x = torch.cat([x[..., -margin:], x, x[..., :margin]], -1)
         windows = x.unfold(-1, tile + 2 * margin, tile).contiguous()
@@ -111,6 +139,13 @@ def _stage_matrix(filters: Filters, size: int) -> np.ndarray:
 def _tile(filters: Filters, tile: int, margin: int, inverse: bool) -> np.ndarray:
     stage = _stage_matrix(filters, tile + 2 * margin)
     return (stage.T if inverse else stage)[margin : margin + tile]
+
+
+@constant
+def _bands(filters: Filters, margin: int) -> np.ndarray:
+    """From a window to the approximation and to the detail of its tile, ``[2, window, TILE/2]``."""
+    stage = _stage_matrix(filters, TILE + 2 * margin)[margin : margin + TILE]
+    return np.stack([stage[::2].T, stage[1::2].T])
 
 
 @constant
