@@ -11,6 +11,7 @@ from torchlink._checks import require
 from torchlink._tensors import Layer, as_tensor
 from torchlink._tensors import precision_of as precision_of
 from torchlink.mapping.exhaustive import ExhaustiveSearch
+from torchlink.mapping.priors import LARGEST_PRIOR
 
 MAX_CODEBOOK_BITS = 20
 
@@ -25,6 +26,7 @@ class Mapper(Layer, ABC):
     - ``estimate``: complex ``[..., groups * group_size]``.
     - ``variance``: a number, or a real tensor that broadcasts against ``estimate``. A mapper
       with ``uses_covariance`` also takes complex matrices ``[..., groups, size, size]``.
+    - ``prior``: independent LLRs ln P(1)/P(0) of the bits, ``[..., groups * bits_per_group]``.
 
     Attributes:
         index_bits: how many leading bits of a group choose a matrix or a pattern.
@@ -59,6 +61,20 @@ class Mapper(Layer, ABC):
     def posterior_mean(self, estimate: Tensor, variance: Tensor | float) -> Tensor:
         return self.posterior(estimate, variance)[0]
 
+    def llr_given(self, estimate: Tensor, variance: Tensor | float, prior: Tensor) -> Tensor:
+        """The extrinsic LLRs: :meth:`llr` of each bit under the ``prior`` of all other bits."""
+        search, prior = self._search(estimate, variance), self._group_prior(prior, estimate)
+        llr = search.llr_given(prior.flatten(0, -2), max_log=False)
+        return llr.view(*estimate.shape[:-1], -1)
+
+    def posterior_given(
+        self, estimate: Tensor, variance: Tensor | float, prior: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """:meth:`posterior` under the ``prior`` of all bits."""
+        search, prior = self._search(estimate, variance), self._group_prior(prior, estimate)
+        mean, spread = search.posterior_given(prior.flatten(0, -2))
+        return mean.reshape(estimate.shape), spread.reshape(estimate.shape)
+
     def decide(self, estimate: Tensor, variance: Tensor | float) -> Tensor:
         """Floating-point bits ``[..., groups * bits_per_group]`` of the likeliest symbols."""
         return hard_bits(self.llr(estimate, variance))
@@ -81,7 +97,8 @@ class Mapper(Layer, ABC):
         require(
             self.bits_per_group <= MAX_CODEBOOK_BITS,
             f"{type(self).__name__} has 2^{self.bits_per_group} codewords, too many to search "
-            f"(limit 2^{MAX_CODEBOOK_BITS}): write its llr and posterior",
+            f"(limit 2^{MAX_CODEBOOK_BITS}): write its llr and posterior, and for priors "
+            "its llr_given and posterior_given",
         )
         groups, n = self.group(estimate), self.group_size
         if isinstance(variance, Tensor) and variance.is_complex():
@@ -90,6 +107,14 @@ class Mapper(Layer, ABC):
             variance = as_tensor(variance, estimate).expand(estimate.shape)
             variance = self.group(variance).reshape(-1, n)
         return ExhaustiveSearch(self, groups.reshape(-1, n), variance)
+
+    def _group_prior(self, prior: Tensor, estimate: Tensor) -> Tensor:
+        """``[..., groups, bits_per_group]``, with the batch and the precision of ``estimate``."""
+        bits = self.group(estimate).shape[-2] * self.bits_per_group
+        got = prior.shape[-1] if prior.ndim else 1
+        require(got == bits, f"prior has {got} LLRs for {estimate.shape[-1]} symbols: give {bits}")
+        prior = prior.to(estimate.dtype.to_real()).clamp(-LARGEST_PRIOR, LARGEST_PRIOR)
+        return self._split(prior.expand(*estimate.shape[:-1], bits), self.bits_per_group, "LLRs")
 
     def _group_bits(self, bits: Tensor) -> Tensor:
         return self._split(bits.to(self.anchor.dtype), self.bits_per_group, "bits")

@@ -8,6 +8,7 @@ from torchlink._bits import bit_llrs, hard_bits, marginalise, to_labels
 from torchlink._checks import require, require_power_of_two, require_range
 from torchlink._tensors import abs2, from_pairs, full_precision, lookup, pairs
 from torchlink.mapping.base import Mapper, precision_of
+from torchlink.mapping.priors import extrinsic_llrs, with_prior
 
 
 class Constellation(Mapper):
@@ -50,15 +51,41 @@ class Constellation(Mapper):
     def decide(self, estimate: Tensor, variance: Tensor | float) -> Tensor:
         return hard_bits(self._llr(estimate, precision_of(1.0, estimate), max_log=True))
 
-    @full_precision
     def posterior(self, estimate: Tensor, variance: Tensor | float) -> tuple[Tensor, Tensor]:
-        weights = self._logits(estimate, precision_of(variance, estimate)).softmax(0)
-        real, imag, power = torch.tensordot(self._features().T, weights, 1)
-        return torch.complex(real, imag), (power - real.square() - imag.square()).clamp(min=0)
+        return self._moments(self._logits(estimate, precision_of(variance, estimate)))
+
+    def llr_given(self, estimate: Tensor, variance: Tensor | float, prior: Tensor) -> Tensor:
+        llrs = extrinsic_llrs(*self._logits_and_prior(estimate, variance, prior), self.max_log)
+        return torch.stack(llrs, -1).flatten(-2)
+
+    def posterior_given(
+        self, estimate: Tensor, variance: Tensor | float, prior: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        return self._moments(with_prior(*self._logits_and_prior(estimate, variance, prior)))
 
     def evidence(self, estimate: Tensor, variance: Tensor | float, max_log: bool) -> Tensor:
         """ln Σₛ p(estimate | s) / p(estimate | 0): how well some point explains each entry."""
         return marginalise(self._logits(estimate, precision_of(variance, estimate)), 0, max_log)
+
+    def evidence_given(
+        self, estimate: Tensor, variance: Tensor | float, prior: Tensor, max_log: bool
+    ) -> Tensor:
+        """:meth:`evidence` with each point weighed by its prior, over that of the likeliest."""
+        logits = with_prior(*self._logits_and_prior(estimate, variance, prior))
+        return marginalise(logits, 0, max_log)
+
+    def _logits_and_prior(
+        self, estimate: Tensor, variance: Tensor | float, prior: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """``[order, ..., symbols]`` and ``[bits_per_symbol, ..., symbols]``."""
+        logits = self._logits(estimate, precision_of(variance, estimate))
+        prior = self._group_prior(prior, estimate.expand(logits.shape[1:]))
+        return logits, prior.movedim(-1, 0).contiguous()
+
+    @full_precision
+    def _moments(self, logits: Tensor) -> tuple[Tensor, Tensor]:
+        real, imag, power = torch.tensordot(self._features().T, logits.softmax(0), 1)
+        return torch.complex(real, imag), (power - real.square() - imag.square()).clamp(min=0)
 
     def _features(self) -> Tensor:
         points = self.points

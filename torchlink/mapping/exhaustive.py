@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchlink._bits import bit_llrs, marginalise, to_bits
 from torchlink._tensors import MIN_VARIANCE, abs2, pairs, precision_of, product
+from torchlink.mapping.priors import extrinsic_llrs, mix_extrinsic, with_prior
 
 PIECE_BITS = 12
 WORKING_VALUES = 2**19
@@ -72,29 +73,65 @@ class ExhaustiveSearch:
         return torch.cat([*(llr.unsqueeze(-1) for llr in bit_llrs(total, max_log)), low], -1)
 
     def posterior(self) -> tuple[Tensor, Tensor]:
-        def moments(logits: Tensor, codewords: Tensor) -> tuple[Tensor, Tensor]:
-            features = torch.cat([codewords.real, codewords.imag, abs2(codewords)], -1)
-            return marginalise(logits, -1, False), product(logits.softmax(-1), features)
+        return _mix_moments(*self._scan(_moments))
 
-        total, means = self._scan(moments)
-        real, imag, power = (total.softmax(0).unsqueeze(-1) * means).sum(0).chunk(3, -1)
-        return torch.complex(real, imag), (power - real.square() - imag.square()).clamp(min=0)
+    def llr_given(self, prior: Tensor, max_log: bool) -> Tensor:
+        """Extrinsic LLRs under the LLRs ``prior`` ``[rows, bits_per_group]``."""
+
+        def sides(logits: Tensor, _: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
+            total = marginalise(with_prior(logits.T, prior.T), 0, max_log)
+            return total, torch.stack(extrinsic_llrs(logits.T, prior.T, max_log), -1)
+
+        of_piece, within = self._split(prior)
+        total, inner = self._scan(sides, within)
+        high = [llr.unsqueeze(-1) for llr in extrinsic_llrs(total, of_piece.T, max_log)]
+        low = mix_extrinsic(with_prior(total, of_piece.T).unsqueeze(-1), inner, within, 0, max_log)
+        return torch.cat([*high, low], -1)
+
+    def posterior_given(self, prior: Tensor) -> tuple[Tensor, Tensor]:
+        def moments(logits: Tensor, codewords: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
+            return _moments(with_prior(logits.T, prior.T).T, codewords)
+
+        of_piece, within = self._split(prior)
+        total, means = self._scan(moments, within)
+        return _mix_moments(with_prior(total, of_piece.T), means)
 
     def evidence(self) -> Tensor:
         """The log of the summed weights of all codewords."""
         return self._scan(lambda logits, _: (marginalise(logits, -1, False),))[0].logsumexp(0)
 
-    def _scan(self, summarise: Callable[[Tensor, Tensor], tuple[Tensor, ...]]) -> list[Tensor]:
-        """Summaries ``[pieces, rows, ...]`` of the logits of each piece of the codebook."""
-        pieces = []
+    def _split(self, prior: Tensor) -> tuple[Tensor, Tensor]:
+        """The priors of the bits that choose a piece, and of those that choose within it."""
+        return prior[:, :-PIECE_BITS], prior[:, -PIECE_BITS:]
+
+    def _scan(self, summarise: Callable[..., tuple[Tensor, ...]], *by_row: Tensor) -> list[Tensor]:
+        """Summaries ``[pieces, rows, ...]`` of each piece of the codebook.
+
+        ``summarise`` gets the logits of some rows, the codewords, and those rows of ``by_row``.
+        """
+        pieces, count = [], WORKING_VALUES // self.piece
         for start in range(0, 2**self.mapper.bits_per_group, self.piece):
             codewords = self.mapper.codebook(start, start + self.piece)
             features, form = quadratic_features(codewords, self.precision)
             book = torch.cat([pairs(codewords).flatten(-2), -features], -1).T
-            rows = torch.cat([self.matched, form], -1).split(WORKING_VALUES // self.piece)
-            summaries = [summarise(product(part, book), codewords) for part in rows]
+            rows = torch.cat([self.matched, form], -1)
+            summaries = [
+                summarise(product(part, book), codewords, *others)
+                for part, *others in zip(*(x.split(count) for x in (rows, *by_row)), strict=True)
+            ]
             pieces.append([torch.cat(parts) for parts in zip(*summaries, strict=True)])
         return [torch.stack(parts) for parts in zip(*pieces, strict=True)]
+
+
+def _moments(logits: Tensor, codewords: Tensor) -> tuple[Tensor, Tensor]:
+    """The total logit of a piece, and the means of Re c, Im c and |c|² within it."""
+    features = torch.cat([codewords.real, codewords.imag, abs2(codewords)], -1)
+    return marginalise(logits, -1, False), product(logits.softmax(-1), features)
+
+
+def _mix_moments(total: Tensor, means: Tensor) -> tuple[Tensor, Tensor]:
+    real, imag, power = (total.softmax(0).unsqueeze(-1) * means).sum(0).chunk(3, -1)
+    return torch.complex(real, imag), (power - real.square() - imag.square()).clamp(min=0)
 
 
 def mix_llrs(logits: Tensor, llr: Tensor, dim: int, max_log: bool) -> Tensor:

@@ -34,7 +34,7 @@ class FactoredSearch:
         """Bits ``[rows, bits_per_group]``: the best matrix and pattern, then the nearest points."""
         best, ranks = self._best_patterns(rule, folded_book)
         if rule != "energy":
-            best = best - self._energy()
+            best = best - self.energy()
         matrix = best.argmax(-1, keepdim=True)
         rank = ranks.gather(-1, matrix).squeeze(-1)
         count, n = self.despread.shape[-2:]
@@ -48,11 +48,11 @@ class FactoredSearch:
     def llr(self, table: PatternTable, max_log: bool) -> Tensor:
         logits = table.logits(self._scores(max_log))
         if not self.unitary:
-            logits = logits - self._energy().unsqueeze(-1)
+            logits = logits - self.energy().unsqueeze(-1)
         index = [llr.unsqueeze(-1) for llr in bit_llrs(logits.flatten(-2).T, max_log)]
         given_active = self.constellation.llr(self.despread, self.variance)
         given_active = given_active.view(len(logits), 1, -1, self.constellation.bits_per_symbol)
-        slots = _slot_logits(logits, table, max_log).transpose(1, 2).flatten(2).unsqueeze(-1)
+        slots = slot_logits(logits, table, max_log).transpose(1, 2).flatten(2).unsqueeze(-1)
         return torch.cat([*index, mix_llrs(slots, given_active, 2, max_log).flatten(1)], -1)
 
     @full_precision
@@ -64,7 +64,7 @@ class FactoredSearch:
             return (active * mean).squeeze(1), (
                 active * (variance + (1 - active) * abs2(mean))
             ).squeeze(1)
-        weights = (evidence - self._energy()).softmax(-1).unsqueeze(-1)
+        weights = (evidence - self.energy()).softmax(-1).unsqueeze(-1)
         overall = torch.einsum("gqi,qji->gj", weights * active * mean, matrices)
         power = torch.einsum("gqi,qji->gj", weights * active * variance, abs2(matrices))
         power = power + self._power_of_means(mean, active, weights, matrices)
@@ -97,14 +97,14 @@ class FactoredSearch:
     def _scores(self, max_log: bool) -> Tensor:
         return self.constellation.evidence(self.despread, self.variance, max_log)
 
-    def _energy(self) -> Tensor:
+    def energy(self) -> Tensor:
         """The part of each matrix's log-likelihood that no pattern changes."""
         if self.unitary:
             return self.variance.new_zeros(())
         return (abs2(self.despread) * precision_of(self.variance, self.despread)).sum(-1)
 
 
-def _slot_logits(logits: Tensor, table: PatternTable, max_log: bool) -> Tensor:
+def slot_logits(logits: Tensor, table: PatternTable, max_log: bool) -> Tensor:
     """The log-likelihood ``[..., active, n]`` that the j-th symbol sits at position i."""
     slots = torch.arange(table.active, device=logits.device) * table.n
     cells = (table.positions + slots).T.flatten().expand(*logits.shape[:-1], -1)

@@ -18,6 +18,7 @@ from torchlink.mapping.factored import FactoredSearch, folded_codebook, quadrant
 from torchlink.mapping.matrices import Matrices
 from torchlink.mapping.patterns import MAX_TABLE_BITS, PatternTable, make_patterns
 from torchlink.mapping.qam import QAM
+from torchlink.mapping.slots import SlotSearch
 
 Rule = Literal["auto", "two_stage", "llr", "energy", "smld", "mld", "covariance"]
 AFFORDABLE_BITS = 14  # "auto" searches all codewords up to here
@@ -166,8 +167,41 @@ class IndexMapper(Mapper):
         else:
             matrices = None if self.matrices is None else self.matrices()
             parts = [part.posterior(matrices) for part in self._parts(groups, variance)]
-            mean, spread = (torch.cat(values) for values in zip(*parts, strict=True))
-            mean, spread = mean * self.boost, spread * self.boost**2
+            mean, spread = self._boosted(parts)
+        return self._ungroup_moments(mean, spread, estimate)
+
+    def llr_given(self, estimate: Tensor, variance: Tensor | float, prior: Tensor) -> Tensor:
+        groups, variance = self._rows(estimate, variance)
+        prior = self._group_prior(prior, estimate).flatten(0, -2)
+        if self._is_exhaustive(variance):
+            llr = ExhaustiveSearch(self, groups, variance).llr_given(prior, self.max_log)
+        else:
+            llr = torch.cat(
+                [part.llr(self.max_log) for part in self._slots(groups, variance, prior)]
+            )
+        return llr.view(*estimate.shape[:-1], -1)
+
+    def posterior_given(
+        self, estimate: Tensor, variance: Tensor | float, prior: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        groups, variance = self._rows(estimate, variance)
+        prior = self._group_prior(prior, estimate).flatten(0, -2)
+        if self._is_exhaustive(variance):
+            mean, spread = ExhaustiveSearch(self, groups, variance).posterior_given(prior)
+        else:
+            matrices = None if self.matrices is None else self.matrices()
+            parts = [part.posterior(matrices) for part in self._slots(groups, variance, prior)]
+            mean, spread = self._boosted(parts)
+        return self._ungroup_moments(mean, spread, estimate)
+
+    def _boosted(self, parts: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+        """Join means and variances that are at the scale of the constellation."""
+        mean, spread = (torch.cat(values) for values in zip(*parts, strict=True))
+        return mean * self.boost, spread * self.boost**2
+
+    def _ungroup_moments(
+        self, mean: Tensor, spread: Tensor, estimate: Tensor
+    ) -> tuple[Tensor, Tensor]:
         shape = (*estimate.shape[:-1], -1, self.group_size)
         return self._ungroup(mean.reshape(shape)), self._ungroup(spread.reshape(shape))
 
@@ -207,6 +241,13 @@ class IndexMapper(Mapper):
             despread = (part if undo is None else part @ undo).unflatten(-1, (-1, n))
             noise = noise.unsqueeze(1) / self.boost**2
             yield FactoredSearch(self.constellation, patterns, despread, noise, self._unitary)
+
+    def _slots(self, groups: Tensor, variance: Tensor, prior: Tensor) -> Iterator[SlotSearch]:
+        """The searches of :meth:`_parts`, each under the priors of its rows."""
+        table, start = self._table("priors"), 0
+        for part in self._parts(groups, variance):
+            yield SlotSearch(part, table, prior[start : start + len(part.despread)])
+            start += len(part.despread)
 
     @property
     def _unitary(self) -> bool:

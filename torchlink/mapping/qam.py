@@ -13,6 +13,7 @@ from torchlink._bits import bit_llrs, marginalise
 from torchlink._tensors import abs2, constant, from_pairs, full_precision, pairs
 from torchlink.mapping.base import precision_of
 from torchlink.mapping.constellation import Constellation, bits_of
+from torchlink.mapping.priors import extrinsic_llrs, with_prior
 
 
 class QAM(Constellation):
@@ -67,17 +68,13 @@ class QAM(Constellation):
             folds.append(folds[-1].abs().sub_(self.unit * 2 ** (self.axis_bits - bit)))
         return _interleave(folds).gt_(0)
 
-    @full_precision
     def posterior(self, estimate: Tensor, variance: Tensor | float) -> tuple[Tensor, Tensor]:
         if not self.per_axis:
             return super().posterior(estimate, variance)
         if self._is_qpsk:
             mean = self.posterior_mean(estimate, variance)
             return mean, (1 - abs2(mean)).clamp_(min=0)
-        weights = self._axis_logits(estimate, precision_of(variance, estimate)).softmax(0)
-        first, second = torch.tensordot(_levels(self.axis_bits, like=weights).T, weights, 1)
-        spread = (second - first.square()).clamp(min=0)
-        return from_pairs(first), spread[..., 0] + spread[..., 1]
+        return self._axis_moments(self._axis_logits(estimate, precision_of(variance, estimate)))
 
     def posterior_mean(self, estimate: Tensor, variance: Tensor | float) -> Tensor:
         if not self._is_qpsk:
@@ -85,6 +82,28 @@ class QAM(Constellation):
         # tanh(x) = 2·sigmoid(2x) − 1, and the sigmoid is eight times faster on a CPU.
         negative = pairs(estimate * (-4 * self.unit * precision_of(variance, estimate))).sigmoid()
         return from_pairs(torch.rsub(negative, self.unit, alpha=2 * self.unit))
+
+    def llr_given(self, estimate: Tensor, variance: Tensor | float, prior: Tensor) -> Tensor:
+        if not self.per_axis:
+            return super().llr_given(estimate, variance, prior)
+        if self._is_qpsk:  # each bit has an axis to itself, so no other prior bears on it
+            self._group_prior(prior, estimate)
+            return self.llr(estimate, variance)
+        logits, prior = self._axis_logits_and_prior(estimate, variance, prior)
+        return _interleave(extrinsic_llrs(logits, prior, self.max_log))
+
+    def posterior_given(
+        self, estimate: Tensor, variance: Tensor | float, prior: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        if not self.per_axis:
+            return super().posterior_given(estimate, variance, prior)
+        if self._is_qpsk:
+            llr = self.llr(estimate, variance).unflatten(-1, (-1, 2))
+            negative = (llr + self._group_prior(prior, estimate)).sigmoid()
+            mean = from_pairs(torch.rsub(negative, self.unit, alpha=2 * self.unit))
+            return mean, (1 - abs2(mean)).clamp_(min=0)
+        logits, prior = self._axis_logits_and_prior(estimate, variance, prior)
+        return self._axis_moments(with_prior(logits, prior))
 
     def compile_kernels(self) -> None:
         """Fuse the exact LLRs of square QAM with ``torch.compile``, which needs a compiler."""
@@ -109,6 +128,31 @@ class QAM(Constellation):
         nearest = (size.detach() / 2).floor_().clamp_(max=2 ** (self.axis_bits - 1) - 1) * 2 + 1
         axes = nearest * (2 * size - nearest)
         return (axes[..., 0] + axes[..., 1]) * (precision * self.unit**2)
+
+    def evidence_given(
+        self, estimate: Tensor, variance: Tensor | float, prior: Tensor, max_log: bool
+    ) -> Tensor:
+        if not self.per_axis:
+            return super().evidence_given(estimate, variance, prior, max_log)
+        logits = with_prior(*self._axis_logits_and_prior(estimate, variance, prior))
+        axes = marginalise(logits, 0, max_log)
+        return axes[..., 0] + axes[..., 1]
+
+    def _axis_logits_and_prior(
+        self, estimate: Tensor, variance: Tensor | float, prior: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """``[levels, ..., symbols, 2]`` and ``[axis_bits, ..., symbols, 2]``."""
+        logits = self._axis_logits(estimate, precision_of(variance, estimate))
+        prior = self._group_prior(prior, estimate.expand(logits.shape[1:-1]))
+        return logits, prior.unflatten(-1, (-1, 2)).movedim(-2, 0).contiguous()
+
+    @full_precision
+    def _axis_moments(self, logits: Tensor) -> tuple[Tensor, Tensor]:
+        first, second = torch.tensordot(
+            _levels(self.axis_bits, like=logits).T, logits.softmax(0), 1
+        )
+        spread = (second - first.square()).clamp(min=0)
+        return from_pairs(first), spread[..., 0] + spread[..., 1]
 
     @full_precision
     def _axis_logits(self, estimate: Tensor, precision: Tensor) -> Tensor:
