@@ -8,7 +8,7 @@ from torch import nn
 
 import torchlink as tl
 from torchlink import mapping, receivers, transforms
-from torchlink.simulation import simulate_ber
+from torchlink.simulation import closed_form_ber, simulate_ber
 from torchlink.training.losses import LOSSES
 
 both = pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16], ids=["bf16", "fp16"])
@@ -59,7 +59,7 @@ def test_transforms_measures_and_losses(dtype):
 def test_1024qam_keeps_its_error_rate(dtype):
     with torch.autocast("cpu", dtype):
         link = tl.Link(tl.QAM(1024), tl.OFDM(), tl.AWGN(), tl.OneTap())
-        assert_rate(link, 1.6e-4, snr_db=36, slack=0.05)
+        assert_rate(link, closed_form_ber(link, 36), snr_db=36)
 
 
 class Network(receivers.Detector):

@@ -11,7 +11,6 @@ from torchlink._settings import Configured
 from torchlink._tensors import Layer, evaluating
 from torchlink.air import check_fit
 from torchlink.channels import Channel
-from torchlink.channels.base import nominal_power
 from torchlink.framing import Framing
 from torchlink.frontend import SLM, FrontEnd
 from torchlink.layout import Layout
@@ -108,7 +107,7 @@ class Joined(Layer, ABC):
             bits_per_frame=layout.bits,
             data_symbols=layout.data_symbols,
             channel_axes=layout.channel_axes,
-            channel_power=nominal_power(channel, grid) if frontend and frontend.adc else 1.0,
+            channel_power=channel.nominal_power(grid),
         )
         for name in self._modules:
             vars(self).pop(name, None)

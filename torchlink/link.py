@@ -132,6 +132,7 @@ class Link(Joined):
     ) -> Draw:
         grid, batch = self.waveform.grid, bits.shape[:-1]
         drawn = self.channel(grid, (*batch, *self.channel_axes), channel)
+        drawn.nominal_power = self.channel_power
         shape = *batch, grid.blocks, grid.size
         return Draw(bits, drawn, complex_normal(shape, self.anchor, noise), noise)
 

@@ -14,8 +14,8 @@ from torchlink.layout import Layout
 from torchlink.waveforms.users import separate
 
 PEAKY_PILOTS = (
-    "all pilots are real and of one size, so they add up to peaks in time that raise the PAPR "
-    "and the distortion: use pilots.values=qpsk"
+    "these pilots add up to peaks in time, which raise the PAPR and the distortion: use "
+    "pilots.values=qpsk on a comb, or pilots=scattered"
 )
 
 

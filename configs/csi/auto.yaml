@@ -1,2 +1,2 @@
-# fresh without pilots, lmmse with them
+# fresh without pilots, lmmse with comb, opc and sopc, iterative with the others
 _target_: null

@@ -1,5 +1,6 @@
 """The channel interface."""
 
+import contextlib
 import math
 from abc import ABC, abstractmethod
 
@@ -7,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._streams import stream
+from torchlink._settings import is_built_in
+from torchlink._streams import global_seed, stream
 from torchlink._tensors import Layer, abs2
 from torchlink.channels.realisation import TapRealisation
 from torchlink.waveforms import Grid
@@ -58,16 +60,23 @@ class Channel(Layer, ABC):
         turn = float(abs2(taps.diff(dim=-2)).mean() / abs2(taps).mean()) ** 0.5
         return math.sqrt(2) * turn * grid.sample_rate_hz / (2 * math.pi)
 
+    def nominal_power(self, grid: Grid) -> float:
+        """The mean power gain: 1, unless the channel is not normalised."""
+        if is_built_in(self):
+            return 1.0
+        drawn = self._survey(grid, max(16, min(256, 4 * SURVEY_SAMPLES // grid.samples)))
+        power = float(drawn.power().double().mean())
+        with contextlib.suppress(NotImplementedError, ValueError):
+            stated = float(np.trace(self.covariance(grid)).real)
+            power = stated if 0.5 * power < stated < 2 * power else power
+        return 1.0 if 0.9 < power < 1.1 or power == 0 else power
+
     @torch.no_grad()
     def _survey(self, grid: Grid, frames: int, batch: int = 0) -> TapRealisation:
-        return self(grid, (frames,), stream("survey", batch, device=self.anchor.device))
+        device = self.anchor.device
+        with global_seed("survey", batch, device=device):
+            return self(grid, (frames,), stream("survey", batch, device=device))
 
 
 def _some_instants(taps: Tensor) -> Tensor:
     return taps[:, :: max(1, taps.shape[1] // 8)].flatten(0, 1)
-
-
-def nominal_power(channel: Channel, grid: Grid) -> float:
-    """1, unless the channel is not normalised."""
-    power = float(np.trace(channel.covariance(grid)).real)
-    return 1.0 if 0.8 < power < 1.25 else power

@@ -77,6 +77,7 @@ class MeasuredTaps(Channel):
         power = float(abs2(responses).sum(-1).mean())
         require(power > 0, "all taps are zero")
         scaled = responses * (power**-0.5 if normalise else 1)
+        self._power = 1.0 if normalise else power
         self.store_index("responses", pairs(scaled).to(self.anchor))
 
     def forward(
@@ -89,6 +90,9 @@ class MeasuredTaps(Channel):
 
     def lags(self, grid: Grid) -> range:
         return range(self.responses.shape[1])
+
+    def nominal_power(self, grid: Grid) -> float:
+        return self._power
 
     def covariance(self, grid: Grid) -> np.ndarray:
         taps = from_pairs(self.responses.double()).cpu().numpy()

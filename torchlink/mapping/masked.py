@@ -51,6 +51,14 @@ class MaskedMapper(Mapper):
     def posterior(self, estimate: Tensor, variance: Tensor | float) -> tuple[Tensor, Tensor]:
         return self._moments(*self.mapper.posterior(*self.gather(estimate, variance)))
 
+    def llr_given(self, estimate: Tensor, variance: Tensor | float, prior: Tensor) -> Tensor:
+        return self.mapper.llr_given(*self.gather(estimate, variance), prior)
+
+    def posterior_given(
+        self, estimate: Tensor, variance: Tensor | float, prior: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        return self._moments(*self.mapper.posterior_given(*self.gather(estimate, variance), prior))
+
     def group(self, symbols: Tensor) -> Tensor:
         return self.mapper.group(self.data(symbols))
 

@@ -48,7 +48,8 @@ class QAM(Constellation):
         before = self.table.detach().clone()
         super()._load_from_state_dict(state, prefix, *args)
         # Trained points may be loaded into a fixed mapper, which then has no axes to work on.
-        self.on_grid &= torch.allclose(self.table, before)
+        if self.on_grid and not torch.allclose(self.table, before):
+            self.on_grid = False
 
     @property
     def _is_qpsk(self) -> bool:

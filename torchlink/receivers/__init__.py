@@ -11,6 +11,8 @@ from torchlink.receivers.detection.per_user import PerUser
 from torchlink.receivers.detection.unrolled import UnrolledCDMAMP
 from torchlink.receivers.estimation.base import CSI, ChannelEstimate, FrameCSI, FreshCSI
 from torchlink.receivers.estimation.comb import LMMSEEstimator, SplineEstimator
+from torchlink.receivers.estimation.iterative import IterativeEstimator
+from torchlink.receivers.estimation.threshold import ThresholdEstimator
 from torchlink.receivers.model import ModelReceiver
 from torchlink.receivers.operator import Operator
 from torchlink.receivers.receiver import Arrival, Findings, Receiver
@@ -29,6 +31,7 @@ __all__ = [
     "Findings",
     "FrameCSI",
     "FreshCSI",
+    "IterativeEstimator",
     "LMMSEEstimator",
     "ModelReceiver",
     "OneTap",
@@ -36,6 +39,7 @@ __all__ = [
     "PerUser",
     "Receiver",
     "SplineEstimator",
+    "ThresholdEstimator",
     "UnrolledCDMAMP",
 ]
 __getattr__ = on_first_use(__name__)

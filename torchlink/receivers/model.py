@@ -96,6 +96,7 @@ class ModelReceiver(Receiver):
         )
         if layout.slm is not None and layout.slm.blind:
             check_blind(layout.slm, layout.mapper)
+        self.csi.check(layout)
         self.detector.check(self.observe(arrival, layout).operator, layout.prior)
         if layout.framing.code is not None:
             layout.mapper.llr(arrival.bins.new_zeros(layout.mapper.group_size), 1.0)
@@ -113,6 +114,8 @@ class ModelReceiver(Receiver):
         noise_var = per_frame(arrival.noise_var[..., 0, 0], bins)
         extras = self.csi.wanted(generator=arrival.generator, mapper=layout.prior)
         known = self.csi(bins, truth, noise_var, index_bits, **extras)
+        if known.channel.nominal_power is None:
+            known.channel.nominal_power = truth.nominal_power if truth else self.channel_power
         return known, index_bits if known.index_llr is None else hard_bits(known.index_llr)
 
     def _llr(self, seen: Observation, layout: Layout) -> Tensor:

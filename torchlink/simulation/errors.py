@@ -132,6 +132,8 @@ class ErrorMeter(Meter):
         if counts.values.get("nmse.power"):
             ratio = counts.values["nmse.error"] / counts.values["nmse.power"]
             row["nmse_db"] = 10 * math.log10(max(ratio, 1e-30))
+        if prior := getattr(getattr(self.link.receiver, "csi", None), "prior", None):
+            row["csi_prior"] = str(prior)
         if self.link.frontend is not None:
             row["transmit_power_db"] = self._transmit_power_db
         return [row]

@@ -7,6 +7,12 @@ from torchlink.waveforms.ifdm import IFDM
 from torchlink.waveforms.ofdm import OFDM
 from torchlink.waveforms.otfs import OTFS
 from torchlink.waveforms.otsm import OTSM
+from torchlink.waveforms.pilot_grids import (
+    GridPilots,
+    ImpulsePilots,
+    ScatteredPilots,
+    SuperimposedPilots,
+)
 from torchlink.waveforms.pilots import PilotCodes, PilotPattern, Pilots
 from torchlink.waveforms.sc_fdma import SCFDMA
 from torchlink.waveforms.wht_ofdm import WHTOFDM
@@ -22,8 +28,12 @@ __all__ = [
     "WHTDM",
     "WHTOFDM",
     "Grid",
+    "GridPilots",
+    "ImpulsePilots",
     "PilotCodes",
     "PilotPattern",
     "Pilots",
+    "ScatteredPilots",
+    "SuperimposedPilots",
     "Waveform",
 ]

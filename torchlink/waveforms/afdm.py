@@ -37,6 +37,10 @@ class AFDM(Waveform):
         self.max_doppler_hz = (alpha + 0.5) * spacing_khz * 1e3
         self.transform = DAFT((2 * alpha + 1) / (2 * size), c2)
 
+    @property
+    def symbols_per_lag(self) -> int:
+        return round(2 * self.size * self.transform.c1)
+
     def modulate(self, symbols: Tensor) -> Tensor:
         return self.transform.inverse(symbols)
 

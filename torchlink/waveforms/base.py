@@ -93,6 +93,11 @@ class Waveform(Layer, ABC):
             return per_symbol.mean(-1, keepdim=True)
         return product(per_symbol, self._table(abs2, per_symbol))
 
+    @property
+    def symbols_per_lag(self) -> int:
+        """By how many symbols a delay of one sample moves a symbol; 0 if it does not move it."""
+        return int(self.spans_blocks)
+
     def operations(self) -> Operations:
         """What modulating one frame costs."""
         raise ValueError(f"{type(self).__name__} does not count its operations")

@@ -5,12 +5,12 @@ from typing import Any, Literal, NamedTuple
 
 from torch import Tensor
 
-from torchlink._checks import require_choice
+from torchlink._checks import require, require_choice
 from torchlink._settings import fix_settings, signature_of
 from torchlink._tensors import Layer
 from torchlink.channels import Channel, Realisation
-from torchlink.channels.base import nominal_power
 from torchlink.channels.realisation import early_samples
+from torchlink.layout import Layout
 from torchlink.waveforms import Grid
 
 
@@ -35,6 +35,7 @@ class CSI(Layer, ABC):
         reads_pilots: whether it finds the bits that pilots carry.
         advance, channel_power: as in :class:`Receiver`.
         footprint: working values for each received sample.
+        prior: what an estimator assumes of the channel; results show it as ``csi_prior``.
     """
 
     needs_truth = True
@@ -42,6 +43,7 @@ class CSI(Layer, ABC):
     advance = 0
     channel_power = 1.0
     footprint = 1
+    prior: str | None = None
 
     @abstractmethod
     def forward(
@@ -54,6 +56,9 @@ class CSI(Layer, ABC):
         with ``mapper``, the prior of the symbols.
         """
 
+    def check(self, layout: Layout) -> None:
+        """Raise ``ValueError`` if the source cannot work with this layout."""
+
     def wanted(self, **offers: Any) -> dict[str, Any]:
         """The offers that :meth:`forward` has arguments for."""
         names = signature_of(type(self).forward).parameters
@@ -63,7 +68,15 @@ class CSI(Layer, ABC):
         """Take the timing and the power from the channel model that serves as a prior."""
         fix_settings(channel)
         self.advance = early_samples(grid, channel.lags(grid))
-        self.channel_power = nominal_power(channel, grid)
+        self.channel_power = channel.nominal_power(grid)
+
+
+def require_one_channel(layout: Layout, name: str) -> None:
+    require(
+        not layout.channel_axes,
+        f"csi={name} estimates one channel, and each user has its own: use shared_channel=true, "
+        "waveform.users=1 or csi=fresh",
+    )
 
 
 class FreshCSI(CSI):

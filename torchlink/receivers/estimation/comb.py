@@ -155,6 +155,8 @@ class SplineEstimator(PilotEstimator):
 class LMMSEEstimator(PilotEstimator):
     """The linear estimate of least error, given the covariance of the channel's taps."""
 
+    prior = "channel"
+
     def __init__(
         self, waveform: Waveform, channel: Channel, pilots: Pilots, index_rule: IndexRule = "auto"
     ) -> None:

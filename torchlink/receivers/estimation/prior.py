@@ -1,8 +1,13 @@
 """What an estimator believes of the channel before it has seen anything."""
 
+import math
+from dataclasses import dataclass
+
 import numpy as np
 
-from torchlink.channels import Channel
+from torchlink.channels import Channel, DelayProfile
+from torchlink.channels.doppler import Doppler, frame_modes
+from torchlink.channels.profile import lag_window, path_taps
 from torchlink.waveforms import Grid
 
 
@@ -12,3 +17,73 @@ def mean_leakage(channel: Channel, grid: Grid) -> float:
     angles = (np.arange(64) + 0.5) * np.pi / 128
     kept = abs(np.exp(1j * step * np.outer(np.cos(angles), np.arange(grid.size))).mean(1)) ** 2
     return float(max(0.0, 1 - kept.mean()) * np.trace(channel.covariance(grid)).real)
+
+
+@dataclass(frozen=True)
+class Prior:
+    """h(t, lag) = Σ c·mode(t)·shape(lag), with independent c ~ CN(0, 1), at a mean power of 1.
+
+    Attributes:
+        modes: ``[modes, samples]``, over the frame with its prefixes.
+        shapes: ``[shapes, lags]``.
+        kept: booleans ``[modes, shapes]``: the products that have a coefficient.
+        dropped: the power of all that is left out.
+    """
+
+    modes: np.ndarray
+    shapes: np.ndarray
+    lags: range
+    kept: np.ndarray
+    dropped: float = 0.0
+
+
+def own_prior(channel: Channel, grid: Grid, tolerance: float) -> Prior:
+    """The covariance of the channel's taps, and a Jakes spectrum of its width."""
+    covariance = channel.covariance(grid) / channel.nominal_power(grid)
+    modes = np.ones((1, grid.samples))
+    if doppler_hz := channel.max_doppler_hz(grid):
+        modes = frame_modes(Doppler(grid, doppler_hz, tolerance / 10))
+    return _strongest(modes, covariance, channel.lags(grid), tolerance)
+
+
+def flat_prior(
+    grid: Grid, max_delay_ns: float, max_doppler_hz: float, min_lag: int, tolerance: float
+) -> Prior:
+    """Paths that lie anywhere up to these limits with equal likelihood."""
+    lags = lag_window(max_delay_ns, grid, min_lag, None)
+    delays, weights = _nodes(2 * len(lags))
+    taps = path_taps(tuple(max_delay_ns * delays), tuple(weights), grid.sample_rate_hz, lags)
+    Doppler(grid, max_doppler_hz, tolerance)  # refuses a frame of too many periods
+    turn = 2 * np.pi * max_doppler_hz / grid.sample_rate_hz
+    shifts, weights = _nodes(math.ceil(turn * grid.samples / 2) + 16)
+    phases = np.outer(turn * shifts, np.arange(grid.samples))
+    waves = np.vstack([np.cos(phases), np.sin(phases)]) * np.sqrt(np.tile(weights, 2))[:, None]
+    _, values, vectors = np.linalg.svd(waves, full_matrices=False)
+    return _strongest(values[:, None] * vectors, taps.T @ taps.conj(), lags, tolerance)
+
+
+def longest_delay_ns(channel: Channel, grid: Grid) -> float:
+    """That of its last path or, if it names no paths, of its last tap that has any power."""
+    if isinstance(channel, DelayProfile):
+        return max(channel.delays_ns)
+    powers = channel.covariance(grid).diagonal().real
+    last = channel.lags(grid)[np.flatnonzero(powers > 1e-4 * powers.max())[-1]]
+    return max(last, 0) / grid.sample_rate_hz * 1e9
+
+
+def _nodes(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points of 0 to 1, and the weights that average over them."""
+    points, weights = np.polynomial.legendre.leggauss(min(count, 2048))
+    return (points + 1) / 2, weights / 2
+
+
+def _strongest(modes: np.ndarray, covariance: np.ndarray, lags: range, tolerance: float) -> Prior:
+    values, vectors = np.linalg.eigh(covariance)
+    shapes = (vectors * np.sqrt(values.clip(0))).T[::-1]
+    powers = np.outer(np.mean(modes**2, 1), values.clip(0)[::-1])
+    total, ordered = float(values.sum()), np.sort(powers, axis=None)[::-1]
+    needed = int(np.searchsorted(np.cumsum(ordered), (1 - tolerance) * total))
+    kept = powers >= max(ordered[min(needed, len(ordered) - 1)], 1e-12 * total)
+    rows, columns = kept.any(1), kept.any(0)
+    dropped = max(0.0, total - float(powers[kept].sum()))
+    return Prior(modes[rows], shapes[columns], lags, kept[rows][:, columns], dropped)

@@ -1,0 +1,6 @@
+_target_: torchlink.receivers.IterativeEstimator
+iterations: 4
+prior: channel
+max_delay_ns: null
+max_doppler_hz: null
+tolerance: 1e-4

@@ -1,0 +1,2 @@
+_target_: torchlink.receivers.ThresholdEstimator
+threshold: 3

@@ -1,0 +1,3 @@
+_target_: torchlink.waveforms.ImpulsePilots
+guard: 7
+energy: null  # what the guard has saved

@@ -1,0 +1,5 @@
+_target_: torchlink.waveforms.ScatteredPilots
+spacing: 8
+shift: 3
+energy: 0.1
+seed: 0

@@ -1,0 +1,3 @@
+_target_: torchlink.waveforms.SuperimposedPilots
+energy: 0.1
+seed: 0

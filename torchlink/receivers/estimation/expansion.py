@@ -1,0 +1,146 @@
+"""A channel as a linear function of a few coefficients."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlink._checks import require
+from torchlink._tensors import Layer, from_pairs, full_precision, pairs, put, take
+from torchlink.channels import Realisation
+from torchlink.channels.realisation import lag_phases
+from torchlink.receivers.estimation.prior import Prior
+from torchlink.waveforms import Grid
+
+MAX_COEFFICIENTS = 2048
+MAX_TABLE = 2**25
+
+
+class Expansion(Layer):
+    """For sent bins s, the received ones are Φ(s)·c. Φ is applied, and never formed.
+
+    Args:
+        prior: the modes and shapes whose products the coefficients c weigh.
+        advance: as in :class:`TapRealisation`.
+        tolerance: the share of the power that the basis within a block may leave out.
+
+    Attributes:
+        count: of the coefficients.
+        gains, leakage: the prior's mean power in each bin ``[size]``, and between the bins.
+        powers: what each coefficient adds to the mean power of each bin, ``[count, size]``.
+        dropped: the prior's power that no coefficient stands for.
+    """
+
+    basis: Tensor
+    block_modes: Tensor
+    spectra: Tensor
+    index: Tensor
+
+    def __init__(self, prior: Prior, grid: Grid, advance: int, tolerance: float) -> None:
+        super().__init__()
+        self.count = int(prior.kept.sum())
+        windows = prior.modes.reshape(len(prior.modes), grid.blocks, -1)[..., grid.cp :]
+        basis, left_out = _block_basis(windows, tolerance)
+        block_modes = np.einsum("rn,mbn->rbm", basis, windows, optimize=True) / grid.size
+        if np.allclose(block_modes, block_modes[:, :1]):
+            block_modes = block_modes[:, :1]
+        spectra = prior.shapes @ lag_phases(prior.lags, grid.size)
+        mode, shape = np.nonzero(prior.kept)
+        by_rank = np.mean(abs(block_modes) ** 2, 1)[:, mode]
+        self.powers = by_rank.sum(0)[:, None] * abs(spectra[shape]) ** 2
+        self.gains = by_rank[0] @ abs(spectra[shape]) ** 2
+        self.leakage = max(0.0, float(self.powers.sum(0).mean() - self.gains.mean()))
+        self.dropped = prior.dropped + left_out
+        self.store_index("basis", torch.from_numpy(np.roll(basis, -advance, 1)).to(self.anchor))
+        self.store_index("block_modes", as_pairs(block_modes, self))
+        self.store_index("spectra", as_pairs(spectra, self))
+        self.store_index("index", torch.from_numpy(np.flatnonzero(prior.kept)))
+
+    def forward(self, coefficients: Tensor) -> Realisation:
+        """The channel of ``[..., count]``."""
+        modes, spectra = from_pairs(self.block_modes), from_pairs(self.spectra)
+        table = put(coefficients, self.index, modes.shape[-1] * len(spectra))
+        # With the modes last, both products are one large matrix product each.
+        by_block = table.unflatten(-1, (-1, len(spectra))).mT @ modes.flatten(0, 1).T
+        terms = (by_block.mT.contiguous() @ spectra).unflatten(-2, modes.shape[:2])
+        return Realisation(terms, self.basis if len(self.basis) > 1 else None)
+
+    def correlate(self, sent: Tensor, received: Tensor) -> Tensor:
+        """Φ(sent)ᴴ·received, ``[..., count]``, for bins ``[..., blocks, size]``."""
+        modes, spectra = from_pairs(self.block_modes), from_pairs(self.spectra)
+        parts = [received]
+        if len(self.basis) > 1:
+            samples = torch.fft.ifft(received)
+            parts += [torch.fft.fft(samples * row) for row in self.basis[1:] + 0j]
+        sent, analysis = sent.conj().resolve_conj(), spectra.mH.resolve_conj()
+        by_block = torch.stack([(part * sent) @ analysis for part in parts], -3)
+        if modes.shape[1] == 1:
+            by_block = by_block.sum(-2, keepdim=True)
+        table = by_block.flatten(-3, -2).mT @ modes.flatten(0, 1).conj()
+        return take(table.mT.flatten(-2), self.index)
+
+
+class WeightedGram(Layer):
+    """ΦᴴN⁻¹Φ of an expansion with real modes, from the powers of the sent bins alone.
+
+    What the motion within a block moves between the bins meets that block's mean weight.
+    """
+
+    waves: Tensor
+    shape_products: Tensor
+    mode_products: Tensor
+    index: Tensor
+
+    def __init__(self, prior: Prior, expansion: Expansion, size: int) -> None:
+        super().__init__()
+        (modes, shapes), taps = prior.kept.shape, len(prior.lags)
+        require(
+            expansion.count <= MAX_COEFFICIENTS
+            and max(modes**2, 4 * taps) * shapes**2 <= MAX_TABLE,
+            f"the prior has {expansion.count} coefficients, {modes} in time by {shapes} in delay "
+            f"(limit {MAX_COEFFICIENTS}): use fewer waveform.blocks, or a larger csi.tolerance",
+        )
+        # Between two taps, weights over the bins count only by their DFT at the taps' distance.
+        angles = 2 * np.pi * np.outer(np.arange(size), np.arange(taps)) / size
+        shifted = np.stack(
+            [prior.shapes[:, d:].conj() @ prior.shapes[:, : taps - d].T for d in range(taps)]
+        )
+        mirrored = shifted.conj().transpose(0, 2, 1) * (np.arange(taps) > 0)[:, None, None]
+        products = np.concatenate([shifted + mirrored, 1j * (shifted - mirrored)])
+        by_block = expansion.block_modes[..., 0].double().numpy()
+        outer = by_block[..., None] * by_block[..., None, :]
+        outer = np.stack([outer[0], outer[1:].sum(0)]).reshape(-1, modes**2)
+        mode, shape = np.nonzero(prior.kept)
+        index = (np.add.outer(mode * modes, mode) * shapes**2) + np.add.outer(shape * shapes, shape)
+        waves = np.hstack([np.cos(angles), np.sin(angles)])
+        self.store_index("waves", torch.from_numpy(waves).to(self.anchor))
+        self.store_index("shape_products", as_pairs(products, self).flatten(1))
+        self.store_index("mode_products", torch.from_numpy(outer).to(self.anchor))
+        self.store_index("index", torch.from_numpy(index))
+
+    @full_precision
+    def forward(self, power: Tensor, weights: Tensor) -> Tensor:
+        """``[..., count, count]``, for |s|² and 1/N, both ``[..., blocks, size]``."""
+        rows = torch.stack([power * weights, power * weights.mean(-1, keepdim=True)], -3)
+        if len(self.mode_products) == 2:
+            rows = rows.sum(-2, keepdim=True)
+        by_modes = (rows.flatten(-3, -2) @ self.waves).mT @ self.mode_products
+        table = from_pairs((by_modes.mT.contiguous() @ self.shape_products).unflatten(-1, (-1, 2)))
+        return take(table.flatten(-2), self.index.flatten()).unflatten(-1, self.index.shape)
+
+
+def as_pairs(array: np.ndarray, layer: Layer) -> Tensor:
+    """A complex table as a real tensor, at the layer's precision."""
+    return pairs(torch.from_numpy(np.ascontiguousarray(array + 0j))).to(layer.anchor)
+
+
+def _block_basis(windows: np.ndarray, tolerance: float) -> tuple[np.ndarray, float]:
+    """Real orthogonal rows of unit RMS, the first constant; and the share that they leave out."""
+    size = windows.shape[-1]
+    rows = windows.reshape(-1, size)
+    rows = rows[abs(rows).max(1) > 0]
+    varying = rows - rows.mean(1, keepdims=True)
+    varying = np.vstack([varying.real, varying.imag]) if np.iscomplexobj(rows) else varying
+    _, values, vectors = np.linalg.svd(varying, full_matrices=False)
+    left_out = np.append(np.cumsum(values[::-1] ** 2)[::-1], 0) / np.sum(abs(rows) ** 2)
+    rank = int(np.argmax(left_out <= tolerance))
+    return np.vstack([np.ones(size), vectors[:rank] * size**0.5]), float(left_out[rank])

@@ -1,0 +1,108 @@
+"""The Bayesian estimate of a channel's coefficients from the pilots, with the data as noise."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlink._checks import require
+from torchlink._streams import stream
+from torchlink._tensors import Layer, abs2, cast, from_pairs, lookup, pairs
+from torchlink.receivers.detection.dense import inverse_factor
+from torchlink.receivers.estimation.expansion import Expansion
+from torchlink.waveforms import PilotPattern, Waveform
+
+MAX_ENTRIES = 2**26
+LOADING = 1e-6  # of the diagonal; keeps a Cholesky factor from breaking down in float32
+STEP_DB = 1.0
+
+
+class PilotStage(Layer):
+    """Solves (I + ΦᴴN⁻¹Φ)·c = ΦᴴN⁻¹y for the pilots' Φ and a diagonal N.
+
+    N is the noise plus the data's mean interference. It is diagonal among the bins or, where
+    empty symbols guard the pilots, among the symbols. Places whose interference lies within
+    1 dB share a level, so that one stored Gram matrix serves them all.
+    """
+
+    grams: Tensor
+    levels: Tensor
+    level_of: Tensor
+
+    @torch.no_grad()
+    def __init__(self, expansion: Expansion, waveform: Waveform, pilots: PilotPattern) -> None:
+        super().__init__()
+        entries = expansion.count * waveform.blocks * waveform.size
+        require(
+            entries <= MAX_ENTRIES,
+            f"{expansion.count} coefficients on {entries // expansion.count} samples exceed the "
+            "limit of 2^26 for their product: use fewer waveform.blocks, or a larger csi.tolerance",
+        )
+        self.among_symbols = not waveform.per_bin and not (pilots.mask | pilots.data_mask).all()
+        like, sent = waveform.anchor, pilot_bins(waveform, pilots)
+        of_data = self._interference(expansion, waveform, data_powers(waveform, pilots))
+        interference = (of_data + expansion.dropped).flatten().double().cpu().numpy()
+        steps = np.rint(10 * np.log10(interference + 1e-8) / STEP_DB)
+        _, level_of = np.unique(steps, return_inverse=True)
+        units = torch.eye(expansion.count, dtype=sent.dtype, device=like.device)
+        responses = torch.cat(
+            [self._view(waveform, expansion(part).apply_bins(sent)) for part in units.split(32)]
+        ).flatten(1)
+        members = [responses[:, level_of == level] for level in range(level_of.max() + 1)]
+        levels = np.bincount(level_of, interference) / np.bincount(level_of)
+        self.store_index("grams", pairs(torch.stack([each.conj() @ each.T for each in members])))
+        self.store_index("levels", torch.from_numpy(levels).to(like))
+        self.store_index("level_of", torch.from_numpy(level_of).view(waveform.blocks, -1))
+
+    def gram(self, noise_var: Tensor) -> Tensor:
+        """ΦᴴN⁻¹Φ, ``[..., count, count]``, for ``noise_var`` ``[..., 1, 1]``."""
+        weights = (noise_var[..., 0] + self.levels).reciprocal() + 0j
+        return (weights @ from_pairs(self.grams).flatten(1)).unflatten(-1, self.grams.shape[1:3])
+
+    def weigh(self, waveform: Waveform, bins: Tensor, noise_var: Tensor) -> Tensor:
+        """N⁻¹y, as bins."""
+        weighted = self._view(waveform, bins) / (noise_var + lookup(self.levels, self.level_of))
+        return waveform.to_bins(weighted) if self.among_symbols else weighted
+
+    def _view(self, waveform: Waveform, bins: Tensor) -> Tensor:
+        return waveform.from_bins(bins) if self.among_symbols else bins
+
+    def _interference(self, expansion: Expansion, waveform: Waveform, powers: Tensor) -> Tensor:
+        shape = waveform.blocks, waveform.size
+        if not self.among_symbols:
+            in_bins = waveform.bin_average(powers).expand(shape)
+            gains = cast(expansion.gains, powers.device, powers.dtype)
+            return in_bins * gains + expansion.leakage * in_bins.mean(-1, keepdim=True)
+
+        def normal(*size: int) -> Tensor:
+            values = torch.randn(size, dtype=torch.cfloat, generator=generator)
+            return values.to(powers.device, powers.dtype.to_complex())
+
+        # No formula serves every waveform; a tenth of error in a weight costs next to nothing.
+        generator, frames = stream("interference"), max(32, 2**18 // (shape[0] * shape[1]))
+        data = waveform.to_bins(normal(frames, *powers.shape) * powers.sqrt())
+        arrived = expansion(normal(frames, expansion.count)).apply_bins(data)
+        mean = abs2(waveform.from_bins(arrived)).mean(0)
+        alike = bool((powers == powers[:1]).all())
+        return mean.mean(0).expand(mean.shape) if alike else mean
+
+
+def solve(gram: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
+    """Σ·gradient and the diagonal of Σ, for the posterior covariance Σ = (I + gram)⁻¹."""
+    factor = inverse_factor(gram, 1 + LOADING * gram.diagonal(dim1=-2, dim2=-1).real.detach())
+    half = gradient.unsqueeze(-2) @ factor.mT
+    step = (half.conj().resolve_conj() @ factor).squeeze(-2).conj().resolve_conj()
+    parts = pairs(factor).flatten(-2).square().sum(-2)
+    return step, parts[..., ::2] + parts[..., 1::2]
+
+
+def pilot_bins(waveform: Waveform, pilots: PilotPattern) -> Tensor:
+    """``[blocks, size]``."""
+    return waveform.to_bins(pilots(waveform.anchor.new_zeros(waveform.blocks, pilots.bits)))
+
+
+def data_powers(waveform: Waveform, pilots: PilotPattern) -> Tensor:
+    """``[blocks, symbols]``."""
+    powers = np.broadcast_to(
+        pilots.data_mask * pilots.data_power, (waveform.blocks, waveform.symbols)
+    )
+    return cast(powers, waveform.anchor.device, waveform.anchor.dtype)

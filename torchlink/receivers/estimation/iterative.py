@@ -1,0 +1,240 @@
+"""Channel estimation for any waveform, from the pilots and then from the data too."""
+
+import copy
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torchlink._checks import require, require_choice, require_range, warn
+from torchlink._settings import fix_settings
+from torchlink._streams import stream
+from torchlink._tensors import abs2, cast, complex_normal
+from torchlink.channels import Channel, Realisation
+from torchlink.channels.distance import squared_error
+from torchlink.layout import Layout
+from torchlink.mapping import Mapper
+from torchlink.receivers.estimation.base import CSI, ChannelEstimate, require_one_channel
+from torchlink.receivers.estimation.expansion import Expansion, WeightedGram
+from torchlink.receivers.estimation.from_pilots import PilotStage, data_powers, pilot_bins, solve
+from torchlink.receivers.estimation.prior import flat_prior, longest_delay_ns, own_prior
+from torchlink.waveforms import PilotPattern, Waveform
+
+MIN_NOISE = 1e-7  # against a channel power of 1; float32 resolves no less
+MAX_DIVERGENCE = 0.5
+POOR_START = 0.4  # an NMSE from the pilots above which the iteration often fails to set in
+
+
+@dataclass
+class _Belief:
+    """The channel's coefficients with their mean squared error, and what was sent.
+
+    Attributes:
+        data: the mean of the data symbols.
+        sent, doubt: the mean of the sent bins, pilots included, and their variance.
+    """
+
+    coefficients: Tensor
+    error: Tensor
+    data: Tensor
+    sent: Tensor
+    doubt: Tensor
+
+
+class IterativeEstimator(CSI):
+    """Estimates the few Gaussian coefficients of the channel over a whole frame.
+
+    It starts with the Bayesian estimate from the pilots. Each iteration equalises with one tap,
+    takes the mapper's posterior less its dependence on the estimate, and estimates again with
+    these soft symbols as further pilots. The remaining error is added to the detector's noise.
+
+    Args:
+        waveform, pilots: of the link.
+        channel: the model that serves as the prior. Its draws are never seen.
+        iterations: after the estimate from the pilots.
+        prior: ``channel`` knows the covariance of the taps and the width of a Jakes spectrum,
+            which a real receiver does not. ``flat`` knows only the next two.
+        max_delay_ns, max_doppler_hz: of the flat prior; by default those of ``channel``.
+        tolerance: the share of the prior's power that gets no coefficient. It is the floor of
+            the NMSE, so lower it for SNRs above 30 dB.
+    """
+
+    needs_truth = False
+    waveform: Waveform
+    pilots: PilotPattern
+    powers: Tensor
+    data_powers: Tensor
+    _fixed = ("waveform", "pilots", "prior")
+
+    def __init__(
+        self,
+        waveform: Waveform,
+        channel: Channel,
+        pilots: PilotPattern,
+        iterations: int = 4,
+        *,
+        prior: Literal["channel", "flat"] = "channel",
+        max_delay_ns: float | None = None,
+        max_doppler_hz: float | None = None,
+        tolerance: float = 1e-4,
+    ) -> None:
+        super().__init__()
+        require_range("iterations", iterations, 0, 100)
+        require_choice("prior", prior, ("channel", "flat"))
+        require_range("tolerance", tolerance, 1e-7, 0.1)
+        grid = waveform.grid
+        if prior == "channel":
+            limits = max_delay_ns, max_doppler_hz
+            require(limits == (None, None), "max_delay_ns and max_doppler_hz need prior=flat")
+            belief = own_prior(channel, grid, tolerance)
+        else:
+            delay = longest_delay_ns(channel, grid) if max_delay_ns is None else max_delay_ns
+            doppler = channel.max_doppler_hz(grid) if max_doppler_hz is None else max_doppler_hz
+            require_range("max_delay_ns", delay, 0, 1e9)
+            require_range("max_doppler_hz", doppler, 0, 1e9)
+            belief = flat_prior(grid, delay, doppler, min(0, channel.lags(grid).start), tolerance)
+        self.assume(channel, grid)
+        fix_settings(channel, "doppler_hz")
+        # Their owner moves, trains and stores these two.
+        vars(self).update(waveform=waveform, pilots=pilots.to(waveform.anchor))
+        self.iterations, self.prior = iterations, prior
+        self.expansion = Expansion(belief, grid, self.advance, tolerance)
+        self.gram = WeightedGram(belief, self.expansion, grid.size)
+        self.to(waveform.anchor)
+        self.start = PilotStage(self.expansion, waveform, pilots)
+        like, self.power = waveform.anchor, waveform.symbols / waveform.size
+        used = waveform.bin_average(like.new_ones(1, waveform.symbols)).expand(1, grid.size)[0]
+        by_bin = cast(self.expansion.powers, like.device, like.dtype)
+        self.store_index("powers", (by_bin * used).sum(-1).detach() / used.sum().detach())
+        self.store_index("data_powers", data_powers(waveform, pilots))
+        self.footprint = 2 + (self.gram.shape_products.shape[1] * len(belief.modes) ** 2) // (
+            4 * grid.blocks * grid.size
+        )
+        self.to(like)
+        self._judge_pilots()
+        self._judge_prior(channel)
+
+    def forward(
+        self,
+        received: Tensor,
+        truth: Realisation | None,
+        noise_var: Tensor,
+        index_bits: Tensor | None,
+        mapper: Mapper | None = None,
+    ) -> ChannelEstimate:
+        """``mapper`` is the layout's prior; it is needed unless ``iterations`` is 0."""
+        scale = self.channel_power**0.5
+        received, noise_var = received / scale, (noise_var / scale**2).clamp(min=MIN_NOISE)
+        pilots = pilot_bins(self.waveform, self.pilots)
+        matched = self.expansion.correlate(
+            pilots, self.start.weigh(self.waveform, received, noise_var)
+        )
+        coefficients, variances = solve(self.start.gram(noise_var), matched)
+        doubt = self.waveform.bin_average(self.data_powers)
+        belief = _Belief(coefficients, self._error(variances), pilots.new_zeros(()), pilots, doubt)
+        for _ in range(self.iterations):
+            if mapper is None:
+                raise ValueError("iterations need the symbols' prior: pass mapper=layout.prior")
+            channel = self.expansion(belief.coefficients)
+            response = channel.frequency_response()
+            gain, leakage = abs2(response), channel.leakage()
+            residual = received - channel.apply_bins(belief.sent)
+            self._update_data(belief, residual, response, gain, leakage, noise_var, mapper)
+            belief.sent = pilots + self.waveform.to_bins(belief.data)
+            noise = noise_var + belief.doubt * (gain + belief.error) + self.expansion.dropped
+            noise = noise + leakage * belief.doubt.mean(-1, keepdim=True)
+            self._update_channel(belief, received - channel.apply_bins(belief.sent), noise)
+        error_var = belief.error[..., 0, 0] * (self.power * scale**2)
+        return ChannelEstimate(self.expansion(belief.coefficients * scale), error_var)
+
+    def check(self, layout: Layout) -> None:
+        require_one_channel(layout, "iterative")
+        require(
+            layout.slm is None or not self.iterations,
+            "csi=iterative cannot use data that SLM has scrambled: use csi.iterations=0",
+        )
+
+    def _update_data(
+        self,
+        belief: _Belief,
+        residual: Tensor,
+        response: Tensor,
+        gain: Tensor,
+        leakage: Tensor,
+        noise_var: Tensor,
+        mapper: Mapper,
+    ) -> None:
+        waveform, average = self.waveform, self.waveform.symbol_average
+        unknown = belief.doubt * gain
+        noise = (
+            noise_var + leakage * belief.doubt.mean(-1, keepdim=True) + belief.error * self.power
+        )
+        # Where the residual is larger than the model says, the residual is right.
+        noise = torch.maximum(noise, (abs2(residual) - unknown).mean(-1, keepdim=True))
+        weights = (unknown + noise).reciprocal()
+        unbias = (average(gain * weights) + 1e-12).reciprocal()
+        estimate = belief.data + waveform.from_bins(residual * (response * weights).conj()) * unbias
+        variance = average(noise * weights) * unbias
+        mean, spread = self._posterior(estimate, variance, mapper)
+        # Posterior means would feed the estimate its own error; only their new part goes back.
+        is_data = self.data_powers.sign()
+        share = average(waveform.bin_average(is_data)).clamp(min=1e-6)
+        divergence = average(waveform.bin_average(spread / variance)) / share
+        divergence = divergence.clamp(max=MAX_DIVERGENCE)
+        boost = is_data / (1 - divergence)
+        belief.data = (mean - divergence * estimate) * boost
+        belief.doubt = waveform.bin_average(spread * boost)
+
+    def _posterior(
+        self, estimate: Tensor, variance: Tensor, mapper: Mapper
+    ) -> tuple[Tensor, Tensor]:
+        placement = self.pilots.placement
+        if placement is None:
+            return mapper.posterior(estimate, variance)
+        data = (placement.adjoint(each) for each in (estimate, variance.expand(estimate.shape)))
+        mean, spread = mapper.posterior(*data)
+        return placement.apply(mean), placement.apply(spread)
+
+    def _update_channel(self, belief: _Belief, residual: Tensor, noise: Tensor) -> None:
+        weights = noise.reciprocal().expand(residual.shape)
+        gradient = self.expansion.correlate(belief.sent, residual * weights) - belief.coefficients
+        step, variances = solve(self.gram(abs2(belief.sent), weights), gradient)
+        belief.coefficients, belief.error = belief.coefficients + step, self._error(variances)
+
+    def _error(self, variances: Tensor) -> Tensor:
+        return (variances * self.powers).sum(-1)[..., None, None] + self.expansion.dropped
+
+    @torch.no_grad()
+    def _judge_pilots(self) -> None:
+        gram = self.start.gram(self.anchor.new_full((1, 1), 1e-3))
+        error = float(self._error(solve(gram, gram[0])[1]) / self.powers.sum())
+        if error > POOR_START:
+            pilots = int(self.pilots.mask.mean() * self.waveform.blocks * self.waveform.symbols)
+            warn(
+                f"too few pilots for the prior: it has {self.expansion.count} coefficients, and at "
+                f"30 dB the {pilots} pilots of a frame leave {error:.0%} of its power unknown. "
+                "Expect an error floor; use more pilots, more pilots.energy or a narrower prior"
+            )
+
+    @torch.no_grad()
+    def _judge_prior(self, channel: Channel) -> None:
+        """Fit draws of the model, with every symbol known and almost no noise."""
+        grid, like = self.waveform.grid, self.anchor
+        generator, frames = stream("prior", device=like.device), max(2, 2**14 // grid.samples)
+        drawn = copy.deepcopy(channel).to(like)(grid, (frames,), generator)
+        truth = Realisation(drawn.terms * self.channel_power**-0.5, drawn.basis)
+        sent = complex_normal((frames, grid.blocks, grid.size), like, generator).sgn()
+        belief = _Belief(sent.new_zeros(frames, self.expansion.count), like, like, sent, like)
+        for _ in range(3):
+            residual = truth.apply_bins(sent) - self.expansion(belief.coefficients).apply_bins(sent)
+            self._update_channel(belief, residual, like.new_full((), 1e-6))
+        error = squared_error(truth, self.expansion(belief.coefficients)).mean()
+        left = float(error / abs2(truth.terms).sum(-3).mean())
+        if left > 5 * self.expansion.dropped + 5e-4:
+            warn(
+                f"the prior is too narrow for the channel: the NMSE cannot fall below "
+                f"{10 * math.log10(left):.0f} dB. Use csi.prior=flat with a larger "
+                "csi.max_delay_ns or csi.max_doppler_hz"
+            )
