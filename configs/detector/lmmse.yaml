@@ -1,1 +1,2 @@
 _target_: torchlink.receivers.LMMSE
+solver: auto

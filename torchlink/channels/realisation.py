@@ -1,6 +1,7 @@
 """One draw of a channel, as a linear operator."""
 
 import copy
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import MAX_DENSE, require
-from torchlink._tensors import abs2, constant, from_pairs, mean_power, pairs
+from torchlink._tensors import MIN_VARIANCE, abs2, constant, from_pairs, mean_power, pairs
 from torchlink.channels.doppler import Doppler
 from torchlink.transforms.fourier import dft, idft
 from torchlink.waveforms import Grid
@@ -105,6 +106,20 @@ class Realisation:
         instants = self.basis[:, step // 2 :: step].to(self.terms.dtype)
         return abs2(torch.einsum("...rbk,rt->...btk", self.terms, instants)).flatten(-2)
 
+    def gains_over_time(self, count: int) -> Tensor:
+        """|H(t, f)|² amid ``count`` equal parts of each block, ``[count, ..., blocks, size]``."""
+        if self.basis is None:
+            return abs2(self.terms).movedim(-3, 0)
+        middles = torch.arange(1, 2 * count, 2, device=self.basis.device) * self.basis.shape[-1]
+        instants = self.basis.index_select(-1, middles // (2 * count))
+        # A few samples of each row miss its mean and its power, which matter most.
+        (variance, mean), (sampled_variance, sampled_mean) = (
+            torch.var_mean(rows, -1, correction=0, keepdim=True) for rows in (self.basis, instants)
+        )
+        stretch = (variance + MIN_VARIANCE).sqrt() * (sampled_variance + MIN_VARIANCE).rsqrt()
+        instants = torch.addcmul(mean, stretch, instants - sampled_mean).to(self.terms.dtype)
+        return abs2(torch.tensordot(instants.T, self.terms.movedim(-3, 0), 1)).contiguous()
+
     def matrix(self, size: int) -> Tensor:
         """H of each block, ``[..., blocks, size, size]``."""
         require(size <= MAX_DENSE, f"size={size}: a dense channel is limited to {MAX_DENSE}")
@@ -116,8 +131,12 @@ class Realisation:
         result.nominal_power = None
         return result
 
+    def expand(self, batch: Sequence[int]) -> Self:
+        """A view whose batch axes are broadcast to ``batch``."""
+        return self._with_terms(self.terms.expand(*batch, -1, -1, -1))
+
     def __getitem__(self, frames: slice | Tensor) -> Self:
-        """The ``frames`` of the first batch axis: a slice, or a tensor of indices."""
+        """The ``frames`` of the first batch axis: a slice, a tensor of indices, or a mask."""
         return self._with_terms(self.terms[frames])
 
     def _with_terms(self, terms: Tensor) -> Self:
@@ -174,6 +193,11 @@ class TapRealisation(Realisation):
     def scaled(self, factor: Tensor) -> Self:
         result = super().scaled(factor)
         result.gains = self.gains * factor
+        return result
+
+    def expand(self, batch: Sequence[int]) -> Self:
+        result = super().expand(batch)
+        result.gains = self.gains.expand(*batch, -1, -1)
         return result
 
     def __getitem__(self, frames: slice | Tensor) -> Self:

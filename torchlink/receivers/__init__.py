@@ -3,7 +3,7 @@
 from torchlink._moved import submodules_of
 from torchlink.receivers.detection.base import Detector, Equaliser
 from torchlink.receivers.detection.cd_mamp import CDMAMP
-from torchlink.receivers.detection.ep import EP
+from torchlink.receivers.detection.ep import EP, EPState
 from torchlink.receivers.detection.linear import LMMSE, OneTap
 from torchlink.receivers.detection.mamp import MAMP
 from torchlink.receivers.detection.oamp import OAMP
@@ -22,6 +22,7 @@ __all__ = [
     "OAMP",
     "ChannelEstimate",
     "Detector",
+    "EPState",
     "Equaliser",
     "FrameCSI",
     "FreshCSI",

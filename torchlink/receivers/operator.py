@@ -1,6 +1,8 @@
 """The linear map that a detector has to undo."""
 
 import copy
+import dataclasses
+from collections.abc import Callable, Sequence
 from typing import Self
 
 import torch
@@ -79,9 +81,30 @@ class Operator:
 
     def scaled(self, factor: Tensor) -> Self:
         """G times a real ``factor`` ``[..., 1, 1]`` for each frame."""
-        result = copy.copy(self)
-        result.channel = self.channel.scaled(factor)
-        return result
+        return self._with(self.channel.scaled(factor))
+
+    def expand(self, batch: Sequence[int]) -> Self:
+        """A view whose batch axes are broadcast to ``batch``."""
+        return self._with(self.channel.expand(batch), lambda part: part.expand(*batch, -1, -1))
+
+    def __getitem__(self, frames: slice | Tensor) -> Self:
+        """The ``frames`` of the first batch axis: a slice, a tensor of indices, or a mask."""
+        return self._with(self.channel[frames], lambda part: part[frames])
+
+    @property
+    def can_merge(self) -> bool:
+        """Whether one channel can stand for those of all users."""
+        return True
+
+    def merged(self) -> "Operator":
+        """The same G with one channel for all symbols, if :attr:`can_merge`."""
+        return self
+
+    def is_white(self, variance: Tensor) -> bool:
+        """Whether independent symbols ``[..., blocks, symbols]`` of this ``variance`` give
+        independent bins of the same variance, as far as the shapes tell."""
+        uniform = all(variance.shape[axis] == 1 for axis in self.axes)
+        return uniform and self.symbols == self.waveform.size
 
     @property
     def is_diagonal(self) -> bool:
@@ -135,6 +158,16 @@ class Operator:
         """The mean over each linear system, with the axes kept."""
         return values.mean(self.axes, keepdim=True)
 
+    def _with(self, channel: Realisation, change: Callable[[Tensor], Tensor] | None = None) -> Self:
+        """A copy with ``channel``, and with ``change`` made to the placement of each frame."""
+        result = copy.copy(self)
+        result.channel = channel
+        if change is not None and self.placement is not None:
+            parts = {name: getattr(self.placement, name) for name in ("positions", "phases")}
+            changed = {n: change(p) for n, p in parts.items() if p is not None and p.ndim > 2}
+            result.placement = dataclasses.replace(self.placement, **changed)  # type: ignore[arg-type]
+        return result
+
     def _local_gains(self) -> Tensor:
         return self.channel.local_gains()
 
@@ -166,6 +199,24 @@ class MultiUserOperator(Operator):
 
     def scaled(self, factor: Tensor) -> Self:
         return super().scaled(factor.unsqueeze(-3))
+
+    def expand(self, batch: Sequence[int]) -> Self:
+        return super().expand((*batch, self.waveform.users))
+
+    @property
+    def can_merge(self) -> bool:
+        return not self.waveform.users_share_bins
+
+    def merged(self) -> Operator:
+        """Each bin takes the terms of the user who owns it."""
+        waveform, terms = self.waveform, self.channel.terms
+        everywhere = waveform.from_bins(terms.new_ones(1, waveform.size))
+        owned = waveform.to_bins(separate(everywhere, waveform)).real > 0.5
+        channel = Realisation((terms * owned.unsqueeze(-3)).sum(-4), self.channel.basis)
+        return Operator(channel, waveform, self.placement)
+
+    def is_white(self, variance: Tensor) -> bool:
+        return False
 
     @property
     def has_known_spectrum(self) -> bool:

@@ -6,28 +6,26 @@ from torch import Tensor
 from torchlink._checks import MAX_DENSE, require
 from torchlink._tensors import broadcast_shape, pairs, take
 from torchlink.mapping import Mapper
+from torchlink.receivers.detection.solver import MIN_GAIN, Solver, first_prior, safe_noise
 from torchlink.receivers.operator import Operator
 
-MIN_GAIN = 1e-6  # below this, 1 − error is rounding in float32
 DIRECT_SIZE = 8
+KNOWN_LOADING = 1e12  # stands for σ²/0
+UNPOOLING_ROUNDS = 3
 
 
 def require_dense(operator: Operator, detector: str) -> None:
     require(
         operator.waveform.size <= MAX_DENSE,
         f"detector={detector} forms matrices, up to size {MAX_DENSE}: "
-        f"for size={operator.waveform.size} use one_tap, cd_mamp or mamp",
+        f"for size={operator.waveform.size} use one_tap, cd_mamp, mamp, or lmmse or ep with "
+        "detector.solver=auto",
     )
 
 
 def dense_footprint(operator: Operator) -> int:
     alike = operator.frequency_response().shape[-2] == 1 and operator.placement is None
     return max(1, operator.symbols // (operator.waveform.blocks if alike else 1))
-
-
-def safe_noise(noise_var: Tensor, largest_gain: Tensor) -> Tensor:
-    """Noise below the rounding error of GᴴG would let that error act as a channel."""
-    return noise_var + 4 * torch.finfo(noise_var.dtype).eps * largest_gain.detach()
 
 
 def times(matrices: Tensor, vectors: Tensor) -> Tensor:
@@ -72,11 +70,12 @@ def _inverse_factor(matrix: Tensor, loading: Tensor) -> Tensor:
     return result
 
 
-class NormalEquations:
-    """Gaussian estimation of the symbols under independent priors.
+class NormalEquations(Solver):
+    """The dense solver: it factors GᴴG + σ²/variance, for each block.
 
-    A waveform that spans blocks is solved block by block in time. There, the prior variances
-    of the symbols that share a sample position are replaced by their mean.
+    A waveform that spans blocks is solved block by block in time, which needs one prior variance
+    for the symbols that share a sample position. Priors that differ there take several solves,
+    and are met closely but not exactly.
     """
 
     def __init__(self, operator: Operator, noise_var: Tensor) -> None:
@@ -89,30 +88,51 @@ class NormalEquations:
         return values.mean(dim, keepdim=True) if self.operator.waveform.spans_blocks else values
 
     def extrinsic(self, residual: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        """The unbiased correction to each prior mean, and the error variance after it."""
-        step, factor, loading = self._solve(residual, variance)
-        parts = pairs(factor).flatten(-2).square().sum(-2)
-        error = self.pool(parts[..., ::2] + parts[..., 1::2]) * loading
-        gain = (1 - error).clamp(min=MIN_GAIN).reciprocal()
-        return step * gain, variance * error * gain
+        pooled = self.pool(variance)
+        correction, error = self._extrinsic(residual, pooled)
+        # Expectation propagation between the pooled priors and the true ones.
+        for _ in range(0 if pooled.shape == variance.shape else UNPOOLING_ROUNDS):
+            weight = (variance + error).reciprocal()
+            weight = weight / self.pool(weight)
+            prior = (1 - weight) * correction
+            unexplained = residual - self.operator.apply(prior)
+            correction, error = self._extrinsic(unexplained, self.pool(weight * variance))
+            correction = prior + correction
+        return correction, error
 
     def extrinsic_groups(self, received: Tensor, mapper: Mapper) -> tuple[Tensor, Tensor]:
         """The LMMSE estimate, unbiased group by group, and its covariance in each group."""
-        step, factor, loading = self._solve(received, torch.ones_like(self.noise_var))
+        variance = self.pool(first_prior(mapper, self.noise_var))
+        step, factor, loading = self._solve(received, variance)
         members = mapper.group(torch.arange(step.shape[-1], device=step.device))
         columns = take(factor, members.flatten()).unflatten(-1, members.shape).movedim(-3, -2)
-        error = self.pool(columns.mH @ columns, -4) * loading[..., None, None]
+        variance, loading = (
+            mapper.group(values.expand(*values.shape[:-1], step.shape[-1])).unsqueeze(-2)
+            for values in (variance, loading)
+        )
+        error = self.pool(columns.mH @ columns, -4) * (loading * (variance > 0))
         identity = torch.eye(mapper.group_size, dtype=error.dtype, device=error.device)
         gain = torch.linalg.inv_ex((1 + MIN_GAIN) * identity - error).inverse
         groups = (gain * mapper.group(step).unsqueeze(-2)).sum(-1)
-        covariance = gain @ error
+        covariance = gain @ error * variance
         return take(groups.flatten(-2), members.flatten().argsort()), (
             covariance + covariance.mH
         ) / 2
 
+    @staticmethod
+    def footprint(operator: Operator, shared: bool) -> int:
+        return dense_footprint(operator) if shared else operator.symbols
+
+    def _extrinsic(self, residual: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        step, factor, loading = self._solve(residual, variance)
+        parts = pairs(factor).flatten(-2).square().sum(-2)
+        error = self.pool(parts[..., ::2] + parts[..., 1::2]) * loading
+        gain = (1 - error).clamp(min=MIN_GAIN).reciprocal()
+        return step * gain, variance.masked_fill(variance == 0, 1) * error * gain
+
     def _solve(self, residual: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        waveform = self.operator.waveform
-        loading = self.noise_var / variance
+        waveform, known = self.operator.waveform, variance == 0
+        loading = torch.where(known, KNOWN_LOADING, self.noise_var / variance.masked_fill(known, 1))
         factor = inverse_factor(self.gram, loading)
         matched = self.operator.adjoint(residual)
         matched = waveform.modulate(matched) if waveform.spans_blocks else matched

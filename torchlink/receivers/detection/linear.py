@@ -8,14 +8,11 @@ from torch import Tensor
 from torchlink._checks import require, require_choice
 from torchlink._tensors import MIN_VARIANCE
 from torchlink.mapping import Mapper
+from torchlink.receivers.detection.auto import SOLVERS, SolverName, choose_solver
 from torchlink.receivers.detection.base import ScaleFreeEqualiser
-from torchlink.receivers.detection.dense import (
-    MIN_GAIN,
-    NormalEquations,
-    dense_footprint,
-    require_dense,
-)
+from torchlink.receivers.detection.dense import NormalEquations, require_dense
 from torchlink.receivers.detection.scale import at_unit_scale
+from torchlink.receivers.detection.solver import MIN_GAIN, Solver, first_prior
 from torchlink.receivers.operator import MultiUserOperator, Operator
 
 
@@ -73,36 +70,73 @@ def _trace_of(noise_var: Tensor) -> Tensor:
 class LMMSE(ScaleFreeEqualiser):
     """x̂ = E·Gᴴy/σ² with E = (I + GᴴG/σ²)⁻¹, unbiased by 1/(1 − diag E), jointly for all users.
 
-    A mapper that uses covariances gets its groups' blocks of E instead of the diagonal.
+    A mapper that uses covariances gets its groups' blocks of E instead of the diagonal. A mapper
+    with ``powers`` ``[blocks, symbols]`` sets the symbols' prior variances; 0 marks a known one.
+
+    Args:
+        solver: ``dense`` factors a matrix for each block. ``iterative`` forms none: it finds x̂
+            by conjugate gradients and approximates diag E, and warns where a fast channel at a
+            high SNR spoils that. ``auto`` iterates, but hands such frames to the dense solver as
+            long as their matrices fit.
     """
+
+    def __init__(self, *, solver: SolverName = "auto") -> None:
+        super().__init__()
+        require_choice("solver", solver, SOLVERS)
+        self.solver = solver
 
     def equalise(
         self, received: Tensor, operator: Operator, noise_var: Tensor, mapper: Mapper
     ) -> tuple[Tensor, Tensor]:
-        return lmmse(received, operator, noise_var, mapper, mapper.uses_covariance)
+        return lmmse(received, operator, noise_var, mapper, mapper.uses_covariance, self.solver)
 
     def check(self, operator: Operator, mapper: Mapper) -> None:
-        if not _one_tap_is_exact(operator, mapper.uses_covariance):
+        if _solver(self.solver, operator, mapper, mapper.uses_covariance) is NormalEquations:
             require_dense(operator, "lmmse")
 
     def footprint(self, operator: Operator, mapper: Mapper) -> int:
-        return (
-            1 if _one_tap_is_exact(operator, mapper.uses_covariance) else dense_footprint(operator)
-        )
+        solver = _solver(self.solver, operator, mapper, mapper.uses_covariance)
+        return 1 if solver is None else solver.footprint(operator, not _has_powers(mapper))
 
 
 def lmmse(
-    received: Tensor, operator: Operator, noise_var: Tensor, mapper: Mapper, covariance: bool
+    received: Tensor,
+    operator: Operator,
+    noise_var: Tensor,
+    mapper: Mapper,
+    covariance: bool,
+    solver: SolverName = "dense",
 ) -> tuple[Tensor, Tensor]:
-    if _one_tap_is_exact(operator, covariance):
+    """:meth:`LMMSE.equalise`, with ``covariance`` matrices for the mapper's groups or without."""
+    kind = _solver(solver, operator, mapper, covariance)
+    if kind is None:
         return one_tap(received, operator, noise_var)
     received, operator, noise_var = at_unit_scale(received, operator, noise_var)
-    equations = NormalEquations(operator, noise_var)
     if covariance:
-        return equations.extrinsic_groups(received, mapper)
-    return equations.extrinsic(received, torch.ones_like(noise_var))
+        return NormalEquations(operator, noise_var).extrinsic_groups(received, mapper)
+    return kind(operator, noise_var).extrinsic(received, first_prior(mapper, noise_var))
 
 
-def _one_tap_is_exact(operator: Operator, covariance: bool) -> bool:
-    uncorrelated = operator.waveform.per_bin or operator.frequency_response().shape[-2:] == (1, 1)
-    return operator.is_diagonal and (uncorrelated or not covariance)
+def _solver(
+    name: SolverName, operator: Operator, mapper: Mapper, covariance: bool
+) -> type[Solver] | None:
+    """None where one tap is exact."""
+    waveform, has_powers = operator.waveform, _has_powers(mapper)
+    flat = operator.is_diagonal and operator.frequency_response().shape[-2:] == (1, 1)
+    if flat or (operator.is_diagonal and (waveform.per_bin or not (covariance or has_powers))):
+        return None
+    if covariance:
+        require(
+            name != "iterative",
+            "detector.solver=iterative gives no covariances, which mapper.rule=covariance needs: "
+            "use detector.solver=auto, or another rule",
+        )
+        return NormalEquations
+    # Gaps among spread symbols leave the iterative variances rough; on a Zak form, the dense too.
+    has_gaps = has_powers or operator.symbols < waveform.size
+    rough = has_gaps and not (waveform.per_bin or waveform.spans_blocks)
+    return choose_solver(name, operator, prefer_dense=rough)
+
+
+def _has_powers(mapper: Mapper) -> bool:
+    return getattr(mapper, "powers", None) is not None

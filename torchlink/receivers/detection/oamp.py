@@ -12,11 +12,11 @@ from torchlink.receivers.detection.base import ScaleFreeEqualiser
 from torchlink.receivers.detection.dense import (
     dense_footprint,
     require_dense,
-    safe_noise,
     times,
     times_adjoint,
 )
 from torchlink.receivers.detection.scale import at_unit_scale
+from torchlink.receivers.detection.solver import safe_noise
 from torchlink.receivers.operator import Operator
 
 MAX_DIVERGENCE = 0.9

@@ -1,0 +1,83 @@
+"""Choosing a solver: for a link by its cost, and for each frame by its accuracy."""
+
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torchlink._checks import MAX_DENSE
+from torchlink._tensors import broadcast_shape
+from torchlink.receivers.detection.conjugate_gradients import is_readable
+from torchlink.receivers.detection.dense import NormalEquations
+from torchlink.receivers.detection.iterative import MAX_DOUBT, ColumnByColumn, Iterative
+from torchlink.receivers.detection.solver import Solver
+from torchlink.receivers.operator import Operator
+
+SolverName = Literal["auto", "dense", "iterative"]
+SOLVERS = ("auto", "dense", "iterative")
+
+MIN_ITERATIVE_SIZE = 32  # below it, matrices cost little more
+MAX_DENSE_FRAME = 2**26  # values in the matrices of one frame
+DENSE_PIECE = {"cpu": 2**19, "gpu": 2**25}  # values in the matrices that are worked on at once
+
+
+def choose_solver(name: SolverName, operator: Operator, prefer_dense: bool) -> type[Solver]:
+    """The solver that ``name`` means on this link.
+
+    Args:
+        name: ``auto``, ``dense`` or ``iterative``.
+        operator: of the link.
+        prefer_dense: the detector needs more than the iterative variances give.
+    """
+    if name == "dense":
+        return NormalEquations
+    size = operator.waveform.size
+    fits = size <= MAX_DENSE and _frame_values(operator) <= MAX_DENSE_FRAME
+    if name == "iterative" or not fits:
+        return Iterative if operator.can_merge else ColumnByColumn
+    can_iterate = operator.can_merge and is_readable(operator.channel.terms)
+    if prefer_dense or not can_iterate or size < MIN_ITERATIVE_SIZE:
+        return NormalEquations
+    return IterativeOrDense
+
+
+class IterativeOrDense(Iterative):
+    """Hands to the dense solver the frames whose variances are in doubt, and stubborn ones."""
+
+    def extrinsic(self, residual: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        errors = self.fading.errors(variance)
+        doubtful = (errors.doubt > MAX_DOUBT)[..., None, None]
+        # After about as many steps as a block has samples, a matrix would have been cheaper.
+        correction, unfinished = self._correction(
+            residual * ~doubtful, variance, errors, self.operator.waveform.size
+        )
+        redo = doubtful | unfinished.any(-2, keepdim=True)
+        if not redo.any():
+            return correction, errors.variance
+        exact_correction, exact_variance = self._dense(residual, variance, redo[..., 0, 0])
+        return (
+            correction.masked_scatter(redo, exact_correction),
+            errors.variance.expand(correction.shape).masked_scatter(redo, exact_variance),
+        )
+
+    def _dense(self, residual: Tensor, variance: Tensor, frames: Tensor) -> tuple[Tensor, Tensor]:
+        """The dense solver's results ``[count, blocks, symbols]`` where ``frames`` is true."""
+        operator = self.operator.expand(frames.shape)[frames]
+        residual, variance, noise_var = (
+            values.expand(broadcast_shape(values.shape, (*frames.shape, 1, 1)))[frames]
+            for values in (residual, variance, self.noise_var)
+        )
+        budget = DENSE_PIECE["cpu" if residual.device.type == "cpu" else "gpu"]
+        count = max(1, budget // _frame_values(operator))
+        corrections, variances = [], []
+        for start in range(0, len(residual), count):
+            part = slice(start, start + count)
+            solver = NormalEquations(operator[part], noise_var[part])
+            correction, error = solver.extrinsic(residual[part], variance[part])
+            corrections.append(correction)
+            variances.append(error.expand(correction.shape))
+        return torch.cat(corrections), torch.cat(variances)
+
+
+def _frame_values(operator: Operator) -> int:
+    return operator.waveform.blocks * operator.waveform.size * operator.symbols

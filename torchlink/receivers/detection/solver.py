@@ -1,0 +1,61 @@
+"""The solver interface: the linear step of LMMSE and EP."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from torchlink.mapping import Mapper
+from torchlink.receivers.operator import Operator
+
+MIN_GAIN = 1e-6  # below this, 1 − error is rounding in float32
+
+
+class Solver(ABC):
+    """Gaussian estimation of the symbols under independent priors.
+
+    Args:
+        operator: G, at about unit scale.
+        noise_var: positive, and broadcasts as ``[..., 1, 1]``.
+
+    Attributes:
+        noise_var: the noise that is assumed, which rounding keeps above a floor.
+        mean_gain: the mean of the diagonal of GᴴG over each linear system.
+    """
+
+    operator: Operator
+    noise_var: Tensor
+    mean_gain: Tensor
+
+    @abstractmethod
+    def __init__(self, operator: Operator, noise_var: Tensor) -> None: ...
+
+    @abstractmethod
+    def extrinsic(self, residual: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """The unbiased correction to each prior mean, and the error variance after it.
+
+        Args:
+            residual: y − G·(prior means), complex ``[..., blocks, size]``.
+            variance: of the priors; broadcasts as ``[..., blocks, symbols]``. Where it is 0 the
+                symbol is known, and the results are finite but have no meaning.
+        """
+
+    def pool(self, values: Tensor) -> Tensor:
+        """Prior variances ``[..., blocks, symbols]``, averaged to what one solve can tell apart."""
+        return values
+
+    @staticmethod
+    @abstractmethod
+    def footprint(operator: Operator, shared: bool) -> int:
+        """Working values for each received sample; ``shared`` if all blocks have one prior."""
+
+
+def first_prior(mapper: Mapper, noise_var: Tensor) -> Tensor:
+    """The symbols' variances before detection: the mapper's ``powers`` if it has any, or 1."""
+    powers = getattr(mapper, "powers", None)
+    return noise_var.new_ones(1, 1) if powers is None else powers.to(noise_var)
+
+
+def safe_noise(noise_var: Tensor, largest_gain: Tensor) -> Tensor:
+    """Noise below the rounding error of GᴴG would let that error act as a channel."""
+    return noise_var + 4 * torch.finfo(noise_var.dtype).eps * largest_gain.detach()
