@@ -87,8 +87,9 @@ class Joined(Layer, ABC):
         """One frame, for the receiver to judge the link by."""
 
     def _join(self, parts: dict[str, Any]) -> None:
-        interleave = parts["turbo"] > 0 if parts["interleave"] is None else parts["interleave"]
-        require(parts["code"] is not None or not parts["turbo"], "turbo needs code=ldpc")
+        interleave = parts["interleave"]
+        if interleave is None:
+            interleave = parts["turbo"] > 0 and parts["code"] is not None
         layout = Layout(**{name: parts[name] for name in OF_LAYOUT}, interleave=interleave)
         channel, frontend, grid = parts["channel"], parts["frontend"], layout.waveform.grid
         channel.to(self.anchor)
@@ -136,7 +137,7 @@ def _receiver(parts: dict[str, Any], layout: Layout) -> tuple[Receiver, CSI | No
         require(detector is not None, "a link needs a detector, or a receiver of your own")
         require(not isinstance(detector, Receiver), "pass a Receiver as receiver=, not as detector")
         csi = default_csi(layout, parts["channel"]) if csi is None else csi
-        return ModelReceiver(detector, csi), csi
+        return ModelReceiver(detector, csi, turbo), csi
     require(isinstance(receiver, Receiver), "receiver must be a subclass of torchlink's Receiver")
     require(
         detector is None and csi is None and not turbo,

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchlink._bits import hard_bits
-from torchlink._checks import require
+from torchlink._checks import require, require_range
 from torchlink._tensors import widened
 from torchlink.channels import Realisation
 from torchlink.layout import Layout
@@ -17,6 +17,7 @@ from torchlink.receivers.divergence import diverged
 from torchlink.receivers.estimation.base import CSI, ChannelEstimate
 from torchlink.receivers.operator import MultiUserOperator, Operator
 from torchlink.receivers.receiver import Arrival, Findings, Receiver
+from torchlink.receivers.turbo import turbo_passes
 from torchlink.waveforms.placement import Placement
 
 
@@ -35,11 +36,13 @@ class ModelReceiver(Receiver):
     Args:
         detector: sees one linear system and the layout's prior.
         csi: the true channel, or an estimator.
+        turbo: how often, at most, the decoder's soft output goes back to the detector.
     """
 
-    def __init__(self, detector: Detector, csi: CSI) -> None:
+    def __init__(self, detector: Detector, csi: CSI, turbo: int = 0) -> None:
         super().__init__()
-        self.detector, self.csi = detector, csi
+        require_range("turbo", turbo, 0, 100)
+        self.detector, self.csi, self.turbo = detector, csi, turbo
 
     @property
     def needs_truth(self) -> bool:  # type: ignore[override]
@@ -54,7 +57,8 @@ class ModelReceiver(Receiver):
         return self.csi.channel_power
 
     def forward(self, arrival: Arrival, layout: Layout) -> Tensor:
-        return self._llr(self.observe(arrival, layout), layout)
+        seen = self.observe(arrival, layout)
+        return self._turbo(seen, layout)[0] if self.turbo else self._llr(seen, layout)
 
     def decide(self, arrival: Arrival, layout: Layout) -> Tensor:
         return self._decide(self.observe(arrival, layout), layout)[0]
@@ -96,9 +100,14 @@ class ModelReceiver(Receiver):
         )
         if layout.slm is not None and layout.slm.blind:
             check_blind(layout.slm, layout.mapper)
+        code = layout.framing.code
+        require(
+            not self.turbo or (code is not None and code.soft_output),
+            f"turbo={self.turbo} needs a code with soft output: use code=ldpc",
+        )
         self.csi.check(layout)
         self.detector.check(self.observe(arrival, layout).operator, layout.prior)
-        if layout.framing.code is not None:
+        if code is not None:
             layout.mapper.llr(arrival.bins.new_zeros(layout.mapper.group_size), 1.0)
 
     def footprint(self, arrival: Arrival, layout: Layout) -> int:
@@ -121,8 +130,13 @@ class ModelReceiver(Receiver):
     def _llr(self, seen: Observation, layout: Layout) -> Tensor:
         return _join(seen.index_llr, self.detector(*seen[:3], layout.prior))
 
+    def _turbo(self, seen: Observation, layout: Layout) -> tuple[Tensor, Tensor]:
+        return turbo_passes(self.detector, seen[:3], seen.index_llr, layout, self.turbo)
+
     def _decide(self, seen: Observation, layout: Layout) -> tuple[Tensor, Tensor]:
         """The information bits, and values that are positive where a bit on the air is 1."""
+        if self.turbo:
+            return self._turbo(seen, layout)[::-1]
         if layout.framing.code is not None:
             llr = self._llr(seen, layout)
             return layout.framing.decode(llr) + alarm(llr, 1), llr

@@ -26,6 +26,7 @@ def draw_figure(
     outside the panels: save the figure with ``bbox_inches="tight"``.
     """
     from torchlink.reporting.painter import paint
+    from torchlink.reporting.pictures import paint_pictures
 
     spec = spec or FigureSpec()
     rows = [{"curve": "link", **row} for row in rows]
@@ -35,6 +36,8 @@ def draw_figure(
             groups[title] = panels
     if not groups:
         raise ValueError(f"no row has both {spec.x_column} and {', '.join(spec.y_columns)}")
+    if spec.data == "delay_doppler":
+        return paint_pictures([panel for panels in groups.values() for panel in panels], spec)
     return paint(groups, spec)
 
 

@@ -27,6 +27,7 @@ SHOWN = {
     "gains": ("level", "needs_db", "reference", "gain_db", "interval"),
     "spectrum": ("evm",),
     "constellation": (),
+    "delay_doppler": (),
     "training": (),
 }
 INTERVALS = {"ber": "ber", "papr": "papr_db", "gains": "gain_db"}

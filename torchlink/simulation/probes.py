@@ -12,6 +12,7 @@ from torchlink.receivers import Equaliser
 from torchlink.receivers.model import as_model
 from torchlink.simulation.errors import signal_to_noise
 from torchlink.simulation.monte_carlo import Row
+from torchlink.simulation.spreading_function import delay_doppler
 
 CONSTELLATION_POINTS = 4096
 SPECTRUM_SAMPLES = 2**17
@@ -112,5 +113,5 @@ def _estimate(link: Link, symbols: int, snr_db: float, seed: int) -> tuple[torch
 
 PROBES = {
     probe.__name__: probe
-    for probe in (complexity, efficiency, constellation, spectrum, search_cost)
+    for probe in (complexity, efficiency, constellation, spectrum, search_cost, delay_doppler)
 }

@@ -127,7 +127,7 @@ class Series:
                 FORMULAS[self.theory](self.link, self.snr_db[0])
             else:
                 matched_filter_decisions(self.link, self.link.draw(1, "check"), 1.0)
-        for table in {"complexity", "spectrum", "constellation"} & {*self.tables}:
+        for table in {"complexity", "spectrum", "constellation", "delay_doppler"} & {*self.tables}:
             self.direct_rows(table)
         if "papr" in self.tables:
             self.meter(PAPR_POINT)
