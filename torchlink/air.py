@@ -1,5 +1,6 @@
 """Between the two ends: the random draw, the channel and the noise."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -7,9 +8,11 @@ from torch import Tensor
 
 from torchlink._checks import warn
 from torchlink._streams import stream
+from torchlink._tensors import as_tensor
 from torchlink.channels import Channel, TapRealisation
 from torchlink.channels.realisation import covers, prefix_needed
 from torchlink.receivers.model import operator_of
+from torchlink.receivers.receiver import Arrival, Truth
 from torchlink.transforms.fourier import dft, idft
 from torchlink.transmitter import Transmitter
 from torchlink.waveforms import Waveform
@@ -43,21 +46,27 @@ class Draw:
         return self.source
 
 
-def propagate(
-    transmitter: Transmitter, symbols: Tensor, draw: Draw, noise_var: Tensor, channel_power: float
-) -> Tensor:
-    """The bins that arrive, behind the ADC if there is one; ``noise_var`` is ``[..., 1, 1]``."""
+def arrivals(
+    transmitter: Transmitter, draw: Draw, noise_vars: Sequence[Tensor | float], with_truth: bool
+) -> Iterator[Arrival]:
+    """What arrives at each noise variance. Everything before the noise is done once."""
     layout, frontend, channel = transmitter.layout, transmitter.frontend, draw.channel
+    sent = transmitter.prepare(draw.bits)
     if frontend is None and covers(channel.grid, channel.lags):
-        clean = operator_of(layout, channel).apply(symbols)
+        clean = operator_of(layout, channel).apply(sent.symbols)
     else:
-        samples = transmitter.radiate(symbols)
+        samples = transmitter.radiate(sent.symbols)
         arrived = channel.propagate(samples if layout.channel_axes else samples.sum(-3))
         clean = dft(arrived.sum(-3) if layout.channel_axes else arrived)
-    received = clean.addcmul_(draw.noise, noise_var.sqrt())
-    if frontend is None:
-        return received
-    return dft(frontend.receive(idft(received), layout.power * channel_power + noise_var))
+    truth = Truth(channel, sent.index_bits) if with_truth else None
+    for each in noise_vars:
+        noise_var = as_tensor(each, draw.noise)[..., None, None]
+        add = clean.addcmul_ if len(noise_vars) == 1 else clean.addcmul
+        bins = add(draw.noise, noise_var.sqrt())
+        if frontend is not None:
+            power = layout.power * (channel.nominal_power or 1.0) + noise_var
+            bins = dft(frontend.receive(idft(bins), power))
+        yield Arrival(bins, noise_var, sent.side, truth, draw.generator())
 
 
 def check_fit(waveform: Waveform, channel: Channel) -> None:

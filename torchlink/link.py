@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchlink._streams import stream
-from torchlink._tensors import as_tensor, complex_normal
-from torchlink.air import Draw, propagate
+from torchlink._tensors import complex_normal
+from torchlink.air import Draw, arrivals
 from torchlink.channels import Channel
 from torchlink.coding import Code
 from torchlink.frontend import SLM, FrontEnd
@@ -15,7 +15,6 @@ from torchlink.joining import MAX_FOOTPRINT, Joined
 from torchlink.mapping import Mapper
 from torchlink.receivers import CSI, Arrival, Detector, Receiver
 from torchlink.receivers.model import Observation, as_model
-from torchlink.receivers.receiver import Truth
 from torchlink.waveforms import PilotPattern, Waveform
 
 __all__ = ["MAX_FOOTPRINT", "Draw", "Link", "Observation"]
@@ -89,11 +88,7 @@ class Link(Joined):
 
     def arrival(self, draw: Draw, noise_var: Tensor | float) -> Arrival:
         """Run everything up to the receiver."""
-        sent = self.transmitter.prepare(draw.bits)
-        noise_var = as_tensor(noise_var, draw.noise)[..., None, None]
-        bins = propagate(self.transmitter, sent.symbols, draw, noise_var, self.channel_power)
-        truth = Truth(draw.channel, sent.index_bits) if self.receiver.needs_truth else None
-        return Arrival(bins, noise_var, sent.side, truth, draw.generator())
+        return next(arrivals(self.transmitter, draw, [noise_var], self.receiver.needs_truth))
 
     def observe(self, draw: Draw, noise_var: Tensor | float) -> Observation:
         """Run everything up to the detector."""

@@ -1,7 +1,19 @@
-"""The ``torchlink`` command: the only part that knows configs."""
+"""The ``torchlink`` command: its arguments, its processes and its one-line errors."""
+
+import sys
 
 from torchlink._moved import on_first_use
-from torchlink.cli.app import main
+from torchlink.study.overview import help_text
 
 __all__ = ["main"]
 __getattr__ = on_first_use(__name__)
+
+
+def main() -> None:
+    """Run the command in ``sys.argv``. ``HYDRA_FULL_ERROR=1`` brings back the tracebacks."""
+    if sys.argv[1:] in (["--help"], ["-h"]):
+        print(help_text())
+        return
+    from torchlink.cli.app import main as run_hydra
+
+    run_hydra()

@@ -20,7 +20,7 @@ from torchlink.study.resolvers import register_resolvers
 
 
 def main() -> None:
-    """Run the command in ``sys.argv``. ``HYDRA_FULL_ERROR=1`` brings back the tracebacks."""
+    """Compose the config from ``sys.argv``, and carry it out."""
     register_resolvers()
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     verbose = os.environ.get("HYDRA_FULL_ERROR") == "1"

@@ -31,6 +31,7 @@ class Mapper(Layer, ABC):
     Attributes:
         index_bits: how many leading bits of a group choose a matrix or a pattern.
         bits_per_symbol: the bits of one constellation point; by default those of a group.
+        decides_by_sign: whether no positive factor on an estimate changes a decision.
         footprint: working values for each symbol, from which batches are sized.
     """
 
@@ -39,6 +40,7 @@ class Mapper(Layer, ABC):
     group_size = 1
     index_bits = 0
     uses_covariance = False
+    decides_by_sign = False
     footprint = 1
     _fixed: tuple[str, ...] = ("bits_per_group", "bits_per_symbol", "group_size", "order")
 

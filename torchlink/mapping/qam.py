@@ -52,6 +52,10 @@ class QAM(Constellation):
             self.on_grid = False
 
     @property
+    def decides_by_sign(self) -> bool:  # type: ignore[override]
+        return self._is_qpsk and type(self) is QAM
+
+    @property
     def _is_qpsk(self) -> bool:
         return self.per_axis and self.order == 4
 
@@ -63,6 +67,9 @@ class QAM(Constellation):
     def decide(self, estimate: Tensor, variance: Tensor | float) -> Tensor:
         if not self.per_axis:
             return super().decide(estimate, variance)
+        if self._is_qpsk:
+            parts = pairs(estimate.detach()).flatten(-2)
+            return torch.lt(parts, 0, out=torch.empty_like(parts))
         # Gray labels are reflections: each bit is the side of a fold.
         folds = [-pairs(estimate.detach())]
         for bit in range(1, self.axis_bits):

@@ -7,7 +7,7 @@ from torchlink._tensors import evaluating
 from torchlink.audit import check_measurable
 from torchlink.link import Link
 from torchlink.simulation.errors import ErrorMeter, snr_of_ebn0, warn_of_divergence
-from torchlink.simulation.monte_carlo import Row, Stop, measure
+from torchlink.simulation.monte_carlo import Row, Stop, measure, measure_all
 from torchlink.simulation.peaks import PeakMeter
 from torchlink.simulation.workers import Workers
 
@@ -38,7 +38,9 @@ def simulate_ber(
     check_measurable(link)
     meters = [ErrorMeter(link, float(point), seed) for point in points + converted]
     with evaluating(link):
-        counts = [measure(meter, stop, Workers(link.anchor.device, threads)) for meter in meters]
+        counts = measure_all(
+            meters, stop, Workers(link.anchor.device, threads), [None] * len(meters)
+        )
         warn_of_divergence("the detector", dict(zip(points + converted, counts, strict=True)))
         return [meter.rows(each, stop)[0] for meter, each in zip(meters, counts, strict=True)]
 

@@ -2,8 +2,8 @@
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchlink._checks import warn
 from torchlink._tensors import abs2, product
+from torchlink.air import arrivals
 from torchlink.audit import transmit_power_db
 from torchlink.channels.distance import squared_error
 from torchlink.link import Draw, Link
@@ -37,8 +38,8 @@ class ErrorMeter(Meter):
     ) -> None:
         super().__init__(link, seed)
         self.snr_db, self.receiver = snr_db, receiver
-        if receiver is None and isinstance(link, Link) and type(link).decide is not Link.decide:
-            self.receiver = type(link).decide
+        if receiver is None and type(link) is not Link and isinstance(link, Link):
+            self.receiver = type(link).decide  # a subclass may have its own way
         framing = link.framing
         subsets = {}
         if framing.is_index.any():
@@ -62,18 +63,25 @@ class ErrorMeter(Meter):
         return self.link.draw(self.batch, self.seed, batch)
 
     def count(self, drawn: Draw) -> dict[str, Any]:
-        link, noise_var = self.link, 10 ** (-self.snr_db / 10)
-        if self.receiver is None:
-            found = link.receiver.examine(link.arrival(drawn, noise_var), link.layout)
+        return self.count_each([self], drawn)[0]
+
+    def count_each(self, meters: Sequence[Self], drawn: Draw) -> list[dict[str, Any]]:
+        link, noise_vars = self.link, [10 ** (-meter.snr_db / 10) for meter in meters]
+        if self.receiver is not None:
+            findings = (Findings(self.receiver(link, drawn, each)) for each in noise_vars)
         else:
-            found = Findings(self.receiver(link, drawn, noise_var))
+            arrived = arrivals(link.transmitter, drawn, noise_vars, link.receiver.needs_truth)
+            findings = (link.receiver.examine(each, link.layout) for each in arrived)
+        return [self._values(found, drawn) for found in findings]
+
+    def _values(self, found: Findings, drawn: Draw) -> dict[str, Any]:
         wrong = found.bits.sub(drawn.bits).abs_()
         values: dict[str, Any] = self._tally(wrong)
         if found.diverged is not None and "invalid" not in values:
             values["diverged.frames"] = int(found.diverged.sum())
             values["diverged.errors"] = int(wrong[found.diverged].sum(dtype=torch.float64))
         if found.channel is not None:
-            used = link.layout.data_mask | link.layout.pilot_mask
+            used = self.link.layout.data_mask | self.link.layout.pilot_mask
             error = squared_error(drawn.channel, found.channel)
             energies = torch.broadcast_tensors(error, abs2(drawn.channel.terms).sum(-3))
             for name, energy in zip(("nmse.error", "nmse.power"), energies, strict=True):

@@ -30,11 +30,13 @@ class Record:
         identity: every setting that its counts depend on, by dotted key.
         points: counts by SNR in dB, and by the name of any other measurement.
         notes: results of long preparations, such as the seed of a chosen draw.
+        ahead: counts of points that have shared an earlier point's frames, and have no row yet.
     """
 
     identity: dict[str, Any]
     points: dict[str, Counts] = field(default_factory=dict)
     notes: dict[str, Any] = field(default_factory=dict)
+    ahead: dict[str, Counts] = field(default_factory=dict)
 
 
 @contextlib.contextmanager
@@ -112,6 +114,7 @@ def stored_records(folder: Path) -> dict[str, Record]:
                 dict(entry["identity"]),
                 {point: Counts(**counts) for point, counts in entry["points"].items()},
                 dict(entry["notes"]),
+                {point: Counts(**counts) for point, counts in entry.get("ahead", {}).items()},
             )
             for name, entry in (_read(path)["records"] if path.is_file() else {}).items()
         }

@@ -4,9 +4,9 @@ import contextlib
 import functools
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import torch
 
@@ -23,6 +23,7 @@ Row = dict[str, Any]
 # same draws. It is worked on in pieces, sized to a CPU's cache or to keep a GPU busy.
 BATCH_SAMPLES = {"cpu": 2**17, "gpu": 2**22}
 PIECE_VALUES = {"cpu": 2**19, "gpu": 2**25}
+SHARED_POINTS = 16
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,10 @@ class Meter(ABC):
     def count(self, drawn: Any) -> dict[str, Any]:
         """The values of :class:`Counts`; a non-zero ``invalid`` stops the run."""
 
+    def count_each(self, meters: Sequence[Self], drawn: Any) -> list[dict[str, Any]]:
+        """:meth:`count` of several meters of this link, which may share work."""
+        return [meter.count(drawn) for meter in meters]
+
     @abstractmethod
     def rows(self, counts: Counts, stop: Stop) -> list[Row]:
         """The rows of the result table."""
@@ -90,48 +95,99 @@ def measure(
 
     Pieces are added in order and surplus ones dropped, so the workers never change the result.
     """
-    counts = counts or Counts()
-    if meter.stopped_by(counts, stop):
-        return counts
-    device = meter.link.anchor.device
-    # Autocast belongs to a thread; a user's network keeps it in the workers' too.
-    lowered = torch.is_autocast_enabled(device.type)
-    precision = torch.get_autocast_dtype(device.type)
-    unseeded = _uses_global_generator(meter)
+    return measure_all([meter], stop, workers, [counts], lambda _, totals: report(totals))[0]
 
-    def seeded(*names: int | str) -> contextlib.AbstractContextManager[None]:
+
+def measure_all(
+    meters: Sequence[Meter],
+    stop: Stop,
+    workers: Workers,
+    counts: Sequence[Counts | None],
+    report: Callable[[int, Counts], None] = lambda index, counts: None,
+) -> list[Counts]:
+    """:func:`measure` for the points of one curve, with the counts that each would get alone.
+
+    Points that have reached the same frame share its draw, and its signal before the noise.
+    ``report`` is told the number of a point and its totals.
+    """
+    totals, first = [each or Counts() for each in counts], meters[0]
+
+    def unfinished(indices: Iterable[int]) -> list[int]:
+        return [index for index in indices if not meters[index].stopped_by(totals[index], stop)]
+
+    if not unfinished(range(len(meters))):
+        return totals
+    counter = _Counter(first)
+    while waiting := unfinished(range(len(meters))):
+        start = totals[waiting[0]].frames
+        level = [index for index in waiting if totals[index].frames == start]
+        # The workers read this as it shrinks; what they count in vain is dropped.
+        active = {
+            index: meters[index] for index in level[: 1 if counter.unseeded else SHARED_POINTS]
+        }
+        work = functools.partial(counter.count, active)
+        clock, pieces = time.perf_counter(), _pieces(start, stop.max_frames, first.piece)
+        with strict_float32(), contextlib.closing(workers.map(work, pieces)) as results:
+            for result in results:
+                seconds = time.perf_counter() - clock
+                clock += seconds
+                for index in list(active):
+                    if result[index].values.pop("invalid", 0):
+                        raise NotFinite(index, totals[index].frames)
+                    result[index].seconds = seconds / len(result)
+                    totals[index] = totals[index].merged(result[index])
+                    report(index, totals[index])
+                    if not unfinished([index]):
+                        del active[index]
+                if not active:
+                    break
+    return totals
+
+
+class NotFinite(FloatingPointError):
+    """A NaN or an Inf at the point of number ``index``."""
+
+    def __init__(self, index: int, frames: int) -> None:
+        super().__init__(index, frames)
+        self.index, self.frames = index, frames
+
+    def __str__(self) -> str:
         return (
-            global_seed(meter.seed, *names, device=device) if unseeded else contextlib.nullcontext()
+            f"NaN or Inf in the link's output after {self.frames} frames; "
+            "nothing from those frames was counted"
         )
 
-    @functools.lru_cache(0 if meter.piece == meter.batch else 2)
-    def draw(batch: int) -> Any:
-        with seeded("draw", batch):
-            return meter.draw(batch)
 
-    def count(frames: range) -> Counts:
-        batch, start = divmod(frames.start, meter.batch)
-        with torch.inference_mode(), torch.autocast(device.type, precision, enabled=lowered):
-            drawn = draw(batch)[start : start + len(frames)]
-            with seeded("count", frames.start):
-                return Counts(len(frames), 0.0, meter.count(drawn))
+class _Counter:
+    """Counts pieces on any thread, in the modes of the thread that made it."""
 
-    clock = time.perf_counter()
-    pieces = _pieces(counts.frames, stop.max_frames, meter.piece)
-    with strict_float32(), contextlib.closing(workers.map(count, pieces)) as results:
-        for result in results:
-            if result.values.pop("invalid", 0):
-                raise FloatingPointError(
-                    f"NaN or Inf in the link's output after {counts.frames} frames; "
-                    "nothing from those frames was counted"
-                )
-            result.seconds = time.perf_counter() - clock
-            clock += result.seconds
-            counts = counts.merged(result)
-            report(counts)
-            if meter.stopped_by(counts, stop):
-                break
-    return counts
+    def __init__(self, meter: Meter) -> None:
+        self.meter, self.device = meter, meter.link.anchor.device
+        # Autocast belongs to a thread; a user's network keeps it in the workers' too.
+        self.lowered = torch.is_autocast_enabled(self.device.type)
+        self.precision = torch.get_autocast_dtype(self.device.type)
+        self.unseeded = _uses_global_generator(meter)
+        self.draw = functools.lru_cache(0 if meter.piece == meter.batch else 2)(self._draw)
+
+    def count(self, active: dict[int, Meter], frames: range) -> dict[int, Counts]:
+        (batch, start), meters = divmod(frames.start, self.meter.batch), active.copy()
+        with contextlib.ExitStack() as modes:
+            modes.enter_context(torch.inference_mode())
+            if self.lowered:
+                modes.enter_context(torch.autocast(self.device.type, self.precision))
+            drawn = self.draw(batch)[start : start + len(frames)]
+            with self._seeded("count", frames.start):
+                values = self.meter.count_each(list(meters.values()), drawn)
+        return {i: Counts(len(frames), 0.0, each) for i, each in zip(meters, values, strict=True)}
+
+    def _draw(self, batch: int) -> Any:
+        with self._seeded("draw", batch):
+            return self.meter.draw(batch)
+
+    def _seeded(self, *names: int | str) -> contextlib.AbstractContextManager[None]:
+        if self.unseeded:
+            return global_seed(self.meter.seed, *names, device=self.device)
+        return contextlib.nullcontext()
 
 
 @torch.inference_mode()

@@ -12,14 +12,10 @@ from omegaconf import OmegaConf
 from torchlink._checks import require, require_choice
 from torchlink._files import read_text
 from torchlink._moved import names_moved_from
+from torchlink.study.overview import CONFIG_DIR as CONFIG_DIR
 
 Config = dict[str, Any]
 
-_PACKAGE = Path(__file__).resolve().parents[1]
-# Inside the package in a wheel, beside it in a clone.
-CONFIG_DIR = (
-    _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
-)
 GROUPS = (
     "mapper", "spreading", "waveform", "channel", "receiver", "detector",
     "csi", "pilots", "slm", "code", "frontend",

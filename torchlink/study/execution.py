@@ -1,7 +1,6 @@
 """Carrying out a study: choose draws, train, measure, and keep the folder up to date."""
 
 import contextlib
-import functools
 import hashlib
 import re
 import time
@@ -14,7 +13,7 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 from torchlink.simulation.errors import warn_of_divergence
 from torchlink.simulation.folder import Record, claim
-from torchlink.simulation.monte_carlo import Meter, measure
+from torchlink.simulation.monte_carlo import NotFinite, measure_all
 from torchlink.simulation.statistics import Counts
 from torchlink.simulation.workers import Workers
 from torchlink.study.outputs import Outputs
@@ -80,11 +79,14 @@ class Run:
                 self._complete(series)
                 if self.leads:
                     self.outputs.add_direct(series)
-        points = [(series, point) for series in study.series for point in series.points]
-        with self._bar("points", len(points)) as advance:
-            for done, (series, point) in enumerate(points):
-                advance(done, f"{done} of {len(points)}")
-                self._measure(series, point)
+        total, done = sum(len(series.points) for series in study.series), 0
+        with self._bar("points", total) as advance:
+            for series in study.series:
+                errors = [point for point in series.points if point != PAPR_POINT]
+                for points in filter(None, (errors, series.points[len(errors) :])):
+                    advance(done, f"{done} of {total}")
+                    self._measure(series, points)
+                    done += len(points)
         for series in study.series if self.leads else ():
             stored = self._record(series).points
             counts = {float(point): each for point, each in stored.items() if point != PAPR_POINT}
@@ -151,23 +153,42 @@ class Run:
         notes["spreading.seed"] = series.pick.choose(notes["ranking"])
         use_draw(series.link, notes["spreading.seed"])
 
-    def _measure(self, series: Series, point: str) -> None:
-        record, meter = self._record(series), series.meter(point)
-        where = "PAPR" if point == PAPR_POINT else f"snr_db={float(point):g}"
-        title = f"{series.curve.key} at {where}"
-        with self._bar(title, 1.0) as advance, self.study.naming(title, always=True):
-            report = functools.partial(self._report, series, point, meter, advance)
-            measure(meter, series.stop, self.workers, record.points.get(point), report)
+    def _measure(self, series: Series, points: list[str]) -> None:
+        """The points advance together, but only the first unfinished one has a row yet."""
+        record, stop = self._record(series), series.stop
+        meters = [series.meter(point) for point in points]
+        latest = [record.points.get(point) or record.ahead.get(point) for point in points]
+        finished = [bool(c and m.stopped_by(c, stop)) for m, c in zip(meters, latest, strict=True)]
 
-    def _report(
-        self, series: Series, point: str, meter: Meter, advance: Callable[..., None], counts: Counts
-    ) -> None:
-        self._record(series).points[point] = counts
-        # The width of an interval falls with the root of the number of frames.
-        precise = (series.stop.precision / meter.precision(counts)) ** 2
-        advance(max(precise, counts.frames / series.stop.max_frames), f"{counts.frames:,} frames")
-        if time.monotonic() - self.saved_at > SAVE_SECONDS:
-            self._save()
+        def publish() -> int:
+            first = finished.index(False) if False in finished else len(points) - 1
+            for index, (point, counts) in enumerate(zip(points, latest, strict=True)):
+                if counts is not None:
+                    shown = index <= first or finished[index] or point in record.points
+                    record.ahead.pop(point, None)
+                    (record.points if shown else record.ahead)[point] = counts
+            return first
+
+        def report(index: int, counts: Counts) -> None:
+            latest[index], finished[index] = counts, bool(meters[index].stopped_by(counts, stop))
+            if index == publish():
+                # The width of an interval falls with the root of the number of frames.
+                precise = (stop.precision / meters[index].precision(counts)) ** 2
+                detail = f"{_where(points[index])}, {counts.frames:,} frames"
+                advance(max(precise, counts.frames / stop.max_frames), detail)
+            if time.monotonic() - self.saved_at > SAVE_SECONDS:
+                self._save()
+
+        with self._bar(series.curve.key, 1.0) as advance:
+            publish()
+            try:
+                with self.study.naming(series.curve.key, always=True):
+                    measure_all(meters, stop, self.workers, latest, report)
+            except FloatingPointError as error:
+                if not isinstance(cause := error.__cause__, NotFinite):
+                    raise
+                where = f"curve {series.curve.key} at {_where(points[cause.index])}"
+                raise FloatingPointError(f"{where}: {cause}") from cause
 
     def _record(self, series: Series) -> Record:
         return self.records[series.curve.key]
@@ -191,6 +212,10 @@ class Run:
             yield advance
         finally:
             self.progress.remove_task(task)
+
+
+def _where(point: str) -> str:
+    return "PAPR" if point == PAPR_POINT else f"snr_db={float(point):g}"
 
 
 def _same_draws(one: Series, other: Series) -> bool:

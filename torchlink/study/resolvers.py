@@ -6,7 +6,8 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from torchlink._checks import require_choice
-from torchlink.study.catalogue import BUDGETS, CONFIG_DIR, Catalogue, read_yaml
+from torchlink.study.catalogue import BUDGETS
+from torchlink.study.overview import list_options
 
 
 def register_resolvers() -> None:
@@ -33,10 +34,3 @@ def doppler_bins(*, _root_: DictConfig) -> int:
     except (TypeError, ValueError, AttributeError, OSError):
         return 1  # the part that owns the faulty key will name it
     return max(1, math.ceil(bins))
-
-
-def list_options(group: str) -> str:
-    options = Catalogue([CONFIG_DIR], {}).options(group)
-    if group != "experiment":
-        return ", ".join(options)
-    return "\n".join(f"  {name:26}{read_yaml(f)['description']}" for name, f in options.items())

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import require, require_choice
-from torchlink._tensors import MIN_VARIANCE
+from torchlink._tensors import MIN_VARIANCE, pairs
 from torchlink.mapping import Mapper
 from torchlink.receivers.detection.auto import SOLVERS, SolverName, choose_solver
-from torchlink.receivers.detection.base import ScaleFreeEqualiser
+from torchlink.receivers.detection.base import ScaleFreeEqualiser, alarm
 from torchlink.receivers.detection.dense import NormalEquations, require_dense
 from torchlink.receivers.detection.scale import at_unit_scale
 from torchlink.receivers.detection.solver import MIN_GAIN, Solver, first_prior
@@ -36,12 +36,25 @@ class OneTap(ScaleFreeEqualiser):
     ) -> tuple[Tensor, Tensor]:
         return one_tap(received, operator, noise_var, self.criterion)
 
+    def decide(
+        self, received: Tensor, operator: Operator, noise_var: Tensor | float, mapper: Mapper
+    ) -> Tensor:
+        unchanged = type(self).equalise is _ONE_TAP and type(self).estimate is _ESTIMATE
+        if not (unchanged and operator.waveform.per_bin and mapper.decides_by_sign):
+            return super().decide(received, operator, noise_var, mapper)
+        # A positive weight changes no sign, so the matched filter is enough.
+        matched = operator.from_bins(received * operator.frequency_response().conj())
+        return mapper.decide(matched, 1.0).add_(alarm(pairs(matched).flatten(-2), 2))
+
     def check(self, operator: Operator, mapper: Mapper) -> None:
         require(
             not (isinstance(operator, MultiUserOperator) and operator.waveform.users_share_bins),
             "detector=one_tap cannot part users that share bins and have channels of their own: "
             "use lmmse or per_user",
         )
+
+
+_ONE_TAP, _ESTIMATE = OneTap.equalise, OneTap.estimate
 
 
 def one_tap(
