@@ -215,6 +215,13 @@ def test_runs_without_values(schedule):
     assert all(output.is_meta for output in outputs(code, "meta"))
 
 
+def test_results_are_ordinary_tensors():
+    code, weight = LDPC(20, 50), torch.ones((), requires_grad=True)
+    llr = torch.randn(3, 50)
+    results = code.decode(llr), *code.refine(llr)
+    sum((weight * result).sum() for result in results).backward()
+
+
 def test_the_released_name_and_state():
     assert interop.LDPC is LDPC and LDPC(64, 128).state_dict() == {}
     assert LDPC.soft_output and not Polar.soft_output

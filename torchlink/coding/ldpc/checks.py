@@ -23,7 +23,7 @@ class Checks(Layer):
     Attributes:
         variables: the variable of each edge, ``[edges]``.
         previous: where the trail has that variable before this edge, ``[edges]``.
-        latest: where the trail has each variable in the end, ``[size]``.
+        latest: the last edge of each variable, ``[size]``.
     """
 
     variables: Tensor
@@ -42,7 +42,7 @@ class Checks(Layer):
             end += layer.size
         self.store_index("variables", torch.from_numpy(np.concatenate(layers, axis=None)))
         self.store_index("previous", torch.from_numpy(np.concatenate(previous, axis=None)))
-        self.store_index("latest", torch.from_numpy(latest))
+        self.store_index("latest", torch.from_numpy(latest - size))
 
     def by_layer(self, values: Tensor) -> list[Tensor]:
         """Views ``[degree, checks * words]`` of values ``[edges, words]``."""

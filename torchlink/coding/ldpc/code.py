@@ -40,6 +40,7 @@ class LDPC(Code):
     """
 
     soft_output = True
+    _fixed = ("k", "n")
 
     def __init__(
         self,
@@ -92,10 +93,11 @@ class LDPC(Code):
         edges = len(self.checks.variables)
         pieces = math.ceil(len(llr) * edges / (CPU_MESSAGES if llr.is_cpu else GPU_MESSAGES))
         start = SCHEDULES[self.schedule]
-        results = [
-            converge(start(self.checks, self._channel(piece)), self.iterations, wanted)
-            for piece in llr.chunk(pieces)
-        ]
+        with torch.inference_mode():  # lightens each small step; joining gives ordinary tensors
+            results = [
+                converge(start(self.checks, self._channel(piece)), self.iterations, wanted)
+                for piece in llr.chunk(pieces)
+            ]
         beliefs, done = (torch.cat(parts) for parts in zip(*results, strict=True))
         return beliefs, done
 

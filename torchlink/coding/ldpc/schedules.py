@@ -96,7 +96,7 @@ class Layered(Decoding):
             heard = torch.index_select(earlier, 0, previous, out=own).view_as(messages)
             self._answer(heard.div_(messages), messages)
             heard.mul_(messages)
-        self.beliefs.copy_(self.trail.index_select(0, self.checks.latest))
+        torch.index_select(self.trail[self.size :], 0, self.checks.latest, out=self.beliefs)
 
     def _trail(self, front: Tensor) -> Tensor:
         return front
@@ -118,7 +118,7 @@ class Flooding(Decoding):
             heard = self.beliefs.index_select(0, variables).view_as(messages)
             self._answer(heard.div_(messages), messages)
             torch.index_select(earlier, 0, previous, out=own).view_as(messages).mul_(messages)
-        self.beliefs.copy_(self.trail.index_select(0, self.checks.latest))
+        self.beliefs.copy_(self.trail[self.size :].index_select(0, self.checks.latest))
 
     def finished(self) -> Tensor:
         """Short codes can leave a codeword again. Waiting for firm beliefs changes no decision."""
