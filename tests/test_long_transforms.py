@@ -38,6 +38,18 @@ def test_gradient(make):
 
 
 @each(TRANSFORMS)
+@pytest.mark.parametrize("rows", [512, 257])
+def test_large_batches_equal_double_precision(make, rows):
+    x, weights = noise(2, rows, 1024, dtype=torch.float32)
+    inputs = x.requires_grad_(), x.detach().double().requires_grad_()
+    outputs = [make()(each) for each in inputs]
+    for output in outputs:
+        (output * weights).sum().backward()
+    assert_close(*outputs)
+    assert_close(*(each.grad for each in inputs))
+
+
+@each(TRANSFORMS)
 def test_a_nan_stays_in_its_row(make):
     x = noise(3, 1024, dtype=torch.float32)
     x[1] = torch.nan

@@ -12,6 +12,7 @@ from torchlink._tensors import constant, full_precision, linear
 DENSE_SIZE = 64  # up to here one matrix product does all remaining levels
 TILE = 32  # outputs of one small matrix product in a filter stage
 SHORT = 256  # up to here, padding each row by a whole tile costs more than copying the windows
+ONEDNN_VALUES = 2**18  # from here on a convolution makes up for its slow start
 
 
 class DWT(nn.Module):
@@ -84,20 +85,15 @@ class DWT(nn.Module):
         return [linear(windows, kernel[band::2]).flatten(-2) for band in (0, 1)]
 
     def _long_level(self, x: Tensor) -> list[Tensor]:
-        """:meth:`_level` without a copy of the windows: each is a tile and a bit of the next."""
+        """:meth:`_level` without a copy of the windows."""
         size, margin = x.shape[-1], self._margin
         padding = -(-2 * margin // TILE) * TILE
         if margin:
             x = torch.cat([x[..., -margin:], x, x[..., : padding - margin]], -1)
-        tiles, bands = x.reshape(-1, TILE), []
-        for kernel in _bands(self.filters, margin, like=x).unbind():
-            first, *others = kernel.split(TILE)
-            band = tiles @ first
-            for shift, other in enumerate(others, 1):
-                band[:-shift].addmm_(tiles[shift:, : len(other)], other)
-            # The windows that start in the padding run into the next row, and are cut off.
-            bands.append(band.view(*x.shape[:-1], x.shape[-1] // 2)[..., : size // 2])
-        return bands
+        large = x.is_cpu and x.dtype == torch.float32 and x.numel() >= ONEDNN_VALUES
+        slide = _convolve if large else _multiply_tiles
+        kernels = _bands(self.filters, margin, like=x).unbind()
+        return [slide(x, kernel)[..., : size // 2] for kernel in kernels]
 
     def _tiles(self, x: Tensor, inverse: bool) -> tuple[Tensor, Tensor]:
         """Overlapping windows, and the matrix of one level with the two bands interleaved."""
@@ -107,6 +103,24 @@ class DWT(nn.Module):
             x = torch.cat([x[..., -margin:], x, x[..., :margin]], -1)
         windows = x.unfold(-1, tile + 2 * margin, tile).contiguous()
         return windows, _tile(self.filters, tile, margin, inverse, like=x)
+
+
+def _multiply_tiles(x: Tensor, kernel: Tensor) -> Tensor:
+    """``window @ kernel`` for a window at each tile; the last ones run into the next row."""
+    tiles, (first, *others) = x.reshape(-1, TILE), kernel.split(TILE)
+    result = tiles @ first
+    for shift, other in enumerate(others, 1):
+        result[:-shift].addmm_(tiles[shift:, : len(other)], other)
+    return result.view(*x.shape[:-1], x.shape[-1] // 2)
+
+
+def _convolve(x: Tensor, kernel: Tensor) -> Tensor:
+    """``window @ kernel`` for each window that fits, on images whose pixels are four samples."""
+    images = math.gcd(x.numel() // x.shape[-1], 16)  # one thread uses oneDNN from 16 images on
+    image = x.reshape(images, -1, x.shape[-1] // 4, 4).permute(0, 3, 1, 2)
+    weight = kernel.T.contiguous().view(TILE // 2, 1, -1, 4).permute(0, 3, 1, 2)
+    result = nn.functional.conv2d(image, weight, stride=(1, TILE // 4))
+    return result.permute(0, 2, 3, 1).reshape(*x.shape[:-1], -1)
 
 
 Filters = tuple[tuple[float, ...], tuple[float, ...]]
