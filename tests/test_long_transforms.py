@@ -1,4 +1,4 @@
-"""The paths that the transforms take for rows of more than 256 samples."""
+"""The paths that the transforms take for many rows of more than 256 samples."""
 
 import numpy as np
 import pytest
@@ -26,21 +26,20 @@ def test_fwht_is_the_kronecker_product(size, dtype):
 @pytest.mark.parametrize("wavelet", ["haar", "db2", "db4", "db17", "db18", "coif17"])
 @pytest.mark.parametrize(("size", "levels"), [(288, 5), (320, 6), (1000, 3), (4096, 1)])
 def test_dwt_equals_pywavelets(wavelet, size, levels):
-    x = noise(size, 3, dtype=torch.float64).T
+    x = noise(size, 35, dtype=torch.float64).T
     expected = np.concatenate(pywt.wavedec(x.numpy(), wavelet, "periodization", levels), -1)
     assert_close(DWT(wavelet, levels)(x), expected, 1e-9)
 
 
 @each(TRANSFORMS)
 def test_gradient(make):
-    x = noise(2, 512, dtype=torch.cdouble).requires_grad_()
+    x = noise(20, 512, dtype=torch.cdouble).requires_grad_()
     assert torch.autograd.gradcheck(make(), x, fast_mode=True)
 
 
 @each(TRANSFORMS)
-@pytest.mark.parametrize("rows", [512, 257])
-def test_large_batches_equal_double_precision(make, rows):
-    x, weights = noise(2, rows, 1024, dtype=torch.float32)
+def test_large_batches_equal_double_precision(make):
+    x, weights = noise(2, 257, 1024, dtype=torch.float32)
     inputs = x.requires_grad_(), x.detach().double().requires_grad_()
     outputs = [make()(each) for each in inputs]
     for output in outputs:
@@ -51,16 +50,16 @@ def test_large_batches_equal_double_precision(make, rows):
 
 @each(TRANSFORMS)
 def test_a_nan_stays_in_its_row(make):
-    x = noise(3, 1024, dtype=torch.float32)
+    x = noise(40, 1024, dtype=torch.float32)
     x[1] = torch.nan
     assert make()(x)[::2].isfinite().all()
 
 
 @each(TRANSFORMS)
 def test_autocast_and_fake_cuda(make):
-    x = noise(2, 1024)
+    x = noise(40, 1024)
     with torch.autocast("cpu", torch.bfloat16):
         result = make()(x)
     assert torch.equal(result, make()(x))
     with fake_cuda(make()) as transform:
-        assert transform(torch.zeros(2, 1024, device="cuda")).is_cuda
+        assert transform(torch.zeros(40, 1024, device="cuda")).is_cuda

@@ -11,8 +11,7 @@ from torchlink._tensors import constant, full_precision, linear
 
 DENSE_SIZE = 64  # up to here one matrix product does all remaining levels
 TILE = 32  # outputs of one small matrix product in a filter stage
-SHORT = 256  # up to here, padding each row by a whole tile costs more than copying the windows
-ONEDNN_VALUES = 2**18  # from here on a convolution makes up for its slow start
+SHORT, FEW = 256, 32  # more samples and more rows than this fill matrix products of their own
 
 
 class DWT(nn.Module):
@@ -49,15 +48,10 @@ class DWT(nn.Module):
         if x.is_complex():
             return torch.complex(*self(torch.stack([x.real, x.imag])))
         levels = self.depth(x.shape[-1])
-        details: list[Tensor] = []
-        long = x.shape[-1] > SHORT
-        while levels and x.shape[-1] > (2 * DENSE_SIZE if long else DENSE_SIZE):
-            x, detail = self._long_level(x) if long and x.shape[-1] % TILE == 0 else self._level(x)
-            details.insert(0, detail)
-            levels -= 1
-        if levels:
-            x = linear(x, _dense(self.filters, x.shape[-1], levels, like=x))
-        return torch.cat([x, *details], -1) if details else x
+        size, overlapping = x.shape[-1], len(self.filters[0]) > 2
+        if levels and overlapping and size > SHORT and size % TILE == 0 and x.numel() > FEW * size:
+            return self._across_rows(x.reshape(-1, size), levels).view(x.shape)
+        return self._along_rows(x, levels)
 
     @full_precision
     def inverse(self, x: Tensor) -> Tensor:
@@ -74,53 +68,50 @@ class DWT(nn.Module):
             result, size = linear(*self._tiles(interleaved, inverse=True)).flatten(-2), 2 * size
         return result
 
-    @property
-    def _margin(self) -> int:
-        """How far a filter reaches beyond a tile, as an even number."""
-        return len(self.filters[0]) // 4 * 2
+    def _along_rows(self, x: Tensor, levels: int) -> Tensor:
+        details: list[Tensor] = []
+        while levels and x.shape[-1] > DENSE_SIZE:
+            windows, kernel = self._tiles(x, inverse=False)
+            x, detail = (linear(windows, kernel[band::2]).flatten(-2) for band in (0, 1))
+            details.insert(0, detail)
+            levels -= 1
+        if levels:
+            x = linear(x, _dense(self.filters, x.shape[-1], levels, like=x))
+        return torch.cat([x, *details], -1) if details else x
 
-    def _level(self, x: Tensor) -> list[Tensor]:
-        """The approximation and the detail."""
-        windows, kernel = self._tiles(x, inverse=False)
-        return [linear(windows, kernel[band::2]).flatten(-2) for band in (0, 1)]
+    def _across_rows(self, rows: Tensor, levels: int) -> Tensor:
+        """The same for many long ``[rows, N]``, with one product for a window of all rows.
 
-    def _long_level(self, x: Tensor) -> list[Tensor]:
-        """:meth:`_level` without a copy of the windows."""
-        size, margin = x.shape[-1], self._margin
-        padding = -(-2 * margin // TILE) * TILE
-        if margin:
-            x = torch.cat([x[..., -margin:], x, x[..., : padding - margin]], -1)
-        large = x.is_cpu and x.dtype == torch.float32 and x.numel() >= ONEDNN_VALUES
-        slide = _convolve if large else _multiply_tiles
-        kernels = _bands(self.filters, margin, like=x).unbind()
-        return [slide(x, kernel)[..., : size // 2] for kernel in kernels]
+        No window is copied. The approximations keep their samples on the first axis, where
+        narrow tiles, which waste few products on zeros, are fast too.
+        """
+        margin, count, details = len(self.filters[0]) // 2 - 1, len(rows), list[Tensor]()
+        low = _band(self.filters, 0, TILE // 2, like=rows)
+        high = _band(self.filters, 1, TILE, like=rows).T.contiguous()
+        x = rows.T
+        while levels and len(x) > DENSE_SIZE and len(x) % TILE == 0:
+            x = _wrap(x, margin, 0) if details else _wrap(rows, margin, 1).T
+            wide, narrow = (x.unfold(0, tile + 2 * margin, tile) for tile in (TILE, TILE // 2))
+            details.insert(0, torch.bmm(wide, high.expand(len(wide), -1, -1)).transpose(0, 1))
+            x = torch.bmm(low.expand(len(narrow), -1, -1), narrow.mT).view(-1, count)
+            levels -= 1
+        coarse = self._along_rows(x.T, levels).reshape(count, -1, TILE // 2)
+        return torch.cat([coarse, *details], 1)
 
     def _tiles(self, x: Tensor, inverse: bool) -> tuple[Tensor, Tensor]:
         """Overlapping windows, and the matrix of one level with the two bands interleaved."""
         size = x.shape[-1]
-        tile, margin = math.gcd(size, TILE), self._margin
-        if margin:
-            x = torch.cat([x[..., -margin:], x, x[..., :margin]], -1)
-        windows = x.unfold(-1, tile + 2 * margin, tile).contiguous()
+        tile, margin = math.gcd(size, TILE), len(self.filters[0]) // 2 - 1
+        margin += margin % 2
+        windows = _wrap(x, margin, -1).unfold(-1, tile + 2 * margin, tile).contiguous()
         return windows, _tile(self.filters, tile, margin, inverse, like=x)
 
 
-def _multiply_tiles(x: Tensor, kernel: Tensor) -> Tensor:
-    """``window @ kernel`` for a window at each tile; the last ones run into the next row."""
-    tiles, (first, *others) = x.reshape(-1, TILE), kernel.split(TILE)
-    result = tiles @ first
-    for shift, other in enumerate(others, 1):
-        result[:-shift].addmm_(tiles[shift:, : len(other)], other)
-    return result.view(*x.shape[:-1], x.shape[-1] // 2)
-
-
-def _convolve(x: Tensor, kernel: Tensor) -> Tensor:
-    """``window @ kernel`` for each window that fits, on images whose pixels are four samples."""
-    images = math.gcd(x.numel() // x.shape[-1], 16)  # one thread uses oneDNN from 16 images on
-    image = x.reshape(images, -1, x.shape[-1] // 4, 4).permute(0, 3, 1, 2)
-    weight = kernel.T.contiguous().view(TILE // 2, 1, -1, 4).permute(0, 3, 1, 2)
-    result = nn.functional.conv2d(image, weight, stride=(1, TILE // 4))
-    return result.permute(0, 2, 3, 1).reshape(*x.shape[:-1], -1)
+def _wrap(x: Tensor, margin: int, dim: int) -> Tensor:
+    """Extend an axis periodically at both ends."""
+    if not margin:
+        return x
+    return torch.cat([x.narrow(dim, -margin, margin), x, x.narrow(dim, 0, margin)], dim)
 
 
 Filters = tuple[tuple[float, ...], tuple[float, ...]]
@@ -156,10 +147,12 @@ def _tile(filters: Filters, tile: int, margin: int, inverse: bool) -> np.ndarray
 
 
 @constant
-def _bands(filters: Filters, margin: int) -> np.ndarray:
-    """From a window to the approximation and to the detail of its tile, ``[2, window, TILE/2]``."""
-    stage = _stage_matrix(filters, TILE + 2 * margin)[margin : margin + TILE]
-    return np.stack([stage[::2].T, stage[1::2].T])
+def _band(filters: Filters, band: int, tile: int) -> np.ndarray:
+    """One band of a tile, from the shortest window around it: ``[tile / 2, window]``."""
+    margin = len(filters[0]) // 2 - 1
+    # A stage starts on an even sample, so it is built with twice the margin.
+    stage = _stage_matrix(filters, tile + 4 * margin)
+    return stage[2 * margin + band : 2 * margin + tile : 2, margin : 3 * margin + tile]
 
 
 @constant
