@@ -100,6 +100,16 @@ def test_flooding_decides_as_sionna_does_even_where_it_fails(k, n, ebn0_db, word
     assert failures(code.decode(llr), expected) <= 1
 
 
+def test_flooding_decides_as_sionna_does_under_fading():
+    code = LDPC(64, 128)
+    gains = torch.randn(500, 4, dtype=torch.cfloat).abs().repeat_interleave(32, -1)
+    bits = torch.randint(2, (500, 64)).float()
+    llr = 2 * gains * (gains * (2 * code(bits) - 1) + 0.45 * torch.randn(500, 128)) / 0.45**2
+    expected = LDPC5GDecoder(LDPC5GEncoder(64, 128))(llr)
+    assert failures(expected, bits) > 25
+    assert failures(code.decode(llr), expected) <= 2
+
+
 def test_layered_needs_half_the_iterations():
     flooding = LDPC(1024, 2048)
     bits, llr = received(flooding, 512, 1.25)

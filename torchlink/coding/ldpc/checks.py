@@ -8,13 +8,15 @@ from torch import Tensor
 
 from torchlink._tensors import Layer
 
+TIE = 1e-5  # a belief this close to 1 may be nothing but rounding
+
 
 class Checks(Layer):
     """Parity checks in layers; the checks of a layer share no variable.
 
-    Scattering is slow, so a decoder overwrites no belief. It keeps a *trail* that starts with one
-    belief for each variable. Each edge appends the new belief of its variable, and the variable's
-    next edge gathers it from there.
+    Scattering is slow, so layered decoding overwrites no belief. It keeps a *trail* that starts
+    with one belief for each variable. Each edge appends the new belief of its variable, and the
+    variable's next edge gathers it from there.
 
     Args:
         layers: the variables ``[degree, checks]`` of each layer.
@@ -61,7 +63,7 @@ class Checks(Layer):
 
 def _signs(beliefs: Tensor) -> Tensor:
     """+1 for a 0 and −1 for a 1. A tie or a NaN gives 0, which meets no check."""
-    return (1 - beliefs).sign_().to(torch.int8)
+    return torch.hardshrink(1 - beliefs, TIE).sign_().to(torch.int8)
 
 
 def _all_even(layers: list[Tensor], beliefs: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """The code as its users see it: bits and LLRs of any batch shape."""
 
 import math
+from collections.abc import Callable
 from typing import Literal
 
 import torch
@@ -9,11 +10,16 @@ from torch import Tensor
 from torchlink._checks import require, require_choice
 from torchlink.coding.base import Code, Refined
 from torchlink.coding.ldpc.checks import Checks
-from torchlink.coding.ldpc.early_exit import converge
+from torchlink.coding.ldpc.decoding import Decoding, converge
 from torchlink.coding.ldpc.encoder import Encoder
+from torchlink.coding.ldpc.flooding import Flooding
 from torchlink.coding.ldpc.graph import TannerGraph
-from torchlink.coding.ldpc.schedules import SCHEDULES
+from torchlink.coding.ldpc.layered import Layered
 
+SCHEDULES: dict[str, Callable[[Checks, Tensor], Decoding]] = {
+    "flooding": Flooding,
+    "layered": Layered,
+}
 LARGEST_LLR = 20.0
 CPU_MESSAGES = 2**21  # of the words that are decoded at once, so that they stay in the cache
 GPU_MESSAGES = 2**27
@@ -23,14 +29,15 @@ class LDPC(Code):
     """The LDPC code of 5G NR (TS 38.212) with rate matching, decoded by exact sum-product.
 
     The bits are those of redundancy version 0, without the bit interleaver. LLRs are clipped to
-    ±20, and a word is finished as soon as all its checks hold. No gradient passes the decoder.
+    ±20, and a word is finished once all its checks hold. No gradient passes the decoder.
 
     Args:
         k: information bits, 12 to 8448.
         n: coded bits. The rate k/n runs from 1/5 to 0.95, and from 1/3 if k is above 3824.
         iterations: the most that a word gets.
-        schedule: ``flooding`` updates all checks at once, as Sionna does. ``layered`` updates them
-            row by row, and needs half the iterations for the same error rate.
+        schedule: ``flooding`` updates all checks at once, and decides as Sionna does. ``layered``
+            updates them row by row: half the iterations give the same error rate, and each is
+            several times faster.
 
     >>> code, bits = LDPC(16, 32, schedule="layered"), torch.arange(16.0) % 2
     >>> llr = 8 * code(bits) - 4
@@ -102,13 +109,13 @@ class LDPC(Code):
         return beliefs, done
 
     def _channel(self, llr: Tensor) -> Tensor:
-        """LLRs ``[words, n]`` to the likelihood ratios of all variables, ``[size, words]``."""
-        ratios = llr.new_ones(self.graph.size, len(llr))
-        ratios[self.graph.fillers].fill_(math.exp(-LARGEST_LLR))
+        """LLRs ``[words, n]`` to those of all variables, ``[size, words]``."""
+        channel = llr.new_zeros(self.graph.size, len(llr))
+        channel[self.graph.fillers].fill_(-LARGEST_LLR)
         lengths = [span.stop - span.start for span in self.graph.sent]
-        for span, part in zip(self.graph.sent, llr.exp().split_with_sizes(lengths, 1), strict=True):
-            ratios[span].copy_(part.T)
-        return ratios
+        for span, part in zip(self.graph.sent, llr.split_with_sizes(lengths, 1), strict=True):
+            channel[span].copy_(part.T)
+        return channel
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, iterations={self.iterations}, schedule={self.schedule}"

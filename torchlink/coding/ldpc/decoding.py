@@ -1,14 +1,42 @@
-"""The loop that stops for each word as soon as all its checks hold."""
+"""A decoding under way, and the loop that stops for each word as soon as it is finished."""
+
+from abc import ABC, abstractmethod
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchlink._tensors import is_plain
-from torchlink.coding.ldpc.schedules import Decoding
+from torchlink.coding.ldpc.checks import Checks
 
 GPU_PERIOD = 4  # iterations between two looks at the checks, since a look waits for the device
 WORTH_DROPPING = 0.35  # the share of finished words that pays for copying the others
+
+
+class Decoding(ABC):
+    """The state of some words, made from the checks and the LLRs ``[size, words]``.
+
+    It belongs to one call of the decoder, and so to one thread. No step mixes words or rounds by
+    their number, so a word's result is the same in any batch.
+
+    Attributes:
+        beliefs: P(1)/P(0) of each variable, ``[size, words]``.
+    """
+
+    checks: Checks
+    beliefs: Tensor
+
+    @abstractmethod
+    def iterate(self) -> None:
+        """Update all messages and beliefs once."""
+
+    @abstractmethod
+    def keep(self, columns: Tensor) -> None:
+        """Drop all other words."""
+
+    def finished(self) -> Tensor:
+        """Which words need no further iteration, ``[words]``."""
+        return self.checks.hold(self.beliefs)
 
 
 def converge(state: Decoding, iterations: int, wanted: int) -> tuple[Tensor, Tensor]:

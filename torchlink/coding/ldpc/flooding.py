@@ -1,0 +1,58 @@
+"""Flooding sum-product on LLRs, in Gallager's form: a check adds φ(|LLR|) of its other bits.
+
+It rounds and clips as Sionna does, in single precision. Strong messages are coarse there, and the
+bits of a failed word depend on that, so a faster form would change the counts of stored runs.
+"""
+
+import functools
+
+import torch
+from torch import Tensor
+
+from torchlink.coding.ldpc.checks import Checks
+from torchlink.coding.ldpc.decoding import Decoding
+
+PHI_RANGE = 8.5e-8, 16.635532  # where float32 tells eˣ from 1, and eˣ + 1 from eˣ − 1
+FIRM_LLR = 4.0
+LARGEST_TOTAL = 80.0  # whose exponential is finite
+
+
+class Flooding(Decoding):
+    """All checks hear the totals of the iteration before. These are ln P(0)/P(1)."""
+
+    def __init__(self, checks: Checks, llr: Tensor) -> None:
+        self.checks, self.dtype = checks, llr.dtype
+        self.channel = -llr.float()
+        self.messages = self.channel.new_zeros(len(checks.variables), llr.shape[1])
+        self._believe(self.channel)
+
+    def iterate(self) -> None:
+        received = torch.zeros_like(self.channel)
+        layers = self.checks.variables.split_with_sizes(self.checks.edges)
+        for variables, messages in zip(layers, self.checks.by_layer(self.messages), strict=True):
+            heard = self.totals.index_select(0, variables).view_as(messages).sub_(messages)
+            signs, doubts = torch.ones_like(heard).copysign_(heard), _phi(heard.abs_())
+            # sum() would choose its order, and so its rounding, by the size of the batch.
+            strengths = _phi(functools.reduce(torch.add, doubts.unbind()) - doubts)
+            torch.mul(strengths, signs.mul_(signs.prod(0)), out=messages)
+            received.index_add_(0, variables, messages.view(len(variables), -1))
+        self._believe(received.add_(self.channel))
+
+    def finished(self) -> Tensor:
+        """A short code can leave a codeword again, unless every bit is firm."""
+        return super().finished() & (self.totals.abs().amin(0) > FIRM_LLR)
+
+    def keep(self, columns: Tensor) -> None:
+        self.channel = self.channel.index_select(1, columns)
+        self.messages = self.messages.index_select(1, columns)
+        self._believe(self.totals.index_select(1, columns))
+
+    def _believe(self, totals: Tensor) -> None:
+        self.totals = totals
+        self.beliefs = totals.clamp(-LARGEST_TOTAL, LARGEST_TOTAL).neg_().exp_().to(self.dtype)
+
+
+def _phi(x: Tensor) -> Tensor:
+    """−ln tanh(x/2), which is its own inverse. It overwrites ``x``."""
+    power = x.clamp_(*PHI_RANGE).exp_()
+    return (power + 1).log_().sub_(power.sub_(1).log_())
