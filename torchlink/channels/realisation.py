@@ -1,6 +1,7 @@
 """One draw of a channel, as a linear operator."""
 
 import copy
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import MAX_DENSE, require
-from torchlink._tensors import abs2, constant, from_pairs, mean_power, pairs
+from torchlink._tensors import MIN_VARIANCE, abs2, constant, from_pairs, mean_power, pairs, product
 from torchlink.channels.doppler import Doppler
 from torchlink.transforms.fourier import dft, idft
 from torchlink.waveforms import Grid
@@ -21,7 +22,13 @@ class Realisation:
         terms: complex ``[..., rank, blocks, size]``. ``blocks`` is 1 if the blocks share their
             channel, and ``size`` is 1 if it is flat.
         basis: real ``[rank, size]`` with a first row of ones; not needed for rank 1.
+
+    Attributes:
+        nominal_power: the mean power of the model it was drawn from, for a model that is not
+            normalised to 1.
     """
+
+    nominal_power: float | None = None
 
     def __init__(self, terms: Tensor, basis: Tensor | None = None) -> None:
         self.terms, self.basis = terms, basis
@@ -72,8 +79,22 @@ class Realisation:
         """The power that moves between bins, for each unit sent: ``[..., blocks, 1]``."""
         return mean_power(self.terms[..., 1:, :, :]).sum(-3)
 
+    def power(self) -> Tensor:
+        """The power that arrives in each frame, for each unit sent: ``[..., 1, 1]``."""
+        return self.rank * mean_power(self.terms.flatten(-3)).unsqueeze(-1)
+
+    @property
+    def instants(self) -> int:
+        """How many times in a block show all of its fading, peaks and troughs included.
+
+        Up to rank 3 the channel follows one arc. Every two further terms add a Doppler period.
+        """
+        if self.basis is None or self.rank == 1:
+            return 1
+        return min(self.basis.shape[-1], 8 if self.rank <= 3 else 6 * self.rank)
+
     def local_gains(self) -> Tensor:
-        """|H(t, f)|² at eight instants of each block, ``[..., blocks, points]``.
+        """|H(t, f)|² at about :attr:`instants` times of each block, ``[..., blocks, points]``.
 
         While the channel changes little over its delay spread, these are distributed as the
         eigenvalues of HᴴH.
@@ -81,19 +102,47 @@ class Realisation:
         if self.rank == 1:
             return abs2(self.frequency_response())
         assert self.basis is not None
-        step = max(1, self.basis.shape[-1] // 8)
+        step = self.basis.shape[-1] // self.instants
         instants = self.basis[:, step // 2 :: step].to(self.terms.dtype)
         return abs2(torch.einsum("...rbk,rt->...btk", self.terms, instants)).flatten(-2)
+
+    def gains_over_time(self, count: int) -> Tensor:
+        """|H(t, f)|² amid ``count`` equal parts of each block, ``[count, ..., blocks, size]``."""
+        if self.basis is None:
+            return abs2(self.terms).movedim(-3, 0)
+        middles = torch.arange(1, 2 * count, 2, device=self.basis.device) * self.basis.shape[-1]
+        instants = self.basis.index_select(-1, middles // (2 * count))
+        # A few samples of each row miss its mean and its power, which matter most.
+        (variance, mean), (sampled_variance, sampled_mean) = (
+            torch.var_mean(rows, -1, correction=0, keepdim=True) for rows in (self.basis, instants)
+        )
+        stretch = (variance + MIN_VARIANCE).sqrt() * (sampled_variance + MIN_VARIANCE).rsqrt()
+        instants = torch.addcmul(mean, stretch, instants - sampled_mean).to(self.terms.dtype)
+        return abs2(torch.tensordot(instants.T, self.terms.movedim(-3, 0), 1)).contiguous()
 
     def matrix(self, size: int) -> Tensor:
         """H of each block, ``[..., blocks, size, size]``."""
         require(size <= MAX_DENSE, f"size={size}: a dense channel is limited to {MAX_DENSE}")
         return self.apply(unit_vectors(size, self.terms.ndim - 1, self.terms)).movedim(0, -1)
 
-    def __getitem__(self, frames: slice) -> Self:
-        part = copy.copy(self)
-        part.terms, part._conjugates = self.terms[frames], ()
-        return part
+    def scaled(self, factor: Tensor) -> Self:
+        """The channel times a real ``factor`` ``[..., 1, 1]`` for each frame."""
+        result = self._with_terms(self.terms * factor.unsqueeze(-1))
+        result.nominal_power = None
+        return result
+
+    def expand(self, batch: Sequence[int]) -> Self:
+        """A view whose batch axes are broadcast to ``batch``."""
+        return self._with_terms(self.terms.expand(*batch, -1, -1, -1))
+
+    def __getitem__(self, frames: slice | Tensor) -> Self:
+        """The ``frames`` of the first batch axis: a slice, a tensor of indices, or a mask."""
+        return self._with_terms(self.terms[frames])
+
+    def _with_terms(self, terms: Tensor) -> Self:
+        result = copy.copy(self)
+        result.terms, result._conjugates = terms, ()
+        return result
 
 
 class TapRealisation(Realisation):
@@ -111,14 +160,12 @@ class TapRealisation(Realisation):
         self, grid: Grid, gains: Tensor, lags: range, doppler: Doppler | None = None
     ) -> None:
         self.grid, self.gains, self.lags, self.doppler = grid, gains, lags, doppler
-        early = max(0, -lags.start)
-        # A short prefix goes mostly to the strong, positive lags.
-        self.advance = early if covers(grid, lags) else min(early, grid.cp // 3)
-        spectra = gains if lags == range(1) else _spectra(gains, lags, grid.size)
+        self.advance = early_samples(grid, lags)
+        spectra = tap_spectra(gains, lags, grid.size)
         if doppler is None:
             super().__init__(spectra.unsqueeze(-2))
             return
-        terms = doppler.block_modes(gains) @ pairs(spectra).flatten(-2)
+        terms = product(doppler.block_modes(gains), pairs(spectra).flatten(-2))
         terms = from_pairs(terms.view(*gains.shape[:-2], -1, grid.blocks, spectra.shape[-1], 2))
         super().__init__(terms, doppler.block_basis(self.advance, gains))
 
@@ -141,7 +188,17 @@ class TapRealisation(Realisation):
         received = self.grid.remove_prefix(self.convolve(self.grid.add_prefix(blocks)))
         return received.roll(-self.advance, -1)
 
-    def __getitem__(self, frames: slice) -> Self:
+    def scaled(self, factor: Tensor) -> Self:
+        result = super().scaled(factor)
+        result.gains = self.gains * factor
+        return result
+
+    def expand(self, batch: Sequence[int]) -> Self:
+        result = super().expand(batch)
+        result.gains = self.gains.expand(*batch, -1, -1)
+        return result
+
+    def __getitem__(self, frames: slice | Tensor) -> Self:
         part = super().__getitem__(frames)
         part.gains = self.gains[frames]
         return part
@@ -161,6 +218,13 @@ def covers(grid: Grid, lags: range) -> bool:
     return grid.cp >= prefix_needed(lags)
 
 
+def early_samples(grid: Grid, lags: range) -> int:
+    """How early a receiver opens its window, to catch the negative lags."""
+    early = max(0, -lags.start)
+    # A short prefix goes mostly to the strong, positive lags.
+    return early if covers(grid, lags) else min(early, grid.cp // 3)
+
+
 def unit_vectors(size: int, ndim: int, like: Tensor) -> Tensor:
     """The identity as ``size`` inputs, on a new first axis before ``ndim`` axes."""
     identity = torch.eye(size, dtype=like.dtype.to_real().to_complex(), device=like.device)
@@ -175,7 +239,10 @@ def lag_phases(lags: range, size: int) -> np.ndarray:
 _lag_phases = constant(lag_phases)
 
 
-def _spectra(gains: Tensor, lags: range, size: int) -> Tensor:
+def tap_spectra(gains: Tensor, lags: range, size: int) -> Tensor:
+    """The response ``[..., size]`` of taps ``[..., lags]``; ``[..., 1]`` if it is flat."""
+    if lags == range(1):
+        return gains
     if len(lags) <= 32:
         return gains @ _lag_phases(lags, size, like=gains)
     padded = torch.nn.functional.pad(gains, (0, -len(lags) % size))

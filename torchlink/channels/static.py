@@ -14,6 +14,8 @@ from torchlink.waveforms import Grid
 class AWGN(Channel):
     """H = I, which leaves only the noise."""
 
+    doppler_hz = 0.0
+
     def forward(
         self, grid: Grid, batch: tuple[int, ...] = (), generator: torch.Generator | None = None
     ) -> TapRealisation:
@@ -32,6 +34,8 @@ class Rayleigh(Channel):
     One tap is flat block fading. With as many taps as a block has samples, the carriers fade
     independently.
     """
+
+    doppler_hz = 0.0
 
     def __init__(self, taps: int = 1) -> None:
         super().__init__()
@@ -63,6 +67,7 @@ class MeasuredTaps(Channel):
     """
 
     responses: Tensor
+    doppler_hz = 0.0
 
     def __init__(self, responses: Tensor, *, normalise: bool = True) -> None:
         super().__init__()
@@ -72,6 +77,7 @@ class MeasuredTaps(Channel):
         power = float(abs2(responses).sum(-1).mean())
         require(power > 0, "all taps are zero")
         scaled = responses * (power**-0.5 if normalise else 1)
+        self._power = 1.0 if normalise else power
         self.store_index("responses", pairs(scaled).to(self.anchor))
 
     def forward(
@@ -84,6 +90,9 @@ class MeasuredTaps(Channel):
 
     def lags(self, grid: Grid) -> range:
         return range(self.responses.shape[1])
+
+    def nominal_power(self, grid: Grid) -> float:
+        return self._power
 
     def covariance(self, grid: Grid) -> np.ndarray:
         taps = from_pairs(self.responses.double()).cpu().numpy()

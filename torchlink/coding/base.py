@@ -32,6 +32,8 @@ class Code(Layer, ABC):
 
     soft_output = False
 
+    _fixed = ("k", "n")
+
     def __init__(self, k: int, n: int) -> None:
         super().__init__()
         require_range("k", k, 1, n)

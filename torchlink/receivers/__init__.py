@@ -1,9 +1,9 @@
 """Receivers: what they know of the channel, and how they detect."""
 
-from torchlink._moved import submodules_of
+from torchlink._moved import on_first_use
 from torchlink.receivers.detection.base import Detector, Equaliser
 from torchlink.receivers.detection.cd_mamp import CDMAMP
-from torchlink.receivers.detection.ep import EP
+from torchlink.receivers.detection.ep import EP, EPState
 from torchlink.receivers.detection.linear import LMMSE, OneTap
 from torchlink.receivers.detection.mamp import MAMP
 from torchlink.receivers.detection.oamp import OAMP
@@ -11,7 +11,11 @@ from torchlink.receivers.detection.per_user import PerUser
 from torchlink.receivers.detection.unrolled import UnrolledCDMAMP
 from torchlink.receivers.estimation.base import CSI, ChannelEstimate, FrameCSI, FreshCSI
 from torchlink.receivers.estimation.comb import LMMSEEstimator, SplineEstimator
+from torchlink.receivers.estimation.iterative import IterativeEstimator
+from torchlink.receivers.estimation.threshold import ThresholdEstimator
+from torchlink.receivers.model import ModelReceiver
 from torchlink.receivers.operator import Operator
+from torchlink.receivers.receiver import Arrival, Findings, Receiver
 
 __all__ = [
     "CDMAMP",
@@ -20,16 +24,23 @@ __all__ = [
     "LMMSE",
     "MAMP",
     "OAMP",
+    "Arrival",
     "ChannelEstimate",
     "Detector",
+    "EPState",
     "Equaliser",
+    "Findings",
     "FrameCSI",
     "FreshCSI",
+    "IterativeEstimator",
     "LMMSEEstimator",
+    "ModelReceiver",
     "OneTap",
     "Operator",
     "PerUser",
+    "Receiver",
     "SplineEstimator",
+    "ThresholdEstimator",
     "UnrolledCDMAMP",
 ]
-__getattr__ = submodules_of(__name__)
+__getattr__ = on_first_use(__name__)

@@ -1,5 +1,10 @@
 """The linear map that a detector has to undo."""
 
+import copy
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Self
+
 import torch
 from torch import Tensor
 
@@ -10,6 +15,8 @@ from torchlink.channels.realisation import unit_vectors
 from torchlink.transforms.fourier import dft
 from torchlink.waveforms import Waveform
 from torchlink.waveforms.placement import Placement
+from torchlink.waveforms.users import own_shares as own_shares
+from torchlink.waveforms.users import separate as separate
 
 
 class Operator:
@@ -70,6 +77,37 @@ class Operator:
         """The interference power ``[..., blocks, 1]`` that the response leaves out."""
         return self.channel.leakage()
 
+    def power(self) -> Tensor:
+        """The channel's power in each frame, ``[..., 1, 1]``."""
+        return self.channel.power()
+
+    def scaled(self, factor: Tensor) -> Self:
+        """G times a real ``factor`` ``[..., 1, 1]`` for each frame."""
+        return self._with(self.channel.scaled(factor))
+
+    def expand(self, batch: Sequence[int]) -> Self:
+        """A view whose batch axes are broadcast to ``batch``."""
+        return self._with(self.channel.expand(batch), lambda part: part.expand(*batch, -1, -1))
+
+    def __getitem__(self, frames: slice | Tensor) -> Self:
+        """The ``frames`` of the first batch axis: a slice, a tensor of indices, or a mask."""
+        return self._with(self.channel[frames], lambda part: part[frames])
+
+    @property
+    def can_merge(self) -> bool:
+        """Whether one channel can stand for those of all users."""
+        return True
+
+    def merged(self) -> "Operator":
+        """The same G with one channel for all symbols, if :attr:`can_merge`."""
+        return self
+
+    def is_white(self, variance: Tensor) -> bool:
+        """Whether independent symbols ``[..., blocks, symbols]`` of this ``variance`` give
+        independent bins of the same variance, as far as the shapes tell."""
+        uniform = all(variance.shape[axis] == 1 for axis in self.axes)
+        return uniform and self.symbols == self.waveform.size
+
     @property
     def is_diagonal(self) -> bool:
         """Whether the frequency response alone diagonalises GᴴG."""
@@ -122,6 +160,16 @@ class Operator:
         """The mean over each linear system, with the axes kept."""
         return values.mean(self.axes, keepdim=True)
 
+    def _with(self, channel: Realisation, change: Callable[[Tensor], Tensor] | None = None) -> Self:
+        """A copy with ``channel``, and with ``change`` made to the placement of each frame."""
+        result = copy.copy(self)
+        result.channel = channel
+        if change is not None and self.placement is not None:
+            parts = {name: getattr(self.placement, name) for name in ("positions", "phases")}
+            changed = {n: change(p) for n, p in parts.items() if p is not None and p.ndim > 2}
+            result.placement = dataclasses.replace(self.placement, **changed)  # type: ignore[arg-type]
+        return result
+
     def _local_gains(self) -> Tensor:
         return self.channel.local_gains()
 
@@ -148,6 +196,30 @@ class MultiUserOperator(Operator):
     def leakage(self) -> Tensor:
         return self.channel.leakage().mean(-3)
 
+    def power(self) -> Tensor:
+        return self.channel.power().mean(-3)
+
+    def scaled(self, factor: Tensor) -> Self:
+        return super().scaled(factor.unsqueeze(-3))
+
+    def expand(self, batch: Sequence[int]) -> Self:
+        return super().expand((*batch, self.waveform.users))
+
+    @property
+    def can_merge(self) -> bool:
+        return not self.waveform.users_share_bins
+
+    def merged(self) -> Operator:
+        """Each bin takes the terms of the user who owns it."""
+        waveform, terms = self.waveform, self.channel.terms
+        everywhere = waveform.from_bins(terms.new_ones(1, waveform.size))
+        owned = waveform.to_bins(separate(everywhere, waveform)).real > 0.5
+        channel = Realisation((terms * owned.unsqueeze(-3)).sum(-4), self.channel.basis)
+        return Operator(channel, waveform, self.placement)
+
+    def is_white(self, variance: Tensor) -> bool:
+        return False
+
     @property
     def has_known_spectrum(self) -> bool:
         return self.is_diagonal
@@ -160,14 +232,8 @@ class MultiUserOperator(Operator):
         return not self.waveform.users_share_bins and super()._fills_its_bins
 
 
-def separate(symbols: Tensor, waveform: Waveform) -> Tensor:
-    """``[..., users, blocks, symbols]``: each user's symbols, with the others silent."""
-    owners = torch.eye(waveform.users, dtype=symbols.dtype, device=symbols.device)
-    masks = owners.repeat_interleave(waveform.symbols // waveform.users, -1)
-    return symbols.unsqueeze(-3) * masks.unsqueeze(-2)
-
-
-def own_shares(symbols: Tensor) -> Tensor:
-    """The adjoint of :func:`separate`."""
-    shares = symbols.unflatten(-1, (symbols.shape[-3], -1))
-    return shares.diagonal(dim1=-4, dim2=-2).mT.flatten(-2)
+def spectrum_footprint(operator: Operator) -> int:
+    """Working values for each received sample, in a detector that needs the eigenvalues."""
+    if not operator.has_known_spectrum:
+        return operator.symbols
+    return max(4, operator.channel.instants // 2)
