@@ -8,13 +8,15 @@ from torch import Tensor
 
 from torchlink._tensors import Layer
 
+TIE = 1e-5  # a belief this close to 1 may be nothing but rounding
+
 
 class Checks(Layer):
     """Parity checks in layers; the checks of a layer share no variable.
 
-    Scattering is slow, so a decoder overwrites no belief. It keeps a *trail* that starts with one
-    belief for each variable. Each edge appends the new belief of its variable, and the variable's
-    next edge gathers it from there.
+    Scattering is slow, so layered decoding overwrites no belief. It keeps a *trail* that starts
+    with one belief for each variable. Each edge appends the new belief of its variable, and the
+    variable's next edge gathers it from there.
 
     Args:
         layers: the variables ``[degree, checks]`` of each layer.
@@ -23,7 +25,7 @@ class Checks(Layer):
     Attributes:
         variables: the variable of each edge, ``[edges]``.
         previous: where the trail has that variable before this edge, ``[edges]``.
-        latest: where the trail has each variable in the end, ``[size]``.
+        latest: the last edge of each variable, ``[size]``.
     """
 
     variables: Tensor
@@ -42,7 +44,7 @@ class Checks(Layer):
             end += layer.size
         self.store_index("variables", torch.from_numpy(np.concatenate(layers, axis=None)))
         self.store_index("previous", torch.from_numpy(np.concatenate(previous, axis=None)))
-        self.store_index("latest", torch.from_numpy(latest))
+        self.store_index("latest", torch.from_numpy(latest - size))
 
     def by_layer(self, values: Tensor) -> list[Tensor]:
         """Views ``[degree, checks * words]`` of values ``[edges, words]``."""
@@ -61,7 +63,7 @@ class Checks(Layer):
 
 def _signs(beliefs: Tensor) -> Tensor:
     """+1 for a 0 and −1 for a 1. A tie or a NaN gives 0, which meets no check."""
-    return (1 - beliefs).sign_().to(torch.int8)
+    return torch.hardshrink(1 - beliefs, TIE).sign_().to(torch.int8)
 
 
 def _all_even(layers: list[Tensor], beliefs: Tensor) -> Tensor:
