@@ -2,7 +2,8 @@
 defaults:
   - override /code: ldpc
 
-description: Block error rates of four waveforms with the 5G LDPC code (needs Sionna)
+description: Four waveforms with 5G LDPC at rates 1/2 and 5/6, turbo EP and estimated CSI
+code: {schedule: layered}
 snr_db: [0, 2, 4, 6, 8, 10]
 stop:
   max_frames: ${by_budget:2,2048,100000}
@@ -12,8 +13,49 @@ curves:
   whtdm: {label: WHTDM, waveform: whtdm}
   otfs: {label: OTFS, waveform: otfs}
   afdm: {label: AFDM, waveform: afdm}
+  half_lmmse: &half
+    label: LMMSE
+    channel.speed_kmh: 500
+    interleave: true
+    sweep:
+      waveform: [ofdm, whtdm, otfs, afdm]
+    ebn0_db: [3, 4, 5, 6, 7]
+    # The same frames for every receiver, so that the gains are sharper than the intervals.
+    stop:
+      precision: 0
+      max_frames: ${by_budget:1,768,32768}
+  half_turbo: &half_turbo {<<: *half, label: Turbo EP, detector: ep, turbo: 4}
+  half_estimated:
+    <<: *half_turbo
+    label: Turbo EP, estimated CSI
+    pilots: scattered
+    code: {k: 896, n: 1792}
+  high_lmmse: &high {<<: *half, code: {k: 1707}, ebn0_db: [5.5, 7, 8.5, 10, 11.5]}
+  high_turbo: &high_turbo {<<: *high, label: Turbo EP, detector: ep, turbo: 4}
+  high_estimated:
+    <<: *high_turbo
+    label: Turbo EP, estimated CSI
+    pilots: scattered
+    code: {k: 1493, n: 1792}
 
 figures:
   bler:
     title: QPSK, rate 1/2, one codeword a frame, TDL-C at 120 km/h, LMMSE
     y: bler
+    curves: [ofdm, whtdm, otfs, afdm]
+  estimated:
+    title: QPSK, TDL-C at 500 km/h, scattered pilots, turbo EP
+    y: bler
+    groups: {Rate 1/2: [half_estimated], Rate 5/6: [high_estimated]}
+  half:
+    title: Rate 1/2, 500 km/h
+    y: bler
+    panels: waveform
+    curves: [half_lmmse, half_turbo, half_estimated]
+    gain: {at: 0.1}
+  high:
+    title: Rate 5/6, 500 km/h
+    y: bler
+    panels: waveform
+    curves: [high_lmmse, high_turbo, high_estimated]
+    gain: {at: 0.1}

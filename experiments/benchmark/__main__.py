@@ -4,6 +4,7 @@ import argparse
 import functools
 from pathlib import Path
 
+import coding
 import detectors
 import kernels
 import links
@@ -14,6 +15,8 @@ from torchlink.simulation.tables import write_rows
 
 RACES = {
     "link": links.end_to_end,
+    "coded": links.coded,
+    "ldpc": coding.ldpc,
     "training": links.training_step,
     "llrs": kernels.llrs,
     "compiled": functools.partial(kernels.llrs, compiled=True),

@@ -3,11 +3,13 @@
 from collections.abc import Callable, Iterator
 
 import torch
+from sionna.phy.fec import ldpc
 from sionna_ofdm import SionnaOFDM
 from timing import Race, same_mean
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from torchlink import OFDM, QAM, TDL, Link, OneTap
+from torchlink.coding import LDPC
 from torchlink.simulation import simulate_ber
 
 NOISE_VAR = 0.01
@@ -32,6 +34,13 @@ def end_to_end(device: str) -> Iterator[Race]:
     agreement = same_mean(own, torch.cat([theirs(4) for _ in range(128)]), "BER")
     sionna = (lambda frames: lambda: theirs(frames)), _sionna_batches(device)
     yield Race(WORK, "frames", "Sionna", (ours(None), [32768]), sionna, agreement)
+    points = list(range(0, 31, 5))
+
+    def curve(frames: int) -> Callable[[], object]:
+        return lambda: simulate_ber(link, snr_db=points, precision=0, max_frames=frames // 7)
+
+    work = f"{WORK}, a curve of 7 points"
+    yield Race(work, "frames", "Sionna", (curve, [7 * 8192]), sionna, agreement)
     if device == "cpu":
         noise = (lambda n: lambda: torch.randn(n, 16, 64, dtype=torch.cfloat)), [64, 256]
         yield Race(
@@ -42,6 +51,36 @@ def end_to_end(device: str) -> Iterator[Race]:
             noise,
             "",
         )
+
+
+def coded(device: str) -> Iterator[Race]:
+    """One codeword a frame, at an SNR where many of them fail."""
+    code, noise_var = LDPC(1024, 2048, iterations=10, schedule="layered"), 10**-0.4
+    link, peer = Link(QAM(4), OFDM(), TDL(), OneTap(), code=code).to(device), SionnaOFDM(device)
+    encoder = ldpc.LDPC5GEncoder(code.k, code.n, device=device)
+    decoder = ldpc.LDPC5GDecoder(encoder, device=device)
+
+    @torch.inference_mode()
+    def theirs(frames: int) -> torch.Tensor:
+        """The channel works best on a few frames, and the decoder on more."""
+        bits = torch.randint(2, (frames, code.k), device=device).float()
+        parts = encoder(bits).split(2 if device == "cpu" else 64)
+        llr = torch.cat([peer(len(part), noise_var, part)[1] for part in parts])
+        return (decoder(llr) != bits).any(-1).float()
+
+    def ours(frames: int) -> Callable[[], object]:
+        return lambda: simulate_ber(link, snr_db=[4], precision=0, max_frames=frames)
+
+    draw = link.draw(2048, "benchmark")
+    own = (link.decide(draw, noise_var) != draw.bits).any(-1).float()
+    yield Race(
+        "The same link with LDPC (1024, 2048), at 4 dB",
+        "frames",
+        "Sionna",
+        (ours, [4096]),
+        (lambda frames: lambda: theirs(frames), [8, 32, 128]),
+        same_mean(own, torch.cat([theirs(64) for _ in range(8)]), "BLER"),
+    )
 
 
 def training_step(device: str) -> Iterator[Race]:

@@ -27,12 +27,16 @@ class SionnaOFDM(torch.nn.Module):
         turns = torch.outer(torch.tensor(LAGS), torch.arange(-SIZE // 2, SIZE // 2)) / SIZE
         self.phases = torch.exp(-2j * torch.pi * turns).to(device)
 
-    def forward(self, frames: int, noise_var: float) -> tuple[torch.Tensor, torch.Tensor]:
+    def forward(
+        self, frames: int, noise_var: float, bits: torch.Tensor | None = None
+    ) -> tuple[torch.Tensor, torch.Tensor]:
         """The bits and their LLRs, ``[frames, bits]``."""
         if self.points is not None:
             self.constellation.points = torch.view_as_complex(self.points)
         shape = frames, 1, 1, BLOCKS, 2 * SIZE
-        bits = torch.randint(2, shape, device=self.phases.device).float()
+        if bits is None:
+            bits = torch.randint(2, shape, device=self.phases.device).float()
+        bits = bits.view(shape)
         paths = self.fading(frames, LENGTH + len(LAGS) - 1, RATE_HZ)
         taps = channel.cir_to_time_channel(RATE_HZ, *paths, LAGS[0], LAGS[-1])
         bins = self.demodulate(self.convolve(self.modulate(self.map(bits)), taps, noise_var))

@@ -57,6 +57,8 @@ def setting(column: str, value: Any) -> str:
     """``channel.speed_kmh`` and 120 are "Speed 120 km/h"."""
     if column in ("curve", "label", "mapper.rule"):
         return str(value)
+    if column == "waveform":
+        return str(value).upper().replace("_", "-")
     name, _, unit = quantity(column).removesuffix(")").partition(" (")
     text = f"{value:.4g}" if isinstance(value, float) else str(value)
     return f"{name} = {text}" if len(name) == 1 else f"{name} {text} {unit}".strip()
