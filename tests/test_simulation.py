@@ -106,3 +106,12 @@ def test_heavy_links_are_worked_in_smaller_pieces():
         ErrorMeter(tl.Link(tl.QAM(), tl.WHTDM(), tl.TDL(), d), 0, 0) for d in (tl.OneTap(), tl.EP())
     )
     assert light.batch == heavy.batch == light.piece == 16 * heavy.piece
+
+
+def test_points_that_share_their_frames_get_the_counts_that_they_get_alone():
+    link, points = flat_fading(16), [0, 10, 20, 30]
+    together = simulate_ber(link, snr_db=points, precision=0.2, max_frames=3000)
+    alone = [simulate_ber(link, snr_db=[p], precision=0.2, max_frames=3000)[0] for p in points]
+    for name in ("frames", "bit_errors", "ser", "stopped_by"):
+        assert [row[name] for row in together] == [row[name] for row in alone]
+    assert len({row["frames"] for row in together}) > 2

@@ -19,19 +19,23 @@ curves:
     interleave: true
     sweep:
       waveform: [ofdm, whtdm, otfs, afdm]
-    ebn0_db: [3, 4, 5, 6, 7]
+    ebn0_db: [4, 5, 6, 7]
     # The same frames for every receiver, so that the gains are sharper than the intervals.
     stop:
       precision: 0
-      max_frames: ${by_budget:1,768,32768}
-  half_turbo: &half_turbo {<<: *half, label: Turbo EP, detector: ep, turbo: 4}
+      max_frames: ${by_budget:1,512,32768}
+  half_turbo: &half_turbo
+    <<: *half
+    label: Turbo EP
+    detector: &ep {use: ep, iterations: 5}  # one solve in each pass
+    turbo: 4
   half_estimated:
     <<: *half_turbo
     label: Turbo EP, estimated CSI
     pilots: scattered
     code: {k: 896, n: 1792}
-  high_lmmse: &high {<<: *half, code: {k: 1707}, ebn0_db: [5.5, 7, 8.5, 10, 11.5]}
-  high_turbo: &high_turbo {<<: *high, label: Turbo EP, detector: ep, turbo: 4}
+  high_lmmse: &high {<<: *half, code: {k: 1707}, ebn0_db: [6, 7.5, 9, 10.5]}
+  high_turbo: &high_turbo {<<: *high, label: Turbo EP, detector: *ep, turbo: 4}
   high_estimated:
     <<: *high_turbo
     label: Turbo EP, estimated CSI

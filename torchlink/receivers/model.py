@@ -10,6 +10,7 @@ from torchlink._checks import require, require_range
 from torchlink._tensors import widened
 from torchlink.channels import Realisation
 from torchlink.layout import Layout
+from torchlink.mapping import Mapper
 from torchlink.receivers.blind import blind_choice, check_blind
 from torchlink.receivers.detection.base import Detector, alarm, per_frame
 from torchlink.receivers.detection.linear import one_tap
@@ -17,7 +18,7 @@ from torchlink.receivers.divergence import diverged
 from torchlink.receivers.estimation.base import CSI, ChannelEstimate
 from torchlink.receivers.operator import MultiUserOperator, Operator
 from torchlink.receivers.receiver import Arrival, Findings, Receiver
-from torchlink.receivers.turbo import turbo_passes
+from torchlink.receivers.turbo import System, turbo_passes
 from torchlink.waveforms.placement import Placement
 
 
@@ -36,7 +37,8 @@ class ModelReceiver(Receiver):
     Args:
         detector: sees one linear system and the layout's prior.
         csi: the true channel, or an estimator.
-        turbo: how often, at most, the decoder's soft output goes back to the detector.
+        turbo: how often, at most, the decoder's soft output goes back to the detector, and to
+            an estimator that uses the data.
     """
 
     def __init__(self, detector: Detector, csi: CSI, turbo: int = 0) -> None:
@@ -58,14 +60,14 @@ class ModelReceiver(Receiver):
 
     def forward(self, arrival: Arrival, layout: Layout) -> Tensor:
         seen = self.observe(arrival, layout)
-        return self._turbo(seen, layout)[0] if self.turbo else self._llr(seen, layout)
+        return self._turbo(arrival, seen, layout)[0] if self.turbo else self._llr(seen, layout)
 
     def decide(self, arrival: Arrival, layout: Layout) -> Tensor:
-        return self._decide(self.observe(arrival, layout), layout)[0]
+        return self._decide(arrival, self.observe(arrival, layout), layout)[0]
 
     def examine(self, arrival: Arrival, layout: Layout) -> Findings:
         seen = self.observe(arrival, layout)
-        bits, on_air = self._decide(seen, layout)
+        bits, on_air = self._decide(arrival, seen, layout)
         channel, lost = seen.operator.channel, None
         if getattr(self.detector, "iterates", False):
             decided = layout.prior(layout.framing.split(hard_bits(on_air))[1])
@@ -73,10 +75,10 @@ class ModelReceiver(Receiver):
         is_truth = arrival.truth is not None and channel is arrival.truth.channel
         return Findings(bits, None if is_truth else channel, lost)
 
-    def observe(self, arrival: Arrival, layout: Layout) -> Observation:
-        """Run everything up to the detector."""
+    def observe(self, arrival: Arrival, layout: Layout, prior: Mapper | None = None) -> Observation:
+        """Run everything up to the detector; ``prior`` replaces the layout's for the estimator."""
         received, pilots, slm = arrival.bins, layout.pilots, layout.slm
-        known, index_bits = self._estimate(arrival, layout)
+        known, index_bits = self._estimate(arrival, layout, prior or layout.prior)
         noise_var = arrival.noise_var[..., 0, 0] + known.error_var
         if pilots is not None:
             received = received - operator_of(layout, known.channel).apply(pilots(index_bits))
@@ -115,13 +117,15 @@ class ModelReceiver(Receiver):
         users = layout.waveform.users if layout.channel_axes else 1
         return max(detector * users, self.csi.footprint)
 
-    def _estimate(self, arrival: Arrival, layout: Layout) -> tuple[ChannelEstimate, Tensor]:
+    def _estimate(
+        self, arrival: Arrival, layout: Layout, prior: Mapper
+    ) -> tuple[ChannelEstimate, Tensor]:
         """The estimate, and the bits that the pilots are taken to carry."""
         bins, framing = arrival.bins, layout.framing
         unknown = bins.real.new_zeros(*bins.shape[:-2], framing.blocks, framing.pilot_bits)
         truth, index_bits = arrival.truth or (None, unknown)
         noise_var = per_frame(arrival.noise_var[..., 0, 0], bins)
-        extras = self.csi.wanted(generator=arrival.generator, mapper=layout.prior)
+        extras = self.csi.wanted(generator=arrival.generator, mapper=prior)
         known = self.csi(bins, truth, noise_var, index_bits, **extras)
         if known.channel.nominal_power is None:
             known.channel.nominal_power = truth.nominal_power if truth else self.channel_power
@@ -130,13 +134,17 @@ class ModelReceiver(Receiver):
     def _llr(self, seen: Observation, layout: Layout) -> Tensor:
         return _join(seen.index_llr, self.detector(*seen[:3], layout.prior))
 
-    def _turbo(self, seen: Observation, layout: Layout) -> tuple[Tensor, Tensor]:
-        return turbo_passes(self.detector, seen[:3], seen.index_llr, layout, self.turbo)
+    def _turbo(self, arrival: Arrival, seen: Observation, layout: Layout) -> tuple[Tensor, Tensor]:
+        def estimate_again(frames: Tensor | None, prior: Mapper) -> System:
+            return self.observe(arrival if frames is None else arrival[frames], layout, prior)[:3]
 
-    def _decide(self, seen: Observation, layout: Layout) -> tuple[Tensor, Tensor]:
+        again = estimate_again if self.csi.uses_data else None
+        return turbo_passes(self.detector, seen[:3], seen.index_llr, layout, self.turbo, again)
+
+    def _decide(self, arrival: Arrival, seen: Observation, layout: Layout) -> tuple[Tensor, Tensor]:
         """The information bits, and values that are positive where a bit on the air is 1."""
         if self.turbo:
-            return self._turbo(seen, layout)[::-1]
+            return self._turbo(arrival, seen, layout)[::-1]
         if layout.framing.code is not None:
             llr = self._llr(seen, layout)
             return layout.framing.decode(llr) + alarm(llr, 1), llr

@@ -41,6 +41,15 @@ class Arrival:
     truth: Truth | None = None
     generator: torch.Generator | None = None
 
+    def __getitem__(self, frames: slice | Tensor) -> "Arrival":
+        """The ``frames`` of the first batch axis."""
+        noise_var = self.noise_var
+        if noise_var.ndim == self.bins.ndim and len(noise_var) > 1:
+            noise_var = noise_var[frames]
+        side = None if self.side is None else self.side[frames]
+        truth = self.truth and Truth(self.truth.channel[frames], self.truth.index_bits[frames])
+        return Arrival(self.bins[frames], noise_var, side, truth, self.generator)
+
 
 class Findings(NamedTuple):
     """What a receiver makes of an arrival.

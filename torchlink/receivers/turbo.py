@@ -1,7 +1,9 @@
 """Passes between the detector and the decoder."""
 
 import copy
+import functools
 import math
+from collections.abc import Callable
 from typing import Self
 
 import torch
@@ -13,7 +15,7 @@ from torchlink.mapping import Mapper
 from torchlink.mapping.informed import InformedMapper
 from torchlink.receivers.detection.base import Detector, alarm
 from torchlink.receivers.detection.conjugate_gradients import is_readable
-from torchlink.receivers.detection.ep import EP
+from torchlink.receivers.detection.ep import EP, EPState
 from torchlink.receivers.detection.linear import LMMSE
 from torchlink.receivers.operator import Operator
 
@@ -28,6 +30,7 @@ def turbo_passes(
     index_llr: Tensor | None,
     layout: Layout,
     passes: int,
+    estimate_again: Callable[[Tensor | None, Mapper], System] | None = None,
 ) -> tuple[Tensor, Tensor]:
     """The detector's last LLRs ``[..., channel_bits]``, and the information bits.
 
@@ -37,6 +40,8 @@ def turbo_passes(
     Args:
         system: the received bins, the operator and the noise variance.
         index_llr: of the bits that the pilots carry, if any.
+        estimate_again: the system of some frames, or of all, with the channel estimated under
+            a mapper that knows the priors.
     """
     framing, batch = layout.framing, system[0].shape[:-2]
     assert framing.code is not None
@@ -61,6 +66,9 @@ def turbo_passes(
                 extrinsic, of_pilots = extrinsic[kept], of_pilots[kept]
         unprotected = extrinsic.new_zeros(*extrinsic.shape[:-2], len(framing.plain))
         prior = framing.split(framing.merge(unprotected, extrinsic))[1]
+        if estimate_again is not None:
+            system = estimate_again(frames, InformedMapper(layout.prior, prior))
+            detection = kind(detector, system, layout.prior, passes)
         new_llr = torch.cat([of_pilots, widened(detection.again(prior))], -1).flatten(-2)
         refined = framing.code.refine(framing.words(new_llr))
         new_bits = framing.information(new_llr, refined.bits) + alarm(new_llr, 1)
@@ -122,8 +130,11 @@ class Propagation(Rerun):
 
     detector: EP
 
+    @functools.cached_property
+    def state(self) -> EPState:
+        return self.detector.start(*self.system, self.mapper)
+
     def first(self) -> Tensor:
-        self.state = self.detector.start(*self.system, self.mapper)
         return self.mapper.llr(self.state.estimate, self.state.variance)
 
     def again(self, prior: Tensor) -> Tensor:

@@ -33,6 +33,7 @@ class CSI(Layer, ABC):
     Attributes:
         needs_truth: if False, ``truth`` is None and ``index_bits`` are 0, as on a recording.
         reads_pilots: whether it finds the bits that pilots carry.
+        uses_data: whether a ``mapper`` that knows more of the bits gives a better estimate.
         advance, channel_power: as in :class:`Receiver`.
         footprint: working values for each received sample.
         prior: what an estimator assumes of the channel; results show it as ``csi_prior``.
@@ -40,6 +41,7 @@ class CSI(Layer, ABC):
 
     needs_truth = True
     reads_pilots = False
+    uses_data = False
     advance = 0
     channel_power = 1.0
     footprint = 1

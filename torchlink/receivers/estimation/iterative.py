@@ -149,6 +149,10 @@ class IterativeEstimator(CSI):
         error_var = belief.error[..., 0, 0] * (self.power * scale**2)
         return ChannelEstimate(self.expansion(belief.coefficients * scale), error_var)
 
+    @property
+    def uses_data(self) -> bool:  # type: ignore[override]
+        return self.iterations > 0
+
     def check(self, layout: Layout) -> None:
         require_one_channel(layout, "iterative")
         require(
