@@ -8,7 +8,7 @@ import torchlink as tl
 
 def fading_link(size, spacing_khz=0.46875):
     channel = tl.TDL("A", delay_spread_ns=300, speed_kmh=500, carrier_ghz=4)
-    return tl.Link(tl.QAM(), tl.IFDM(size, 64, 1, spacing_khz), channel, tl.MAMP())
+    return tl.Link(tl.QAM(), tl.IFDM(size, 128, 1, spacing_khz), channel, tl.MAMP())
 
 
 @torch.inference_mode()
@@ -29,7 +29,7 @@ def test_the_assumed_spectrum_is_that_of_the_matrix(spacing_khz):
 
 
 def test_mamp_reaches_oamp():
-    mamp, oamp = errors(fading_link(1024), 6, 10, tl.MAMP(), tl.OAMP())
+    mamp, oamp = errors(fading_link(1024), 4, 10, tl.MAMP(), tl.OAMP())
     assert 30 < mamp < 1.25 * oamp
 
 

@@ -14,6 +14,8 @@ from torchlink.channels.doppler import Doppler
 from torchlink.transforms.fourier import dft, idft
 from torchlink.waveforms import Grid
 
+Frames = slice | Tensor | tuple[Tensor, ...]  # an index into the leading batch axes
+
 
 class Realisation:
     """H = Σᵣ diag(basisᵣ)·Fᴴ·diag(termsᵣ)·F on each block: a few weighted circular convolutions.
@@ -118,7 +120,8 @@ class Realisation:
         )
         stretch = (variance + MIN_VARIANCE).sqrt() * (sampled_variance + MIN_VARIANCE).rsqrt()
         instants = torch.addcmul(mean, stretch, instants - sampled_mean).to(self.terms.dtype)
-        return abs2(torch.tensordot(instants.T, self.terms.movedim(-3, 0), 1)).contiguous()
+        responses = (instants.T @ self.terms.flatten(-2)).unflatten(-1, self.terms.shape[-2:])
+        return abs2(responses).movedim(-3, 0).contiguous()
 
     def matrix(self, size: int) -> Tensor:
         """H of each block, ``[..., blocks, size, size]``."""
@@ -135,8 +138,8 @@ class Realisation:
         """A view whose batch axes are broadcast to ``batch``."""
         return self._with_terms(self.terms.expand(*batch, -1, -1, -1))
 
-    def __getitem__(self, frames: slice | Tensor) -> Self:
-        """The ``frames`` of the first batch axis: a slice, a tensor of indices, or a mask."""
+    def __getitem__(self, frames: Frames) -> Self:
+        """The ``frames`` of the first batch axis: a slice, or a tensor of indices."""
         return self._with_terms(self.terms[frames])
 
     def _with_terms(self, terms: Tensor) -> Self:
@@ -198,7 +201,7 @@ class TapRealisation(Realisation):
         result.gains = self.gains.expand(*batch, -1, -1)
         return result
 
-    def __getitem__(self, frames: slice | Tensor) -> Self:
+    def __getitem__(self, frames: Frames) -> Self:
         part = super().__getitem__(frames)
         part.gains = self.gains[frames]
         return part

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchlink._checks import MAX_DENSE, require
 from torchlink._tensors import abs2, put, take
 from torchlink.channels import Realisation
-from torchlink.channels.realisation import unit_vectors
+from torchlink.channels.realisation import Frames, unit_vectors
 from torchlink.transforms.fourier import dft
 from torchlink.waveforms import Waveform
 from torchlink.waveforms.placement import Placement
@@ -89,8 +89,8 @@ class Operator:
         """A view whose batch axes are broadcast to ``batch``."""
         return self._with(self.channel.expand(batch), lambda part: part.expand(*batch, -1, -1))
 
-    def __getitem__(self, frames: slice | Tensor) -> Self:
-        """The ``frames`` of the first batch axis: a slice, a tensor of indices, or a mask."""
+    def __getitem__(self, frames: Frames) -> Self:
+        """The ``frames`` of the first batch axis: a slice, or a tensor of indices."""
         return self._with(self.channel[frames], lambda part: part[frames])
 
     @property
@@ -189,6 +189,8 @@ class MultiUserOperator(Operator):
 
     def frequency_response(self) -> Tensor:
         """Each bin's response is that of the users in it, weighted by their power."""
+        if self.can_merge and self.waveform.size > MAX_DENSE:  # bin_average has no table there
+            return self.merged().frequency_response()
         responses = self.channel.frequency_response()
         everyone = responses.real.new_ones(1, self.symbols)
         return (responses * self.bin_average(separate(everyone, self.waveform))).sum(-3)

@@ -6,17 +6,18 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import MAX_DENSE
-from torchlink._tensors import broadcast_shape
 from torchlink.receivers.detection.conjugate_gradients import is_readable
 from torchlink.receivers.detection.dense import NormalEquations
 from torchlink.receivers.detection.iterative import MAX_DOUBT, ColumnByColumn, Iterative
-from torchlink.receivers.detection.solver import Solver
+from torchlink.receivers.detection.solver import Solver, of_frames
 from torchlink.receivers.operator import Operator
+from torchlink.waveforms import Waveform
 
 SolverName = Literal["auto", "dense", "iterative"]
 SOLVERS = ("auto", "dense", "iterative")
 
 MIN_ITERATIVE_SIZE = 32  # below it, matrices cost little more
+MAX_EXACT_SIZE = 128  # up to it, they are worth their cost for better LLRs under unequal priors
 MAX_DENSE_FRAME = 2**26  # values in the matrices of one frame
 DENSE_PIECE = {"cpu": 2**19, "gpu": 2**25}  # values in the matrices that are worked on at once
 
@@ -39,6 +40,11 @@ def choose_solver(name: SolverName, operator: Operator, prefer_dense: bool) -> t
     if prefer_dense or not can_iterate or size < MIN_ITERATIVE_SIZE:
         return NormalEquations
     return IterativeOrDense
+
+
+def is_small_and_spread(waveform: Waveform) -> bool:
+    """Whether unequal priors are better left to the dense solver."""
+    return not waveform.per_bin and waveform.size <= MAX_EXACT_SIZE
 
 
 class IterativeOrDense(Iterative):
@@ -64,7 +70,7 @@ class IterativeOrDense(Iterative):
         """The dense solver's results ``[count, blocks, symbols]`` where ``frames`` is true."""
         operator = self.operator.expand(frames.shape)[frames]
         residual, variance, noise_var = (
-            values.expand(broadcast_shape(values.shape, (*frames.shape, 1, 1)))[frames]
+            of_frames(values, frames.shape, frames)
             for values in (residual, variance, self.noise_var)
         )
         budget = DENSE_PIECE["cpu" if residual.device.type == "cpu" else "gpu"]

@@ -1,66 +1,110 @@
-"""Preconditioned conjugate gradients on many systems at once."""
+"""The whitened matched filter, by preconditioned conjugate gradients on many systems at once."""
 
-from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 from torch._C import _functorch
 
-from torchlink._tensors import is_plain, pairs
+from torchlink._tensors import has_values, mean_power, pairs
+from torchlink.receivers.detection.solver import of_frames
+from torchlink.receivers.operator import Frames, Operator
 
+# The power of the residual over the noise's. The error that it leaves in an estimate is at most
+# that of so much more noise.
+TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-20}
 GPU_STRIDE = 4  # steps between two looks at the residuals, each of which stalls a GPU
+BLIND_STEPS = 32  # where the residuals cannot be looked at
 
 
-def conjugate_gradients(
-    multiply: Callable[[Tensor], tuple[Tensor, Tensor]],
-    target: Tensor,
-    preconditioner: Tensor,
-    tolerance: Tensor,
-    *,
-    axes: tuple[int, ...],
-    max_steps: int,
-) -> tuple[Tensor, Tensor]:
-    """B·C⁻¹·target for a positive definite C, and which systems are not finished.
+@dataclass(frozen=True)
+class Covariance:
+    """C = G·diag(variance)·Gᴴ + noise_var, of the received bins.
 
-    Each system stops by its own residual, so the others in the batch do not affect it.
-
-    Args:
-        multiply: gives C·p and B·p, for a linear map B that is on the way to C.
-        target: complex ``[..., blocks, size]``.
-        preconditioner: a real diagonal near C⁻¹, which broadcasts against ``target``.
-        tolerance: the mean power ``[..., blocks, 1]`` of a residual that is small enough.
-        axes: the axes of one system.
-        max_steps: when to give up.
+    Attributes:
+        operator, noise_var: as :class:`Solver` takes them.
+        variance: of the symbols; broadcasts as ``[..., blocks, symbols]``.
+        preconditioner: roughly the diagonal of C⁻¹; broadcasts as ``[..., blocks, size]``.
     """
 
-    def dot(left: Tensor, right: Tensor) -> Tensor:
-        return (pairs(left) * pairs(right)).flatten(-2).sum(axes, keepdim=True)
+    operator: Operator
+    variance: Tensor
+    noise_var: Tensor
+    preconditioner: Tensor
 
-    limit = tolerance * target.shape[-1] * (target.shape[-2] if len(axes) > 1 else 1)
-    stride = 1 if target.device.type == "cpu" else GPU_STRIDE
-    preconditioner = preconditioner.to(target.dtype)
-    residual, direction = target, preconditioner * target
-    energy = dot(residual, direction)
-    active, result = energy > 0, target.new_zeros(())
-    for step in range(1, max_steps + 1):
-        product, image = multiply(direction)
-        length = _ratio(energy, dot(direction, product), active)
-        result = torch.addcmul(result, length, image)
-        residual = torch.addcmul(residual, length, product, value=-1)
-        active = active & (dot(residual.detach(), residual.detach()) > limit)
-        if step % stride == 0 and is_readable(active) and not active.any():
-            break
-        weighted = preconditioner * residual
-        energy, previous = dot(residual, weighted), energy
-        direction = torch.addcmul(weighted, _ratio(energy, previous, active), direction)
-    return result, active
+    def match(self, bins: Tensor, max_steps: int) -> tuple[Tensor, Tensor]:
+        """Gᴴ·C⁻¹·bins ``[..., blocks, symbols]``, and which blocks ``[..., blocks, 1]`` are
+        unfinished after ``max_steps``.
+
+        Each system stops by its own residual, so the others in the batch do not affect it.
+        """
+        direction = self.preconditioner * bins
+        energy = self._dot(bins, direction)
+        steps = max_steps if is_readable(bins) else BLIND_STEPS
+        matched, unfinished = self._descend(bins, direction, energy, energy > 0, steps)
+        return self.operator.from_bins(matched) if self._is_white else matched, unfinished
+
+    def _descend(
+        self, residual: Tensor, direction: Tensor, energy: Tensor, active: Tensor, steps: int
+    ) -> tuple[Tensor, Tensor]:
+        limit = self.noise_var * TOLERANCE[energy.dtype]
+        stride = 1 if residual.device.type == "cpu" else GPU_STRIDE
+        total = residual.new_zeros(())
+        for step in range(1, steps + 1):
+            product, matched = self._multiply(direction)
+            length = _ratio(energy, self._dot(direction, product), active)
+            total = torch.addcmul(total, length, matched)
+            residual = torch.addcmul(residual, length, product, value=-1)
+            active = active & (mean_power(residual.detach()).mean(self._axes, keepdim=True) > limit)
+            batch = active.shape[:-2]
+            looks = step % stride == 0 and step < steps and is_readable(active)
+            busy = int(active.any(-2).sum()) if looks else batch.numel()
+            if busy == 0:
+                break
+            weighted = self.preconditioner * residual
+            energy, previous = self._dot(residual, weighted), energy
+            direction = torch.addcmul(weighted, _ratio(energy, previous, active), direction)
+            if busy <= batch.numel() // 2:  # the finished frames drop out
+                frames = active.any(-2)[..., 0].nonzero(as_tuple=True)
+                state = residual[frames], direction[frames], energy[frames], active[frames]
+                rest, still = self._of(batch, frames)._descend(*state, steps - step)
+                total[frames] += rest
+                return total, active.index_put(frames, still)
+        return total, active
+
+    def _multiply(self, bins: Tensor) -> tuple[Tensor, Tensor]:
+        """C·bins, and Gᴴ·bins. White symbols stay in the bins, which spares the waveform."""
+        if self._is_white:
+            matched = self.operator.channel.adjoint_bins(bins)
+            signal = self.operator.channel.apply_bins(matched * self.variance)
+        else:
+            matched = self.operator.adjoint(bins)
+            signal = self.operator.apply(matched * self.variance)
+        return signal.addcmul_(self.noise_var, bins), matched
+
+    def _of(self, batch: torch.Size, frames: Frames) -> "Covariance":
+        tensors = self.variance, self.noise_var, self.preconditioner
+        operator = self.operator.expand(batch)[frames]
+        return Covariance(operator, *(of_frames(values, batch, frames) for values in tensors))
+
+    def _dot(self, left: Tensor, right: Tensor) -> Tensor:
+        """The real part of the inner product in each system."""
+        return (pairs(left) * pairs(right)).flatten(-2).sum(self._axes, keepdim=True)
+
+    @property
+    def _is_white(self) -> bool:
+        return self.operator.is_white(self.variance)
+
+    @property
+    def _axes(self) -> tuple[int, ...]:
+        return (-1,) if self._is_white else self.operator.axes
 
 
 def is_readable(tensor: Tensor) -> bool:
     """Whether the values can steer the program: not when fake, meta or under ``vmap``."""
     transforms = _functorch.get_interpreter_stack() or []
     mapped = any(each.key() == _functorch.TransformType.Vmap for each in transforms)
-    return is_plain(tensor) and not tensor.is_meta and not mapped
+    return has_values(tensor) and not mapped
 
 
 def _ratio(top: Tensor, bottom: Tensor, active: Tensor) -> Tensor:

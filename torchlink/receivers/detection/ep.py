@@ -7,18 +7,22 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import require_choice, require_range
-from torchlink._tensors import MIN_VARIANCE, broadcast_shape
+from torchlink._tensors import MIN_VARIANCE
 from torchlink.mapping import Mapper
-from torchlink.receivers.detection.auto import SOLVERS, SolverName, choose_solver
+from torchlink.receivers.detection.auto import (
+    SOLVERS,
+    SolverName,
+    choose_solver,
+    is_small_and_spread,
+)
 from torchlink.receivers.detection.base import ScaleFreeEqualiser, per_frame
 from torchlink.receivers.detection.dense import NormalEquations, require_dense
 from torchlink.receivers.detection.linear import one_tap
 from torchlink.receivers.detection.scale import at_unit_scale
-from torchlink.receivers.detection.solver import Solver, first_prior
-from torchlink.receivers.operator import Operator
+from torchlink.receivers.detection.solver import Solver, first_prior, of_frames
+from torchlink.receivers.operator import Frames, Operator
 
 MAX_CONFIDENCE = 1e3  # a prior's precision over the channel's; more would drown the channel's
-MAX_EXACT_SIZE = 128  # up to it, the dense solver's better LLRs are worth its cost
 
 
 class EP(ScaleFreeEqualiser):
@@ -80,9 +84,7 @@ class EP(ScaleFreeEqualiser):
     def _solver(self, operator: Operator) -> type[Solver] | None:
         if _uncoupled(operator):
             return None
-        waveform = operator.waveform
-        small = not waveform.per_bin and waveform.size <= MAX_EXACT_SIZE
-        return choose_solver(self.solver, operator, prefer_dense=small)
+        return choose_solver(self.solver, operator, is_small_and_spread(operator.waveform))
 
 
 class EPState:
@@ -133,10 +135,8 @@ class EPState:
             return
         if self._unknown is not None:
             mean, spread = mean * self._unknown, spread * self._unknown
-        prior, prior_var, variance = (
-            self._prior,
-            *map(solver.pool, (self._prior_var, self.variance)),
-        )
+        prior, prior_var = self._prior, solver.pool(self._prior_var)
+        variance = solver.pool(self.variance)
         share = solver.pool(spread) / variance
         # A posterior wider than its input has no Gaussian message; the old one stays.
         weight = self._damping * (share < 0.99)
@@ -149,13 +149,12 @@ class EPState:
         correction, self.variance = solver.extrinsic(residual, self._prior_var)
         self.estimate = self._prior + correction
 
-    def __getitem__(self, frames: Tensor | slice) -> Self:
+    def __getitem__(self, frames: Frames) -> Self:
         """The state of some ``frames`` of the first batch axis; this one is left as it is."""
         part, batch = copy.copy(self), self.estimate.shape[:-2]
         for name, values in vars(self).items():
             if isinstance(values, Tensor):
-                shape = broadcast_shape(values.shape, (*batch, 1, 1))
-                setattr(part, name, values.expand(shape)[frames])
+                setattr(part, name, of_frames(values, batch, frames))
         if self._solver is not None:
             operator = self._solver.operator.expand(batch)[frames]
             part._solver = type(self._solver)(operator, part._noise_var)

@@ -5,12 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchlink._checks import MAX_DENSE
 from torchlink._tensors import MIN_VARIANCE, abs2, mean_power
-from torchlink.receivers.detection.solver import MIN_GAIN, safe_noise
+from torchlink.receivers.detection.solver import MIN_GAIN, PEAK_GAIN, safe_noise
 from torchlink.receivers.operator import Operator
 
-ROUNDS = 3  # of the search for the bins' powers, where the priors differ
-PROBES = 8  # symbols whose place in time stands for the waveform's
+ROUNDS = 2  # of the search for the bins' powers, where the priors differ
+PROBES = 8  # symbols whose shapes stand for those of all
 
 
 class Errors(NamedTuple):
@@ -19,7 +20,7 @@ class Errors(NamedTuple):
     Attributes:
         variance: of each symbol's extrinsic estimate, ``[..., blocks, symbols]``.
         power: the prior variance that each bin acts as if it had, ``[..., blocks, size]``.
-        doubt: the RMS relative error that the channel's motion leaves in ``variance``, ``[...]``.
+        doubt: about the RMS relative error of ``variance``, ``[...]``.
     """
 
     variance: Tensor
@@ -45,7 +46,10 @@ class LocalFading:
         self.gains = channel.gains_over_time(channel.rank if channel.rank < 3 else 2 * channel.rank)
         self.bin_gains = self.gains.mean(0)
         self.mean_gain = operator.mean(self.bin_gains)
-        self.noise_var = safe_noise(noise_var, 8 * self.mean_gain)
+        self.noise_var = safe_noise(noise_var, PEAK_GAIN * self.mean_gain)
+        response = operator.frequency_response().detach()
+        self.roughness = mean_power(response - response.roll(1, -1))
+        self.leakage = operator.leakage().detach()
 
     def errors(self, prior_var: Tensor) -> Errors:
         """For prior variances that broadcast as ``[..., blocks, symbols]``."""
@@ -59,7 +63,8 @@ class LocalFading:
         else:
             variance = self._variance(missed)
         with torch.no_grad():
-            doubt = self._narrow_fades(bin_missed, power, white) + self._drift(missed)
+            doubt = self._narrow_fades(bin_missed, power, white)
+            doubt = doubt + self._drift(missed) + self._uneven_spectra(bin_missed)
         return Errors(variance, power, doubt.sqrt())
 
     def _missed(self, power: Tensor) -> Tensor:
@@ -67,13 +72,9 @@ class LocalFading:
         return (self.gains * (power / self.noise_var)).add_(1).reciprocal_()
 
     def _variance(self, missed: Tensor) -> Tensor:
-        average = self.operator.symbol_average
-        gain = average((missed * self.gains).mean(0))
-        return (
-            self.noise_var
-            * average(missed.mean(0))
-            / (gain + MIN_VARIANCE * self.mean_gain + 1e-18)
-        )
+        per_bin = torch.stack([missed.mean(0), (missed * self.gains).mean(0)])
+        error, gain = self.operator.symbol_average(per_bin)
+        return error / (gain / self.noise_var).clamp(min=MIN_VARIANCE)
 
     def _bin_powers(self, prior_var: Tensor) -> Tensor:
         """The priors as the bins feel them, if the waveform mixes its symbols at random.
@@ -86,24 +87,24 @@ class LocalFading:
         power = operator.bin_average(prior_var)
         if operator.waveform.per_bin:
             return power
-        vacancy = (1 - operator.bin_average(prior_var.new_ones(1, operator.symbols))).clamp(min=0)
+        vacancy: Tensor | float = 0.0
+        if operator.symbols < operator.waveform.size:
+            vacancy = (1 - operator.bin_average(torch.ones_like(prior_var))).clamp(min=0)
         for _ in range(ROUNDS):
             variance = self._variance(self._missed(power))
             weight = (prior_var + variance).reciprocal()
-            total = operator.bin_average(weight) + vacancy / operator.mean(variance)
-            power = operator.bin_average(weight * prior_var) / total
+            weighted, total = operator.bin_average(torch.stack([weight * prior_var, weight]))
+            power = weighted / (total + vacancy / operator.mean(variance))
         return power
 
     def _narrow_fades(self, missed: Tensor, power: Tensor, white: bool) -> Tensor:
         """The squared doubt from the leakage between bins that differ."""
         operator = self.operator
         left = missed * (power / self.noise_var)  # the posterior variance over the noise
-        doubt = (left * operator.leakage()).square_()
-        if white or not operator.waveform.per_bin:
-            response = operator.frequency_response()
-            contrast = left * mean_power(response - response.roll(1, -1))
-            doubt = doubt * contrast / (1 + contrast)
-        doubt = _weighted_mean(doubt, missed)
+        contrast = left * self.roughness
+        # Bins with priors of their own differ from their neighbours, whatever the channel.
+        share = 2 if operator.waveform.per_bin and not white else contrast / (1 + contrast)
+        doubt = _weighted_mean((left * self.leakage).square_() * share, missed)
         return doubt / 4 if operator.waveform.spans_blocks else doubt  # blocks err both ways
 
     def _drift(self, missed: Tensor) -> Tensor | float:
@@ -119,11 +120,24 @@ class LocalFading:
     def _locality(self) -> Tensor:
         """1 for symbols that are single samples, 0 for symbols that fill the block evenly."""
         waveform, like = self.operator.waveform, self.gains
-        index = torch.arange(waveform.symbols, device=like.device)
-        probes = index[waveform.symbols // (2 * PROBES) :: max(1, waveform.symbols // PROBES)]
-        units = (probes.view(-1, 1, 1) == index).to(like.dtype.to_complex())
         ramp = torch.linspace(-1, 1, waveform.size, dtype=like.dtype, device=like.device)
-        return 3 * (abs2(waveform.modulate(units)) * ramp).sum(-1).square().mean()
+        return 3 * (abs2(waveform.modulate(self._probes())) * ramp).sum(-1).square().mean()
+
+    def _uneven_spectra(self, missed: Tensor) -> Tensor | float:
+        """The squared doubt in blocks so long that ``symbol_average`` takes all spectra as flat."""
+        waveform = self.operator.waveform
+        if waveform.size <= MAX_DENSE or waveform.per_bin or waveform.spans_blocks:
+            return 0.0
+        spectra = abs2(waveform.to_bins(self._probes())).squeeze(-2)
+        errors = (missed.unsqueeze(-2) * spectra).sum(-1)
+        return (errors / missed.mean(-1, keepdim=True) - 1).square().mean((-2, -1))
+
+    def _probes(self) -> Tensor:
+        """Blocks ``[probes, 1, symbols]`` that hold one symbol each."""
+        count = self.operator.waveform.symbols
+        index = torch.arange(count, device=self.gains.device)
+        chosen = index[count // (2 * PROBES) :: max(1, count // PROBES)]
+        return (chosen.view(-1, 1, 1) == index).to(self.gains.dtype.to_complex())
 
 
 def _weighted_mean(values: Tensor, weights: Tensor) -> Tensor:

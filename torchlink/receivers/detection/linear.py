@@ -8,7 +8,12 @@ from torch import Tensor
 from torchlink._checks import require, require_choice
 from torchlink._tensors import MIN_VARIANCE
 from torchlink.mapping import Mapper
-from torchlink.receivers.detection.auto import SOLVERS, SolverName, choose_solver
+from torchlink.receivers.detection.auto import (
+    SOLVERS,
+    SolverName,
+    choose_solver,
+    is_small_and_spread,
+)
 from torchlink.receivers.detection.base import ScaleFreeEqualiser
 from torchlink.receivers.detection.dense import NormalEquations, require_dense
 from torchlink.receivers.detection.scale import at_unit_scale
@@ -77,7 +82,10 @@ class LMMSE(ScaleFreeEqualiser):
         solver: ``dense`` factors a matrix for each block. ``iterative`` forms none: it finds x̂
             by conjugate gradients and approximates diag E, and warns where a fast channel at a
             high SNR spoils that. ``auto`` iterates, but hands such frames to the dense solver as
-            long as their matrices fit.
+            long as their matrices fit. Known symbols on a waveform that spreads them are the one
+            case that goes unchecked: diag E takes them to be scattered, and a run of them can
+            cost up to a quarter in the cross-entropy of the LLRs, though hardly a bit error. So
+            ``auto`` iterates there only for blocks of over 128 samples.
     """
 
     def __init__(self, *, solver: SolverName = "auto") -> None:
@@ -132,10 +140,11 @@ def _solver(
             "use detector.solver=auto, or another rule",
         )
         return NormalEquations
-    # Gaps among spread symbols leave the iterative variances rough; on a Zak form, the dense too.
-    has_gaps = has_powers or operator.symbols < waveform.size
-    rough = has_gaps and not (waveform.per_bin or waveform.spans_blocks)
-    return choose_solver(name, operator, prefer_dense=rough)
+    # A run of empty inputs is far from the random mixture that the iterative variances assume.
+    has_guard = operator.symbols < waveform.size and not waveform.per_bin
+    return choose_solver(
+        name, operator, has_guard or (has_powers and is_small_and_spread(waveform))
+    )
 
 
 def _has_powers(mapper: Mapper) -> bool:
