@@ -1,1 +1,2 @@
 _target_: torchlink.channels.AWGN
+cfo_hz: 0

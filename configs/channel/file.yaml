@@ -6,3 +6,7 @@ variable: null
 normalise: true
 min_lag: -6
 max_lag: null
+doppler_hz: null  # in place of speed_kmh and carrier_ghz
+fading: jakes  # or tones
+round_delays: false
+cfo_hz: 0

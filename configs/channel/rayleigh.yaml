@@ -1,2 +1,3 @@
 _target_: torchlink.channels.Rayleigh
 taps: 1
+cfo_hz: 0

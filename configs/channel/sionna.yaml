@@ -6,3 +6,4 @@ speed_kmh: 120
 carrier_ghz: 28
 min_lag: -6
 max_lag: null
+cfo_hz: 0

@@ -6,3 +6,7 @@ carrier_ghz: 28
 min_lag: -6
 max_lag: null
 tolerance: 1e-6
+doppler_hz: null  # in place of speed_kmh and carrier_ghz
+fading: jakes  # or tones
+round_delays: false
+cfo_hz: 0

@@ -1,6 +1,7 @@
 _target_: torchlink.waveforms.IFDM
 size: 64
 cp: 32
+prefix: cyclic  # or zero, or frame
 blocks: 16
 spacing_khz: 120
 seed: 0

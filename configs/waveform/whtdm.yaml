@@ -1,5 +1,6 @@
 _target_: torchlink.waveforms.WHTDM
 size: 64
 cp: 32
+prefix: cyclic  # or zero, or frame
 blocks: 16
 spacing_khz: 120

@@ -1,7 +1,10 @@
 """Channels. Calling one draws a realisation: a linear operator on the blocks of a frame."""
 
 from torchlink.channels.base import Channel
+from torchlink.channels.carriers import RayleighCarriers
 from torchlink.channels.files import load_channel
+from torchlink.channels.offset import FrequencyOffset
+from torchlink.channels.paths import Paths
 from torchlink.channels.profile import DelayProfile
 from torchlink.channels.realisation import Realisation, TapRealisation
 from torchlink.channels.sampled import from_taps
@@ -13,8 +16,11 @@ __all__ = [
     "TDL",
     "Channel",
     "DelayProfile",
+    "FrequencyOffset",
     "MeasuredTaps",
+    "Paths",
     "Rayleigh",
+    "RayleighCarriers",
     "Realisation",
     "TapRealisation",
     "from_taps",

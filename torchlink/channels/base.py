@@ -11,7 +11,7 @@ from torch import Tensor
 from torchlink._settings import is_built_in
 from torchlink._streams import global_seed, stream
 from torchlink._tensors import Layer, abs2
-from torchlink.channels.realisation import TapRealisation
+from torchlink.channels.realisation import TapRealisation, covers
 from torchlink.waveforms import Grid
 
 MAX_TAPS = 4096
@@ -31,9 +31,27 @@ class Channel(Layer, ABC):
     ) -> TapRealisation:
         """One independent realisation for each frame of a ``batch`` of this shape."""
 
+    def draw_pairs(
+        self,
+        grid: Grid,
+        batch: tuple[int, ...],
+        pairs: tuple[int, ...],
+        generator: torch.Generator | None = None,
+    ) -> TapRealisation:
+        """Realisations of the batch ``(*batch, *pairs)``, for pairs of antennas.
+
+        Their gains are independent. Delays and Doppler shifts that are drawn for each frame are
+        shared by its pairs.
+        """
+        return self(grid, (*batch, *pairs), generator)
+
     def lags(self, grid: Grid) -> range:
         """The delays of the taps, in samples."""
         return self._survey(grid, 1).lags
+
+    def keeps_blocks_apart(self, grid: Grid) -> bool:
+        """Whether no block's echo reaches the next one's window."""
+        return covers(grid, self.lags(grid))
 
     def covariance(self, grid: Grid) -> np.ndarray:
         """E[h·hᴴ] of the taps, the prior of channel estimation."""

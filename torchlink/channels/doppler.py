@@ -5,10 +5,11 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchlink._checks import require, require_range, warn
-from torchlink._tensors import constant
+from torchlink._tensors import constant, from_pairs, product
 from torchlink.waveforms import Grid
 
 SPEED_OF_LIGHT = 299_792_458.0
@@ -57,6 +58,17 @@ class Doppler:
         """The modes in the block basis, ``[rank * blocks, modes]``."""
         return _block_modes(self, like=like)
 
+    def tone_weights(self, angles: Tensor) -> Tensor:
+        """Weights ``[..., modes]`` of the fading modes that give a tone of max_hz·cos(angles).
+
+        Its phase is 0 in the middle of the frame. For uniform angles they leave out as much of
+        its power as of the Jakes process, whose covariance it has.
+        """
+        series = _tone_series(self, like=angles)
+        orders = torch.arange(len(series), dtype=angles.dtype, device=angles.device)
+        weights = product((angles.unsqueeze(-1) * orders).cos(), series)
+        return from_pairs(weights.unflatten(-1, (-1, 2)))
+
 
 def principal_modes(samples: int, step: float, tolerance: float, centred: bool) -> np.ndarray:
     """Eigenvectors of the covariance J₀(step·(m − n)), scaled by the roots of their eigenvalues.
@@ -95,6 +107,23 @@ def _basis(doppler: Doppler) -> np.ndarray:
 
 
 _modes = constant(frame_modes)
+
+
+@constant
+def _tone_series(doppler: Doppler) -> np.ndarray:
+    """The cosine series of a tone's weights in its angle, ``[orders, modes * 2]`` as real pairs.
+
+    Its terms are Bessel functions of the phase at the frame's ends, which die out soon past that.
+    """
+    samples, modes = doppler.grid.samples, frame_modes(doppler)
+    modes = modes[: len(modes) - 2 * doppler.line_of_sight]
+    reach = _step(doppler) * samples / 2
+    count = math.ceil(reach + (1 - math.log10(doppler.tolerance) / 2) * (reach ** (1 / 3) + 0.5))
+    angles = (np.arange(count) + 0.5) * np.pi / count
+    phases = np.outer(_step(doppler) * np.cos(angles), np.arange(samples) - (samples - 1) / 2)
+    duals = modes.T / np.sum(modes**2, 1)
+    weights = np.stack([np.cos(phases) @ duals, np.sin(phases) @ duals], -1).reshape(count, -1)
+    return np.linalg.solve(np.cos(np.outer(angles, np.arange(count))), weights)
 
 
 @constant

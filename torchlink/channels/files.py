@@ -8,7 +8,8 @@ import torch
 from torchlink._checks import require
 from torchlink._files import Table, read_array, read_table
 from torchlink.channels.base import Channel
-from torchlink.channels.profile import SINC_MARGIN, DelayProfile
+from torchlink.channels.profile import DEFAULT_SPEED_KMH as DEFAULT_SPEED_KMH
+from torchlink.channels.profile import SINC_MARGIN, DelayProfile, Fading
 from torchlink.channels.static import MeasuredTaps
 
 # "μs" is the case-folded form of both the micro sign and the Greek letter.
@@ -18,7 +19,6 @@ DELAY_COLUMNS = {
 }
 DB_COLUMNS = ("power_db", "power_dbm", "powers_db")
 LINEAR_COLUMNS = ("power", "powers", "power_linear", "power_lin", "linear_power")
-DEFAULT_SPEED_KMH = 120.0
 
 
 def load_channel(
@@ -30,16 +30,23 @@ def load_channel(
     normalise: bool = True,
     min_lag: int = -SINC_MARGIN,
     max_lag: int | None = None,
+    doppler_hz: float | None = None,
+    fading: Fading = "jakes",
+    round_delays: bool = False,
 ) -> Channel:
     """A :class:`DelayProfile` from a CSV file, or :class:`MeasuredTaps` from an array file.
 
     A profile has the columns ``delay_ns`` (or ``_ps``, ``_us``, ``_ms``, ``_s``) and ``power_db``
     or ``power``, and moves at ``speed_kmh``, 120 by default like :class:`TDL`. Taps are a
     ``.npy``, ``.npz`` or ``.mat`` array of shape (responses, taps), or one vector; ``variable``
-    picks one of several arrays.
+    picks one of several arrays. The last five arguments are those of :class:`DelayProfile`.
     """
     if Path(path).suffix.lower() in (".npy", ".npz", ".mat"):
         require(not speed_kmh, f"{path}: measured taps stand still; remove speed_kmh")
+        require(
+            not doppler_hz and fading == "jakes" and not round_delays,
+            f"{path}: doppler_hz, fading and round_delays need a delay profile; remove them",
+        )
         array = read_array(path, variable).squeeze()
         require(array.ndim <= 2, f"{path}: shape {array.shape} is not (responses, taps)")
         try:
@@ -50,7 +57,7 @@ def load_channel(
     table = read_table(path, _is_header, "a delay and a power column, such as delay_ns,power_db")
     delays, powers = _delays_ns(table), _powers(table)
     speed_kmh = DEFAULT_SPEED_KMH if speed_kmh is None else speed_kmh
-    return DelayProfile(delays, powers, speed_kmh, carrier_ghz, min_lag=min_lag, max_lag=max_lag)
+    return DelayProfile(delays, powers, speed_kmh, carrier_ghz, min_lag=min_lag, max_lag=max_lag, doppler_hz=doppler_hz, fading=fading, round_delays=round_delays)
 
 
 def _is_header(columns: list[str]) -> bool:

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from torchlink._checks import require, require_range, warn
+from torchlink._checks import require, require_choice, require_range, warn
 from torchlink._tensors import complex_normal, constant
 from torchlink.channels.base import MAX_TAPS, Channel
 from torchlink.channels.doppler import Doppler, doppler_hz
@@ -15,6 +17,9 @@ from torchlink.waveforms import Grid
 
 SINC_MARGIN = 6  # lags kept on each side of the paths, as in Sionna
 SHORTEST_NS = 4.0  # about a metre of path
+DEFAULT_SPEED_KMH, DEFAULT_CARRIER_GHZ = 120.0, 28.0
+
+Fading = Literal["jakes", "tones"]
 
 
 class DelayProfile(Channel):
@@ -30,6 +35,10 @@ class DelayProfile(Channel):
         min_lag, max_lag: the taps kept; by default to 6 samples beyond the last path.
         tolerance: the share of the power that the low-rank Doppler model may leave out, once
             over the frame and once over a block.
+        doppler_hz: the largest Doppler shift f_D, in place of ``speed_kmh`` and ``carrier_ghz``.
+        fading: with ``tones``, each path keeps its gain and has one shift f_D·cos θ for a frame.
+            The covariance is that of ``jakes``, but a frame has less diversity.
+        round_delays: move each path to the nearest sample, so that it makes one tap.
     """
 
     def __init__(
@@ -43,6 +52,9 @@ class DelayProfile(Channel):
         min_lag: int = -SINC_MARGIN,
         max_lag: int | None = None,
         tolerance: float = 1e-6,
+        doppler_hz: float | None = None,
+        fading: Fading = "jakes",
+        round_delays: bool = False,
     ) -> None:
         super().__init__()
         require(len(delays_ns) == len(powers), "delays_ns and powers must have the same length")
@@ -52,37 +64,97 @@ class DelayProfile(Channel):
         require_range("min_lag", min_lag, -MAX_TAPS, 0)
         require_range("max_lag", max_lag or 0, 0, MAX_TAPS)
         require_range("tolerance", tolerance, 1e-14, 1e-2)
+        require_choice("fading", fading, ("jakes", "tones"))
         doubt_unit(max(delays_ns))
         self.delays_ns = tuple(delays_ns)
         self.powers = tuple(power / sum(powers) for power in powers)
-        self.doppler_hz, self.line_of_sight = doppler_hz(speed_kmh, carrier_ghz), line_of_sight
+        self.doppler_hz = _largest_shift(speed_kmh, carrier_ghz, doppler_hz)
+        self.line_of_sight, self.fading, self.round_delays = line_of_sight, fading, round_delays
         self.min_lag, self.max_lag, self.tolerance = min_lag, max_lag, tolerance
 
     def forward(
         self, grid: Grid, batch: tuple[int, ...] = (), generator: torch.Generator | None = None
     ) -> TapRealisation:
+        return self._draw(grid, batch, (), generator)
+
+    def draw_pairs(
+        self,
+        grid: Grid,
+        batch: tuple[int, ...],
+        pairs: tuple[int, ...],
+        generator: torch.Generator | None = None,
+    ) -> TapRealisation:
+        if self.fading == "tones":
+            return self._draw(grid, batch, pairs, generator)
+        return super().draw_pairs(grid, batch, pairs, generator)
+
+    def lags(self, grid: Grid) -> range:
+        longest = max(self._delays_on(grid))
+        if not self.round_delays:
+            return lag_window(longest, grid, self.min_lag, self.max_lag)
+        last = round(longest * 1e-9 * grid.sample_rate_hz)
+        return lag_window(longest, grid, 0, last if self.max_lag is None else min(last, self.max_lag))
+
+    def covariance(self, grid: Grid) -> np.ndarray:
+        shapes = path_taps(self._delays_on(grid), self.powers, grid.sample_rate_hz, self.lags(grid))
+        return shapes.T @ shapes.conj()
+
+    def _delays_on(self, grid: Grid) -> tuple[float, ...]:
+        """In nanoseconds, rounded if they are to be."""
+        if not self.round_delays:
+            return self.delays_ns
+        sample_ns = 1e9 / grid.sample_rate_hz
+        return tuple(math.floor(delay / sample_ns + 0.5) * sample_ns for delay in self.delays_ns)
+
+    def _draw(
+        self,
+        grid: Grid,
+        batch: tuple[int, ...],
+        pairs: tuple[int, ...],
+        generator: torch.Generator | None,
+    ) -> TapRealisation:
         like, lags, direct = self.anchor, self.lags(grid), int(self.line_of_sight)
-        shapes = _path_taps(self.delays_ns, self.powers, grid.sample_rate_hz, lags, like=like)
-        doppler, modes = None, 1
+        delays, doppler = self._delays_on(grid), None
+        shapes = _path_taps(delays, self.powers, grid.sample_rate_hz, lags, like=like)
         if self.doppler_hz:
             doppler = Doppler(grid, self.doppler_hz, self.tolerance, self.line_of_sight)
-            modes = len(doppler.modes(like)) - 2 * direct
-        paths = complex_normal((*batch, modes, len(shapes)), like, generator)
+        paths = self._path_weights(doppler, batch, pairs, generator)
         gains = paths[..., direct:] @ shapes[direct:]
         if self.line_of_sight:
             ray = paths[..., :1, :1].sgn() * shapes[0]
             gains = gains + ray if doppler is None else torch.cat([gains, ray, 1j * ray], -2)
         return TapRealisation(grid, gains, lags, doppler)
 
-    def lags(self, grid: Grid) -> range:
-        return lag_window(max(self.delays_ns), grid, self.min_lag, self.max_lag)
-
-    def covariance(self, grid: Grid) -> np.ndarray:
-        shapes = path_taps(self.delays_ns, self.powers, grid.sample_rate_hz, self.lags(grid))
-        return shapes.T @ shapes.conj()
+    def _path_weights(
+        self,
+        doppler: Doppler | None,
+        batch: tuple[int, ...],
+        pairs: tuple[int, ...],
+        generator: torch.Generator | None,
+    ) -> Tensor:
+        """How much of each fading mode each path has, ``[*batch, *pairs, modes, paths]``."""
+        like, count = self.anchor, len(self.powers)
+        if doppler is None or self.fading == "jakes":
+            modes = 1 if doppler is None else len(doppler.modes(like)) - 2 * self.line_of_sight
+            return complex_normal((*batch, *pairs, modes, count), like, generator)
+        gains = complex_normal((*batch, *pairs, 1, count), like, generator)
+        shared = *batch, *[1] * len(pairs), count
+        even = torch.rand(shared, dtype=like.dtype, device=like.device, generator=generator)
+        return gains * doppler.tone_weights(math.pi * even).mT
 
     def extra_repr(self) -> str:
         return f"paths={len(self.powers)}, doppler_hz={self.doppler_hz:.0f}"
+
+
+def _largest_shift(speed_kmh: float, carrier_ghz: float, stated_hz: float | None) -> float:
+    if stated_hz is None:
+        return doppler_hz(speed_kmh, carrier_ghz)
+    require(
+        (speed_kmh, carrier_ghz) == (DEFAULT_SPEED_KMH, DEFAULT_CARRIER_GHZ),
+        f"doppler_hz={stated_hz:g} takes the place of speed_kmh and carrier_ghz: leave those out",
+    )
+    require_range("doppler_hz", stated_hz, 0, 1e12)
+    return stated_hz
 
 
 def doubt_unit(longest_ns: float) -> None:

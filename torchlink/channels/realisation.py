@@ -1,7 +1,7 @@
 """One draw of a channel, as a linear operator."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Self
 
 import numpy as np
@@ -161,13 +161,18 @@ class TapRealisation(Realisation):
     ) -> None:
         self.grid, self.gains, self.lags, self.doppler = grid, gains, lags, doppler
         self.advance = early_samples(grid, lags)
-        spectra = tap_spectra(gains, lags, grid.size)
+        spectra = bin_spectra(gains, lags, grid)
         if doppler is None:
             super().__init__(spectra.unsqueeze(-2))
             return
         terms = product(doppler.block_modes(gains), pairs(spectra).flatten(-2))
         terms = from_pairs(terms.view(*gains.shape[:-2], -1, grid.blocks, spectra.shape[-1], 2))
         super().__init__(terms, doppler.block_basis(self.advance, gains))
+
+    @property
+    def keeps_blocks_apart(self) -> bool:
+        """Whether :meth:`apply` is all that happens to the blocks."""
+        return covers(self.grid, self.lags)
 
     def taps(self) -> Tensor:
         """h(t, lag), ``[..., samples, lags]``; ``samples`` is 1 for a static channel."""
@@ -178,15 +183,14 @@ class TapRealisation(Realisation):
         before, after = max(0, self.lags[-1] + self.advance), max(0, -self.lags[0] - self.advance)
         padded = torch.nn.functional.pad(stream, (before, after))
         result = stream.new_zeros(())
-        for lag, gains in zip(self.lags, self.gains.split(1, -1), strict=True):
+        for lag, tap in zip(self.lags, self._each_tap(), strict=True):
             delayed = padded.narrow(-1, before - lag - self.advance, stream.shape[-1])
-            result = result + self._over_time(gains).squeeze(-1) * delayed
+            result = result + tap * delayed
         return result
 
     def propagate(self, blocks: Tensor) -> Tensor:
         """What :meth:`apply` models, by convolution; right for a prefix of any length."""
-        received = self.grid.remove_prefix(self.convolve(self.grid.add_prefix(blocks)))
-        return received.roll(-self.advance, -1)
+        return self.grid.receive(self.convolve(self.grid.add_prefix(blocks)), self.advance)
 
     def scaled(self, factor: Tensor) -> Self:
         result = super().scaled(factor)
@@ -203,6 +207,10 @@ class TapRealisation(Realisation):
         part.gains = self.gains[frames]
         return part
 
+    def _each_tap(self) -> Iterable[Tensor]:
+        """``[..., samples]``, one at a time to spare memory."""
+        return (self._over_time(gains).squeeze(-1) for gains in self.gains.split(1, -1))
+
     def _over_time(self, gains: Tensor) -> Tensor:
         if self.doppler is None:
             return gains
@@ -215,14 +223,14 @@ def prefix_needed(lags: range) -> int:
 
 def covers(grid: Grid, lags: range) -> bool:
     """Whether the prefix keeps the blocks apart."""
-    return grid.cp >= prefix_needed(lags)
+    return grid.guard >= prefix_needed(lags)
 
 
 def early_samples(grid: Grid, lags: range) -> int:
     """How early a receiver opens its window, to catch the negative lags."""
     early = max(0, -lags.start)
     # A short prefix goes mostly to the strong, positive lags.
-    return early if covers(grid, lags) else min(early, grid.cp // 3)
+    return early if covers(grid, lags) else min(early, grid.guard // 3)
 
 
 def unit_vectors(size: int, ndim: int, like: Tensor) -> Tensor:
@@ -237,6 +245,20 @@ def lag_phases(lags: range, size: int) -> np.ndarray:
 
 
 _lag_phases = constant(lag_phases)
+
+
+def lag_turns(lags: range, grid: Grid) -> np.ndarray:
+    """The phase ``[lags]`` that each tap gains from the shift of the grid's bins."""
+    return np.exp(-2j * np.pi * grid.shift * np.array(lags) / grid.size)
+
+
+_lag_turns = constant(lag_turns)
+
+
+def bin_spectra(gains: Tensor, lags: range, grid: Grid) -> Tensor:
+    """:func:`tap_spectra` at the bins of the grid."""
+    turned = gains * _lag_turns(lags, grid, like=gains) if grid.shift else gains
+    return tap_spectra(turned, lags, grid.size)
 
 
 def tap_spectra(gains: Tensor, lags: range, size: int) -> Tensor:

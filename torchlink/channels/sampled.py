@@ -7,7 +7,7 @@ from torch import Tensor
 from torchlink._checks import require, require_range
 from torchlink._tensors import abs2, constant, has_values, widened
 from torchlink.channels.base import MAX_TAPS
-from torchlink.channels.realisation import Realisation, TapRealisation, early_samples, tap_spectra
+from torchlink.channels.realisation import Realisation, TapRealisation, bin_spectra, early_samples
 from torchlink.waveforms import Grid
 
 RANKS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
@@ -62,11 +62,11 @@ class _SampledRealisation(TapRealisation):
     ) -> None:
         self.grid, self.gains, self.lags, self.doppler = grid, taps, lags, None
         self.advance = early_samples(grid, lags)
-        windows = grid.remove_prefix(taps.mT)
+        windows = grid.windows(taps.mT)
         rank = rank or (_rank(windows, tolerance) if has_values(taps) else 4)
         basis = _polynomials(grid.size, min(rank, grid.size), like=taps)
         weights = (windows @ (basis.T + 0j) / grid.size).transpose(-3, -1)
-        terms = tap_spectra(weights, lags, grid.size)
+        terms = bin_spectra(weights, lags, grid)
         Realisation.__init__(self, terms, basis.roll(-self.advance, -1))
 
 

@@ -1,9 +1,15 @@
-"""The tapped-delay-line models of 3GPP TR 38.901."""
+"""The tapped-delay-line models of 3GPP."""
 
-from torchlink._checks import require_choice, require_range
-from torchlink.channels.profile import SINC_MARGIN, DelayProfile
+import re
 
-# Tables 7.7.2-1 to 7.7.2-5: normalised delay, and power in dB. D and E begin with the direct ray.
+from torchlink._checks import require, require_choice, require_range
+from torchlink.channels.absolute import ABSOLUTE_PROFILES
+from torchlink.channels.profile import SINC_MARGIN, DelayProfile, Fading
+
+DEFAULT_SPREAD_NS = 100.0
+
+# TR 38.901, tables 7.7.2-1 to 7.7.2-5: normalised delay, and power in dB.
+# D and E begin with the direct ray.
 PROFILES: dict[str, list[tuple[float, float]]] = {
     "A": [
         (0, -13.4), (0.3819, 0), (0.4025, -2.2), (0.5868, -4), (0.461, -6), (0.5375, -8.2),
@@ -45,6 +51,11 @@ class TDL(DelayProfile):
     The standard states them for carriers of 0.5 to 100 GHz and bandwidths up to 2 GHz; nothing
     here enforces that. The other arguments are those of :class:`DelayProfile`.
 
+    Args:
+        profile: ``A`` to ``E``; or ``EPA``, ``EVA``, ``ETU``, ``TDLA30``, ``TDLB100`` or
+            ``TDLC300``, whose delays are absolute.
+        delay_spread_ns: the RMS delay spread of ``A`` to ``E``.
+
     >>> from torchlink.waveforms import Grid
     >>> TDL("C", delay_spread_ns=100).lags(Grid(size=64, spacing_khz=120))
     range(-6, 14)
@@ -60,19 +71,40 @@ class TDL(DelayProfile):
         min_lag: int = -SINC_MARGIN,
         max_lag: int | None = None,
         tolerance: float = 1e-6,
+        doppler_hz: float | None = None,
+        fading: Fading = "jakes",
+        round_delays: bool = False,
     ) -> None:
-        letter = profile_letter(profile, "TDL")
-        require_range("delay_spread_ns", delay_spread_ns, 0, 1e9)
+        paths, line_of_sight = _paths(profile, delay_spread_ns)
         super().__init__(
-            [delay * delay_spread_ns for delay, _ in PROFILES[letter]],
-            [10 ** (power_db / 10) for _, power_db in PROFILES[letter]],
+            [delay_ns for delay_ns, _ in paths],
+            [10 ** (power_db / 10) for _, power_db in paths],
             speed_kmh,
             carrier_ghz,
-            line_of_sight=letter in "DE",
+            line_of_sight=line_of_sight,
             min_lag=min_lag,
             max_lag=max_lag,
             tolerance=tolerance,
+            doppler_hz=doppler_hz,
+            fading=fading,
+            round_delays=round_delays,
         )
+
+
+def _paths(profile: str, delay_spread_ns: float) -> tuple[list[tuple[float, float]], bool]:
+    """Each path's delay in nanoseconds and power in dB, and whether the first is a direct ray."""
+    require_range("delay_spread_ns", delay_spread_ns, 0, 1e9)
+    name = re.sub(r"[-_\s]", "", profile.upper())
+    if name in ABSOLUTE_PROFILES:
+        require(
+            delay_spread_ns == DEFAULT_SPREAD_NS,
+            f"delay_spread_ns={delay_spread_ns:g} has no effect on {name}, whose delays are "
+            "absolute: leave it out",
+        )
+        return ABSOLUTE_PROFILES[name], False
+    letter = name.removeprefix("TDL")
+    require_choice("profile", letter if letter in PROFILES else profile, PROFILES | ABSOLUTE_PROFILES)
+    return [(delay * delay_spread_ns, power) for delay, power in PROFILES[letter]], letter in "DE"
 
 
 def profile_letter(profile: str, family: str) -> str:

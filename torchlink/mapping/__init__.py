@@ -1,6 +1,7 @@
 """Mappers: bits to symbols, and noisy symbols back to LLRs, bits and posteriors."""
 
 from torchlink.mapping.base import Mapper
+from torchlink.mapping.codebook import CodebookMapper, make_codebook
 from torchlink.mapping.constellation import PSK, Constellation
 from torchlink.mapping.design import Spreading
 from torchlink.mapping.index import IndexMapper
@@ -19,6 +20,7 @@ from torchlink.mapping.spreading import (
 __all__ = [
     "PSK",
     "QAM",
+    "CodebookMapper",
     "Constellation",
     "Dispersion",
     "GramSchmidt",
@@ -31,5 +33,6 @@ __all__ = [
     "Spreading",
     "Unbiased",
     "dcmc_capacity",
+    "make_codebook",
     "union_bound",
 ]

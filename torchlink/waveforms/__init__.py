@@ -2,8 +2,10 @@
 
 from torchlink.waveforms.afdm import AFDM
 from torchlink.waveforms.base import Waveform
+from torchlink.waveforms.dfts_ofdm import DFTSOFDM
 from torchlink.waveforms.grid import Grid
 from torchlink.waveforms.ifdm import IFDM
+from torchlink.waveforms.ocdm import OCDM
 from torchlink.waveforms.ofdm import OFDM
 from torchlink.waveforms.otfs import OTFS
 from torchlink.waveforms.otsm import OTSM
@@ -14,19 +16,23 @@ from torchlink.waveforms.pilot_grids import (
     SuperimposedPilots,
 )
 from torchlink.waveforms.pilots import PilotCodes, PilotPattern, Pilots
+from torchlink.waveforms.prefixes import FramePrefixed, ZeroPadded
 from torchlink.waveforms.sc_fdma import SCFDMA
 from torchlink.waveforms.wht_ofdm import WHTOFDM
 from torchlink.waveforms.whtdm import WHTDM
 
 __all__ = [
     "AFDM",
+    "DFTSOFDM",
     "IFDM",
+    "OCDM",
     "OFDM",
     "OTFS",
     "OTSM",
     "SCFDMA",
     "WHTDM",
     "WHTOFDM",
+    "FramePrefixed",
     "Grid",
     "GridPilots",
     "ImpulsePilots",
@@ -36,4 +42,5 @@ __all__ = [
     "ScatteredPilots",
     "SuperimposedPilots",
     "Waveform",
+    "ZeroPadded",
 ]

@@ -77,6 +77,22 @@ class Waveform(Layer, ABC):
             return _multiply(bins, self._table(_real_adjoint, bins))
         return self.demodulate(idft(bins))
 
+    def spread(self, symbols: Tensor) -> Tensor:
+        """Of a Zak form, the transform across the blocks, for any ``[..., blocks, columns]``."""
+        return self.modulate(symbols)
+
+    def despread(self, samples: Tensor) -> Tensor:
+        """The inverse of :meth:`spread`."""
+        return self.demodulate(samples)
+
+    def to_outputs(self, bins: Tensor) -> Tensor:
+        """:meth:`from_bins`, followed by the waveform's empty positions if echoes fall on them."""
+        return self.from_bins(bins)
+
+    def from_outputs(self, outputs: Tensor) -> Tensor:
+        """The adjoint of :meth:`to_outputs`."""
+        return self.to_bins(outputs)
+
     def symbol_average(self, per_bin: Tensor) -> Tensor:
         """For each symbol, the mean of real ``[..., blocks, size]`` under its power spectrum."""
         if self.spans_blocks:
@@ -88,7 +104,7 @@ class Waveform(Layer, ABC):
     def bin_average(self, per_symbol: Tensor) -> Tensor:
         """The power in each bin of independent symbols with the powers ``per_symbol``."""
         if self.spans_blocks:
-            return per_symbol.mean((-2, -1), keepdim=True)
+            return per_symbol.mean((-2, -1), keepdim=True) * (self.symbols / self.size)
         if per_symbol.shape[-1] == 1 or self.size > MAX_DENSE:
             return per_symbol.mean(-1, keepdim=True)
         return product(per_symbol, self._table(abs2, per_symbol))
@@ -97,6 +113,16 @@ class Waveform(Layer, ABC):
     def symbols_per_lag(self) -> int:
         """By how many symbols a delay of one sample moves a symbol; 0 if it does not move it."""
         return int(self.spans_blocks)
+
+    @property
+    def native(self) -> "Waveform":
+        """The waveform by whose blocks and symbols people place pilots: as a rule, this one."""
+        return self
+
+    @property
+    def title(self) -> str:
+        """What messages call it."""
+        return type(self).__name__
 
     def operations(self) -> Operations:
         """What modulating one frame costs."""

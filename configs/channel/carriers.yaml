@@ -1,0 +1,2 @@
+_target_: torchlink.channels.RayleighCarriers
+cfo_hz: 0

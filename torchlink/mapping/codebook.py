@@ -1,0 +1,137 @@
+"""Any table of codewords."""
+
+from pathlib import Path
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torchlink._bits import to_labels
+from torchlink._checks import require, require_choice, require_power_of_two, require_range
+from torchlink._files import read_array
+from torchlink._streams import fixed_rng
+from torchlink._tensors import from_pairs, lookup, pairs
+from torchlink.mapping.base import MAX_CODEBOOK_BITS, Mapper
+
+Rule = Literal["covariance", "mld"]
+
+MAX_ENTRIES = 2**24
+DEFAULT_SIZE, DEFAULT_BITS = 2, 4
+
+
+class CodebookMapper(Mapper):
+    """Row ``i`` of a table carries the bits of ``i``, MSB first. All searches are exhaustive.
+
+    Dual-mode index modulation, sparse spreading and the encoder of an autoencoder are such tables.
+
+    Args:
+        codewords: complex ``[2**bits, n]``, scaled here to unit mean power.
+        trainable: make the table a parameter. Its mean power stays 1.
+        index_bits: how many leading bits count as index bits, in the results and for a code.
+        rule: ``covariance`` asks LMMSE for the covariance of each group's errors, and weighs by
+            that. ``mld`` takes the errors to be independent.
+
+    >>> mapper = CodebookMapper(torch.tensor([[1, 0], [0, 1j]]))
+    >>> mapper.decide(torch.tensor([0.2, 1.1j]), 0.1)
+    tensor([1.])
+    """
+
+    table: Tensor
+
+    def __init__(
+        self,
+        codewords: Tensor,
+        *,
+        trainable: bool = False,
+        index_bits: int = 0,
+        rule: Rule = "covariance",
+    ) -> None:
+        super().__init__()
+        table = pairs(torch.as_tensor(codewords).detach().to("cpu", torch.complex128))
+        require(table.ndim == 3, f"codewords has shape {list(table.shape[:-1])}: give [rows, n]")
+        rows, self.group_size = table.shape[:2]
+        require_range("the number of codewords", rows, 2, 2**MAX_CODEBOOK_BITS)
+        require_power_of_two("the number of codewords", rows, "each carries whole bits")
+        require(bool(table.isfinite().all()), "the codewords hold NaN or Inf: remove those")
+        repeats = rows - len(table.unique(dim=0))
+        require(not repeats, f"{repeats} codewords repeat another one: make them all differ")
+        self.bits_per_group = rows.bit_length() - 1
+        require_range("index_bits", index_bits, 0, self.bits_per_group - 1)
+        require_choice("rule", rule, ("covariance", "mld"))
+        self.index_bits, self.bits_per_symbol = index_bits, self.bits_per_group - index_bits
+        self.uses_covariance = rule == "covariance" and self.group_size > 1
+        self.footprint = self.group_size  # the searches bound their own memory
+        self.store("table", _at_unit_power(table), trainable)
+
+    def forward(self, bits: Tensor) -> Tensor:
+        return lookup(self.codebook(), to_labels(self._group_bits(bits))).flatten(-2)
+
+    def codebook(self, start: int = 0, stop: int | None = None) -> Tensor:
+        return from_pairs(_at_unit_power(self.table))[start:stop]
+
+    @torch.no_grad()
+    def decide(self, estimate: Tensor, variance: Tensor | float) -> Tensor:
+        return self._search(estimate, variance).decide().view(*estimate.shape[:-1], -1)
+
+    def extra_repr(self) -> str:
+        return f"n={self.group_size}, bits={self.bits_per_group}"
+
+
+def make_codebook(
+    path: str | Path | None = None,
+    n: int | None = None,
+    bits: int | None = None,
+    *,
+    variable: str | None = None,
+    seed: int = 0,
+    trainable: bool = False,
+    index_bits: int = 0,
+    rule: Rule = "covariance",
+) -> CodebookMapper:
+    """A :class:`CodebookMapper` from a file or, as the start of a training, of Gaussian entries.
+
+    Args:
+        path: a ``.npy``, ``.npz`` or ``.mat`` array of shape (codewords, n), or a vector of points.
+        n: symbols in a codeword; 2 by default. With a file, it also lets the shape be
+            (n, codewords).
+        bits: of a codeword; 4 by default. With a file, it does the same.
+        variable: which of the file's arrays, if it has several.
+        seed: of the Gaussian entries.
+        trainable, index_bits, rule: as in :class:`CodebookMapper`.
+    """
+    if path is None:
+        require(variable is None, "variable names an array of a file: give path too")
+        codewords = _gaussian(
+            DEFAULT_SIZE if n is None else n, DEFAULT_BITS if bits is None else bits, seed
+        )
+    else:
+        codewords = _from_file(path, variable, n, bits)
+    try:
+        return CodebookMapper(codewords, trainable=trainable, index_bits=index_bits, rule=rule)
+    except ValueError as error:
+        if path is None:
+            raise
+        raise ValueError(f"{path}, read as {tuple(codewords.shape)}: {error}") from None
+
+
+def _gaussian(n: int, bits: int, seed: int) -> Tensor:
+    require_range("bits", bits, 1, MAX_CODEBOOK_BITS)
+    require_range("n", n, 1, min(1024, MAX_ENTRIES >> bits))
+    return from_pairs(torch.from_numpy(fixed_rng(seed, "codebook").randn(2**bits, n, 2)))
+
+
+def _from_file(path: str | Path, variable: str | None, n: int | None, bits: int | None) -> Tensor:
+    array = torch.from_numpy(read_array(path, variable)).squeeze()
+    require(array.ndim in (1, 2), f"{path}: shape {tuple(array.shape)} is not (codewords, n)")
+    table = array.reshape(len(array), -1)
+    for reading in (table, table.T):
+        if n in (None, reading.shape[1]) and (bits is None or 2**bits == len(reading)):
+            return reading
+    raise ValueError(
+        f"{path}: shape {tuple(table.shape)} is not (2^bits, n) for bits={bits} and n={n}: "
+        "correct those, or leave them out"
+    )
+
+
+def _at_unit_power(table: Tensor) -> Tensor:
+    return table * (2 * table.square().mean()).rsqrt()

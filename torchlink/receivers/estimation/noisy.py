@@ -1,0 +1,66 @@
+"""An estimate of a stated quality, without pilots."""
+
+from typing import Literal
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchlink._checks import require
+from torchlink._tensors import complex_normal
+from torchlink.channels import Channel, Realisation
+from torchlink.receivers.estimation.base import CSI, ChannelEstimate
+from torchlink.waveforms import Waveform
+
+
+class NoisyCSI(CSI):
+    """The truth is ĥ + e, where e is uncorrelated with ĥ and has a share ε of the power.
+
+    So ĥ = (1 − ε)·h + √(ε·(1 − ε))·h′, with h′ a second draw of the channel. For a Gaussian
+    channel, e is independent of ĥ. The detector counts e as noise.
+
+    Args:
+        waveform, channel: of the link.
+        error_var: ε, from 0 to below 1; or ``mmse`` for σ²/(1 + σ²), which one pilot of unit power
+            for each gain would leave.
+    """
+
+    def __init__(
+        self, waveform: Waveform, channel: Channel, error_var: float | Literal["mmse"] = 0.05
+    ) -> None:
+        super().__init__()
+        require(
+            error_var == "mmse" if isinstance(error_var, str) else 0 <= error_var < 1,
+            f"error_var={error_var} is a share of the channel's power: use 0 to below 1, or mmse",
+        )
+        self.channel, self.grid, self.error_var = channel, waveform.grid, error_var
+        self.channel_power = channel.nominal_power(self.grid)
+        self.sent_power = 1.0 if waveform.per_bin else waveform.symbols / waveform.size
+
+    def forward(
+        self,
+        received: Tensor,
+        truth: Realisation,
+        noise_var: Tensor,
+        index_bits: Tensor,
+        generator: torch.Generator | None = None,
+    ) -> ChannelEstimate:
+        batch = truth.terms.shape[:-3]
+        other = self.channel(self.grid, tuple(batch), generator)
+        # A random phase changes no fading channel, and takes the mean off any other.
+        phase = complex_normal((*batch, 1, 1, 1), received, generator).sgn()
+        share = self._share(noise_var)
+        weight = share.view(*share.shape, *[1] * (truth.terms.ndim - share.ndim))
+        # Channels from taps choose their rank draw by draw, from one series of polynomials.
+        wider = max(truth, other, key=lambda each: each.rank)
+        true, false = (pad(x.terms, (0, 0, 0, 0, 0, wider.rank - x.rank)) for x in (truth, other))
+        terms = (1 - weight) * true + (weight * (1 - weight)).sqrt() * phase * false
+        error_var = share * (self.channel_power * self.sent_power)
+        return ChannelEstimate(Realisation(terms, wider.basis), error_var)
+
+    def _share(self, noise_var: Tensor) -> Tensor:
+        """ε of each frame, ``[...]``."""
+        noise_var = noise_var[..., 0, 0]
+        if isinstance(self.error_var, str):
+            return noise_var / (self.channel_power + noise_var)
+        return torch.full_like(noise_var, self.error_var)

@@ -1,0 +1,166 @@
+"""Any waveform with another guard than a cyclic prefix on each block."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchlink._checks import require
+from torchlink.transforms.fourier import dft, idft
+from torchlink.waveforms.base import Waveform
+from torchlink.waveforms.grid import MAX_SIZE, Grid
+from torchlink.waveforms.operations import Operations
+
+
+class Guarded(Waveform):
+    """A waveform made of the blocks of another one, ``inner``, which has no prefix of its own."""
+
+    prefix: str
+    inner: Waveform
+    _fixed = (*Waveform._fixed, "inner")
+
+    def __init__(self, inner: Waveform, grid: Grid, cp: int) -> None:
+        super().__init__(grid.size, grid.cp, grid.blocks, grid.spacing_khz)
+        self.inner, self.grid, self.cp = inner, grid, cp
+        self.symbols = inner.symbols * grid.parts
+        self.users, self.users_share_bins = inner.users, inner.users > 1
+        self.max_doppler_hz = inner.max_doppler_hz
+
+    @property
+    def title(self) -> str:
+        return f"{self.inner.title} with prefix={self.prefix}"
+
+    def operations(self) -> Operations:
+        return self.inner.operations()
+
+    def check(self) -> None:
+        self.inner.check()
+
+
+class ZeroPadded(Guarded):
+    """Blocks whose last ``cp`` samples are empty, and no prefix (``prefix=zero``).
+
+    Each block's echo dies away in its own empty tail, so the convolution is circular.
+
+    Args:
+        kind: the class of the waveform. It is built for blocks of ``size - cp`` samples.
+        size: samples in a block, the empty ones included.
+        cp: empty samples at the end of each block.
+        blocks: blocks in a frame.
+        spacing_khz: the sample rate over ``size``.
+        options: further arguments of ``kind``.
+
+    >>> from torchlink import OTFS
+    >>> ZeroPadded(OTFS, size=3, cp=1, blocks=4)(torch.ones(4, 2)).real
+    tensor([2., 2., 0., 0., 0., 0., 0., 0., 0., 0., 0., 0.])
+    """
+
+    prefix = "zero"
+
+    def __init__(
+        self,
+        kind: Callable[..., Waveform],
+        size: int = 64,
+        cp: int = 32,
+        blocks: int = 16,
+        spacing_khz: float = 120.0,
+        **options: Any,
+    ) -> None:
+        grid, filled = Grid(size, 0, blocks, spacing_khz, padding=cp), size - cp
+        require(
+            0 < filled <= size,
+            f"cp={cp} zeros are a part of the size={size} samples of a block: use 0 to {size - 1}",
+        )
+        timing = {"size": filled, "cp": 0, "spacing_khz": spacing_khz * size / filled}
+        try:
+            inner = kind(**timing, blocks=blocks, **options)
+        except ValueError as error:
+            raise ValueError(
+                f"prefix=zero leaves size − cp = {filled} samples to the transform, where {error}"
+            ) from error
+        super().__init__(inner, grid, cp)
+        self.spans_blocks = inner.spans_blocks
+
+    @property
+    def symbols_per_lag(self) -> int:
+        return int(self.spans_blocks)
+
+    def modulate(self, symbols: Tensor) -> Tensor:
+        return pad(self.inner.modulate(symbols), (0, self.cp))
+
+    def demodulate(self, samples: Tensor) -> Tensor:
+        return self.inner.demodulate(samples[..., : self.inner.size])
+
+    def spread(self, symbols: Tensor) -> Tensor:
+        return self.inner.spread(symbols)
+
+    def despread(self, samples: Tensor) -> Tensor:
+        return self.inner.despread(samples)
+
+    def to_outputs(self, bins: Tensor) -> Tensor:
+        samples = idft(bins)
+        tail = samples[..., self.inner.size :]
+        tail = self.despread(tail) if self.spans_blocks and self.cp else tail
+        return torch.cat([self.demodulate(samples), tail], -1)
+
+    def from_outputs(self, outputs: Tensor) -> Tensor:
+        symbols, tail = outputs.tensor_split([self.symbols], -1)
+        tail = self.spread(tail) if self.spans_blocks and self.cp else tail
+        return dft(torch.cat([self.inner.modulate(symbols), tail], -1))
+
+
+class FramePrefixed(Guarded):
+    """One cyclic prefix before the whole frame (``prefix=frame``).
+
+    The blocks interfere, so everything else sees a single block of ``blocks * size`` samples.
+    Its symbols are those of block after block; with several users, user after user.
+
+    Args:
+        kind: the class of the waveform.
+        size: samples in each of its blocks.
+        cp: samples in the one prefix.
+        blocks: of its blocks in a frame.
+        spacing_khz: the sample rate over ``size``.
+        options: further arguments of ``kind``.
+
+    >>> from torchlink import OTFS
+    >>> waveform = FramePrefixed(OTFS, size=8, cp=3, blocks=8)
+    >>> waveform.blocks, waveform.size, waveform.grid.samples
+    (1, 64, 67)
+    """
+
+    prefix = "frame"
+
+    def __init__(
+        self,
+        kind: Callable[..., Waveform],
+        size: int = 64,
+        cp: int = 32,
+        blocks: int = 16,
+        spacing_khz: float = 120.0,
+        **options: Any,
+    ) -> None:
+        inner = kind(size=size, cp=0, blocks=blocks, spacing_khz=spacing_khz, **options)
+        require(
+            size * blocks <= MAX_SIZE,
+            f"prefix=frame makes one block of {size * blocks} samples (limit {MAX_SIZE}): "
+            "use fewer blocks, or prefix=zero",
+        )
+        whole = {"size": size * blocks, "spacing_khz": spacing_khz / blocks}
+        grid = dataclasses.replace(inner.grid, **whole, cp=cp, blocks=1, parts=blocks)  # type: ignore[arg-type]
+        super().__init__(inner, grid, cp)
+
+    @property
+    def native(self) -> Waveform:
+        return self.inner
+
+    def modulate(self, symbols: Tensor) -> Tensor:
+        shares = symbols.unflatten(-1, (self.users, self.inner.blocks, -1))
+        return self.inner.modulate(shares.transpose(-3, -2).flatten(-2)).flatten(-2)
+
+    def demodulate(self, samples: Tensor) -> Tensor:
+        symbols = self.inner.demodulate(samples.unflatten(-1, (self.inner.blocks, -1)))
+        return symbols.unflatten(-1, (self.users, -1)).transpose(-3, -2).flatten(-3)
