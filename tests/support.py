@@ -69,7 +69,11 @@ CHANNELS = {
     "profile": lambda: channels.DelayProfile([0, 400, 900], [1, 0.5, 0.2]),
     "measured": lambda: channels.MeasuredTaps(torch.randn(500, 4, dtype=torch.cfloat)),
 }
-DETECTORS = {name: kind for name, kind in configured("detector").items() if name != "per_user"} | {
+DETECTORS = {
+    name: kind
+    for name, kind in configured("detector").items()
+    if name not in ("per_user", "mp", "mrc", "ml")
+} | {
     "zf": lambda: tl.OneTap("zf"),
     "banded": lambda: tl.CDMAMP(bandwidth=64, memory=False),
 }

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchlink._checks import warn
 from torchlink._streams import stream
 from torchlink.channels import Channel, TapRealisation
-from torchlink.channels.realisation import covers, prefix_needed
+from torchlink.channels.realisation import prefix_needed
 from torchlink.receivers.model import operator_of
 from torchlink.transforms.fourier import dft, idft
 from torchlink.transmitter import Transmitter
@@ -48,7 +48,7 @@ def propagate(
 ) -> Tensor:
     """The bins that arrive, behind the ADC if there is one; ``noise_var`` is ``[..., 1, 1]``."""
     layout, frontend, channel = transmitter.layout, transmitter.frontend, draw.channel
-    if frontend is None and covers(channel.grid, channel.lags):
+    if frontend is None and channel.keeps_blocks_apart:
         clean = operator_of(layout, channel).apply(symbols)
     else:
         samples = transmitter.radiate(symbols)
@@ -63,7 +63,7 @@ def propagate(
 def check_fit(waveform: Waveform, channel: Channel) -> None:
     """Warn where the waveform is not made for the channel."""
     lags = channel.lags(waveform.grid)
-    if not covers(waveform.grid, lags):
+    if not channel.keeps_blocks_apart(waveform.grid):
         warn(
             f"the prefix (waveform.cp={waveform.cp}) is shorter than the "
             f"{prefix_needed(lags)} samples that a channel of {len(lags)} taps needs: "
@@ -72,8 +72,8 @@ def check_fit(waveform: Waveform, channel: Channel) -> None:
     if waveform.max_doppler_hz < float("inf"):
         doppler = channel.max_doppler_hz(waveform.grid)
         if doppler > waveform.max_doppler_hz:
-            spacings = doppler / (1e3 * waveform.grid.spacing_khz)
+            spacings = doppler / (1e3 * waveform.native.grid.spacing_khz)
             warn(
                 f"the Doppler shift reaches {spacings:.2g} carrier "
-                f"spacings, more than {type(waveform).__name__} is tuned for: raise waveform.alpha"
+                f"spacings, more than {waveform.title} is tuned for: raise waveform.alpha"
             )

@@ -57,7 +57,17 @@ def load_channel(
     table = read_table(path, _is_header, "a delay and a power column, such as delay_ns,power_db")
     delays, powers = _delays_ns(table), _powers(table)
     speed_kmh = DEFAULT_SPEED_KMH if speed_kmh is None else speed_kmh
-    return DelayProfile(delays, powers, speed_kmh, carrier_ghz, min_lag=min_lag, max_lag=max_lag, doppler_hz=doppler_hz, fading=fading, round_delays=round_delays)
+    return DelayProfile(
+        delays,
+        powers,
+        speed_kmh,
+        carrier_ghz,
+        min_lag=min_lag,
+        max_lag=max_lag,
+        doppler_hz=doppler_hz,
+        fading=fading,
+        round_delays=round_delays,
+    )
 
 
 def _is_header(columns: list[str]) -> bool:

@@ -93,7 +93,9 @@ class DelayProfile(Channel):
         if not self.round_delays:
             return lag_window(longest, grid, self.min_lag, self.max_lag)
         last = round(longest * 1e-9 * grid.sample_rate_hz)
-        return lag_window(longest, grid, 0, last if self.max_lag is None else min(last, self.max_lag))
+        return lag_window(
+            longest, grid, 0, last if self.max_lag is None else min(last, self.max_lag)
+        )
 
     def covariance(self, grid: Grid) -> np.ndarray:
         shapes = path_taps(self._delays_on(grid), self.powers, grid.sample_rate_hz, self.lags(grid))

@@ -103,7 +103,9 @@ def _paths(profile: str, delay_spread_ns: float) -> tuple[list[tuple[float, floa
         )
         return ABSOLUTE_PROFILES[name], False
     letter = name.removeprefix("TDL")
-    require_choice("profile", letter if letter in PROFILES else profile, PROFILES | ABSOLUTE_PROFILES)
+    require_choice(
+        "profile", letter if letter in PROFILES else profile, PROFILES | ABSOLUTE_PROFILES
+    )
     return [(delay * delay_spread_ns, power) for delay, power in PROFILES[letter]], letter in "DE"
 
 

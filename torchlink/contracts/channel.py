@@ -7,7 +7,6 @@ from torchlink._checks import require
 from torchlink._streams import stream
 from torchlink._tensors import abs2
 from torchlink.channels import Channel, TapRealisation
-from torchlink.channels.realisation import covers
 from torchlink.contracts.rules import Contract, noise, require_shape
 from torchlink.waveforms import Grid
 
@@ -48,7 +47,8 @@ def contract_on(grid: Grid) -> Contract:
     def operator(channel: Channel) -> None:
         """apply equals the plain convolution where the prefix covers the taps"""
         drawn, blocks = channel(grid, (16,)), noise(channel, 16, grid.blocks, grid.size)
-        if covers(grid, drawn.lags):
+        blocks[..., grid.size - grid.padding :] = 0
+        if drawn.keeps_blocks_apart:
             plain = drawn.propagate(blocks)
             error = float(abs2(drawn.apply(blocks) - plain).mean() / abs2(plain).mean())
             require(error < 1e-3, f"they differ by {error:.1e} of the power")

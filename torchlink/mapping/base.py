@@ -79,6 +79,10 @@ class Mapper(Layer, ABC):
         """Floating-point bits ``[..., groups * bits_per_group]`` of the likeliest symbols."""
         return hard_bits(self.llr(estimate, variance))
 
+    def nearest(self, estimate: Tensor) -> Tensor:
+        """The symbols that :meth:`decide` picks in white noise, shaped like ``estimate``."""
+        return self(self.decide(estimate, 1.0))
+
     def codebook(self, start: int = 0, stop: int | None = None) -> Tensor:
         """The groups of the labels ``start`` to ``stop``, complex ``[labels, group_size]``."""
         stop = 2**self.bits_per_group if stop is None else stop

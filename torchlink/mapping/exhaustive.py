@@ -1,7 +1,7 @@
 """Searches over every codeword of a mapper, a bounded piece at a time."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import Protocol, Self
 
 import torch
 from torch import Tensor
@@ -54,8 +54,19 @@ class ExhaustiveSearch:
     """Weighs every codeword c by 2·Re(cᴴPz) − cᴴPc, for groups z ``[rows, n]`` of precision P."""
 
     def __init__(self, mapper: Codebook, groups: Tensor, variance: Tensor) -> None:
-        self.mapper, self.precision = mapper, invert(variance)
-        self.matched = 2 * pairs(multiply(self.precision, groups)).flatten(-2)
+        precision = invert(variance)
+        self._start(mapper, multiply(precision, groups), precision)
+
+    @classmethod
+    def matched_to(cls, mapper: Codebook, matched: Tensor, precision: Tensor) -> Self:
+        """The search for Pz and P, which may be singular."""
+        search = cls.__new__(cls)
+        search._start(mapper, matched, precision)
+        return search
+
+    def _start(self, mapper: Codebook, matched: Tensor, precision: Tensor) -> None:
+        self.mapper, self.precision = mapper, precision
+        self.matched = 2 * pairs(matched).flatten(-2)
         self.piece = 2 ** min(mapper.bits_per_group, PIECE_BITS)
 
     def decide(self) -> Tensor:

@@ -69,6 +69,12 @@ class QAM(Constellation):
             folds.append(folds[-1].abs().sub_(self.unit * 2 ** (self.axis_bits - bit)))
         return _interleave(folds).gt_(0)
 
+    def nearest(self, estimate: Tensor) -> Tensor:
+        if not self._is_qpsk:
+            return super().nearest(estimate)
+        parts = pairs(estimate.detach())
+        return torch.view_as_complex(torch.full_like(parts, self.unit).copysign_(parts))
+
     def posterior(self, estimate: Tensor, variance: Tensor | float) -> tuple[Tensor, Tensor]:
         if not self.per_axis:
             return super().posterior(estimate, variance)

@@ -6,12 +6,16 @@ from torchlink.receivers.detection.cd_mamp import CDMAMP
 from torchlink.receivers.detection.ep import EP, EPState
 from torchlink.receivers.detection.linear import LMMSE, OneTap
 from torchlink.receivers.detection.mamp import MAMP
+from torchlink.receivers.detection.ml import ML
+from torchlink.receivers.detection.mp import MP
+from torchlink.receivers.detection.mrc import MRC
 from torchlink.receivers.detection.oamp import OAMP
 from torchlink.receivers.detection.per_user import PerUser
 from torchlink.receivers.detection.unrolled import UnrolledCDMAMP
 from torchlink.receivers.estimation.base import CSI, ChannelEstimate, FrameCSI, FreshCSI
 from torchlink.receivers.estimation.comb import LMMSEEstimator, SplineEstimator
 from torchlink.receivers.estimation.iterative import IterativeEstimator
+from torchlink.receivers.estimation.noisy import NoisyCSI
 from torchlink.receivers.estimation.threshold import ThresholdEstimator
 from torchlink.receivers.model import ModelReceiver
 from torchlink.receivers.operator import Operator
@@ -23,6 +27,9 @@ __all__ = [
     "EP",
     "LMMSE",
     "MAMP",
+    "ML",
+    "MP",
+    "MRC",
     "OAMP",
     "Arrival",
     "ChannelEstimate",
@@ -35,6 +42,7 @@ __all__ = [
     "IterativeEstimator",
     "LMMSEEstimator",
     "ModelReceiver",
+    "NoisyCSI",
     "OneTap",
     "Operator",
     "PerUser",

@@ -7,6 +7,7 @@ from typing import Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchlink._checks import MAX_DENSE, require
 from torchlink._tensors import abs2, put, take
@@ -54,14 +55,16 @@ class Operator:
     def matrix(self) -> Tensor:
         """G of each block, ``[..., blocks, size, symbols]``; ``blocks`` is 1 if they are alike.
 
-        For a waveform that spans blocks this is F·H, whose input is ``waveform.modulate(x)``.
+        For a waveform that spans blocks this is F·H, whose input is ``waveform.spread(x)``.
         """
         size = self.waveform.size
         require(size <= MAX_DENSE, f"size={size}: a dense operator is limited to {MAX_DENSE}")
         response = self.frequency_response()
         inputs = unit_vectors(self.symbols, response.ndim, response)
         if self.waveform.spans_blocks:
-            return self.channel.apply_bins(dft(inputs)).movedim(0, -1)
+            return self.channel.apply_bins(dft(pad(inputs, (0, size - self.symbols)))).movedim(
+                0, -1
+            )
         return self.apply(inputs).movedim(0, -1)
 
     def gram(self) -> Tensor:

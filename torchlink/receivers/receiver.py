@@ -135,8 +135,9 @@ class Receiver(Layer, ABC):
             f"the stream has {stream.shape[-1] - start} samples from start={start} on, and a frame "
             f"has {grid.samples}: give one frame in each row, as stream.view(-1, {grid.samples})",
         )
-        frames = stream[..., start : start + grid.samples].to(like.device, like.dtype.to_complex())
-        windows = grid.remove_prefix(frames.roll(self.advance, -1)).roll(-self.advance, -1)
+        # The first window may open before the recording does, where silence is taken to be.
+        frames = torch.nn.functional.pad(stream, (self.advance, 0)).narrow(-1, start, grid.samples)
+        windows = grid.receive(frames.to(like.device, like.dtype.to_complex()), self.advance)
         noise_var = as_tensor(noise_var, like)[..., None, None]
         scale: Tensor | float
         if gain is None:

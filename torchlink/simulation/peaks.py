@@ -27,7 +27,9 @@ class PeakMeter(Meter):
 
     def __init__(self, link: Link, oversampling: int, include_prefix: bool, seed: int) -> None:
         require_range("oversampling", oversampling, 1, MAX_OVERSAMPLING)
-        self.oversampling, self.cp = oversampling, link.waveform.cp if include_prefix else 0
+        grid = link.waveform.grid
+        self.oversampling, self.cp = oversampling, grid.cp if include_prefix else 0
+        self.samples = grid.size if include_prefix else grid.size - grid.padding
         super().__init__(link, seed)
         if link.pilots is not None and link.pilots.peaky:
             warn(PEAKY_PILOTS)
@@ -42,7 +44,7 @@ class PeakMeter(Meter):
         return self.link.random_bits(self.batch, generator)
 
     def count(self, drawn: Tensor) -> dict[str, int]:
-        levels = papr_db(self.link.transmit(drawn), self.oversampling, self.cp)
+        levels = papr_db(self.link.transmit(drawn)[..., : self.samples], self.oversampling, self.cp)
         if not torch.isfinite(levels).all():
             return {"invalid": 1}
         values: dict[str, int] = {}

@@ -8,8 +8,8 @@ from torch import Tensor
 from torchlink._bits import bit_table
 from torchlink._checks import require
 from torchlink._tensors import MIN_VARIANCE
-from torchlink.channels import AWGN, Rayleigh
-from torchlink.channels.realisation import covers, lag_phases
+from torchlink.channels import AWGN, Rayleigh, RayleighCarriers
+from torchlink.channels.realisation import lag_phases
 from torchlink.link import Draw, Link
 from torchlink.mapping import QAM, union_bound
 from torchlink.receivers import FreshCSI
@@ -82,15 +82,16 @@ def _is_fading(link: Link, curve: str) -> bool:
     channel, waveform = link.channel, link.waveform
     _require_plain(link, curve)
     require(
-        isinstance(link.csi, FreshCSI) and covers(waveform.grid, channel.lags(waveform.grid)),
+        isinstance(link.csi, FreshCSI) and channel.keeps_blocks_apart(waveform.grid),
         f"{curve} holds for csi=fresh and a prefix that covers the channel",
     )
     if isinstance(channel, AWGN):
         return False
+    flat = len(channel.lags(waveform.grid)) == 1 and not link.channel_axes
     require(
-        isinstance(channel, Rayleigh)
-        and (waveform.per_bin or (channel.taps == 1 and not link.channel_axes)),
-        f"{curve} needs channel=awgn, flat Rayleigh fading, or OFDM over channel=rayleigh",
+        isinstance(channel, Rayleigh | RayleighCarriers) and (waveform.per_bin or flat),
+        f"{curve} needs channel=awgn, flat Rayleigh fading, or OFDM over channel=rayleigh or "
+        "carriers",
     )
     return True
 

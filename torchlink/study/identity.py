@@ -19,6 +19,8 @@ MEASURING_KEYS = ("theory", "seed", "oversampling", "include_prefix")
 RENAMED_TARGETS = {"torchlink.interop.LDPC": "torchlink.coding.LDPC"}
 # How the first release computed, where today's defaults or experiments choose a faster way.
 FORMER_METHODS = {"detector.solver": "dense", "code.schedule": "flooding"}
+# The keys that no class takes, at the values that leave it as it is.
+UNWRAPPED = {"waveform.prefix": "cyclic", "channel.cfo_hz": 0}
 
 
 def identity_of(config: Config, device: torch.device) -> Identity:
@@ -83,7 +85,7 @@ def _released_value(key: str, wanted: Identity) -> Any:
     if target := wanted.get(f"{part}._target_"):
         parameter = parameters_of(locate(part, target)).get(name)
         known = parameter is not None and parameter.default is not parameter.empty
-        default = parameter.default if parameter and known else None
+        default = parameter.default if parameter and known else UNWRAPPED.get(own)
         return FORMER_METHODS.get(own, list(default) if isinstance(default, tuple) else default)
     return _defaults().get(own)
 

@@ -12,7 +12,8 @@ from torchlink.link import Link
 from torchlink.mapping import Mapper
 from torchlink.receivers import Detector, Receiver
 from torchlink.study.catalogue import FLAGS, Config
-from torchlink.study.instantiate import checked, construct, locate, parameters_of
+from torchlink.study.instantiate import checked, locate, parameters_of
+from torchlink.study.wrappers import construct_part
 from torchlink.waveforms import Pilots, Waveform
 from torchlink.weights import load_weights
 
@@ -35,7 +36,7 @@ def build_link(config: Config, device: torch.device) -> Link:
         # Users' layers draw their initial weights from the global generator.
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(checked("seed", config["seed"], int) % 2**32)
-            parts[group] = construct(group, values, **parts, **context)
+            parts[group] = construct_part(group, values, **parts, **context)
         if interface := INTERFACES.get(group):
             hint = ", or be given as receiver._target_" * isinstance(parts[group], Receiver)
             require(

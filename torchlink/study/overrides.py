@@ -12,7 +12,13 @@ from torchlink.study.catalogue import GROUPS, Catalogue, Config
 from torchlink.study.instantiate import locate, own_keys
 
 # Keys that released options have gained. A user's class that replaces one never asked for them.
-ADDED_KEYS = {"detector": {"solver"}, "pilots": {"values"}, "code": {"schedule"}}
+ADDED_KEYS = {
+    "detector": {"solver"},
+    "pilots": {"values"},
+    "code": {"schedule"},
+    "waveform": {"prefix", "c1"},
+    "channel": {"doppler_hz", "fading", "round_delays", "cfo_hz"},
+}
 
 
 @dataclass

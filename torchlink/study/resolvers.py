@@ -21,15 +21,16 @@ def by_budget(*values: Any, _root_: DictConfig) -> Any:
 
 def doppler_bins(*, _root_: DictConfig) -> int:
     """The channel's largest Doppler shift in carrier spacings, rounded up; at least 1."""
-    from torchlink.study.instantiate import construct, own_keys
+    from torchlink.study.instantiate import own_keys
+    from torchlink.study.wrappers import construct_part
     from torchlink.waveforms import Grid
 
     try:
         grid = Grid(*(_root_.waveform[key] for key in ("size", "cp", "blocks", "spacing_khz")))
         config: Any = OmegaConf.to_container(_root_.channel, resolve=True)
-        config = own_keys("channel", config, keep=set())
+        config = own_keys("channel", config, keep={"cfo_hz"})
         config.pop("weights", None)
-        bins = construct("channel", config).max_doppler_hz(grid) / (grid.spacing_khz * 1e3)
+        bins = construct_part("channel", config).max_doppler_hz(grid) / (grid.spacing_khz * 1e3)
     except (TypeError, ValueError, AttributeError, OSError):
         return 1  # the part that owns the faulty key will name it
     return max(1, math.ceil(bins))

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -118,6 +119,10 @@ class Waveform(Layer, ABC):
     def native(self) -> "Waveform":
         """The waveform by whose blocks and symbols people place pilots: as a rule, this one."""
         return self
+
+    def from_native(self, values: np.ndarray) -> np.ndarray:
+        """Values for the symbols of :attr:`native`, arranged as ``[blocks, symbols]``."""
+        return values
 
     @property
     def title(self) -> str:

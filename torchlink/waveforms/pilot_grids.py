@@ -72,7 +72,7 @@ class ScatteredPilots(MaskedPilots):
         seed: int = 0,
     ) -> None:
         require_range("spacing", spacing, 2, waveform.symbols * waveform.blocks)
-        block, symbol = np.indices((waveform.blocks, waveform.symbols))
+        block, symbol = _places(waveform)
         mask = (symbol + shift * block) % spacing == 0
         super().__init__(mask, ~mask, energy, seed)
 
@@ -106,22 +106,23 @@ class ImpulsePilots(MaskedPilots):
     """
 
     def __init__(self, waveform: Waveform, guard: int = 7, *, energy: float | None = None) -> None:
-        stride = waveform.symbols_per_lag
+        native = waveform.native
+        stride = native.symbols_per_lag
         require(
             stride > 0,
-            f"an impulse needs waveform=otfs, otsm or afdm, not {type(waveform).__name__}: "
+            f"an impulse needs waveform=otfs, otsm or afdm, not {waveform.title}: "
             "use pilots=scattered",
         )
-        reach, centre = (guard + 1) * stride - 1, waveform.symbols // 2
+        reach, centre = (guard + 1) * stride - 1, native.symbols // 2
         require(
-            guard >= 0 and 2 * reach + 1 < waveform.symbols,
-            f"guard={guard} takes {2 * reach + 1} of a block's {waveform.symbols} symbols: "
+            guard >= 0 and 2 * reach + 1 < native.symbols,
+            f"guard={guard} takes {2 * reach + 1} of a block's {native.symbols} symbols: "
             f"use 0 to {centre // stride - 1}, or a larger waveform.size",
         )
-        block, symbol = np.indices((waveform.blocks, waveform.symbols))
-        mask = (symbol == centre) & ((block == 0) | (not waveform.spans_blocks))
+        block, symbol = _places(waveform)
+        mask = (symbol == centre) & ((block == 0) | (not native.spans_blocks))
         super().__init__(mask, abs(symbol - centre) > reach, energy, 0)
-        self.guard, self.peaky = guard, waveform.spans_blocks
+        self.guard, self.peaky = guard, native.spans_blocks
 
 
 class GridPilots(MaskedPilots):
@@ -153,7 +154,8 @@ class GridPilots(MaskedPilots):
         energy: float | None = None,
         seed: int = 0,
     ) -> None:
-        shape = waveform.blocks, waveform.symbols
+        native = waveform.native
+        shape = native.blocks, native.symbols
         by_lists = any(each is not None for each in (blocks, symbols, comb))
         require(
             by_lists != (mask is not None) and (symbols is None or comb is None),
@@ -162,11 +164,16 @@ class GridPilots(MaskedPilots):
         if mask is not None:
             kinds = _tiled(mask, shape)
         else:
-            columns = (
-                _chosen("symbols", symbols, shape[1]) if comb is None else _comb(waveform, comb)
-            )
+            columns = _chosen("symbols", symbols, shape[1]) if comb is None else _comb(native, comb)
             kinds = PILOT * np.outer(_chosen("blocks", blocks, shape[0]), columns)
+        kinds = waveform.from_native(kinds)
         super().__init__(kinds == PILOT, kinds == DATA, energy, seed)
+
+
+def _places(waveform: Waveform) -> list[np.ndarray]:
+    """The block of each symbol and its number there, as people count them."""
+    native = waveform.native
+    return [waveform.from_native(each) for each in np.indices((native.blocks, native.symbols))]
 
 
 def _chosen(name: str, numbers: Sequence[int] | None, count: int) -> np.ndarray:
@@ -182,7 +189,7 @@ def _comb(waveform: Waveform, spacing: int) -> np.ndarray:
     inside = np.broadcast_to(shares[0] > 0.999, waveform.symbols)
     require(
         bool(inside.any()),
-        f"comb={spacing}: no symbol of {type(waveform).__name__} keeps to those bins; "
+        f"comb={spacing}: no symbol of {waveform.title} keeps to those bins; "
         "list the symbols, or use pilots=scattered",
     )
     return inside

@@ -84,7 +84,7 @@ class Pilots(PilotPattern):
         super().__init__()
         require(
             waveform.per_bin,
-            f"comb pilots need waveform=ofdm, not {type(waveform).__name__}: use pilots=scattered",
+            f"comb pilots need waveform=ofdm, not {waveform.title}: use pilots=scattered",
         )
         require_range("spacing", spacing, 2, waveform.symbols)
         require_choice("values", values, ("ones", "qpsk"))

@@ -1,9 +1,9 @@
 """Any waveform with another guard than a cyclic prefix on each block."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -149,13 +149,14 @@ class FramePrefixed(Guarded):
             f"prefix=frame makes one block of {size * blocks} samples (limit {MAX_SIZE}): "
             "use fewer blocks, or prefix=zero",
         )
-        whole = {"size": size * blocks, "spacing_khz": spacing_khz / blocks}
-        grid = dataclasses.replace(inner.grid, **whole, cp=cp, blocks=1, parts=blocks)  # type: ignore[arg-type]
-        super().__init__(inner, grid, cp)
+        super().__init__(inner, Grid(size * blocks, cp, 1, spacing_khz / blocks, parts=blocks), cp)
 
     @property
     def native(self) -> Waveform:
         return self.inner
+
+    def from_native(self, values: np.ndarray) -> np.ndarray:
+        return values.reshape(len(values), self.users, -1).swapaxes(0, 1).reshape(1, -1)
 
     def modulate(self, symbols: Tensor) -> Tensor:
         shares = symbols.unflatten(-1, (self.users, self.inner.blocks, -1))

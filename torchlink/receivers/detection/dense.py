@@ -135,6 +135,6 @@ class NormalEquations(Solver):
         loading = torch.where(known, KNOWN_LOADING, self.noise_var / variance.masked_fill(known, 1))
         factor = inverse_factor(self.gram, loading)
         matched = self.operator.adjoint(residual)
-        matched = waveform.modulate(matched) if waveform.spans_blocks else matched
+        matched = waveform.spread(matched) if waveform.spans_blocks else matched
         step = times_adjoint(factor, times(factor, matched))
-        return waveform.demodulate(step) if waveform.spans_blocks else step, factor, loading
+        return waveform.despread(step) if waveform.spans_blocks else step, factor, loading

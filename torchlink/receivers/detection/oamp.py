@@ -92,7 +92,7 @@ def _eigenbasis(operator: Operator) -> tuple[Tensor, Map, Map]:
     enter: Map = _same
     leave: Map = _same
     if waveform.spans_blocks:
-        enter, leave = waveform.modulate, waveform.demodulate
+        enter, leave = waveform.spread, waveform.despread
     return (
         gains.clamp(min=0),
         lambda symbols: times_adjoint(vectors, enter(symbols)),

@@ -61,7 +61,8 @@ class PerUser(ScaleFreeEqualiser):
     def check(self, operator: Operator, mapper: Mapper) -> None:
         require(
             isinstance(operator.waveform, SCFDMA) and operator.placement is None,
-            "detector=per_user needs waveform=sc_fdma without SLM: use one_tap or lmmse",
+            "detector=per_user needs waveform=sc_fdma without SLM and with prefix=cyclic: "
+            "use one_tap or lmmse",
         )
         require_dense(operator, "per_user")
 

@@ -8,6 +8,7 @@ import numpy as np
 from torchlink.channels import Channel, DelayProfile
 from torchlink.channels.doppler import Doppler, frame_modes
 from torchlink.channels.profile import lag_window, path_taps
+from torchlink.channels.realisation import lag_turns
 from torchlink.waveforms import Grid
 
 
@@ -43,7 +44,7 @@ def own_prior(channel: Channel, grid: Grid, tolerance: float) -> Prior:
     modes = np.ones((1, grid.samples))
     if doppler_hz := channel.max_doppler_hz(grid):
         modes = frame_modes(Doppler(grid, doppler_hz, tolerance / 10))
-    return _strongest(modes, covariance, channel.lags(grid), tolerance)
+    return _strongest(modes, covariance, channel.lags(grid), grid, tolerance)
 
 
 def flat_prior(
@@ -59,7 +60,7 @@ def flat_prior(
     phases = np.outer(turn * shifts, np.arange(grid.samples))
     waves = np.vstack([np.cos(phases), np.sin(phases)]) * np.sqrt(np.tile(weights, 2))[:, None]
     _, values, vectors = np.linalg.svd(waves, full_matrices=False)
-    return _strongest(values[:, None] * vectors, taps.T @ taps.conj(), lags, tolerance)
+    return _strongest(values[:, None] * vectors, taps.T @ taps.conj(), lags, grid, tolerance)
 
 
 def longest_delay_ns(channel: Channel, grid: Grid) -> float:
@@ -77,9 +78,11 @@ def _nodes(count: int) -> tuple[np.ndarray, np.ndarray]:
     return (points + 1) / 2, weights / 2
 
 
-def _strongest(modes: np.ndarray, covariance: np.ndarray, lags: range, tolerance: float) -> Prior:
+def _strongest(
+    modes: np.ndarray, covariance: np.ndarray, lags: range, grid: Grid, tolerance: float
+) -> Prior:
     values, vectors = np.linalg.eigh(covariance)
-    shapes = (vectors * np.sqrt(values.clip(0))).T[::-1]
+    shapes = (vectors * np.sqrt(values.clip(0))).T[::-1] * lag_turns(lags, grid)
     powers = np.outer(np.mean(modes**2, 1), values.clip(0)[::-1])
     total, ordered = float(values.sum()), np.sort(powers, axis=None)[::-1]
     needed = int(np.searchsorted(np.cumsum(ordered), (1 - tolerance) * total))

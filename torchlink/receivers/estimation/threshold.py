@@ -78,12 +78,16 @@ class ThresholdEstimator(CSI):
 
 def _tones(waveform: Waveform) -> np.ndarray:
     """``[tones, samples]``: the Doppler shifts that move the impulse to a symbol of their own."""
-    grid, time = waveform.grid, np.arange(waveform.grid.samples)
+    grid, time = waveform.native.grid, np.arange(waveform.grid.samples)
     require(
-        grid.blocks * waveform.symbols_per_lag * grid.samples <= MAX_TABLE,
+        waveform.native.spans_blocks or waveform.native is waveform,
+        f"csi=threshold needs a prefix on each block of {waveform.native.title}: use csi=iterative",
+    )
+    require(
+        grid.blocks * waveform.native.symbols_per_lag * grid.samples <= MAX_TABLE,
         f"csi=threshold cannot list the Doppler bins of {grid.blocks} blocks: use fewer",
     )
-    if waveform.spans_blocks:
+    if waveform.native.spans_blocks:
         return np.exp(
             2j * np.pi * np.outer(np.fft.fftfreq(grid.blocks), time / (grid.size + grid.cp))
         )

@@ -1,0 +1,91 @@
+"""The channel between the symbols, Uᴴ·H·U, as a sparse graph."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlink._tensors import abs2
+from torchlink.receivers.detection.conjugate_gradients import is_readable
+from torchlink.receivers.operator import Operator
+
+NEGLIGIBLE = 1e-3  # of the noise; weaker entries are no edges, so whole shifts leave one a path
+PIECE_VALUES = {"cpu": 2**18, "gpu": 2**25}
+
+
+class Graph(NamedTuple):
+    """The edges from each symbol to the outputs that it reaches most strongly.
+
+    Attributes:
+        weights: complex ``[edges, frames, blocks, symbols]``; 0 where a symbol has fewer edges.
+        targets: of the same shape: the output of each edge, counted through the frame.
+        outputs: the demodulated frame, complex ``[frames, outputs]``.
+        noise: the power in each output that no edge explains, ``[frames, outputs]``.
+    """
+
+    weights: Tensor
+    targets: Tensor
+    outputs: Tensor
+    noise: Tensor
+
+    def of(self, frames: Tensor) -> "Graph":
+        weights, targets, outputs, noise = self
+        return Graph(weights[:, frames], targets[:, frames], outputs[frames], noise[frames])
+
+
+def system_size(operator: Operator) -> int:
+    """The symbols of one linear system."""
+    return operator.symbols * (operator.waveform.blocks if operator.waveform.spans_blocks else 1)
+
+
+def sparse_graph(
+    received: Tensor, operator: Operator, noise_var: Tensor, powers: Tensor, entries: int
+) -> Graph:
+    """Probe the operator with one symbol after the other, and keep ``entries`` of each answer.
+
+    Args:
+        received, operator, noise_var: as in :meth:`Equaliser.equalise`.
+        powers: of the symbols; broadcasts as ``[blocks, symbols]``.
+        entries: the most edges of a symbol.
+    """
+    waveform, count = operator.waveform, system_size(operator)
+    outputs = waveform.to_outputs(received)
+    batch, systems = outputs.shape[:-2], 1 if waveform.spans_blocks else waveform.blocks
+    frames, width = batch.numel(), outputs.shape[-2:].numel() // systems
+    noise_var = noise_var.expand(*batch, 1, 1).reshape(frames, 1, 1)
+    powers = powers.expand(waveform.blocks, operator.symbols).reshape(systems, count).T
+    symbols = torch.arange(count, device=received.device)
+    budget = PIECE_VALUES["cpu" if received.device.type == "cpu" else "gpu"]
+    noise, weights, targets = noise_var, [], []
+    for probed in symbols.split(max(1, budget // outputs.numel())):
+        units = (probed.unsqueeze(-1) == symbols).to(received.dtype)
+        units = units.view(len(probed), *[1] * len(batch), -1, operator.symbols)
+        columns = waveform.to_outputs(operator.apply(units)).expand(len(probed), *outputs.shape)
+        columns = columns.reshape(len(probed), frames, systems, width)
+        strengths = abs2(columns) * powers.index_select(0, probed)[:, None, :, None]
+        strongest, places = strengths.topk(min(entries, width))
+        kept = strongest > NEGLIGIBLE * noise_var
+        noise = noise + strengths.scatter(-1, places, strongest * ~kept).sum(0)
+        weights.append(columns.gather(-1, places) * kept)
+        targets.append(places + width * torch.arange(systems, device=places.device).unsqueeze(-1))
+
+    def by_edge(pieces: list[Tensor]) -> Tensor:
+        return (
+            torch.cat(pieces)
+            .transpose(0, -1)
+            .reshape(-1, frames, waveform.blocks, operator.symbols)
+        )
+
+    return _trimmed(
+        Graph(by_edge(weights), by_edge(targets), outputs.reshape(frames, -1), noise.flatten(1))
+    )
+
+
+def _trimmed(graph: Graph) -> Graph:
+    """Without the edges that are 0 for all symbols, which change nothing."""
+    if not is_readable(graph.weights):
+        return graph
+    used = max(1, int((graph.weights != 0).flatten(1).any(1).sum()))
+    return graph._replace(
+        weights=graph.weights[:used].contiguous(), targets=graph.targets[:used].contiguous()
+    )
