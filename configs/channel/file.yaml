@@ -9,4 +9,4 @@ max_lag: null
 doppler_hz: null  # in place of speed_kmh and carrier_ghz
 fading: jakes  # or tones
 round_delays: false
-cfo_hz: 0
+cfo_hz: null

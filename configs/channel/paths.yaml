@@ -11,4 +11,4 @@ round_doppler: false
 min_lag: -6
 max_lag: null
 tolerance: 1e-6
-cfo_hz: 0
+cfo_hz: null

@@ -1,3 +1,3 @@
 _target_: torchlink.channels.Rayleigh
 taps: 1
-cfo_hz: 0
+cfo_hz: null

@@ -9,4 +9,4 @@ tolerance: 1e-6
 doppler_hz: null  # in place of speed_kmh and carrier_ghz
 fading: jakes  # or tones
 round_delays: false
-cfo_hz: 0
+cfo_hz: null

@@ -62,9 +62,8 @@ class Operator:
         response = self.frequency_response()
         inputs = unit_vectors(self.symbols, response.ndim, response)
         if self.waveform.spans_blocks:
-            return self.channel.apply_bins(dft(pad(inputs, (0, size - self.symbols)))).movedim(
-                0, -1
-            )
+            samples = pad(inputs, (0, size - self.symbols))
+            return self.channel.apply_bins(dft(samples)).movedim(0, -1)
         return self.apply(inputs).movedim(0, -1)
 
     def gram(self) -> Tensor:

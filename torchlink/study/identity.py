@@ -19,8 +19,7 @@ MEASURING_KEYS = ("theory", "seed", "oversampling", "include_prefix")
 RENAMED_TARGETS = {"torchlink.interop.LDPC": "torchlink.coding.LDPC"}
 # How the first release computed, where today's defaults or experiments choose a faster way.
 FORMER_METHODS = {"detector.solver": "dense", "code.schedule": "flooding"}
-# The keys that no class takes, at the values that leave it as it is.
-UNWRAPPED = {"waveform.prefix": "cyclic", "channel.cfo_hz": 0}
+UNWRAPPED = {"waveform.prefix": "cyclic"}  # no class takes this key, so none has its default
 
 
 def identity_of(config: Config, device: torch.device) -> Identity:

@@ -18,7 +18,7 @@ def construct_part(group: str, config: Config, **context: Any) -> Any:
         return _with_prefix(**config)
     if group == "channel" and _is_ours(group, config, "cfo_hz"):
         values = dict(config)
-        offset = checked("channel.cfo_hz", values.pop("cfo_hz"), float)
+        offset = checked("channel.cfo_hz", values.pop("cfo_hz"), float | None)
         channel = construct(group, values, **context)
         return (
             call(group, FrequencyOffset, {"cfo_hz": offset}, channel=channel) if offset else channel
