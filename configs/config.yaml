@@ -28,6 +28,10 @@ stop:
   precision: ${by_budget:0.3,0.1,0.03}
   max_frames: ${by_budget:16,10000,1000000}
 
+tx_antennas: 1
+rx_antennas: 1
+tx_correlation: 0
+rx_correlation: 0
 shared_channel: false
 code_index_bits: false
 charge_prefix: false

@@ -13,6 +13,7 @@ from support import ROOT, table
 
 LAYERS = [
     "weights", "transforms", "coding", "mapping", "waveforms", "frontend", "channels", "framing",
+    "antennas",
     "layout", "transmitter", "receivers", "air", "joining", "link", "audit", "contracts",
 ]  # fmt: skip
 ORDER = [*LAYERS, "interop", "simulation", "training", "reporting", "study", "cli"]

@@ -36,6 +36,7 @@ MOVED = {
     }.items()
 }
 MOVED_NAMES = {
+    "torchlink.receivers.operator.MultiUserOperator": "torchlink.receivers.arrays",
     "torchlink.study.catalogue.register_resolvers": "torchlink.study.resolvers",
     "torchlink.training.recipe.train": "torchlink.training.api",
     "torchlink.study.links.identity_of": "torchlink.study.identity",

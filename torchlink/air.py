@@ -9,8 +9,10 @@ from torch import Tensor
 from torchlink._checks import warn
 from torchlink._streams import stream
 from torchlink._tensors import as_tensor
+from torchlink.antennas import Antennas
 from torchlink.channels import Channel, TapRealisation
 from torchlink.channels.realisation import prefix_needed
+from torchlink.layout import Layout
 from torchlink.receivers.model import operator_of
 from torchlink.receivers.receiver import Arrival, Truth
 from torchlink.transforms.fourier import dft, idft
@@ -24,7 +26,7 @@ class Draw:
 
     Attributes:
         bits: ``[..., bits_per_frame]``.
-        noise: of unit variance, ``[..., blocks, size]``, in the DFT of each block.
+        noise: of unit variance, shaped like the bins of an :class:`Arrival`.
         source: for a receiver that draws numbers of its own: a generator, or a stream's name.
     """
 
@@ -53,20 +55,40 @@ def arrivals(
     layout, frontend, channel = transmitter.layout, transmitter.frontend, draw.channel
     sent = transmitter.prepare(draw.bits)
     if frontend is None and channel.keeps_blocks_apart:
-        clean = operator_of(layout, channel).apply(sent.symbols)
+        clean = operator_of(layout, channel).arrive(sent.symbols)
     else:
-        samples = transmitter.radiate(sent.symbols)
-        arrived = channel.propagate(samples if layout.channel_axes else samples.sum(-3))
-        clean = dft(arrived.sum(-3) if layout.channel_axes else arrived)
+        clean = dft(_convolved(transmitter.radiate(sent.symbols), channel, layout.antennas))
     truth = Truth(channel, sent.index_bits) if with_truth else None
     for each in noise_vars:
-        noise_var = as_tensor(each, draw.noise)[..., None, None]
+        noise_var = layout.antennas.per_frame(as_tensor(each, draw.noise))
         add = clean.addcmul_ if len(noise_vars) == 1 else clean.addcmul
         bins = add(draw.noise, noise_var.sqrt())
         if frontend is not None:
             power = layout.power * (channel.nominal_power or 1.0) + noise_var
             bins = dft(frontend.receive(idft(bins), power))
         yield Arrival(bins, noise_var, sent.side, truth, draw.generator())
+
+
+def _convolved(samples: Tensor, channel: TapRealisation, antennas: Antennas) -> Tensor:
+    """The streams ``[..., streams, blocks, size]`` through the taps, and summed at each antenna."""
+    samples = samples.unflatten(-3, (antennas.tx, -1)).transpose(-4, -3)
+    samples = samples if antennas.user_axes else samples.sum(-4)
+    if antennas.pair_axes:
+        arrived = channel.propagate(samples.unsqueeze(-4)).sum(-3)
+    else:
+        arrived = channel.propagate(samples.squeeze(-3))
+    return arrived.sum(-3 - len(antennas.receive_axes)) if antennas.user_axes else arrived
+
+
+def draw_channel(
+    channel: Channel, layout: Layout, batch: Sequence[int], generator: torch.Generator | None
+) -> TapRealisation:
+    """A realisation for each frame of the batch, and for each of its users and antennas."""
+    grid, antennas = layout.waveform.grid, layout.antennas
+    batch = (*batch, *antennas.user_axes)
+    if antennas.pair_axes:
+        return channel.draw_pairs(grid, batch, antennas.pair_axes, generator)
+    return channel(grid, batch, generator)
 
 
 def check_fit(waveform: Waveform, channel: Channel) -> None:

@@ -60,7 +60,10 @@ def transmit_power_db(link: Link, radiated: bool = True) -> tuple[float, float]:
     bits = link.random_bits(frames, stream("power", device=device))
     with global_seed("power", device=device):
         symbols = link.transmitter.prepare(bits).symbols
-        sent = link.transmitter.radiate(symbols).sum(-3) if radiated else waveform.modulate(symbols)
+        sent = link.layout.streams.modulate(symbols)
+        if radiated:
+            by_user = link.transmitter.radiate(symbols).unflatten(1, (-1, waveform.users))
+            sent = by_user.sum(2) / link.layout.antennas.amplitude
     by_frame = abs2(sent).double().flatten(1) / link.layout.power
     mean = float(by_frame.mean())
     # Few frames say little of their spread; that of the samples about their own means does.

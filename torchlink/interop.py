@@ -41,7 +41,7 @@ def _sionna(module: str = "") -> Any:
 
 
 class SionnaChannel(Channel):
-    """Any single-antenna channel model of Sionna, on our low-rank operator.
+    """Any channel model of Sionna between one sender and one receiver, on our low-rank operator.
 
     The model is sampled at a few instants of each frame, and its paths are fitted to the Doppler
     basis. Seeding it reads one number from ``generator``, which waits for a GPU.
@@ -70,6 +70,7 @@ class SionnaChannel(Channel):
             max_lag,
         )
         gains, delays = self._paths(64, 2, 20 * self.doppler_hz or 1e3, torch.Generator())
+        self.antennas = (gains.shape[1], gains.shape[2]) if gains.shape[1:3] != (1, 1) else None
         self.longest_ns = float(delays.max()) * 1e9
         doubt_unit(self.longest_ns)
         # Over a twentieth of a period, nothing within the stated Doppler changes by more.
@@ -82,6 +83,26 @@ class SionnaChannel(Channel):
     def forward(
         self, grid: Grid, batch: tuple[int, ...] = (), generator: torch.Generator | None = None
     ) -> TapRealisation:
+        return self._draw(grid, batch, (), generator)
+
+    def draw_pairs(
+        self,
+        grid: Grid,
+        batch: tuple[int, ...],
+        pairs: tuple[int, ...],
+        generator: torch.Generator | None = None,
+    ) -> TapRealisation:
+        if self.antennas is None:
+            return super().draw_pairs(grid, batch, pairs, generator)
+        return self._draw(grid, batch, pairs, generator)
+
+    def _draw(
+        self,
+        grid: Grid,
+        batch: tuple[int, ...],
+        pairs: tuple[int, ...],
+        generator: torch.Generator | None,
+    ) -> TapRealisation:
         doppler, steps, stride = None, 1, 1
         if self.doppler_hz:
             doppler = Doppler(grid, self.doppler_hz, FIT_TOLERANCE)
@@ -90,6 +111,7 @@ class SionnaChannel(Channel):
         paths, delays = self._paths(
             int(np.prod(batch)), steps, grid.sample_rate_hz / stride, generator
         )
+        paths, delays = (paths, delays) if pairs else (paths[:, 0, 0], delays[:, 0, 0])
         if doppler is not None:
             paths = paths @ _fit(doppler, stride, like=paths)
         gains = self._taps(paths, delays, grid)
@@ -101,7 +123,7 @@ class SionnaChannel(Channel):
     def covariance(self, grid: Grid) -> np.ndarray:
         """Estimated from 1,024 draws."""
         paths, delays = self._paths(1024, 1, grid.sample_rate_hz, torch.Generator())
-        taps = self._taps(paths, delays, grid)[:, 0].cpu().numpy().astype(complex)
+        taps = self._taps(paths, delays, grid).flatten(0, -2).cpu().numpy().astype(complex)
         return taps.T @ taps.conj() / len(taps)
 
     def _taps(self, paths: Tensor, delays: Tensor, grid: Grid) -> Tensor:
@@ -113,6 +135,7 @@ class SionnaChannel(Channel):
     def _paths(
         self, count: int, steps: int, rate_hz: float, generator: torch.Generator | None
     ) -> tuple[Tensor, Tensor]:
+        """Gains ``[count, rx, tx, paths, steps]``, and delays ``[count, 1, 1, paths]``."""
         device = generator.device if generator else "cpu"
         seed = int(torch.randint(2**62, (), generator=generator, device=device))
         with _LOCK:
@@ -121,11 +144,11 @@ class SionnaChannel(Channel):
             source.manual_seed(seed)
             gains, delays = self.sample(count, steps, rate_hz)
             source.set_state(state)
-        require(gains.shape[1:5].numel() == 1, "the model must have one antenna at each end")
+        require(
+            gains.shape[1] == gains.shape[3] == 1, "the model must have one sender and one receiver"
+        )
         like = self.anchor
-        return gains.flatten(0, 4).to(like.device, like.dtype.to_complex()), delays.flatten(
-            0, 2
-        ).to(like)
+        return gains[:, 0, :, 0].to(like.device, like.dtype.to_complex()), delays.to(like)
 
 
 @constant
@@ -142,17 +165,27 @@ def sionna_channel(
     *,
     min_lag: int = -SINC_MARGIN,
     max_lag: int | None = None,
+    tx_antennas: int = 1,
+    rx_antennas: int = 1,
 ) -> SionnaChannel:
-    """Sionna's CDL, between vertically polarised omnidirectional antennas, or its TDL."""
+    """Sionna's CDL or TDL, with the arguments of :class:`TDL`.
+
+    The CDL is a downlink between horizontal rows of ``tx_antennas`` and ``rx_antennas``
+    omnidirectional, vertically polarised antennas, half a wavelength apart. The pairs of the TDL
+    are independent. For other arrays, build Sionna's model and pass it to :class:`SionnaChannel`.
+    """
     require_choice("model", model, ("cdl", "tdl"))
     tr38901, speed = _sionna("channel.tr38901"), speed_kmh / 3.6
     setting = profile_letter(profile, model.upper()), delay_spread_ns * 1e-9, carrier_ghz * 1e9
     if model == "tdl":
         source = tr38901.TDL(*setting, min_speed=speed, max_speed=speed)
     else:
-        antenna = tr38901.AntennaArray(1, 1, "single", "V", "omni", carrier_ghz * 1e9)
+        receiving, sending = (
+            tr38901.AntennaArray(1, count, "single", "V", "omni", carrier_ghz * 1e9)
+            for count in (rx_antennas, tx_antennas)
+        )
         source = tr38901.CDL(
-            *setting, antenna, antenna, "downlink", min_speed=speed, max_speed=speed
+            *setting, receiving, sending, "downlink", min_speed=speed, max_speed=speed
         )
     return SionnaChannel(source, speed_kmh, carrier_ghz, min_lag=min_lag, max_lag=max_lag)
 

@@ -1,5 +1,6 @@
 """Putting a link together from its parts, at first and whenever one is replaced."""
 
+import inspect
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -21,7 +22,7 @@ from torchlink.transmitter import Transmitter
 from torchlink.waveforms import PilotPattern, Waveform
 
 MAX_FOOTPRINT = 2**26
-OF_LAYOUT = ("mapper", "waveform", "pilots", "slm", "code", "code_index_bits", "shared_channel")
+OF_LAYOUT = [name for name in inspect.signature(Layout).parameters if name != "interleave"]
 # Stored weights are named by these, and stored optimisers count on their order.
 CHILDREN = ("mapper", "waveform", "channel", "detector", "csi", "pilots", "slm", "frontend")
 
@@ -92,12 +93,14 @@ class Joined(Layer, ABC):
             interleave = parts["turbo"] > 0 and parts["code"] is not None
         layout = Layout(**{name: parts[name] for name in OF_LAYOUT}, interleave=interleave)
         channel, frontend, grid = parts["channel"], parts["frontend"], layout.waveform.grid
-        channel.to(self.anchor)
+        channel.to(self.anchor).check_antennas(layout.antennas.rx, layout.antennas.tx)
+        _require_room(4 * layout.antennas.pairs * layout.antennas.users, layout)  # before any draw
         receiver, csi = _receiver(parts, layout)
         check_fit(layout.waveform, channel)
         children = {name: parts[name] for name in CHILDREN} | {"csi": csi}
         children |= {"framing": layout.framing, "masked": layout.masked}
-        children |= {"receiver": parts["receiver"]}
+        own_pilots = layout.stream_pilots if layout.stream_pilots is not layout.pilots else None
+        children |= {"stream_pilots": own_pilots, "receiver": parts["receiver"]}
         others = {k: v for k, v in self._modules.items() if k not in children}
         self._modules = {k: v for k, v in children.items() if v is not None} | others
         # The views are no children, or each part's weights would be stored twice.
@@ -121,14 +124,22 @@ class Joined(Layer, ABC):
         with evaluating(self):
             arrival = self._first_arrival()
             self.receiver.check(arrival, self.layout)
-            width = max(self.receiver.footprint(arrival, self.layout), self.transmitter.footprint)
-        footprint = width * self.waveform.blocks * self.waveform.size
-        require(
-            footprint <= MAX_FOOTPRINT,
-            f"one frame would need {footprint:.2g} working values (limit {MAX_FOOTPRINT:.2g}): "
-            "use fewer waveform.blocks, or a matrix-free detector (one_tap, cd_mamp, mamp)",
-        )
-        return footprint
+            width = self.receiver.footprint(arrival, self.layout)
+        antennas = self.layout.antennas
+        widths = width * max(antennas.rx, antennas.tx), self.transmitter.footprint * antennas.tx
+        return _require_room(max(*widths, antennas.pairs), self.layout)
+
+
+def _require_room(width: int, layout: Layout) -> int:
+    """The working values of a frame that has ``width`` of them for each sample."""
+    footprint = width * layout.waveform.blocks * layout.waveform.size
+    fewer = "waveform.blocks" + " or antennas" * (layout.antennas.pairs > 1)
+    require(
+        footprint <= MAX_FOOTPRINT,
+        f"one frame would need {footprint:.2g} working values (limit {MAX_FOOTPRINT:.2g}): "
+        f"use fewer {fewer}, or a matrix-free detector (one_tap, cd_mamp, mamp)",
+    )
+    return footprint
 
 
 def _receiver(parts: dict[str, Any], layout: Layout) -> tuple[Receiver, CSI | None]:

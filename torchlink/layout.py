@@ -7,6 +7,7 @@ from torch import Tensor
 from torchlink._checks import require
 from torchlink._settings import Configured
 from torchlink._tensors import abs2, cast
+from torchlink.antennas import Antennas
 from torchlink.coding import Code
 from torchlink.framing import Framing
 from torchlink.frontend import SLM
@@ -14,10 +15,11 @@ from torchlink.mapping import Mapper
 from torchlink.mapping.masked import MaskedMapper
 from torchlink.waveforms import PilotPattern, Waveform
 from torchlink.waveforms.placement import Placement
+from torchlink.waveforms.streams import Streams, by_antenna, side_by_side
 
 
 class Layout(Configured):
-    """The grid, the users, the pilots, and where each bit goes. Misfits are refused here.
+    """The grid, the streams, the pilots, and where each bit goes. Misfits are refused here.
 
     Args:
         mapper, waveform: bits to symbols, and symbols to samples.
@@ -25,12 +27,14 @@ class Layout(Configured):
         code_index_bits: let the code protect the index bits too, not only the symbol bits.
         interleave: spread the coded bits over the frame at random.
         shared_channel: all users see one channel, not one each.
+        tx_antennas, rx_antennas: at each user, with a stream each; and at the receiver.
 
     Attributes:
         bits, channel_bits: of a frame: its information, and what goes on the air.
         prior: the mapper as a detector sees it. It also knows where the frame has no data.
         placement: of the data among the symbols, if the detector leaves the pilots' symbols out.
-        channel_axes: the batch axes that a frame's channel has beyond those of its bits.
+        antennas: who has a channel to whom.
+        streams, stream_pilots: the waveform and the pilots of all transmit antennas side by side.
         power: the nominal mean power of a sample. Pilots share it; empty carriers lower it.
 
     >>> from torchlink import OFDM, QAM
@@ -54,13 +58,17 @@ class Layout(Configured):
         code_index_bits: bool = False,
         interleave: bool = False,
         shared_channel: bool = False,
+        tx_antennas: int = 1,
+        rx_antennas: int = 1,
     ) -> None:
         super().__init__()
         waveform.check()
         require(code is not None or not interleave, "interleave needs a code: choose code=ldpc")
         self.mapper, self.waveform, self.pilots, self.slm = mapper, waveform, pilots, slm
-        self.channel_axes = (waveform.users,) if waveform.users > 1 and not shared_channel else ()
-        self.power = waveform.symbols / waveform.size
+        self.antennas = Antennas(rx_antennas, tx_antennas, 1 if shared_channel else waveform.users)
+        self.channel_axes, self.power = self.antennas.axes, waveform.symbols / waveform.size
+        self.streams = waveform = waveform if tx_antennas == 1 else Streams(waveform, tx_antennas)
+        self.stream_pilots = pilots = pilots and pilots.for_antennas(tx_antennas)
         shape = waveform.blocks, waveform.symbols
         self._pilots_at, self._data_at = np.zeros(shape, bool), np.ones(shape, bool)
         self.masked, rows = None, waveform.blocks
@@ -104,33 +112,42 @@ class Layout(Configured):
     def pilot_bins(self) -> Tensor:
         """What the pilots alone put into each DFT bin, complex ``[blocks, size]``; 0 elsewhere.
 
-        Pilots that carry bits are given for bits of 0.
+        With several antennas at either end it is ``[tx, blocks, size]``. Pilots that carry bits
+        are given for bits of 0.
         """
-        like, waveform = self.mapper.anchor, self.waveform
-        if self.pilots is None:
-            return like.new_zeros(waveform.blocks, waveform.size) + 0j
-        return waveform.to_bins(self.pilots(like.new_zeros(waveform.blocks, self.pilots.bits)))
+        like, streams, pilots = self.mapper.anchor, self.streams, self.stream_pilots
+        bins = like.new_zeros(streams.blocks, streams.size) + 0j
+        if pilots is not None:
+            bins = streams.to_bins(pilots(like.new_zeros(streams.blocks, pilots.bits)))
+        if self.antennas.pairs == 1:
+            return bins
+        return by_antenna(bins, self.antennas.tx) * self.antennas.amplitude
 
     @property
     def pilot_mask(self) -> Tensor:
         """The bins that hold pilots, booleans ``[blocks, size]``."""
-        return abs2(self.pilot_bins) > 1e-8
+        return (
+            (abs2(self.pilot_bins) > 1e-8).view(-1, self.waveform.blocks, self.waveform.size).any(0)
+        )
 
     @property
     def data_mask(self) -> Tensor:
         """The bins that hold data, booleans ``[blocks, size]``."""
         like, waveform = self.mapper.anchor, self.waveform
-        powers = waveform.bin_average(cast(1.0 * self._data_at, like.device, like.dtype))
+        of_one = 1.0 * self._data_at[:, : waveform.symbols]
+        powers = waveform.bin_average(cast(of_one, like.device, like.dtype))
         return powers.expand(waveform.blocks, waveform.size) > 1e-8
 
     def at_data(self, values: Tensor) -> Tensor:
         """One entry for each data symbol of the frame, ``[..., data]``, in the order of the bits.
 
         ``values`` is ``[..., blocks, size]`` on the bins for OFDM, and ``[..., blocks, symbols]``
-        on the symbols for a waveform that spreads them.
+        on the symbols for a waveform that spreads them. With several antennas at either end, an
+        axis of the transmit antennas comes before the blocks.
         """
         if self.waveform.per_bin:
             values = self.waveform.from_bins(values)
+        values = side_by_side(values) if self.antennas.pairs > 1 else values
         if self.masked is not None:
             return self.masked.data(values).flatten(-2)
         return (values if self.placement is None else self.placement.adjoint(values)).flatten(-2)
@@ -143,7 +160,7 @@ class Layout(Configured):
         return bits / (grid.samples if charge_prefix else grid.blocks * grid.size)
 
     def _check_groups(self, unit: str) -> None:
-        users, n = self.waveform.users, self.mapper.group_size
+        users, n = self.streams.users, self.mapper.group_size
         shares = {int(each.sum()) for each in np.split(self._data_at, users, axis=1)}
         require(
             len(shares) == 1 and self.data_symbols > 0,
@@ -157,12 +174,12 @@ class Layout(Configured):
             "change mapper.n or waveform.size",
         )
         first_group = self.mapper.group(torch.arange(self.data_symbols))[0]
-        require(int(first_group[-1]) < share, "mapper.interleaved=true would mix the users")
+        require(int(first_group[-1]) < share, "mapper.interleaved=true would mix the streams")
 
     def _check_slm(self, slm: SLM) -> None:
         require(
-            self.waveform.users == 1 and not self.waveform.spans_blocks,
-            "slm needs a waveform with one user whose blocks are modulated one by one",
+            self.streams.users == 1 and not self.waveform.spans_blocks,
+            "slm needs one user and one transmit antenna, and blocks that are modulated one by one",
         )
         require(self.masked is None, "slm needs pilots=none, comb, opc or sopc")
         require(

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchlink._streams import stream
 from torchlink._tensors import complex_normal
-from torchlink.air import Draw, arrivals
+from torchlink.air import Draw, arrivals, draw_channel
 from torchlink.channels import Channel
 from torchlink.coding import Code
 from torchlink.frontend import SLM, FrontEnd
@@ -25,6 +25,7 @@ class Link(Joined):
 
     Args:
         mapper, waveform, pilots, slm, code, code_index_bits, shared_channel: as in ``Layout``.
+        tx_antennas, rx_antennas: likewise.
         channel, frontend: the distribution of the channels, and the distortions at both ends.
         detector, csi, turbo: as in ``ModelReceiver``; ``csi`` follows from the layout by default.
         receiver: one of your own, in place of those three.
@@ -57,6 +58,8 @@ class Link(Joined):
         receiver: Receiver | None = None,
         turbo: int = 0,
         interleave: bool | None = None,
+        tx_antennas: int = 1,
+        rx_antennas: int = 1,
     ) -> None:
         super().__init__({k: v for k, v in locals().items() if k not in ("self", "__class__")})
 
@@ -83,7 +86,7 @@ class Link(Joined):
         return self.framing(bits)
 
     def transmit(self, bits: Tensor) -> Tensor:
-        """The samples ``[..., users, blocks, size]`` that leave each user, less the prefixes."""
+        """The samples ``[..., streams, blocks, size]`` of all senders, less the prefixes."""
         return self.transmitter.radiate(self.transmitter.prepare(bits).symbols)
 
     def arrival(self, draw: Draw, noise_var: Tensor | float) -> Arrival:
@@ -126,9 +129,9 @@ class Link(Joined):
         self, bits: Tensor, channel: torch.Generator | None, noise: torch.Generator | None
     ) -> Draw:
         grid, batch = self.waveform.grid, bits.shape[:-1]
-        drawn = self.channel(grid, (*batch, *self.channel_axes), channel)
+        drawn = draw_channel(self.channel, self.layout, batch, channel)
         drawn.nominal_power = self.channel_power
-        shape = *batch, grid.blocks, grid.size
+        shape = *batch, *self.layout.antennas.receive_axes, grid.blocks, grid.size
         return Draw(bits, drawn, complex_normal(shape, self.anchor, noise), noise)
 
     def _first_arrival(self) -> Arrival:

@@ -1,5 +1,6 @@
 """From the bits of a frame to the samples that leave the antenna."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -11,7 +12,6 @@ from torchlink._settings import Configured
 from torchlink._tensors import widened
 from torchlink.frontend import FrontEnd
 from torchlink.layout import Layout
-from torchlink.waveforms.users import separate
 
 PEAKY_PILOTS = (
     "these pilots add up to peaks in time, which raise the PAPR and the distortion: use "
@@ -23,7 +23,7 @@ class Transmission(NamedTuple):
     """A batch of frames before the waveform.
 
     Attributes:
-        symbols: data and pilots, ``[..., blocks, symbols]``.
+        symbols: data and pilots, ``[..., blocks, tx * symbols]``.
         side: what a receiver has to be told: SLM's choice ``[..., blocks]``, unless it is blind.
         index_bits: those that the pilots carry, ``[..., blocks, bits]``.
     """
@@ -55,7 +55,7 @@ class Transmitter(Configured):
     def forward(self, bits: Tensor) -> Tensor:
         """The stream ``[..., samples]``, prefixes included, for bits ``[..., layout.bits]``.
 
-        With several users it is ``[..., users, samples]``.
+        With several users or antennas it is ``[..., streams, samples]``.
         """
         blocks = self.radiate(self.prepare(bits).symbols)
         return self.layout.waveform.grid.add_prefix(blocks.squeeze(-3))
@@ -71,7 +71,7 @@ class Transmitter(Configured):
 
         def with_pilots(data: Tensor) -> Tensor:
             data = data if layout.placement is None else layout.placement.apply(data)
-            return data if layout.pilots is None else data + layout.pilots(index_bits)
+            return data if layout.stream_pilots is None else data + layout.stream_pilots(index_bits)
 
         data, side = widened(layout.prior(data_bits)), None
         if slm is not None:
@@ -80,12 +80,14 @@ class Transmitter(Configured):
         return Transmission(with_pilots(data), side, index_bits)
 
     def radiate(self, symbols: Tensor) -> Tensor:
-        """The samples ``[..., users, blocks, size]`` that leave each user, less the prefixes."""
-        waveform = self.layout.waveform
-        samples = waveform.modulate(separate(symbols, waveform))
+        """The samples ``[..., streams, blocks, size]`` without prefixes: for each transmit
+        antenna, those of each user."""
+        layout, waveform = self.layout, self.layout.waveform
+        apart = replace(layout.antennas, users=waveform.users)
+        samples = waveform.modulate(apart.split(symbols, waveform))
         if self.frontend is None:
             return samples
-        return self.frontend(samples, self.layout.power / waveform.users)
+        return self.frontend(samples, layout.power / layout.streams.users)
 
     @property
     def footprint(self) -> int:

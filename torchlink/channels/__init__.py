@@ -3,6 +3,7 @@
 from torchlink.channels.base import Channel
 from torchlink.channels.carriers import RayleighCarriers
 from torchlink.channels.files import load_channel
+from torchlink.channels.kronecker import Kronecker
 from torchlink.channels.offset import FrequencyOffset
 from torchlink.channels.paths import Paths
 from torchlink.channels.profile import DelayProfile
@@ -17,6 +18,7 @@ __all__ = [
     "Channel",
     "DelayProfile",
     "FrequencyOffset",
+    "Kronecker",
     "MeasuredTaps",
     "Paths",
     "Rayleigh",

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlink._checks import require
 from torchlink._settings import is_built_in
 from torchlink._streams import global_seed, stream
 from torchlink._tensors import Layer, abs2
@@ -23,7 +24,13 @@ class Channel(Layer, ABC):
 
     A subclass writes :meth:`forward`, most easily with :func:`from_taps`. The other methods
     then measure what they return from draws; override them where a formula is known.
+
+    Attributes:
+        antennas: (rx, tx), for a channel that is made for certain arrays. :meth:`forward` then
+            gives one pair of them, and :meth:`draw_pairs` all.
     """
+
+    antennas: tuple[int, int] | None = None
 
     @abstractmethod
     def forward(
@@ -44,6 +51,15 @@ class Channel(Layer, ABC):
         shared by its pairs.
         """
         return self(grid, (*batch, *pairs), generator)
+
+    def check_antennas(self, rx: int, tx: int) -> None:
+        """Raise ``ValueError`` if the channel cannot serve so many."""
+        own = self.antennas or (rx, tx)
+        require(
+            own == (rx, tx),
+            f"the channel is for {own[1]} transmit and {own[0]} receive antennas: "
+            f"set tx_antennas={own[1]} rx_antennas={own[0]}",
+        )
 
     def lags(self, grid: Grid) -> range:
         """The delays of the taps, in samples."""
@@ -94,6 +110,32 @@ class Channel(Layer, ABC):
         device = self.anchor.device
         with global_seed("survey", batch, device=device):
             return self(grid, (frames,), stream("survey", batch, device=device))
+
+
+class ChannelWrapper(Channel):
+    """A channel that changes the draws of another, and by default has its statistics."""
+
+    def __init__(self, channel: Channel) -> None:
+        super().__init__()
+        self.channel, self.antennas = channel, channel.antennas
+
+    def check_antennas(self, rx: int, tx: int) -> None:
+        self.channel.check_antennas(rx, tx)
+
+    def lags(self, grid: Grid) -> range:
+        return self.channel.lags(grid)
+
+    def keeps_blocks_apart(self, grid: Grid) -> bool:
+        return self.channel.keeps_blocks_apart(grid)
+
+    def covariance(self, grid: Grid) -> np.ndarray:
+        return self.channel.covariance(grid)
+
+    def max_doppler_hz(self, grid: Grid) -> float:
+        return self.channel.max_doppler_hz(grid)
+
+    def nominal_power(self, grid: Grid) -> float:
+        return self.channel.nominal_power(grid)
 
 
 def _some_instants(taps: Tensor) -> Tensor:

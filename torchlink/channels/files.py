@@ -10,7 +10,7 @@ from torchlink._files import Table, read_array, read_table
 from torchlink.channels.base import Channel
 from torchlink.channels.profile import DEFAULT_SPEED_KMH as DEFAULT_SPEED_KMH
 from torchlink.channels.profile import SINC_MARGIN, DelayProfile, Fading
-from torchlink.channels.static import MeasuredTaps
+from torchlink.channels.static import SHAPES, MeasuredTaps
 
 # "μs" is the case-folded form of both the micro sign and the Greek letter.
 NANOSECONDS = {"ps": 1e-3, "ns": 1.0, "us": 1e3, "μs": 1e3, "ms": 1e6, "s": 1e9}
@@ -38,7 +38,8 @@ def load_channel(
 
     A profile has the columns ``delay_ns`` (or ``_ps``, ``_us``, ``_ms``, ``_s``) and ``power_db``
     or ``power``, and moves at ``speed_kmh``, 120 by default like :class:`TDL`. Taps are a
-    ``.npy``, ``.npz`` or ``.mat`` array of shape (responses, taps), or one vector; ``variable``
+    ``.npy``, ``.npz`` or ``.mat`` array of shape (responses, taps) or (responses, rx, tx, taps),
+    or one vector; ``variable``
     picks one of several arrays. The last five arguments are those of :class:`DelayProfile`.
     """
     if Path(path).suffix.lower() in (".npy", ".npz", ".mat"):
@@ -47,12 +48,14 @@ def load_channel(
             not doppler_hz and fading == "jakes" and not round_delays,
             f"{path}: doppler_hz, fading and round_delays need a delay profile; remove them",
         )
-        array = read_array(path, variable).squeeze()
-        require(array.ndim <= 2, f"{path}: shape {array.shape} is not (responses, taps)")
+        array = read_array(path, variable)
+        # A matrix with stray axes of length 1 is still (responses, taps).
+        array = array if array.ndim == 4 and array.squeeze().ndim > 2 else array.squeeze()
+        require(array.ndim in (0, 1, 2, 4), f"{path}: shape {array.shape} is not {SHAPES}")
         try:
             return MeasuredTaps(torch.from_numpy(np.atleast_2d(array)), normalise=normalise)
         except ValueError as error:
-            raise ValueError(f"{path}: {error}; the shape must be (responses, taps)") from None
+            raise ValueError(f"{path}: {error}; the shape must be {SHAPES}") from None
     require(normalise, f"{path}: a delay profile is always normalised; remove normalise=false")
     table = read_table(path, _is_header, "a delay and a power column, such as delay_ns,power_db")
     delays, powers = _delays_ns(table), _powers(table)

@@ -3,13 +3,12 @@
 from collections.abc import Iterable, Sequence
 from typing import Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchlink._checks import require_range
 from torchlink._tensors import product
-from torchlink.channels.base import Channel
+from torchlink.channels.base import Channel, ChannelWrapper
 from torchlink.channels.realisation import Realisation, TapRealisation
 from torchlink.channels.tones import Tones, jakes_shifts, require_resolvable, turns
 from torchlink.waveforms import Grid
@@ -17,7 +16,7 @@ from torchlink.waveforms import Grid
 TOLERANCE = 1e-6
 
 
-class FrequencyOffset(Channel):
+class FrequencyOffset(ChannelWrapper):
     """Turns all that ``channel`` delivers by exp(j2π·cfo_hz·t), from a phase of 0 in each frame.
 
     The offset is a part of the channel: a receiver with the true CSI knows it, and an estimator
@@ -34,9 +33,9 @@ class FrequencyOffset(Channel):
     """
 
     def __init__(self, channel: Channel, cfo_hz: float) -> None:
-        super().__init__()
+        super().__init__(channel)
         require_range("cfo_hz", cfo_hz, -1e12, 1e12)
-        self.channel, self.cfo_hz = channel, cfo_hz
+        self.cfo_hz = cfo_hz
 
     def forward(
         self, grid: Grid, batch: tuple[int, ...] = (), generator: torch.Generator | None = None
@@ -52,20 +51,8 @@ class FrequencyOffset(Channel):
     ) -> TapRealisation:
         return self._turned(self.channel.draw_pairs(grid, batch, pairs, generator), grid)
 
-    def lags(self, grid: Grid) -> range:
-        return self.channel.lags(grid)
-
-    def keeps_blocks_apart(self, grid: Grid) -> bool:
-        return self.channel.keeps_blocks_apart(grid)
-
-    def covariance(self, grid: Grid) -> np.ndarray:
-        return self.channel.covariance(grid)
-
     def max_doppler_hz(self, grid: Grid) -> float:
         return self.channel.max_doppler_hz(grid) + abs(self.cfo_hz)
-
-    def nominal_power(self, grid: Grid) -> float:
-        return self.channel.nominal_power(grid)
 
     def _turned(self, drawn: TapRealisation, grid: Grid) -> TapRealisation:
         bin_hz = 1e3 * grid.spacing_khz
@@ -104,6 +91,11 @@ class _TurnedRealisation(TapRealisation):
     def scaled(self, factor: Tensor) -> Self:
         result = super().scaled(factor)
         result.source = self.source.scaled(factor)
+        return result
+
+    def mixed(self, left: Tensor, right: Tensor) -> Self:
+        result = super().mixed(left, right)
+        result.source = self.source.mixed(left, right)
         return result
 
     def expand(self, batch: Sequence[int]) -> Self:

@@ -110,8 +110,12 @@ class Realisation:
 
     def gains_over_time(self, count: int) -> Tensor:
         """|H(t, f)|² amid ``count`` equal parts of each block, ``[count, ..., blocks, size]``."""
+        return abs2(self.responses_over_time(count).movedim(0, -3)).movedim(-3, 0).contiguous()
+
+    def responses_over_time(self, count: int) -> Tensor:
+        """H(t, f) at the instants of :meth:`gains_over_time`."""
         if self.basis is None:
-            return abs2(self.terms).movedim(-3, 0)
+            return self.terms.movedim(-3, 0)
         middles = torch.arange(1, 2 * count, 2, device=self.basis.device) * self.basis.shape[-1]
         instants = self.basis.index_select(-1, middles // (2 * count))
         # A few samples of each row miss its mean and its power, which matter most.
@@ -121,7 +125,7 @@ class Realisation:
         stretch = (variance + MIN_VARIANCE).sqrt() * (sampled_variance + MIN_VARIANCE).rsqrt()
         instants = torch.addcmul(mean, stretch, instants - sampled_mean).to(self.terms.dtype)
         responses = (instants.T @ self.terms.flatten(-2)).unflatten(-1, self.terms.shape[-2:])
-        return abs2(responses).movedim(-3, 0).contiguous()
+        return responses.movedim(-3, 0)
 
     def matrix(self, size: int) -> Tensor:
         """H of each block, ``[..., blocks, size, size]``."""
@@ -133,6 +137,10 @@ class Realisation:
         result = self._with_terms(self.terms * factor.unsqueeze(-1))
         result.nominal_power = None
         return result
+
+    def mixed(self, left: Tensor, right: Tensor) -> Self:
+        """left·H·rightᵀ over the last two batch axes, which count the antennas."""
+        return self._with_terms(mix(self.terms, left, right, 3))
 
     def expand(self, batch: Sequence[int]) -> Self:
         """A view whose batch axes are broadcast to ``batch``."""
@@ -200,6 +208,11 @@ class TapRealisation(Realisation):
         result.gains = self.gains * factor
         return result
 
+    def mixed(self, left: Tensor, right: Tensor) -> Self:
+        result = super().mixed(left, right)
+        result.gains = mix(self.gains, left, right, 2)
+        return result
+
     def expand(self, batch: Sequence[int]) -> Self:
         result = super().expand(batch)
         result.gains = self.gains.expand(*batch, -1, -1)
@@ -218,6 +231,12 @@ class TapRealisation(Realisation):
         if self.doppler is None:
             return gains
         return self.doppler.modes(gains).T.to(gains.dtype) @ gains
+
+
+def mix(values: Tensor, left: Tensor, right: Tensor, ndim: int) -> Tensor:
+    """For ``[..., rx, tx]`` followed by ``ndim`` more axes."""
+    by_sender = right @ values.flatten(-ndim)
+    return (left @ by_sender.flatten(-2)).view(values.shape)
 
 
 def prefix_needed(lags: range) -> int:

@@ -5,14 +5,20 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import require, require_range
-from torchlink._tensors import abs2, complex_normal, from_pairs, lookup, pairs
+from torchlink._tensors import abs2, complex_normal, constant, from_pairs, lookup, pairs
 from torchlink.channels.base import MAX_TAPS, Channel
 from torchlink.channels.realisation import TapRealisation
 from torchlink.waveforms import Grid
 
+SHAPES = "(responses, taps) or (responses, rx, tx, taps)"
+
 
 class AWGN(Channel):
-    """H = I, which leaves only the noise."""
+    """H = I, which leaves only the noise.
+
+    Between arrays it is a DFT matrix: each pair has a gain of 1, and with at least as many
+    antennas receiving as sending, the streams do not interfere.
+    """
 
     doppler_hz = 0.0
 
@@ -21,11 +27,26 @@ class AWGN(Channel):
     ) -> TapRealisation:
         return TapRealisation(grid, self.anchor.new_ones(*batch, 1, 1) + 0j, range(1))
 
+    def draw_pairs(
+        self,
+        grid: Grid,
+        batch: tuple[int, ...],
+        pairs: tuple[int, ...],
+        generator: torch.Generator | None = None,
+    ) -> TapRealisation:
+        gains = _beams(*pairs, like=self.anchor).expand(*batch, *pairs)
+        return TapRealisation(grid, gains[..., None, None], range(1))
+
     def lags(self, grid: Grid) -> range:
         return range(1)
 
     def covariance(self, grid: Grid) -> np.ndarray:
         return np.ones((1, 1))
+
+
+@constant
+def _beams(rx: int, tx: int) -> np.ndarray:
+    return np.exp(-2j * np.pi * np.outer(np.arange(rx), np.arange(tx)) / max(rx, tx))
 
 
 class Rayleigh(Channel):
@@ -62,7 +83,8 @@ class MeasuredTaps(Channel):
     """Gives each frame one of a set of impulse responses, at random.
 
     Args:
-        responses: complex ``[responses, taps]``, at the waveform's sample rate.
+        responses: complex ``[responses, taps]``, at the waveform's sample rate. Each pair of
+            antennas takes one of its own, unless they are ``[responses, rx, tx, taps]``.
         normalise: scale the whole set to unit mean power, so that the SNR is the mean SNR.
     """
 
@@ -71,14 +93,16 @@ class MeasuredTaps(Channel):
 
     def __init__(self, responses: Tensor, *, normalise: bool = True) -> None:
         super().__init__()
-        require(responses.ndim == 2, f"shape {tuple(responses.shape)} is not (responses, taps)")
-        require_range("taps", responses.shape[1], 1, MAX_TAPS)
+        require(responses.ndim in (2, 4), f"shape {tuple(responses.shape)} is not {SHAPES}")
+        require_range("taps", responses.shape[-1], 1, MAX_TAPS)
+        if responses.ndim == 4:
+            self.antennas = responses.shape[1], responses.shape[2]
         responses = responses.to(torch.complex128)
         power = float(abs2(responses).sum(-1).mean())
         require(power > 0, "all taps are zero")
         scaled = responses * (power**-0.5 if normalise else 1)
         self._power = 1.0 if normalise else power
-        self.store_index("responses", pairs(scaled).to(self.anchor))
+        self.store_index("responses", pairs(scaled.flatten(0, -2)).to(self.anchor))
 
     def forward(
         self, grid: Grid, batch: tuple[int, ...] = (), generator: torch.Generator | None = None
@@ -87,6 +111,19 @@ class MeasuredTaps(Channel):
             len(self.responses), (*batch, 1), device=self.anchor.device, generator=generator
         )
         return TapRealisation(grid, from_pairs(lookup(self.responses, rows)), self.lags(grid))
+
+    def draw_pairs(
+        self,
+        grid: Grid,
+        batch: tuple[int, ...],
+        pairs: tuple[int, ...],
+        generator: torch.Generator | None = None,
+    ) -> TapRealisation:
+        if self.antennas is None:
+            return super().draw_pairs(grid, batch, pairs, generator)
+        sets = self.responses.unflatten(0, (-1, *pairs, 1))
+        chosen = torch.randint(len(sets), batch, device=self.anchor.device, generator=generator)
+        return TapRealisation(grid, from_pairs(lookup(sets, chosen)), self.lags(grid))
 
     def lags(self, grid: Grid) -> range:
         return range(self.responses.shape[1])

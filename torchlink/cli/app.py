@@ -13,6 +13,7 @@ from omegaconf import DictConfig, OmegaConf
 from torchlink.cli.mistakes import one_line_errors
 from torchlink.study.catalogue import (
     CONFIG_DIR,
+    CORRELATIONS,
     Catalogue,
     store_experiment,
 )
@@ -59,7 +60,13 @@ def _needs_quotes(key: str, value: str) -> bool:
     if key in ("snr_db", "ebn0_db"):
         return bool(re.fullmatch(r"range\([^()]*\)", value))
     # Hydra's grammar stumbles over brackets and letters beyond ASCII, which paths often have.
-    is_path = key.rpartition(".")[2] in ("output_dir", "path", "weights", "reference")
+    is_path = key.rpartition(".")[2] in (
+        "output_dir",
+        "path",
+        "weights",
+        "reference",
+        *CORRELATIONS,
+    )
     return is_path and bool(re.search(r"[()=~&#]|[^\x00-\x7f]", value)) and not {*value} & {*"'\","}
 
 

@@ -1,5 +1,6 @@
 """The receiver that follows the model: a channel estimate, a detector and the decoder."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -7,19 +8,22 @@ from torch import Tensor
 
 from torchlink._bits import hard_bits
 from torchlink._checks import require, require_range
+from torchlink._settings import is_built_in
 from torchlink._tensors import widened
 from torchlink.channels import Realisation
 from torchlink.layout import Layout
 from torchlink.mapping import Mapper
+from torchlink.receivers.arrays import operator_for
 from torchlink.receivers.blind import blind_choice, check_blind
 from torchlink.receivers.detection.base import Detector, alarm, per_frame
 from torchlink.receivers.detection.linear import one_tap
 from torchlink.receivers.divergence import diverged
 from torchlink.receivers.estimation.base import CSI, ChannelEstimate
-from torchlink.receivers.operator import MultiUserOperator, Operator
+from torchlink.receivers.operator import Operator
 from torchlink.receivers.receiver import Arrival, Findings, Receiver
 from torchlink.receivers.turbo import System, turbo_passes
 from torchlink.waveforms.placement import Placement
+from torchlink.waveforms.streams import side_by_side
 
 
 class Observation(NamedTuple):
@@ -77,7 +81,11 @@ class ModelReceiver(Receiver):
 
     def observe(self, arrival: Arrival, layout: Layout, prior: Mapper | None = None) -> Observation:
         """Run everything up to the detector; ``prior`` replaces the layout's for the estimator."""
-        received, pilots, slm = arrival.bins, layout.pilots, layout.slm
+        if layout.antennas.receive_axes:
+            arrival = replace(
+                arrival, bins=side_by_side(arrival.bins), noise_var=arrival.noise_var[..., 0]
+            )
+        received, pilots, slm = arrival.bins, layout.stream_pilots, layout.slm
         known, index_bits = self._estimate(arrival, layout, prior or layout.prior)
         noise_var = arrival.noise_var[..., 0, 0] + known.error_var
         if pilots is not None:
@@ -108,14 +116,39 @@ class ModelReceiver(Receiver):
             f"turbo={self.turbo} needs a code with soft output: use code=ldpc",
         )
         self.csi.check(layout)
+        if layout.antennas.pairs > 1:
+            self._check_antennas(arrival, layout)
         self.detector.check(self.observe(arrival, layout).operator, layout.prior)
         if code is not None:
             layout.mapper.llr(arrival.bins.new_zeros(layout.mapper.group_size), 1.0)
 
     def footprint(self, arrival: Arrival, layout: Layout) -> int:
         detector = self.detector.footprint(self.observe(arrival, layout).operator, layout.prior)
-        users = layout.waveform.users if layout.channel_axes else 1
-        return max(detector * users, self.csi.footprint)
+        return max(detector * layout.antennas.users, self.csi.footprint)
+
+    def _check_antennas(self, arrival: Arrival, layout: Layout) -> None:
+        """Users' parts may have been written for one antenna, so they are tried."""
+        detector, axes = self.detector, layout.channel_axes
+        require(
+            detector.takes_antennas,
+            f"{type(detector).__name__} takes one antenna at each end: use detector=lmmse or ep",
+        )
+        culprit: CSI | Detector = self.csi
+        try:
+            seen = self.observe(arrival, layout)
+            if seen.operator.channel.terms.shape[:-3] != (1, *axes):
+                raise RuntimeError(f"its channel lacks the last batch axes {list(axes)}")
+            culprit = detector
+            if (
+                not is_built_in(detector)
+                and self._llr(seen, layout).shape[-1] != layout.channel_bits
+            ):
+                raise RuntimeError("it gives another number of LLRs")
+        except (RuntimeError, IndexError) as error:
+            raise ValueError(
+                f"{type(culprit).__name__} does not work with several antennas ({error}): "
+                "use tx_antennas=1 and rx_antennas=1"
+            ) from error
 
     def _estimate(
         self, arrival: Arrival, layout: Layout, prior: Mapper
@@ -163,9 +196,8 @@ def as_model(receiver: Receiver) -> ModelReceiver:
 def operator_of(
     layout: Layout, channel: Realisation, placement: Placement | None = None
 ) -> Operator:
-    """G for the layout's waveform and users."""
-    kind = MultiUserOperator if layout.channel_axes else Operator
-    return kind(channel, layout.waveform, placement)
+    """G for the layout's waveform, users and antennas."""
+    return operator_for(channel, layout.streams, layout.antennas, placement)
 
 
 def _join(of_pilots: Tensor | None, of_data: Tensor) -> Tensor:

@@ -10,9 +10,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchlink._checks import MAX_DENSE, require
-from torchlink._tensors import abs2, put, take
+from torchlink._moved import names_moved_from
+from torchlink._tensors import put, take
 from torchlink.channels import Realisation
 from torchlink.channels.realisation import Frames, unit_vectors
+from torchlink.receivers.bins import Bins, ScalarBins
 from torchlink.transforms.fourier import dft
 from torchlink.waveforms import Waveform
 from torchlink.waveforms.placement import Placement
@@ -38,11 +40,31 @@ class Operator:
     True
     """
 
+    has_antennas = False
+
     def __init__(
         self, channel: Realisation, waveform: Waveform, placement: Placement | None = None
     ) -> None:
         self.channel, self.waveform, self.placement = channel, waveform, placement
         self.symbols = waveform.symbols if placement is None else placement.positions.shape[-1]
+
+    @property
+    def rows(self) -> int:
+        """The bins that arrive in a block, over all receive antennas."""
+        return self.waveform.size
+
+    @property
+    def nominal_power(self) -> float | None:
+        """The mean of :meth:`power` over the channel's model, if that is known."""
+        return self.channel.nominal_power
+
+    def arrive(self, symbols: Tensor) -> Tensor:
+        """:meth:`apply`, with an axis before the blocks if there are several antennas."""
+        return self.apply(symbols)
+
+    def bins(self) -> Bins:
+        """What one tap sees of the channel."""
+        return ScalarBins(self.frequency_response())
 
     def apply(self, symbols: Tensor) -> Tensor:
         """G·x."""
@@ -180,64 +202,11 @@ class Operator:
         return self.waveform.per_bin or self.symbols == self.waveform.size
 
 
-class MultiUserOperator(Operator):
-    """G = F·[H₁U₁, H₂U₂, …]. The last batch axis of the channel counts the users."""
-
-    def apply(self, symbols: Tensor) -> Tensor:
-        return self.channel.apply_bins(self.to_bins(separate(symbols, self.waveform))).sum(-3)
-
-    def adjoint(self, bins: Tensor) -> Tensor:
-        return own_shares(self.from_bins(self.channel.adjoint_bins(bins.unsqueeze(-3))))
-
-    def frequency_response(self) -> Tensor:
-        """Each bin's response is that of the users in it, weighted by their power."""
-        if self.can_merge and self.waveform.size > MAX_DENSE:  # bin_average has no table there
-            return self.merged().frequency_response()
-        responses = self.channel.frequency_response()
-        everyone = responses.real.new_ones(1, self.symbols)
-        return (responses * self.bin_average(separate(everyone, self.waveform))).sum(-3)
-
-    def leakage(self) -> Tensor:
-        return self.channel.leakage().mean(-3)
-
-    def power(self) -> Tensor:
-        return self.channel.power().mean(-3)
-
-    def scaled(self, factor: Tensor) -> Self:
-        return super().scaled(factor.unsqueeze(-3))
-
-    def expand(self, batch: Sequence[int]) -> Self:
-        return super().expand((*batch, self.waveform.users))
-
-    @property
-    def can_merge(self) -> bool:
-        return not self.waveform.users_share_bins
-
-    def merged(self) -> Operator:
-        """Each bin takes the terms of the user who owns it."""
-        waveform, terms = self.waveform, self.channel.terms
-        everywhere = waveform.from_bins(terms.new_ones(1, waveform.size))
-        owned = waveform.to_bins(separate(everywhere, waveform)).real > 0.5
-        channel = Realisation((terms * owned.unsqueeze(-3)).sum(-4), self.channel.basis)
-        return Operator(channel, waveform, self.placement)
-
-    def is_white(self, variance: Tensor) -> bool:
-        return False
-
-    @property
-    def has_known_spectrum(self) -> bool:
-        return self.is_diagonal
-
-    def _local_gains(self) -> Tensor:
-        return abs2(self.frequency_response())
-
-    @property
-    def _fills_its_bins(self) -> bool:
-        return not self.waveform.users_share_bins and super()._fills_its_bins
-
-
 def spectrum_footprint(operator: Operator) -> int:
     """Working values for each received sample, in a detector that needs the eigenvalues."""
     if not operator.has_known_spectrum:
         return operator.symbols
     return max(4, operator.channel.instants // 2)
+
+
+__getattr__ = names_moved_from(__name__)

@@ -29,7 +29,8 @@ class Arrival:
     Attributes:
         bins: the unitary DFT of each block, complex ``[..., blocks, size]``, with pilots, guard
             carriers and noise. Bin 0 is the carrier; the negative frequencies come last.
-        noise_var: of each bin; real, and broadcasts as ``[..., 1, 1]``.
+            With several antennas at either end it is ``[..., rx, blocks, size]``.
+        noise_var: of each bin; real, one for all frames or for each, and broadcasts against it.
         side: what the transmitter tells the receiver apart from the signal, if anything.
         truth: only for a receiver that declares ``needs_truth``.
         generator: for whatever the receiver draws at random.
@@ -85,7 +86,8 @@ class Receiver(Layer, ABC):
 
     def llr(self, arrival: Arrival, layout: Layout) -> Tensor:
         """:meth:`forward`, with its shape checked and in full precision."""
-        llr, shape = self(arrival, layout), [*arrival.bins.shape[:-2], layout.channel_bits]
+        batch = arrival.bins.shape[: -2 - len(layout.antennas.receive_axes)]
+        llr, shape = self(arrival, layout), [*batch, layout.channel_bits]
         require(
             list(llr.shape) == shape and not llr.is_complex(),
             f"{type(self).__name__} gave LLRs of shape {list(llr.shape)}: give real {shape}, "
@@ -123,7 +125,8 @@ class Receiver(Layer, ABC):
 
         Args:
             stream: complex ``[..., samples]``, a tensor or an array: one frame in each row, at
-                the waveform's sample rate and free of a frequency offset.
+                the waveform's sample rate and free of a frequency offset. With several antennas
+                at either end it is ``[..., rx, samples]``.
             noise_var: of a sample, in the stream's units; a number, or ``[...]``.
             layout: that of the transmitter.
             start: where the frame's first prefix begins, as it arrives by lag 0.
@@ -139,6 +142,12 @@ class Receiver(Layer, ABC):
         grid, like = layout.waveform.grid, layout.mapper.anchor
         stream = torch.as_tensor(stream)
         require(stream.is_complex() and stream.ndim > 0, "the stream must be complex: I + 1j·Q")
+        for rx in layout.antennas.receive_axes:
+            require(
+                stream.shape[-2:-1] == (rx,),
+                f"the stream has shape {list(stream.shape)}: give [..., {rx}, samples], a row for "
+                "each receive antenna",
+            )
         require(
             start >= 0 and grid.samples <= stream.shape[-1] - start < 2 * grid.samples,
             f"the stream has {stream.shape[-1] - start} samples from start={start} on, and a frame "
@@ -147,7 +156,7 @@ class Receiver(Layer, ABC):
         # The first window may open before the recording does, where silence is taken to be.
         frames = torch.nn.functional.pad(stream, (self.advance, 0)).narrow(-1, start, grid.samples)
         windows = grid.receive(frames.to(like.device, like.dtype.to_complex()), self.advance)
-        noise_var = as_tensor(noise_var, like)[..., None, None]
+        noise_var = layout.antennas.per_frame(as_tensor(noise_var, like))
         scale: Tensor | float
         if gain is None:
             power = abs2(windows).mean()

@@ -40,8 +40,8 @@ def quantity(column: str) -> str:
     """``channel.speed_kmh`` is "Speed (km/h)"."""
     if column in QUANTITIES:
         return QUANTITIES[column]
-    if user := re.fullmatch(r"user(\d+)_(.*)", column):
-        return f"{quantity(user[2])}, user {user[1]}"
+    if user := re.fullmatch(r"(user|stream)(\d+)_(.*)", column):
+        return f"{quantity(user[3])}, {user[1]} {user[2]}"
     *words, last = column.rpartition(".")[2].split("_")
     if words and last in UNITS:
         return f"{' '.join(words).capitalize()} ({UNITS[last]})"

@@ -44,8 +44,10 @@ class ErrorMeter(Meter):
         subsets = {}
         if framing.is_index.any():
             subsets = {"index_ber": framing.is_index, "symbol_ber": ~framing.is_index}
-        if link.waveform.users > 1:
-            subsets |= {f"user{u}_ber": framing.owner == u for u in range(link.waveform.users)}
+        antenna, user = np.divmod(framing.owner, link.waveform.users)
+        for name, owner in (("user", user), ("stream", antenna)):
+            if owner.any():
+                subsets |= {f"{name}{each}_ber": owner == each for each in range(owner.max() + 1)}
         self.trials = {"ber": framing.bits, **{name: int(s.sum()) for name, s in subsets.items()}}
         self.subsets = None
         if subsets:

@@ -50,7 +50,8 @@ class Meter(ABC):
         self.link, self.seed = link, seed
         kind = "cpu" if link.anchor.device.type == "cpu" else "gpu"
         grid = link.waveform.grid
-        self.batch = floor_power_of_two(BATCH_SAMPLES[kind] // (grid.blocks * grid.size))
+        samples = grid.blocks * grid.size * -(-link.layout.antennas.pairs // 2)
+        self.batch = floor_power_of_two(BATCH_SAMPLES[kind] // samples)
         self.piece = min(self.batch, floor_power_of_two(PIECE_VALUES[kind] // self.footprint()))
 
     @abstractmethod

@@ -36,7 +36,9 @@ class PeakMeter(Meter):
 
     def footprint(self) -> int:
         waveform, slm = self.link.waveform, self.link.slm
-        width = max(self.oversampling * waveform.users, slm.candidates if slm else 1)
+        width = max(
+            self.oversampling * self.link.layout.streams.users, slm.candidates if slm else 1
+        )
         return 2 * width * waveform.blocks * waveform.size
 
     def draw(self, batch: int) -> Tensor:
@@ -57,7 +59,8 @@ class PeakMeter(Meter):
         return values
 
     def rows(self, counts: Counts, stop: Stop) -> list[Row]:
-        users = range(self.link.waveform.users)
+        users = range(self.link.layout.streams.users)
+        kind = "stream" if self.link.layout.antennas.tx > 1 else "user"
         blocks = counts.frames * self.link.waveform.blocks
         tails = [_Tail(counts, user) for user in users]
         mean = max(counts.values[f"{user}.sum"] for user in users) * SUM_UNIT_DB / blocks
@@ -74,7 +77,7 @@ class PeakMeter(Meter):
                 "papr_db_high": max(tail.level(expected - margin) for tail in tails),
             }
             if len(tails) > 1:
-                row |= {f"user{u}_papr_db": tail.level(expected) for u, tail in enumerate(tails)}
+                row |= {f"{kind}{u}_papr_db": tail.level(expected) for u, tail in enumerate(tails)}
             rows.append(row)
         return rows
 

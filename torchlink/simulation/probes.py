@@ -20,7 +20,7 @@ SPECTRUM_SAMPLES = 2**17
 
 def complexity(link: Link, snr_db: float, seed: int) -> list[Row]:
     """The transmitter's real operations for one frame."""
-    count = link.waveform.operations()
+    count = link.waveform.operations() * link.layout.antennas.tx
     total = count.multiplications + count.additions
     return [
         {
@@ -51,8 +51,8 @@ def spectrum(link: Link, snr_db: float, seed: int) -> list[Row]:
     """The transmitted spectrum at the front end's rate, and the EVM in the band."""
     waveform, frontend = link.waveform, link.frontend
     require(
-        link.pilots is None and link.slm is None and waveform.users == 1,
-        "the spectrum is measured on a link with one user and without pilots or SLM",
+        link.pilots is None and link.slm is None and link.layout.streams.users == 1,
+        "the spectrum is measured on a link with one stream and without pilots or SLM",
     )
     bits = link.draw(_frames(link, SPECTRUM_SAMPLES), seed, "spectrum").bits
     clean = waveform.modulate(link.mapper(link.framing.split(link.encode(bits))[1]))
@@ -75,7 +75,7 @@ def search_cost(link: Link, snr_db: float, seed: int) -> list[Row]:
     The counts are those of Lu, El-Hajjar and Yang, Table 3, with the true size of the folded
     alphabet; the time is the mapper's alone, without the equaliser.
     """
-    mapper, users = link.mapper, link.waveform.users
+    mapper, users = link.mapper, link.layout.streams.users
     if not isinstance(mapper, IndexMapper):
         raise ValueError("the search cost is defined for index mappers")
     if mapper.rule in ("mld", "covariance"):

@@ -22,11 +22,14 @@ MAX_FADING_BITS = 10
 def closed_form_ber(link: Link, snr_db: float) -> float:
     """The exact BER of Gray QAM in AWGN, or under Rayleigh fading of each symbol.
 
+    With several receive antennas it is that of maximum-ratio combining.
+
     >>> from torchlink import AWGN, OFDM, QAM, Link, OneTap
     >>> round(closed_form_ber(Link(QAM(2), OFDM(), AWGN(), OneTap()), snr_db=4), 4)
     0.0125
     """
-    fading, mapper = _is_fading(link, "closed_form"), link.mapper
+    fading, mapper, branches = _is_fading(link, "closed_form"), link.mapper, link.layout.antennas.rx
+    require(link.layout.antennas.tx == 1, "closed_form holds for tx_antennas=1")
     require(
         isinstance(mapper, QAM) and mapper.on_grid,
         "closed_form is for a fixed mapper=qam: use union_bound",
@@ -41,8 +44,10 @@ def closed_form_ber(link: Link, snr_db: float) -> float:
         ratio = offsets**2 * 10 ** (snr_db / 10)
         if fading:
             crossing = 0.5 / (1 + ratio + np.sqrt(ratio * (1 + ratio)))
+            # With maximum-ratio combining, a majority of 2·rx − 1 such events must happen.
+            crossing = special.betainc(branches, branches, crossing)
         else:
-            crossing = special.erfc(np.sqrt(ratio)) / 2
+            crossing = special.erfc(np.sqrt(branches * ratio)) / 2
         # Each threshold crossed on the way out changes the number of wrong bits by one.
         wrong_bits += np.sum(crossing * np.sign(offsets) * np.diff(differing)) / len(levels)
     return float(wrong_bits / mapper.bits_per_group)
@@ -52,6 +57,7 @@ def closed_form_ber(link: Link, snr_db: float) -> float:
 def union_bound_ber(link: Link, snr_db: float) -> float:
     """The union bound on the BER of ML detection, for any mapper, in AWGN or Rayleigh fading."""
     mapper, noise_var = link.mapper, 10 ** (-snr_db / 10)
+    require(link.layout.antennas.pairs == 1, "union_bound holds for one antenna at each end")
     if not _is_fading(link, "union_bound"):
         return float(union_bound(mapper, noise_var))
     require(
@@ -87,7 +93,7 @@ def _is_fading(link: Link, curve: str) -> bool:
     )
     if isinstance(channel, AWGN):
         return False
-    flat = len(channel.lags(waveform.grid)) == 1 and not link.channel_axes
+    flat = len(channel.lags(waveform.grid)) == 1 and link.layout.antennas.users == 1
     require(
         isinstance(channel, Rayleigh | RayleighCarriers) and (waveform.per_bin or flat),
         f"{curve} needs channel=awgn, flat Rayleigh fading, or OFDM over channel=rayleigh or "

@@ -21,7 +21,9 @@ GROUPS = (
     "csi", "pilots", "slm", "code", "frontend",
 )  # fmt: skip
 FLAGS = ("code_index_bits", "shared_channel", "charge_prefix")
-LINK_KEYS = (*GROUPS, *FLAGS, "turbo", "interleave", "weights")
+ANTENNAS = ("tx_antennas", "rx_antennas")
+CORRELATIONS = ("tx_correlation", "rx_correlation")
+LINK_KEYS = (*GROUPS, *FLAGS, *ANTENNAS, *CORRELATIONS, "turbo", "interleave", "weights")
 BUDGETS = ("smoke", "quick", "full")
 
 

@@ -11,7 +11,7 @@ import torch
 from torchlink._checks import warn
 from torchlink._files import existing_file
 from torchlink.simulation.folder import Identity, Record, stored_records
-from torchlink.study.catalogue import CONFIG_DIR, LINK_KEYS, Config, read_yaml
+from torchlink.study.catalogue import CONFIG_DIR, CORRELATIONS, LINK_KEYS, Config, read_yaml
 from torchlink.study.instantiate import locate, parameters_of
 from torchlink.study.overrides import flattened
 
@@ -30,7 +30,8 @@ def identity_of(config: Config, device: torch.device) -> Identity:
         keys.append("pick")
     identity = dict(flattened({key: config[key] for key in keys if key in config}))
     for key, value in identity.items():
-        if key.rpartition(".")[2] in ("path", "weights") and value is not None:
+        is_file = key in CORRELATIONS and isinstance(value, str)
+        if is_file or (key.rpartition(".")[2] in ("path", "weights") and value is not None):
             digest = hashlib.sha256(existing_file(str(value)).read_bytes()).hexdigest()
             identity[key] = f"<file {digest[:16]}>"
     return json.loads(json.dumps(identity | {"device": device.type}))

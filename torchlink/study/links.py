@@ -6,12 +6,13 @@ import torch
 
 from torchlink._checks import require, require_choice
 from torchlink._moved import names_moved_from
-from torchlink.channels import Channel
+from torchlink.antennas import Antennas
+from torchlink.channels import Channel, Kronecker
 from torchlink.layout import Layout
 from torchlink.link import Link
 from torchlink.mapping import Mapper
 from torchlink.receivers import Detector, Receiver
-from torchlink.study.catalogue import FLAGS, Config
+from torchlink.study.catalogue import ANTENNAS, CORRELATIONS, FLAGS, Config
 from torchlink.study.instantiate import checked, locate, parameters_of
 from torchlink.study.wrappers import construct_part
 from torchlink.waveforms import Pilots, Waveform
@@ -29,6 +30,11 @@ __getattr__ = names_moved_from(__name__)
 
 def build_link(config: Config, device: torch.device) -> Link:
     parts: dict[str, Any] = {}
+    options = {flag: checked(flag, config[flag], bool) for flag in FLAGS}
+    options |= {key: checked(key, config[key], int) for key in ("turbo", *ANTENNAS)}
+    options["interleave"] = checked("interleave", config["interleave"], bool | None)
+    Antennas(options["rx_antennas"], options["tx_antennas"])  # refused before any array is built
+    senders = {key: options[key] for key in (*ANTENNAS, "shared_channel")}
 
     def add(group: str, **context: Any) -> None:
         values = dict(config[group])
@@ -47,18 +53,17 @@ def build_link(config: Config, device: torch.device) -> Link:
             load_weights(parts[group], str(weights), group)
 
     for group in ("waveform", "channel", "mapper", "pilots", "csi", "detector", "code", "frontend"):
-        add(group)
+        add(group, **senders)
+        if group == "channel" and any(config[key] != 0 for key in CORRELATIONS):
+            parts[group] = Kronecker(parts[group], **{key: config[key] for key in CORRELATIONS})
     comb = parts["pilots"].count if isinstance(parts["pilots"], Pilots) else 0
     add("slm", symbols=parts["waveform"].symbols - comb)
-    options = {flag: checked(flag, config[flag], bool) for flag in FLAGS}
-    options["turbo"] = checked("turbo", config["turbo"], int)
-    options["interleave"] = checked("interleave", config["interleave"], bool | None)
     if config["receiver"]["_target_"] is None:
         require(
             config["receiver"].get("weights") is None, "receiver.weights needs receiver._target_"
         )
     else:
-        add("receiver", layout=_layout(parts, options))
+        add("receiver", **senders, layout=_layout(parts, options))
         parts |= {"detector": None, "csi": None if takes(config, "csi") else parts["csi"]}
     link = Link(**parts, **options)
     if config["weights"] is not None:

@@ -36,6 +36,7 @@ class MaskedPilots(PilotPattern):
         require(0 < share < 1, f"energy={share} is a share of the frame's: use 0.1 for 10%")
         self.mask, self.data_mask, self.count = mask, data_mask, int(mask.sum())
         self.data_power = float((1 - share) / data_mask.mean())
+        self._share, self._seed = share, seed
         values = random_qpsk(mask.size, seed).reshape(mask.shape) * mask
         self.store_index(
             "table", pairs(torch.from_numpy(values * np.sqrt(share / mask.mean()))).to(self.anchor)
@@ -43,6 +44,13 @@ class MaskedPilots(PilotPattern):
 
     def forward(self, bits: Tensor) -> Tensor:
         return from_pairs(self.table)
+
+    def for_antennas(self, count: int) -> PilotPattern:
+        """Each antenna has the same places, and random values of its own."""
+        if count == 1 or isinstance(self, ImpulsePilots):
+            return super().for_antennas(count)
+        mask, data_mask = (np.tile(each, count) for each in (self.mask, self.data_mask))
+        return MaskedPilots(mask, data_mask, self._share, self._seed).to(self.anchor)
 
     def extra_repr(self) -> str:
         return f"count={self.count}, data_power={self.data_power:.3g}"

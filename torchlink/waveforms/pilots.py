@@ -44,6 +44,15 @@ class PilotPattern(Layer, ABC):
     def forward(self, bits: Tensor) -> Tensor:
         """The pilots without data, ``[..., blocks, symbols]``, for ``[..., blocks, bits]``."""
 
+    def for_antennas(self, count: int) -> "PilotPattern":
+        """The pilots of ``count`` transmit antennas side by side, which must tell them apart."""
+        require(
+            count == 1,
+            f"{type(self).__name__} cannot tell {count} transmit antennas apart: "
+            "use pilots=scattered, superimposed or grid",
+        )
+        return self
+
     @property
     def placement(self) -> Placement | None:
         """Of the data, if a detector can leave the pilots' symbols out of every block."""

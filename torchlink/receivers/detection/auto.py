@@ -37,6 +37,7 @@ def choose_solver(name: SolverName, operator: Operator, prefer_dense: bool) -> t
     if name == "iterative" or not fits:
         return Iterative if operator.can_merge else ColumnByColumn
     can_iterate = operator.can_merge and is_readable(operator.channel.terms)
+    prefer_dense = prefer_dense and operator.rows <= 4 * size  # tall arrays make matrices dear
     if prefer_dense or not can_iterate or size < MIN_ITERATIVE_SIZE:
         return NormalEquations
     return IterativeOrDense
@@ -86,4 +87,4 @@ class IterativeOrDense(Iterative):
 
 
 def _frame_values(operator: Operator) -> int:
-    return operator.waveform.blocks * operator.waveform.size * operator.symbols
+    return operator.waveform.blocks * operator.rows * operator.symbols

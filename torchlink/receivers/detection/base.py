@@ -16,16 +16,18 @@ class Detector(Layer, ABC):
 
     All methods take:
 
-    - ``received``: complex ``[..., blocks, size]``, the DFT of each received block.
+    - ``received``: complex ``[..., blocks, rx * size]``, the DFT of each received block.
     - ``operator``: the true or estimated :class:`Operator`.
     - ``noise_var``: a number, or ``[...]`` with one value for each frame.
     - ``mapper``: the prior of the symbols.
 
     Attributes:
         iterates: the detector feeds its own estimates back, so it can diverge.
+        takes_antennas: if False, a link with several antennas at either end is refused.
     """
 
     iterates = False
+    takes_antennas = True
 
     @abstractmethod
     def forward(

@@ -124,6 +124,10 @@ class CDMAMP(ScaleFreeEqualiser):
 
     def check(self, operator: Operator, mapper: Mapper) -> None:
         require(
+            self.bandwidth is None or not operator.has_antennas,
+            "detector.bandwidth takes one antenna at each end: use bandwidth=null",
+        )
+        require(
             self.bandwidth is None or _system_size(operator) <= MAX_DENSE,
             f"detector.bandwidth forms a matrix of size {_system_size(operator)} "
             f"(limit {MAX_DENSE}): use bandwidth=null",
@@ -137,8 +141,8 @@ class CDMAMP(ScaleFreeEqualiser):
 
 def _unit_of_power(operator: Operator, noise_var: Tensor) -> Tensor:
     power = frame_power(operator, noise_var)
-    if operator.channel.nominal_power is not None:
-        return torch.full_like(power, operator.channel.nominal_power)
+    if operator.nominal_power is not None:
+        return torch.full_like(power, operator.nominal_power)
     return power.masked_fill(power == power.clamp(*FADING_RANGE), 1)
 
 

@@ -1,6 +1,7 @@
 """The whitened matched filter, by preconditioned conjugate gradients on many systems at once."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -17,6 +18,14 @@ GPU_STRIDE = 4  # steps between two looks at the residuals, each of which stalls
 BLIND_STEPS = 32  # where the residuals cannot be looked at
 
 
+class Preconditioner(Protocol):
+    """Roughly C⁻¹, where a diagonal is too rough."""
+
+    def __mul__(self, bins: Tensor) -> Tensor: ...
+
+    def of_frames(self, batch: torch.Size, frames: Frames) -> "Preconditioner": ...
+
+
 @dataclass(frozen=True)
 class Covariance:
     """C = G·diag(variance)·Gᴴ + noise_var, of the received bins.
@@ -24,13 +33,13 @@ class Covariance:
     Attributes:
         operator, noise_var: as :class:`Solver` takes them.
         variance: of the symbols; broadcasts as ``[..., blocks, symbols]``.
-        preconditioner: roughly the diagonal of C⁻¹; broadcasts as ``[..., blocks, size]``.
+        preconditioner: roughly C⁻¹; a tensor is its diagonal, ``[..., blocks, size]``.
     """
 
     operator: Operator
     variance: Tensor
     noise_var: Tensor
-    preconditioner: Tensor
+    preconditioner: Tensor | Preconditioner
 
     def match(self, bins: Tensor, max_steps: int) -> tuple[Tensor, Tensor]:
         """Gᴴ·C⁻¹·bins ``[..., blocks, symbols]``, and which blocks ``[..., blocks, 1]`` are
@@ -83,9 +92,14 @@ class Covariance:
         return signal.addcmul_(self.noise_var, bins), matched
 
     def _of(self, batch: torch.Size, frames: Frames) -> "Covariance":
-        tensors = self.variance, self.noise_var, self.preconditioner
-        operator = self.operator.expand(batch)[frames]
-        return Covariance(operator, *(of_frames(values, batch, frames) for values in tensors))
+        variance, noise_var = (of_frames(x, batch, frames) for x in (self.variance, self.noise_var))
+        whole = self.preconditioner
+        part = (
+            of_frames(whole, batch, frames)
+            if isinstance(whole, Tensor)
+            else whole.of_frames(batch, frames)
+        )
+        return Covariance(self.operator.expand(batch)[frames], variance, noise_var, part)
 
     def _dot(self, left: Tensor, right: Tensor) -> Tensor:
         """The real part of the inner product in each system."""

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchlink._checks import MAX_DENSE
 from torchlink._tensors import MIN_VARIANCE, abs2, mean_power
+from torchlink.receivers.detection.conjugate_gradients import Preconditioner
 from torchlink.receivers.detection.solver import MIN_GAIN, PEAK_GAIN, safe_noise
 from torchlink.receivers.operator import Operator
 
@@ -50,6 +51,16 @@ class LocalFading:
         response = operator.frequency_response().detach()
         self.roughness = mean_power(response - response.roll(1, -1))
         self.leakage = operator.leakage().detach()
+
+    @property
+    def assumed_noise(self) -> Tensor:
+        """The noise variance ``[..., 1, 1]``, which rounding keeps above a floor."""
+        return self.noise_var
+
+    def preconditioner(self, power: Tensor) -> Tensor | Preconditioner:
+        """For the covariance of the received bins, given :attr:`Errors.power`."""
+        diagonal = torch.addcmul(self.noise_var, power, self.bin_gains)
+        return diagonal.reciprocal().to(diagonal.dtype.to_complex())
 
     def errors(self, prior_var: Tensor) -> Errors:
         """For prior variances that broadcast as ``[..., blocks, symbols]``."""

@@ -5,6 +5,8 @@ from torch import Tensor
 
 from torchlink._checks import warn
 from torchlink._tensors import MIN_VARIANCE
+from torchlink.receivers.arrays import AntennaOperator
+from torchlink.receivers.detection.array_fading import ArrayFading
 from torchlink.receivers.detection.conjugate_gradients import Covariance, is_readable
 from torchlink.receivers.detection.fading import Errors, LocalFading
 from torchlink.receivers.detection.solver import PEAK_GAIN, Solver, safe_noise
@@ -23,8 +25,12 @@ class Iterative(Solver):
 
     def __init__(self, operator: Operator, noise_var: Tensor) -> None:
         self.operator = operator.merged()
-        self.fading = LocalFading(self.operator, noise_var)
-        self.noise_var, self.mean_gain = self.fading.noise_var, self.fading.mean_gain
+        self.fading = (
+            ArrayFading(self.operator, noise_var)
+            if isinstance(self.operator, AntennaOperator)
+            else LocalFading(self.operator, noise_var)
+        )
+        self.noise_var, self.mean_gain = self.fading.assumed_noise, self.fading.mean_gain
 
     def extrinsic(self, residual: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         errors = self.fading.errors(variance)
@@ -39,7 +45,10 @@ class Iterative(Solver):
 
     def pool(self, values: Tensor) -> Tensor:
         # All symbols of a Zak waveform have one spectrum, and under one prior its blocks part.
-        return self.operator.mean(values) if self.operator.waveform.spans_blocks else values
+        operator = self.operator
+        if not operator.waveform.spans_blocks:
+            return values
+        return operator.symbol_average(values)  # the mean over each antenna's symbols
 
     @staticmethod
     def footprint(operator: Operator, shared: bool) -> int:
@@ -48,8 +57,7 @@ class Iterative(Solver):
     def _correction(
         self, residual: Tensor, variance: Tensor, errors: Errors, max_steps: int
     ) -> tuple[Tensor, Tensor]:
-        diagonal = torch.addcmul(self.noise_var, errors.power, self.fading.bin_gains)
-        preconditioner = diagonal.reciprocal().to(residual.dtype)
+        preconditioner = self.fading.preconditioner(errors.power)
         covariance = Covariance(self.operator, variance, self.noise_var, preconditioner)
         matched, unfinished = covariance.match(residual, max_steps)
         return matched * (variance + errors.variance), unfinished

@@ -8,6 +8,8 @@ from torch import Tensor
 from torchlink._checks import require, require_choice
 from torchlink._tensors import MIN_VARIANCE, pairs
 from torchlink.mapping import Mapper
+from torchlink.receivers.arrays import AntennaOperator
+from torchlink.receivers.bins import times
 from torchlink.receivers.detection.auto import (
     SOLVERS,
     SolverName,
@@ -18,17 +20,19 @@ from torchlink.receivers.detection.base import ScaleFreeEqualiser, alarm
 from torchlink.receivers.detection.dense import NormalEquations, require_dense
 from torchlink.receivers.detection.scale import at_unit_scale
 from torchlink.receivers.detection.solver import MIN_GAIN, Solver, first_prior
-from torchlink.receivers.operator import MultiUserOperator, Operator
+from torchlink.receivers.operator import Operator
 
 
 class OneTap(ScaleFreeEqualiser):
-    """One weight for each DFT bin of each block, before the waveform is undone.
+    """One weight, or one small solve among the antennas, for each DFT bin of each block,
+    before the waveform is undone.
 
     On a waveform other than OFDM this is frequency-domain equalisation. What the channel's
     motion inside a block moves between the bins counts as noise.
 
     Args:
-        criterion: ``mmse`` or ``zf``. Unbiased, the two coincide on OFDM.
+        criterion: ``mmse`` or ``zf``. Unbiased, the two coincide on OFDM with one
+            transmit antenna.
     """
 
     def __init__(self, criterion: Literal["mmse", "zf"] = "mmse") -> None:
@@ -45,7 +49,8 @@ class OneTap(ScaleFreeEqualiser):
         self, received: Tensor, operator: Operator, noise_var: Tensor | float, mapper: Mapper
     ) -> Tensor:
         unchanged = type(self).equalise is _ONE_TAP and type(self).estimate is _ESTIMATE
-        if not (unchanged and operator.waveform.per_bin and mapper.decides_by_sign):
+        alone = operator.waveform.per_bin and not operator.has_antennas
+        if not (unchanged and alone and mapper.decides_by_sign):
             return super().decide(received, operator, noise_var, mapper)
         # A positive weight changes no sign, so the matched filter is enough.
         matched = operator.from_bins(received * operator.frequency_response().conj())
@@ -53,9 +58,13 @@ class OneTap(ScaleFreeEqualiser):
 
     def check(self, operator: Operator, mapper: Mapper) -> None:
         require(
-            not (isinstance(operator, MultiUserOperator) and operator.waveform.users_share_bins),
+            operator.can_merge,
             "detector=one_tap cannot part users that share bins and have channels of their own: "
             "use lmmse or per_user",
+        )
+        require(
+            self.criterion != "zf" or operator.rows >= operator.waveform.size,
+            "detector.criterion=zf needs as many receive as transmit antennas: use mmse",
         )
 
 
@@ -65,6 +74,8 @@ _ONE_TAP, _ESTIMATE = OneTap.equalise, OneTap.estimate
 def one_tap(
     received: Tensor, operator: Operator, noise_var: Tensor, criterion: str = "mmse"
 ) -> tuple[Tensor, Tensor]:
+    if isinstance(operator, AntennaOperator):
+        return _joint_tap(received, operator, noise_var, criterion)
     response = operator.frequency_response()
     conjugate = response.conj().resolve_conj()
     gain = (response * conjugate).real
@@ -78,6 +89,25 @@ def one_tap(
         return estimate, error
     unbias = (1 - error).clamp(min=MIN_GAIN).reciprocal()
     return estimate * unbias, error * unbias
+
+
+def _joint_tap(
+    received: Tensor, operator: AntennaOperator, noise_var: Tensor, criterion: str
+) -> tuple[Tensor, Tensor]:
+    """A small linear system in each bin, whose unknowns are the streams."""
+    bins = operator.bins()
+    if operator.channel.rank > 1:
+        noise_var = noise_var + operator.leakage()
+    loading = bins.tx * (_trace_of(noise_var) if criterion == "zf" else noise_var)
+    inverse = bins.inverse([loading] * bins.tx)
+    estimate = operator.from_bins(bins.stacked(times(inverse, bins.matched(received))))
+    error = operator.symbol_average(
+        bins.stacked([row[-1] for row in inverse]) * (bins.tx * noise_var)
+    )
+    if criterion == "zf":
+        return estimate * bins.tx**0.5, error
+    unbias = (1 - error).clamp(min=MIN_GAIN).reciprocal()
+    return estimate * (unbias * bins.tx**0.5), error * unbias
 
 
 def _trace_of(noise_var: Tensor) -> Tensor:

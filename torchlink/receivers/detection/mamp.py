@@ -149,7 +149,7 @@ class _History:
 
     def _errors(self, correlation: Tensor) -> Tensor:
         """Error covariances from residual correlations, which the noise of a block blurs."""
-        size = self.operator.waveform.size
+        size = self.operator.rows
         floor = self.noise_var * 0.1 * size**-0.5
         excess = torch.maximum(correlation - self.noise_var, floor)
         return excess * (size / self.operator.symbols) / self.mean_gain

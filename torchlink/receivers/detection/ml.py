@@ -14,6 +14,7 @@ from torchlink.mapping.masked import MaskedMapper
 from torchlink.mapping.priors import LARGEST_PRIOR
 from torchlink.receivers.detection.base import Detector, alarm, per_frame
 from torchlink.receivers.detection.linear import OneTap
+from torchlink.receivers.detection.ml_groups import GroupSearch, check_groups, parts_by_group
 from torchlink.receivers.detection.scale import at_unit_scale
 from torchlink.receivers.operator import Operator
 
@@ -25,7 +26,8 @@ class ML(Detector):
 
     The LLRs are exact, and the decisions are those of the likeliest codeword. A system is a block,
     or the frame if the waveform or the pilots span it. Where no symbol reaches another, as on OFDM
-    over a channel at rest, it is one group of the mapper, and the block may have any size.
+    over a channel at rest, it is one group of the mapper on each transmit antenna, and the block
+    may have any size.
     """
 
     def __init__(self) -> None:
@@ -37,6 +39,8 @@ class ML(Detector):
     ) -> Tensor:
         if _falls_apart(operator):
             return self.one_tap(received, operator, noise_var, mapper)
+        if parts_by_group(operator):
+            return GroupSearch(received, operator, noise_var, mapper).llr()
         search = _search(received, operator, noise_var, mapper)
         if isinstance(mapper, InformedMapper):
             prior = mapper.prior.reshape(len(search.matched), -1)
@@ -51,6 +55,8 @@ class ML(Detector):
     ) -> Tensor:
         if _falls_apart(operator):
             return self.one_tap.decide(received, operator, noise_var, mapper)
+        if parts_by_group(operator):
+            return GroupSearch(received, operator, noise_var, mapper).decide()
         search = _search(received, operator, noise_var, mapper)
         shape = *received.shape[:-2], _rows(operator, mapper), -1
         return search.decide().view(shape) + alarm(search.matched.view(shape), 2)
@@ -64,6 +70,9 @@ class ML(Detector):
                 "ML here: use mapper.rule=covariance",
             )
             return
+        if parts_by_group(operator):
+            check_groups(operator, mapper)
+            return
         system = _System(operator, mapper)
         require(
             system.bits_per_group <= MAX_CODEBOOK_BITS and system.size <= MAX_SYMBOLS,
@@ -73,6 +82,8 @@ class ML(Detector):
         )
 
     def footprint(self, operator: Operator, mapper: Mapper) -> int:
+        if parts_by_group(operator):
+            return 4 * mapper.group_size
         return 1 if _falls_apart(operator) else 2 * _System(operator, mapper).size
 
 

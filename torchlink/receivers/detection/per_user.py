@@ -8,10 +8,11 @@ from torchlink._checks import require, require_choice
 from torchlink._tensors import MIN_VARIANCE, abs2, product
 from torchlink.channels.realisation import unit_vectors
 from torchlink.mapping import Mapper
+from torchlink.receivers.arrays import MultiUserOperator
 from torchlink.receivers.detection.base import ScaleFreeEqualiser
 from torchlink.receivers.detection.dense import dense_footprint, require_dense, times
 from torchlink.receivers.detection.scale import at_unit_scale
-from torchlink.receivers.operator import MultiUserOperator, Operator, own_shares
+from torchlink.receivers.operator import Operator, own_shares
 from torchlink.transforms.fourier import idft
 from torchlink.waveforms import SCFDMA
 
@@ -26,6 +27,8 @@ class PerUser(ScaleFreeEqualiser):
     Args:
         criterion: ``mf`` (matched filter), ``zf`` or ``mmse``.
     """
+
+    takes_antennas = False
 
     def __init__(self, criterion: Literal["mf", "zf", "mmse"] = "mmse") -> None:
         super().__init__()

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from torchlink._checks import require_range
-from torchlink._tensors import MIN_VARIANCE, abs2
+from torchlink._tensors import MIN_VARIANCE, abs2, pairs
 from torchlink.mapping import Mapper
+from torchlink.receivers.bins import Bins
 from torchlink.receivers.detection.cd_mamp import CDMAMP, State
 from torchlink.receivers.operator import Operator
 
@@ -33,7 +34,7 @@ GATE_RATE = 100.0  # Adam must open the gate all the way: ajar, it costs a tenth
 @dataclass(kw_only=True)
 class _UnrolledState(State):
     gate: Tensor
-    bin_gains: Tensor
+    bins: Bins
     leakage: Tensor
     prior_var: Tensor
     last_prior: Tensor
@@ -62,7 +63,7 @@ class UnrolledCDMAMP(CDMAMP):
         return _UnrolledState(
             **vars(state),
             gate=torch.tanh(GATE_RATE * opening),
-            bin_gains=abs2(operator.frequency_response()).contiguous(),
+            bins=operator.bins(),
             leakage=operator.leakage(),
             prior_var=torch.ones_like(state.prior.real),
             last_prior=state.prior,
@@ -73,11 +74,12 @@ class UnrolledCDMAMP(CDMAMP):
         knob, operator, gate = self._knobs(index), state.operator, state.gate
         noise = state.noise_var * knob["noise"].exp()
         noise = noise + state.leakage * operator.mean(state.prior_var) * knob["leakage"].exp()
-        weights = (operator.bin_average(state.prior_var) * state.bin_gains + noise).reciprocal()
-        unbias = (operator.symbol_average(weights * state.bin_gains) + MIN_VARIANCE).reciprocal()
+        equalisation = state.bins.equalisation(operator.bin_average(state.prior_var), noise)
+        unbias = (operator.symbol_average(equalisation.gain) + MIN_VARIANCE).reciprocal()
+        whitened = equalisation.whiten(state.residual)
         mean_unbias = operator.mean(unbias)
 
-        weighted = state.residual * (weights * (gate * mean_unbias / state.step))
+        weighted = whitened * (gate * mean_unbias / state.step)
         filtered = weighted + self._filter(state) * (1 - gate + 0.1 * knob["memory"])
         state.direction = state.system.adjoint(filtered)
         step = state.step * knob["step"].exp() * (1 + gate * (unbias / mean_unbias - 1))
@@ -88,7 +90,8 @@ class UnrolledCDMAMP(CDMAMP):
 
         classical = self._variance(state).log()
         extrinsic = (unbias - state.prior_var).clamp(min=0) + 1e-3 * unbias
-        surprise = operator.mean(abs2(state.residual) * weights).clamp(1e-3, 1e3).log()
+        surprise = 2 * operator.mean((pairs(state.residual) * pairs(whitened)).flatten(-2))
+        surprise = surprise.clamp(1e-3, 1e3).log()
         refined = extrinsic.log() + knob["surprise"] * surprise
         return estimate, torch.exp(knob["variance"] + classical + gate * (refined - classical))
 

@@ -12,6 +12,12 @@ def default_csi(layout: Layout, channel: Channel) -> CSI:
     """The true channel without pilots; with them, an estimator whose prior is ``channel``."""
     if layout.pilots is None:
         return FreshCSI()
-    if isinstance(layout.pilots, Pilots):
+    if isinstance(layout.pilots, Pilots) and not layout.channel_axes:
         return LMMSEEstimator(layout.waveform, channel, layout.pilots)
-    return IterativeEstimator(layout.waveform, channel, layout.pilots)
+    return IterativeEstimator(
+        layout.waveform,
+        channel,
+        layout.pilots,
+        tx_antennas=layout.antennas.tx,
+        shared_channel=layout.antennas.users == 1,
+    )

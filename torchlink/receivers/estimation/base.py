@@ -51,7 +51,7 @@ class CSI(Layer, ABC):
     def forward(
         self, received: Tensor, truth: Realisation, noise_var: Tensor, index_bits: Tensor
     ) -> ChannelEstimate:
-        """``received`` is ``[..., blocks, size]`` and ``noise_var`` is ``[..., 1, 1]``.
+        """``received`` is ``[..., blocks, rx * size]`` and ``noise_var`` is ``[..., 1, 1]``.
 
         ``truth`` and the pilots' ``index_bits`` are there for sources that model perfect knowledge.
         With a further argument ``generator``, it gets the batch's own stream of random numbers;
@@ -76,8 +76,8 @@ class CSI(Layer, ABC):
 def require_one_channel(layout: Layout, name: str) -> None:
     require(
         not layout.channel_axes,
-        f"csi={name} estimates one channel, and each user has its own: use shared_channel=true, "
-        "waveform.users=1 or csi=fresh",
+        f"csi={name} estimates one channel, and this link has one for each user or pair of "
+        "antennas: use csi=iterative",
     )
 
 

@@ -12,7 +12,8 @@ from torchlink._checks import require, require_choice
 from torchlink._tensors import Layer, abs2, from_pairs, pairs, product, take
 from torchlink.channels import Channel, Realisation
 from torchlink.channels.realisation import lag_phases
-from torchlink.receivers.estimation.base import CSI, ChannelEstimate
+from torchlink.layout import Layout
+from torchlink.receivers.estimation.base import CSI, ChannelEstimate, require_one_channel
 from torchlink.receivers.estimation.prior import mean_leakage
 from torchlink.transforms.hadamard import fwht
 from torchlink.waveforms import Pilots, Waveform
@@ -70,6 +71,9 @@ class PilotEstimator(CSI):
             _require_taps("anchor", len(lags), codes, "the number of subblocks")
             self.from_anchors = Wiener(waveform, channel, pilots.carriers[:: pilots.code_length])
             self.from_all = Wiener(waveform, channel, pilots.carriers)
+
+    def check(self, layout: Layout) -> None:
+        require_one_channel(layout, "spline" if isinstance(self, SplineEstimator) else "lmmse")
 
     @abstractmethod
     def interpolate(self, at_pilots: Tensor, noise_var: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import require
-from torchlink._tensors import Layer, from_pairs, full_precision, pairs, put, take
+from torchlink._tensors import Layer, abs2, from_pairs, full_precision, pairs, put, take
 from torchlink.channels import Realisation
 from torchlink.channels.realisation import lag_phases
 from torchlink.receivers.estimation.prior import Prior
@@ -80,7 +80,7 @@ class Expansion(Layer):
 
 
 class WeightedGram(Layer):
-    """ΦᴴN⁻¹Φ of an expansion with real modes, from the powers of the sent bins alone.
+    """ΦᴴN⁻¹Φ of an expansion with real modes, from products of the sent bins alone.
 
     What the motion within a block moves between the bins meets that block's mean weight.
     """
@@ -117,9 +117,24 @@ class WeightedGram(Layer):
         self.store_index("mode_products", torch.from_numpy(outer).to(self.anchor))
         self.store_index("index", torch.from_numpy(index))
 
+    def forward(self, sent: Tensor, weights: Tensor) -> Tensor:
+        """``[..., sources * count, sources * count]``.
+
+        Args:
+            sent: ``[..., sources, blocks, size]``.
+            weights: 1/N, ``[..., blocks, size]``.
+        """
+        if sent.shape[-3] == 1:
+            return self._of_power(abs2(sent.squeeze(-3)), weights)
+        # The real parts are symmetric in the sources and the imaginary ones antisymmetric, so
+        # their sum loses nothing.
+        cross = sent.conj().unsqueeze(-3) * sent.unsqueeze(-4)
+        blocks = self._of_power(cross.real + cross.imag, weights[..., None, None, :, :])
+        blocks = blocks * (0.5 + 0.5j) + blocks.transpose(-4, -3) * (0.5 - 0.5j)
+        return blocks.transpose(-3, -2).flatten(-2).flatten(-3, -2)
+
     @full_precision
-    def forward(self, power: Tensor, weights: Tensor) -> Tensor:
-        """``[..., count, count]``, for |s|² and 1/N, both ``[..., blocks, size]``."""
+    def _of_power(self, power: Tensor, weights: Tensor) -> Tensor:
         rows = torch.stack([power * weights, power * weights.mean(-1, keepdim=True)], -3)
         if len(self.mode_products) == 2:
             rows = rows.sum(-2, keepdim=True)

@@ -8,7 +8,7 @@ from torchlink._checks import require
 from torchlink._streams import stream
 from torchlink._tensors import Layer, abs2, cast, from_pairs, lookup, pairs
 from torchlink.receivers.detection.dense import inverse_factor
-from torchlink.receivers.estimation.expansion import Expansion
+from torchlink.receivers.estimation.expansion import MAX_COEFFICIENTS, Expansion
 from torchlink.waveforms import PilotPattern, Waveform
 
 MAX_ENTRIES = 2**26
@@ -29,23 +29,30 @@ class PilotStage(Layer):
     level_of: Tensor
 
     @torch.no_grad()
-    def __init__(self, expansion: Expansion, waveform: Waveform, pilots: PilotPattern) -> None:
+    def __init__(
+        self, expansion: Expansion, waveform: Waveform, pilots: PilotPattern, sent: Tensor
+    ) -> None:
+        """``pilots`` are those of one antenna; ``sent`` is ``[sources, blocks, size]``."""
         super().__init__()
-        entries = expansion.count * waveform.blocks * waveform.size
+        count, samples = len(sent) * expansion.count, waveform.blocks * waveform.size
         require(
-            entries <= MAX_ENTRIES,
-            f"{expansion.count} coefficients on {entries // expansion.count} samples exceed the "
-            "limit of 2^26 for their product: use fewer waveform.blocks, or a larger csi.tolerance",
+            count <= MAX_COEFFICIENTS and count * samples <= MAX_ENTRIES,
+            f"{count} coefficients on {samples} samples exceed the limits, {MAX_COEFFICIENTS} and "
+            "2^26 for their product: use fewer waveform.blocks, or a larger csi.tolerance",
         )
         self.among_symbols = not waveform.per_bin and not (pilots.mask | pilots.data_mask).all()
-        like, sent = waveform.anchor, pilot_bins(waveform, pilots)
+        like = waveform.anchor
         of_data = self._interference(expansion, waveform, data_powers(waveform, pilots))
         interference = (of_data + expansion.dropped).flatten().double().cpu().numpy()
         steps = np.rint(10 * np.log10(interference + 1e-8) / STEP_DB)
         _, level_of = np.unique(steps, return_inverse=True)
         units = torch.eye(expansion.count, dtype=sent.dtype, device=like.device)
         responses = torch.cat(
-            [self._view(waveform, expansion(part).apply_bins(sent)) for part in units.split(32)]
+            [
+                self._view(waveform, expansion(part).apply_bins(source))
+                for source in sent
+                for part in units.split(32)
+            ]
         ).flatten(1)
         members = [responses[:, level_of == level] for level in range(level_of.max() + 1)]
         levels = np.bincount(level_of, interference) / np.bincount(level_of)
@@ -87,10 +94,10 @@ class PilotStage(Layer):
 
 
 def solve(gram: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
-    """Σ·gradient and the diagonal of Σ, for the posterior covariance Σ = (I + gram)⁻¹."""
+    """Σ times each row of ``gradient``, and the diagonal of the covariance Σ = (I + gram)⁻¹."""
     factor = inverse_factor(gram, 1 + LOADING * gram.diagonal(dim1=-2, dim2=-1).real.detach())
-    half = gradient.unsqueeze(-2) @ factor.mT
-    step = (half.conj().resolve_conj() @ factor).squeeze(-2).conj().resolve_conj()
+    half = gradient @ factor.mT
+    step = (half.conj().resolve_conj() @ factor).conj().resolve_conj()
     parts = pairs(factor).flatten(-2).square().sum(-2)
     return step, parts[..., ::2] + parts[..., 1::2]
 

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import torch
@@ -11,16 +11,20 @@ from torch import Tensor
 from torchlink._checks import require, require_choice, require_range, warn
 from torchlink._settings import fix_settings
 from torchlink._streams import stream
-from torchlink._tensors import abs2, cast, complex_normal
+from torchlink._tensors import abs2, cast, complex_normal, mean_power
+from torchlink.antennas import Antennas
 from torchlink.channels import Channel, Realisation
 from torchlink.channels.distance import squared_error
 from torchlink.layout import Layout
 from torchlink.mapping import Mapper
-from torchlink.receivers.estimation.base import CSI, ChannelEstimate, require_one_channel
+from torchlink.receivers.arrays import operator_for
+from torchlink.receivers.bins import Bins
+from torchlink.receivers.estimation.base import CSI, ChannelEstimate
 from torchlink.receivers.estimation.expansion import Expansion, WeightedGram
-from torchlink.receivers.estimation.from_pilots import PilotStage, data_powers, pilot_bins, solve
+from torchlink.receivers.estimation.from_pilots import PilotStage, data_powers, solve
 from torchlink.receivers.estimation.prior import flat_prior, longest_delay_ns, own_prior
 from torchlink.waveforms import PilotPattern, Waveform
+from torchlink.waveforms.streams import Streams, by_antenna, side_by_side
 
 MIN_NOISE = 1e-7  # against a channel power of 1; float32 resolves no less
 MAX_DIVERGENCE = 0.5
@@ -32,8 +36,10 @@ class _Belief:
     """The channel's coefficients with their mean squared error, and what was sent.
 
     Attributes:
+        coefficients: ``[..., rx, sources * count]``.
         data: the mean of the data symbols.
-        sent, doubt: the mean of the sent bins, pilots included, and their variance.
+        sent: the mean of the sources' bins, pilots included, ``[..., sources, blocks, size]``.
+        doubt: the variance of each antenna's bins, ``[..., blocks, tx * size]``.
     """
 
     coefficients: Tensor
@@ -59,11 +65,14 @@ class IterativeEstimator(CSI):
         max_delay_ns, max_doppler_hz: of the flat prior; by default those of ``channel``.
         tolerance: the share of the prior's power that gets no coefficient. It is the floor of
             the NMSE, so lower it for SNRs above 30 dB.
+        tx_antennas, shared_channel: of the link. All channels to one receive antenna are
+            estimated together, and taken to be independent beforehand.
     """
 
     needs_truth = False
     waveform: Waveform
     pilots: PilotPattern
+    streams: Waveform
     powers: Tensor
     data_powers: Tensor
     _fixed = ("waveform", "pilots", "prior")
@@ -79,6 +88,8 @@ class IterativeEstimator(CSI):
         max_delay_ns: float | None = None,
         max_doppler_hz: float | None = None,
         tolerance: float = 1e-4,
+        tx_antennas: int = 1,
+        shared_channel: bool = False,
     ) -> None:
         super().__init__()
         require_range("iterations", iterations, 0, 100)
@@ -97,21 +108,24 @@ class IterativeEstimator(CSI):
             belief = flat_prior(grid, delay, doppler, min(0, channel.lags(grid).start), tolerance)
         self.assume(channel, grid)
         fix_settings(channel, "doppler_hz")
-        # Their owner moves, trains and stores these two.
-        vars(self).update(waveform=waveform, pilots=pilots.to(waveform.anchor))
+        like, self.power = waveform.anchor, waveform.symbols / waveform.size
         self.iterations, self.prior = iterations, prior
+        self.senders = Antennas(1, tx_antennas, 1 if shared_channel else waveform.users)
+        streams = waveform if tx_antennas == 1 else Streams(waveform, tx_antennas)
+        stream_pilots = pilots.to(like).for_antennas(tx_antennas)
+        # The link moves, trains and stores what it owns.
+        vars(self).update(waveform=waveform, streams=streams, pilots=stream_pilots)
+        self.own_pilots = None if stream_pilots is pilots else stream_pilots
         self.expansion = Expansion(belief, grid, self.advance, tolerance)
         self.gram = WeightedGram(belief, self.expansion, grid.size)
-        self.to(waveform.anchor)
-        self.start = PilotStage(self.expansion, waveform, pilots)
-        like, self.power = waveform.anchor, waveform.symbols / waveform.size
+        self.to(like)
+        self.start = PilotStage(self.expansion, waveform, pilots, self._sent(0.0))
         used = waveform.bin_average(like.new_ones(1, waveform.symbols)).expand(1, grid.size)[0]
         by_bin = cast(self.expansion.powers, like.device, like.dtype)
-        self.store_index("powers", (by_bin * used).sum(-1).detach() / used.sum().detach())
-        self.store_index("data_powers", data_powers(waveform, pilots))
-        self.footprint = 2 + (self.gram.shape_products.shape[1] * len(belief.modes) ** 2) // (
-            4 * grid.blocks * grid.size
-        )
+        self.store_index("powers", ((by_bin * used).sum(-1) / used.sum()).detach())
+        self.store_index("data_powers", data_powers(streams, stream_pilots))
+        table = self.gram.shape_products.shape[1] * (len(belief.modes) * self.senders.sources) ** 2
+        self.footprint = 2 + table // (4 * grid.blocks * grid.size)
         self.to(like)
         self._judge_pilots()
         self._judge_prior(channel)
@@ -125,71 +139,84 @@ class IterativeEstimator(CSI):
         mapper: Mapper | None = None,
     ) -> ChannelEstimate:
         """``mapper`` is the layout's prior; it is needed unless ``iterations`` is 0."""
-        scale = self.channel_power**0.5
-        received, noise_var = received / scale, (noise_var / scale**2).clamp(min=MIN_NOISE)
-        pilots = pilot_bins(self.waveform, self.pilots)
-        matched = self.expansion.correlate(
-            pilots, self.start.weigh(self.waveform, received, noise_var)
-        )
-        coefficients, variances = solve(self.start.gram(noise_var), matched)
-        doubt = self.waveform.bin_average(self.data_powers)
+        antennas = replace(self.senders, rx=received.shape[-1] // self.waveform.size)
+        scale, pilots = self.channel_power**0.5, self._sent(0.0)
+        received = by_antenna(received / scale, antennas.rx)
+        noise_var = (noise_var / scale**2).clamp(min=MIN_NOISE)
+        weighted = self.start.weigh(self.waveform, received, noise_var.unsqueeze(-3))
+        coefficients, variances = solve(self.start.gram(noise_var), self._match(pilots, weighted))
+        doubt = self.streams.bin_average(self.data_powers)
         belief = _Belief(coefficients, self._error(variances), pilots.new_zeros(()), pilots, doubt)
         for _ in range(self.iterations):
             if mapper is None:
                 raise ValueError("iterations need the symbols' prior: pass mapper=layout.prior")
-            channel = self.expansion(belief.coefficients)
-            response = channel.frequency_response()
-            gain, leakage = abs2(response), channel.leakage()
-            residual = received - channel.apply_bins(belief.sent)
-            self._update_data(belief, residual, response, gain, leakage, noise_var, mapper)
-            belief.sent = pilots + self.waveform.to_bins(belief.data)
-            noise = noise_var + belief.doubt * (gain + belief.error) + self.expansion.dropped
-            noise = noise + leakage * belief.doubt.mean(-1, keepdim=True)
-            self._update_channel(belief, received - channel.apply_bins(belief.sent), noise)
+            channel = self._channel(belief.coefficients, antennas)
+            operator = operator_for(channel, self.streams, antennas)
+            bins, leakage = operator.merged().bins(), operator.leakage()
+            residual = side_by_side(received - antennas.propagate(channel, belief.sent))
+            noise = noise_var + leakage * belief.doubt.mean(-1, keepdim=True)
+            self._update_data(belief, residual, bins, noise, mapper)
+            doubt = by_antenna(belief.doubt, antennas.tx).mean(-3)
+            noise = noise_var + leakage * doubt.mean(-1, keepdim=True) + self.expansion.dropped
+            noise = noise + bins.arriving(belief.doubt) + doubt * belief.error
+            self._update_channel(belief, received - antennas.propagate(channel, belief.sent), noise)
         error_var = belief.error[..., 0, 0] * (self.power * scale**2)
-        return ChannelEstimate(self.expansion(belief.coefficients * scale), error_var)
+        return ChannelEstimate(self._channel(belief.coefficients * scale, antennas), error_var)
 
     @property
     def uses_data(self) -> bool:  # type: ignore[override]
         return self.iterations > 0
 
     def check(self, layout: Layout) -> None:
-        require_one_channel(layout, "iterative")
+        antennas = layout.antennas
+        require(
+            replace(antennas, rx=1) == self.senders,
+            f"the estimator was built for other senders: pass it tx_antennas={antennas.tx} and "
+            f"shared_channel={antennas.users == 1}",
+        )
         require(
             layout.slm is None or not self.iterations,
             "csi=iterative cannot use data that SLM has scrambled: use csi.iterations=0",
         )
+        require(
+            antennas.users == 1 or not self.waveform.users_share_bins or not self.iterations,
+            "csi=iterative cannot part the data of users that share bins and have channels of "
+            "their own: use csi=iterative csi.iterations=0, or waveform.transform=dft",
+        )
+
+    def _sent(self, data: Tensor | float) -> Tensor:
+        """The bins of each source."""
+        pilots = self.pilots(self.waveform.anchor.new_zeros(self.waveform.blocks, self.pilots.bits))
+        return self.waveform.to_bins(self.senders.split(pilots + data, self.waveform))
+
+    def _channel(self, coefficients: Tensor, antennas: Antennas) -> Realisation:
+        return antennas.channel(self.expansion(coefficients.unflatten(-1, (antennas.sources, -1))))
+
+    def _match(self, sent: Tensor, weighted: Tensor) -> Tensor:
+        """Φᴴ times the bins of each receive antenna."""
+        return self.expansion.correlate(sent.unsqueeze(-4), weighted.unsqueeze(-3)).flatten(-2)
 
     def _update_data(
-        self,
-        belief: _Belief,
-        residual: Tensor,
-        response: Tensor,
-        gain: Tensor,
-        leakage: Tensor,
-        noise_var: Tensor,
-        mapper: Mapper,
+        self, belief: _Belief, residual: Tensor, bins: Bins, noise: Tensor, mapper: Mapper
     ) -> None:
-        waveform, average = self.waveform, self.waveform.symbol_average
-        unknown = belief.doubt * gain
-        noise = (
-            noise_var + leakage * belief.doubt.mean(-1, keepdim=True) + belief.error * self.power
-        )
+        streams, average = self.streams, self.streams.symbol_average
         # Where the residual is larger than the model says, the residual is right.
-        noise = torch.maximum(noise, (abs2(residual) - unknown).mean(-1, keepdim=True))
-        weights = (unknown + noise).reciprocal()
-        unbias = (average(gain * weights) + 1e-12).reciprocal()
-        estimate = belief.data + waveform.from_bins(residual * (response * weights).conj()) * unbias
-        variance = average(noise * weights) * unbias
+        seen = mean_power(residual) - bins.arriving(belief.doubt).mean(-1, keepdim=True)
+        equalisation = bins.equalisation(
+            belief.doubt, torch.maximum(noise + belief.error * self.power, seen)
+        )
+        unbias = (average(equalisation.gain) + 1e-12).reciprocal()
+        estimate = belief.data + streams.from_bins(equalisation.match(residual)) * unbias
+        variance = average(equalisation.missed) * unbias
         mean, spread = self._posterior(estimate, variance, mapper)
         # Posterior means would feed the estimate its own error; only their new part goes back.
         is_data = self.data_powers.sign()
-        share = average(waveform.bin_average(is_data)).clamp(min=1e-6)
-        divergence = average(waveform.bin_average(spread / variance)) / share
+        share = average(streams.bin_average(is_data)).clamp(min=1e-6)
+        divergence = average(streams.bin_average(spread / variance)) / share
         divergence = divergence.clamp(max=MAX_DIVERGENCE)
         boost = is_data / (1 - divergence)
         belief.data = (mean - divergence * estimate) * boost
-        belief.doubt = waveform.bin_average(spread * boost)
+        belief.sent, belief.doubt = self._sent(belief.data), streams.bin_average(spread * boost)
 
     def _posterior(
         self, estimate: Tensor, variance: Tensor, mapper: Mapper
@@ -202,22 +229,25 @@ class IterativeEstimator(CSI):
         return placement.apply(mean), placement.apply(spread)
 
     def _update_channel(self, belief: _Belief, residual: Tensor, noise: Tensor) -> None:
-        weights = noise.reciprocal().expand(residual.shape)
-        gradient = self.expansion.correlate(belief.sent, residual * weights) - belief.coefficients
-        step, variances = solve(self.gram(abs2(belief.sent), weights), gradient)
+        """The receive antennas share their weights, and so one factorisation."""
+        weights = noise.reciprocal().expand(*residual.shape[:-3], *residual.shape[-2:])
+        gradient = self._match(belief.sent, residual * weights.unsqueeze(-3)) - belief.coefficients
+        step, variances = solve(self.gram(belief.sent, weights), gradient)
         belief.coefficients, belief.error = belief.coefficients + step, self._error(variances)
 
     def _error(self, variances: Tensor) -> Tensor:
-        return (variances * self.powers).sum(-1)[..., None, None] + self.expansion.dropped
+        """Of one channel, on average: ``[..., 1, 1]``."""
+        by_source = (variances.unflatten(-1, (-1, len(self.powers))) * self.powers).sum(-1)
+        return by_source.mean(-1)[..., None, None] + self.expansion.dropped
 
     @torch.no_grad()
     def _judge_pilots(self) -> None:
         gram = self.start.gram(self.anchor.new_full((1, 1), 1e-3))
-        error = float(self._error(solve(gram, gram[0])[1]) / self.powers.sum())
+        error = float(self._error(solve(gram, gram[:1])[1]) / self.powers.sum())
         if error > POOR_START:
             pilots = int(self.pilots.mask.mean() * self.waveform.blocks * self.waveform.symbols)
             warn(
-                f"too few pilots for the prior: it has {self.expansion.count} coefficients, and at "
+                f"too few pilots for the prior: it has {len(gram)} coefficients, and at "
                 f"30 dB the {pilots} pilots of a frame leave {error:.0%} of its power unknown. "
                 "Expect an error floor; use more pilots, more pilots.energy or a narrower prior"
             )
@@ -228,9 +258,9 @@ class IterativeEstimator(CSI):
         grid, like = self.waveform.grid, self.anchor
         generator, frames = stream("prior", device=like.device), max(2, 2**14 // grid.samples)
         drawn = copy.deepcopy(channel).to(like)(grid, (frames,), generator)
-        truth = Realisation(drawn.terms * self.channel_power**-0.5, drawn.basis)
-        sent = complex_normal((frames, grid.blocks, grid.size), like, generator).sgn()
-        belief = _Belief(sent.new_zeros(frames, self.expansion.count), like, like, sent, like)
+        truth = Realisation(drawn.terms[:, None] * self.channel_power**-0.5, drawn.basis)
+        sent = complex_normal((frames, 1, grid.blocks, grid.size), like, generator).sgn()
+        belief = _Belief(sent.new_zeros(frames, 1, self.expansion.count), like, like, sent, like)
         for _ in range(3):
             residual = truth.apply_bins(sent) - self.expansion(belief.coefficients).apply_bins(sent)
             self._update_channel(belief, residual, like.new_full((), 1e-6))

@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 from torchlink._checks import require
 from torchlink._tensors import complex_normal
 from torchlink.channels import Channel, Realisation
+from torchlink.layout import Layout
 from torchlink.receivers.estimation.base import CSI, ChannelEstimate
 from torchlink.waveforms import Waveform
 
@@ -24,6 +25,8 @@ class NoisyCSI(CSI):
         error_var: ε, from 0 to below 1; or ``mmse`` for σ²/(1 + σ²), which one pilot of unit power
             for each gain would leave.
     """
+
+    has_antennas = False
 
     def __init__(
         self, waveform: Waveform, channel: Channel, error_var: float | Literal["mmse"] = 0.05
@@ -46,9 +49,14 @@ class NoisyCSI(CSI):
         generator: torch.Generator | None = None,
     ) -> ChannelEstimate:
         batch = truth.terms.shape[:-3]
-        other = self.channel(self.grid, tuple(batch), generator)
+        pairs = tuple(batch[-2:]) if self.has_antennas else ()
+        frames = tuple(batch[: len(batch) - len(pairs)])
+        if pairs:
+            other = self.channel.draw_pairs(self.grid, frames, pairs, generator)
+        else:
+            other = self.channel(self.grid, frames, generator)
         # A random phase changes no fading channel, and takes the mean off any other.
-        phase = complex_normal((*batch, 1, 1, 1), received, generator).sgn()
+        phase = complex_normal((*frames, *[1] * (len(pairs) + 3)), received, generator).sgn()
         share = self._share(noise_var)
         weight = share.view(*share.shape, *[1] * (truth.terms.ndim - share.ndim))
         # Channels from taps choose their rank draw by draw, from one series of polynomials.
@@ -57,6 +65,9 @@ class NoisyCSI(CSI):
         terms = (1 - weight) * true + (weight * (1 - weight)).sqrt() * phase * false
         error_var = share * (self.channel_power * self.sent_power)
         return ChannelEstimate(Realisation(terms, wider.basis), error_var)
+
+    def check(self, layout: Layout) -> None:
+        self.has_antennas = layout.antennas.pairs > 1
 
     def _share(self, noise_var: Tensor) -> Tensor:
         """ε of each frame, ``[...]``."""

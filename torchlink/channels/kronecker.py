@@ -1,0 +1,102 @@
+"""Correlation between the antennas."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from torchlink._checks import require
+from torchlink._files import read_array
+from torchlink._tensors import constant
+from torchlink.channels.base import Channel, ChannelWrapper
+from torchlink.channels.realisation import TapRealisation
+from torchlink.channels.static import AWGN
+from torchlink.waveforms import Grid
+
+Correlation = float | Sequence[Sequence[complex]] | np.ndarray | torch.Tensor | str | Path
+Stated = float | tuple[tuple[complex, ...], ...]
+
+
+class Kronecker(ChannelWrapper):
+    """E[H(r, t)·H*(r′, t′)] = R_rx(r, r′)·R_tx(t, t′), for every tap of ``channel``.
+
+    Args:
+        channel: any whose pairs of antennas are independent.
+        rx_correlation, tx_correlation: a number ρ for R(i, j) = ρ^|i − j|; a Hermitian matrix with
+            ones on its diagonal; or the path of a ``.npy``, ``.npz`` or ``.mat`` file with one.
+    """
+
+    def __init__(
+        self, channel: Channel, rx_correlation: Correlation = 0.0, tx_correlation: Correlation = 0.0
+    ) -> None:
+        super().__init__(channel)
+        require(
+            channel.antennas is None and not isinstance(channel, AWGN),
+            f"{type(channel).__name__} fixes how its antennas are related: "
+            "remove rx_correlation and tx_correlation",
+        )
+        self._stated = {"rx": _checked("rx", rx_correlation), "tx": _checked("tx", tx_correlation)}
+
+    def forward(
+        self, grid: Grid, batch: tuple[int, ...] = (), generator: torch.Generator | None = None
+    ) -> TapRealisation:
+        return self.channel(grid, batch, generator)
+
+    def draw_pairs(
+        self,
+        grid: Grid,
+        batch: tuple[int, ...],
+        pairs: tuple[int, ...],
+        generator: torch.Generator | None = None,
+    ) -> TapRealisation:
+        roots = (
+            _root(stated, count, like=self.anchor)
+            for stated, count in zip(self._stated.values(), pairs, strict=True)
+        )
+        return self.channel.draw_pairs(grid, batch, pairs, generator).mixed(*roots)
+
+    def check_antennas(self, rx: int, tx: int) -> None:
+        super().check_antennas(rx, tx)
+        for (end, stated), count in zip(self._stated.items(), (rx, tx), strict=True):
+            if isinstance(stated, tuple):
+                size = len(stated)
+                require(
+                    size == count,
+                    f"{end}_correlation is for {size} antennas: set {end}_antennas={size}",
+                )
+            require(
+                count > 1 or not stated,
+                f"{end}_correlation has no effect on one antenna: set {end}_antennas",
+            )
+
+
+def _checked(end: str, correlation: Correlation) -> Stated:
+    key = f"{end}_correlation"
+    if isinstance(correlation, int | float):
+        require(-1 <= correlation <= 1, f"{key}={correlation} is out of range: use -1 to 1")
+        return float(correlation)
+    try:
+        is_file = isinstance(correlation, str | Path)
+        matrix = read_array(str(correlation)) if is_file else np.array(correlation, dtype=complex)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{key} needs a number, a matrix or a file with one: {error}") from error
+    require(
+        matrix.ndim == 2
+        and matrix.shape[0] == matrix.shape[1]
+        and np.allclose(matrix, matrix.conj().T, atol=1e-3)
+        and np.allclose(matrix.diagonal(), 1, atol=1e-3),
+        f"{key} must be a Hermitian matrix with ones on its diagonal, or it would change the SNR",
+    )
+    lowest = np.linalg.eigvalsh(matrix).min()
+    require(lowest > -1e-3, f"{key} has the eigenvalue {lowest:.2g}: no correlation matrix does")
+    return tuple(map(tuple, matrix.tolist()))
+
+
+@constant
+def _root(stated: Stated, count: int) -> np.ndarray:
+    distances = abs(np.subtract.outer(np.arange(count), np.arange(count)))
+    values, vectors = np.linalg.eigh(
+        np.array(stated) if isinstance(stated, tuple) else stated**distances
+    )
+    return (vectors * np.sqrt(values.clip(0))) @ vectors.conj().T + 0j

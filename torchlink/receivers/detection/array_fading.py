@@ -1,0 +1,83 @@
+"""Error variances without a matrix, between arrays of antennas."""
+
+import torch
+from torch import Tensor
+
+from torchlink._tensors import mean_power
+from torchlink.channels import Realisation
+from torchlink.receivers.arrays import AntennaOperator
+from torchlink.receivers.detection.conjugate_gradients import Preconditioner
+from torchlink.receivers.detection.fading import Errors, LocalFading
+from torchlink.receivers.detection.solver import PEAK_GAIN, of_frames, safe_noise
+from torchlink.receivers.operator import Frames, Operator
+from torchlink.waveforms.streams import by_antenna, side_by_side
+
+
+class ArrayFading(LocalFading):
+    """:class:`LocalFading` for each stream, with the gain that the other streams leave to it.
+
+    Inside, the transmit antennas are a last batch axis.
+    """
+
+    def __init__(self, operator: AntennaOperator, noise_var: Tensor) -> None:
+        channel, self.array, self.tx = operator.channel, operator, operator.antennas.tx
+        self.bins = operator.bins_over_time(channel.rank if channel.rank < 3 else 2 * channel.rank)
+        self.mean_gain = operator.mean(self.bins.trace.mean(0)) / self.tx**2
+        self.array_noise = safe_noise(noise_var, PEAK_GAIN * self.mean_gain)
+        self.noise_var = self.array_noise.unsqueeze(-3)
+        # It only averages over the waveform of one antenna.
+        self.operator = Operator(Realisation(channel.terms), operator.single, operator.placement)
+        response = operator.responses().detach()
+        self.roughness = mean_power(response - response.roll(1, -1)).sum(-4) / self.tx
+        self.leakage = channel.leakage().detach().sum(-4) / self.tx
+
+    @property
+    def assumed_noise(self) -> Tensor:
+        return self.array_noise
+
+    def errors(self, prior_var: Tensor) -> Errors:
+        variance, power, doubt = super().errors(by_antenna(prior_var, self.tx))
+        width = self.operator.symbols
+        return Errors(side_by_side(variance, width), self._of_all(power), doubt.amax(-1))
+
+    def preconditioner(self, power: Tensor) -> Preconditioner:
+        return _Whitening(
+            self.array,
+            power,
+            self.array_noise + self.array.leakage() * power.mean(-1, keepdim=True),
+        )
+
+    def _missed(self, power: Tensor) -> Tensor:
+        equalisation = self.bins.equalisation(self._of_all(power), self.array_noise)
+        missed, gain = (
+            by_antenna(each, self.tx) for each in (equalisation.missed, equalisation.gain)
+        )
+        self.gains = self.noise_var * gain / missed
+        return missed
+
+    def _of_all(self, power: Tensor) -> Tensor:
+        if power.shape[-3] == power.shape[-1] == 1:
+            return power.squeeze(-3)
+        return side_by_side(power.expand(*power.shape[:-3], self.tx, -1, -1), self.bins.size)
+
+
+class _Whitening:
+    """The inverse covariance of each bin's antennas."""
+
+    def __init__(self, operator: AntennaOperator, power: Tensor, noise_var: Tensor) -> None:
+        self.operator, self.power, self.noise_var = operator, power.detach(), noise_var.detach()
+        # A floor keeps it positive definite in spite of rounding.
+        floor = (
+            1e3
+            * torch.finfo(power.dtype).eps
+            * operator.power()
+            * self.power.amax(-1, keepdim=True)
+        )
+        self.equalisation = operator.bins().equalisation(self.power, self.noise_var + floor)
+
+    def __mul__(self, bins: Tensor) -> Tensor:
+        return self.equalisation.whiten(bins)
+
+    def of_frames(self, batch: torch.Size, frames: Frames) -> "_Whitening":
+        tensors = (of_frames(each, batch, frames) for each in (self.power, self.noise_var))
+        return _Whitening(self.operator.expand(batch)[frames], *tensors)
