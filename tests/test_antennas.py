@@ -272,16 +272,10 @@ def test_files_give_responses_and_correlations_of_arrays(tmp_path):
     [awgn] = run(link, "channel=awgn", folder=tmp_path / "b")
     assert float(swapped["ber"]) < 1e-3 and float(awgn["ber"]) < 1e-3
     assert "set tx_antennas=2" in refused("channel=file", f"channel.path={file}", folder=tmp_path)
+    stated = ["0", "0.95", "[[1,0.95],[0.95,1]]", tmp_path / "r.npy"]
     plain, *correlated = (
-        run(link, each, folder=tmp_path / str(index))[0]["bit_errors"]
-        for index, each in enumerate(
-            [
-                "seed=0",
-                "rx_correlation=0.95",
-                "rx_correlation=[[1,0.95],[0.95,1]]",
-                f"rx_correlation={tmp_path / 'r.npy'}",
-            ]
-        )
+        run(link, f"rx_correlation={each}", folder=tmp_path / str(index))[0]["bit_errors"]
+        for index, each in enumerate(stated)
     )
     assert len(set(correlated)) == 1 and int(correlated[0]) > 2 * int(plain)
 

@@ -41,6 +41,7 @@ curves:
     label: Turbo EP, estimated CSI
     pilots: scattered
     code: {k: 1493, n: 1792}
+    ebn0_db: [6, 7.5, 9, 10.5, 12]
 
 figures:
   bler:

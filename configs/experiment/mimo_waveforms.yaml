@@ -1,0 +1,31 @@
+# @package _global_
+defaults:
+  - override /detector: ep
+
+description: Four waveforms with 2 × 2 antennas at 120 km/h, with true and with estimated CSI
+tx_antennas: 2
+rx_antennas: 2
+# Ten times as fast as matrices here. It is the same for all curves, and costs a few bit errors.
+detector: {solver: iterative}
+sweep:
+  waveform: [ofdm, whtdm, otfs, afdm]
+ebn0_db: [2, 5, 8, 11, 14]
+# The same frames for every curve, so that the gaps are sharper than the intervals.
+stop:
+  precision: 0
+  max_frames: ${by_budget:1,256,16384}
+
+curves:
+  true_csi: {label: True CSI}
+  estimated: {label: Estimated CSI, pilots: {use: scattered, energy: 0.15}}
+
+figures:
+  ber:
+    title: 2 × 2, QPSK, TDL-C at 120 km/h, EP
+    groups: {True CSI: [true_csi], Estimated CSI: [estimated]}
+  gap:
+    panels: waveform
+    gain: {at: 1e-2}
+  nmse:
+    y: nmse_db
+    curves: [estimated]
