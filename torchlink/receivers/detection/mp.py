@@ -89,7 +89,7 @@ class _Messages(Iteration):
             self.spread.new_full((len(nothing[0]), 1, 1), -1),
         )
 
-    def step(self) -> tuple[Tensor, Tensor, Tensor]:
+    def step(self) -> tuple[list[Tensor], Tensor]:
         matched, precision = self._from_outputs()
         all_matched, all_precision = matched.sum(0), precision.sum(0) + MIN_VARIANCE
         self._answer(all_matched - matched, all_precision - precision, all_precision)
@@ -102,7 +102,7 @@ class _Messages(Iteration):
             variance.where(better, self.best[1]),
             share.where(better, self.best[2]),
         )
-        return estimate, variance, (share == 1).flatten(1).all(1)
+        return [estimate, variance], (share == 1).flatten(1).all(1)
 
     def keep(self, frames: Tensor) -> None:
         self._use(self.graph.of(frames))

@@ -1,24 +1,25 @@
 """Maximal-ratio combining with decision feedback, for zero-padded Zak waveforms."""
 
+import functools
+import math
+
 import torch
 from torch import Tensor
 
 from torchlink._checks import require, require_range
-from torchlink._tensors import MIN_VARIANCE, abs2, lookup, mean_power
-from torchlink.channels import Realisation, TapRealisation
+from torchlink._tensors import MIN_VARIANCE, abs2
 from torchlink.mapping import Mapper
 from torchlink.mapping.informed import InformedMapper
 from torchlink.mapping.masked import MaskedMapper
 from torchlink.receivers.detection.base import ScaleFreeEqualiser
 from torchlink.receivers.detection.linear import one_tap
+from torchlink.receivers.detection.rake import PASSES, Rake, by_delay, rake_lags, rake_taps
 from torchlink.receivers.detection.scale import at_unit_scale
-from torchlink.receivers.detection.settling import Iteration, settle
+from torchlink.receivers.detection.settling import settle
 from torchlink.receivers.operator import Operator
 from torchlink.transforms.fourier import idft
-from torchlink.waveforms import Grid
 
 DENSE_BITS, DENSE_DAMPING = 6, 0.25  # from 64QAM on, the authors' program trusts a decision less
-STALLED = 1e-6  # a smaller relative fall of ‖Δ‖² may be rounding
 
 
 class MRC(ScaleFreeEqualiser):
@@ -47,11 +48,20 @@ class MRC(ScaleFreeEqualiser):
         self, received: Tensor, operator: Operator, noise_var: Tensor, mapper: Mapper
     ) -> tuple[Tensor, Tensor]:
         received, operator, noise_var = at_unit_scale(received, operator, noise_var)
-        damping = self.damping or (DENSE_DAMPING if mapper.bits_per_group >= DENSE_BITS else 1.0)
-        rake = _Rake(received, operator, noise_var, mapper, damping)
-        estimate, variance = settle(rake, self.iterations)
-        batch = received.shape[:-2]
-        return estimate.view(*batch, -1, operator.symbols), variance.view(*batch, 1, -1)
+        grid, batch = operator.waveform.grid, received.shape[:-2]
+        lags = rake_lags(operator.channel, grid)
+        taps = rake_taps(operator.channel.expand(batch), lags, grid)
+        gains = (abs2(taps).sum(1, keepdim=True) + MIN_VARIANCE).reciprocal()
+        start = mapper(mapper.decide(*one_tap(received, operator, noise_var)))
+        estimate = self._passes(received, operator, start, lags, taps, gains, mapper)
+        estimate = estimate.reshape(start.shape)
+        gains = gains.flatten(1).T.reshape(start.shape)
+        variance = noise_var * gains.mean(-2, keepdim=True)
+        if received.requires_grad or gains.requires_grad:
+            # Decisions have no gradient, so that of one combination around them is all there is.
+            combined = _combined(received, operator, mapper(mapper.decide(estimate, variance)), gains)
+            estimate = estimate + (combined - combined.detach())
+        return estimate, variance
 
     def check(self, operator: Operator, mapper: Mapper) -> None:
         waveform = operator.waveform
@@ -68,101 +78,46 @@ class MRC(ScaleFreeEqualiser):
 
     def footprint(self, operator: Operator, mapper: Mapper) -> int:
         # A step works on one delay alone, so many frames at once still fit the cache.
-        return 1 + len(_lags(operator.channel, operator.waveform.grid)) // 8
+        return 1 + len(rake_lags(operator.channel, operator.waveform.grid)) // 8
 
-
-class _Rake(Iteration):
-    """All that a pass needs, with the delay first and ``[frames, blocks, 1]`` last.
-
-    Attributes:
-        taps, weights: ``[delays, lags, ...]``: h(m+l, l), and its share in the combination.
-        sent, residual: x̃ for each delay, and Δ for each sample.
-    """
-
-    def __init__(
+    @torch.no_grad()
+    def _passes(
         self,
         received: Tensor,
         operator: Operator,
-        noise_var: Tensor,
+        start: Tensor,
+        lags: range,
+        taps: Tensor,
+        gains: Tensor,
         mapper: Mapper,
-        damping: float,
-    ) -> None:
-        self.waveform, self.damping, batch = operator.waveform, damping, received.shape[:-2]
-        self.lags = _lags(operator.channel, self.waveform.grid)
-        self.slicer = _Slicer(mapper)
-        decided = mapper(mapper.decide(*one_tap(received, operator, noise_var)))
-        self.sent = _by_delay(self.waveform.spread(decided))
-        self.residual = _by_delay(idft(received - operator.apply(decided)))
-        self.taps = _taps(operator.channel.expand(batch), self.lags, self.waveform.grid)
-        inverse = (abs2(self.taps).sum(1, keepdim=True) + MIN_VARIANCE).reciprocal()
-        self.weights = self.taps.conj() * inverse
-        self.noise_gain = inverse.mean(-2).flatten(1).T.unsqueeze(-2)
-        self.noise_var = noise_var.expand(*batch, 1, 1).reshape(-1, 1, 1)
-        self.left = torch.full_like(self.noise_var, torch.inf)
-
-    def step(self) -> tuple[Tensor, Tensor, Tensor]:
-        waveform, estimates = self.waveform, []
-        sent, residual = list(self.sent.unbind()), list(self.residual.unbind())
-        for delay, (taps, weights) in enumerate(zip(self.taps, self.weights, strict=True)):
-            echoes = [(delay + lag) % waveform.size for lag in self.lags]
-            combined = sent[delay]
-            for echo, weight in zip(echoes, weights, strict=True):
-                combined = torch.addcmul(combined, weight, residual[echo])
-            estimates.append(waveform.despread(combined))
-            new = waveform.spread(self.slicer(estimates[-1], delay))
-            if self.damping < 1:
-                new = torch.lerp(combined, new, self.damping)
-            surplus, sent[delay] = sent[delay] - new, new
-            for echo, tap in zip(echoes, taps, strict=True):
-                residual[echo] = torch.addcmul(residual[echo], tap, surplus)
-        self.sent, self.residual = torch.stack(sent), torch.stack(residual)
-        before, self.left = self.left, mean_power(self.residual.squeeze(-1)).mean(0).unsqueeze(-1)
-        variance = torch.maximum(self.noise_var, self.left) * self.noise_gain
-        finished = ~(self.left < (1 - STALLED) * before).flatten()
-        return torch.stack(estimates).squeeze(-1).permute(1, 2, 0), variance, finished
-
-    def keep(self, frames: Tensor) -> None:
-        for name in ("sent", "residual", "taps", "weights", "noise_gain", "noise_var", "left"):
-            setattr(self, name, getattr(self, name).index_select(-3, frames))
-
-
-class _Slicer:
-    """The nearest legal symbols of one delay, where pilots may have taken the place of some."""
-
-    def __init__(self, mapper: Mapper) -> None:
-        powers = getattr(mapper, "powers", None)
-        self.amplitudes = None if powers is None else powers.sqrt().split(1, -1)
+    ) -> Tensor:
+        waveform, powers = operator.waveform, getattr(mapper, "powers", None)
+        samples = torch.arange(lags.start, operator.symbols + lags[-1], device=received.device)
+        residual = by_delay(idft(received - operator.apply(start)))
         while isinstance(mapper, InformedMapper | MaskedMapper):
             mapper = mapper.mapper
-        self.mapper = mapper
-
-    def __call__(self, estimate: Tensor, delay: int) -> Tensor:
-        if self.amplitudes is None:
-            return self.mapper.nearest(estimate)
-        amplitude = self.amplitudes[delay]
-        return amplitude * self.mapper.nearest(estimate / (amplitude + MIN_VARIANCE))
-
-
-def _lags(channel: Realisation, grid: Grid) -> range:
-    """An estimate names no lags; within the padding they may lie on either side of 0."""
-    if isinstance(channel, TapRealisation):
-        return channel.lags[: grid.size]
-    return range(-grid.padding, grid.padding + 1)[: grid.size]
+        rake = Rake(
+            waveform,
+            taps,
+            gains,
+            by_delay(waveform.spread(start)),
+            residual.index_select(0, samples % waveform.size),
+            None if powers is None else by_delay(powers.sqrt()),
+            functools.partial(_nearest, mapper),
+            self.damping or (DENSE_DAMPING if mapper.bits_per_group >= DENSE_BITS else 1.0),
+            self.iterations,
+        )
+        return settle(rake, math.ceil(self.iterations / PASSES))[0]
 
 
-def _by_delay(samples: Tensor) -> Tensor:
-    """``[..., blocks, delays]`` as ``[delays, frames, blocks, 1]``."""
-    return samples.reshape(-1, *samples.shape[-2:], 1).movedim(-2, 0).contiguous()
+def _nearest(mapper: Mapper, estimate: Tensor, amplitudes: Tensor | None) -> Tensor:
+    """Pilots leave amplitudes of 0 where they are, and change those of the data."""
+    if amplitudes is None:
+        return mapper.nearest(estimate)
+    return amplitudes * mapper.nearest(estimate / (amplitudes + MIN_VARIANCE))
 
 
-def _taps(channel: Realisation, lags: range, grid: Grid) -> Tensor:
-    """The gain with which sample m arrives at m + lag, ``[delays, lags, frames, blocks, 1]``."""
-    terms = channel.terms.expand(*channel.terms.shape[:-2], grid.blocks, grid.size)
-    at = torch.arange(lags.start, lags.stop, device=terms.device)
-    by_lag = torch.fft.ifft(terms).index_select(-1, at % grid.size)
-    by_lag = by_lag.reshape(-1, *by_lag.shape[-3:]).permute(3, 1, 0, 2)
-    arrivals = at.unsqueeze(-1) + torch.arange(grid.size - grid.padding, device=at.device)
-    basis = terms.real.new_ones(1, grid.size) if channel.basis is None else channel.basis
-    courses = lookup(basis.T, arrivals % grid.size).to(terms.dtype)
-    taps = courses @ by_lag.flatten(-2)
-    return taps.transpose(0, 1).unflatten(-1, (-1, grid.blocks, 1))
+def _combined(received: Tensor, operator: Operator, decided: Tensor, gains: Tensor) -> Tensor:
+    """The symbols behind c, for all delays at once."""
+    matched = idft(operator.channel.adjoint_bins(received - operator.apply(decided)))
+    return decided + operator.waveform.despread(matched[..., : operator.symbols] * gains)

@@ -14,20 +14,20 @@ class Iteration(ABC):
     """The state of an iterative detector on a flat batch of frames."""
 
     @abstractmethod
-    def step(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The estimate and its variance, each ``[frames, any, any]``, and who is finished."""
+    def step(self) -> tuple[list[Tensor], Tensor]:
+        """The results, each ``[frames, any, any]``, and the frames that are finished."""
 
     @abstractmethod
     def keep(self, frames: Tensor) -> None:
         """Go on with the frames of these indices alone."""
 
 
-def settle(state: Iteration, iterations: int) -> tuple[Tensor, Tensor]:
-    """Each frame's estimate and variance from the step that finished it, or from the last.
+def settle(state: Iteration, iterations: int) -> list[Tensor]:
+    """Each frame's results from the step that finished it, or from the last.
 
     When finished frames are dropped changes only the time that this takes.
     """
-    *latest, finished = state.step()
+    latest, finished = state.step()
     results, frames = latest, torch.arange(len(finished), device=finished.device)
     stride = 1 if finished.device.type == "cpu" else GPU_STRIDE
 
@@ -43,9 +43,8 @@ def settle(state: Iteration, iterations: int) -> tuple[Tensor, Tensor]:
                 results = merged()
                 frames, finished, *latest = (each[running] for each in (frames, finished, *latest))
                 state.keep(running)
-        *fresh, now = state.step()
+        fresh, now = state.step()
         frozen = finished[:, None, None]
         latest = [torch.where(frozen, old, new) for old, new in zip(latest, fresh, strict=True)]
         finished = finished | now
-    estimate, variance = merged()
-    return estimate, variance
+    return merged()
