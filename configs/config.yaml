@@ -99,6 +99,9 @@ hydra:
         code       ${list_options:code}
         frontend   ${list_options:frontend}
 
+      detector=cd_mamp is the WHTDM paper's algorithm. detector=mamp is what Liu and co-authors
+      call CD-MAMP.
+
       Tasks (task=NAME): ber, papr, train, complexity, efficiency, plot
 
       Add "--cfg job" to a command to see all its keys; --hydra-help lists Hydra's own flags.

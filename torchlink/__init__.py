@@ -5,14 +5,36 @@ from typing import TYPE_CHECKING
 from torchlink._moved import on_first_use
 
 if TYPE_CHECKING:
-    from torchlink.channels import AWGN, TDL, Rayleigh
+    from torchlink.channels import AWGN, TDL, Paths, Rayleigh
     from torchlink.contracts import check
     from torchlink.layout import Layout
     from torchlink.link import Link
     from torchlink.mapping import PSK, QAM, IndexMapper
-    from torchlink.receivers import CDMAMP, EP, LMMSE, MAMP, OAMP, OneTap, UnrolledCDMAMP
+    from torchlink.receivers import (
+        CDMAMP,
+        EP,
+        LMMSE,
+        MAMP,
+        ML,
+        MP,
+        MRC,
+        OAMP,
+        OneTap,
+        UnrolledCDMAMP,
+    )
     from torchlink.transmitter import Transmitter
-    from torchlink.waveforms import AFDM, IFDM, OFDM, OTFS, OTSM, SCFDMA, WHTDM, WHTOFDM
+    from torchlink.waveforms import (
+        AFDM,
+        DFTSOFDM,
+        IFDM,
+        OCDM,
+        OFDM,
+        OTFS,
+        OTSM,
+        SCFDMA,
+        WHTDM,
+        WHTOFDM,
+    )
 
 __version__ = "0.2.0"
 
@@ -20,11 +42,16 @@ __all__ = [
     "AFDM",
     "AWGN",
     "CDMAMP",
+    "DFTSOFDM",
     "EP",
     "IFDM",
     "LMMSE",
     "MAMP",
+    "ML",
+    "MP",
+    "MRC",
     "OAMP",
+    "OCDM",
     "OFDM",
     "OTFS",
     "OTSM",
@@ -38,6 +65,7 @@ __all__ = [
     "Layout",
     "Link",
     "OneTap",
+    "Paths",
     "Rayleigh",
     "Transmitter",
     "UnrolledCDMAMP",
@@ -47,14 +75,36 @@ __all__ = [
 __getattr__ = on_first_use(
     __name__,
     {
-        "channels": ("AWGN", "TDL", "Rayleigh"),
+        "channels": ("AWGN", "TDL", "Paths", "Rayleigh"),
         "contracts": ("check",),
         "layout": ("Layout",),
         "link": ("Link",),
         "mapping": ("PSK", "QAM", "IndexMapper"),
-        "receivers": ("CDMAMP", "EP", "LMMSE", "MAMP", "OAMP", "OneTap", "UnrolledCDMAMP"),
+        "receivers": (
+            "CDMAMP",
+            "EP",
+            "LMMSE",
+            "MAMP",
+            "ML",
+            "MP",
+            "MRC",
+            "OAMP",
+            "OneTap",
+            "UnrolledCDMAMP",
+        ),
         "transmitter": ("Transmitter",),
-        "waveforms": ("AFDM", "IFDM", "OFDM", "OTFS", "OTSM", "SCFDMA", "WHTDM", "WHTOFDM"),
+        "waveforms": (
+            "AFDM",
+            "DFTSOFDM",
+            "IFDM",
+            "OCDM",
+            "OFDM",
+            "OTFS",
+            "OTSM",
+            "SCFDMA",
+            "WHTDM",
+            "WHTOFDM",
+        ),
     },
 )
 

@@ -81,8 +81,9 @@ class Paths(Channel):
         self.delays = None if delays is None else tuple(map(float, delays))
         self.max_delay = self.count - 1 if max_delay is None else max_delay
         require_range("max_delay", self.max_delay, self.count - 1, MAX_TAPS - 1)
-        for delay in self.delays or ():
-            require_range("delays", delay, 0, MAX_TAPS - 1)
+        _require_each("delays", delays, 0, MAX_TAPS - 1)
+        _require_each("powers_db", powers_db, -1000, 1000)
+        _require_each("dopplers", dopplers, -1e12, 1e12)
         if self.delays is None and self.count in (1, self.max_delay + 1):
             self.delays = tuple(map(float, range(self.count)))  # there is nothing left to draw
         levels = np.zeros(self.count) if powers_db is None else np.array(powers_db, float)
@@ -195,6 +196,11 @@ def path_shapes(delays: tuple[float, ...], lags: range) -> np.ndarray:
 
 _path_shapes = constant(path_shapes)
 _vector = constant(np.array)
+
+
+def _require_each(name: str, values: Sequence[float] | None, low: float, high: float) -> None:
+    for value in () if values is None else values:
+        require_range(name, value, low, high)
 
 
 def _path_count(count: int | None, **lists: Sequence[float] | None) -> int:

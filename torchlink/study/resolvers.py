@@ -7,17 +7,22 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchlink._checks import require_choice
 from torchlink.study.catalogue import BUDGETS
-from torchlink.study.overview import list_options
+from torchlink.study.overview import CONFIG_DIR, list_options
 
 
 def register_resolvers() -> None:
-    for resolver in (by_budget, doppler_bins, list_options):
+    for resolver in (by_budget, doppler_bins, list_options, published):
         OmegaConf.register_new_resolver(resolver.__name__, resolver, replace=True)
 
 
 def by_budget(*values: Any, _root_: DictConfig) -> Any:
     require_choice("budget", _root_.budget, BUDGETS)
     return values[BUDGETS.index(_root_.budget)]
+
+
+def published(name: str) -> str:
+    """The path of a shipped file of other people's values, wherever torchlink is installed."""
+    return str(CONFIG_DIR / "published" / f"{name}.csv")
 
 
 def doppler_bins(*, _root_: DictConfig) -> int:

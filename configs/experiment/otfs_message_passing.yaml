@@ -1,0 +1,22 @@
+# @package _global_
+defaults:
+  - override /waveform: otfs
+  - override /channel: paths
+
+description: "OTFS with one prefix a frame over four paths: message passing, LMMSE and EP"
+waveform: {size: 8, cp: 3, prefix: frame, blocks: 8, spacing_khz: 15}
+channel: {delays: [0, 1, 2, 3], dopplers: [0, 1, 2, 3], doppler_unit: bin}
+snr_db: [5, 10, 15, 20]
+stop:
+  precision: ${by_budget:0.3,0.04,0.02}
+  max_frames: ${by_budget:4,32768,1000000}
+reference: ${published:otfs_message_passing}
+
+curves:
+  lmmse: {label: LMMSE, detector: lmmse}
+  mp: {label: MP, detector: mp}
+  ep: {label: EP, detector: ep}
+
+figures:
+  ber:
+    title: OTFS 8 × 8 with one prefix, QPSK, four equal paths
