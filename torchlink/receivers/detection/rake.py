@@ -117,8 +117,7 @@ class Rake(Iteration):
             new = torch.lerp(combined, new, self.damping)
         echoes.addcmul_(self.taps[rows], (sent - new).unsqueeze(1))
         sent.copy_(new)
-        behind = pairs(echoes[:, 0]).flatten(2)
-        return estimate, torch.linalg.vecdot(behind, behind)
+        return estimate, pairs(echoes[:, 0]).flatten(2).square().sum(-1)
 
     def _with_margins(self, values: Tensor) -> Tensor:
         after = self.margin + 2 * self.lags
