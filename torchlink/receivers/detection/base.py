@@ -92,7 +92,7 @@ class ScaleFreeEqualiser(Equaliser):
 
 
 def per_frame(noise_var: Tensor | float, like: Tensor) -> Tensor:
-    """``noise_var`` as ``[..., 1, 1]``, and just large enough to divide by."""
+    """``noise_var`` as ``[..., 1, 1]``, large enough to divide by even its rounding error."""
     limits = torch.finfo(like.dtype)
     return as_tensor(noise_var, like).clamp(min=limits.tiny / limits.eps)[..., None, None]
 

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import require, require_choice
-from torchlink._tensors import MIN_VARIANCE
 from torchlink.mapping import Mapper
 from torchlink.receivers.detection.auto import (
     SOLVERS,
@@ -55,21 +54,18 @@ def one_tap(
     response = operator.frequency_response()
     conjugate = response.conj().resolve_conj()
     gain = (response * conjugate).real
-    if operator.channel.rank > 1:
-        noise_var = noise_var + operator.leakage()
+    disturbance = noise_var + operator.leakage() if operator.channel.rank > 1 else noise_var
     forcing = criterion == "zf" or operator.waveform.per_bin
-    weight = (gain + (_trace_of(noise_var) if forcing else noise_var)).reciprocal_()
+    if forcing:  # a trace of the noise keeps a bin with no gain finite
+        weight = gain.add(noise_var, alpha=torch.finfo(gain.dtype).eps).reciprocal_()
+    else:
+        weight = (gain + disturbance).reciprocal_()
     estimate = operator.from_bins(received * (conjugate * weight))
-    error = operator.symbol_average(noise_var * weight)
+    error = operator.symbol_average(disturbance * weight)
     if forcing:
         return estimate, error
     unbias = (1 - error).clamp(min=MIN_GAIN).reciprocal()
     return estimate * unbias, error * unbias
-
-
-def _trace_of(noise_var: Tensor) -> Tensor:
-    """What keeps zero forcing finite in a bin with no gain."""
-    return (MIN_VARIANCE * noise_var.detach()).clamp(min=torch.finfo(noise_var.dtype).tiny)
 
 
 class LMMSE(ScaleFreeEqualiser):

@@ -5,7 +5,7 @@ from typing import Literal
 from torch import Tensor
 
 from torchlink._checks import require, require_choice
-from torchlink._tensors import MIN_VARIANCE, abs2
+from torchlink._tensors import MIN_VARIANCE, abs2, product
 from torchlink.channels.realisation import unit_vectors
 from torchlink.mapping import Mapper
 from torchlink.receivers.detection.base import ScaleFreeEqualiser
@@ -53,7 +53,7 @@ class PerUser(ScaleFreeEqualiser):
             loading = noise_var.unsqueeze(-3) if self.criterion == "mmse" else MIN_VARIANCE
             taps = taps * (abs2(response) + loading).reciprocal()
         to_carriers = waveform.transform(idft(unit_vectors(waveform.size, 1, response)))
-        carrier_gains = ((taps * response).real @ abs2(to_carriers)).clamp(min=MIN_VARIANCE)
+        carrier_gains = product((taps * response).real, abs2(to_carriers)).clamp(min=MIN_VARIANCE)
         rows = taps.unsqueeze(-1) * to_carriers * carrier_gains.reciprocal().unsqueeze(-2)
         symbols = waveform.from_carriers(rows).movedim(-2, 0)
         return (own_shares(symbols) if several else symbols.squeeze(-3)).movedim(0, -1)
