@@ -167,6 +167,15 @@ def test_frames_do_not_depend_on_their_batch(detector, waveform):
     assert_close(detector.estimate(*arguments)[0].flatten(0, 1), torch.stack(alone), 1e-7)
 
 
+@pytest.mark.parametrize("detector", [tl.LMMSE(), tl.EP(2), tl.EP(2, solver="iterative")], ids=str)
+@pytest.mark.parametrize("noise_var", [0.1, 1e-4])
+def test_frames_may_share_one_channel(detector, noise_var):
+    link = tl.Link(tl.QAM(), tl.OFDM(32, blocks=2), tl.TDL(), detector).double()
+    received, operator, _, mapper = observed(link)
+    together = detector(received, operator[0], noise_var, mapper)
+    assert_close(together[1], detector(received[1], operator[0], noise_var, mapper), 1e-6)
+
+
 @pytest.mark.parametrize(
     ("detector", "waveform"),
     [

@@ -109,9 +109,9 @@ class Realisation:
         return abs2(torch.einsum("...rbk,rt->...btk", self.terms, instants)).flatten(-2)
 
     def gains_over_time(self, count: int) -> Tensor:
-        """|H(t, f)|² amid ``count`` equal parts of each block, ``[count, ..., blocks, size]``."""
+        """|H(t, f)|² amid ``count`` equal parts of each block, ``[..., count, blocks, size]``."""
         if self.basis is None:
-            return abs2(self.terms).movedim(-3, 0)
+            return abs2(self.terms)
         middles = torch.arange(1, 2 * count, 2, device=self.basis.device) * self.basis.shape[-1]
         instants = self.basis.index_select(-1, middles // (2 * count))
         # A few samples of each row miss its mean and its power, which matter most.
@@ -121,7 +121,7 @@ class Realisation:
         stretch = (variance + MIN_VARIANCE).sqrt() * (sampled_variance + MIN_VARIANCE).rsqrt()
         instants = torch.addcmul(mean, stretch, instants - sampled_mean).to(self.terms.dtype)
         responses = (instants.T @ self.terms.flatten(-2)).unflatten(-1, self.terms.shape[-2:])
-        return abs2(responses).movedim(-3, 0).contiguous()
+        return abs2(responses).contiguous()
 
     def matrix(self, size: int) -> Tensor:
         """H of each block, ``[..., blocks, size, size]``."""

@@ -10,6 +10,7 @@ from torchlink._tensors import MIN_VARIANCE, abs2, mean_power
 from torchlink.receivers.detection.solver import MIN_GAIN, PEAK_GAIN, safe_noise
 from torchlink.receivers.operator import Operator
 
+TIME = -3  # the axis of the instants in a block
 ROUNDS = 2  # of the search for the bins' powers, where the priors differ
 PROBES = 8  # symbols whose shapes stand for those of all
 
@@ -44,7 +45,7 @@ class LocalFading:
         channel = operator.channel
         self.operator = operator
         self.gains = channel.gains_over_time(channel.rank if channel.rank < 3 else 2 * channel.rank)
-        self.bin_gains = self.gains.mean(0)
+        self.bin_gains = self.gains.mean(TIME)
         self.mean_gain = operator.mean(self.bin_gains)
         self.noise_var = safe_noise(noise_var, PEAK_GAIN * self.mean_gain)
         response = operator.frequency_response().detach()
@@ -56,7 +57,7 @@ class LocalFading:
         white = self.operator.is_white(prior_var)
         power = prior_var if white else self._bin_powers(prior_var)
         missed = self._missed(power)
-        bin_missed = missed.mean(0)
+        bin_missed = missed.mean(TIME)
         if white:
             error = self.operator.symbol_average(bin_missed)
             variance = prior_var * error / (1 - error).clamp(min=MIN_GAIN)
@@ -69,10 +70,10 @@ class LocalFading:
 
     def _missed(self, power: Tensor) -> Tensor:
         """The share of the prior variance that is left at each time and frequency."""
-        return (self.gains * (power / self.noise_var)).add_(1).reciprocal_()
+        return (self.gains * (power / self.noise_var).unsqueeze(TIME)).add_(1).reciprocal_()
 
     def _variance(self, missed: Tensor) -> Tensor:
-        per_bin = torch.stack([missed.mean(0), (missed * self.gains).mean(0)])
+        per_bin = torch.stack([missed.mean(TIME), (missed * self.gains).mean(TIME)])
         error, gain = self.operator.symbol_average(per_bin)
         return error / (gain / self.noise_var).clamp(min=MIN_VARIANCE)
 
@@ -110,9 +111,9 @@ class LocalFading:
     def _drift(self, missed: Tensor) -> Tensor | float:
         """The squared doubt from errors that change during a block."""
         waveform = self.operator.waveform
-        if waveform.per_bin or len(missed) == 1:
+        if waveform.per_bin or missed.shape[TIME] == 1:
             return 0.0
-        course = missed.mean(self.operator.axes, keepdim=True)
+        course = missed.mean(self.operator.axes, keepdim=True).movedim(TIME, 0)
         mean = course.mean(0)
         change = ((course - mean) / (mean * (1 - mean).clamp(min=1e-3))).square_().mean(0)
         return _weighted_mean(change, mean) * (1.0 if waveform.spans_blocks else self._locality())

@@ -60,7 +60,7 @@ def one_tap(
         weight = gain.add(noise_var, alpha=torch.finfo(gain.dtype).eps).reciprocal_()
     else:
         weight = (gain + disturbance).reciprocal_()
-    estimate = operator.from_bins(received * (conjugate * weight))
+    estimate = operator.from_bins(received * weight.to(conjugate.dtype).mul_(conjugate))
     error = operator.symbol_average(disturbance * weight)
     if forcing:
         return estimate, error
