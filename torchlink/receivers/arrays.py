@@ -170,7 +170,8 @@ class AntennaOperator(ArrayOperator):
 
     def bins_over_time(self, count: int) -> MatrixBins:
         """:meth:`bins` at ``count`` instants of each block, on a new first axis."""
-        return MatrixBins(self.merged().channel.responses_over_time(count), self.single.size)
+        responses = self.merged().channel.responses_over_time(count)
+        return MatrixBins(responses.movedim(-3, 0), self.single.size)
 
     @property
     def is_diagonal(self) -> bool:

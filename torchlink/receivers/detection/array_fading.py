@@ -7,7 +7,7 @@ from torchlink._tensors import mean_power
 from torchlink.channels import Realisation
 from torchlink.receivers.arrays import AntennaOperator
 from torchlink.receivers.detection.conjugate_gradients import Preconditioner
-from torchlink.receivers.detection.fading import Errors, LocalFading
+from torchlink.receivers.detection.fading import TIME, Errors, LocalFading
 from torchlink.receivers.detection.solver import PEAK_GAIN, of_frames, safe_noise
 from torchlink.receivers.operator import Frames, Operator
 from torchlink.waveforms.streams import by_antenna, side_by_side
@@ -50,9 +50,10 @@ class ArrayFading(LocalFading):
     def _missed(self, power: Tensor) -> Tensor:
         equalisation = self.bins.equalisation(self._of_all(power), self.array_noise)
         missed, gain = (
-            by_antenna(each, self.tx) for each in (equalisation.missed, equalisation.gain)
+            by_antenna(each, self.tx).movedim(0, TIME)
+            for each in (equalisation.missed, equalisation.gain)
         )
-        self.gains = self.noise_var * gain / missed
+        self.gains = self.noise_var.unsqueeze(TIME) * gain / missed
         return missed
 
     def _of_all(self, power: Tensor) -> Tensor:
