@@ -21,6 +21,7 @@ if TYPE_CHECKING:
         OAMP,
         OneTap,
         UnrolledCDMAMP,
+        UnrolledEP,
     )
     from torchlink.transmitter import Transmitter
     from torchlink.waveforms import (
@@ -69,6 +70,7 @@ __all__ = [
     "Rayleigh",
     "Transmitter",
     "UnrolledCDMAMP",
+    "UnrolledEP",
     "check",
 ]
 # PyTorch takes a second to load, and ``torchlink --help`` does without it.
@@ -91,6 +93,7 @@ __getattr__ = on_first_use(
             "OAMP",
             "OneTap",
             "UnrolledCDMAMP",
+            "UnrolledEP",
         ),
         "transmitter": ("Transmitter",),
         "waveforms": (

@@ -2,6 +2,7 @@
 
 import io
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +11,8 @@ from torchlink._checks import require
 from torchlink._files import existing_file, write_atomically
 
 FORMAT_VERSION = 1
+PRETRAINED = "pretrained"  # in place of a path: the weights that come with the package
+SHIPPED = Path(__file__).parent / "pretrained"
 
 
 def save_weights(module: nn.Module, path: str | Path) -> None:
@@ -23,8 +26,12 @@ def save_weights(module: nn.Module, path: str | Path) -> None:
 def load_weights(module: nn.Module, path: str | Path, part: str | None = None) -> None:
     """Load a weights file into ``module``, or raise ``ValueError`` and change nothing.
 
-    With ``part`` ("detector", say), ``module`` receives that part of a saved link.
+    With ``part`` ("detector", say), ``module`` receives that part of a saved link. The ``path``
+    "pretrained" stands for the weights that come with torchlink; a file of that name is
+    "./pretrained".
     """
+    if path == PRETRAINED:
+        path, part = weights_file(path, type(module)), "detector"
     prefix = f"{part}." if part else ""
     saved = {name: value for name, value in _read(path).items() if name.startswith(prefix)}
     wanted = module.state_dict(prefix=prefix)
@@ -38,6 +45,19 @@ def load_weights(module: nn.Module, path: str | Path, part: str | None = None) -
         )
         require(bool(saved[name].isfinite().all()), f"{path}: {name} holds NaN or Inf")
     module.load_state_dict({name.removeprefix(prefix): value for name, value in saved.items()})
+
+
+def weights_file(path: str | Path, kind: Any) -> Path:
+    """The file that ``path`` means for a layer of the class ``kind``."""
+    if path != PRETRAINED:
+        return existing_file(path)
+    name = getattr(kind, "pretrained_file", None)
+    require(
+        name is not None,
+        f"{kind.__name__} has no pretrained weights: use detector=unrolled "
+        "detector.weights=pretrained, which in Python is UnrolledEP.pretrained()",
+    )
+    return SHIPPED / str(name)
 
 
 def _describe(tensor: Tensor | None) -> str:

@@ -12,6 +12,7 @@ from torchlink.receivers.detection.mrc import MRC
 from torchlink.receivers.detection.oamp import OAMP
 from torchlink.receivers.detection.per_user import PerUser
 from torchlink.receivers.detection.unrolled import UnrolledCDMAMP
+from torchlink.receivers.detection.unrolled_ep import UnrolledEP
 from torchlink.receivers.estimation.base import CSI, ChannelEstimate, FrameCSI, FreshCSI
 from torchlink.receivers.estimation.comb import LMMSEEstimator, SplineEstimator
 from torchlink.receivers.estimation.iterative import IterativeEstimator
@@ -50,5 +51,6 @@ __all__ = [
     "SplineEstimator",
     "ThresholdEstimator",
     "UnrolledCDMAMP",
+    "UnrolledEP",
 ]
 __getattr__ = on_first_use(__name__)

@@ -40,6 +40,11 @@ class ArrayFading(LocalFading):
         width = self.operator.symbols
         return Errors(side_by_side(variance, width), self._of_all(power), doubt.amax(-1))
 
+    def revised(self, prior_var: Tensor, variance: Tensor) -> Errors:
+        apart = (by_antenna(each, self.tx) for each in (prior_var, variance))
+        variance, power, doubt = super().revised(*apart)
+        return Errors(side_by_side(variance, self.operator.symbols), self._of_all(power), doubt)
+
     def preconditioner(self, power: Tensor) -> Preconditioner:
         return _Whitening(
             self.array,

@@ -34,12 +34,15 @@ class Covariance:
         operator, noise_var: as :class:`Solver` takes them.
         variance: of the symbols; broadcasts as ``[..., blocks, symbols]``.
         preconditioner: roughly C⁻¹; a tensor is its diagonal, ``[..., blocks, size]``.
+        tolerance: the power of the residual over the noise's at which a system is finished; by
+            default, so little that it changes no decision.
     """
 
     operator: Operator
     variance: Tensor
     noise_var: Tensor
     preconditioner: Tensor | Preconditioner
+    tolerance: float | None = None
 
     def match(self, bins: Tensor, max_steps: int) -> tuple[Tensor, Tensor]:
         """Gᴴ·C⁻¹·bins ``[..., blocks, symbols]``, and which blocks ``[..., blocks, 1]`` are
@@ -56,7 +59,7 @@ class Covariance:
     def _descend(
         self, residual: Tensor, direction: Tensor, energy: Tensor, active: Tensor, steps: int
     ) -> tuple[Tensor, Tensor]:
-        limit = self.noise_var * TOLERANCE[energy.dtype]
+        limit = self.noise_var * (self.tolerance or TOLERANCE[energy.dtype])
         stride = 1 if residual.device.type == "cpu" else GPU_STRIDE
         total = residual.new_zeros(())
         for step in range(1, steps + 1):
@@ -99,7 +102,8 @@ class Covariance:
             if isinstance(whole, Tensor)
             else whole.of_frames(batch, frames)
         )
-        return Covariance(self.operator.expand(batch)[frames], variance, noise_var, part)
+        operator = self.operator.expand(batch)[frames]
+        return Covariance(operator, variance, noise_var, part, self.tolerance)
 
     def _dot(self, left: Tensor, right: Tensor) -> Tensor:
         """The real part of the inner product in each system."""

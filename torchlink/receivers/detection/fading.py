@@ -79,6 +79,11 @@ class LocalFading:
             doubt = doubt + self._drift(missed) + self._uneven_spectra(bin_missed)
         return Errors(variance, power, doubt.sqrt())
 
+    def revised(self, prior_var: Tensor, variance: Tensor) -> Errors:
+        """:meth:`errors` in one round, from the ``variance`` under earlier priors; no doubt."""
+        power = self._felt_powers(prior_var, variance)
+        return Errors(self._variance(self._missed(power)), power, power.new_zeros(()))
+
     def _missed(self, power: Tensor) -> Tensor:
         """The share of the prior variance that is left at each time and frequency."""
         return (self.gains * (power / self.noise_var).unsqueeze(TIME)).add_(1).reciprocal_()
@@ -89,25 +94,27 @@ class LocalFading:
         return error / (gain / self.noise_var).clamp(min=MIN_VARIANCE)
 
     def _bin_powers(self, prior_var: Tensor) -> Tensor:
+        prior_var = prior_var.expand(*prior_var.shape[:-1], self.operator.symbols)
+        power = self.operator.bin_average(prior_var)
+        for _ in range(0 if self.operator.waveform.per_bin else ROUNDS):
+            power = self._felt_powers(prior_var, self._variance(self._missed(power)))
+        return power
+
+    def _felt_powers(self, prior_var: Tensor, variance: Tensor) -> Tensor:
         """The priors as the bins feel them, if the waveform mixes its symbols at random.
 
         Known symbols fill in the fades, so each prior v counts with 1/(v + its error variance).
         Positions without data count as known.
         """
         operator = self.operator
-        prior_var = prior_var.expand(*prior_var.shape[:-1], operator.symbols)
-        power = operator.bin_average(prior_var)
         if operator.waveform.per_bin:
-            return power
-        vacancy: Tensor | float = 0.0
+            return operator.bin_average(prior_var)
+        weight = (prior_var + variance).reciprocal()
+        weighted, total = operator.bin_average(torch.stack([weight * prior_var, weight]))
         if operator.symbols < operator.waveform.size:
             vacancy = (1 - operator.bin_average(torch.ones_like(prior_var))).clamp(min=0)
-        for _ in range(ROUNDS):
-            variance = self._variance(self._missed(power))
-            weight = (prior_var + variance).reciprocal()
-            weighted, total = operator.bin_average(torch.stack([weight * prior_var, weight]))
-            power = weighted / (total + vacancy / operator.mean(variance))
-        return power
+            total = total + vacancy / operator.mean(variance)
+        return weighted / total
 
     def _narrow_fades(self, missed: Tensor, power: Tensor, white: bool) -> Tensor:
         """The squared doubt from the leakage between bins that differ."""

@@ -41,7 +41,7 @@ class Iterative(Solver):
                 "confident. detector.solver=auto avoids that as long as its matrices fit"
             )
         correction, unfinished = self._correction(residual, variance, errors, MAX_STEPS)
-        return _spoiled(correction, unfinished), errors.variance
+        return spoiled(correction, unfinished), errors.variance
 
     def pool(self, values: Tensor) -> Tensor:
         # All symbols of a Zak waveform have one spectrum, and under one prior its blocks part.
@@ -55,10 +55,12 @@ class Iterative(Solver):
         return 2 * max(operator.channel.rank, 2)
 
     def _correction(
-        self, residual: Tensor, variance: Tensor, errors: Errors, max_steps: int
+        self, residual: Tensor, variance: Tensor, errors: Errors, max_steps: int, tolerance: float | None = None
     ) -> tuple[Tensor, Tensor]:
         preconditioner = self.fading.preconditioner(errors.power)
-        covariance = Covariance(self.operator, variance, self.noise_var, preconditioner)
+        covariance = Covariance(
+            self.operator, variance, self.noise_var, preconditioner, tolerance
+        )
         matched, unfinished = covariance.match(residual, max_steps)
         return matched * (variance + errors.variance), unfinished
 
@@ -77,7 +79,7 @@ class ColumnByColumn(Solver):
     def extrinsic(self, residual: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         operator, noise_var = self.operator, self.noise_var
         covariance = Covariance(operator, variance, noise_var, torch.ones_like(noise_var))
-        matched = _spoiled(*covariance.match(residual, MAX_STEPS))
+        matched = spoiled(*covariance.match(residual, MAX_STEPS))
         # Probes this far above the noise come out precisely enough to take the prior off them.
         height = (operator.waveform.size * (noise_var + 1 / noise_var)).sqrt().detach()
         index = torch.arange(operator.symbols, device=residual.device)
@@ -85,7 +87,7 @@ class ColumnByColumn(Solver):
         for columns in index.split(COLUMNS):
             units = columns.view(-1, *[1] * matched.ndim) == index
             probes = operator.apply(units * height + 0j)
-            gain = gain + (_spoiled(*covariance.match(probes, MAX_STEPS)).real * units).sum(0)
+            gain = gain + (spoiled(*covariance.match(probes, MAX_STEPS)).real * units).sum(0)
         total = (gain / height).clamp(min=MIN_VARIANCE).reciprocal()
         return matched * total, torch.maximum(total - variance, torch.finfo(gain.dtype).eps * total)
 
@@ -94,6 +96,6 @@ class ColumnByColumn(Solver):
         return 2 * COLUMNS
 
 
-def _spoiled(values: Tensor, unfinished: Tensor) -> Tensor:
+def spoiled(values: Tensor, unfinished: Tensor) -> Tensor:
     """An unfinished system must stop the run, not pass for an error floor."""
     return values.masked_fill(unfinished, torch.nan)
