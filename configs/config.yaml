@@ -53,7 +53,7 @@ reference: null
 runs: []
 
 train:
-  loss: {cross_entropy: 1, union_bound: 0, capacity: 0, papr: 0}
+  loss: {cross_entropy: 1, union_bound: 0, capacity: 0, papr: 0, mse: 0, nmse: 0}
   snr_db: [10, 20]
   ebn0_db: null
   steps: ${by_budget:4,400,4000}
@@ -63,6 +63,17 @@ train:
   validations: 10
   validation_frames: 64
   link: {}
+  vary: {speed_kmh: null, delay_spread_ns: null, profile: null}
+  mix: []
+  starts: []
+  seeds: 1
+  fine_tune: null
+  frozen: []
+  optimiser: {_target_: null}
+  schedule: {_target_: null}
+  mixed_precision: null
+  loggers: []
+  callbacks: []
 weights_from: null
 pick: {rank: null, by: ber, draws: 100, ebn0_db: 10, frames: 1024}
 

@@ -64,7 +64,8 @@ def test_it_goes_on_as_the_release_would(name, tmp_path):
     )
     if name == "half_trained":
         log, before = table(folder, "training.csv"), table(RELEASED / name, "training.csv")
-        assert log[:2] == before and [row["step"] for row in log] == ["2", "4", "6", "8"]
+        assert all(old.items() <= new.items() for old, new in zip(before, log, strict=False))
+        assert [row["step"] for row in log] == ["2", "4", "6", "8"]
         assert str(tmp_path).encode() not in (folder / "last.ckpt").read_bytes()
 
 

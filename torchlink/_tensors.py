@@ -169,7 +169,7 @@ def broadcast_shape(*shapes: Sequence[int]) -> tuple[int, ...]:
 
 def lookup(table: Tensor, index: Tensor) -> Tensor:
     """``table[index]``, several times faster on a CPU."""
-    return table.index_select(0, index.flatten()).view(*index.shape, *table.shape[1:])
+    return table.index_select(0, index.flatten()).view(index.shape + table.shape[1:])
 
 
 @full_precision

@@ -1,13 +1,14 @@
 """Putting a link together from its parts, at first and whenever one is replaced."""
 
+import copy
 import inspect
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import nn
 
-from torchlink._checks import require
+from torchlink._checks import require, require_choice
 from torchlink._settings import Configured
 from torchlink._tensors import Layer, evaluating
 from torchlink.air import check_fit
@@ -66,15 +67,19 @@ class Joined(Layer, ABC):
             if module is not self and hasattr(module, "compile_kernels"):
                 module.compile_kernels()  # type: ignore[operator]
 
+    def with_parts(self, **changes: Any) -> Self:
+        """Another link, with these arguments changed. It shares its other parts with this one."""
+        for name in changes:
+            require_choice("part", name, self._parts)
+        other = copy.copy(self)
+        other._modules, other._buffers = dict(self._modules), dict(self._buffers)
+        other._join(self._changed(changes))
+        return other
+
     def __setattr__(self, name: str, value: Any) -> None:
         if name not in vars(self).get("_parts", ()):
             return super().__setattr__(name, value)
-        parts, replaced = self._parts | {name: value}, {id(self._parts[name]): value}
-        for key in ("pilots", "csi", "detector", "receiver"):
-            if key != name and (renewed := _renewed(parts[key], replaced)) is not parts[key]:
-                replaced[id(parts[key])], parts[key] = renewed, renewed
-        if name == "receiver" and value is not None:
-            parts |= {"detector": None, "csi": None, "turbo": 0}
+        parts = self._changed({name: value})
         before = dict(vars(self), _modules=dict(self._modules))
         try:
             return self._join(parts)
@@ -82,6 +87,17 @@ class Joined(Layer, ABC):
             vars(self).clear()
             vars(self).update(before)
             raise
+
+    def _changed(self, changes: dict[str, Any]) -> dict[str, Any]:
+        """The parts after the changes, with those renewed that were built from a replaced one."""
+        parts = self._parts | changes
+        replaced = {id(self._parts[name]): value for name, value in changes.items()}
+        for key in ("pilots", "csi", "detector", "receiver"):
+            if key not in changes and (renewed := _renewed(parts[key], replaced)) is not parts[key]:
+                replaced[id(parts[key])], parts[key] = renewed, renewed
+        if changes.get("receiver") is not None:
+            parts |= {"detector": None, "csi": None, "turbo": 0} | changes
+        return parts
 
     @abstractmethod
     def _first_arrival(self) -> Arrival:

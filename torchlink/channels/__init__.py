@@ -11,6 +11,7 @@ from torchlink.channels.realisation import Realisation, TapRealisation
 from torchlink.channels.sampled import from_taps
 from torchlink.channels.static import AWGN, MeasuredTaps, Rayleigh
 from torchlink.channels.tdl import TDL
+from torchlink.channels.varied import Varied
 
 __all__ = [
     "AWGN",
@@ -25,6 +26,7 @@ __all__ = [
     "RayleighCarriers",
     "Realisation",
     "TapRealisation",
+    "Varied",
     "from_taps",
     "load_channel",
 ]

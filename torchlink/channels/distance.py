@@ -18,6 +18,13 @@ def squared_error(truth: Realisation, estimate: Realisation) -> Tensor:
     return abs2(truth.terms - shared).sum(-3) + outside.clamp(min=0)
 
 
+def energies(truth: Realisation, estimate: Realisation, used: Tensor) -> tuple[Tensor, Tensor]:
+    """The summed :func:`squared_error` and power of the channel, in the ``used`` bins."""
+    both = torch.broadcast_tensors(squared_error(truth, estimate), abs2(truth.terms).sum(-3))
+    error, power = ((each * used).sum(dtype=torch.float64) for each in both)
+    return error, power
+
+
 def _overlap(one: Realisation, other: Realisation) -> Tensor:
     if one.basis is None or other.basis is None:
         return torch.eye(one.rank, other.rank, device=one.terms.device)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchlink._checks import require_range
 from torchlink._tensors import product
 from torchlink.channels.base import Channel, ChannelWrapper
-from torchlink.channels.realisation import Realisation, TapRealisation
+from torchlink.channels.realisation import Frames, Realisation, TapRealisation
 from torchlink.channels.tones import Tones, jakes_shifts, require_resolvable, turns
 from torchlink.waveforms import Grid
 
@@ -103,7 +103,7 @@ class _TurnedRealisation(TapRealisation):
         result.source = self.source.expand(batch)
         return result
 
-    def __getitem__(self, frames: slice | Tensor) -> Self:
+    def __getitem__(self, frames: Frames) -> Self:
         part = super().__getitem__(frames)
         part.source = self.source[frames]
         return part

@@ -7,7 +7,13 @@ import torch
 from torch import Tensor
 
 from torchlink._tensors import product
-from torchlink.channels.realisation import Realisation, TapRealisation, bin_spectra, early_samples
+from torchlink.channels.realisation import (
+    Frames,
+    Realisation,
+    TapRealisation,
+    bin_spectra,
+    early_samples,
+)
 from torchlink.channels.tones import Tones, turns
 from torchlink.waveforms import Grid
 
@@ -53,7 +59,7 @@ class PathRealisation(TapRealisation):
         result.delays, result.shifts = (x.expand(*batch, -1) for x in (self.delays, self.shifts))
         return result
 
-    def __getitem__(self, frames: slice | Tensor) -> Self:
+    def __getitem__(self, frames: Frames) -> Self:
         part = super().__getitem__(frames)
         part.delays, part.shifts = self.delays[frames], self.shifts[frames]
         return part

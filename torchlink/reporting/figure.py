@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -30,6 +31,8 @@ def draw_figure(
 
     spec = spec or FigureSpec()
     rows = [{"curve": "link", **row} for row in rows]
+    if spec.data == "training" and spec.y is None:
+        rows, spec = _losses_together(rows, spec), replace(spec, y="loss")
     groups = {}
     for title, curves in (spec.groups or {"": spec.named_curves}).items():
         if panels := _panels(spec.select(rows, curves), spec, swept):
@@ -49,6 +52,21 @@ def save_figure(figure: Figure, folder: Path, name: str) -> None:
         with style():
             figure.savefig(buffer, format=suffix, dpi=150, bbox_inches="tight", metadata=metadata)
         write_atomically(folder / f"{name}.{suffix}", buffer.getvalue())
+
+
+def _losses_together(rows: list[Row], spec: FigureSpec) -> list[Row]:
+    """A line for training and one for validation, in the same panel."""
+    apart = spec.panels == "curve"
+    return [
+        row
+        | {
+            "loss": row[f"{kind}_loss"],
+            "label": kind.capitalize() if apart else f"{row.get('label', row['curve'])}, {kind}",
+        }
+        for kind in ("training", "validation")
+        for row in rows
+        if f"{kind}_loss" in row
+    ]
 
 
 def _panels(rows: list[Row], spec: FigureSpec, swept: Sequence[str]) -> list[Panel]:

@@ -13,6 +13,8 @@ QUANTITIES = {
     "bler": "Block error rate",
     "nmse_db": "Channel NMSE (dB)",
     "transmit_power_db": "Transmit power (dB)",
+    "validation_ber": "BER on the validation frames",
+    "train.seed": "Seed",
     "ccdf": "CCDF",
     "papr_db": "PAPR (dB)",
     "mean_papr_db": "Mean PAPR (dB)",

@@ -15,6 +15,7 @@ DEFAULT_AXES = {
     "spectrum": ("frequency", "psd_db"),
     "search_cost": ("hypotheses", "us_per_block"),
     "delay_doppler": ("delay_ns", "doppler_khz"),
+    "front": ("papr_db", "ber"),
     "training": ("step", ["training_loss", "validation_loss"]),
 }
 
@@ -25,7 +26,7 @@ class FigureSpec:
 
     Attributes:
         data: the table: ``ber``, ``papr``, ``complexity``, ``efficiency``, ``constellation``,
-            ``spectrum``, ``search_cost``, ``delay_doppler`` or ``training``.
+            ``spectrum``, ``search_cost``, ``delay_doppler``, ``front`` or ``training``.
         x, y: its columns. Several ``y`` get a panel each, or stacked bars if ``x`` is ``label``.
         curves: the curves to show; by default all.
         groups: titles with lists of curves; each group gets its own panels.

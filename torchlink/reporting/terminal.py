@@ -26,6 +26,8 @@ SHOWN = {
     "papr": ("ccdf", "papr_db", "interval", "mean_papr_db", "blocks"),
     "gains": ("level", "needs_db", "reference", "gain_db", "interval"),
     "spectrum": ("evm",),
+    "front": ("ber", "ccdf", "papr_db"),
+    "spread": ("seeds", "mean_ber", "std_ber", "min_ber", "max_ber"),
     "constellation": (),
     "delay_doppler": (),
     "training": (),

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import warn
-from torchlink._tensors import abs2, product
+from torchlink._tensors import product
 from torchlink.air import arrivals
 from torchlink.audit import transmit_power_db
-from torchlink.channels.distance import squared_error
+from torchlink.channels.distance import energies
 from torchlink.link import Draw, Link
 from torchlink.receivers import Findings, FreshCSI
 from torchlink.simulation.monte_carlo import Meter, Row, Stop
@@ -84,13 +84,11 @@ class ErrorMeter(Meter):
             values["diverged.errors"] = int(wrong[found.diverged].sum(dtype=torch.float64))
         if found.channel is not None:
             used = self.link.layout.data_mask | self.link.layout.pilot_mask
-            error = squared_error(drawn.channel, found.channel)
-            energies = torch.broadcast_tensors(error, abs2(drawn.channel.terms).sum(-3))
-            for name, energy in zip(("nmse.error", "nmse.power"), energies, strict=True):
-                values[name] = float((energy * used).sum(dtype=torch.float64))
+            error, power = energies(drawn.channel, found.channel, used)
+            values |= {"nmse.error": float(error), "nmse.power": float(power)}
         return values
 
-    def _tally(self, wrong: Tensor) -> dict[str, int]:
+    def _tally(self, wrong: Tensor) -> dict[str, Any]:
         columns = [wrong.sum(-1, keepdim=True)]
         if self.subsets is not None:
             columns.append(product(wrong, self.subsets))
@@ -102,7 +100,8 @@ class ErrorMeter(Meter):
             return {"invalid": 1}
         errors = per_frame.astype(np.int64)
         table = errors.sum(0), (errors**2).sum(0), (errors > 0).sum(0), errors.max(0)
-        return {
+        by_frame = {"frames": np.ones(len(errors)), **dict(zip(self.trials, errors.T, strict=True))}
+        return {"by_frame": by_frame} | {
             f"{rate}.{statistic}": int(value)
             for statistic, values in zip(STATISTICS, table, strict=True)
             for rate, value in zip(self.trials, values, strict=True)

@@ -1,6 +1,8 @@
 """A link that was built in Python, as plain values by which a folder can know it again."""
 
+import contextlib
 import dataclasses
+import functools
 import hashlib
 import inspect
 import json
@@ -55,9 +57,16 @@ def describe(key: str, value: Any, inside: tuple[int, ...] = ()) -> Entries:
         yield key, list(value)
     elif isinstance(value, list | tuple | dict):
         for name, item in value.items() if isinstance(value, dict) else enumerate(value):
+            if callable(name):  # as a loss may be
+                yield from describe(f"{key}.{_name_of(name)}.function", name, within)
+                name = _name_of(name)
             yield from describe(f"{key}.{name}", item, within)
+    elif isinstance(value, functools.partial):
+        yield from describe(
+            key, {"function": value.func, **dict(enumerate(value.args)), **value.keywords}, within
+        )
     elif id(value) not in inside:
-        yield key, getattr(value, "__qualname__", type(value).__qualname__)
+        yield key, _name_of(value)
         yield from _contents(key, value, within)
 
 
@@ -70,7 +79,17 @@ def first_difference(stored: dict[str, Any], wanted: dict[str, Any]) -> str | No
     return None
 
 
+def _name_of(value: Any) -> str:
+    return getattr(value, "__qualname__", type(value).__qualname__)
+
+
 def _contents(key: str, value: Any, inside: tuple[int, ...]) -> Entries:
+    if inspect.isfunction(value) and not value.__module__.startswith("torch"):
+        with contextlib.suppress(OSError):  # typed at a prompt, it has no source
+            yield (
+                f"{key}.source",
+                hashlib.sha256(inspect.getsource(value).encode()).hexdigest()[:16],
+            )
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         yield from _arguments(f"{key}.", type(value), vars(value), inside)
     if isinstance(value, Configured):

@@ -14,7 +14,7 @@ from torchlink._checks import floor_power_of_two, require_range
 from torchlink._precision import strict_float32
 from torchlink._streams import global_seed
 from torchlink.link import Link
-from torchlink.simulation.statistics import Counts
+from torchlink.simulation.statistics import Counts, folded
 from torchlink.simulation.workers import Workers
 
 Row = dict[str, Any]
@@ -64,7 +64,10 @@ class Meter(ABC):
 
     @abstractmethod
     def count(self, drawn: Any) -> dict[str, Any]:
-        """The values of :class:`Counts`; a non-zero ``invalid`` stops the run."""
+        """The values of :class:`Counts`; a non-zero ``invalid`` stops the run.
+
+        ``by_frame`` may hold arrays with an entry for each frame, to be summed by fold.
+        """
 
     def count_each(self, meters: Sequence[Self], drawn: Any) -> list[dict[str, Any]]:
         """:meth:`count` of several meters of this link, which may share work."""
@@ -179,7 +182,13 @@ class _Counter:
             drawn = self.draw(batch)[start : start + len(frames)]
             with self._seeded("count", frames.start):
                 values = self.meter.count_each(list(meters.values()), drawn)
-        return {i: Counts(len(frames), 0.0, each) for i, each in zip(meters, values, strict=True)}
+        counts = {}
+        for index, each in zip(meters, values, strict=True):
+            folds = {
+                name: folded(row, frames.start) for name, row in each.pop("by_frame", {}).items()
+            }
+            counts[index] = Counts(len(frames), 0.0, each, folds)
+        return counts
 
     def _draw(self, batch: int) -> Any:
         with self._seeded("draw", batch):

@@ -3,9 +3,11 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 from scipy import special
 
 TAIL = 0.025
+FOLDS = 32
 
 
 @dataclass
@@ -13,18 +15,33 @@ class Counts:
     """Statistics of some frames: integers, but for the energies behind an NMSE.
 
     Values add up, except those named ``*.worst``, which are maxima.
+
+    Attributes:
+        folds: by name, a sum over the frames of each number modulo 32. Curves that share their
+            frames can be compared fold by fold.
     """
 
     frames: int = 0
     seconds: float = 0.0
     values: dict[str, Any] = field(default_factory=dict)
+    folds: dict[str, list[int]] = field(default_factory=dict)
 
     def merged(self, other: "Counts") -> "Counts":
         values = dict(self.values)
         for name, value in other.values.items():
             old = values.get(name, 0)
             values[name] = max(old, value) if name.endswith(".worst") else old + value
-        return Counts(self.frames + other.frames, self.seconds + other.seconds, values)
+        folds = self.folds | {
+            name: [a + b for a, b in zip(self.folds.get(name, [0] * FOLDS), sums, strict=True)]
+            for name, sums in other.folds.items()
+        }
+        return Counts(self.frames + other.frames, self.seconds + other.seconds, values, folds)
+
+
+def folded(per_frame: np.ndarray, first: int) -> list[int]:
+    """The sums by fold of the values of the frames from number ``first`` on."""
+    folds = (first + np.arange(len(per_frame))) % FOLDS
+    return np.bincount(folds, per_frame, FOLDS).astype(np.int64).tolist()
 
 
 def error_rate_interval(

@@ -122,7 +122,8 @@ def _for_links(links: dict[str, Link], keys: Config, arguments: list[str]) -> Co
     given = [key for part in (keys, *curves.values()) for key, _ in flattened(part or {})]
     for key in given + [each.partition("=")[0].lstrip("+~") for each in arguments]:
         require(
-            key.partition(".")[0] not in BUILDING_KEYS and not key.startswith("train.link"),
+            key.partition(".")[0] not in BUILDING_KEYS
+            and not key.startswith(("train.link", "train.mix", "train.starts")),
             f"{key} has no effect on links that are built already: build them that way",
         )
     return keys | {"curves": {name: curves.get(name) for name in links}}

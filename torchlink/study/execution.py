@@ -96,17 +96,10 @@ class Run:
         training, folder = self.study.trainings[name], self._training_folder(name)
         notes = self._record(next(s for s in self.study.series if s.trained_as == name)).notes
         if "training" not in notes:
-            from torchlink.training.lightning_loop import fit
-
             start, steps = time.monotonic(), training.recipe.steps
             with self._bar(f"training {name}", steps) as advance:
-                notes["training"] = fit(
-                    training.link,
-                    training.recipe,
-                    folder,
-                    seed=training.seed,
-                    workers=self.workers,
-                    report=lambda step: advance(step, f"step {step} of {steps}"),
+                notes["training"] = training.run(
+                    folder, self.workers, lambda step: advance(step, f"step {step} of {steps}")
                 )
             notes["training_seconds"] = round(time.monotonic() - start, 1)
             self._save()

@@ -20,6 +20,7 @@ from torchlink.mapping import IndexMapper
 from torchlink.reporting.figure import FigureSpec, draw_figure, save_figure
 from torchlink.reporting.gains import gain_rows
 from torchlink.reporting.reference import read_reference
+from torchlink.reporting.summaries import front_rows, spread_rows
 from torchlink.reporting.terminal import print_table
 from torchlink.simulation.folder import Record, read_records, write_description, write_records
 from torchlink.simulation.monte_carlo import Row
@@ -27,7 +28,7 @@ from torchlink.simulation.tables import write_rows
 from torchlink.simulation.workers import Workers
 from torchlink.study.identity import difference, warn_of_corrections
 from torchlink.study.naming import as_printed
-from torchlink.study.plan import AXES
+from torchlink.study.plan import AXES, SEED
 from torchlink.study.preparation import Study
 from torchlink.study.series import PAPR_POINT, Series
 
@@ -92,8 +93,9 @@ class Outputs:
         }
 
     def add_training(self, name: str, link: Link, log: list[Row], folder: Path) -> None:
-        label = self.plan.unswept[name].config["label"] or name
-        self.trained += [{"curve": name, "label": str(label), **row} for row in log]
+        curve = self.study.sources[name]
+        label = str(curve.config["label"] or curve.name)
+        self.trained += [{**curve.columns, "label": label, **row} for row in log]
         if isinstance(link.mapper, IndexMapper) and link.mapper.matrices is not None:
             buffer = io.BytesIO()
             np.save(buffer, link.mapper.matrices().detach().cpu().numpy())
@@ -122,14 +124,22 @@ class Outputs:
         if self.trained:
             tables["training"] = self.trained
             write_rows(self.folder / table_file("training", plan.main), self.trained)
+        if any(spec.data == "front" for spec in plan.figures.values()):
+            tables["front"] = front_rows(tables["ber"], tables["papr"], plan.swept)
+        tables["spread"] = spread_rows(tables["ber"], plan.swept, SEED)
         tables["gains"] = [
             {"figure": name, **row}
             for name, spec in plan.figures.items()
             if spec.gain
-            for row in gain_rows(tables[spec.data], spec, plan.swept)
+            for row in gain_rows(
+                self._with_folds(records) if spec.data == "ber" else tables[spec.data],
+                spec,
+                plan.swept,
+            )
         ]
-        if tables["gains"]:
-            write_rows(self.folder / "gains.csv", tables["gains"])
+        for table in ("front", "spread", "gains"):
+            if tables[table]:
+                write_rows(self.folder / f"{table}.csv", tables[table])
         axes = [axis for axis in AXES if any(curve.axis == axis for curve in plan.curves)]
         for table, rows in tables.items():
             print_table(console, table, list(map(as_printed, rows)), ["figure", *plan.swept, *axes])
@@ -137,6 +147,17 @@ class Outputs:
         self.figures = save_figures(
             plan.figures, tables, plan.swept, self.reference, self.folder, console
         )
+
+    def _with_folds(self, records: dict[str, Record]) -> list[Row]:
+        """The error rates, each with its errors by fold of frames, which pair it with others."""
+        rows = []
+        for series in self.study.series:
+            record = records[series.curve.key]
+            rows += series.labelled(self.direct[series.curve.key].get("ber", []))
+            for point in record.points.keys() - {PAPR_POINT}:
+                [row] = self._rows(series, record, point)
+                rows.append(row | {"folds": record.points[point].folds})
+        return rows
 
     def _rows(self, series: Series, record: Record, point: str) -> list[Row]:
         counts, key = record.points[point], (series.curve.key, point)

@@ -28,6 +28,7 @@ TASKS = {
     "complexity": "complexity",
     "efficiency": "efficiency",
 }
+SOURCES = {"training": [], "front": ["ber", "papr"]}  # what a figure needs measured
 THEORIES = ("closed_form", "union_bound", "matched_filter")
 AXES = ("snr_db", "ebn0_db")
 # These belong to the run as a whole; every other key may differ between curves.
@@ -35,6 +36,7 @@ RUN_KEYS = (
     "description", "task", "curves", "only", "overlay", "figures", "reference", "runs",
     "output_dir", "device", "workers", "nodes", "threads",
 )  # fmt: skip
+SEED = "train.seed"
 MAX_POINTS = 10_000
 NO_SPREADING = "spreading has no effect: only mapper=spim, smim and jmsim spread"
 
@@ -49,10 +51,12 @@ class Curve:
     variant: Variant
     optional: bool = False  # an overlay, dropped where its theory does not hold
     link: Link | None = None  # built in Python, in place of the config's
+    repeat: int | None = None  # which of several seeds of its training
 
     @property
     def key(self) -> str:
-        return " ".join([self.name, *(f"{key}={value}" for key, value in self.swept.items())])
+        settings = self.swept | ({SEED: self.repeat} if self.repeat else {})
+        return " ".join([self.name, *(f"{key}={value}" for key, value in settings.items())])
 
     @property
     def axis(self) -> str:
@@ -63,7 +67,7 @@ class Curve:
         swept = {
             k: v if isinstance(v, int | float | str) else str(v) for k, v in self.swept.items()
         }
-        return {"curve": self.name, **swept}
+        return {"curve": self.name, **swept} | ({} if self.repeat is None else {SEED: self.repeat})
 
 
 @dataclass
@@ -84,13 +88,13 @@ class Plan:
 
     @property
     def swept(self) -> list[str]:
-        return list(dict.fromkeys(key for curve in self.curves for key in curve.swept))
+        return list(dict.fromkeys(key for curve in self.curves for key in curve.columns))[1:]
 
     def tables(self, curve: Curve) -> list[str]:
         """What is measured on a curve: the tables of the figures that show it, and the task's
         table unless its figures leave the curve out."""
         shown = [spec for spec in self.figures.values() if spec.shows(curve.name)]
-        own = [spec.data for spec in shown if spec.data != "training"]
+        own = [table for spec in shown for table in SOURCES.get(spec.data, [spec.data])]
         if not own or all(spec.data != self.main for spec in self.figures.values()):
             own.append(self.main)
         return ["ber"] if curve.config["theory"] else list(dict.fromkeys(own))

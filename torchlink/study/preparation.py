@@ -1,33 +1,19 @@
 """A plan with its links built and checked, before anything long begins."""
 
 import contextlib
-import copy
 import json
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import replace
 
 import torch
 
-from torchlink._checks import require, require_choice, suggest
+from torchlink._checks import require, require_choice, require_range, suggest
 from torchlink.link import Link
 from torchlink.reporting.figure import FigureSpec
-from torchlink.simulation.identity import describe_link
-from torchlink.study.identity import identity_of
-from torchlink.study.instantiate import call
-from torchlink.study.links import build_link
-from torchlink.study.overrides import flattened
+from torchlink.study.instantiate import checked
 from torchlink.study.plan import Curve, Plan
 from torchlink.study.series import Series
-from torchlink.training import Recipe
-
-
-@dataclass
-class Training:
-    link: Link
-    recipe: Recipe
-    seed: int
-    identity: dict[str, Any]
+from torchlink.study.trainings import Training, prepare_training, shapes_of
 
 
 class Study:
@@ -36,6 +22,7 @@ class Study:
     def __init__(self, plan: Plan, device: torch.device) -> None:
         self.plan, self.device, self.task = plan, device, plan.config["task"]
         self.trainings: dict[str, Training] = {}
+        self.sources: dict[str, Curve] = {}
         self.series: list[Series] = []
         self._build()
         self._check_sweeps()
@@ -44,7 +31,7 @@ class Study:
         require(
             self.task != "train" or bool(self.trainings),
             "task=train has nothing to train: use detector=unrolled, spreading=learned, "
-            "mapper.trainable=true or slm.trainable=true, without weights",
+            "mapper.trainable=true or slm.trainable=true; with weights, train.fine_tune=true",
         )
         for name, spec in plan.figures.items():
             self._check_columns(name, spec)
@@ -67,10 +54,7 @@ class Study:
             try:
                 with self.naming(curve.key):
                     series = Series(curve, self.task, self.plan.tables(curve), self.device)
-                    self._assign_training(series)
-                    if series.trained_as is None:
-                        series.audit()
-                self.series.append(series)
+                    self.series += self._assign_training(series)
             except ValueError as error:
                 if not curve.optional:
                     raise
@@ -80,41 +64,46 @@ class Study:
             if theory not in overlaid:
                 raise refusal
 
-    def _assign_training(self, series: Series) -> None:
+    def _assign_training(self, series: Series) -> list[Series]:
+        """The series, and a copy of it for each further seed of its training."""
         curve, name = series.curve, series.curve.config["weights_from"]
-        loaded = any(
-            key.rpartition(".")[2] == "weights" and v for key, v in series.identity.items()
-        )
-        trains = self.task == "train" and _has_parameters(series.link) and not loaded
-        if name is None and not trains:
-            return
+        if name is None and not self._trains(series):
+            series.audit()
+            return [series]
         require(not curve.optional, "a trained link has no overlay: add a curve with weights_from")
         require(self.task == "train", "weights_from needs task=train")
-        name = series.trained_as = curve.name if name is None else str(name)
+        name = curve.name if name is None else str(name)
         require_choice("weights_from", name, self.plan.unswept)
-        if name not in self.trainings:
-            self.trainings[name] = self._training(self.plan.unswept[name])
-        series.identity |= self.trainings[name].identity
-        own, trained = _shapes(series.link), _shapes(self.trainings[name].link)
+        source = self.plan.unswept[name]
+        seeds = checked("train.seeds", source.config["train"]["seeds"], int)
+        require_range("train.seeds", seeds, 1, 1000)
+        every = [series] + [
+            Series(replace(curve), self.task, series.tables, self.device) for _ in range(1, seeds)
+        ]
+        for repeat, each in enumerate(every):
+            each.curve.repeat = repeat if seeds > 1 else None
+            each.trained_as = f"{name} seed {repeat}" if repeat else name
+            if each.trained_as not in self.trainings:
+                self.trainings[each.trained_as] = prepare_training(source, self.device, repeat)
+                self.sources[each.trained_as] = replace(source, repeat=each.curve.repeat)
+            each.identity |= self.trainings[each.trained_as].identity
+        own, trained = shapes_of(series.link), shapes_of(self.trainings[name].link)
         for key in own | trained:
             require(
                 own.get(key) == trained.get(key),
                 f"{key} differs in shape from that of the link trained as {name}: training comes "
                 "before the sweep, so give this link a curve of its own",
             )
+        return every
 
-    def _training(self, curve: Curve) -> Training:
-        values = dict(curve.config["train"])
-        config = curve.variant.changed(values.pop("link") or {}).resolved()
-        if curve.link is None:
-            link, own = build_link(config, self.device), identity_of(config, self.device)
-        else:
-            link = copy.deepcopy(curve.link).to(self.device)
-            own = describe_link(link, trainable_values=False)
-        recipe = call("train", Recipe, values)
-        recipe.check(link.train())
-        identity = {"train": {**values, "link": own}}
-        return Training(link, recipe, int(config["seed"]), dict(flattened(identity)))
+    def _trains(self, series: Series) -> bool:
+        """Beside other curves, one that loads weights is a baseline unless it says otherwise."""
+        loaded = any(
+            key.rpartition(".")[2] == "weights" and v for key, v in series.identity.items()
+        )
+        tunes = checked("train.fine_tune", series.curve.config["train"]["fine_tune"], bool | None)
+        tunes = len(self.plan.unswept) == 1 if tunes is None else tunes
+        return self.task == "train" and _has_parameters(series.link) and (tunes or not loaded)
 
     def _check_sweeps(self) -> None:
         """Equal links under different names would pass for a finding."""
@@ -146,7 +135,3 @@ class Study:
 
 def _has_parameters(link: Link) -> bool:
     return any(parameter.requires_grad for parameter in link.parameters())
-
-
-def _shapes(link: Link) -> dict[str, torch.Size]:
-    return {name: tensor.shape for name, tensor in link.state_dict().items()}

@@ -1,13 +1,22 @@
 """Training any parameter of a link. Lightning is loaded only when :func:`train` runs."""
 
 from torchlink.training.api import train
-from torchlink.training.losses import capacity_loss, cross_entropy_loss, papr_loss, union_bound_loss
+from torchlink.training.losses import (
+    capacity_loss,
+    cross_entropy_loss,
+    mse_loss,
+    nmse_loss,
+    papr_loss,
+    union_bound_loss,
+)
 from torchlink.training.recipe import Recipe
 
 __all__ = [
     "Recipe",
     "capacity_loss",
     "cross_entropy_loss",
+    "mse_loss",
+    "nmse_loss",
     "papr_loss",
     "train",
     "union_bound_loss",

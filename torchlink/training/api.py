@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from torchlink.link import Link
 from torchlink.simulation.identity import describe, describe_link, first_difference
 from torchlink.simulation.monte_carlo import Row
 from torchlink.simulation.workers import Workers
+from torchlink.training.course import Course, Mix
 from torchlink.training.recipe import Recipe
 
 
@@ -25,6 +26,9 @@ def train(
     seed: int = 0,
     workers: Workers | None = None,
     report: Callable[[int], None] = lambda step: None,
+    mix: Mix = (),
+    loggers: Sequence[Any] = (),
+    callbacks: Sequence[Any] = (),
 ) -> list[Row]:
     """Train ``link`` in place, leave it at its best weights, and return the log.
 
@@ -34,12 +38,23 @@ def train(
         seed: of the frames, and of whatever the link's layers draw, such as dropout.
         workers: the processes that share the work; by default this one.
         report: is told the number of each finished step.
+        mix: further links, each alone or with a recipe, that take the steps in turn with ``link``.
+            Their parameters are replaced by its own, so they must have the same trainable parts.
+        loggers, callbacks: Lightning's. They see ``training_loss``, ``validation_loss`` and
+            ``validation_ber`` at each validation.
     """
     from torchlink.training.lightning_loop import fit
 
-    recipe.check(link)
+    course = Course(link, recipe, mix)
+    course.check()
     folder, workers = Path(folder), workers or Workers(link.anchor.device)
     settings = describe_link(link, trainable_values=False) | dict(describe("recipe", recipe))
+    for index, each in enumerate(mix):
+        other, own = each if isinstance(each, tuple) else (each, None)
+        settings |= {
+            f"mix.{index}.{k}": v for k, v in describe_link(other, trainable_values=False).items()
+        }
+        settings |= dict(describe(f"mix.{index}.recipe", own))
     identity = json.loads(json.dumps(settings | {"seed": seed}))
     if (folder / "last.ckpt").exists():
         stored = _read_checkpoint(folder / "last.ckpt")
@@ -51,7 +66,18 @@ def train(
             change is None,
             f"{folder} holds a training with {change}: choose another folder, or delete that one",
         )
-    return fit(link, recipe, folder, seed, workers, report, identity)
+    return fit(
+        link,
+        recipe,
+        folder,
+        seed,
+        workers,
+        report,
+        identity,
+        course=course,
+        loggers=loggers,
+        callbacks=callbacks,
+    )
 
 
 def _read_checkpoint(path: Path) -> dict[str, Any]:

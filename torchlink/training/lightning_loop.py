@@ -1,12 +1,13 @@
 """The training loop, on Lightning."""
 
 import contextlib
+import functools
 import io
 import logging
 import math
 import tempfile
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,7 @@ from torchlink.link import Link
 from torchlink.simulation.monte_carlo import Row
 from torchlink.simulation.tables import write_rows
 from torchlink.simulation.workers import FabricWorkers, Workers
+from torchlink.training.course import Course
 from torchlink.training.recipe import Recipe, undisturbed
 from torchlink.weights import load_weights, save_weights
 
@@ -42,23 +44,28 @@ class LinkModule(LightningModule):
         seed: int,
         report: Callable[[int], None],
         identity: dict[str, Any] | None = None,
+        course: Course | None = None,
     ) -> None:
         super().__init__()
+        self.course = course or Course(link, recipe)
         self.link, self.recipe, self.folder = link, recipe, folder
         self.seed, self.report, self.identity = seed, report, identity
         self.history: list[Row] = []
         self.training_losses: list[Tensor] = []
-        self.validation_losses: list[Tensor] = []
+        self.validations: list[Tensor] = []
 
     def training_step(self, *_: Any) -> Tensor:
-        names = self.seed, "train", self.global_rank, self.global_step
-        loss = self._finite(self.recipe.loss_on(self.link, *names))
+        self.course.train(self.link.training)
+        loss = self._finite(
+            self.course.loss(self.global_step, self.seed, "train", self.global_rank)
+        )
         self.training_losses.append(loss.detach())
         return loss
 
     def validation_step(self, batch: int) -> None:
-        loss = self.recipe.validation_loss(self.link, self.seed, batch)
-        self.validation_losses.append(self._finite(loss))
+        self.course.train(False)
+        self.validations.append(self.course.validate(self.seed, batch))
+        self._finite(self.validations[-1][0])
 
     def on_train_batch_end(self, *_: Any) -> None:
         self.report(self.global_step)
@@ -70,21 +77,26 @@ class LinkModule(LightningModule):
         super().on_validation_model_eval()
 
     def on_validation_epoch_end(self) -> None:
-        validation = float(torch.stack(self.validation_losses).mean())
+        validation, ber = torch.stack(self.validations).mean(0).tolist()
         best = min((row["validation_loss"] for row in self.history), default=math.inf)
         training = float(torch.stack(self.training_losses).mean())
-        self.history.append(
-            {"step": self.global_step, "training_loss": training, "validation_loss": validation}
-        )
-        self.training_losses, self.validation_losses = [], []
+        figures = {"training_loss": training, "validation_loss": validation, "validation_ber": ber}
+        self.history.append({"step": self.global_step, **figures})
+        self.log_dict(figures, logger=bool(self.loggers))
+        self.training_losses, self.validations = [], []
         if self.trainer.is_global_zero:
             if validation < best:
                 save_weights(self.link, self.folder / "weights.pt")
             write_rows(self.folder / "training.csv", self.history)
 
     def configure_optimizers(self) -> Any:
-        optimiser = torch.optim.Adam(self.link.parameters(), self.recipe.learning_rate)
-        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, self.recipe.steps)
+        recipe, schedules = self.recipe, torch.optim.lr_scheduler
+        kind = recipe.optimiser or torch.optim.Adam
+        optimiser = kind(self.link.parameters(), lr=recipe.learning_rate)
+        cosine = functools.partial(schedules.CosineAnnealingLR, T_max=recipe.steps)
+        schedule = (recipe.schedule or cosine)(optimiser)
+        if isinstance(schedule, schedules.ReduceLROnPlateau):
+            return [optimiser], [{"scheduler": schedule, "monitor": "validation_loss"}]
         return [optimiser], [{"scheduler": schedule, "interval": "step"}]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -142,26 +154,33 @@ def fit(
     workers: Workers,
     report: Callable[[int], None],
     identity: dict[str, Any] | None = None,
+    *,
+    course: Course | None = None,
+    loggers: Sequence[Any] = (),
+    callbacks: Sequence[Any] = (),
 ) -> list[Row]:
     """Train, going on from the folder's checkpoint; the caller knows that it is this link's."""
     folder.mkdir(parents=True, exist_ok=True)
-    module = LinkModule(link, recipe, folder, seed, report, identity)
+    module = LinkModule(link, recipe, folder, seed, report, identity, course)
     modes = {layer: layer.training for layer in link.modules()}
     if not link.training:
         link.train()  # Lightning would leave dropout and batch statistics switched off
     steps, last = _Steps(module), folder / "last.ckpt"
     validation = recipe.validation_batches
     # Under Slurm, Lightning resumes from any hpc_ckpt_* in its root, so that root is empty.
-    with _quiet(), tempfile.TemporaryDirectory() as root:
+    with _quiet(), recipe.freezing(link), tempfile.TemporaryDirectory() as root:
         trainer = Trainer(
             default_root_dir=root,
             max_epochs=math.ceil(recipe.steps / steps.period),
-            precision="64-true" if link.anchor.dtype == torch.float64 else "32-true",
+            precision=_precision(link, recipe),
             gradient_clip_val=recipe.clip_norm,
-            callbacks=_LastCheckpoint(
-                folder, "last", save_on_train_epoch_end=True, enable_version_counter=False
-            ),
-            logger=False,
+            callbacks=[
+                *callbacks,
+                _LastCheckpoint(
+                    folder, "last", save_on_train_epoch_end=True, enable_version_counter=False
+                ),
+            ],
+            logger=list(loggers) or False,
             enable_progress_bar=False,
             enable_model_summary=False,
             num_sanity_val_steps=0,
@@ -179,6 +198,12 @@ def fit(
     workers.share(None)  # rank 0 has written the weights
     load_weights(link.to(workers.device), folder / "weights.pt")
     return module.history
+
+
+def _precision(link: Link, recipe: Recipe) -> Any:
+    if link.anchor.dtype == torch.float64:
+        return "64-true"
+    return {None: "32-true", "bf16": "bf16-mixed", "fp16": "16-mixed"}[recipe.mixed_precision]
 
 
 def _hardware(workers: Workers) -> dict[str, Any]:

@@ -7,12 +7,17 @@ import torch
 from torch import Tensor
 
 from torchlink._bits import to_labels
+from torchlink._checks import require
+from torchlink._tensors import abs2
+from torchlink.channels.distance import energies
 from torchlink.frontend import smooth_papr_db
 from torchlink.link import Draw, Link
 from torchlink.mapping import IndexMapper
 from torchlink.mapping.measures import information, row_bounds
+from torchlink.receivers import Equaliser, ModelReceiver
 from torchlink.receivers.detection.base import per_frame
 from torchlink.receivers.detection.linear import lmmse
+from torchlink.receivers.model import as_model
 
 Loss = Callable[[Link, Draw, Tensor | float], Tensor]
 
@@ -41,12 +46,36 @@ def papr_loss(link: Link, draw: Draw, noise_var: Tensor | float) -> Tensor:
     return smooth_papr_db(link.transmit(draw.bits)).mean()
 
 
+def mse_loss(link: Link, draw: Draw, noise_var: Tensor | float) -> Tensor:
+    """The mean squared error of the symbols' posterior means, after the detector."""
+    detector, mapper = as_model(link.receiver).detector, link.layout.prior
+    if not isinstance(detector, Equaliser):
+        raise ValueError("loss.mse needs a detector that estimates the symbols: use cross_entropy")
+    estimate, variance = detector.estimate(*link.observe(draw, noise_var)[:3], mapper)
+    sent = mapper(link.framing.split(link.encode(draw.bits))[1])
+    return abs2(mapper.posterior_mean(estimate, variance) - sent).mean()
+
+
+def nmse_loss(link: Link, draw: Draw, noise_var: Tensor | float) -> Tensor:
+    """The log of the squared error of the channel's estimate, over the channel's power."""
+    if isinstance(link.receiver, ModelReceiver):
+        estimate = link.observe(draw, noise_var).operator.channel
+    else:
+        found = link.receiver.examine(link.arrival(draw, noise_var), link.layout).channel
+        estimate = draw.channel if found is None else found
+    require(estimate is not draw.channel, "loss.nmse needs an estimated channel: choose pilots")
+    error, power = energies(draw.channel, estimate, link.layout.data_mask | link.layout.pilot_mask)
+    return (error / power).log().to(link.anchor.dtype)
+
+
 LOSSES: dict[str, Loss] = {
     "cross_entropy": cross_entropy_loss,
     "union_bound": union_bound_loss,
     "capacity": capacity_loss,
     "papr": papr_loss,
+    "mse": mse_loss,
 }
+ESTIMATION_LOSSES: dict[str, Loss] = {"nmse": nmse_loss}  # for links that have pilots
 
 
 class LinearStage(NamedTuple):

@@ -1,36 +1,48 @@
 """How a link is trained."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+import fnmatch
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
-from torchlink._checks import require, require_choice, require_range
+from torchlink._checks import require, require_choice, require_range, suggest
 from torchlink._moved import names_moved_from
 from torchlink._settings import is_built_in
 from torchlink._streams import global_seed, stream
+from torchlink._tensors import widened
 from torchlink.audit import check_power
+from torchlink.channels import Varied
 from torchlink.link import Draw, Link
-from torchlink.training.losses import LOSSES
+from torchlink.training.losses import ESTIMATION_LOSSES, LOSSES, Loss
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """Adam with cosine decay, on frames drawn afresh on the device at every step.
+    """How to train, on frames that are drawn afresh on the device at every step.
 
     Attributes:
-        loss: weights of ``cross_entropy``, ``union_bound``, ``capacity`` and ``papr``.
+        loss: weights by loss. A loss is ``cross_entropy``, ``mse``, ``nmse``, ``union_bound``,
+            ``capacity``, ``papr``, or any callable of a link, a draw and the noise variances.
+            One callable may also stand alone.
         snr_db, ebn0_db: the range [low, high] from which each frame's ratio is drawn evenly.
             ``ebn0_db``, if given, replaces ``snr_db``.
         frames: in one step, on each device.
         validations: how often the loss is measured on one fixed set of ``validation_frames``.
             Each time a checkpoint is written, and the best weights so far are kept.
         clip_norm: the limit on the norm of the gradient.
+        vary: ``speed_kmh``, ``delay_spread_ns`` and ``profile``, as :class:`Varied` takes them.
+        optimiser: called with the parameters and ``lr=learning_rate``; by default Adam.
+        schedule: called with the optimiser, and stepped after each step; by default cosine decay.
+            A ``ReduceLROnPlateau`` is stepped at each validation.
+        frozen: parts or parameters that stay as they are, such as ``mapper`` or ``*.bias``.
+        mixed_precision: autocast for networks. The built-in layers keep float32.
     """
 
-    loss: dict[str, float] = field(default_factory=lambda: {"cross_entropy": 1.0})
+    loss: Mapping[Any, float] | Loss = field(default_factory=lambda: {"cross_entropy": 1.0})
     snr_db: Sequence[float] = (10.0, 20.0)
     ebn0_db: Sequence[float] | None = None
     steps: int = 400
@@ -39,11 +51,18 @@ class Recipe:
     clip_norm: float = 1.0
     validations: int = 10
     validation_frames: int = 64
+    vary: Mapping[str, Any] | None = None
+    optimiser: Callable[..., Any] | None = None
+    schedule: Callable[..., Any] | None = None
+    frozen: Sequence[str] = ()
+    mixed_precision: Literal["bf16", "fp16"] | None = None
 
     def __post_init__(self) -> None:
-        for name in self.loss:
-            require_choice("loss", name, LOSSES)
-        require(any(self.loss.values()), "loss has no weight but 0: set loss.cross_entropy=1")
+        require(bool(self._terms()), "loss has no weight but 0: set loss.cross_entropy=1")
+        for name in self.vary or ():
+            require_choice("vary", name, ("speed_kmh", "delay_spread_ns", "profile"))
+        require_choice("mixed_precision", self.mixed_precision or "bf16", ("bf16", "fp16"))
+        require(not isinstance(self.frozen, str), f"frozen={self.frozen}: give a list of names")
         for name, ends in (("snr_db", self.snr_db), ("ebn0_db", self.ebn0_db)):
             require(
                 ends is None or (len(ends) == 2 and -300 <= ends[0] <= ends[1] <= 300),
@@ -63,8 +82,43 @@ class Recipe:
         return link.draw(frames, *seed), unit * 10 ** (-(low + (high - low) * uniform) / 10)
 
     def objective(self, link: Link, draw: Draw, noise_var: Tensor) -> Tensor:
-        terms = [w * LOSSES[name](link, draw, noise_var) for name, w in self.loss.items() if w]
+        """The weighted sum of the losses."""
+        terms = []
+        for loss, weight in self._terms():
+            value = loss(link, draw, noise_var)
+            require(
+                isinstance(value, Tensor) and value.ndim == 0,
+                f"the loss {getattr(loss, '__name__', loss)} must return a tensor of one number",
+            )
+            terms.append(weight * widened(value))
         return torch.stack(terms).sum()
+
+    def varied(self, link: Link) -> Link:
+        """The link that training sees. It has the parameters of ``link``."""
+        if not self.vary:
+            return link
+        try:
+            return link.with_parts(channel=Varied(link.channel, **self.vary))  # type: ignore[arg-type]
+        except ValueError as error:
+            raise ValueError(f"train.vary: {error}") from error
+
+    @contextlib.contextmanager
+    def freezing(self, link: Link) -> Iterator[None]:
+        """Keep the gradient from the ``frozen`` parameters for a while."""
+        parameters, held = dict(link.named_parameters()), []
+        for pattern in self.frozen:
+            names = fnmatch.filter(parameters, pattern) + fnmatch.filter(parameters, f"{pattern}.*")
+            require(
+                bool(names), f"train.frozen={pattern} is unknown: {suggest(pattern, parameters)}"
+            )
+            held += [parameters[name] for name in names if parameters[name].requires_grad]
+        try:
+            for parameter in held:
+                parameter.requires_grad_(False)
+            yield
+        finally:
+            for parameter in held:
+                parameter.requires_grad_(True)
 
     @property
     def validation_batches(self) -> range:
@@ -97,6 +151,14 @@ class Recipe:
             require(
                 gradient is not None, f"train.loss does not depend on {name}: add cross_entropy"
             )
+
+    def _terms(self) -> list[tuple[Loss, float]]:
+        known: dict[Any, Any] = LOSSES | ESTIMATION_LOSSES
+        weights = {self.loss: 1.0} if callable(self.loss) else self.loss
+        for name in weights:
+            if not callable(name):
+                require_choice("loss", name, known)
+        return [(known.get(name, name), weight) for name, weight in weights.items() if weight]
 
 
 @contextlib.contextmanager

@@ -1,0 +1,215 @@
+"""From the ``train`` keys of a curve to its training."""
+
+import copy
+import functools
+import importlib.util
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchlink._checks import require
+from torchlink._tensors import evaluating
+from torchlink.link import Link
+from torchlink.simulation.identity import describe_link
+from torchlink.simulation.monte_carlo import Row
+from torchlink.simulation.workers import Workers
+from torchlink.study.catalogue import Config
+from torchlink.study.identity import identity_of
+from torchlink.study.instantiate import call, checked, locate, parameters_of
+from torchlink.study.links import build_link
+from torchlink.study.overrides import Variant, flattened
+from torchlink.study.plan import Curve
+from torchlink.training import Recipe
+from torchlink.training.course import Course
+from torchlink.weights import load_weights, save_weights
+
+NOT_OF_RECIPE = ("link", "mix", "starts", "seeds", "fine_tune", "loggers", "callbacks")
+LOGGERS = {
+    "csv": "lightning.pytorch.loggers.CSVLogger",
+    "tensorboard": "lightning.pytorch.loggers.TensorBoardLogger",
+}
+
+
+@dataclass
+class Training:
+    """One curve's training at one seed.
+
+    Attributes:
+        link: ends with the trained weights.
+        courses: one for each start; the first is that of ``link``.
+    """
+
+    link: Link
+    recipe: Recipe
+    seed: int
+    identity: dict[str, Any]
+    courses: tuple[Course, ...] = ()
+    watchers: Callable[[Path], dict[str, Any]] = lambda folder: {}
+
+    def run(self, folder: Path, workers: Workers, report: Callable[[int], None]) -> list[Row]:
+        """Leave the best weights in ``folder``, and return the log of the start that gave them."""
+        from torchlink.training.lightning_loop import fit
+
+        outcomes, several = [], len(self.courses) > 1
+        for index, course in enumerate(self.courses):
+            own = folder / f"start_{index}" if several else folder
+            first = (
+                (self._validation_loss(course), copy.deepcopy(course.link.state_dict()))
+                if several
+                else None
+            )
+
+            def advance(step: int, done: int = index * self.recipe.steps) -> None:
+                report((done + step) // len(self.courses))
+
+            log = fit(
+                course.link,
+                self.recipe,
+                own,
+                self.seed,
+                workers,
+                advance,
+                course=course,
+                **self.watchers(own),
+            )
+            outcomes.append(
+                (min(row["validation_loss"] for row in log), course.link.state_dict(), log)
+            )
+            if first is not None:  # a start that training cannot improve stays as it is
+                outcomes.append((*first, log))
+        _, state, log = min(outcomes, key=lambda outcome: outcome[0])
+        if several:
+            self.link.load_state_dict(state)
+            if workers.rank == 0:
+                save_weights(self.link, folder / "weights.pt")
+            workers.share(None)
+        load_weights(self.link, folder / "weights.pt")
+        return log
+
+    @torch.no_grad()
+    def _validation_loss(self, course: Course) -> float:
+        with evaluating(course.link):
+            course.train(False)
+            figures = [
+                course.validate(self.seed, batch) for batch in self.recipe.validation_batches
+            ]
+        return float(torch.stack(figures).mean(0)[0])
+
+
+def prepare_training(curve: Curve, device: torch.device, repeat: int = 0) -> Training:
+    """Built and checked. Each ``repeat`` has a seed of its own, for first weights and frames."""
+    values = curve.config["train"]
+    variant = curve.variant.changed(values["link"] or {})
+    seed = checked("seed", variant.resolved()["seed"], int) + repeat * 1_000_003
+    recipe, courses = _recipe(values), []
+    mix, starts = (
+        checked(f"train.{key}", values[key], list[dict[str, Any]]) for key in ("mix", "starts")
+    )
+
+    def built(own: Variant) -> Link:
+        return build_link(own.resolved() | {"seed": seed}, device).train()
+
+    for start in [dict[str, Any](), *starts]:
+        own = variant.changed(start)
+        link = built(own) if curve.link is None else copy.deepcopy(curve.link).to(device).train()
+        others = [own.changed(entry) for entry in mix]
+        courses.append(
+            Course(
+                link, recipe, [(built(each), _recipe(each.resolved()["train"])) for each in others]
+            )
+        )
+        courses[-1].check()
+        require(
+            shapes_of(link) == shapes_of(courses[0].link),
+            f"train.starts has {start}, which changes the layers: change only where they start",
+        )
+    link = courses[0].link
+    own_identity = (
+        identity_of(variant.resolved(), device)
+        if curve.link is None
+        else describe_link(link, trainable_values=False)
+    )
+    # More seeds or another logger change no weights.
+    settings = {key: value for key, value in values.items() if key not in ("seeds", "loggers")}
+    settings |= {"link": own_identity} | ({"repeat": repeat} if repeat else {})
+    watchers = functools.partial(_watchers, values)
+    watchers(Path())
+    return Training(
+        link, recipe, seed, dict(flattened({"train": settings})), tuple(courses), watchers
+    )
+
+
+def shapes_of(link: Link) -> dict[str, torch.Size]:
+    return {name: tensor.shape for name, tensor in link.state_dict().items()}
+
+
+def _recipe(values: Config) -> Recipe:
+    plain = {key: value for key, value in values.items() if key not in NOT_OF_RECIPE}
+    weights = dict(flattened(checked("train.loss", plain.pop("loss"), dict[str, Any])))
+    loss = {
+        locate("train.loss", name) if "." in name else name: checked(
+            f"train.loss.{name}", weight, float
+        )
+        for name, weight in weights.items()
+    }
+    vary = checked("train.vary", plain.pop("vary") or {}, dict[str, Any])
+    steps = checked("train.steps", plain["steps"], int)
+    makers = {
+        "optimiser": _maker("train.optimiser", plain.pop("optimiser"), {}),
+        "schedule": _maker(
+            "train.schedule",
+            plain.pop("schedule"),
+            dict.fromkeys(("T_max", "total_steps", "total_iters"), steps),
+        ),
+    }
+    vary = {name: each for name, each in vary.items() if each is not None}
+    recipe = call("train", Recipe, plain, loss=loss, vary=vary or None, **makers)
+    try:
+        optimiser = (recipe.optimiser or torch.optim.SGD)([torch.zeros(1)], lr=recipe.learning_rate)
+        if recipe.schedule is not None:
+            recipe.schedule(optimiser)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"train.optimiser or train.schedule cannot be built: {error}") from error
+    return recipe
+
+
+def _maker(key: str, config: Any, offers: Config) -> Callable[..., Any] | None:
+    """The class of ``config`` with its arguments, and with the ``offers`` that it takes."""
+    values = dict(checked(key, config, dict[str, Any]))
+    if (name := values.pop("_target_", None)) is None:
+        require(not values, f"{key}.{next(iter(values), '')} is set, but no {key}._target_")
+        return None
+    require("lr" not in values, f"{key}.lr has no effect: set train.learning_rate")
+    target = locate(key, name)
+    taken = {name: value for name, value in offers.items() if name in parameters_of(target)}
+    return functools.partial(target, **taken | values)
+
+
+def _watchers(values: Config, folder: Path) -> dict[str, list[Any]]:
+    """Lightning's loggers, which write into ``folder`` unless told otherwise, and callbacks."""
+    loggers = []
+    for entry in checked("train.loggers", values["loggers"], list[Any]):
+        require(
+            entry != "tensorboard" or importlib.util.find_spec("tensorboard") is not None,
+            "train.loggers=[tensorboard] needs TensorBoard: pip install tensorboard",
+        )
+        config = {"_target_": LOGGERS.get(entry, entry)} if isinstance(entry, str) else entry
+        loggers.append(_built("train.loggers", config, {"save_dir": str(folder)}))
+    callbacks = checked("train.callbacks", values["callbacks"], list[dict[str, Any]])
+    return {
+        "loggers": loggers,
+        "callbacks": [_built("train.callbacks", each, {}) for each in callbacks],
+    }
+
+
+def _built(key: str, config: Any, offers: Config) -> Any:
+    maker = _maker(key, config, offers)
+    if maker is None:
+        raise ValueError(f"{key} has an entry without a _target_")
+    try:
+        return maker()
+    except (TypeError, ImportError) as error:
+        raise ValueError(f"{key}: {error}") from error

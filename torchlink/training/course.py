@@ -1,0 +1,77 @@
+"""The links that one set of weights is trained on."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchlink._checks import require
+from torchlink._settings import is_built_in
+from torchlink._streams import global_seed
+from torchlink.link import Link
+from torchlink.training.recipe import Recipe
+
+Mix = Sequence[Link | tuple[Link, Recipe]]
+
+
+class Course:
+    """Takes its links in turn, one for each step, and validates on all of them.
+
+    Args:
+        link, recipe: the first link, whose parameters are trained, and how.
+        mix: further links with parameters of the same names, which are replaced by the first's.
+            With a recipe of its own, a link has its own loss, SNR, frames and ``vary``.
+    """
+
+    def __init__(self, link: Link, recipe: Recipe, mix: Mix = ()) -> None:
+        self.link, self.recipe = link, recipe
+        pairs = [each if isinstance(each, tuple) else (each, recipe) for each in mix]
+        for other, _ in pairs:
+            share_parameters(link, other.to(link.anchor))
+        self.lessons = [(own.varied(each), own) for each, own in [(link, recipe), *pairs]]
+
+    def check(self) -> None:
+        with self.recipe.freezing(self.link):
+            for link, recipe in self.lessons:
+                recipe.check(link)
+
+    def train(self, mode: bool) -> None:
+        """Follow the first link into training or evaluation."""
+        for link, _ in self.lessons:
+            if link.training != mode:
+                link.train(mode)
+
+    def loss(self, step: int, *seed: int | str) -> Tensor:
+        link, recipe = self.lessons[step % len(self.lessons)]
+        return recipe.loss_on(link, *seed, step)
+
+    def validate(self, seed: int, batch: int) -> Tensor:
+        """The loss and the BER on one batch of each link's fixed validation set."""
+        figures = []
+        for link, recipe in self.lessons:
+            loss = recipe.validation_loss(link, seed, batch)
+            with global_seed(seed, "validate", batch, device=link.anchor.device):
+                draw, noise_var = recipe.sample(link, recipe.frames, seed, "validate", batch)
+                wrong = (link.decide(draw, noise_var) - draw.bits).abs().mean()
+            figures.append(torch.stack([loss, wrong.to(loss.dtype)]))
+        return torch.stack(figures).mean(0)
+
+
+def share_parameters(link: Link, other: Link) -> None:
+    """Make the parameters of ``other``, and its networks' running statistics, those of ``link``."""
+    own, wanted = dict(link.named_parameters()), dict(other.named_parameters())
+    for name in own | wanted:
+        shapes = [list(each[name].shape) if name in each else "absent" for each in (own, wanted)]
+        require(
+            shapes[0] == shapes[1],
+            f"train.mix: {name} is {shapes[1]} in one link and {shapes[0]} in the first; "
+            "all links need the same trainable parts",
+        )
+    layers = dict(link.named_modules())
+    for name, layer in other.named_modules():
+        if name in layers:
+            layer._parameters.update(layers[name]._parameters)
+            if not is_built_in(layer):
+                stored = layers[name].state_dict()
+                buffers = layers[name]._buffers
+                layer._buffers.update({key: buffers[key] for key in buffers if key in stored})
