@@ -12,7 +12,7 @@ from torchlink.simulation import simulate_ber
 from torchlink.waveforms import Waveform
 
 SNR_DB = 16
-CHECK_SNR_DB = 10  # where a few long blocks have enough errors to compare
+CHECK_SNR_DB = 6  # where a few long blocks have enough errors to compare
 DENSE_VALUES = 2**20  # in the matrices of a frame; more would only make the dense side last longer
 
 

@@ -36,8 +36,9 @@ class EP(ScaleFreeEqualiser):
         damping: the weight of the new prior mean and variance against the old.
         solver: as in :class:`LMMSE`. On a waveform that spreads its symbols, the iterative
             solver does not see which doubtful symbols interfere with each other. That costs up
-            to a tenth in bit errors, and 10 to 60% in the cross-entropy of the LLRs. So ``auto``
-            takes it there only for blocks of over 128 samples.
+            to a tenth in bit errors. Its LLRs are too confident in the blocks that fail, which
+            raises their mean cross-entropy by up to 60%. So ``auto`` takes it there only for
+            blocks of over 128 samples.
     """
 
     iterates = True

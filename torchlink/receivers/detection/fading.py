@@ -106,7 +106,7 @@ class LocalFading:
         # Bins with priors of their own differ from their neighbours, whatever the channel.
         share = 2 if operator.waveform.per_bin and not white else contrast / (1 + contrast)
         doubt = _weighted_mean((left * self.leakage).square_() * share, missed)
-        return doubt / 4 if operator.waveform.spans_blocks else doubt  # blocks err both ways
+        return doubt / 2 if operator.waveform.spans_blocks else doubt  # blocks err both ways
 
     def _drift(self, missed: Tensor) -> Tensor | float:
         """The squared doubt from errors that change during a block."""
