@@ -108,7 +108,7 @@ def plain_message_passing(z, matrix, noise_var, points, iterations):
     [
         (FramePrefixed(tl.OTFS, 4, 2, 4), 4, 16),
         (ZeroPadded(tl.OTFS, 6, 2, 4), 16, 24),
-        (tl.AFDM(16, 2, 1), 4, 5),
+        (tl.OTFS(4, 2, 8), 4, 6),
     ],
     ids=["frame", "zero", "pruned"],
 )
@@ -119,9 +119,7 @@ def test_mp_equals_the_passing_of_whole_distributions(waveform, order, entries):
     ones = link.llr(draw, noise_var).sigmoid()
     for z, matrix, ours in zip(*dense_system(link, draw, noise_var), ones, strict=True):
         powers = abs(matrix.numpy()) ** 2
-        kept = (powers >= np.sort(powers, 1)[:, -entries:][:, :1] - 1e-12) & (
-            powers > 1e-3 * noise_var
-        )
+        kept = (powers >= np.sort(powers, 1)[:, -entries, None]) & (powers > 1e-3 * noise_var)
         noise = noise_var + (powers * ~kept).sum(1)
         posterior = plain_message_passing(z.numpy(), matrix.numpy() * kept, noise, points, 30)
         assert_close(ours, (posterior @ labels).flatten(), 1e-5)

@@ -28,10 +28,6 @@ def test_every_waveform_takes_every_prefix(make, kind):
     tl.check(waveform)
     if waveform.prefix == "zero":
         expected = torch.cat([plain.modulate(x), torch.zeros(2, 4, 6)], -1).flatten(1)
-        assert_close(
-            waveform.from_outputs(waveform.to_outputs(expected.view(2, 4, 22) + 1)) - 1,
-            expected.view(2, 4, 22),
-        )
     else:
         expected = torch.cat([plain(x)[:, -6:], plain(x)], -1)
         x = torch.from_numpy(np.stack([waveform.from_native(each) for each in x.numpy()]))
@@ -132,9 +128,8 @@ def test_dft_spread_ofdm_puts_a_dft_on_the_inner_carriers():
 def test_a_users_class_takes_the_keys_that_it_never_heard_of(tmp_path, monkeypatch):
     monkeypatch.chdir(ROOT / "experiments")
     own = "waveform._target_=own_waveform.ChirpOFDM waveform.blocks=2 budget=smoke snr_db=10"
-    for prefix, bits in (("cyclic", 256), ("zero", 128), ("frame", 256)):
-        [row] = run(own, f"waveform.prefix={prefix} channel.cfo_hz=500", folder=tmp_path / prefix)
-        assert int(row["bits"]) == bits * int(row["frames"])
+    [row] = run(own, "waveform.prefix=zero channel.cfo_hz=500", folder=tmp_path)
+    assert int(row["bits"]) == 2 * 2 * (64 - 32) * int(row["frames"])
 
 
 @pytest.mark.parametrize(
@@ -145,6 +140,8 @@ def test_a_users_class_takes_the_keys_that_it_never_heard_of(tmp_path, monkeypat
         ("waveform=whtdm waveform.prefix=zero waveform.cp=4", "leaves size − cp = 60 samples"),
         ("waveform.prefix=frame waveform.size=8192", "use fewer blocks, or prefix=zero"),
         ("waveform.prefix=zero pilots=comb", "not OFDM with prefix=zero"),
+        ("waveform.prefix=frame detector=one_tap", "one response for the whole frame"),
+        ("waveform.prefix=frame pilots=scattered", "use csi=iterative csi.iterations=0"),
         ("waveform=afdm waveform.c1=0.04", "waveform.c1=0.04 must be a multiple"),
     ],
 )

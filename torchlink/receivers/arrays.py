@@ -81,6 +81,9 @@ class ArrayOperator(Operator):
         bins = dft(pad(samples, (0, self.single.size - self.single.symbols)))
         return side_by_side(self.antennas.propagate(self.channel, bins)).movedim(0, -1)
 
+    def outputs(self, bins: Tensor) -> Tensor:
+        return side_by_side(self.single.to_outputs(by_antenna(bins, self.antennas.rx)))
+
     def leakage(self) -> Tensor:
         return self.channel.leakage().mean(self._own_axes)
 

@@ -162,6 +162,10 @@ class Operator:
         symbols = self.waveform.from_bins(bins)
         return symbols if self.placement is None else self.placement.adjoint(symbols)
 
+    def outputs(self, bins: Tensor) -> Tensor:
+        """What the demodulator makes of the bins: :meth:`Waveform.to_outputs` of each antenna."""
+        return self.waveform.to_outputs(bins)
+
     def symbol_average(self, per_bin: Tensor) -> Tensor:
         """As :meth:`Waveform.symbol_average`, for the data symbols."""
         average = self.waveform.symbol_average(per_bin)

@@ -90,10 +90,6 @@ class Waveform(Layer, ABC):
         """:meth:`from_bins`, followed by the waveform's empty positions if echoes fall on them."""
         return self.from_bins(bins)
 
-    def from_outputs(self, outputs: Tensor) -> Tensor:
-        """The adjoint of :meth:`to_outputs`."""
-        return self.to_bins(outputs)
-
     def symbol_average(self, per_bin: Tensor) -> Tensor:
         """For each symbol, the mean of real ``[..., blocks, size]`` under its power spectrum."""
         if self.spans_blocks:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchlink._checks import require
-from torchlink.transforms.fourier import dft, idft
+from torchlink.transforms.fourier import idft
 from torchlink.waveforms.base import Waveform
 from torchlink.waveforms.grid import MAX_SIZE, Grid
 from torchlink.waveforms.operations import Operations
@@ -105,11 +105,6 @@ class ZeroPadded(Guarded):
         tail = samples[..., self.inner.size :]
         tail = self.despread(tail) if self.spans_blocks and self.cp else tail
         return torch.cat([self.demodulate(samples), tail], -1)
-
-    def from_outputs(self, outputs: Tensor) -> Tensor:
-        symbols, tail = outputs.tensor_split([self.symbols], -1)
-        tail = self.spread(tail) if self.spans_blocks and self.cp else tail
-        return dft(torch.cat([self.inner.modulate(symbols), tail], -1))
 
 
 class FramePrefixed(Guarded):

@@ -63,6 +63,11 @@ class OneTap(ScaleFreeEqualiser):
             "use lmmse or per_user",
         )
         require(
+            operator.waveform.grid.parts == 1 or operator.channel.rank == 1,
+            "detector=one_tap would take one response for the whole frame of waveform.prefix=frame, "
+            "and the channel moves: use lmmse, or another prefix",
+        )
+        require(
             self.criterion != "zf" or operator.rows >= operator.waveform.size,
             "detector.criterion=zf needs as many receive as transmit antennas: use mmse",
         )

@@ -29,7 +29,8 @@ class MRC(ScaleFreeEqualiser):
     blocks at once: it combines c = x̃ₘ + Σₗ h*(m+l, l)·Δ[m+l] / Σₗ|h(m+l, l)|² from the residual Δ,
     decides on the symbols behind c, and updates Δ. It stops when ‖Δ‖ no longer falls.
 
-    The LLRs take the decisions on all other symbols to be right, so they are too confident.
+    The LLRs take the decisions on all other symbols to be right. Priors, as of a turbo pass, enter
+    the start and the LLRs, but not the passes.
 
     Args:
         iterations: the most passes that a frame gets.

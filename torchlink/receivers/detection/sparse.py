@@ -49,7 +49,7 @@ def sparse_graph(
         entries: the most edges of a symbol.
     """
     waveform, count = operator.waveform, system_size(operator)
-    outputs = waveform.to_outputs(received)
+    outputs = operator.outputs(received)
     batch, systems = outputs.shape[:-2], 1 if waveform.spans_blocks else waveform.blocks
     frames, width = batch.numel(), outputs.shape[-2:].numel() // systems
     noise_var = noise_var.expand(*batch, 1, 1).reshape(frames, 1, 1)
@@ -60,7 +60,7 @@ def sparse_graph(
     for probed in symbols.split(max(1, budget // outputs.numel())):
         units = (probed.unsqueeze(-1) == symbols).to(received.dtype)
         units = units.view(len(probed), *[1] * len(batch), -1, operator.symbols)
-        columns = waveform.to_outputs(operator.apply(units)).expand(len(probed), *outputs.shape)
+        columns = operator.outputs(operator.apply(units)).expand(len(probed), *outputs.shape)
         columns = columns.reshape(len(probed), frames, systems, width)
         strengths = abs2(columns) * powers.index_select(0, probed)[:, None, :, None]
         strongest, places = strengths.topk(min(entries, width))

@@ -28,6 +28,7 @@ from torchlink.waveforms.streams import Streams, by_antenna, side_by_side
 
 MIN_NOISE = 1e-7  # against a channel power of 1; float32 resolves no less
 MAX_DIVERGENCE = 0.5
+MAX_FRAME_LEAKAGE = 0.1  # beyond it, one tap on a frame's bins no longer finds the data
 POOR_START = 0.4  # an NMSE from the pilots above which the iteration often fails to set in
 
 
@@ -117,6 +118,11 @@ class IterativeEstimator(CSI):
         vars(self).update(waveform=waveform, streams=streams, pilots=stream_pilots)
         self.own_pilots = None if stream_pilots is pilots else stream_pilots
         self.expansion = Expansion(belief, grid, self.advance, tolerance)
+        require(
+            grid.parts == 1 or not iterations or self.expansion.leakage <= MAX_FRAME_LEAKAGE,
+            "the channel moves too far in the one block of waveform.prefix=frame to iterate: use "
+            "csi=iterative csi.iterations=0 with pilots=impulse, or another prefix",
+        )
         self.gram = WeightedGram(belief, self.expansion, grid.size)
         self.to(like)
         self.start = PilotStage(self.expansion, waveform, pilots, self._sent(0.0))
@@ -128,7 +134,8 @@ class IterativeEstimator(CSI):
         self.footprint = 2 + table // (4 * grid.blocks * grid.size)
         self.to(like)
         self._judge_pilots()
-        self._judge_prior(channel)
+        if grid.parts == 1 or prior == "flat":  # its fit is too rough for one long block
+            self._judge_prior(channel)
 
     def forward(
         self,
