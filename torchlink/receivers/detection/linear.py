@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import require, require_choice
-from torchlink._tensors import MIN_VARIANCE, pairs
+from torchlink._tensors import pairs
 from torchlink.mapping import Mapper
 from torchlink.receivers.arrays import AntennaOperator
 from torchlink.receivers.bins import times
@@ -84,12 +84,14 @@ def one_tap(
     response = operator.frequency_response()
     conjugate = response.conj().resolve_conj()
     gain = (response * conjugate).real
-    if operator.channel.rank > 1:
-        noise_var = noise_var + operator.leakage()
+    disturbance = noise_var + operator.leakage() if operator.channel.rank > 1 else noise_var
     forcing = criterion == "zf" or operator.waveform.per_bin
-    weight = (gain + (_trace_of(noise_var) if forcing else noise_var)).reciprocal_()
-    estimate = operator.from_bins(received * (conjugate * weight))
-    error = operator.symbol_average(noise_var * weight)
+    if forcing:  # a trace of the noise keeps a bin with no gain finite
+        weight = gain.add(noise_var, alpha=torch.finfo(gain.dtype).eps).reciprocal_()
+    else:
+        weight = (gain + disturbance).reciprocal_()
+    estimate = operator.from_bins(received * weight.to(conjugate.dtype).mul_(conjugate))
+    error = operator.symbol_average(disturbance * weight)
     if forcing:
         return estimate, error
     unbias = (1 - error).clamp(min=MIN_GAIN).reciprocal()
@@ -101,9 +103,10 @@ def _joint_tap(
 ) -> tuple[Tensor, Tensor]:
     """A small linear system in each bin, whose unknowns are the streams."""
     bins = operator.bins()
+    trace = noise_var * torch.finfo(noise_var.dtype).eps
     if operator.channel.rank > 1:
         noise_var = noise_var + operator.leakage()
-    loading = bins.tx * (_trace_of(noise_var) if criterion == "zf" else noise_var)
+    loading = bins.tx * (trace if criterion == "zf" else noise_var)
     inverse = bins.inverse([loading] * bins.tx)
     estimate = operator.from_bins(bins.stacked(times(inverse, bins.matched(received))))
     error = operator.symbol_average(
@@ -113,11 +116,6 @@ def _joint_tap(
         return estimate * bins.tx**0.5, error
     unbias = (1 - error).clamp(min=MIN_GAIN).reciprocal()
     return estimate * (unbias * bins.tx**0.5), error * unbias
-
-
-def _trace_of(noise_var: Tensor) -> Tensor:
-    """What keeps zero forcing finite in a bin with no gain."""
-    return (MIN_VARIANCE * noise_var.detach()).clamp(min=torch.finfo(noise_var.dtype).tiny)
 
 
 class LMMSE(ScaleFreeEqualiser):
