@@ -21,7 +21,9 @@ FORMS = {
     "zero": lambda kind, size, blocks: waveforms.ZeroPadded(kind, size + 2, 2, blocks),
     "frame": lambda kind, size, blocks: waveforms.FramePrefixed(kind, size, 2, blocks),
 }
-DETECTORS = configured("detector") | {"mp": functools.partial(tl.MP, 20)}
+DETECTORS = configured("detector") | {
+    name: functools.partial(kind, 10) for name, kind in (("mp", tl.MP), ("mamp", tl.MAMP))
+}
 
 
 def mild(**options):
@@ -90,7 +92,11 @@ def test_prefixes_with_every_detector(form, kind, name):
         "mrc": (kind, form) != (tl.OTSM, "zero") and "detector=mrc needs",
     }
     waveform = FORMS[form](kind, *((4, 2) if name == "ml" else (8, 4)))
-    assert_decodes_or_refuses(refusals.get(name), waveform, DETECTORS[name]())
+    # A direct ray keeps the channel mild enough for the weakest detector.
+    channel = channels.DelayProfile(
+        [0, 1000, 2000], [1, 0.02, 0.02], line_of_sight=True, doppler_hz=600, round_delays=True
+    )
+    assert_decodes_or_refuses(refusals.get(name), waveform, DETECTORS[name](), channel)
 
 
 @pytest.mark.parametrize("form", ["zero", "frame"])
@@ -99,7 +105,7 @@ def test_prefixes_with_every_detector(form, kind, name):
 def test_prefixes_with_every_other_part(form, kind, part):
     refusal = None
     if part == "slm" and (kind, form) == (tl.OTFS, "zero"):
-        refusal = "slm needs a waveform"
+        refusal = "slm needs .* one by one"
     if part == "threshold" and kind is tl.AFDM:
         refusal = "not AFDM with prefix=zero|needs a prefix on each block of AFDM"
     waveform = FORMS[form](kind, 32 if part == "threshold" else 16, 4)
@@ -117,8 +123,8 @@ def test_detectors_with_every_other_part(name, part):
     refusals = {
         "im": name != "ml" and f"detector={name} .* has groups",
         "codebook": name != "ml" and f"detector={name} .* has groups",
-        "slm": name == "mrc" and "slm needs a waveform",
-        "antennas": name == "mrc" and "detector=mrc needs .* one channel",
+        "slm": name == "mrc" and "slm needs .* one by one",
+        "antennas": name == "mrc" and "MRC takes one antenna",
         "threshold": name == "ml" and "an impulse needs",
     }
     assert_decodes_or_refuses(refusals.get(part), waveform, DETECTORS[name](), channel, part)

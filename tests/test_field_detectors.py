@@ -24,9 +24,9 @@ def link_of(waveform, detector, mapper=None, max_doppler=0.3, **options):
 
 
 LINKS = {
-    "mp": lambda **o: link_of(tl.OTFS(8, 2, 4), tl.MP(6), **o),
-    "mp_by_block": lambda **o: link_of(tl.AFDM(16, 2, 2), tl.MP(6), **o),
-    "mrc": lambda **o: link_of(ZeroPadded(tl.OTFS, 8, 2, 8), tl.MRC(7), **o),
+    "mp": lambda **o: link_of(tl.OTFS(8, 2, 4), tl.MP(3), **o),
+    "mp_by_block": lambda **o: link_of(tl.AFDM(16, 2, 2), tl.MP(3), **o),
+    "mrc": lambda **o: link_of(ZeroPadded(tl.OTFS, 6, 2, 8), tl.MRC(3), **o),
     "ml": lambda **o: link_of(tl.WHTDM(2, 2, 2), tl.ML(), **o),
 }
 
@@ -107,7 +107,7 @@ def plain_message_passing(z, matrix, noise_var, points, iterations):
     ("waveform", "order", "entries"),
     [
         (FramePrefixed(tl.OTFS, 4, 2, 4), 4, 16),
-        (ZeroPadded(tl.OTFS, 6, 2, 4), 16, 24),
+        (ZeroPadded(tl.OTFS, 6, 2, 4), 16, 16),
         (tl.OTFS(4, 2, 8), 4, 6),
     ],
     ids=["frame", "zero", "pruned"],

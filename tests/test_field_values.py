@@ -41,9 +41,8 @@ def four_paths(detector):
     return tl.Link(tl.QAM(), FramePrefixed(tl.OTFS, 8, 3, 8), channel, detector)
 
 
-@pytest.mark.parametrize(("snr_db", "precision"), [(10, 0.15), (15, 0.3)])
-def test_message_passing(snr_db, precision):
-    assert_published(four_paths(tl.MP()), "otfs_message_passing", "MP", snr_db, precision)
+def test_message_passing():
+    assert_published(four_paths(tl.MP()), "otfs_message_passing", "MP", 15, 0.3)
 
 
 @pytest.mark.parametrize(

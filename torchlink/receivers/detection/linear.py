@@ -64,7 +64,7 @@ class OneTap(ScaleFreeEqualiser):
         )
         require(
             operator.waveform.grid.parts == 1 or operator.channel.rank == 1,
-            "detector=one_tap would take one response for the whole frame of waveform.prefix=frame, "
+            "detector=one_tap takes one response for the whole frame of waveform.prefix=frame, "
             "and the channel moves: use lmmse, or another prefix",
         )
         require(

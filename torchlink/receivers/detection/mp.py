@@ -32,7 +32,6 @@ class MP(ScaleFreeEqualiser):
     """
 
     iterates = True
-    takes_antennas = False
 
     def __init__(self, iterations: int = 200, damping: float = 0.6, *, entries: int = 32) -> None:
         super().__init__()

@@ -38,6 +38,7 @@ class MRC(ScaleFreeEqualiser):
     """
 
     iterates = True
+    takes_antennas = False
 
     def __init__(self, iterations: int = 50, damping: float | None = None) -> None:
         super().__init__()
