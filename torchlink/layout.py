@@ -81,7 +81,8 @@ class Layout(Configured):
             self._pilots_at = np.broadcast_to(pilots.mask, shape)
             self._data_at = np.broadcast_to(pilots.data_mask, shape)
             if pilots.placement is None:
-                self.masked = MaskedMapper(mapper, self._data_at, pilots.data_power, waveform.users)
+                power = pilots.live_data_power
+                self.masked = MaskedMapper(mapper, self._data_at, power, waveform.users)
                 rows = 1
         self.data_symbols = int(self._data_at.sum()) // rows
         self._check_groups("block" if self.masked is None else "frame")

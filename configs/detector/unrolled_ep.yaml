@@ -1,4 +1,4 @@
 _target_: torchlink.receivers.UnrolledEP
 layers: 8
-tolerance: 0.05
+tolerance: 0.03
 weights: null  # or pretrained

@@ -5,3 +5,4 @@ comb: null
 mask: null
 energy: null  # that of the symbols which the pilots take
 seed: 0
+trainable: false

@@ -3,3 +3,4 @@ spacing: 8
 shift: 3
 energy: 0.1
 seed: 0
+trainable: false

@@ -1,5 +1,7 @@
 """A mapper on some of a frame's symbols."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -17,27 +19,34 @@ class MaskedMapper(Mapper):
     Args:
         mapper: of the data. Its owner moves, trains and stores it.
         mask: booleans ``[blocks, symbols]``, true for data.
-        power: of each data symbol.
+        power: gives that of each data symbol, which changes while the pilots' energy is trained.
         users: the data fill each user's share of the symbols in turn.
-
-    Attributes:
-        powers: the variance of each symbol, ``[blocks, symbols]``.
     """
 
     mapper: Mapper
     positions: Tensor
-    powers: Tensor
+    mask: Tensor
 
-    def __init__(self, mapper: Mapper, mask: np.ndarray, power: float, users: int = 1) -> None:
+    def __init__(self, mapper: Mapper, mask: np.ndarray, power: Callable[[], Tensor | float], users: int = 1) -> None:
         super().__init__()
         vars(self)["mapper"] = mapper
         self.bits_per_group, self.bits_per_symbol = mapper.bits_per_group, mapper.bits_per_symbol
         self.group_size, self.index_bits = mapper.group_size, mapper.index_bits
-        self.footprint, self.power = mapper.footprint, power
+        self.footprint, self._power = mapper.footprint, power
         positions = np.flatnonzero(mask)
         owners = positions % mask.shape[1] * users // mask.shape[1]
         self.store_index("positions", torch.from_numpy(positions[owners.argsort(kind="stable")]))
-        self.store_index("powers", torch.from_numpy(mask * power).to(self.anchor))
+        self.store_index("mask", torch.from_numpy(1.0 * mask).to(self.anchor))
+
+    @property
+    def power(self) -> Tensor | float:
+        """Of each data symbol."""
+        return self._power()
+
+    @property
+    def powers(self) -> Tensor:
+        """The variance of each symbol, ``[blocks, symbols]``."""
+        return self.mask * self.power
 
     def forward(self, bits: Tensor) -> Tensor:
         return self._spread(self.mapper(bits) * self.power**0.5)
@@ -77,5 +86,5 @@ class MaskedMapper(Mapper):
         return self._spread(mean * self.power**0.5), self._spread(spread * self.power)
 
     def _spread(self, data: Tensor) -> Tensor:
-        placed = put(data.squeeze(-2), self.positions, self.powers.numel())
-        return placed.unflatten(-1, self.powers.shape)
+        placed = put(data.squeeze(-2), self.positions, self.mask.numel())
+        return placed.unflatten(-1, self.mask.shape)

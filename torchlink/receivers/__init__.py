@@ -18,7 +18,9 @@ from torchlink.receivers.estimation.comb import LMMSEEstimator, SplineEstimator
 from torchlink.receivers.estimation.iterative import IterativeEstimator
 from torchlink.receivers.estimation.noisy import NoisyCSI
 from torchlink.receivers.estimation.threshold import ThresholdEstimator
+from torchlink.receivers.estimation.unrolled import UnrolledEstimator
 from torchlink.receivers.model import ModelReceiver
+from torchlink.receivers.neural.receiver import NeuralReceiver
 from torchlink.receivers.operator import Operator
 from torchlink.receivers.receiver import Arrival, Findings, Receiver
 
@@ -43,6 +45,7 @@ __all__ = [
     "IterativeEstimator",
     "LMMSEEstimator",
     "ModelReceiver",
+    "NeuralReceiver",
     "NoisyCSI",
     "OneTap",
     "Operator",
@@ -52,5 +55,6 @@ __all__ = [
     "ThresholdEstimator",
     "UnrolledCDMAMP",
     "UnrolledEP",
+    "UnrolledEstimator",
 ]
 __getattr__ = on_first_use(__name__)

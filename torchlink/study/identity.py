@@ -14,6 +14,7 @@ from torchlink.simulation.folder import Identity, Record, stored_records
 from torchlink.study.catalogue import CONFIG_DIR, CORRELATIONS, LINK_KEYS, Config, read_yaml
 from torchlink.study.instantiate import locate, parameters_of
 from torchlink.study.overrides import flattened
+from torchlink.weights import weights_file
 
 MEASURING_KEYS = ("theory", "seed", "oversampling", "include_prefix")
 RENAMED_TARGETS = {"torchlink.interop.LDPC": "torchlink.coding.LDPC"}
@@ -32,7 +33,7 @@ def identity_of(config: Config, device: torch.device) -> Identity:
     for key, value in identity.items():
         is_file = key in CORRELATIONS and isinstance(value, str)
         if is_file or (key.rpartition(".")[2] in ("path", "weights") and value is not None):
-            digest = hashlib.sha256(existing_file(str(value)).read_bytes()).hexdigest()
+            digest = hashlib.sha256(_file(key, str(value), identity).read_bytes()).hexdigest()
             identity[key] = f"<file {digest[:16]}>"
     return json.loads(json.dumps(identity | {"device": device.type}))
 
@@ -76,6 +77,13 @@ def warn_of_corrections(name: str, record: Record) -> None:
                 f"{name} has counts from torchlink 0.1.0, which could be wrong for {cause}: "
                 "measure it again in another output_dir"
             )
+
+
+def _file(key: str, name: str, identity: Identity) -> Path:
+    part, _, last = key.rpartition(".")
+    if last == "weights" and (target := identity.get(f"{part}._target_")):
+        return weights_file(name, locate(part, target))
+    return existing_file(name)
 
 
 def _released_value(key: str, wanted: Identity) -> Any:

@@ -10,6 +10,7 @@ from omegaconf import OmegaConf
 from torchlink._checks import require, suggest
 from torchlink.study.catalogue import GROUPS, Catalogue, Config
 from torchlink.study.instantiate import locate, own_keys
+from torchlink.weights import PRETRAINED
 
 # Keys that released options have gained. A user's class that replaces one never asked for them.
 ADDED_KEYS = {
@@ -61,6 +62,7 @@ class Variant:
                 for key in ADDED_KEYS.get(group, set()) - altered:
                     if not _inherits(group, own["_target_"], default.get("_target_")):
                         config[group].pop(key, None)
+        config["detector"] = self._pretrained(config["detector"])
         for group, values in self.pinned_values(config).items():
             config[group] |= values
         return config
@@ -74,6 +76,14 @@ class Variant:
             if free and key in config[group]:
                 values.setdefault(group, {})[key] = value
         return values
+
+    def _pretrained(self, detector: Config) -> Config:
+        """``unrolled`` with the weights that ship is the architecture that they belong to."""
+        released = self.catalogue.load("detector", "unrolled")["_target_"]
+        if (detector.get("_target_"), detector.get("weights")) != (released, PRETRAINED):
+            return detector
+        altered = {key: detector[key] for key in self._altered("detector") if key != "_target_"}
+        return self.catalogue.load("detector", "unrolled_ep") | altered
 
     def _switch(self, group: str, option: str) -> None:
         """Values that the experiment or the command line set carry over, where the key exists."""

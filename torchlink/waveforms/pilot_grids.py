@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import require, require_range
-from torchlink._tensors import from_pairs, pairs
+from torchlink._tensors import from_pairs, pairs, put
 from torchlink.waveforms.base import Waveform
 from torchlink.waveforms.pilots import PilotPattern, random_qpsk
 
@@ -15,19 +15,30 @@ DATA, PILOT, EMPTY = 0, 1, 2
 
 
 class MaskedPilots(PilotPattern):
-    """Fixed random QPSK where ``mask`` is true, and data where ``data_mask`` is.
+    """Random QPSK where ``mask`` is true, and data where ``data_mask`` is.
 
     Args:
         mask, data_mask: booleans ``[blocks, symbols]``.
         energy: the pilots' share of a frame's energy. None gives them that of the symbols
             without data, so that a data symbol keeps a power of 1.
         seed: of the pilots' values.
+        trainable: make the values and the energy parameters, ``points`` and ``energy_logit``.
+            Whatever they become, a frame keeps its power of 1.
     """
 
+    points: Tensor
+    energy_logit: Tensor
+    places: Tensor
     table: Tensor
 
     def __init__(
-        self, mask: np.ndarray, data_mask: np.ndarray, energy: float | None, seed: int
+        self,
+        mask: np.ndarray,
+        data_mask: np.ndarray,
+        energy: float | None,
+        seed: int,
+        *,
+        trainable: bool = False,
     ) -> None:
         super().__init__()
         require(bool(mask.any()), "no symbol is a pilot: choose some")
@@ -35,20 +46,43 @@ class MaskedPilots(PilotPattern):
         share = 1 - data_mask.mean() if energy is None else energy
         require(0 < share < 1, f"energy={share} is a share of the frame's: use 0.1 for 10%")
         self.mask, self.data_mask, self.count = mask, data_mask, int(mask.sum())
-        self.data_power = float((1 - share) / data_mask.mean())
-        self._share, self._seed = share, seed
+        self._share, self._seed, self.trainable = float(share), seed, trainable
+        self._data_fraction = float(data_mask.mean())
         values = random_qpsk(mask.size, seed).reshape(mask.shape) * mask
-        self.store_index(
-            "table", pairs(torch.from_numpy(values * np.sqrt(share / mask.mean()))).to(self.anchor)
-        )
+        if trainable:
+            self.store("points", pairs(torch.from_numpy(values[mask])), trainable=True)
+            self.store("energy_logit", torch.tensor(self._share).logit(), trainable=True)
+            self.store_index("places", torch.from_numpy(np.flatnonzero(mask)))
+        else:
+            table = values * np.sqrt(share / mask.mean())
+            self.store_index("table", pairs(torch.from_numpy(table)).to(self.anchor))
+
+    @property
+    def share(self) -> float:
+        """The pilots' share of a frame's energy."""
+        return float(self.energy_logit.detach().sigmoid()) if self.trainable else self._share
+
+    @property
+    def data_power(self) -> float:  # type: ignore[override]
+        return (1 - self.share) / self._data_fraction
+
+    def live_data_power(self) -> Tensor | float:
+        if not self.trainable:
+            return self.data_power
+        return torch.sigmoid(-self.energy_logit) / self._data_fraction
 
     def forward(self, bits: Tensor) -> Tensor:
-        return from_pairs(self.table)
+        if not self.trainable:
+            return from_pairs(self.table)
+        energy = self.energy_logit.sigmoid() * self.mask.size
+        points = from_pairs(self.points * (energy / self.points.square().sum()).sqrt())
+        return put(points, self.places, self.mask.size).view(self.mask.shape)
 
     def for_antennas(self, count: int) -> PilotPattern:
         """Each antenna has the same places, and random values of its own."""
         if count == 1 or isinstance(self, ImpulsePilots):
             return super().for_antennas(count)
+        require(not self.trainable, "pilots.trainable=true needs tx_antennas=1")
         mask, data_mask = (np.tile(each, count) for each in (self.mask, self.data_mask))
         return MaskedPilots(mask, data_mask, self._share, self._seed).to(self.anchor)
 
@@ -63,6 +97,7 @@ class ScatteredPilots(MaskedPilots):
         waveform: any.
         spacing, shift: in symbols. One symbol in ``spacing`` is lost to the data.
         energy, seed: the pilots' share of a frame's energy, and the seed of their values.
+        trainable: learn the values and the energy, starting from these.
 
     >>> from torchlink import WHTDM
     >>> ScatteredPilots(WHTDM(size=8, blocks=2), spacing=4).mask.astype(int)
@@ -78,11 +113,12 @@ class ScatteredPilots(MaskedPilots):
         shift: int = 3,
         energy: float = 0.1,
         seed: int = 0,
+        trainable: bool = False,
     ) -> None:
         require_range("spacing", spacing, 2, waveform.symbols * waveform.blocks)
         block, symbol = _places(waveform)
         mask = (symbol + shift * block) % spacing == 0
-        super().__init__(mask, ~mask, energy, seed)
+        super().__init__(mask, ~mask, energy, seed, trainable=trainable)
 
 
 class SuperimposedPilots(MaskedPilots):
@@ -94,11 +130,12 @@ class SuperimposedPilots(MaskedPilots):
     Args:
         waveform: any.
         energy, seed: the pilots' share of a frame's energy, and the seed of their values.
+        trainable: learn the values and the energy, starting from these.
     """
 
-    def __init__(self, waveform: Waveform, *, energy: float = 0.1, seed: int = 0) -> None:
+    def __init__(self, waveform: Waveform, *, energy: float = 0.1, seed: int = 0, trainable: bool = False) -> None:
         everywhere = np.ones((waveform.blocks, waveform.symbols), bool)
-        super().__init__(everywhere, everywhere, energy, seed)
+        super().__init__(everywhere, everywhere, energy, seed, trainable=trainable)
 
 
 class ImpulsePilots(MaskedPilots):
@@ -145,6 +182,7 @@ class GridPilots(MaskedPilots):
             2 for an empty symbol. A smaller mask is repeated.
         energy: the pilots' share of a frame's energy; by default, that of the symbols they take.
         seed: of the pilots' values.
+        trainable: learn the values and the energy, starting from these.
 
     >>> from torchlink import OFDM, WHTDM
     >>> GridPilots(OFDM(blocks=14), blocks=[2, 11]).count, GridPilots(WHTDM(), comb=8).count
@@ -161,6 +199,7 @@ class GridPilots(MaskedPilots):
         mask: Sequence[Sequence[int]] | None = None,
         energy: float | None = None,
         seed: int = 0,
+        trainable: bool = False,
     ) -> None:
         native = waveform.native
         shape = native.blocks, native.symbols
@@ -175,7 +214,7 @@ class GridPilots(MaskedPilots):
             columns = _chosen("symbols", symbols, shape[1]) if comb is None else _comb(native, comb)
             kinds = PILOT * np.outer(_chosen("blocks", blocks, shape[0]), columns)
         kinds = waveform.from_native(kinds)
-        super().__init__(kinds == PILOT, kinds == DATA, energy, seed)
+        super().__init__(kinds == PILOT, kinds == DATA, energy, seed, trainable=trainable)
 
 
 def _places(waveform: Waveform) -> list[np.ndarray]:

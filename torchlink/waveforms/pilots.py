@@ -31,6 +31,8 @@ class PilotPattern(Layer, ABC):
         data_power: of each data symbol.
         bits: index bits that the pilots carry in a block.
         peaky: whether they add up to high peaks in time.
+        trainable: whether their values and ``data_power`` can change, so that nothing derived
+            from them may be stored.
     """
 
     mask: np.ndarray
@@ -38,11 +40,16 @@ class PilotPattern(Layer, ABC):
     data_power = 1.0
     bits = 0
     peaky = False
-    _fixed: tuple[str, ...] = ("spacing", "count", "size", "values", "bits", "data_power")
+    trainable = False
+    _fixed: tuple[str, ...] = ("spacing", "count", "size", "values", "bits", "data_power", "trainable")
 
     @abstractmethod
     def forward(self, bits: Tensor) -> Tensor:
         """The pilots without data, ``[..., blocks, symbols]``, for ``[..., blocks, bits]``."""
+
+    def live_data_power(self) -> Tensor | float:
+        """``data_power`` as a forward pass takes it: a tensor, if the pilots' energy is trained."""
+        return self.data_power
 
     def for_antennas(self, count: int) -> "PilotPattern":
         """The pilots of ``count`` transmit antennas side by side, which must tell them apart."""

@@ -11,8 +11,13 @@ from torchlink.receivers.detection.fading import Errors
 from torchlink.receivers.detection.iterative import MAX_STEPS, Iterative, spoiled
 from torchlink.receivers.operator import Operator
 
-COMBS = 8  # probes, and so the width of the band of carriers that count as neighbours
-MIN_KEPT = [0.1]  # of a carrier's gain; neighbours that explain the same energy are counted twice
+COMBS = 16  # probes, and so the width of the band of carriers that count as neighbours
+MIN_KEPT = 0.1  # of a carrier's gain; neighbours that explain the same energy are counted twice
+
+
+def only_leaks(operator: Operator) -> bool:
+    """Whether each symbol has a carrier to itself, but for what the motion moves between them."""
+    return operator.waveform.per_bin and not operator.has_antennas
 
 
 class Rough(Iterative):
@@ -38,7 +43,7 @@ class Rough(Iterative):
         operator = self.operator
         if self._last is None:
             return self.fading.errors(prior_var)
-        if not operator.waveform.per_bin or operator.has_antennas:
+        if not only_leaks(operator):
             return self.fading.revised(prior_var, self._last)
         variance = self._neighbours.variance(prior_var, self.noise_var)
         return Errors(variance, operator.bin_average(prior_var), variance.new_zeros(()))
@@ -75,5 +80,5 @@ class Neighbours:
         """Of each extrinsic estimate, ``[..., blocks, symbols]``."""
         left = prior_var / torch.addcmul(noise_var, prior_var, self.gains)
         around = take(left, self.index.flatten()).unflatten(-1, self.index.shape)
-        kept = torch.maximum(self.gains - (self.couplings * around).sum(-2), MIN_KEPT[0] * self.gains)
+        kept = torch.maximum(self.gains - (self.couplings * around).sum(-2), MIN_KEPT * self.gains)
         return noise_var / (kept + MIN_VARIANCE * noise_var)

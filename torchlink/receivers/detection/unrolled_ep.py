@@ -12,7 +12,7 @@ from torchlink.mapping import Mapper
 from torchlink.receivers.detection.auto import choose_solver
 from torchlink.receivers.detection.base import ScaleFreeEqualiser
 from torchlink.receivers.detection.linear import one_tap
-from torchlink.receivers.detection.rough import Rough
+from torchlink.receivers.detection.rough import Rough, only_leaks
 from torchlink.receivers.detection.scale import at_unit_scale
 from torchlink.receivers.detection.solver import Solver, first_prior
 from torchlink.receivers.operator import Operator
@@ -21,7 +21,8 @@ from torchlink.weights import PRETRAINED, load_weights
 
 FEATURES = 7  # of a solve
 FINDINGS = 2  # of a posterior
-INNER_SLACK = 6  # on the tolerance of the inner layers, whose errors the later ones correct
+MAX_SHARE = 0.8
+INNER_SLACK = 10 # on the tolerance of the inner layers, whose errors the later ones correct
 SMALL_SYSTEM = 64  # symbols; the features of larger systems scatter less
 
 
@@ -34,6 +35,41 @@ class _Prior:
     findings: list[Tensor]
 
 
+@dataclass
+class _Solved:
+    """The results of a solve.
+
+    Attributes:
+        correction, variance: as :meth:`Solver.extrinsic` gives them.
+        contrast: the log of each variance, less its mean over the linear system.
+        features: of each linear system, which tell how far to trust it; scaled to about ±2.
+    """
+
+    correction: Tensor
+    variance: Tensor
+    contrast: Tensor
+    features: list[Tensor]
+
+    @classmethod
+    def of(cls, solver: Solver, residual: Tensor, prior_var: Tensor, leakage: Tensor) -> Self:
+        correction, variance = solver.extrinsic(residual, prior_var)
+        operator, noise_var, logs = solver.operator, solver.noise_var, _log(variance)
+        mean, waveform = operator.mean, operator.waveform
+        level, doubt = mean(logs), mean(prior_var)
+        contrast = logs - level
+        symbols = operator.symbols * (waveform.blocks if waveform.spans_blocks else 1)
+        features = [
+            3 * _log(mean(abs2(correction) / (prior_var + variance))),  # the surprise
+            level / 2 + 2,
+            level + _log(solver.mean_gain / noise_var),  # what the fades cost
+            torch.log1p(mean(leakage) * doubt / noise_var),
+            torch.log1p(doubt / level.exp()) / 2,
+            torch.log1p(4 * mean(contrast.square())),
+            level.new_full((1, 1), min(1, SMALL_SYSTEM / symbols) ** 0.5),
+        ]
+        return cls(correction, variance, contrast, features)
+
+
 class UnrolledEP(ScaleFreeEqualiser):
     """A few layers of :class:`EP` with rough solves, whose variances and damping are learned.
 
@@ -42,7 +78,8 @@ class UnrolledEP(ScaleFreeEqualiser):
     waveform, size, mapper and array. Untrained, it is EP with a cautious step.
 
     Args:
-        layers: how many solves.
+        layers: how many solves; OFDM between single antennas skips all of the second half but
+            the last.
         tolerance: each block's conjugate gradients stop when their residual has this power over
             the noise's. A fixed number of steps would leave a false error floor.
 
@@ -57,7 +94,7 @@ class UnrolledEP(ScaleFreeEqualiser):
     pretrained_file = "unrolled_ep.pt"
     _fixed = ("layers",)
 
-    def __init__(self, layers: int = 8, *, tolerance: float = 0.05) -> None:
+    def __init__(self, layers: int = 8, *, tolerance: float = 0.03) -> None:
         super().__init__()
         require_range("layers", layers, 2, 1000)
         require_range("tolerance", tolerance, 1e-4, 100)
@@ -78,18 +115,15 @@ class UnrolledEP(ScaleFreeEqualiser):
         if _nothing_interferes(operator):
             return one_tap(received, operator, noise_var)
         received, operator, noise_var = at_unit_scale(received, operator, noise_var)
-        solver, zero = self._solver(operator, noise_var), noise_var.new_zeros(1, 1)
-        leakage, residual = solver.operator.leakage(), received
+        tolerances = self._tolerances(operator)
+        solver = _solver(operator, noise_var, [*tolerances.values()])
+        zero, leakage, residual = noise_var.new_zeros(1, 1), solver.operator.leakage(), received
         prior = _Prior(zero, first_prior(mapper, noise_var), [zero] * FINDINGS)
-        for layer in range(self.layers):
-            correction, variance = solver.extrinsic(residual, prior.variance)
-            features, contrast = _features(solver, leakage, prior.variance, correction, variance)
-            level, slope, own, gain = self.trust(layer, features + prior.findings)
-            known = variance / (variance + prior.variance)
-            estimate = torch.addcmul(prior.mean, correction, 1 + 0.5 * gain.tanh() * known)
-            variance = variance * torch.exp(level + 0.2 * torch.tanh(slope) * contrast + own * solver.pool(known))
+        for layer in tolerances:
+            solved = _Solved.of(solver, residual, prior.variance, leakage)
+            estimate, variance = self._trusted(layer, solver, solved, prior)
             if layer < self.layers - 1:
-                prior = self._next(layer, prior, estimate, variance, mapper, solver, features)
+                prior = self._next(layer, solver, solved, prior, estimate, variance, mapper)
                 residual = received - solver.operator.apply(prior.mean)
         return estimate, variance
 
@@ -97,58 +131,61 @@ class UnrolledEP(ScaleFreeEqualiser):
         kind = Rough if operator.can_merge else choose_solver("auto", operator, True)
         return kind.footprint(operator, shared=False)
 
-    def _solver(self, operator: Operator, noise_var: Tensor) -> Solver:
-        if operator.can_merge:
-            inner = [INNER_SLACK * self.tolerance] * (self.layers - 2)
-            return Rough(operator, noise_var, [self.tolerance, *inner, self.tolerance])
-        return choose_solver("auto", operator, True)(operator, noise_var)
+    def _tolerances(self, operator: Operator) -> dict[int, float]:
+        """Of the layers that run. OFDM settles in fewer, but keeps its residual in a few fades."""
+        last = self.layers - 1
+        if only_leaks(operator):
+            return dict.fromkeys([*range(self.layers // 2), last], self.tolerance)
+        inner = dict.fromkeys(range(1, last), INNER_SLACK * self.tolerance)
+        return {0: self.tolerance, **inner, last: self.tolerance}
+
+    def _trusted(
+        self, layer: int, solver: Solver, solved: _Solved, prior: _Prior
+    ) -> tuple[Tensor, Tensor]:
+        """The estimate and its variance, with the solver's approximations corrected."""
+        level, slope, certainty, gain = self.trust(layer, solved.features + prior.findings)
+        known = solved.variance / (solved.variance + prior.variance)
+        estimate = torch.addcmul(prior.mean, solved.correction, 1 + 0.5 * gain.tanh() * known)
+        exponent = level + 0.2 * slope.tanh() * solved.contrast + certainty * solver.pool(known)
+        return estimate, solved.variance * exponent.exp()
 
     def _next(
         self,
         layer: int,
+        solver: Solver,
+        solved: _Solved,
         prior: _Prior,
         estimate: Tensor,
         variance: Tensor,
         mapper: Mapper,
-        solver: Solver,
-        features: list[Tensor],
     ) -> _Prior:
         """EP's division of the posterior by its input, with a limit on how far that reaches."""
+        pool, average = solver.pool, solver.operator.mean
         mean, spread = mapper.posterior(estimate, variance)
-        operator, spread = solver.operator, solver.pool(spread)
-        pull, share = mean - estimate, spread / solver.pool(variance)
-        misfit = operator.mean(abs2(pull) / variance + share)
-        findings = [2 * _log(misfit), _log(operator.mean(share) + 1e-3) / 2]
-        onsager, limit, damping, width, change, forgetting = self.step(layer, features + findings)
-        usual = operator.mean(share).clamp(max=0.8)
+        pull, spread = mean - estimate, pool(spread)
+        share = spread / pool(variance)
+        usual = average(share)
+        findings = [2 * _log(average(abs2(pull) / variance) + usual), _log(usual + 1e-3) / 2]
+        onsager, limit, damping, width, change, forgetting = self.step(
+            layer, solved.features + findings
+        )
+        # EP has share/(1 − share), which makes a few symbols so doubtful that solves are slow.
+        usual = usual.clamp(max=MAX_SHARE)
         reach = share * onsager.exp() / (1 - usual + (share - usual).clamp(min=0) * limit.exp())
         move = torch.addcmul(mean - prior.mean, reach, pull)
-        doubt = spread * (1 + reach) * width.exp() + solver.pool(abs2(move)) * (0.02 * change.exp())
+        doubt = spread * (1 + reach) * width.exp() + pool(abs2(move)) * (0.02 * change.exp())
+        # The offsets start both dampings near EP's 0.8.
         return _Prior(
             torch.addcmul(prior.mean, 1.2 * torch.sigmoid(damping + 0.8), move),
-            torch.lerp(solver.pool(prior.variance), doubt, torch.sigmoid(forgetting + 1.5)),
+            torch.lerp(pool(prior.variance), doubt, torch.sigmoid(forgetting + 1.5)),
             findings,
         )
 
 
-def _features(
-    solver: Solver, leakage: Tensor, prior_var: Tensor, correction: Tensor, variance: Tensor
-) -> tuple[list[Tensor], Tensor]:
-    """What tells how far a solve can be trusted; and each symbol's log variance less the mean."""
-    operator, noise_var = solver.operator, solver.noise_var
-    mean, logs = operator.mean, _log(variance)
-    level, doubt = mean(logs), mean(prior_var)
-    contrast = logs - level
-    count = operator.symbols * (operator.waveform.blocks if operator.waveform.spans_blocks else 1)
-    return [
-        3 * _log(mean(abs2(correction) / (prior_var + variance))),  # the surprise
-        level / 2 + 2,
-        level + _log(solver.mean_gain / noise_var),  # what the fades cost
-        torch.log1p(mean(leakage) * doubt / noise_var),
-        torch.log1p(doubt / level.exp()) / 2,
-        torch.log1p(4 * mean(contrast.square())),
-        level.new_full((1, 1), min(1, SMALL_SYSTEM / count) ** 0.5),
-    ], contrast
+def _solver(operator: Operator, noise_var: Tensor, tolerances: list[float]) -> Solver:
+    if operator.can_merge:
+        return Rough(operator, noise_var, tolerances)
+    return choose_solver("auto", operator, True)(operator, noise_var)
 
 
 def _log(values: Tensor) -> Tensor:

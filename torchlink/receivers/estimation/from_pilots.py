@@ -1,12 +1,15 @@
 """The Bayesian estimate of a channel's coefficients from the pilots, with the data as noise."""
 
+import copy
+from typing import Self
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchlink._checks import require
 from torchlink._streams import stream
-from torchlink._tensors import Layer, abs2, cast, from_pairs, lookup, pairs
+from torchlink._tensors import Layer, abs2, cast, from_pairs, lookup, pairs, take
 from torchlink.receivers.detection.dense import inverse_factor
 from torchlink.receivers.estimation.expansion import MAX_COEFFICIENTS, Expansion
 from torchlink.waveforms import PilotPattern, Waveform
@@ -27,6 +30,7 @@ class PilotStage(Layer):
     grams: Tensor
     levels: Tensor
     level_of: Tensor
+    by_level: Tensor
 
     @torch.no_grad()
     def __init__(
@@ -42,23 +46,30 @@ class PilotStage(Layer):
         )
         self.among_symbols = not waveform.per_bin and not (pilots.mask | pilots.data_mask).all()
         like = waveform.anchor
-        of_data = self._interference(expansion, waveform, data_powers(waveform, pilots))
+        self.data_power = pilots.data_power
+        powers = data_places(waveform, pilots) * self.data_power
+        of_data = self._interference(expansion, waveform, powers)
         interference = (of_data + expansion.dropped).flatten().double().cpu().numpy()
         steps = np.rint(10 * np.log10(interference + 1e-8) / STEP_DB)
         _, level_of = np.unique(steps, return_inverse=True)
-        units = torch.eye(expansion.count, dtype=sent.dtype, device=like.device)
-        responses = torch.cat(
-            [
-                self._view(waveform, expansion(part).apply_bins(source))
-                for source in sent
-                for part in units.split(32)
-            ]
-        ).flatten(1)
-        members = [responses[:, level_of == level] for level in range(level_of.max() + 1)]
-        levels = np.bincount(level_of, interference) / np.bincount(level_of)
-        self.store_index("grams", pairs(torch.stack([each.conj() @ each.T for each in members])))
+        self.sizes = np.bincount(level_of).tolist()
+        levels = np.bincount(level_of, interference) / self.sizes
         self.store_index("levels", torch.from_numpy(levels).to(like))
         self.store_index("level_of", torch.from_numpy(level_of).view(waveform.blocks, -1))
+        self.store_index("by_level", torch.from_numpy(level_of.argsort(kind="stable")))
+        self.to(like.device)
+        self.store_index("grams", self._grams(expansion, waveform, sent))
+
+    def for_pilots(
+        self, expansion: Expansion, waveform: Waveform, sent: Tensor, data_power: Tensor | float
+    ) -> Self:
+        """A copy for other values and another energy in the same places, with their gradients."""
+        other, dropped = copy.copy(self), expansion.dropped
+        other._buffers = self._buffers | {
+            "grams": self._grams(expansion, waveform, sent),
+            "levels": (self.levels - dropped) * (data_power / self.data_power) + dropped,
+        }
+        return other
 
     def gram(self, noise_var: Tensor) -> Tensor:
         """ΦᴴN⁻¹Φ, ``[..., count, count]``, for ``noise_var`` ``[..., 1, 1]``."""
@@ -69,6 +80,19 @@ class PilotStage(Layer):
         """N⁻¹y, as bins."""
         weighted = self._view(waveform, bins) / (noise_var + lookup(self.levels, self.level_of))
         return waveform.to_bins(weighted) if self.among_symbols else weighted
+
+    def _grams(self, expansion: Expansion, waveform: Waveform, sent: Tensor) -> Tensor:
+        """ΦᴴΦ over the places of each level."""
+        units = torch.eye(expansion.count, dtype=sent.dtype, device=sent.device)
+        responses = torch.cat(
+            [
+                self._view(waveform, expansion(part).apply_bins(source))
+                for source in sent
+                for part in units.split(32)
+            ]
+        ).flatten(1)
+        members = take(responses, self.by_level).split(self.sizes, 1)
+        return pairs(torch.stack([each.conj() @ each.T for each in members]))
 
     def _view(self, waveform: Waveform, bins: Tensor) -> Tensor:
         return waveform.from_bins(bins) if self.among_symbols else bins
@@ -93,9 +117,10 @@ class PilotStage(Layer):
         return mean.mean(0).expand(mean.shape) if alike else mean
 
 
-def solve(gram: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
-    """Σ times each row of ``gradient``, and the diagonal of the covariance Σ = (I + gram)⁻¹."""
-    factor = inverse_factor(gram, 1 + LOADING * gram.diagonal(dim1=-2, dim2=-1).real.detach())
+def solve(gram: Tensor, gradient: Tensor, precision: Tensor | float = 1.0) -> tuple[Tensor, Tensor]:
+    """Σ times each row of ``gradient``, and the diagonal of Σ = (diag(precision) + gram)⁻¹."""
+    diagonal = gram.diagonal(dim1=-2, dim2=-1).real.detach()
+    factor = inverse_factor(gram, precision + LOADING * diagonal)
     half = gradient @ factor.mT
     step = (half.conj().resolve_conj() @ factor).conj().resolve_conj()
     parts = pairs(factor).flatten(-2).square().sum(-2)
@@ -107,9 +132,7 @@ def pilot_bins(waveform: Waveform, pilots: PilotPattern) -> Tensor:
     return waveform.to_bins(pilots(waveform.anchor.new_zeros(waveform.blocks, pilots.bits)))
 
 
-def data_powers(waveform: Waveform, pilots: PilotPattern) -> Tensor:
-    """``[blocks, symbols]``."""
-    powers = np.broadcast_to(
-        pilots.data_mask * pilots.data_power, (waveform.blocks, waveform.symbols)
-    )
-    return cast(powers, waveform.anchor.device, waveform.anchor.dtype)
+def data_places(waveform: Waveform, pilots: PilotPattern) -> Tensor:
+    """1 for data and 0 elsewhere, ``[blocks, symbols]``."""
+    places = np.broadcast_to(1.0 * pilots.data_mask, (waveform.blocks, waveform.symbols))
+    return cast(places, waveform.anchor.device, waveform.anchor.dtype)

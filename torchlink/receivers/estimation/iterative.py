@@ -3,7 +3,7 @@
 import copy
 import math
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,7 +21,7 @@ from torchlink.receivers.arrays import operator_for
 from torchlink.receivers.bins import Bins
 from torchlink.receivers.estimation.base import CSI, ChannelEstimate
 from torchlink.receivers.estimation.expansion import Expansion, WeightedGram
-from torchlink.receivers.estimation.from_pilots import PilotStage, data_powers, solve
+from torchlink.receivers.estimation.from_pilots import PilotStage, data_places, solve
 from torchlink.receivers.estimation.prior import flat_prior, longest_delay_ns, own_prior
 from torchlink.waveforms import PilotPattern, Waveform
 from torchlink.waveforms.streams import Streams, by_antenna, side_by_side
@@ -50,6 +50,22 @@ class _Belief:
     doubt: Tensor
 
 
+class Scales(NamedTuple):
+    """Factors on what the model says in one iteration.
+
+    Attributes:
+        variance: of the equalised symbols.
+        divergence: the part of a posterior mean that is taken for an echo of its input.
+        doubt: the variance of the soft symbols.
+        noise: against which the soft symbols are weighed in the channel's step.
+    """
+
+    variance: Tensor | float = 1.0
+    divergence: Tensor | float = 1.0
+    doubt: Tensor | float = 1.0
+    noise: Tensor | float = 1.0
+
+
 class IterativeEstimator(CSI):
     """Estimates the few Gaussian coefficients of the channel over a whole frame.
 
@@ -75,7 +91,8 @@ class IterativeEstimator(CSI):
     pilots: PilotPattern
     streams: Waveform
     powers: Tensor
-    data_powers: Tensor
+    is_data: Tensor
+    _given_pilots: PilotPattern
     _fixed = ("waveform", "pilots", "prior")
 
     def __init__(
@@ -115,7 +132,7 @@ class IterativeEstimator(CSI):
         streams = waveform if tx_antennas == 1 else Streams(waveform, tx_antennas)
         stream_pilots = pilots.to(like).for_antennas(tx_antennas)
         # The link moves, trains and stores what it owns.
-        vars(self).update(waveform=waveform, streams=streams, pilots=stream_pilots)
+        vars(self).update(waveform=waveform, streams=streams, pilots=stream_pilots, _given_pilots=pilots)
         self.own_pilots = None if stream_pilots is pilots else stream_pilots
         self.expansion = Expansion(belief, grid, self.advance, tolerance)
         require(
@@ -129,7 +146,7 @@ class IterativeEstimator(CSI):
         used = waveform.bin_average(like.new_ones(1, waveform.symbols)).expand(1, grid.size)[0]
         by_bin = cast(self.expansion.powers, like.device, like.dtype)
         self.store_index("powers", ((by_bin * used).sum(-1) / used.sum()).detach())
-        self.store_index("data_powers", data_powers(streams, stream_pilots))
+        self.store_index("is_data", data_places(streams, stream_pilots))
         table = self.gram.shape_products.shape[1] * (len(belief.modes) * self.senders.sources) ** 2
         self.footprint = 2 + table // (4 * grid.blocks * grid.size)
         self.to(like)
@@ -150,11 +167,15 @@ class IterativeEstimator(CSI):
         scale, pilots = self.channel_power**0.5, self._sent(0.0)
         received = by_antenna(received / scale, antennas.rx)
         noise_var = (noise_var / scale**2).clamp(min=MIN_NOISE)
-        weighted = self.start.weigh(self.waveform, received, noise_var.unsqueeze(-3))
-        coefficients, variances = solve(self.start.gram(noise_var), self._match(pilots, weighted))
-        doubt = self.streams.bin_average(self.data_powers)
+        start, data_power = self.start, self.pilots.live_data_power()
+        if self.pilots.trainable:
+            start = start.for_pilots(self.expansion, self.waveform, pilots, data_power)
+        weighted = start.weigh(self.waveform, received, noise_var.unsqueeze(-3))
+        precision, matched = self._prior_precision(), self._match(pilots, weighted)
+        coefficients, variances = solve(start.gram(noise_var), matched, precision)
+        doubt = self.streams.bin_average(self.is_data * data_power)
         belief = _Belief(coefficients, self._error(variances), pilots.new_zeros(()), pilots, doubt)
-        for _ in range(self.iterations):
+        for scales in map(self._scales, range(self.iterations)):
             if mapper is None:
                 raise ValueError("iterations need the symbols' prior: pass mapper=layout.prior")
             channel = self._channel(belief.coefficients, antennas)
@@ -162,12 +183,13 @@ class IterativeEstimator(CSI):
             bins, leakage = operator.merged().bins(), operator.leakage()
             residual = side_by_side(received - antennas.propagate(channel, belief.sent))
             noise = noise_var + leakage * belief.doubt.mean(-1, keepdim=True)
-            self._update_data(belief, residual, bins, noise, mapper)
+            self._update_data(belief, residual, bins, noise, mapper, scales)
             doubt = by_antenna(belief.doubt, antennas.tx).mean(-3)
             noise = noise_var + leakage * doubt.mean(-1, keepdim=True) + self.expansion.dropped
             noise = noise + bins.arriving(belief.doubt) + doubt * belief.error
-            self._update_channel(belief, received - antennas.propagate(channel, belief.sent), noise)
-        error_var = belief.error[..., 0, 0] * (self.power * scale**2)
+            residual = received - antennas.propagate(channel, belief.sent)
+            self._update_channel(belief, residual, noise * scales.noise, precision)
+        error_var = self._admitted(belief.error[..., 0, 0]) * (self.power * scale**2)
         return ChannelEstimate(self._channel(belief.coefficients * scale, antennas), error_var)
 
     @property
@@ -181,6 +203,11 @@ class IterativeEstimator(CSI):
             f"the estimator was built for other senders: pass it tx_antennas={antennas.tx} and "
             f"shared_channel={antennas.users == 1}",
         )
+        given = layout.pilots, self._given_pilots
+        require(
+            given[0] is given[1] or not any(each and each.trainable for each in given),
+            "the estimator must follow trainable pilots: build it from those of the link",
+        )
         require(
             layout.slm is None or not self.iterations,
             "csi=iterative cannot use data that SLM has scrambled: use csi.iterations=0",
@@ -190,6 +217,17 @@ class IterativeEstimator(CSI):
             "csi=iterative cannot part the data of users that share bins and have channels of "
             "their own: use csi=iterative csi.iterations=0, or waveform.transform=dft",
         )
+
+    def _scales(self, iteration: int) -> Scales:
+        return Scales()
+
+    def _prior_precision(self) -> Tensor | float:
+        """Of each coefficient."""
+        return 1.0
+
+    def _admitted(self, error: Tensor) -> Tensor:
+        """The mean squared error that the detector is told of."""
+        return error
 
     def _sent(self, data: Tensor | float) -> Tensor:
         """The bins of each source."""
@@ -204,7 +242,7 @@ class IterativeEstimator(CSI):
         return self.expansion.correlate(sent.unsqueeze(-4), weighted.unsqueeze(-3)).flatten(-2)
 
     def _update_data(
-        self, belief: _Belief, residual: Tensor, bins: Bins, noise: Tensor, mapper: Mapper
+        self, belief: _Belief, residual: Tensor, bins: Bins, noise: Tensor, mapper: Mapper, scales: Scales
     ) -> None:
         streams, average = self.streams, self.streams.symbol_average
         # Where the residual is larger than the model says, the residual is right.
@@ -214,16 +252,16 @@ class IterativeEstimator(CSI):
         )
         unbias = (average(equalisation.gain) + 1e-12).reciprocal()
         estimate = belief.data + streams.from_bins(equalisation.match(residual)) * unbias
-        variance = average(equalisation.missed) * unbias
+        variance = average(equalisation.missed) * unbias * scales.variance
         mean, spread = self._posterior(estimate, variance, mapper)
         # Posterior means would feed the estimate its own error; only their new part goes back.
-        is_data = self.data_powers.sign()
-        share = average(streams.bin_average(is_data)).clamp(min=1e-6)
+        share = average(streams.bin_average(self.is_data)).clamp(min=1e-6)
         divergence = average(streams.bin_average(spread / variance)) / share
-        divergence = divergence.clamp(max=MAX_DIVERGENCE)
-        boost = is_data / (1 - divergence)
+        divergence = (divergence * scales.divergence).clamp(max=MAX_DIVERGENCE)
+        boost = self.is_data / (1 - divergence)
         belief.data = (mean - divergence * estimate) * boost
-        belief.sent, belief.doubt = self._sent(belief.data), streams.bin_average(spread * boost)
+        belief.sent = self._sent(belief.data)
+        belief.doubt = streams.bin_average(spread * boost) * scales.doubt
 
     def _posterior(
         self, estimate: Tensor, variance: Tensor, mapper: Mapper
@@ -235,11 +273,12 @@ class IterativeEstimator(CSI):
         mean, spread = mapper.posterior(*data)
         return placement.apply(mean), placement.apply(spread)
 
-    def _update_channel(self, belief: _Belief, residual: Tensor, noise: Tensor) -> None:
+    def _update_channel(self, belief: _Belief, residual: Tensor, noise: Tensor, precision: Tensor | float = 1.0) -> None:
         """The receive antennas share their weights, and so one factorisation."""
         weights = noise.reciprocal().expand(*residual.shape[:-3], *residual.shape[-2:])
-        gradient = self._match(belief.sent, residual * weights.unsqueeze(-3)) - belief.coefficients
-        step, variances = solve(self.gram(belief.sent, weights), gradient)
+        gradient = self._match(belief.sent, residual * weights.unsqueeze(-3))
+        gradient = gradient - precision * belief.coefficients
+        step, variances = solve(self.gram(belief.sent, weights), gradient, precision)
         belief.coefficients, belief.error = belief.coefficients + step, self._error(variances)
 
     def _error(self, variances: Tensor) -> Tensor:

@@ -1,0 +1,1 @@
+"""A convolutional receiver for OFDM."""

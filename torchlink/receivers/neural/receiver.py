@@ -1,0 +1,148 @@
+"""A receiver that learns the channel's statistics, and is given no model of them."""
+
+import torch
+from torch import Tensor, nn
+
+from torchlink._checks import require, require_range
+from torchlink._tensors import abs2, from_pairs, pairs
+from torchlink.channels import Realisation
+from torchlink.layout import Layout
+from torchlink.receivers.detection.linear import one_tap
+from torchlink.receivers.model import operator_of
+from torchlink.receivers.neural.network import Network
+from torchlink.receivers.receiver import Arrival, Receiver
+from torchlink.waveforms.streams import by_antenna, side_by_side
+
+MIN_NOISE = 1e-6  # over the received power
+FIRST_DOUBT = 0.05  # the error variance that an untrained network admits to, likewise
+
+
+class NeuralReceiver(Receiver):
+    """A DeepRx-style receiver for OFDM, with any pilots, guard carriers and antennas.
+
+    As in DeepRx (Honkala, Korpi and Huttunen, 2021), a convolutional network reads the bins, the
+    pilots and their product, the raw estimate. To train in minutes it does not learn to divide
+    and to demap: it gives each bin a gain and a noise level, and one tap and the mapper give the
+    LLRs. Each further stage reads what is left unexplained, with the soft symbols as pilots.
+
+    Args:
+        width: the features of each bin.
+        depth: the residual blocks of each stage.
+        stages: how many.
+        tx_antennas, rx_antennas: of the link.
+
+    >>> from torchlink import OFDM, QAM, TDL, Link
+    >>> from torchlink.waveforms import ScatteredPilots
+    >>> waveform = OFDM(guard=8)
+    >>> pilots = ScatteredPilots(waveform)
+    >>> link = Link(QAM(16), waveform, TDL(), pilots=pilots, receiver=NeuralReceiver())
+    >>> link(link.random_bits(2), 0.01).shape
+    torch.Size([2, 3136])
+    """
+
+    _fixed = ("width", "depth", "stages", "tx_antennas", "rx_antennas")
+
+    def __init__(
+        self,
+        width: int = 16,
+        depth: int = 4,
+        stages: int = 2,
+        *,
+        tx_antennas: int = 1,
+        rx_antennas: int = 1,
+    ) -> None:
+        super().__init__()
+        require_range("width", width, 2, 1024)
+        require_range("depth", depth, 1, 100)
+        require_range("stages", stages, 1, 100)
+        self.width, self.tx, self.rx = width, tx_antennas, rx_antennas
+        inputs = 2 * self.rx + 3 * self.tx + 4 * self.rx * self.tx + 2
+        outputs = self.rx + 2 * self.rx * self.tx
+        self.networks = nn.ModuleList(Network(inputs, outputs, width, depth) for _ in range(stages))
+
+    def forward(self, arrival: Arrival, layout: Layout) -> Tensor:
+        grid, rx, tx = (layout.waveform.blocks, layout.waveform.size), self.rx, self.tx
+        batch = arrival.bins.shape[: -2 - len(layout.antennas.receive_axes)]
+        received, noise_var = _at_unit_power(arrival, rx)
+        pilots, amplitude = layout.pilot_bins.view(tx, *grid), layout.antennas.amplitude
+        sent, doubt = pilots, layout.data_mask.to(noise_var).expand(tx, *grid)
+        gains, features = received.new_zeros(1, rx, tx, *grid), noise_var.new_zeros(())
+        for stage, network in enumerate(self.networks, 1):
+            planes = _planes(received, noise_var, gains, sent, doubt)
+            outputs, features = network(planes, features)
+            step = from_pairs(outputs[..., rx:].unflatten(-1, (rx, tx, 2)))
+            gains = gains + step.permute(0, 3, 4, 1, 2)
+            error_var = FIRST_DOUBT * torch.exp(8 * torch.tanh(outputs[..., :rx] / 2))
+            data = received - (gains * pilots).sum(2)
+            soft = _equalise(data, gains, noise_var + error_var.movedim(-1, 1), layout)
+            if stage < len(self.networks):
+                mean, spread = (_on_bins(each, layout) for each in layout.prior.posterior(*soft))
+                sent, doubt = pilots + amplitude * mean, spread
+        return layout.prior.llr(*soft).reshape(*batch, -1)
+
+    def check(self, arrival: Arrival, layout: Layout) -> None:
+        waveform, antennas = layout.waveform, layout.antennas
+        require(
+            waveform.per_bin and waveform.users == 1,
+            f"receiver=neural needs waveform=ofdm, not {waveform.title}: use receiver=model with "
+            "csi=unrolled and detector=unrolled",
+        )
+        require(layout.pilots is not None, "receiver=neural needs pilots: use pilots=scattered")
+        require(
+            not layout.framing.pilot_bits,
+            "receiver=neural cannot read the bits that pilots carry: use pilots=comb",
+        )
+        require(layout.slm is None, "receiver=neural cannot undo SLM: use slm=none")
+        require(
+            (antennas.tx, antennas.rx) == (self.tx, self.rx),
+            f"the receiver was built for other antennas: pass it tx_antennas={antennas.tx} and "
+            f"rx_antennas={antennas.rx}",
+        )
+
+    def footprint(self, arrival: Arrival, layout: Layout) -> int:
+        return max(self.width, layout.mapper.footprint)
+
+
+def _at_unit_power(arrival: Arrival, rx: int) -> tuple[Tensor, Tensor]:
+    """The bins ``[frames, rx, blocks, size]`` and their noise variance ``[frames, 1, 1, 1]``."""
+    shape = -1, rx, *arrival.bins.shape[-2:]
+    received = arrival.bins.reshape(shape)
+    noise_var = arrival.noise_var.expand(arrival.bins.shape).reshape(shape)[:, :1, :1, :1]
+    power = abs2(received).mean((1, 2, 3), keepdim=True)
+    power = torch.where(power > 0, power, 1)
+    return received * power.rsqrt(), (noise_var / power).clamp(min=MIN_NOISE)
+
+
+def _planes(
+    received: Tensor, noise_var: Tensor, gains: Tensor, sent: Tensor, doubt: Tensor
+) -> Tensor:
+    """What a network reads, ``[frames, blocks, size, planes]``.
+
+    Args:
+        received, noise_var: as :func:`_at_unit_power` gives them.
+        gains: the channel so far, ``[..., rx, tx, blocks, size]``; 0 at first.
+        sent, doubt: the mean and the variance of what was sent, ``[..., tx, blocks, size]``.
+    """
+    unexplained = received - (gains * sent.unsqueeze(-4)).sum(-3)
+    raw = unexplained.unsqueeze(-3) * sent.unsqueeze(-4).conj()
+    signals = unexplained, sent, 4 * raw.flatten(-4, -3), gains.flatten(-4, -3)
+    levels = doubt, abs2(sent).mean(-3, keepdim=True), noise_var.log10() + 1.5
+    planes = [pairs(each.movedim(-3, -1)).flatten(-2) for each in signals]
+    planes += [each.movedim(-3, -1) for each in levels]
+    shape = len(received), *received.shape[-2:], -1
+    return torch.cat([each.expand(shape) for each in planes], -1)
+
+
+def _equalise(data: Tensor, gains: Tensor, noise: Tensor, layout: Layout) -> tuple[Tensor, Tensor]:
+    """One tap, under a ``noise`` of its own for each bin and receive antenna."""
+    weight = noise.rsqrt()
+    terms = gains * weight.unsqueeze(2)
+    terms = terms.reshape(len(data), *layout.channel_axes, 1, *data.shape[-2:])
+    operator = operator_of(layout, Realisation(terms), layout.placement)
+    return one_tap(side_by_side(data * weight), operator, noise.new_ones(1, 1))
+
+
+def _on_bins(values: Tensor, layout: Layout) -> Tensor:
+    """Values of the data symbols as ``[frames, tx, blocks, size]``."""
+    placed = values if layout.placement is None else layout.placement.apply(values)
+    return layout.waveform.to_bins(by_antenna(placed, layout.antennas.tx))
