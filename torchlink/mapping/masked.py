@@ -27,7 +27,9 @@ class MaskedMapper(Mapper):
     positions: Tensor
     mask: Tensor
 
-    def __init__(self, mapper: Mapper, mask: np.ndarray, power: Callable[[], Tensor | float], users: int = 1) -> None:
+    def __init__(
+        self, mapper: Mapper, mask: np.ndarray, power: Callable[[], Tensor | float], users: int = 1
+    ) -> None:
         super().__init__()
         vars(self)["mapper"] = mapper
         self.bits_per_group, self.bits_per_symbol = mapper.bits_per_group, mapper.bits_per_symbol

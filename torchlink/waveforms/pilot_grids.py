@@ -133,7 +133,9 @@ class SuperimposedPilots(MaskedPilots):
         trainable: learn the values and the energy, starting from these.
     """
 
-    def __init__(self, waveform: Waveform, *, energy: float = 0.1, seed: int = 0, trainable: bool = False) -> None:
+    def __init__(
+        self, waveform: Waveform, *, energy: float = 0.1, seed: int = 0, trainable: bool = False
+    ) -> None:
         everywhere = np.ones((waveform.blocks, waveform.symbols), bool)
         super().__init__(everywhere, everywhere, energy, seed, trainable=trainable)
 

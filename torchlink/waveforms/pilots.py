@@ -41,7 +41,15 @@ class PilotPattern(Layer, ABC):
     bits = 0
     peaky = False
     trainable = False
-    _fixed: tuple[str, ...] = ("spacing", "count", "size", "values", "bits", "data_power", "trainable")
+    _fixed: tuple[str, ...] = (
+        "spacing",
+        "count",
+        "size",
+        "values",
+        "bits",
+        "data_power",
+        "trainable",
+    )
 
     @abstractmethod
     def forward(self, bits: Tensor) -> Tensor:

@@ -55,12 +55,15 @@ class Iterative(Solver):
         return 2 * max(operator.channel.rank, 2)
 
     def _correction(
-        self, residual: Tensor, variance: Tensor, errors: Errors, max_steps: int, tolerance: float | None = None
+        self,
+        residual: Tensor,
+        variance: Tensor,
+        errors: Errors,
+        max_steps: int,
+        tolerance: float | None = None,
     ) -> tuple[Tensor, Tensor]:
         preconditioner = self.fading.preconditioner(errors.power)
-        covariance = Covariance(
-            self.operator, variance, self.noise_var, preconditioner, tolerance
-        )
+        covariance = Covariance(self.operator, variance, self.noise_var, preconditioner, tolerance)
         matched, unfinished = covariance.match(residual, max_steps)
         return matched * (variance + errors.variance), unfinished
 

@@ -22,7 +22,7 @@ from torchlink.weights import PRETRAINED, load_weights
 FEATURES = 7  # of a solve
 FINDINGS = 2  # of a posterior
 MAX_SHARE = 0.8
-INNER_SLACK = 10 # on the tolerance of the inner layers, whose errors the later ones correct
+INNER_SLACK = 10  # on the tolerance of the inner layers, whose errors the later ones correct
 SMALL_SYSTEM = 64  # symbols; the features of larger systems scatter less
 
 

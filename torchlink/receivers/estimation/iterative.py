@@ -132,7 +132,9 @@ class IterativeEstimator(CSI):
         streams = waveform if tx_antennas == 1 else Streams(waveform, tx_antennas)
         stream_pilots = pilots.to(like).for_antennas(tx_antennas)
         # The link moves, trains and stores what it owns.
-        vars(self).update(waveform=waveform, streams=streams, pilots=stream_pilots, _given_pilots=pilots)
+        vars(self).update(
+            waveform=waveform, streams=streams, pilots=stream_pilots, _given_pilots=pilots
+        )
         self.own_pilots = None if stream_pilots is pilots else stream_pilots
         self.expansion = Expansion(belief, grid, self.advance, tolerance)
         require(
@@ -242,7 +244,13 @@ class IterativeEstimator(CSI):
         return self.expansion.correlate(sent.unsqueeze(-4), weighted.unsqueeze(-3)).flatten(-2)
 
     def _update_data(
-        self, belief: _Belief, residual: Tensor, bins: Bins, noise: Tensor, mapper: Mapper, scales: Scales
+        self,
+        belief: _Belief,
+        residual: Tensor,
+        bins: Bins,
+        noise: Tensor,
+        mapper: Mapper,
+        scales: Scales,
     ) -> None:
         streams, average = self.streams, self.streams.symbol_average
         # Where the residual is larger than the model says, the residual is right.
@@ -273,7 +281,9 @@ class IterativeEstimator(CSI):
         mean, spread = mapper.posterior(*data)
         return placement.apply(mean), placement.apply(spread)
 
-    def _update_channel(self, belief: _Belief, residual: Tensor, noise: Tensor, precision: Tensor | float = 1.0) -> None:
+    def _update_channel(
+        self, belief: _Belief, residual: Tensor, noise: Tensor, precision: Tensor | float = 1.0
+    ) -> None:
         """The receive antennas share their weights, and so one factorisation."""
         weights = noise.reciprocal().expand(*residual.shape[:-3], *residual.shape[-2:])
         gradient = self._match(belief.sent, residual * weights.unsqueeze(-3))
