@@ -76,15 +76,22 @@ def principal_modes(samples: int, step: float, tolerance: float, centred: bool) 
     J₀ is an average of cosines over the angle of arrival, and a few angles give it to machine
     precision. So a thin SVD replaces the eigenproblem of size ``samples``.
     """
+    from scipy.linalg import svd  # slow to import, and only a moving channel needs it
+
     count = math.ceil(step * samples / 2) + 16
     shifts = step * np.cos((np.arange(count) + 0.5) * np.pi / (2 * count))
-    phases = np.outer(shifts, np.arange(samples))
-    waves = np.vstack([np.cos(phases), np.sin(phases)]) / np.sqrt(count)
+    # All in place, since a long frame makes these the largest arrays of its link.
+    waves = np.empty((2 * count, samples))
+    phases = np.outer(shifts, np.arange(samples), out=waves[count:])
+    np.cos(phases, out=waves[:count])
+    np.sin(phases, out=phases)
+    waves /= np.sqrt(count)
     if centred:
         waves -= waves.mean(1, keepdims=True)
-    _, values, vectors = np.linalg.svd(waves, full_matrices=False)
+    vectors, values, _ = svd(waves.T, full_matrices=False, overwrite_a=True)
     left_out = np.cumsum(values[::-1] ** 2)[::-1] / samples
-    modes = (values[:, None] * vectors)[left_out > tolerance]
+    kept = left_out > tolerance
+    modes = values[kept, None] * vectors.T[kept]
     return modes * np.sign(modes[:, :1])  # LAPACK leaves the signs open; seeds must not
 
 

@@ -39,8 +39,8 @@ class Variant:
     def changed(self, overrides: Config) -> "Variant":
         """A group's override is an option's name, keys to set, or ``{use: option, key: value}``."""
         variant = replace(self, config=copy.deepcopy(self.config), choices=dict(self.choices))
-        for dotted, value in overrides.items():
-            key, *inner = str(dotted).split(".")
+        for dotted in _classes_first(overrides):
+            value, (key, *inner) = overrides[dotted], str(dotted).split(".")
             for name in reversed(inner):
                 value = {name: value}
             require(key in variant.config, f"{key} is unknown: {suggest(key, variant.config)}")
@@ -94,6 +94,16 @@ class Variant:
             for key, value in self.config[group].items()
             if key not in default or default[key] != value or f"{group}.{key}" in self.given
         }
+
+
+def _classes_first(overrides: Config) -> list[str]:
+    """The keys in their order, but each ``_target_`` before its arguments, which it would clear."""
+    keys = list(overrides)
+    for target in [key for key in keys if str(key).endswith("._target_")]:
+        stem = target.removesuffix("_target_")
+        first = next(i for i, key in enumerate(keys) if str(key).startswith(stem))
+        keys.insert(first, keys.pop(keys.index(target)))
+    return keys
 
 
 def _inherits(group: str, name: str, replaced: str | None) -> bool:

@@ -228,7 +228,7 @@ def _command_line_wins(variant: Variant, base: Variant) -> Variant:
         key for key in base.given if key.startswith(("stop.", "train.", "pick.")) and key in values
     ]
     keys += AXES if base.given & {*AXES} else []
-    return variant.changed({key: values[key] for key in keys})
+    return variant.changed({key: values[key] for key in sorted(keys)})
 
 
 def _sweep(curve: Curve, base: Variant) -> list[Curve]:
