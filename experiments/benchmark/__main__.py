@@ -6,18 +6,26 @@ from pathlib import Path
 
 import coding
 import detectors
+import field
 import kernels
 import links
 import resources
+import solvers
 import torch
 
 from torchlink.simulation.tables import write_rows
 
 RACES = {
     "link": links.end_to_end,
+    "training": links.training_step,
+    "antennas": links.antennas,
     "coded": links.coded,
     "ldpc": coding.ldpc,
-    "training": links.training_step,
+    "lmmse": solvers.lmmse,
+    "ep_solver": solvers.ep,
+    "growth": solvers.growth,
+    "mrc": field.mrc,
+    "channels": field.channels,
     "llrs": kernels.llrs,
     "compiled": functools.partial(kernels.llrs, compiled=True),
     "ep": detectors.ep,

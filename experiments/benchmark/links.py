@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import torch
 from sionna.phy.fec import ldpc
-from sionna_ofdm import SionnaOFDM
+from sionna_ofdm import SionnaMIMO, SionnaOFDM
 from timing import Race, same_mean
 from torch.nn.functional import binary_cross_entropy_with_logits
 
@@ -80,6 +80,30 @@ def coded(device: str) -> Iterator[Race]:
         (ours, [4096]),
         (lambda frames: lambda: theirs(frames), [8, 32, 128]),
         same_mean(own, torch.cat([theirs(64) for _ in range(8)]), "BLER"),
+    )
+
+
+def antennas(device: str) -> Iterator[Race]:
+    link = Link(QAM(4), OFDM(), TDL(), OneTap(), tx_antennas=2, rx_antennas=2).to(device)
+    peer = SionnaMIMO(device)
+
+    def ours(frames: int) -> Callable[[], object]:
+        return lambda: simulate_ber(link, snr_db=[20], precision=0, max_frames=frames)
+
+    @torch.inference_mode()
+    def theirs(frames: int) -> torch.Tensor:
+        bits, llr = peer(frames, NOISE_VAR)
+        return ((llr > 0) != bits).float().mean(-1)
+
+    draw = link.draw(1024, "benchmark")
+    own = (link.decide(draw, NOISE_VAR) != draw.bits).float().mean(-1)
+    yield Race(
+        "The same link with 2 × 2 antennas",
+        "frames",
+        "Sionna",
+        (ours, [8192]),
+        (lambda frames: lambda: theirs(frames), _sionna_batches(device)[:3]),
+        same_mean(own, torch.cat([theirs(2) for _ in range(128)]), "BER"),
     )
 
 

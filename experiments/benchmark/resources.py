@@ -6,6 +6,8 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+import field
+
 from torchlink import CDMAMP, OFDM, QAM, TDL, WHTDM, Link, OneTap
 from torchlink.simulation import simulate_ber
 
@@ -16,6 +18,14 @@ from torchlink.simulation import *
 BER = (
     SETUP
     + "simulate_ber(Link(QAM(), OFDM(), TDL(), OneTap()), snr_db=[20], precision=0, max_frames={})"
+)
+MIMO = BER.replace("OneTap())", "OneTap(), tx_antennas=2, rx_antennas=2)")
+LONG = (
+    SETUP
+    + """
+link = Link(QAM(), OTFS(512, 128, 128), TDL(speed_kmh=500), LMMSE())
+simulate_ber(link, snr_db=[16], precision=0, max_frames=4)
+"""
 )
 PAPR = (
     SETUP
@@ -40,6 +50,10 @@ PROGRAMS = {
     "import torch": "",
     "OFDM link, 10,000 frames": BER.format(10_000),
     "OFDM link, 100,000 frames": BER.format(100_000),
+    "2 × 2 OFDM link, 2,000 frames": MIMO.format(2_000),
+    "2 × 2 OFDM link, 20,000 frames": MIMO.format(20_000),
+    "OTFS 512 × 128 at 500 km/h with LMMSE": LONG,
+    **field.PROGRAMS,
     "Sionna's OFDM link, batches of 4": SIONNA.format(4),
     "Sionna's OFDM link, batches of 128 like ours": SIONNA.format(128),
     "PAPR of 1e5 blocks": PAPR.format(10**5),

@@ -1,0 +1,130 @@
+# @package _global_
+defaults:
+  - override /mapper: spim
+  - override /waveform: sc_fdma
+  - override /channel: rayleigh
+
+description: Spreading learned for each detector from several starts, and its BER against PAPR
+task: train
+waveform: {cp: 16, blocks: 1}
+channel: {taps: 6}
+# The same frames for every curve, so that the gains are paired.
+stop:
+  precision: 0
+  max_frames: ${by_budget:2,16384,1000000}
+train:
+  loss: {cross_entropy: 0, union_bound: 1}
+  steps: ${by_budget:1,400,4000}
+  frames: ${by_budget:2,64,128}
+  learning_rate: 0.05
+  validations: ${by_budget:1,4,10}
+  validation_frames: ${by_budget:2,2048,8192}
+pick:
+  draws: ${by_budget:1,25,100}
+  frames: ${by_budget:2,2048,16384}
+
+curves:
+  smim_drawn: &smim
+    label: Gram-Schmidt, median draw
+    mapper: {use: smim, n: 4, order: 4, num_matrices: 4, rule: two_stage}
+    ebn0_db: [21, 25, 29]
+    pick: {rank: median, ebn0_db: 22}
+  smim_closed:
+    {<<: *smim, label: Unbiased bases, pick: {}, spreading: &turned {use: unbiased, rotate: true}}
+  smim_learned:
+    <<: *smim
+    label: Learned
+    pick: {}
+    spreading: learned
+    train:
+      ebn0_db: [23, 23]
+      learning_rate: 0.1
+      starts: &smim_starts
+        - spreading.start: {_target_: torchlink.mapping.Unbiased, rotate: true}
+        - spreading.start.seed: 1
+  smim_drawn_aware: &smim_aware
+    <<: *smim
+    mapper: {use: smim, n: 4, order: 4, num_matrices: 4, rule: covariance}
+    ebn0_db: [16, 20.5]
+    pick: {rank: median, ebn0_db: 17}
+  smim_closed_aware: {<<: *smim_aware, label: Unbiased bases, pick: {}, spreading: *turned}
+  smim_learned_aware:
+    <<: *smim_aware
+    label: Learned
+    pick: {}
+    spreading: learned
+    train: {ebn0_db: [17, 17], learning_rate: 0.1, starts: *smim_starts}
+  jmsim_drawn: &jmsim
+    label: Gram-Schmidt, median draw
+    mapper: {use: jmsim, n: 8, k: 1, order: 8, num_matrices: 8, rule: two_stage}
+    ebn0_db: [19, 22.5]
+    pick: {rank: median, ebn0_db: 19}
+  jmsim_closed: {<<: *jmsim, label: Unbiased bases, pick: {}, spreading: unbiased}
+  jmsim_learned: &jmsim_learned
+    <<: *jmsim
+    label: Learned for BER
+    pick: {}
+    spreading: &from_unbiased {use: learned, start: {_target_: torchlink.mapping.Unbiased}}
+    train:
+      ebn0_db: [20, 20]
+      starts: &drawn [{spreading.start: {_target_: torchlink.mapping.GramSchmidt}}]
+  jmsim_light:
+    {<<: *jmsim_learned, label: PAPR weight 0.2, train: {ebn0_db: [20, 20], loss: {papr: 0.2}}}
+  jmsim_even:
+    {<<: *jmsim_learned, label: PAPR weight 0.6, train: {ebn0_db: [20, 20], loss: {papr: 0.6}}}
+  jmsim_heavy:
+    {<<: *jmsim_learned, label: PAPR weight 2, train: {ebn0_db: [20, 20], loss: {papr: 2}}}
+  jmsim_drawn_aware: &jmsim_aware
+    <<: *jmsim
+    mapper: {use: jmsim, n: 8, k: 1, order: 8, num_matrices: 8, rule: covariance}
+    ebn0_db: [14.5, 17.5]
+    pick: {rank: median, ebn0_db: 15}
+  jmsim_closed_aware: {<<: *jmsim_aware, label: Unbiased bases, pick: {}, spreading: unbiased}
+  jmsim_learned_aware:
+    <<: *jmsim_aware
+    label: Learned
+    pick: {}
+    spreading: *from_unbiased
+    train: {ebn0_db: [15.5, 15.5], starts: *drawn}
+  spim_drawn: &spim
+    label: Gram-Schmidt, median draw
+    mapper: {use: spim, n: 8, k: 1, order: 64, rule: two_stage}
+    ebn0_db: [25, 29]
+    pick: {rank: median, ebn0_db: 24}
+  spim_closed: {<<: *spim, label: Identity, pick: {}, spreading: identity}
+  spim_learned:
+    <<: *spim
+    label: Learned
+    pick: {}
+    spreading: &from_identity {use: learned, start: {_target_: torchlink.mapping.Identity}}
+    train: {ebn0_db: [26, 26], starts: *drawn}
+  spim_drawn_aware: &spim_aware
+    <<: *spim
+    mapper: {use: spim, n: 8, k: 1, order: 64, rule: covariance}
+    ebn0_db: [18, 21]
+    pick: {rank: median, ebn0_db: 18}
+  spim_closed_aware: {<<: *spim_aware, label: Identity, pick: {}, spreading: identity}
+  spim_learned_aware:
+    <<: *spim_aware
+    label: Learned
+    pick: {}
+    spreading: *from_identity
+    train: {ebn0_db: [19, 19], starts: *drawn}
+
+# The first curve of a group is the one that gains refer to.
+figures:
+  ber:
+    title: Two users on the Haar link, 6 Rayleigh taps, LMMSE
+    gain: {at: 1e-3}
+    groups:
+      SMIM, Euclidean: [smim_closed, smim_drawn, smim_learned]
+      JMSIM, Euclidean: [jmsim_closed, jmsim_drawn, jmsim_learned]
+      SPIM, Euclidean: [spim_closed, spim_drawn, spim_learned]
+      SMIM, covariance-aware: [smim_closed_aware, smim_drawn_aware, smim_learned_aware]
+      JMSIM, covariance-aware: [jmsim_closed_aware, jmsim_drawn_aware, jmsim_learned_aware]
+      SPIM, covariance-aware: [spim_closed_aware, spim_drawn_aware, spim_learned_aware]
+  front:
+    data: front
+    title: JMSIM, Euclidean detection, Eb/N0 19 dB
+    where: {ebn0_db: 19}
+    curves: [jmsim_drawn, jmsim_closed, jmsim_learned, jmsim_light, jmsim_even, jmsim_heavy]
