@@ -8,10 +8,14 @@ sweep:
 # The same frames for every curve, so that the gaps are sharper than the intervals.
 stop:
   precision: 0
-  max_frames: ${by_budget:1,640,32768}
+  max_frames: ${by_budget:1,384,32768}
 
 curves:
-  ofdm_true: &ofdm {label: True CSI, waveform: ofdm, ebn0_db: [9, 12, 15, 18, 21, 24, 27, 30]}
+  ofdm_true: &ofdm
+    label: True CSI
+    waveform: ofdm
+    ebn0_db: [9, 12, 15, 18, 21, 24, 27, 30]
+    stop.max_frames: ${by_budget:1,640,65536}
   ofdm: {<<: *ofdm, label: OFDM, pilots: scattered}
   whtdm_true: &whtdm {label: True CSI, waveform: whtdm, ebn0_db: [9, 12, 15, 18]}
   whtdm: {<<: *whtdm, label: WHTDM, pilots: scattered}

@@ -5,7 +5,7 @@ defaults:
 description: Four waveforms with 2 × 2 antennas at 120 km/h, with true and with estimated CSI
 tx_antennas: 2
 rx_antennas: 2
-# Ten times as fast as matrices here. It is the same for all curves, and costs a few bit errors.
+# Faster than matrices. It is the same for all curves, and costs a few bit errors.
 detector: {solver: iterative}
 sweep:
   waveform: [ofdm, whtdm, otfs, afdm]
