@@ -7,14 +7,14 @@ description: Train pilots, estimator and detector together, under a right and a 
 task: train
 seed: 1
 channel: {speed_kmh: 500}
-ebn0_db: [9, 12, 15, 18]
+ebn0_db: [11, 14, 17]
 stop:
   precision: 0
-  max_frames: ${by_budget:1,512,32768}
+  max_frames: ${by_budget:1,384,32768}
 train:
   fine_tune: true
   ebn0_db: [9, 16]
-  steps: ${by_budget:1,200,4000}
+  steps: ${by_budget:1,150,4000}
   frames: ${by_budget:1,8,32}
   validations: ${by_budget:1,4,10}
   validation_frames: ${by_budget:1,64,1024}

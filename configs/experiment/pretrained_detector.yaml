@@ -7,7 +7,7 @@ sweep:
 waveform: {blocks: 1}
 stop:
   precision: 0
-  max_frames: ${by_budget:1,4096,131072}
+  max_frames: ${by_budget:1,2048,131072}
 
 # Each link's points lie around a BER of 1e-3, which LMMSE reaches later.
 curves:

@@ -5,7 +5,7 @@ waveform: {blocks: 1}
 channel: {speed_kmh: 250}
 stop:
   precision: 0
-  max_frames: ${by_budget:1,4096,131072}
+  max_frames: ${by_budget:1,2048,131072}
 
 curves:
   size_ep: &size

@@ -52,7 +52,7 @@ class Covariance:
         """
         direction = self.preconditioner * bins
         energy = self._dot(bins, direction)
-        steps = max_steps if is_readable(bins) else BLIND_STEPS
+        steps = max_steps if is_readable(bins) else min(max_steps, BLIND_STEPS)
         matched, unfinished = self._descend(bins, direction, energy, energy > 0, steps)
         return self.operator.from_bins(matched) if self._is_white else matched, unfinished
 

@@ -77,11 +77,14 @@ class UnrolledEP(ScaleFreeEqualiser):
     next priors. Both see only ratios, averaged over a block, so one set of weights serves any
     waveform, size, mapper and array. Untrained, it is EP with a cautious step.
 
+    Its variances are approximate, so a few nearly singular blocks fail at any SNR: at 500 km/h,
+    64QAM levels off near a BER of 1e-4, where dense EP goes on falling.
+
     Args:
         layers: how many solves; OFDM between single antennas skips all of the second half but
             the last.
         tolerance: each block's conjugate gradients stop when their residual has this power over
-            the noise's. A fixed number of steps would leave a false error floor.
+            the noise's, and the inner layers' at ten times as much. Hard blocks take more steps.
 
     >>> from torchlink import OTFS, QAM, TDL, Link
     >>> link = Link(QAM(16), OTFS(), TDL(speed_kmh=500), UnrolledEP.pretrained())

@@ -144,7 +144,7 @@ class IterativeEstimator(CSI):
         )
         self.gram = WeightedGram(belief, self.expansion, grid.size)
         self.to(like)
-        self.start = PilotStage(self.expansion, waveform, pilots, self._sent(0.0))
+        self.start = PilotStage(self.expansion, waveform, pilots, self._sent(0.0).detach())
         used = waveform.bin_average(like.new_ones(1, waveform.symbols)).expand(1, grid.size)[0]
         by_bin = cast(self.expansion.powers, like.device, like.dtype)
         self.store_index("powers", ((by_bin * used).sum(-1) / used.sum()).detach())
