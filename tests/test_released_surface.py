@@ -11,6 +11,7 @@ import surface
 
 from torchlink._moved import MOVED
 from torchlink.study.instantiate import locate
+from torchlink.study.overrides import ADDED_KEYS
 
 RELEASED = json.loads(surface.SNAPSHOT.read_text())
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
@@ -51,6 +52,13 @@ def test_config_keys_defaults_and_curves():
             if key.endswith("_target_") and default:
                 value, default = locate(key, value), locate(key, default)
             assert value == default, f"{option}: {key}"
+
+
+def test_added_keys_are_kept_from_the_classes_of_users():
+    for option, keys in surface.config().items():
+        group = option.partition("/")[0]
+        if option in RELEASED["config"] and group not in ("config", "experiment"):
+            assert set(keys) - set(RELEASED["config"][option]) <= ADDED_KEYS.get(group, set())
 
 
 @pytest.mark.parametrize(
