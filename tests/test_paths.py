@@ -69,7 +69,7 @@ def test_contract(make):
 def test_paths_equal_the_plain_formula(make, delays):
     dopplers, size = np.array([0.4, -1.0, 2.3]), 21 if make is FORMS["chirp_periodic"] else 20
     channel = tl.Paths(delays, dopplers=dopplers, min_lag=-2, max_lag=5, tolerance=1e-14)
-    link = tl.Link(tl.QAM(), make(7), channel, tl.OneTap()).double()
+    link = tl.Link(tl.QAM(), make(7), channel, tl.LMMSE()).double()
     draw, grid = link.draw(1, 0), link.waveform.grid
     lags, early = np.array(draw.channel.lags), draw.channel.advance
     shapes = np.sinc(lags - np.array(delays)[:, None])

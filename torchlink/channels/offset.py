@@ -3,14 +3,15 @@
 from collections.abc import Iterable, Sequence
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchlink._checks import require_range
-from torchlink._tensors import product
+from torchlink._tensors import constant
 from torchlink.channels.base import Channel, ChannelWrapper
 from torchlink.channels.realisation import Realisation, TapRealisation
-from torchlink.channels.tones import Tones, jakes_shifts, require_resolvable, turns
+from torchlink.channels.tones import Tones, jakes_shifts, require_resolvable
 from torchlink.waveforms import Grid
 
 TOLERANCE = 1e-6
@@ -73,9 +74,13 @@ class _TurnedRealisation(TapRealisation):
         course = (phases[0] * phases[0, 0].conj()).roll(-self.advance)
         courses = course[None] if source.basis is None else source.basis * course
         basis = tones.basis(self.advance, course)
-        mixing = product(basis / grid.size + 0j, courses.T)
-        terms = (mixing @ source.terms.flatten(-2)).unflatten(-1, source.terms.shape[-2:])
-        Realisation.__init__(self, terms * phases[:, :1], basis)
+        # What each old term adds to each new one in each block: [old, new, blocks, 1].
+        mixing = (courses @ (basis.T / grid.size + 0j))[..., None, None] * phases[:, :1]
+        first, *others = source.terms.split(1, -3)
+        terms = first * mixing[0]
+        for term, weights in zip(others, mixing[1:], strict=True):
+            terms.addcmul_(term, weights)
+        Realisation.__init__(self, terms, basis)
 
     @property
     def keeps_blocks_apart(self) -> bool:
@@ -113,6 +118,9 @@ class _TurnedRealisation(TapRealisation):
         return (tap * phases for tap in self.source._each_tap())
 
     def _phases(self) -> Tensor:
-        """``[samples]``; the product is taken in double precision, since a frame has many turns."""
-        times = torch.arange(self.grid.samples, dtype=torch.float64, device=self.gains.device)
-        return turns(self.shift * (times - self.advance)).to(self.gains.dtype)
+        return _tone(self.shift, -self.advance, self.grid.samples, like=self.gains)
+
+
+@constant
+def _tone(shift: float, start: int, samples: int) -> np.ndarray:
+    return np.exp(2j * np.pi * shift * np.arange(start, start + samples))

@@ -40,8 +40,8 @@ class PathRealisation(TapRealisation):
         course = turns(shifts.unsqueeze(-1) * self._count(grid.size))
         course = product(course, tones.basis(0, gains).T / grid.size + 0j).mT
         starts = self._phases(self._count(grid.blocks) * (grid.size + grid.cp) + grid.cp)
-        weights = course.unsqueeze(-2) * starts.unsqueeze(-3)
-        terms = bin_spectra(weights.flatten(-3, -2) @ gains, lags, grid)
+        weights = (course.unsqueeze(-2) * starts.unsqueeze(-3)).flatten(-3, -2)
+        terms = weights @ bin_spectra(gains, lags, grid)
         basis = tones.basis(self.advance, gains)
         Realisation.__init__(self, terms.unflatten(-2, (len(basis), -1)), basis)
 

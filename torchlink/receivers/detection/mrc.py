@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import require, require_range
-from torchlink._tensors import MIN_VARIANCE, abs2
+from torchlink._tensors import MIN_VARIANCE, abs2, as_tensor
 from torchlink.mapping import Mapper
 from torchlink.mapping.informed import InformedMapper
 from torchlink.mapping.masked import MaskedMapper
@@ -53,7 +53,7 @@ class MRC(ScaleFreeEqualiser):
         grid, batch = operator.waveform.grid, received.shape[:-2]
         lags = rake_lags(operator.channel, grid)
         taps = rake_taps(operator.channel.expand(batch), lags, grid)
-        gains = (abs2(taps).sum(1, keepdim=True) + MIN_VARIANCE).reciprocal()
+        gains = sum(map(abs2, taps.split(1, 1)), as_tensor(MIN_VARIANCE, taps)).reciprocal()
         start = mapper(mapper.decide(*one_tap(received, operator, noise_var)))
         estimate = self._passes(received, operator, start, lags, taps, gains, mapper)
         estimate = estimate.reshape(start.shape)

@@ -2,16 +2,17 @@
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torchlink._tensors import lookup, pairs
+from torchlink._tensors import constant, lookup, pairs
 from torchlink.channels import Realisation, TapRealisation
+from torchlink.channels.realisation import lag_phases
 from torchlink.receivers.detection.settling import Iteration
 from torchlink.waveforms import Grid, Waveform
 
-PASSES = 5  # in one step; few frames need more
+PASSES = 4  # in one step; few frames need more
 STALLED = 1e-6  # a smaller relative fall of ‖Δ‖² may be rounding
 
 # From estimates [passes, frames, blocks, 1] and their amplitudes to the nearest symbols.
@@ -29,12 +30,17 @@ def rake_taps(channel: Realisation, lags: range, grid: Grid) -> Tensor:
     """The gain with which sample m arrives at m + lag, ``[delays, lags, frames, blocks, 1]``."""
     terms = channel.terms.expand(*channel.terms.shape[:-2], grid.blocks, grid.size)
     at = torch.arange(lags.start, lags.stop, device=terms.device)
-    by_lag = torch.fft.ifft(terms).index_select(-1, at % grid.size)
+    by_lag = terms @ _to_lags(lags, grid.size, like=terms)
     by_lag = by_lag.reshape(-1, *by_lag.shape[-3:]).permute(3, 1, 0, 2)
     arrivals = at.unsqueeze(-1) + torch.arange(grid.size - grid.padding, device=at.device)
     basis = terms.real.new_ones(1, grid.size) if channel.basis is None else channel.basis
     taps = lookup(basis.T, arrivals % grid.size).to(terms.dtype) @ by_lag.flatten(-2)
     return taps.transpose(0, 1).unflatten(-1, (-1, grid.blocks, 1))
+
+
+@constant
+def _to_lags(lags: range, size: int) -> np.ndarray:
+    return lag_phases(lags, size).conj().T / size
 
 
 def by_delay(samples: Tensor) -> Tensor:
@@ -70,30 +76,19 @@ class Rake(Iteration):
         passes: int,
     ) -> None:
         self.waveform, self.slicer, self.damping, self.passes = waveform, slicer, damping, passes
-        self.delays, self.lags = taps.shape[:2]
-        # Passes that have not begun or are over work on margins without any channel.
-        self.margin = (PASSES - 1) * self.lags
-        self.taps, self.sent, self.residual = map(self._with_margins, (taps, sent, residual))
-        self.weights = self.taps.conj() * self._with_margins(gains)
-        self.amplitudes = None if amplitudes is None else self._with_margins(amplitudes)
+        self.taps, self.weights, self.amplitudes = taps, (taps * gains).conj_physical_(), amplitudes
+        self.sent, self.residual = sent.clone(memory_format=torch.contiguous_format), residual
         self.left = gains.new_full((1, taps.shape[2]), torch.inf)
 
     def step(self) -> tuple[list[Tensor], Tensor]:
-        count, span = min(PASSES, self.passes), self.delays + self.lags - 1
-        lead = (count - 1) * self.lags
-        trail = [self._advance(self.margin - lead + row, count) for row in range(span + lead)]
-        estimates, settled = zip(*trail, strict=True)
-        # The first pass has the last place among the rows, and each other began L rows later.
-        energies = torch.stack(settled)
-        left = [energies[p * self.lags :][:span, -1 - p].sum(0) for p in range(count)]
-        course = torch.cat([self.left, torch.stack(left)])
+        count = min(PASSES, self.passes)
+        estimates, energies = self._run(count)
+        course = torch.cat([self.left, energies.flip(0)])
         stalled = ~(course[1:] < (1 - STALLED) * course[:-1])
         self.left, self.passes = course[-1:], self.passes - count
-        last = (stalled.cumsum(0) == 0).sum(0).clamp(max=count - 1)
-        rows = last * self.lags + torch.arange(self.delays, device=last.device).unsqueeze(-1)
-        frames = torch.arange(len(last), device=last.device)
-        chosen = torch.stack(estimates)[rows, count - 1 - last, frames]
-        return [chosen.squeeze(-1).permute(1, 2, 0)], stalled.any(0)
+        wasted = (stalled.cumsum(0) > 0).sum(0).sub(1).clamp(min=0)
+        frames = torch.arange(len(wasted), device=wasted.device)
+        return [estimates[wasted, :, frames, :, 0].mT], stalled.any(0)
 
     def keep(self, frames: Tensor) -> None:
         self.left = self.left.index_select(-1, frames)
@@ -102,11 +97,33 @@ class Rake(Iteration):
             for each in (self.taps, self.weights, self.sent, self.residual)
         )
 
-    def _advance(self, row: int, count: int) -> tuple[Tensor, Tensor]:
-        """One delay of each pass: its estimates, and ‖Δ‖² of the sample that it leaves behind."""
-        stop = row + count * self.lags
-        rows = slice(row, stop, self.lags)
-        sent, echoes = self.sent[rows], self.residual[row:stop].unflatten(0, (count, -1))
+    def _run(self, count: int) -> tuple[Tensor, Tensor]:
+        """The estimates ``[count, delays, frames, blocks, 1]`` and ‖Δ‖² ``[count, frames]`` of so
+        many passes, the latest first."""
+        delays, lags, frames = self.taps.shape[:3]
+        estimates = self.sent.new_empty(count * delays, *self.sent.shape[1:])
+        norms = self.left.new_empty(count * delays, frames)
+        tails = []
+        for tick in range(delays + (count - 1) * lags):
+            # Pass p is at the delay tick − p·lags, if there is one.
+            under_way = [p for p in range(count) if 0 <= tick - p * lags < delays]
+            if not under_way:
+                continue
+            first, last = tick - under_way[-1] * lags, tick - under_way[0] * lags
+            start = (count - 1 - under_way[-1]) * delays + first
+            places = slice(start, start + len(under_way) * (delays + lags), delays + lags)
+            estimates[places] = self._advance(first, last)
+            norms[places] = _norm(self.residual[first : last + 1 : lags])
+            if last == delays - 1:
+                tails.insert(0, _norm(self.residual[delays:]).square().sum(0))
+        energies = norms.square().view(count, delays, frames).sum(1) + torch.stack(tails)
+        return estimates.unflatten(0, (count, delays)), energies
+
+    def _advance(self, first: int, last: int) -> Tensor:
+        """Work on every L-th delay from ``first`` to ``last``, and return their estimates."""
+        lags = self.taps.shape[1]
+        rows = slice(first, last + 1, lags)
+        sent, echoes = self.sent[rows], self.residual[first : last + lags].unflatten(0, (-1, lags))
         combined = sent
         for weight, echo in zip(self.weights[rows].unbind(1), echoes.unbind(1), strict=True):
             combined = torch.addcmul(combined, weight, echo)
@@ -115,10 +132,11 @@ class Rake(Iteration):
         new = self.waveform.spread(self.slicer(estimate, amplitudes))
         if self.damping < 1:
             new = torch.lerp(combined, new, self.damping)
-        echoes.addcmul_(self.taps[rows], (sent - new).unsqueeze(1))
+        echoes.addcmul_(self.taps[rows], sent.sub_(new).unsqueeze(1))
         sent.copy_(new)
-        return estimate, pairs(echoes[:, 0]).flatten(2).square().sum(-1)
+        return estimate
 
-    def _with_margins(self, values: Tensor) -> Tensor:
-        after = self.margin + 2 * self.lags
-        return pad(values, (*[0, 0] * (values.ndim - 1), self.margin, after))
+
+def _norm(samples: Tensor) -> Tensor:
+    """Over the blocks: ``[rows, frames, blocks, 1]`` to ``[rows, frames]``."""
+    return torch.linalg.vector_norm(pairs(samples).flatten(2), dim=-1)
