@@ -43,9 +43,9 @@ def mrc(device: str) -> Iterator[Race]:
     own = torch.cat([(link.decide(d, noise_var) != d.bits).float().mean(-1) for d in draws])
     agreement = same_mean(own.cpu(), torch.tensor(loop(256)()), "BER")
     work, peer = "ZP-OTFS 64 × 64 with MRC, end to end", "NumPy, a frame at a time"
-    yield Race(work, "frames", peer, (_simulation(link), [512]), (loop, [32]), agreement)
+    yield Race(work, "frames", peer, (_simulation(link), [1024]), (loop, [32]), agreement)
     if device == "cpu":
-        ours = _simulation(link, threads=1), [256]
+        ours = _simulation(link, threads=1), [512]
         yield Race(f"{work}, one thread", "frames", peer, ours, (loop, [32]), agreement)
 
 

@@ -79,7 +79,7 @@ class QAM(Constellation):
     def nearest(self, estimate: Tensor) -> Tensor:
         if not self._is_qpsk:
             return super().nearest(estimate)
-        return from_pairs(pairs(estimate.detach()).sign().mul_(self.unit))
+        return torch.view_as_complex(pairs(estimate).sign().mul_(self.unit))
 
     def posterior(self, estimate: Tensor, variance: Tensor | float) -> tuple[Tensor, Tensor]:
         if not self.per_axis:

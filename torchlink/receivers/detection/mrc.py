@@ -96,16 +96,15 @@ class MRC(ScaleFreeEqualiser):
         mapper: Mapper,
     ) -> Tensor:
         waveform, powers = operator.waveform, getattr(mapper, "powers", None)
-        samples = torch.arange(lags.start, operator.symbols + lags[-1], device=received.device)
-        residual = by_delay(idft(received - operator.apply(start)))
         while isinstance(mapper, InformedMapper | MaskedMapper):
             mapper = mapper.mapper
         rake = Rake(
             waveform,
+            lags,
             taps,
             gains,
             by_delay(waveform.spread(start)),
-            residual.index_select(0, samples % waveform.size),
+            by_delay(idft(received)),
             None if powers is None else by_delay(powers.sqrt()),
             functools.partial(_nearest, mapper),
             self.damping or (DENSE_DAMPING if mapper.bits_per_group >= DENSE_BITS else 1.0),

@@ -12,10 +12,10 @@ from torchlink.channels.realisation import lag_phases
 from torchlink.receivers.detection.settling import Iteration
 from torchlink.waveforms import Grid, Waveform
 
-PASSES = 4  # in one step; few frames need more
+PASSES = 5  # in one step; few frames need more
 STALLED = 1e-6  # a smaller relative fall of ‖Δ‖² may be rounding
 
-# From estimates [passes, frames, blocks, 1] and their amplitudes to the nearest symbols.
+# From estimates [passes, 1, frames, blocks, 1] and their amplitudes to the nearest symbols.
 Slicer = Callable[[Tensor, Tensor | None], Tensor]
 
 
@@ -44,8 +44,8 @@ def _to_lags(lags: range, size: int) -> np.ndarray:
 
 
 def by_delay(samples: Tensor) -> Tensor:
-    """``[..., blocks, delays]`` as ``[delays, frames, blocks, 1]``."""
-    return samples.reshape(-1, *samples.shape[-2:], 1).movedim(-2, 0)
+    """``[..., blocks, delays]`` as ``[delays, 1, frames, blocks, 1]``."""
+    return samples.reshape(1, -1, *samples.shape[-2:], 1).movedim(-2, 0)
 
 
 class Rake(Iteration):
@@ -54,11 +54,11 @@ class Rake(Iteration):
 
     Args:
         waveform: a Zak form.
-        taps: as :func:`rake_taps` gives them.
-        gains: 1/Σₗ|taps|², ``[delays, 1, frames, blocks, 1]``.
-        sent: x̃ to start from, ``[delays, frames, blocks, 1]``.
-        residual: Δ from the first lag on, ``[delays + L - 1, frames, blocks, 1]``.
-        amplitudes: of the symbols, ``[delays, 1, blocks, 1]``, unless they are all 1.
+        lags, taps: as :func:`rake_lags` and :func:`rake_taps` give them.
+        gains: 1/Σₗ|taps|². This and the next three are laid out by :func:`by_delay`.
+        sent: x̃ to start from.
+        received: the samples.
+        amplitudes: of the symbols, unless they are all 1.
         slicer: decides.
         damping, passes: ω, and the most passes in all.
     """
@@ -66,10 +66,11 @@ class Rake(Iteration):
     def __init__(
         self,
         waveform: Waveform,
+        lags: range,
         taps: Tensor,
         gains: Tensor,
         sent: Tensor,
-        residual: Tensor,
+        received: Tensor,
         amplitudes: Tensor | None,
         slicer: Slicer,
         damping: float,
@@ -77,7 +78,12 @@ class Rake(Iteration):
     ) -> None:
         self.waveform, self.slicer, self.damping, self.passes = waveform, slicer, damping, passes
         self.taps, self.weights, self.amplitudes = taps, (taps * gains).conj_physical_(), amplitudes
-        self.sent, self.residual = sent.clone(memory_format=torch.contiguous_format), residual
+        self.sent = sent.clone(memory_format=torch.contiguous_format)
+        samples = torch.arange(lags.start, len(sent) + lags[-1], device=sent.device) % waveform.size
+        residual = received.clone(memory_format=torch.contiguous_format)
+        for lag, tap in enumerate(taps.split(1, 1)):
+            residual.index_add_(0, samples[lag : lag + len(sent)], tap * self.sent, alpha=-1)
+        self.residual = residual.index_select(0, samples)
         self.left = gains.new_full((1, taps.shape[2]), torch.inf)
 
     def step(self) -> tuple[list[Tensor], Tensor]:
@@ -86,9 +92,9 @@ class Rake(Iteration):
         course = torch.cat([self.left, energies.flip(0)])
         stalled = ~(course[1:] < (1 - STALLED) * course[:-1])
         self.left, self.passes = course[-1:], self.passes - count
-        wasted = (stalled.cumsum(0) > 0).sum(0).sub(1).clamp(min=0)
-        frames = torch.arange(len(wasted), device=wasted.device)
-        return [estimates[wasted, :, frames, :, 0].mT], stalled.any(0)
+        surplus = (stalled.cumsum(0) > 0).sum(0).sub(1).clamp(min=0)  # passes after the last
+        frames = torch.arange(len(surplus), device=surplus.device)
+        return [estimates[surplus, :, frames].mT], stalled.any(0)
 
     def keep(self, frames: Tensor) -> None:
         self.left = self.left.index_select(-1, frames)
@@ -98,12 +104,12 @@ class Rake(Iteration):
         )
 
     def _run(self, count: int) -> tuple[Tensor, Tensor]:
-        """The estimates ``[count, delays, frames, blocks, 1]`` and ‖Δ‖² ``[count, frames]`` of so
-        many passes, the latest first."""
+        """The estimates ``[count, delays, frames, blocks]`` and ‖Δ‖² ``[count, frames]`` of so many
+        passes, the latest first."""
         delays, lags, frames = self.taps.shape[:3]
+        echoes = self.residual[:, 0].unfold(0, lags, 1).movedim(-1, 1)
         estimates = self.sent.new_empty(count * delays, *self.sent.shape[1:])
-        norms = self.left.new_empty(count * delays, frames)
-        tails = []
+        behind, tails = torch.empty_like(estimates), []
         for tick in range(delays + (count - 1) * lags):
             # Pass p is at the delay tick − p·lags, if there is one.
             under_way = [p for p in range(count) if 0 <= tick - p * lags < delays]
@@ -112,31 +118,30 @@ class Rake(Iteration):
             first, last = tick - under_way[-1] * lags, tick - under_way[0] * lags
             start = (count - 1 - under_way[-1]) * delays + first
             places = slice(start, start + len(under_way) * (delays + lags), delays + lags)
-            estimates[places] = self._advance(first, last)
-            norms[places] = _norm(self.residual[first : last + 1 : lags])
+            rows = slice(first, last + 1, lags)
+            estimates[places] = self._advance(rows, echoes[rows])
+            behind[places] = self.residual[rows]  # no later delay of the pass reaches these
             if last == delays - 1:
-                tails.insert(0, _norm(self.residual[delays:]).square().sum(0))
-        energies = norms.square().view(count, delays, frames).sum(1) + torch.stack(tails)
-        return estimates.unflatten(0, (count, delays)), energies
+                tails.append(_energies(self.residual[delays:]).sum(0))
+        energies = _energies(behind).view(count, delays, frames).sum(1) + torch.stack(tails[::-1])
+        return estimates.view(count, delays, frames, -1), energies
 
-    def _advance(self, first: int, last: int) -> Tensor:
-        """Work on every L-th delay from ``first`` to ``last``, and return their estimates."""
-        lags = self.taps.shape[1]
-        rows = slice(first, last + 1, lags)
-        sent, echoes = self.sent[rows], self.residual[first : last + lags].unflatten(0, (-1, lags))
-        combined = sent
-        for weight, echo in zip(self.weights[rows].unbind(1), echoes.unbind(1), strict=True):
-            combined = torch.addcmul(combined, weight, echo)
+    def _advance(self, rows: slice, echoes: Tensor) -> Tensor:
+        """Decide again on the delays ``rows``, which reach the part ``echoes`` of the residual."""
+        combined = sent = self.sent[rows]
+        for lag in range(echoes.shape[1]):
+            finger = slice(lag, lag + 1)
+            combined = torch.addcmul(combined, self.weights[rows, finger], echoes[:, finger])
         estimate = self.waveform.despread(combined)
         amplitudes = None if self.amplitudes is None else self.amplitudes[rows]
         new = self.waveform.spread(self.slicer(estimate, amplitudes))
         if self.damping < 1:
             new = torch.lerp(combined, new, self.damping)
-        echoes.addcmul_(self.taps[rows], sent.sub_(new).unsqueeze(1))
+        echoes.addcmul_(self.taps[rows], sent.sub_(new))
         sent.copy_(new)
         return estimate
 
 
-def _norm(samples: Tensor) -> Tensor:
-    """Over the blocks: ``[rows, frames, blocks, 1]`` to ``[rows, frames]``."""
-    return torch.linalg.vector_norm(pairs(samples).flatten(2), dim=-1)
+def _energies(samples: Tensor) -> Tensor:
+    """Over the blocks: ``[rows, 1, frames, blocks, 1]`` to ``[rows, frames]``."""
+    return torch.linalg.vector_norm(pairs(samples[:, 0]).flatten(2), dim=-1).square()
