@@ -9,7 +9,7 @@ channel: {delays: [0, 1, 2, 3], dopplers: [0, 1, 2, 3], doppler_unit: bin}
 snr_db: [5, 10, 15, 20]
 stop:
   precision: ${by_budget:0.3,0.04,0.02}
-  max_frames: ${by_budget:4,32768,1000000}
+  max_frames: ${by_budget:4,16384,1000000}
 reference: ${published:otfs_message_passing}
 
 curves:

@@ -8,7 +8,7 @@ channel: {profile: EVA, speed_kmh: 500, carrier_ghz: 4, fading: tones, round_del
 snr_db: [10, 12.5, 15, 17.5, 20]
 stop:
   precision: ${by_budget:0.3,0.03,0.02}
-  max_frames: ${by_budget:1,4096,100000}
+  max_frames: ${by_budget:1,2048,100000}
 reference: ${published:otfs_mrc}
 
 curves:
@@ -17,13 +17,12 @@ curves:
     label: LMMSE
     detector: lmmse
     snr_db: [10, 15, 20]
-    stop: {max_frames: "${by_budget:1,2048,100000}"}
   mrc: {label: MRC, detector: mrc}
   ep:
     label: EP
     detector: ep
     snr_db: [10, 12.5, 15]
-    stop: {max_frames: "${by_budget:1,384,20000}"}
+    stop: {max_frames: "${by_budget:1,256,20000}"}
   otsm_one_tap: {label: "One tap, OTSM", waveform: otsm, detector: one_tap, snr_db: [20]}
 
 figures:

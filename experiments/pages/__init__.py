@@ -73,11 +73,18 @@ class Stored:
         return f"{value:.1f} dB{ends}".replace("-0.0", "0.0").replace("-", "−")
 
 
+def published(experiment: str) -> list[dict]:
+    """Other people's values for an experiment."""
+    return read_rows(ROOT / "configs" / "published" / f"{experiment}.csv")
+
+
 def render_pages() -> dict[Path, str]:
     environment = jinja2.Environment(
         undefined=jinja2.StrictUndefined, trim_blocks=True, keep_trailing_newline=True
     )
-    environment.globals.update(Stored=Stored, scientific=scientific, log10=math.log10)
+    environment.globals.update(
+        Stored=Stored, published=published, scientific=scientific, log10=math.log10
+    )
     notice = "<!-- Written by experiments/reproduce.py from experiments/pages/{}: edit that. -->\n"
     return {
         ROOT / "docs" / file.stem: notice.format(file.name)

@@ -136,7 +136,10 @@ class Paths(Channel):
 
     def max_doppler_hz(self, grid: Grid) -> float:
         largest = self.max_doppler if self.dopplers is None else max(map(abs, self.dopplers))
-        return (round(largest) if self.round_doppler else largest) * self._unit_hz(grid)
+        largest_hz = (round(largest) if self.round_doppler else largest) * self._unit_hz(grid)
+        key = "channel.max_doppler" if self.dopplers is None else "channel.dopplers"
+        require_resolvable(largest_hz / (1e3 * grid.spacing_khz), grid.size, key)
+        return largest_hz
 
     def _unit_hz(self, grid: Grid) -> float:
         spacing = 1e3 * grid.spacing_khz
@@ -147,8 +150,6 @@ class Paths(Channel):
         """The shifts that the draws can have."""
         bin_hz = 1e3 * grid.spacing_khz
         largest, cycles = self.max_doppler_hz(grid) / bin_hz, self._unit_hz(grid) / bin_hz
-        key = "max_doppler" if self.dopplers is None else "dopplers"
-        require_resolvable(largest, grid.size, f"channel.{key}")
         if self.dopplers is not None:
             shifts = cycles * (np.round if self.round_doppler else np.array)(self.dopplers)
         else:

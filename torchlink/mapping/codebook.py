@@ -37,6 +37,7 @@ class CodebookMapper(Mapper):
     """
 
     table: Tensor
+    _fixed = (*Mapper._fixed, "index_bits")
 
     def __init__(
         self,

@@ -1,5 +1,6 @@
 """Any waveform with another guard than a cyclic prefix on each block."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -78,6 +79,8 @@ class ZeroPadded(Guarded):
         try:
             inner = kind(**timing, blocks=blocks, **options)
         except ValueError as error:
+            if not re.search(r"size|guard|levels|users", str(error)):
+                raise
             raise ValueError(
                 f"prefix=zero leaves size − cp = {filled} samples to the transform, where {error}"
             ) from error

@@ -65,7 +65,7 @@ def flat_prior(
 
 def longest_delay_ns(channel: Channel, grid: Grid) -> float:
     """That of its last path or, if it names no paths, of its last tap that has any power."""
-    if isinstance(channel, DelayProfile):
+    if isinstance(channel, DelayProfile) and not channel.round_delays:
         return max(channel.delays_ns)
     powers = channel.covariance(grid).diagonal().real
     last = channel.lags(grid)[np.flatnonzero(powers > 1e-4 * powers.max())[-1]]
