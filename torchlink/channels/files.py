@@ -39,8 +39,8 @@ def load_channel(
     A profile has the columns ``delay_ns`` (or ``_ps``, ``_us``, ``_ms``, ``_s``) and ``power_db``
     or ``power``, and moves at ``speed_kmh``, 120 by default like :class:`TDL`. Taps are a
     ``.npy``, ``.npz`` or ``.mat`` array of shape (responses, taps) or (responses, rx, tx, taps),
-    or one vector; ``variable``
-    picks one of several arrays. The last five arguments are those of :class:`DelayProfile`.
+    or one vector; ``variable`` picks one of several arrays. The last five arguments are those of
+    :class:`DelayProfile`.
     """
     if Path(path).suffix.lower() in (".npy", ".npz", ".mat"):
         require(not speed_kmh, f"{path}: measured taps stand still; remove speed_kmh")

@@ -143,7 +143,7 @@ def _line(
         look |= {"color": "black", "marker": "", "linewidth": 0.9}
     elif kind == "reference":
         marker = REFERENCE_MARKERS[index % len(REFERENCE_MARKERS)]
-        look |= {"linestyle": "", "marker": marker, "markersize": 7, "markevery": 1, "zorder": 3}
+        look |= {"linestyle": "", "marker": marker, "markersize": 12, "markevery": 1, "zorder": 3}
     elif isinstance(rows[0][x], str) or len(rows) == 1:
         look |= {"linestyle": "", "markerfacecolor": look["color"], "markevery": 1}
     xs, ys = _column(rows, x), _column(rows, y).astype(float)

@@ -20,9 +20,9 @@ def construct_part(group: str, config: Config, **context: Any) -> Any:
         values = dict(config)
         offset = checked("channel.cfo_hz", values.pop("cfo_hz"), float | None)
         channel = construct(group, values, **context)
-        return (
-            call(group, FrequencyOffset, {"cfo_hz": offset}, channel=channel) if offset else channel
-        )
+        if not offset:
+            return channel
+        return call(group, FrequencyOffset, {"cfo_hz": offset}, channel=channel)
     return construct(group, config, **context)
 
 

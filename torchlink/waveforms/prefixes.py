@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchlink._checks import require
+from torchlink._settings import fix_settings
 from torchlink.transforms.fourier import idft
 from torchlink.waveforms.base import Waveform
 from torchlink.waveforms.grid import MAX_SIZE, Grid
@@ -25,6 +26,7 @@ class Guarded(Waveform):
 
     def __init__(self, inner: Waveform, grid: Grid, cp: int) -> None:
         super().__init__(grid.size, grid.cp, grid.blocks, grid.spacing_khz)
+        fix_settings(inner)  # the tables kept here would not follow a change
         self.inner, self.grid, self.cp = inner, grid, cp
         self.symbols = inner.symbols * grid.parts
         self.users, self.users_share_bins = inner.users, inner.users > 1

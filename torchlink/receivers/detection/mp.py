@@ -83,11 +83,8 @@ class _Messages(Iteration):
         self._use(graph)
         nothing = torch.zeros_like(graph.weights[:1])
         self.mean, self.spread = mapper.posterior(nothing, IGNORANT)
-        self.best = (
-            nothing[0],
-            torch.ones_like(nothing[0].real),
-            self.spread.new_full((len(nothing[0]), 1, 1), -1),
-        )
+        # The estimate, its variance and its share of sure symbols; any iterate beats this one.
+        self.best = self.mean[0], self.spread[0], torch.full_like(self.spread[0, :, :1, :1], -1)
 
     def step(self) -> tuple[list[Tensor], Tensor]:
         matched, precision = self._from_outputs()

@@ -61,9 +61,8 @@ class MRC(ScaleFreeEqualiser):
         variance = noise_var * gains.mean(-2, keepdim=True)
         if received.requires_grad or gains.requires_grad:
             # Decisions have no gradient, so that of one combination around them is all there is.
-            combined = _combined(
-                received, operator, mapper(mapper.decide(estimate, variance)), gains
-            )
+            decided = mapper(mapper.decide(estimate, variance))
+            combined = _combined(received, operator, decided, gains)
             estimate = estimate + (combined - combined.detach())
         return estimate, variance
 

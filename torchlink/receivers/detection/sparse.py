@@ -70,11 +70,8 @@ def sparse_graph(
         targets.append(places + width * torch.arange(systems, device=places.device).unsqueeze(-1))
 
     def by_edge(pieces: list[Tensor]) -> Tensor:
-        return (
-            torch.cat(pieces)
-            .transpose(0, -1)
-            .reshape(-1, frames, waveform.blocks, operator.symbols)
-        )
+        edges_first = torch.cat(pieces).transpose(0, -1)
+        return edges_first.reshape(-1, frames, waveform.blocks, operator.symbols)
 
     return _trimmed(
         Graph(by_edge(weights), by_edge(targets), outputs.reshape(frames, -1), noise.flatten(1))
