@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import require, require_range
-from torchlink._tensors import MIN_VARIANCE, abs2
+from torchlink._tensors import MIN_VARIANCE, abs2, as_tensor
 from torchlink.mapping import Mapper
 from torchlink.mapping.informed import InformedMapper
 from torchlink.mapping.masked import MaskedMapper
@@ -53,7 +53,7 @@ class MRC(ScaleFreeEqualiser):
         grid, batch = operator.waveform.grid, received.shape[:-2]
         lags = rake_lags(operator.channel, grid)
         taps = rake_taps(operator.channel.expand(batch), lags, grid)
-        gains = (abs2(taps).sum(1, keepdim=True) + MIN_VARIANCE).reciprocal()
+        gains = sum(map(abs2, taps.split(1, 1)), as_tensor(MIN_VARIANCE, taps)).reciprocal()
         start = mapper(mapper.decide(*one_tap(received, operator, noise_var)))
         estimate = self._passes(received, operator, start, lags, taps, gains, mapper)
         estimate = estimate.reshape(start.shape)
@@ -61,9 +61,8 @@ class MRC(ScaleFreeEqualiser):
         variance = noise_var * gains.mean(-2, keepdim=True)
         if received.requires_grad or gains.requires_grad:
             # Decisions have no gradient, so that of one combination around them is all there is.
-            combined = _combined(
-                received, operator, mapper(mapper.decide(estimate, variance)), gains
-            )
+            decided = mapper(mapper.decide(estimate, variance))
+            combined = _combined(received, operator, decided, gains)
             estimate = estimate + (combined - combined.detach())
         return estimate, variance
 
@@ -96,16 +95,15 @@ class MRC(ScaleFreeEqualiser):
         mapper: Mapper,
     ) -> Tensor:
         waveform, powers = operator.waveform, getattr(mapper, "powers", None)
-        samples = torch.arange(lags.start, operator.symbols + lags[-1], device=received.device)
-        residual = by_delay(idft(received - operator.apply(start)))
         while isinstance(mapper, InformedMapper | MaskedMapper):
             mapper = mapper.mapper
         rake = Rake(
             waveform,
+            lags,
             taps,
             gains,
             by_delay(waveform.spread(start)),
-            residual.index_select(0, samples % waveform.size),
+            by_delay(idft(received)),
             None if powers is None else by_delay(powers.sqrt()),
             functools.partial(_nearest, mapper),
             self.damping or (DENSE_DAMPING if mapper.bits_per_group >= DENSE_BITS else 1.0),

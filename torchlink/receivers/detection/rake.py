@@ -2,19 +2,20 @@
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torchlink._tensors import lookup, pairs
+from torchlink._tensors import constant, lookup, pairs
 from torchlink.channels import Realisation, TapRealisation
+from torchlink.channels.realisation import lag_phases
 from torchlink.receivers.detection.settling import Iteration
 from torchlink.waveforms import Grid, Waveform
 
 PASSES = 5  # in one step; few frames need more
 STALLED = 1e-6  # a smaller relative fall of ‖Δ‖² may be rounding
 
-# From estimates [passes, frames, blocks, 1] and their amplitudes to the nearest symbols.
+# From estimates [passes, 1, frames, blocks, 1] and their amplitudes to the nearest symbols.
 Slicer = Callable[[Tensor, Tensor | None], Tensor]
 
 
@@ -29,7 +30,7 @@ def rake_taps(channel: Realisation, lags: range, grid: Grid) -> Tensor:
     """The gain with which sample m arrives at m + lag, ``[delays, lags, frames, blocks, 1]``."""
     terms = channel.terms.expand(*channel.terms.shape[:-2], grid.blocks, grid.size)
     at = torch.arange(lags.start, lags.stop, device=terms.device)
-    by_lag = torch.fft.ifft(terms).index_select(-1, at % grid.size)
+    by_lag = terms @ _to_lags(lags, grid.size, like=terms)
     by_lag = by_lag.reshape(-1, *by_lag.shape[-3:]).permute(3, 1, 0, 2)
     arrivals = at.unsqueeze(-1) + torch.arange(grid.size - grid.padding, device=at.device)
     basis = terms.real.new_ones(1, grid.size) if channel.basis is None else channel.basis
@@ -37,9 +38,14 @@ def rake_taps(channel: Realisation, lags: range, grid: Grid) -> Tensor:
     return taps.transpose(0, 1).unflatten(-1, (-1, grid.blocks, 1))
 
 
+@constant
+def _to_lags(lags: range, size: int) -> np.ndarray:
+    return lag_phases(lags, size).conj().T / size
+
+
 def by_delay(samples: Tensor) -> Tensor:
-    """``[..., blocks, delays]`` as ``[delays, frames, blocks, 1]``."""
-    return samples.reshape(-1, *samples.shape[-2:], 1).movedim(-2, 0)
+    """``[..., blocks, delays]`` as ``[delays, 1, frames, blocks, 1]``."""
+    return samples.reshape(1, -1, *samples.shape[-2:], 1).movedim(-2, 0)
 
 
 class Rake(Iteration):
@@ -48,11 +54,11 @@ class Rake(Iteration):
 
     Args:
         waveform: a Zak form.
-        taps: as :func:`rake_taps` gives them.
-        gains: 1/Σₗ|taps|², ``[delays, 1, frames, blocks, 1]``.
-        sent: x̃ to start from, ``[delays, frames, blocks, 1]``.
-        residual: Δ from the first lag on, ``[delays + L - 1, frames, blocks, 1]``.
-        amplitudes: of the symbols, ``[delays, 1, blocks, 1]``, unless they are all 1.
+        lags, taps: as :func:`rake_lags` and :func:`rake_taps` give them.
+        gains: 1/Σₗ|taps|². This and the next three are laid out by :func:`by_delay`.
+        sent: x̃ to start from.
+        received: the samples.
+        amplitudes: of the symbols, unless they are all 1.
         slicer: decides.
         damping, passes: ω, and the most passes in all.
     """
@@ -60,40 +66,35 @@ class Rake(Iteration):
     def __init__(
         self,
         waveform: Waveform,
+        lags: range,
         taps: Tensor,
         gains: Tensor,
         sent: Tensor,
-        residual: Tensor,
+        received: Tensor,
         amplitudes: Tensor | None,
         slicer: Slicer,
         damping: float,
         passes: int,
     ) -> None:
         self.waveform, self.slicer, self.damping, self.passes = waveform, slicer, damping, passes
-        self.delays, self.lags = taps.shape[:2]
-        # Passes that have not begun or are over work on margins without any channel.
-        self.margin = (PASSES - 1) * self.lags
-        self.taps, self.sent, self.residual = map(self._with_margins, (taps, sent, residual))
-        self.weights = self.taps.conj() * self._with_margins(gains)
-        self.amplitudes = None if amplitudes is None else self._with_margins(amplitudes)
+        self.taps, self.weights, self.amplitudes = taps, (taps * gains).conj_physical_(), amplitudes
+        self.sent = sent.clone(memory_format=torch.contiguous_format)
+        samples = torch.arange(lags.start, len(sent) + lags[-1], device=sent.device) % waveform.size
+        residual = received.clone(memory_format=torch.contiguous_format)
+        for lag, tap in enumerate(taps.split(1, 1)):
+            residual.index_add_(0, samples[lag : lag + len(sent)], tap * self.sent, alpha=-1)
+        self.residual = residual.index_select(0, samples)
         self.left = gains.new_full((1, taps.shape[2]), torch.inf)
 
     def step(self) -> tuple[list[Tensor], Tensor]:
-        count, span = min(PASSES, self.passes), self.delays + self.lags - 1
-        lead = (count - 1) * self.lags
-        trail = [self._advance(self.margin - lead + row, count) for row in range(span + lead)]
-        estimates, settled = zip(*trail, strict=True)
-        # The first pass has the last place among the rows, and each other began L rows later.
-        energies = torch.stack(settled)
-        left = [energies[p * self.lags :][:span, -1 - p].sum(0) for p in range(count)]
-        course = torch.cat([self.left, torch.stack(left)])
+        count = min(PASSES, self.passes)
+        estimates, energies = self._run(count)
+        course = torch.cat([self.left, energies.flip(0)])
         stalled = ~(course[1:] < (1 - STALLED) * course[:-1])
         self.left, self.passes = course[-1:], self.passes - count
-        last = (stalled.cumsum(0) == 0).sum(0).clamp(max=count - 1)
-        rows = last * self.lags + torch.arange(self.delays, device=last.device).unsqueeze(-1)
-        frames = torch.arange(len(last), device=last.device)
-        chosen = torch.stack(estimates)[rows, count - 1 - last, frames]
-        return [chosen.squeeze(-1).permute(1, 2, 0)], stalled.any(0)
+        surplus = (stalled.cumsum(0) > 0).sum(0).sub(1).clamp(min=0)  # passes after the last
+        frames = torch.arange(len(surplus), device=surplus.device)
+        return [estimates[surplus, :, frames].mT], stalled.any(0)
 
     def keep(self, frames: Tensor) -> None:
         self.left = self.left.index_select(-1, frames)
@@ -102,23 +103,45 @@ class Rake(Iteration):
             for each in (self.taps, self.weights, self.sent, self.residual)
         )
 
-    def _advance(self, row: int, count: int) -> tuple[Tensor, Tensor]:
-        """One delay of each pass: its estimates, and ‖Δ‖² of the sample that it leaves behind."""
-        stop = row + count * self.lags
-        rows = slice(row, stop, self.lags)
-        sent, echoes = self.sent[rows], self.residual[row:stop].unflatten(0, (count, -1))
-        combined = sent
-        for weight, echo in zip(self.weights[rows].unbind(1), echoes.unbind(1), strict=True):
-            combined = torch.addcmul(combined, weight, echo)
+    def _run(self, count: int) -> tuple[Tensor, Tensor]:
+        """The estimates ``[count, delays, frames, blocks]`` and ‖Δ‖² ``[count, frames]`` of so many
+        passes, the latest first."""
+        delays, lags, frames = self.taps.shape[:3]
+        echoes = self.residual[:, 0].unfold(0, lags, 1).movedim(-1, 1)
+        estimates = self.sent.new_empty(count * delays, *self.sent.shape[1:])
+        behind, tails = torch.empty_like(estimates), []
+        for tick in range(delays + (count - 1) * lags):
+            # Pass p is at the delay tick − p·lags, if there is one.
+            under_way = [p for p in range(count) if 0 <= tick - p * lags < delays]
+            if not under_way:
+                continue
+            first, last = tick - under_way[-1] * lags, tick - under_way[0] * lags
+            start = (count - 1 - under_way[-1]) * delays + first
+            places = slice(start, start + len(under_way) * (delays + lags), delays + lags)
+            rows = slice(first, last + 1, lags)
+            estimates[places] = self._advance(rows, echoes[rows])
+            behind[places] = self.residual[rows]  # no later delay of the pass reaches these
+            if last == delays - 1:
+                tails.append(_energies(self.residual[delays:]).sum(0))
+        energies = _energies(behind).view(count, delays, frames).sum(1) + torch.stack(tails[::-1])
+        return estimates.view(count, delays, frames, -1), energies
+
+    def _advance(self, rows: slice, echoes: Tensor) -> Tensor:
+        """Decide again on the delays ``rows``, which reach the part ``echoes`` of the residual."""
+        combined = sent = self.sent[rows]
+        for lag in range(echoes.shape[1]):
+            finger = slice(lag, lag + 1)
+            combined = torch.addcmul(combined, self.weights[rows, finger], echoes[:, finger])
         estimate = self.waveform.despread(combined)
         amplitudes = None if self.amplitudes is None else self.amplitudes[rows]
         new = self.waveform.spread(self.slicer(estimate, amplitudes))
         if self.damping < 1:
             new = torch.lerp(combined, new, self.damping)
-        echoes.addcmul_(self.taps[rows], (sent - new).unsqueeze(1))
+        echoes.addcmul_(self.taps[rows], sent.sub_(new))
         sent.copy_(new)
-        return estimate, pairs(echoes[:, 0]).flatten(2).square().sum(-1)
+        return estimate
 
-    def _with_margins(self, values: Tensor) -> Tensor:
-        after = self.margin + 2 * self.lags
-        return pad(values, (*[0, 0] * (values.ndim - 1), self.margin, after))
+
+def _energies(samples: Tensor) -> Tensor:
+    """Over the blocks: ``[rows, 1, frames, blocks, 1]`` to ``[rows, frames]``."""
+    return torch.linalg.vector_norm(pairs(samples[:, 0]).flatten(2), dim=-1).square()
