@@ -10,3 +10,18 @@ torch.set_num_threads(1)  # pytest-xdist supplies the parallelism
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def _drafts(request, monkeypatch):
+    """Saving a figure takes longer than a test's run, so most tests only build theirs."""
+
+    def save_draft(figure, folder, name):
+        if request.node.get_closest_marker("drawn"):
+            figure.set_layout_engine(None)
+            figure.draw_without_rendering()
+        for suffix in ("png", "pdf"):
+            (folder / f"{name}.{suffix}").write_text("draft")
+
+    if not request.node.get_closest_marker("saved"):
+        monkeypatch.setattr("torchlink.study.outputs.save_figure", save_draft)

@@ -2,6 +2,7 @@ import json
 import runpy
 
 import pytest
+import surface
 from support import ROOT, cli, counts, refused, run, table
 from torchlink.cli.catalogue import CONFIG_DIR, read_yaml
 
@@ -16,6 +17,7 @@ def test_help_lists_each_experiment_on_one_line():
         assert [line.split(maxsplit=1) for line in lines].count([name, description]) == 1
 
 
+@pytest.mark.drawn
 @pytest.mark.parametrize("name", EXPERIMENTS)
 def test_experiment(name, tmp_path):
     rows = run(f"experiment={name} budget=smoke", folder=tmp_path)
@@ -24,10 +26,16 @@ def test_experiment(name, tmp_path):
         row.get("curve") for file in tmp_path.glob("*.csv") for row in table(tmp_path, file.name)
     }
     assert rows and measured >= set(curves)
+    released = json.loads(surface.SNAPSHOT.read_text())["columns"].get(name, {})
+    for file, columns in released.items():
+        missing = set(columns) - set(surface.columns(tmp_path)[file])
+        # So few frames cross no level, and bound no PAPR.
+        assert all(each.startswith(("needs_db", "gain_db", "papr_db_")) for each in missing), file
     for figure in json.loads((tmp_path / "run.json").read_text())["figures"]:
         assert (tmp_path / f"{figure}.png").stat().st_size and (tmp_path / f"{figure}.pdf").exists()
 
 
+@pytest.mark.saved
 def test_a_run_leaves_its_files(tmp_path):
     rows = run(
         LIGHT, "mapper.order=16 +sweep.channel.speed_kmh=[0,120] snr_db=[10,20]", folder=tmp_path

@@ -14,7 +14,7 @@ stop:
   max_frames: ${by_budget:2,16384,1000000}
 train:
   loss: {cross_entropy: 0, union_bound: 1}
-  steps: ${by_budget:1,400,4000}
+  steps: ${by_budget:1,200,4000}
   frames: ${by_budget:2,64,128}
   learning_rate: 0.05
   validations: ${by_budget:1,4,10}
@@ -38,9 +38,11 @@ curves:
     spreading: learned
     train:
       ebn0_db: [23, 23]
+      steps: ${by_budget:1,400,4000}
       learning_rate: 0.1
-      starts: &smim_starts
-        - spreading.start: {_target_: torchlink.mapping.Unbiased, rotate: true}
+      starts:
+        - &closed_start
+          spreading.start: {_target_: torchlink.mapping.Unbiased, rotate: true}
         - spreading.start.seed: 1
   smim_drawn_aware: &smim_aware
     <<: *smim
@@ -53,7 +55,7 @@ curves:
     label: Learned
     pick: {}
     spreading: learned
-    train: {ebn0_db: [17, 17], learning_rate: 0.1, starts: *smim_starts}
+    train: {ebn0_db: [17, 17], learning_rate: 0.1, starts: [*closed_start]}
   jmsim_drawn: &jmsim
     label: Gram-Schmidt, median draw
     mapper: {use: jmsim, n: 8, k: 1, order: 8, num_matrices: 8, rule: two_stage}

@@ -47,11 +47,16 @@ def draw_figure(
 def save_figure(figure: Figure, folder: Path, name: str) -> None:
     from torchlink.reporting.painter import style
 
-    for suffix, metadata in (("png", None), ("pdf", {"CreationDate": None})):
-        buffer = io.BytesIO()
-        with style():
-            figure.savefig(buffer, format=suffix, dpi=150, bbox_inches="tight", metadata=metadata)
-        write_atomically(folder / f"{name}.{suffix}", buffer.getvalue())
+    with style():
+        # Laying out takes longer than drawing, so both files share one layout.
+        figure.draw_without_rendering()
+        box, engine = figure.get_tightbbox().padded(0.1), figure.get_layout_engine()
+        figure.set_layout_engine(None)
+        for suffix, metadata in (("png", None), ("pdf", {"CreationDate": None})):
+            buffer = io.BytesIO()
+            figure.savefig(buffer, format=suffix, dpi=150, bbox_inches=box, metadata=metadata)
+            write_atomically(folder / f"{name}.{suffix}", buffer.getvalue())
+        figure.set_layout_engine(engine)
 
 
 def _losses_together(rows: list[Row], spec: FigureSpec) -> list[Row]:

@@ -268,14 +268,15 @@ class IterativeEstimator(CSI):
         truth = Realisation(drawn.terms[:, None] * self.channel_power**-0.5, drawn.basis)
         sent = complex_normal((frames, 1, grid.blocks, grid.size), like, generator).sgn()
         belief = _Belief(sent.new_zeros(frames, 1, self.expansion.count), like, like, sent, like)
-        for _ in range(3):
+        power = abs2(truth.terms).sum(-3).mean()
+        for _ in range(12):
             residual = truth.apply_bins(sent) - self.expansion(belief.coefficients).apply_bins(sent)
             self._update_channel(belief, residual, like.new_full((), 1e-6))
-        error = squared_error(truth, self.expansion(belief.coefficients)).mean()
-        left = float(error / abs2(truth.terms).sum(-3).mean())
-        if left > 5 * self.expansion.dropped + 5e-4:
-            warn(
-                f"the prior is too narrow for the channel: the NMSE cannot fall below "
-                f"{10 * math.log10(left):.0f} dB. Use csi.prior=flat with a larger "
-                "csi.max_delay_ns or csi.max_doppler_hz"
-            )
+            left = float(squared_error(truth, self.expansion(belief.coefficients)).mean() / power)
+            if left <= 5 * self.expansion.dropped + 5e-4:
+                return
+        warn(
+            f"the prior is too narrow for the channel: the NMSE will stay near "
+            f"{10 * math.log10(left):.0f} dB or above. Use csi.prior=flat with a larger "
+            "csi.max_delay_ns or csi.max_doppler_hz"
+        )
