@@ -1,5 +1,6 @@
 """Any waveform with another guard than a cyclic prefix on each block."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchlink._checks import require
+from torchlink._settings import fix_settings
 from torchlink.transforms.fourier import idft
 from torchlink.waveforms.base import Waveform
 from torchlink.waveforms.grid import MAX_SIZE, Grid
@@ -24,6 +26,7 @@ class Guarded(Waveform):
 
     def __init__(self, inner: Waveform, grid: Grid, cp: int) -> None:
         super().__init__(grid.size, grid.cp, grid.blocks, grid.spacing_khz)
+        fix_settings(inner)  # the tables kept here would not follow a change
         self.inner, self.grid, self.cp = inner, grid, cp
         self.symbols = inner.symbols * grid.parts
         self.users, self.users_share_bins = inner.users, inner.users > 1
@@ -78,6 +81,8 @@ class ZeroPadded(Guarded):
         try:
             inner = kind(**timing, blocks=blocks, **options)
         except ValueError as error:
+            if not re.search(r"size|guard|levels|users", str(error)):
+                raise
             raise ValueError(
                 f"prefix=zero leaves size − cp = {filled} samples to the transform, where {error}"
             ) from error
