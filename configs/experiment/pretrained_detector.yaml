@@ -31,7 +31,7 @@ curves:
     <<: *ep
     waveform: {use: otfs, blocks: 16}
     stop:
-      max_frames: ${by_budget:1,256,8192}
+      max_frames: ${by_budget:1,192,8192}
     snr_db: [9.5, 12.5, 15.5]
   otfs4: {<<: [*pretrained, *otfs4]}
   otfs4_lmmse: {<<: [*lmmse, *otfs4], snr_db: [9.5, 12.5, 15.5, 19.5, 23.5]}
