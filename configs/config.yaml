@@ -50,6 +50,7 @@ theory: null
 overlay: []
 figures: {}
 reference: null
+reference_columns: null
 runs: []
 
 train:

@@ -94,7 +94,13 @@ def draw_channel(
 def check_fit(waveform: Waveform, channel: Channel) -> None:
     """Warn where the waveform is not made for the channel."""
     lags = channel.lags(waveform.grid)
-    if not channel.keeps_blocks_apart(waveform.grid):
+    if channel.common_delay and not channel.keeps_blocks_apart(waveform.grid):
+        warn(
+            f"all paths share a delay of {channel.common_delay}, with which the channel needs a "
+            f"prefix of {prefix_needed(lags)} samples, and the blocks interfere: set "
+            "channel.remove_delay=true to take it out, as a synchronised receiver does"
+        )
+    elif not channel.keeps_blocks_apart(waveform.grid):
         warn(
             f"the prefix (waveform.cp={waveform.cp}) is shorter than the "
             f"{prefix_needed(lags)} samples that a channel of {len(lags)} taps needs: "

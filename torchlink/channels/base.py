@@ -28,9 +28,11 @@ class Channel(Layer, ABC):
     Attributes:
         antennas: (rx, tx), for a channel that is made for certain arrays. :meth:`forward` then
             gives one pair of them, and :meth:`draw_pairs` all.
+        common_delay: in words, a long delay that all paths of a file share.
     """
 
     antennas: tuple[int, int] | None = None
+    common_delay: str | None = None
 
     @abstractmethod
     def forward(
@@ -118,6 +120,7 @@ class ChannelWrapper(Channel):
     def __init__(self, channel: Channel) -> None:
         super().__init__()
         self.channel, self.antennas = channel, channel.antennas
+        self.common_delay = channel.common_delay
 
     def check_antennas(self, rx: int, tx: int) -> None:
         self.channel.check_antennas(rx, tx)

@@ -24,7 +24,7 @@ class Kronecker(ChannelWrapper):
     Args:
         channel: any whose pairs of antennas are independent.
         rx_correlation, tx_correlation: a number ρ for R(i, j) = ρ^|i − j|; a Hermitian matrix with
-            ones on its diagonal; or the path of a ``.npy``, ``.npz`` or ``.mat`` file with one.
+            ones on its diagonal; or the path of a file with one.
     """
 
     def __init__(
@@ -77,8 +77,10 @@ def _checked(end: str, correlation: Correlation) -> Stated:
         require(-1 <= correlation <= 1, f"{key}={correlation} is out of range: use -1 to 1")
         return float(correlation)
     try:
-        is_file = isinstance(correlation, str | Path)
-        matrix = read_array(str(correlation)) if is_file else np.array(correlation, dtype=complex)
+        if isinstance(correlation, str | Path):
+            matrix = read_array(correlation, arrange=lambda found: (found.array, f"as {key}"))
+        else:
+            matrix = np.array(correlation, dtype=complex)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{key} needs a number, a matrix or a file with one: {error}") from error
     require(

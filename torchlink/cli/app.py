@@ -1,5 +1,6 @@
 """The Hydra application, and the translation of mistakes into one line."""
 
+import itertools
 import os
 import re
 import sys
@@ -14,10 +15,13 @@ from torchlink.cli.mistakes import one_line_errors
 from torchlink.study.catalogue import (
     CONFIG_DIR,
     CORRELATIONS,
+    GROUPS,
     Catalogue,
     store_experiment,
 )
+from torchlink.study.ranges import RANGE, with_ranges
 from torchlink.study.resolvers import register_resolvers
+from torchlink.study.yaml_files import check_for_hydra, require_shallow
 
 
 def main() -> None:
@@ -44,16 +48,34 @@ def main() -> None:
 
 
 def _prepare(arguments: list[str]) -> list[str]:
-    """Let ``experiment=`` take a path, and ``snr_db=range(...)`` mean points of one curve."""
-    prepared = []
+    """Let ``experiment=`` take a path, and ``snr_db=range(...)`` mean points of one curve.
+
+    With ``-m``, MATLAB's ``start:step:stop`` for any other key gives a run for each value.
+    """
+    prepared, sweeps = [], bool({"-m", "--multirun"} & {*arguments})
+    _check_own_folder(arguments)
     for argument in arguments:
         key, _, value = argument.partition("=")
+        require_shallow(key[:80], value)
         if key == "experiment" and value.lower().endswith((".yaml", ".yml")):
             argument = f"experiment={store_experiment(value)}"
         elif _needs_quotes(key, value):
             argument = f"{key}='{value}'"
+        elif sweeps and key not in ("snr_db", "ebn0_db") and RANGE.fullmatch(value):
+            argument = f"{key}={','.join(map(str, with_ranges(key, value)))}"
         prepared.append(argument)
     return prepared
+
+
+def _check_own_folder(arguments: list[str]) -> None:
+    """Hydra reads the options in ``--config-dir`` itself, with no limits and no ranges."""
+    words = [word for argument in arguments for word in argument.split("=", 1)]
+    pairs = list(itertools.pairwise(words))
+    for folder in (value for key, value in pairs if key in ("--config-dir", "-cd")):
+        for group, options in (pair for pair in pairs if pair[0] in ("experiment", *GROUPS)):
+            for option in options.split(","):
+                if (path := Path(folder, group, f"{option}.yaml")).is_file():
+                    check_for_hydra(path)
 
 
 def _needs_quotes(key: str, value: str) -> bool:

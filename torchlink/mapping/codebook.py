@@ -3,12 +3,13 @@
 from pathlib import Path
 from typing import Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchlink._bits import to_labels
 from torchlink._checks import require, require_choice, require_power_of_two, require_range
-from torchlink._files import read_array
+from torchlink._files import Variable, joined_parts, read_array
 from torchlink._streams import fixed_rng
 from torchlink._tensors import from_pairs, lookup, pairs
 from torchlink.mapping.base import MAX_CODEBOOK_BITS, Mapper
@@ -91,7 +92,7 @@ def make_codebook(
     """A :class:`CodebookMapper` from a file or, as the start of a training, of Gaussian entries.
 
     Args:
-        path: a ``.npy``, ``.npz`` or ``.mat`` array of shape (codewords, n), or a vector of points.
+        path: a file with an array of shape (codewords, n), or a vector of points.
         n: symbols in a codeword; 2 by default. With a file, it also lets the shape be
             (n, codewords).
         bits: of a codeword; 4 by default. With a file, it does the same.
@@ -121,16 +122,31 @@ def _gaussian(n: int, bits: int, seed: int) -> Tensor:
 
 
 def _from_file(path: str | Path, variable: str | None, n: int | None, bits: int | None) -> Tensor:
-    array = torch.from_numpy(read_array(path, variable)).squeeze()
-    require(array.ndim in (1, 2), f"{path}: shape {tuple(array.shape)} is not (codewords, n)")
-    table = array.reshape(len(array), -1)
-    for reading in (table, table.T):
-        if n in (None, reading.shape[1]) and (bits is None or 2**bits == len(reading)):
-            return reading
-    raise ValueError(
-        f"{path}: shape {tuple(table.shape)} is not (2^bits, n) for bits={bits} and n={n}: "
-        "correct those, or leave them out"
-    )
+    def arranged(found: Variable) -> tuple[np.ndarray, str]:
+        array, parts = found.array.squeeze(), ""
+        if not found.is_complex and array.ndim > 1 and array.shape[-1] == 2:
+            require(
+                array.ndim > 2 or n is not None,
+                f"{path}: {found} can be read two ways; set n=1 for real and imaginary parts, "
+                "or n=2 for real codewords",
+            )
+            if array.ndim > 2 or n == 1:
+                array, parts = (
+                    joined_parts(array),
+                    ", with real and imaginary parts on the last axis",
+                )
+        require(array.ndim in (1, 2), f"{path}: shape {array.shape} is not (codewords, n)")
+        table = array.reshape(len(array), -1)
+        for reading, layout in ((table, "(codewords, n)"), (table.T, "(n, codewords)")):
+            if n in (None, reading.shape[1]) and (bits is None or 2**bits == len(reading)):
+                size = f"{len(reading)} codewords of length {reading.shape[1]}"
+                return reading, f"as {layout}{parts}; {size}; mean power scaled to 1"
+        raise ValueError(
+            f"{path}: shape {table.shape} is not (2^bits, n) for bits={bits} and n={n}: "
+            "correct those, or leave them out"
+        )
+
+    return torch.from_numpy(read_array(path, variable, arranged))
 
 
 def _at_unit_power(table: Tensor) -> Tensor:

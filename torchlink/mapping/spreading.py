@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import require, require_power_of_two, require_range
-from torchlink._files import read_array
+from torchlink._files import Variable, joined_parts, read_array
 from torchlink._streams import fixed_rng, stream
 from torchlink.mapping.base import MAX_CODEBOOK_BITS
 from torchlink.mapping.design import Spreading
@@ -123,10 +123,11 @@ class Unbiased(Spreading):
 
 @dataclass
 class MatrixFile(Spreading):
-    """Matrices of shape (matrices, n, n) from a ``.npy``, ``.npz`` or ``.mat`` file.
+    """Matrices of shape (matrices, n, n) from a file of arrays, or one matrix from text.
 
-    One matrix may be (n, n). In a ``.mat`` file, MATLAB's pages (n, n, matrices) also work; if
-    both readings fit, ``matrix_axis`` (0 or 2) must say which is meant.
+    One matrix may be (n, n), and a last axis may hold real and imaginary parts. In a ``.mat``
+    file, a cell of matrices and MATLAB's pages (n, n, matrices) also work; if two readings fit,
+    ``matrix_axis`` (0 or 2) must say which is meant. ``variable`` picks one of several arrays.
     """
 
     path: str
@@ -135,9 +136,23 @@ class MatrixFile(Spreading):
 
     def matrices(self, mapper: IndexMapper) -> Tensor:
         n, count = mapper.group_size, mapper.num_matrices
-        array, axis = read_array(self.path, self.variable), self.matrix_axis
-        require(axis in (None, 0, 2), f"matrix_axis={axis} must be 0 or 2")
-        if axis is None and Path(self.path).suffix.lower() == ".mat":
+        require(self.matrix_axis in (None, 0, 2), f"matrix_axis={self.matrix_axis} must be 0 or 2")
+        array = read_array(self.path, self.variable, lambda found: self._arranged(found, n, count))
+        matrices = torch.from_numpy(array)
+        require_usable(str(self.path), matrices, (count, n, n), mapper.patterns.usage())
+        return matrices
+
+    def _arranged(self, found: Variable, n: int, count: int) -> tuple[np.ndarray, str]:
+        array, axis, parts = found.array, self.matrix_axis, ""
+        if not found.is_complex and array.shape[-1:] == (2,) and array.size == 2 * count * n * n:
+            # Two real pages for one matrix are as likely a wrong num_matrices.
+            require(
+                array.ndim == 4 or Path(self.path).suffix.lower() != ".mat",
+                f"{self.path}: shape {array.shape} is 2 matrices; set num_matrices=2, "
+                "or save a complex array",
+            )
+            array, parts = joined_parts(array), ", with real and imaginary parts on the last axis"
+        if axis is None and not found.stacked and Path(self.path).suffix.lower() == ".mat":
             require(
                 array.shape != (n, n, n),
                 f"{self.path}: shape {array.shape} can be read two ways; set matrix_axis to 0 for "
@@ -145,9 +160,8 @@ class MatrixFile(Spreading):
             )
             axis = 2 if array.shape == (n, n, count) else 0
         array = np.moveaxis(array, axis or 0, 0) if array.ndim == 3 else array[None]
-        matrices = torch.from_numpy(array)
-        require_usable(str(self.path), matrices, (count, n, n), mapper.patterns.usage())
-        return matrices
+        layout = "(n, n, matrices)" if axis else "(matrices, n, n)"
+        return array, f"as spreading matrices {layout}{parts}; {len(array)} of size {n}"
 
 
 @dataclass

@@ -31,6 +31,7 @@ from torchlink.study.plan import make_plan
 from torchlink.study.preparation import Study
 from torchlink.study.replot import replot
 from torchlink.study.resolvers import register_resolvers
+from torchlink.study.yaml_files import require_shallow
 
 BUILDING_KEYS = (*LINK_KEYS, "sweep", "pick", "dtype", "compile")
 
@@ -130,6 +131,8 @@ def _for_links(links: dict[str, Link], keys: Config, arguments: list[str]) -> Co
 
 def _compose(arguments: list[str]) -> tuple[Config, Catalogue]:
     register_resolvers()
+    for argument in arguments:
+        require_shallow(argument.partition("=")[0][:80], argument)
     # The caller may be a Hydra application itself.
     outer, GlobalHydra.instance().hydra = GlobalHydra.instance().hydra, None
     try:

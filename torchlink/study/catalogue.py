@@ -5,14 +5,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import yaml
 from hydra.core.config_store import ConfigStore
-from omegaconf import OmegaConf
 
 from torchlink._checks import require, require_choice
-from torchlink._files import read_text
 from torchlink._moved import names_moved_from
 from torchlink.study.overview import CONFIG_DIR as CONFIG_DIR
+from torchlink.study.yaml_files import load_yaml
 
 Config = dict[str, Any]
 
@@ -58,10 +56,7 @@ class Catalogue:
 
 
 def read_yaml(path: str | Path) -> Config:
-    try:
-        content: Any = OmegaConf.to_container(OmegaConf.create(read_text(path)))
-    except yaml.YAMLError as error:
-        raise ValueError(f"{path}: not valid YAML: {' '.join(str(error).split())}") from None
+    content = load_yaml(path)
     require(isinstance(content, dict) and bool(content), f"{path}: must hold keys with values")
     return content
 

@@ -60,13 +60,18 @@ def former_methods(folder: Path) -> Config:
     return dict(FORMER_METHODS) if any("version" not in each.notes for each in records) else {}
 
 
-def warn_of_corrections(name: str, record: Record) -> None:
-    """Counts that the first release may have got wrong are kept, but not in silence."""
+def warn_of_corrections(name: str, record: Record, revised_file: bool = False) -> None:
+    """Counts that the first release may have got wrong are kept, but not in silence.
+
+    Args:
+        revised_file: the run has a file that the first release read as something else.
+    """
     identity = record.identity
     dispersion = str(identity.get("mapper.spreading._target_")).endswith("Dispersion")
     causes = {
         "mamp on quickly fading blocks": str(identity.get("detector._target_")).endswith(".MAMP"),
         "very weak channels": identity.get("channel.normalise") is False,
+        "this file, of which it skipped a part": revised_file and "channel.path" in identity,
         "the power of dispersion matrices": dispersion
         and identity.get("mapper.k") not in (1, identity.get("mapper.n")),
     }

@@ -4,6 +4,7 @@ import collections.abc
 import importlib
 import inspect
 import math
+import re
 import sys
 import types
 import typing
@@ -13,6 +14,7 @@ from typing import Any, Literal, TypeVar
 
 from torchlink._checks import require, suggest
 from torchlink.study.catalogue import GROUPS, Config
+from torchlink.study.ranges import NUMBER, with_ranges
 
 Built = TypeVar("Built")
 
@@ -108,20 +110,31 @@ def checked(key: str, value: Any, kind: Any) -> Any:
                 return text
             wanted.append(f"one of {', '.join(inner)}")
         elif origin in (list, collections.abc.Sequence):
-            if isinstance(value, list):
-                return [checked(key, item, inner[0]) for item in value]
+            items = value if inner[0] is str else with_ranges(key, value)
+            if isinstance(items, list):
+                return [checked(key, item, inner[0]) for item in items]
             wanted.append("a list in [brackets]")
         elif origin is dict:
             if isinstance(value, dict):
                 return {str(k): checked(f"{key}.{k}", v, inner[1]) for k, v in value.items()}
             wanted.append("keys with values in {braces}")
         elif option in WORDS:
-            if _fits(value, option):
-                return option(value)
+            plain = value if str in options else _unquoted(value)
+            if _fits(plain, option):
+                return option(plain)
             wanted.append(WORDS[option])
         elif len(options) == 1:
             return value
     raise ValueError(f"{key}={'null' if value is None else value}: give {' or '.join(wanted)}")
+
+
+def _unquoted(value: Any) -> Any:
+    """A number or a truth value that was written in quotation marks."""
+    if not isinstance(value, str):
+        return value
+    if re.fullmatch(NUMBER, text := value.strip().lower()):
+        return int(text) if text.lstrip("+-").isdecimal() else float(text)
+    return {"true": True, "false": False}.get(text, value)
 
 
 def _fits(value: Any, kind: type) -> bool:

@@ -14,7 +14,8 @@ from omegaconf import OmegaConf
 from rich.console import Console
 
 from torchlink import __version__
-from torchlink._files import write_atomically
+from torchlink._checks import require
+from torchlink._files import Reading, collected_readings, write_atomically
 from torchlink.link import Link
 from torchlink.mapping import IndexMapper
 from torchlink.reporting.figure import FigureSpec, draw_figure, save_figure
@@ -26,6 +27,7 @@ from torchlink.simulation.monte_carlo import Row
 from torchlink.simulation.tables import write_rows
 from torchlink.simulation.workers import Workers
 from torchlink.study.identity import difference, warn_of_corrections
+from torchlink.study.instantiate import checked
 from torchlink.study.naming import as_printed
 from torchlink.study.plan import AXES
 from torchlink.study.preparation import Study
@@ -51,8 +53,8 @@ class Outputs:
         self.direct: dict[str, Tables] = defaultdict(dict)
         self.trained: list[Row] = []
         self._known_rows: dict[tuple[str, str], tuple[int, list[Row]]] = {}
-        path = self.plan.config["reference"]
-        self.reference = read_reference(str(path), list(self.plan.figures.values())) if path else []
+        self.reference, readings = reference_points(self.plan.config, self.plan.figures)
+        self.readings = study.readings + readings
 
     def open(self, workers: Workers) -> dict[str, Record]:
         """The counts that the folder has. Nothing is written unless they belong to this run."""
@@ -69,7 +71,7 @@ class Outputs:
         ]
         records = read_records(self.folder, wanted, plan.main, outputs, difference)
         for name, record in records.items():
-            warn_of_corrections(name, record)
+            warn_of_corrections(name, record, any(each.revised for each in self.readings))
         write_records(self.folder, plan.main, records)
         versions = {name: importlib.metadata.version(name) for name in PACKAGES}
         description = {
@@ -80,10 +82,12 @@ class Outputs:
             "workers": workers.processes,
             "results": plan.main,
             "swept": plan.swept,
+            "files": [reading.line for reading in self.readings],
             "figures": {name: dataclasses.asdict(spec) for name, spec in plan.figures.items()},
         }
         write_description(self.folder, description)
         write_atomically(self.folder / "config.yaml", OmegaConf.to_yaml(plan.config))
+        print_readings(Console(markup=False, highlight=False, quiet=self.quiet), self.readings)
         return records
 
     def add_direct(self, series: Series) -> None:
@@ -144,6 +148,23 @@ class Outputs:
             rows = series.labelled(series.meter(point).rows(counts, series.stop))
             self._known_rows[key] = counts.frames, rows
         return self._known_rows[key][1]
+
+
+def reference_points(
+    config: dict[str, Any], specs: dict[str, FigureSpec]
+) -> tuple[list[Row], list[Reading]]:
+    """Those of the config's ``reference``, and how its file was read."""
+    path = config["reference"]
+    columns = checked("reference_columns", config["reference_columns"], list[str] | None)
+    require(bool(path) or not columns, "reference_columns has no effect without reference")
+    with collected_readings() as readings:
+        rows = read_reference(str(path), list(specs.values()), columns=columns) if path else []
+    return rows, readings
+
+
+def print_readings(console: Console, readings: list[Reading]) -> None:
+    for reading in readings:
+        console.print(f"read {reading.line}", soft_wrap=True, emoji=False)
 
 
 def table_file(table: str, main: str) -> str:

@@ -17,7 +17,11 @@ ADDED_KEYS = {
     "pilots": {"values"},
     "code": {"schedule"},
     "waveform": {"prefix", "c1"},
-    "channel": {"doppler_hz", "fading", "round_delays", "cfo_hz"},
+    "channel": {
+        *("doppler_hz", "fading", "round_delays", "cfo_hz"),
+        *("columns", "delay_unit", "power_unit", "select", "line_of_sight", "remove_delay"),
+        *("axes", "domain", "sample_rate_hz", "time_step_s"),
+    },
 }
 
 

@@ -20,6 +20,7 @@ from torchlink.study.instantiate import call, checked
 from torchlink.study.links import takes
 from torchlink.study.naming import amended, changes_of, name_of, with_changes
 from torchlink.study.overrides import Variant, flattened
+from torchlink.study.ranges import MAX_POINTS as MAX_POINTS
 
 TASKS = {
     "ber": "ber",
@@ -33,9 +34,8 @@ AXES = ("snr_db", "ebn0_db")
 # These belong to the run as a whole; every other key may differ between curves.
 RUN_KEYS = (
     "description", "task", "curves", "only", "overlay", "figures", "reference", "runs",
-    "output_dir", "device", "workers", "nodes", "threads",
+    "reference_columns", "output_dir", "device", "workers", "nodes", "threads",
 )  # fmt: skip
-MAX_POINTS = 10_000
 NO_SPREADING = "spreading has no effect: only mapper=spim, smim and jmsim spread"
 
 
@@ -146,7 +146,8 @@ def make_plan(
 
 
 def points_of(curve: Curve) -> list[float]:
-    """The values of the curve's axis: a number, a list, or ``range(start, stop, step)``."""
+    """The values of the curve's axis: a number, a list, ``range(start, stop, step)``, or
+    MATLAB's ``start:step:stop``."""
     key, value = curve.axis, curve.config[curve.axis]
     if isinstance(value, str) and (match := re.fullmatch(r"range\((.*)\)", value.strip())):
         try:

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 
 from torchlink._checks import require, require_choice, suggest
+from torchlink._files import collected_readings
 from torchlink.link import Link
 from torchlink.reporting.figure import FigureSpec
 from torchlink.simulation.identity import describe_link
@@ -37,7 +38,8 @@ class Study:
         self.plan, self.device, self.task = plan, device, plan.config["task"]
         self.trainings: dict[str, Training] = {}
         self.series: list[Series] = []
-        self._build()
+        with collected_readings() as self.readings:
+            self._build()
         self._check_sweeps()
         if plan.config["only"]:
             return  # what follows holds for the experiment as a whole

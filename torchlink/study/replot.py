@@ -8,11 +8,16 @@ from rich.console import Console
 
 from torchlink._checks import require, require_choice
 from torchlink.reporting.figure import DEFAULT_AXES, FigureSpec
-from torchlink.reporting.reference import read_reference
 from torchlink.simulation.folder import MARKER, claim, read_description
 from torchlink.simulation.tables import read_rows
 from torchlink.study.instantiate import call, checked
-from torchlink.study.outputs import Tables, save_figures, table_file
+from torchlink.study.outputs import (
+    Tables,
+    print_readings,
+    reference_points,
+    save_figures,
+    table_file,
+)
 
 
 def replot(config: Any, folder: Path, quiet: bool = False) -> tuple[Tables, dict[str, Any]]:
@@ -56,10 +61,10 @@ def replot(config: Any, folder: Path, quiet: bool = False) -> tuple[Tables, dict
     }
     for name, spec in specs.items():
         require_choice(f"figures.{name}.data", spec.data, DEFAULT_AXES)
-    path = config["reference"]
-    reference = read_reference(str(path), list(specs.values())) if path else []
+    reference, readings = reference_points(config, specs)
     swept = list(dict.fromkeys(key for each in descriptions for key in each["swept"]))
     with claim(folder):
         console = Console(markup=False, highlight=False, quiet=quiet)
+        print_readings(console, readings)
         figures = save_figures(specs, tables, swept, reference, folder, console)
     return {main: tables[main], **tables}, figures

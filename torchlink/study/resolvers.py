@@ -27,12 +27,12 @@ def published(name: str) -> str:
 
 def doppler_bins(*, _root_: DictConfig) -> int:
     """The channel's largest Doppler shift in carrier spacings, rounded up; at least 1."""
-    from torchlink.study.instantiate import own_keys
-    from torchlink.study.wrappers import construct_part
+    from torchlink.study.instantiate import call, own_keys
+    from torchlink.study.wrappers import TIMING, construct_part
     from torchlink.waveforms import Grid
 
     try:
-        grid = Grid(*(_root_.waveform[key] for key in ("size", "cp", "blocks", "spacing_khz")))
+        grid = call("waveform", Grid, {key: _root_.waveform[key] for key in TIMING})
         config: Any = OmegaConf.to_container(_root_.channel, resolve=True)
         config = own_keys("channel", config, keep={"cfo_hz"})
         config.pop("weights", None)

@@ -1,0 +1,98 @@
+"""The reader of arrays."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from torchlink._checks import require
+from torchlink._files.containers import read_variables
+from torchlink._files.disk import existing_file
+from torchlink._files.formats import format_of
+from torchlink._files.readings import report
+from torchlink._files.table import Column, Table
+from torchlink._files.tables import read_table
+from torchlink._files.variables import Contents, Variable, partners_of
+
+COUNTERS = ("", "index", "idx", "n", "k", "no", "id", "row", "tap", "sample", "response", "path")
+
+
+def read_contents(path: str | Path, variable: str | None = None) -> tuple[Contents, str | None]:
+    """The arrays of a file of any format, and what is left of ``variable`` to choose among them.
+
+    Text is one matrix. So is a workbook, where ``variable`` names the sheet.
+    """
+    path = existing_file(path)
+    kind = format_of(path)
+    if kind not in ("text", "workbook"):
+        return read_variables(path, kind), variable
+    sheet, variable = (variable, None) if kind == "workbook" else (None, variable)
+    return contents_of(read_table(path, lambda _: False, sheet)), variable
+
+
+def read_array(
+    path: str | Path,
+    variable: str | None = None,
+    arrange: Callable[[Variable], tuple[np.ndarray, str]] = lambda found: (found.array, ""),
+) -> np.ndarray:
+    """One finite array of a file, as complex128. The reading is reported.
+
+    Args:
+        variable: its name, if the file has several.
+        arrange: gives the array as it is wanted, and in words what it has been taken for.
+    """
+    contents, variable = read_contents(path, variable)
+    found = contents.choose(variable)
+    require(bool(np.isfinite(found.array).all()), f"{path}: holds NaN or Inf; remove those entries")
+    array, meaning = arrange(found)
+    report(path, f"{found} {meaning}", *contents.remarks, unused=contents.unused(found))
+    return np.ascontiguousarray(array, dtype=np.complex128)
+
+
+def joined_parts(array: np.ndarray, axis: int = -1) -> np.ndarray:
+    """The complex array whose real and imaginary parts lie along ``axis``."""
+    real, imaginary = np.moveaxis(array, axis, 0)
+    return real + 1j * imaginary
+
+
+def has_parts(table: Table) -> bool:
+    """Whether two of its columns are named as the real and imaginary part of one."""
+    titles = {column.title.casefold() for column in table.columns}
+    others = (other for column in table.columns for _, other in partners_of(column.title))
+    return any(other.casefold() in titles for other in others)
+
+
+def contents_of(table: Table, apart: list[Column] | None = None) -> Contents:
+    """The table as the matrix ``table``, but for row numbers and the columns to keep ``apart``."""
+    apart = apart or []
+    skipped = [c for c in table.columns if _names_rows(table, c)]
+    columns = Contents(table.path)
+    for column in table.columns:
+        if column not in skipped and column not in apart:
+            name = str(column) if str(column) not in columns.variables else f"{column.index}"
+            columns.variables[name] = Variable(name, np.array(table.complex_numbers(column)))
+    require(bool(columns.variables), f"{table.path}: has {table.found}, and no numbers in them")
+    columns.join_parts()
+    whole = [each for name, each in columns.variables.items() if name not in columns.parts]
+    require(
+        not columns.parts or all(each.remark for each in whole),
+        f"{table.path}: has {table.found}; beside real and imaginary parts, remove "
+        + ", ".join(each.name for each in whole if not each.remark),
+    )
+    matrix = Variable("table", np.stack([each.array for each in whole], -1))
+    if columns.parts:
+        matrix = replace(matrix, remark=whole[0].remark + ", …" * (len(whole) > 1))
+    variables = [matrix, *(Variable(str(c), np.array(table.numbers(c))) for c in apart)]
+    unread = {str(column): "a column of labels" for column in skipped if column not in apart}
+    remarks = (*table.remarks, *(f"not read: {each}" for each in table.beside))
+    return Contents(table.path, {v.name: v for v in variables}, unread=unread, remarks=remarks)
+
+
+def _names_rows(table: Table, column: Column) -> bool:
+    if not table.is_numeric(column):
+        return bool(column.title) or column.index == 0
+    if not table.has_header or column.name not in COUNTERS:
+        return False
+    count = len(table.rows)
+    return table.texts(column) in ([str(row + start) for row in range(count)] for start in (0, 1))

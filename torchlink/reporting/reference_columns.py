@@ -1,0 +1,71 @@
+"""What the titles in a file of reference points mean."""
+
+import re
+from dataclasses import dataclass
+
+from torchlink._files import Column
+
+# Other people's names for our columns. Es/N0 is the SNR, since symbols have unit power.
+SPELLINGS = {
+    "ebn0_db": r"e_?b_?(over_)?n_?[0o]|snr_per_bit",
+    "snr_db": r"snrs?|e_?s_?(over_)?n_?[0o]|signal_(to_)?noise_ratio",
+    "ber": r"bers?|bit_error_(rate|ratio|probability)|p_?b",
+    "ser": r"ser|symbol_error_(rate|ratio|probability)",
+    "bler": r"bler|[fpw]er|(block|frame|packet|word)_error_(rate|ratio|probability)",
+    "ccdf": r"ccdf|pr(ob(ability)?)?(_papr_papr_?0)?",
+    "papr_db": r"papr_?0?",
+    "nmse_db": r"nmse",
+}
+UNITS = {"db", "in", "%", "percent", "log", "log10", "lg", "linear", "lin"}
+# With these a title is about a curve's points, but is not a curve.
+ASIDES = re.compile(
+    r"low|high|lo|hi|min|max|std|stdev|sd|ci\d*|var|err|errors?|half|width|count|frames|bits"
+    r"|index|symbol|mean|(user|stream)\d+|time|seconds|throughput|rate|efficiency|capacity|mse|evm"
+)
+RATES = ("ber", "ser", "bler", "ccdf")
+
+
+@dataclass(frozen=True)
+class Meaning:
+    """
+    Attributes:
+        quantity: the name of our column.
+        label: the rest of the title, which names a set of points, as in ``OFDM_BER``.
+    """
+
+    column: Column
+    quantity: str
+    label: str = ""
+
+
+def meaning_of(column: Column, wanted: set[str]) -> Meaning | None:
+    """Of a column that is one of the ``wanted``, or one of the usual quantities."""
+    for name in wanted:
+        if column.name == name.replace(".", "_").lower():
+            return Meaning(column, name)
+    text = re.sub(r"(?<=[a-z0-9])db(?=_|$)", "_db", column.name)
+    for quantity, spelling in SPELLINGS.items():
+        rest, count = re.subn(rf"(?<![^_])(?:{spelling})(?![^_])", "", text)
+        if count:
+            words = [word for word in rest.split("_") if word and word not in UNITS]
+            if is_aside(words):
+                return None
+            return Meaning(column, quantity, _as_written(words, column.title))
+    return None
+
+
+def is_aside(words: list[str]) -> bool:
+    """Such as the ends of an interval; an upper bound is a curve, though."""
+    ends = {"lower", "upper"} & {*words} and "bound" not in words
+    return bool(ends) or any(map(ASIDES.fullmatch, words))
+
+
+def is_rate(quantity: str) -> bool:
+    return quantity.rpartition("_")[2] in RATES
+
+
+def _as_written(words: list[str], title: str) -> str:
+    """The part of the title from the first of the words to the last, if it has no others."""
+    pattern = r"[\W_]*".join(map(re.escape, words))
+    match = re.search(pattern, title, re.IGNORECASE)
+    return match[0] if match else " ".join(words)
