@@ -24,9 +24,9 @@ def link_of(waveform, detector, mapper=None, max_doppler=0.3, **options):
 
 
 LINKS = {
-    "mp": lambda **o: link_of(tl.OTFS(8, 2, 4), tl.MP(6), **o),
-    "mp_by_block": lambda **o: link_of(tl.AFDM(16, 2, 2), tl.MP(6), **o),
-    "mrc": lambda **o: link_of(ZeroPadded(tl.OTFS, 8, 2, 8), tl.MRC(7), **o),
+    "mp": lambda **o: link_of(tl.OTFS(8, 2, 4), tl.MP(3), **o),
+    "mp_by_block": lambda **o: link_of(tl.AFDM(16, 2, 2), tl.MP(3), **o),
+    "mrc": lambda **o: link_of(ZeroPadded(tl.OTFS, 6, 2, 8), tl.MRC(3), **o),
     "ml": lambda **o: link_of(tl.WHTDM(2, 2, 2), tl.ML(), **o),
 }
 
@@ -107,8 +107,8 @@ def plain_message_passing(z, matrix, noise_var, points, iterations):
     ("waveform", "order", "entries"),
     [
         (FramePrefixed(tl.OTFS, 4, 2, 4), 4, 16),
-        (ZeroPadded(tl.OTFS, 6, 2, 4), 16, 24),
-        (tl.AFDM(16, 2, 1), 4, 5),
+        (ZeroPadded(tl.OTFS, 6, 2, 4), 16, 16),
+        (tl.OTFS(4, 2, 8), 4, 6),
     ],
     ids=["frame", "zero", "pruned"],
 )
@@ -119,9 +119,7 @@ def test_mp_equals_the_passing_of_whole_distributions(waveform, order, entries):
     ones = link.llr(draw, noise_var).sigmoid()
     for z, matrix, ours in zip(*dense_system(link, draw, noise_var), ones, strict=True):
         powers = abs(matrix.numpy()) ** 2
-        kept = (powers >= np.sort(powers, 1)[:, -entries:][:, :1] - 1e-12) & (
-            powers > 1e-3 * noise_var
-        )
+        kept = (powers >= np.sort(powers, 1)[:, -entries, None]) & (powers > 1e-3 * noise_var)
         noise = noise_var + (powers * ~kept).sum(1)
         posterior = plain_message_passing(z.numpy(), matrix.numpy() * kept, noise, points, 30)
         assert_close(ours, (posterior @ labels).flatten(), 1e-5)

@@ -13,6 +13,7 @@ from torchlink.channels.sampled import from_taps
 from torchlink.channels.shifted import ShiftedProfile
 from torchlink.channels.static import AWGN, MeasuredTaps, Rayleigh
 from torchlink.channels.tdl import TDL
+from torchlink.channels.varied import Varied
 
 __all__ = [
     "AWGN",
@@ -29,6 +30,7 @@ __all__ = [
     "Realisation",
     "ShiftedProfile",
     "TapRealisation",
+    "Varied",
     "from_taps",
     "load_channel",
 ]

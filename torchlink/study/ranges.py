@@ -41,7 +41,7 @@ def _values(key: str, text: str, limit: int = MAX_POINTS) -> list[float]:
     require(count <= limit, f"{key}={text} has more than {MAX_POINTS:,} points: use a larger step")
     require(
         count > 1 or start == stop,
-        f"{key}={text} is the one point {start}: write start:step:stop, with the step in the middle",
+        f"{key}={text} is only {start}: write start:step:stop, with the step in the middle",
     )
     kind = int if start == int(start) and step == int(step) else float
     return [kind(start + index * step) for index in range(count)]

@@ -232,7 +232,7 @@ def _fit_antennas(responses: _Responses, request: Request) -> None:
 
 
 def _align(responses: _Responses, request: Request) -> str | None:
-    """Remove the delay of the first arrival if that is asked for; or else give it, if it is long."""
+    """Remove the delay of the first arrival if that is asked for; or else give it, if long."""
     powers, delays = responses.powers, responses.delays
     if responses.are_taps:
         profile = powers.mean((0, 1, 2))
@@ -302,8 +302,9 @@ def _statistics(responses: _Responses, request: Request) -> list[str]:
     if responses.ns is None and request.link_rate_hz is not None:
         in_ns = f" ({spread * 1e9 / request.link_rate_hz:.4g} ns)"
     level = 10 * np.log10(powers.sum(-1).mean())
+    noun = "tap" if responses.are_taps else "path"
     return [
-        f"{counted(count, 'response')} of {counted(paths, 'tap' if responses.are_taps else 'path')}",
+        f"{counted(count, 'response')} of {counted(paths, noun)}",
         f"RMS delay spread {responses.time(spread)}{in_ns}",
         f"mean power {level:.2f} dB" + ", scaled to 1" * request.normalise,
     ]
