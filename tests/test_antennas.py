@@ -271,7 +271,8 @@ def test_files_give_responses_and_correlations_of_arrays(tmp_path):
     [swapped] = run(link, "channel=file", f"channel.path={file}", folder=tmp_path / "a")
     [awgn] = run(link, "channel=awgn", folder=tmp_path / "b")
     assert float(swapped["ber"]) < 1e-3 and float(awgn["ber"]) < 1e-3
-    assert "set tx_antennas=2" in refused("channel=file", f"channel.path={file}", folder=tmp_path)
+    other = "rx_antennas=2 channel=file", f"channel.path={file}"
+    assert "set tx_antennas=2" in refused(*other, folder=tmp_path)
     stated = ["0", "0.95", "[[1,0.95],[0.95,1]]", tmp_path / "r.npy"]
     plain, *correlated = (
         run(link, f"rx_correlation={each}", folder=tmp_path / str(index))[0]["bit_errors"]

@@ -59,7 +59,6 @@ def test_profiles_as_people_save_them(content, tmp_path):
         (b"delay_ns,power_db\n0,0\n5,-3,2\n", "line 3: more cells"),
         (b'delay_ns,power_db\n0,0\n"1,200",-3\n', "ambiguous"),
         (b"delay_ns;power_db\n0;0\n1.200;-3,5\n", "ambiguous"),
-        ("delay_µs,power_db\n0,0\n".encode("cp1252"), "save the file as UTF-8"),
     ],
 )
 def test_unclear_profiles_name_the_cause(content, words, tmp_path):

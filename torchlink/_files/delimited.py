@@ -21,7 +21,7 @@ from torchlink._files.lines import (
 )
 from torchlink._files.numbers import is_number
 from torchlink._files.readings import counted
-from torchlink._files.table import Column, Table
+from torchlink._files.table import Column, Table, filled_in
 
 IsHeader = Callable[[list[Column]], bool]
 Lines = dict[int, str]
@@ -66,7 +66,7 @@ def parse_table(path: Path, text: str, is_header: IsHeader, delimiter: str | Non
         if (titles and titles[index]) or any(cells[index] for cells in rows.values())
     ]
     remarks = (f"{counted(comments, 'row')} commented out",) if comments else ()
-    return Table(path, columns, rows, header.delimiter, remarks=remarks)
+    return Table(path, columns, rows, header.delimiter, remarks=remarks, comments=comments)
 
 
 def require_size(path: Path, lines: int, cells: int = 0) -> None:
@@ -162,7 +162,7 @@ def _groups(top: Lines, header: _Header) -> dict[int, str]:
     if header.delimiter in (SPACES, WIDE_SPACES) or sum(map(bool, names)) < 2:
         return {}
     names += [""] * (len(header.titles) - len(names))
-    return dict(enumerate(itertools.accumulate(names, lambda last, name: name or last)))
+    return dict(enumerate(filled_in(names)))
 
 
 def _rows(
@@ -171,7 +171,8 @@ def _rows(
     """The cells by line, all rows of one width, and how many rows are commented out."""
     plain = (split(line, delimiter) for line in lines.values() if not COMMENT.match(line))
     numbered = any(is_number(cells[0]) for cells in itertools.islice(plain, 100))
-    rows, comments, size = {}, 0, 0
+    rows: dict[int, list[str]] = {}
+    comments = size = 0
     for number, line in lines.items():
         # Where the first column holds names, #1 is one.
         if COMMENT.match(line) and (numbered or not re.match(rf"#\d+{re.escape(delimiter)}", line)):

@@ -1,6 +1,7 @@
 """A table's cells under their titles."""
 
 import cmath
+import itertools
 import math
 import re
 from collections.abc import Iterable, Sequence
@@ -22,6 +23,11 @@ def words_of(title: str) -> list[str]:
     """
     parted = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])|(?<=[A-Za-z]{2})(?=dBm?\b)", " ", title)
     return re.findall(r"[^\W_]+|%", parted.casefold())
+
+
+def filled_in(labels: list[str]) -> list[str]:
+    """An empty label repeats the one before it, as merged cells do."""
+    return list(itertools.accumulate(labels, lambda last, label: label or last))
 
 
 @dataclass(frozen=True)
@@ -61,6 +67,7 @@ class Table:
         rows: the cells, by the number of their line.
         sheet: its name, in a workbook that has several.
         remarks: on how it was read, for the file's line.
+        comments: how many of its rows are commented out.
         scalars: single numbers that lie beside the columns, by name.
         beside: what else the file holds.
     """
@@ -71,6 +78,7 @@ class Table:
     delimiter: str = ""
     sheet: str = ""
     remarks: tuple[str, ...] = ()
+    comments: int = 0
     scalars: dict[str, float] = field(default_factory=dict)
     beside: tuple[str, ...] = ()
 
@@ -107,11 +115,7 @@ class Table:
         return [cells[column.index] for cells in self.rows.values()]
 
     def labels(self, column: Column) -> list[str]:
-        """Its texts, where an empty cell repeats the one above, as under merged cells."""
-        labels = self.texts(column)
-        for row in range(1, len(labels)):
-            labels[row] = labels[row] or labels[row - 1]
-        return labels
+        return filled_in(self.texts(column))
 
     def is_numeric(self, column: Column) -> bool:
         """Whether any cell is a number; the others are then mistakes or gaps."""

@@ -68,10 +68,12 @@ def table_of(contents: Contents, variables: list[Variable] | None = None) -> Tab
         [(common, _)] = lengths.most_common(1)
         variables = [each for each, shape in zip(variables, shapes, strict=True) if shape == common]
         titles, vectors = [each.name for each in variables], [v.array.ravel() for v in variables]
-        remark = ""
+        structs, remark = {title.rpartition(".")[0] for title in titles}, ""
         for name, labels in contents.labels.items():
             if labels.shape == common:
                 titles, vectors = [*titles, name], [*vectors, labels]
+        if len(structs) == 1 and (struct := structs.pop()):
+            titles, remark = [title.removeprefix(f"{struct}.") for title in titles], f"in {struct}"
     require_size(path, len(vectors[0]), len(vectors[0]) * len(vectors))
     rows = zip(*(map(str, vector.tolist()) for vector in vectors), strict=True)
     return Table(

@@ -13,8 +13,10 @@ from torchlink.simulation.monte_carlo import Row
 
 Axes = list[tuple[str, str]]
 
-SET_WORDS = ("curve", "label", "legend", "name", "scheme", "series", "method", "modulation")
-SET_WORDS += ("waveform", "detector", "algorithm", "dataset", "system", "receiver", "code")
+SET_WORDS = (
+    "curve", "label", "legend", "name", "scheme", "series", "method", "modulation",
+    "waveform", "detector", "algorithm", "dataset", "system", "receiver", "code",
+)  # fmt: skip
 
 
 def read_reference(
@@ -86,7 +88,8 @@ def _points(table: Table, meanings: list[Meaning], axes: Axes, panels: set[str])
     positions = list(zip(values[used[0]], *places.values(), strict=True))
     naming = _naming_columns(table, free, positions)
     names = zip(*(_names(table, column) for column in naming), [""] * len(positions), strict=True)
-    rows, missing = [], 0
+    rows: list[Row] = []
+    missing = 0
     for index, labels in enumerate(names):
         for label, own in sets.items():
             point = {m.quantity: value for m in own if not math.isnan(value := values[m][index])}
@@ -101,7 +104,7 @@ def _points(table: Table, meanings: list[Meaning], axes: Axes, panels: set[str])
     zeros = sum(any(is_rate(key) and row[key] == 0 for key in row) for row in rows)
     report(
         table.path,
-        f"reference points with {listed(f'{each.column} as {each.quantity}' for each in used)}",
+        f"reference points with {listed(dict.fromkeys(map(str, used)))}",
         *table.remarks,
         f"{counted(len(rows), 'point')} in {counted(len(curves), 'set')}: {listed(curves)}",
         f"{missing} missing" * bool(missing),

@@ -37,6 +37,10 @@ class Meaning:
     quantity: str
     label: str = ""
 
+    def __str__(self) -> str:
+        own = self.column.title == self.quantity
+        return self.quantity if own else f"{self.column} as {self.quantity}"
+
 
 def meaning_of(column: Column, wanted: set[str]) -> Meaning | None:
     """Of a column that is one of the ``wanted``, or one of the usual quantities."""

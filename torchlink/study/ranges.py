@@ -19,7 +19,7 @@ def with_ranges(key: str, value: Any) -> Any:
     """
     if not isinstance(value, list):
         return _values(key, value) if _is_range(value) else value
-    values = []
+    values: list[Any] = []
     for item in value:
         values += _values(key, item, MAX_POINTS - len(values)) if _is_range(item) else [item]
     return values

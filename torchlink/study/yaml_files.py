@@ -98,6 +98,8 @@ def _require_small_interpolations(path: str | Path, content: Any) -> None:
         else:
             keys = re.findall(r"\$\{\s*(\.*)([\w.\[\]-]+)\s*\}", str(node))
             found = [_target(dots, key, parents) for dots, key in keys]
+            # In an option's file, a key that seems to name itself names one of the whole config.
+            found = [each for each in found if not any(each[0] is own for own in (node, *parents))]
         waiting += found
         nodes += len(found)
         require(

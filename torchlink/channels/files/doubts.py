@@ -19,8 +19,7 @@ def refuse_profiles(found: Variable, request: Request) -> None:
     array = found.array.squeeze()
     if found.is_complex or array.ndim not in (1, 2) or request.axes or request.domain:
         return
-    named = names_delay(found.words) or {*found.words} & {"power", "powers", *DB_WORDS}
-    named = named or "pdp" in "".join(found.words)
+    named = names_delay(found.words) or {*found.words} & {"pdp", "power", "powers", *DB_WORDS}
     columns = np.atleast_2d(array if array.ndim == 1 or len(array) < len(array.T) else array.T)
     rising = [each for each in columns if len(each) > 2 and (np.diff(each) >= 0).all()]
     has_delays = len(columns) in (2, 3, 4) and any(0 <= each[0] < each[-1] for each in rising)

@@ -1,13 +1,14 @@
 """A table as a delay profile."""
 
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from torchlink._files import Column, Table, counted, report
 from torchlink.channels.base import MAX_TAPS, Channel
-from torchlink.channels.files.direct_ray import direct_ray, doubt_spectra
+from torchlink.channels.files.direct_ray import DirectRay, direct_ray, doubt_spectra
 from torchlink.channels.files.quantities import (
     LOSS_WORDS,
     delay_scale,
@@ -15,13 +16,37 @@ from torchlink.channels.files.quantities import (
     power_unit_of,
     rms_spread,
 )
-from torchlink.channels.files.request import Request
+from torchlink.channels.files.request import PowerUnit, Request
 from torchlink.channels.files.selection import Selection, select_profile
 from torchlink.channels.measured import MeasuredPaths
 from torchlink.channels.profile import DEFAULT_SPEED_KMH, DelayProfile
 from torchlink.channels.shifted import ShiftedProfile
 
 POWER_UNITS = {"db": "in dB", "linear": "as linear powers", "amplitude": "as amplitudes"}
+SIONNAS_FLAGS = ("los=", "scale_delays=")
+
+
+@dataclass
+class _Paths:
+    """
+    Attributes:
+        rows: of the table, from 0; a line of sight comes first.
+        delays_ns, powers: one for each of those; the powers are linear.
+    """
+
+    rows: list[int]
+    delays_ns: np.ndarray
+    powers: np.ndarray
+    ray: DirectRay | None
+
+    def of(self, table: Table, column: Column) -> np.ndarray:
+        return np.array(table.numbers(column))[self.rows]
+
+
+class _Built(NamedTuple):
+    channel: Channel
+    motion: str  # in words
+    column: Column | None  # that the motion comes from
 
 
 def profile_channel(table: Table, request: Request) -> Channel:
@@ -37,41 +62,36 @@ def profile_channel(table: Table, request: Request) -> Channel:
         f"has {len(table.rows):,} paths, and the limit is {MAX_TAPS:,}; keep the strongest",
     )
     delays, powers, units = _delays_and_powers(profile, request)
-    # -Inf dB marks a path that is not there.
-    rows = [row for row, power in enumerate(powers) if not np.isnan(power)]
-    silent, shares = len(powers) - len(rows), [1.0] * len(rows)
-    ray = None if request.fading == "none" else direct_ray(profile, request)
-    if ray is not None:
-        request.require(ray.row in rows, "its line of sight has no power; remove that row")
-        rest = [row for row in rows if row != ray.row or ray.share < 1]
-        rows = [ray.row, *rest]
-        shares = [ray.share, *(1 - ray.share if row == ray.row else 1 for row in rest)]
-    delays, powers = delays[rows], powers[rows] * shares
-    first = float(delays[powers > 0].min())
+    paths = _present(profile, delays, powers, request)
+    first, last = paths.delays_ns[paths.powers > 0].min(), paths.delays_ns.max()
     if request.remove_delay:
-        delays = (delays - first).clip(0)
+        paths.delays_ns = (paths.delays_ns - first).clip(0)
     request.require(
-        delays.min() >= 0,
+        paths.delays_ns.min() >= 0,
         f"{profile.delay} holds {delays.min():g} ns; start delays at 0, or set remove_delay=true",
     )
-    channel, motion, column = _channel(profile, rows, delays, powers, ray is not None, request)
-    if not request.remove_delay and is_late(first, delays.max()):
+    build = _fixed if request.fading == "none" else _fading
+    channel, motion, column = build(profile, paths, request)
+    span = f"delays {first:g} to {last:g} ns"
+    if request.remove_delay:
+        span += ", moved to start at 0"
+    elif is_late(first, last):
         channel.common_delay = f"{first:g} ns"
+        span += " (remove_delay=true starts them at 0)"
+    silent, ray = int(np.isnan(powers).sum()), paths.ray
+    used = profile.delay, profile.power, profile.model, column, ray.column if ray else None
     report(
         request.path,
-        f"delay profile {profile.name}".strip() + f" from {units}",
+        f"delay profile {profile.name} from {units}",
         *table.remarks,
-        counted(len(rows), "path") + f" (and {silent} of no power)" * bool(silent),
-        f"a common delay of {first:g} ns removed" * bool(request.remove_delay and first),
-        f"delays {delays.min():g} to {delays.max():g} ns",
-        f"RMS delay spread {rms_spread(delays, powers):.4g} ns",
+        counted(len(paths.rows), "path") + f" (and {silent} of no power)" * bool(silent),
+        span,
+        f"RMS delay spread {rms_spread(paths.delays_ns, paths.powers):.4g} ns",
         "mean power scaled to 1",
-        f"line of sight with {powers[0] / powers.sum():.1%} of the power" if ray else "",
+        f"line of sight with {paths.powers[0] / paths.powers.sum():.1%} of it" * bool(ray),
         motion,
-        unused=table.unused(
-            [profile.delay, profile.power, profile.model, column, ray and ray.column]
-        ),
-        revised=bool(ray or column) or any("commented" in each for each in table.remarks),
+        unused=[each for each in table.unused(used) if not each.startswith(SIONNAS_FLAGS)],
+        revised=bool(ray or column or table.comments),
     )
     return channel
 
@@ -80,101 +100,108 @@ def _delays_and_powers(profile: Selection, request: Request) -> tuple[np.ndarray
     """In nanoseconds; linear, with NaN for -Inf dB; and the columns with their units, in words."""
     table, delay, power = profile.table, profile.delay, profile.power
     delays = np.array(table.numbers(delay) if delay else range(len(table.rows)), float)
-    words = _last_words(delay) if delay else ["samples"]
-    scale = delay_scale(words, delays.max(), request)
-    if scale is None or "sample" not in scale[1]:
-        request.forbid("its delays are not counted in samples", "sample_rate_hz")
-    unit = power_unit_of(_last_words(power), request)
+    words = delay.words if delay else ["samples"]
+    scale, unit = delay_scale(words, delays.max(), request), power_unit_of(power.words, request)
     if unit is None and power.name in ("power", "powers") and table.delimiter:
         unit = "linear"  # our own header
-    normalised = "normali" in "".join(words) or table.scalars.get("scale_delays")
-    lacking = {
-        "a delay column with its unit, such as delay_ns, or "
-        + (
-            "the delay spread, as in delay_unit=100ns" if normalised else "delay_unit=ns (us, s)"
-        ): scale,
-        "a power column with its unit, such as power_db, or power_unit=db (linear)": unit,
-    }
-    if scale is None or unit is None:
-        needs = "; and ".join(need for need, known in lacking.items() if known is None)
-        raise ValueError(f"{request.path}: has {table.found}; as a delay profile it needs {needs}")
-    is_loss = power.has(*LOSS_WORDS)
-    values = np.array(table.numbers(power, silence=unit == "db" and not is_loss))
-    if unit == "db":
-        request.require(np.isfinite(values).any(), f"{power} holds only -Inf")
-        levels = np.where(np.isfinite(values), -values if is_loss else values, np.nan)
-        powers = np.array([10 ** (level / 10) for level in (levels - np.nanmax(levels)).tolist()])
-    else:
-        request.require(not is_loss, f"{power} is a loss; give it in dB")
-        request.require(
-            values.min() >= 0 and values.max() > 0,
-            f"{power} is linear but holds {values.min():g}; for dB, name it power_db, "
-            "or set power_unit=db",
+    needs = []
+    if "normali" in "".join(words) or table.scalars.get("scale_delays"):
+        if not (request.delay_unit or " ")[0].isdigit():
+            needs.append("the spread that scales its normalised delays, as in delay_unit=100ns")
+    elif scale is None:
+        needs.append("a delay column with its unit, such as delay_ns, or delay_unit=ns (us, s)")
+    if unit is None:
+        needs.append("a power column with its unit, such as power_db, or power_unit=db (linear)")
+    if needs or scale is None or unit is None:
+        raise ValueError(
+            f"{request.path}: has {table.found}; as a delay profile it needs {'; and '.join(needs)}"
         )
-        powers = values**2 if unit == "amplitude" else values
-    meaning = "as a loss in dB" if is_loss else POWER_UNITS[unit]
-    return delays * scale[0], powers, f"{delay or 'the rows'} in {scale[1]} and {power} {meaning}"
+    if "sample" not in scale[1]:
+        request.forbid("its delays are not counted in samples", "sample_rate_hz")
+    meaning = "as a loss in dB" if power.has(*LOSS_WORDS) else POWER_UNITS[unit]
+    units = f"{delay or 'the rows'} in {scale[1]} and {power} {meaning}"
+    return delays * scale[0], _linear(table, power, unit, request), units
 
 
-def _channel(
-    profile: Selection,
-    rows: list[int],
-    delays: np.ndarray,
-    powers: np.ndarray,
-    line_of_sight: bool,
-    request: Request,
-) -> tuple[Channel, str, Column | None]:
-    """The channel, its motion in words, and the column that this comes from."""
-    table, lags = profile.table, {"min_lag": request.min_lag, "max_lag": request.max_lag}
-    if request.fading == "none":
-        return _fixed_paths(profile, rows, delays, powers, lags, request)
+def _linear(table: Table, power: Column, unit: PowerUnit, request: Request) -> np.ndarray:
+    is_loss = power.has(*LOSS_WORDS)
+    if unit == "db":
+        levels = [-v if is_loss else v for v in table.numbers(power, silence=not is_loss)]
+        top = max(levels)
+        request.require(top > -np.inf, f"{power} holds only -Inf")
+        return np.array([10 ** ((v - top) / 10) if v > -np.inf else np.nan for v in levels])
+    values = np.array(table.numbers(power))
+    request.require(not is_loss, f"{power} is a loss; give it in dB")
+    request.require(
+        values.min() >= 0 and values.max() > 0,
+        f"{power} is linear but holds {values.min():g}; for dB, name it power_db, "
+        "or set power_unit=db",
+    )
+    return values**2 if unit == "amplitude" else values
+
+
+def _present(
+    profile: Selection, delays: np.ndarray, powers: np.ndarray, request: Request
+) -> _Paths:
+    """Without the paths at -Inf dB, and with a Rice path parted into a ray and what fades."""
+    rows = np.flatnonzero(~np.isnan(powers)).tolist()
+    ray = None if request.fading == "none" else direct_ray(profile, request)
+    if ray is None:
+        return _Paths(rows, delays[rows], powers[rows], None)
+    request.require(ray.row in rows, "its line of sight has no power; remove that row")
+    rest = [row for row in rows if row != ray.row or ray.share < 1]
+    shares = [ray.share, *(1 - ray.share if row == ray.row else 1 for row in rest)]
+    rows = [ray.row, *rest]
+    return _Paths(rows, delays[rows], powers[rows] * shares, ray)
+
+
+def _fading(profile: Selection, paths: _Paths, request: Request) -> _Built:
     doubt_spectra(profile, request)
-    paths = delays.tolist(), powers.tolist()
-    shared: dict[str, Any] = {"line_of_sight": line_of_sight, "round_delays": request.round_delays}
-    largest, shared = request.doppler_hz, shared | lags
+    delays, powers, largest = paths.delays_ns.tolist(), paths.powers.tolist(), request.doppler_hz
+    options: dict[str, Any] = {
+        "line_of_sight": paths.ray is not None,
+        "min_lag": request.min_lag,
+        "max_lag": request.max_lag,
+        "round_delays": request.round_delays,
+    }
     if column := _doppler_column(profile, request):
         request.forbid(f"{column} gives the motion", "speed_kmh", "doppler_hz")
-        shifts = np.array(table.numbers(column))[rows] * (1e3 if column.has("khz") else 1)
+        shifts = paths.of(profile.table, column) * (1e3 if column.has("khz") else 1)
         if not column.has("max", "maximum", "spread"):
             request.forbid(f"{column} gives each path its shift", "fading")
-            channel = ShiftedProfile(*paths, shifts.tolist(), **shared)
-            return channel, f"each at its {column}, up to {channel.doppler_hz:g} Hz", column
+            shifted = ShiftedProfile(delays, powers, shifts.tolist(), **options)
+            return _Built(shifted, f"each at its {column}, up to {shifted.doppler_hz:g} Hz", column)
         request.require(
             len({*shifts}) == 1,
             f"{column} differs between the paths, which share one Doppler spectrum; make it equal",
         )
         largest = float(shifts[0])
     speed = DEFAULT_SPEED_KMH if request.speed_kmh is None else request.speed_kmh
-    fading = DelayProfile(
-        *paths, speed, request.carrier_ghz, doppler_hz=largest, fading=request.fading, **shared
-    )
+    options |= {"doppler_hz": largest, "fading": request.fading}
+    channel = DelayProfile(delays, powers, speed, request.carrier_ghz, **options)
     cause = f" ({speed:g} km/h at {request.carrier_ghz:g} GHz)" * (largest is None)
-    return fading, f"fading at up to {fading.doppler_hz:.0f} Hz{cause}", column
+    return _Built(channel, f"fading at up to {channel.doppler_hz:.0f} Hz{cause}", column)
 
 
-def _fixed_paths(
-    profile: Selection,
-    rows: list[int],
-    delays: np.ndarray,
-    powers: np.ndarray,
-    lags: dict[str, Any],
-    request: Request,
-) -> tuple[Channel, str, Column | None]:
+def _fixed(profile: Selection, paths: _Paths, request: Request) -> _Built:
     """A ray tracer's list is one response."""
     request.forbid_motion("with fading=none the paths stand still")
     request.forbid("with fading=none no path fades", "line_of_sight", "round_delays")
-    column = next((each for each in profile.own if each.has("phase")), None)
-    phases = np.zeros(len(rows))
-    if column is not None:
+    gains = np.sqrt(paths.powers) + 0j
+    if column := next((each for each in profile.own if each.has("phase")), None):
         in_degrees = column.has("deg", "degree", "degrees") or "°" in column.title
         request.require(
             in_degrees or column.has("rad", "radians"),
             f"{column} has no unit; name it phase_deg or phase_rad",
         )
-        phases = np.array(profile.table.numbers(column))[rows] * (np.pi / 180 if in_degrees else 1)
-    gains = torch.from_numpy(np.sqrt(powers) * np.exp(1j * phases)).view(1, 1, 1, 1, -1)
-    channel = MeasuredPaths(gains, torch.from_numpy(delays), **lags)
-    return channel, f"no fading, with the phases {f'of {column}' if column else 'all 0'}", column
+        gains *= np.exp(1j * paths.of(profile.table, column) * (np.pi / 180 if in_degrees else 1))
+    channel = MeasuredPaths(
+        torch.from_numpy(gains).view(1, 1, 1, 1, -1),
+        torch.from_numpy(paths.delays_ns),
+        min_lag=request.min_lag,
+        max_lag=request.max_lag,
+    )
+    return _Built(channel, f"no fading, and the phases are {column or 'all 0'}", column)
 
 
 def _doppler_column(profile: Selection, request: Request) -> Column | None:
@@ -186,9 +213,3 @@ def _doppler_column(profile: Selection, request: Request) -> Column | None:
         "name it doppler_hz, in the file or in columns=[…]",
     )
     return found[0] if found else None
-
-
-def _last_words(column: Column) -> list[str]:
-    """Without the struct that a variable lies in."""
-    inner = column.title.rpartition(".")[2]
-    return Column(0, inner).words if column.title.replace(".", "_").isidentifier() else column.words

@@ -58,12 +58,15 @@ def response_channel(contents: Contents, request: Request) -> Channel:
     if delays is None:
         doubts.refuse_profiles(found, request)
     names = name_axes(found, delays, request)
+    if request.domain not in (None, "time"):
+        names = ["frequency" if name == "taps" else name for name in names]
     gains = in_order(found.array, names).astype(np.complex128)
     if delays is None:
         responses = _taps(found, gains, names, contents, request)
     else:
         responses = _paths(gains, delays_in_order(delays, found, names, request), delays, request)
-    request = _with_time_step(found, contents, responses, request)
+    rate = _sionnas_rate(contents, responses, request)
+    request = _with_time_step(found, rate, responses, request)
     _fit_antennas(responses, request)
     doubts.doubt_silence(responses.gains, request)
     late = _align(responses, request)
@@ -76,7 +79,7 @@ def response_channel(contents: Contents, request: Request) -> Channel:
         *contents.remarks,
         *responses.facts,
         *_statistics(responses, request),
-        unused=contents.unused(found, delays),
+        unused=contents.unused(found, delays, rate),
         revised=bool(delays or is_cut or found.stacked or "." in found.name),
     )
     return channel
@@ -179,7 +182,7 @@ def _paths(gains: np.ndarray, values: np.ndarray, delays: Variable, request: Req
     present = gains.any(3)
     request.require(bool(present.any()), "all taps are zero")
     shared = tuple(axis for axis in range(4) if values.shape[axis] == 1)
-    values = np.where(present.any(shared, keepdims=True), values, 0)
+    values = np.where(np.any(present, shared, keepdims=True), values, 0)
     request.require(
         bool(np.isfinite(gains).all() and np.isfinite(values).all()),
         "holds NaN or Inf; remove those entries",
@@ -194,22 +197,28 @@ def _paths(gains: np.ndarray, values: np.ndarray, delays: Variable, request: Req
     return _Responses(gains, values, scale[0], False, [f"delays from {delays} in {scale[1]}"])
 
 
+def _sionnas_rate(contents: Contents, responses: _Responses, request: Request) -> Variable | None:
+    """Beside paths, ``sampling_frequency`` can only be that of their steps in time."""
+    rate = contents.variables.get("sampling_frequency")
+    needed = responses.gains.shape[3] > 1 and not responses.are_taps and not request.time_step_s
+    return rate if needed and contents.scalars().get("sampling_frequency", 0) > 0 else None
+
+
 def _with_time_step(
-    found: Variable, contents: Contents, responses: _Responses, request: Request
+    found: Variable, rate: Variable | None, responses: _Responses, request: Request
 ) -> Request:
     steps = responses.gains.shape[3]
     if steps == 1:
         request.forbid(f"{found} has no axis of time (axes names one)", "time_step_s")
         return request
-    sionnas_rate = not responses.are_taps and contents.scalars().get("sampling_frequency")
-    step = request.time_step_s or (1 / sionnas_rate if sionnas_rate else None)
+    step = 1 / rate.array.item() if rate else request.time_step_s
     request.require(
         step is not None,
         f"{found} has {steps} steps in time, but not their distance; set time_step_s to seconds "
         "(1 / Sionna's sampling_frequency), or to block or sample for one of the link's",
     )
     apart = f"one {step}" if isinstance(step, str) else f"{step:g} s"
-    source = "" if request.time_step_s else " (1 / sampling_frequency)"
+    source = f" (from {rate})" if rate else ""
     responses.facts.append(f"{steps} steps in time, {apart} apart{source}")
     return replace(request, time_step_s=step)
 
@@ -306,5 +315,5 @@ def _statistics(responses: _Responses, request: Request) -> list[str]:
     return [
         f"{counted(count, 'response')} of {counted(paths, noun)}",
         f"RMS delay spread {responses.time(spread)}{in_ns}",
-        f"mean power {level:.2f} dB" + ", scaled to 1" * request.normalise,
+        f"mean power of the {noun}s {level:.2f} dB" + ", scaled to 1" * request.normalise,
     ]
