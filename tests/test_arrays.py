@@ -165,6 +165,12 @@ def test_complex_text(folder, cell_form, delimiter, header):
     assert_close(taps_of(folder / "a.txt"), TAPS)
 
 
+def test_long_rows_of_numpys_text(folder):
+    taps = gaussian(2, 200) * 0.9 ** np.arange(200)
+    np.savetxt(folder / "a.txt", taps)
+    assert_close(taps_of(folder / "a.txt"), taps)
+
+
 def test_one_response_in_columns_of_text(folder):
     rows = [f"{place},{tap.real},{tap.imag}" for place, tap in enumerate(TAPS[0])]
     (folder / "a.csv").write_text("\n".join(["tap,Real,Imag", *rows]))
@@ -285,7 +291,7 @@ def test_sionnas_paths_move_as_they_were_recorded(folder, batch):
     assert channel.max_doppler_hz(GRID) == pytest.approx(2**0.5 * rms, rel=0.01)
     single = load_channel(path, rx_antennas=1, tx_antennas=1)
     assert single.antennas is None and single(GRID, (2,)).taps().shape == (2, GRID.samples, 3)
-    with pytest.raises(ValueError, match="lower waveform.blocks"):
+    with pytest.raises(ValueError, match=r"lower waveform\.blocks"):
         channel.lags(Grid(size=16, cp=15, blocks=8))
 
 
@@ -308,7 +314,7 @@ def test_measured_paths_keep_the_contract(steps):
 
 
 def test_each_ray_traced_response_loses_its_own_first_delay(folder):
-    tau = (np.array([[7.3], [21.9]]) + [0, 1, 2]) * SAMPLE_S
+    tau = np.add.outer([7.3, 21.9], range(3)) * SAMPLE_S
     channel = load_channel(saved(folder, a=TAPS[:2], tau=tau), remove_delay=True, normalise=False)
     assert np.allclose(channel.covariance(GRID), TAPS[:2].T @ TAPS[:2].conj() / 2)
 

@@ -8,7 +8,7 @@ import openpyxl
 import pytest
 import scipy.io
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import assert_close
 
@@ -76,8 +76,8 @@ def saved_tables(draw, titles, rows):
     return text.encode(draw(st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])))
 
 
-@pytest.mark.parametrize("seed", range(3))
-@given(data=st.data())
+@settings(max_examples=100)
+@given(seed=st.integers(0, 99), data=st.data())
 def test_any_way_of_saving_gives_the_same_profile(write, seed, data):
     rng = np.random.default_rng(seed)
     delays, levels = np.sort(rng.integers(10, 3000, 5)), rng.integers(-300, 50, 5) / 10
@@ -193,6 +193,8 @@ def test_profiles_in_other_formats(write, tmp_path):
         ("delay_ns,power_db,doppler_hz\n0,0,10", {"speed_kmh": 3}, "remove speed_kmh"),
         ("delay_ns power_db k\n0 0 1\n30 -3", {}, "line 3"),
         ("0,O\n120,-2\n400,-7.5", {"delay_unit": "ns", "power_unit": "db"}, "line 1"),
+        ("about 0,0\n120,-2", {"delay_unit": "ns", "power_unit": "db"}, "line 1"),
+        ("delay_ns,power_db\n#DIV/0!,0\n120,-2", {}, "line 2"),
         ("delay_ns,power_db\n" + "1,0\n" * 4097, {}, "limit is 4,096"),
         ("delay_ns,power_db\n" + "1,0\n" * 2_000_000, {}, "limit of a table"),
         (b"%PDF-1.7\n\xe2\xe3", {}, "a PDF"),
@@ -310,6 +312,8 @@ title=Polar (2048,1723)
         (f"SNR,log10(BER)\n0,{np.log10(0.2)}\n10,{np.log10(0.04)}", {"t": A}),
         ("SNR (linear),Bit error rate\n1,0.2\n10,0.04", {"t": A}),
         ("0, 0.2\n10, 0.04", {"t": A}),
+        ("sep=,\nFigure 2,\n0,0.2\n10,0.04", {"t": A}),
+        ("snr,ber high speed,ber 95% CI\n0,0.2,0.1\n10,0.04,0", {"high speed": A}),
         ("0; 0,2\n10; 0,04", {"t": A}),
         (AFF3CT, {"t": A}),
     ],

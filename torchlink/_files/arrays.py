@@ -10,6 +10,7 @@ from torchlink._checks import require
 from torchlink._files.containers import read_variables
 from torchlink._files.disk import existing_file
 from torchlink._files.formats import format_of
+from torchlink._files.numbers import is_missing
 from torchlink._files.readings import report
 from torchlink._files.table import Column, Table
 from torchlink._files.tables import read_table
@@ -90,9 +91,9 @@ def contents_of(table: Table, apart: list[Column] | None = None) -> Contents:
 
 
 def _names_rows(table: Table, column: Column) -> bool:
+    cells = table.texts(column)
     if not table.is_numeric(column):
-        return bool(column.title) or column.index == 0
+        return (bool(column.title) or column.index == 0) and not all(map(is_missing, cells))
     if not table.has_header or column.name not in COUNTERS:
         return False
-    count = len(table.rows)
-    return table.texts(column) in ([str(row + start) for row in range(count)] for start in (0, 1))
+    return cells in ([str(row + start) for row in range(len(cells))] for start in (0, 1))

@@ -12,6 +12,7 @@ from torchlink._files.formats import Format
 from torchlink._files.hdf5 import load_hdf5
 from torchlink._files.matlab import load_matlab
 from torchlink._files.nesting import Tree, Unread, flatten
+from torchlink._files.numbers import is_number
 from torchlink._files.text import read_users_text
 from torchlink._files.variables import Contents
 
@@ -56,11 +57,12 @@ def _load_json(path: Path, allowance: Allowance) -> Tree:
             return {key: convert(inner, depth + 1) for key, inner in node.items()}
         try:
             array = np.array(node)
-            return array if array.dtype.kind != "O" else np.array(node, float)  # null is NaN
+            quoted = array.dtype.kind == "U" and all(map(is_number, array.ravel()))
+            return np.array(node, float) if quoted or array.dtype.kind == "O" else array
         except (ValueError, TypeError, OverflowError):
             if isinstance(node, list):
                 return [convert(inner, depth + 1) for inner in node]
-            return Unread("too large a number")
+            return Unread("not a plain number")
 
     try:
         return convert(json.loads(read_users_text(path)[0]), 0)

@@ -28,6 +28,8 @@ Lines = dict[int, str]
 
 MAX_LINES, MAX_CELLS = 100_000, 2**20
 MAX_PREAMBLE, MAX_HEADER = 1000, 4000  # lines above a header; characters of it that are searched
+MAX_ROWS_ABOVE = 20  # of numbers, such as settings, before the search for a header ends
+NUMBER_LIKE = re.compile(r"[-−+(]?(\d*[.,]\d|\d+$)")
 UNIT = re.compile(r"[(\[].*[)\]]|[pnuµμm]?s(ec)?|db[mw]?|k?hz|%|-|lin(ear)?|", re.IGNORECASE)
 
 
@@ -52,7 +54,7 @@ def parse_table(path: Path, text: str, is_header: IsHeader, delimiter: str | Non
     """
     require_size(path, text.count("\n"))
     lines = records(text)
-    top = {n: line[:MAX_HEADER] for n, line in itertools.islice(lines.items(), MAX_PREAMBLE)}
+    top = {n: _start_of(line) for n, line in itertools.islice(lines.items(), MAX_PREAMBLE)}
     header = _wanted_header(top, is_header, delimiter) or _any_header(lines, top, delimiter)
     if header is None:
         raise NoTable(f"{path}: found no header row and no row of numbers")
@@ -65,7 +67,11 @@ def parse_table(path: Path, text: str, is_header: IsHeader, delimiter: str | Non
         for index in range(len(next(iter(rows.values()))))
         if (titles and titles[index]) or any(cells[index] for cells in rows.values())
     ]
-    remarks = (f"{counted(comments, 'row')} commented out",) if comments else ()
+    above = sum(n < header.line + (not titles) and not COMMENT.match(x) for n, x in top.items())
+    remarks = (
+        f"{counted(above, 'line')} above the table skipped" * bool(above and not groups),
+        f"{counted(comments, 'row')} commented out" * bool(comments),
+    )
     return Table(path, columns, rows, header.delimiter, remarks=remarks, comments=comments)
 
 
@@ -80,10 +86,11 @@ def require_size(path: Path, lines: int, cells: int = 0) -> None:
 
 def _wanted_header(top: Lines, is_header: IsHeader, known: str | None) -> _Header | None:
     """A title or a comment may have the right words too, so the one nearest the rows counts."""
-    best = None
+    best, rows = None, 0
     for number, line in top.items():
         commented = bool(COMMENT.match(line))
-        if best and not commented and delimiter_of(line):
+        rows += _is_row(line)
+        if rows > MAX_ROWS_ABOVE or (best and not commented and delimiter_of(line)):
             break
         if commented and best and not COMMENT.match(top[best.line]):
             continue
@@ -115,29 +122,44 @@ def _fitted(header: _Header, top: Lines) -> _Header | None:
 
 def _any_header(lines: Lines, top: Lines, known: str | None) -> _Header | None:
     """The line above the first row of numbers, if it has a title for each of them."""
-    rows = {n: mark for n, line in top.items() if not COMMENT.match(line) and (mark := _row(line))}
-    if not rows:
+    first = next((number for number, line in top.items() if _is_row(line)), None)
+    if first is None:
         return None
-    first = next(iter(rows))
-    delimiter = known or rows[first]
-    width = len(split(TRAILING_COMMENT.sub("", lines[first]), delimiter))
-    for number in [each for each in reversed(top) if each < first][:2]:
-        titles = split(uncommented(lines[number]), delimiter)
-        if all(UNIT.fullmatch(title) for title in titles):
-            continue
-        # A row with a mistake in it must not pass for a header, nor a title in a wide sheet.
-        named = [title for title in titles if title and not is_number(title)]
-        if len(titles) >= width and len(named) >= max(1, sum(map(bool, titles)), width // 2):
-            return _Header(number, titles, delimiter)
-        break
+    delimiter = known or delimiter_of(top[first]) or ","
+    width = len(_trimmed(split(TRAILING_COMMENT.sub("", lines[first]), delimiter)))
+    for number in (each for each in reversed(top) if each < first):
+        cells = _trimmed(split(uncommented(lines[number]), delimiter))
+        if any(map(NUMBER_LIKE.match, cells)):
+            if COMMENT.match(lines[number]):
+                continue
+            if len(cells) != width:
+                break
+            first = number  # a row with a mistake in it, which must not pass for a title
+        elif not all(map(UNIT.fullmatch, cells)):
+            # The first title may be empty, above the numbers of the rows.
+            if len(cells) == width and all(cells[1:]):
+                return _Header(number, cells, delimiter)
+            break
     return _Header(first - 1, [], delimiter)
 
 
-def _row(line: str) -> str | None:
-    """Its delimiter, unless it is a setting such as ``Date,2024``."""
-    delimiter = delimiter_of(line)
-    cells = [cell for cell in split(line, delimiter) if cell] if delimiter else []
-    return None if len(cells) == 2 and cells[0][0].isalpha() else delimiter
+def _is_row(line: str) -> bool:
+    """Of numbers, and no setting such as ``Year,2024``."""
+    if COMMENT.match(line) or not (delimiter := delimiter_of(line)):
+        return False
+    cells = _trimmed(split(line, delimiter))
+    return not (len(cells) == 2 and cells[0][:1].isalpha())
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    return cells[: max((place + 1 for place, cell in enumerate(cells) if cell), default=0)]
+
+
+def _start_of(line: str) -> str:
+    """Enough of a line to judge it by, with no cell cut in two."""
+    if len(line) <= MAX_HEADER:
+        return line
+    return line[: max(line.rfind(mark, 0, MAX_HEADER) for mark in ",;\t ") + 1].rstrip(",;\t +-")
 
 
 def _with_units(header: _Header, below: Lines) -> list[str]:
@@ -150,9 +172,7 @@ def _with_units(header: _Header, below: Lines) -> list[str]:
             pairs = itertools.zip_longest(titles, units, fillvalue="")
             titles = [f"{title} {unit.strip('-')}".strip() for title, unit in pairs]
             del below[number]
-    while titles and not titles[-1]:
-        titles.pop()
-    return titles
+    return _trimmed(titles)
 
 
 def _groups(top: Lines, header: _Header) -> dict[int, str]:

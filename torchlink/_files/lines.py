@@ -7,9 +7,10 @@ from torchlink._files.numbers import is_missing, is_number
 
 SPACES, WIDE_SPACES = " ", "  "
 DELIMITERS = (",", ";", "\t", "|", WIDE_SPACES, SPACES)
-COMMENT = re.compile(r"\s*(#+|%+|//+|!)")
+# A spreadsheet's errors, such as #DIV/0!, are cells.
+COMMENT = re.compile(r"\s*(?!#N/A|#[A-Z/0]+[!?])(#+|%+|//+|!)")
 TRAILING_COMMENT = re.compile(r"(?<=\d)\s+(#|%|//)\s*[^\W\d].*")
-RULE = re.compile(r"[\s|+:,;]*[-=_]{3}[-=_\s|+:,;]*")
+RULE = re.compile(r"[\s|+:,;]*[-=_]{3}[-=_\s|+:,;]*|```\w*\s*|sep=.\s*")
 
 
 def uncommented(line: str) -> str:

@@ -54,10 +54,9 @@ def flatten(path: Path, tree: Tree) -> Contents:
 
 
 def _merged(cells: list[Tree], allowance: Allowance) -> tuple[Tree, str]:
-    while len(cells) == 1 and isinstance(cells[0], list):
-        cells = cells[0]
     if len(cells) == 1:
-        return cells[0], ""
+        return _merged(cells[0], allowance) if isinstance(cells[0], list) else (cells[0], "")
+    cells = [_merged(cell, allowance)[0] if isinstance(cell, list) else cell for cell in cells]
     if all(isinstance(cell, dict) and cell.keys() == cells[0].keys() for cell in cells):
         return {key: [cell[key] for cell in cells] for key in (cells[0] if cells else ())}, ""
     if all(isinstance(cell, np.ndarray) and cell.dtype.kind == "U" for cell in cells):

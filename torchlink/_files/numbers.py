@@ -3,7 +3,7 @@
 import re
 
 MISSING = {"", "-", "--", "–", "—", "−", "?", "na", "n/a", "#n/a", "nan", "-nan", "null", "none"}
-PLAIN = str.maketrans({"−": "-", "–": "-", "‑": "-", ",": ".", "_": "?", "∞": "inf"})
+PLAIN = str.maketrans({"−": "-", "–": "-", "‑": "-", ",": ".", "_": "?", "∞": "inf", "．": "."})
 IMAGINARY = re.compile(r"[\d.]\s?\*?[ij]\)?$", re.IGNORECASE)
 
 

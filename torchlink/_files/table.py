@@ -21,7 +21,8 @@ def words_of(title: str) -> list[str]:
     >>> words_of("AveragePathGains [dB]"), words_of("delayNs")
     (['average', 'path', 'gains', 'db'], ['delay', 'ns'])
     """
-    parted = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])|(?<=[A-Za-z]{2})(?=dBm?\b)", " ", title)
+    parted = re.sub(r"dB([mW]?)(?![a-z])", r" db\1 ", title)
+    parted = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", parted)
     return re.findall(r"[^\W_]+|%", parted.casefold())
 
 

@@ -10,6 +10,7 @@ from torchlink._files.formats import refuse_foreign
 
 MAX_TEXT_BYTES = 2**25
 LEGACY = "not UTF-8, so read as Windows-1252"
+STRAY_BYTES = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 
 
 def read_text(path: str | Path) -> str:
@@ -36,7 +37,7 @@ def _decoded(path: Path, data: bytes) -> tuple[str, str]:
         text, remark = data.decode(_unicode_form(data)), ""
     except UnicodeDecodeError:
         # Nothing marks a code page. All have ASCII's digits, and the western ones this µ.
-        text, remark = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace"), LEGACY
+        text, remark = data.decode("utf-8-sig", "surrogateescape").translate(STRAY_BYTES), LEGACY
     text = text.rstrip("\x1a\0").lstrip("\ufeff")
     require(
         not re.search(r"[\0-\x08\x0e-\x19]", text[:4096]),

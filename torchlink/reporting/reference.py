@@ -66,7 +66,7 @@ def _meanings(table: Table, wanted: set[str], likely: Axes) -> list[Meaning]:
     [(x, y)] = likely
     if bare:
         return [Meaning(column, (x, y)[place % 2]) for place, column in enumerate(rest)]
-    rest = [c for c in rest if c.title and not is_aside(c.words)]
+    rest = [c for c in rest if c.title and not is_aside(c)]
     return meanings + [Meaning(column, y, column.title) for column in rest]
 
 
@@ -197,9 +197,9 @@ def _naming_columns(
     grouping = sorted((c for c in free if 1 < groups[c] < len(positions)), key=groups.__getitem__)
     naming = [column for column in free if column.name == "curve"]
     if not naming:
-        naming = [c for c in free if c.has(*SET_WORDS) and groups[c] > 1 and not is_aside(c.words)]
+        naming = [c for c in free if c.has(*SET_WORDS) and groups[c] > 1 and not is_aside(c)]
     for column in sorted(grouping, key=table.is_numeric):
-        if not is_aside(column.words) and clashes([*naming, column]) < clashes(naming):
+        if not is_aside(column) and clashes([*naming, column]) < clashes(naming):
             naming.append(column)
     if clashes(naming):
         warn(

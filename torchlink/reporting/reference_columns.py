@@ -11,7 +11,7 @@ SPELLINGS = {
     "snr_db": r"snrs?|e_?s_?(over_)?n_?[0o]|signal_(to_)?noise_ratio",
     "ber": r"bers?|bit_error_(rate|ratio|probability)|p_?b",
     "ser": r"ser|symbol_error_(rate|ratio|probability)",
-    "bler": r"bler|[fpw]er|(block|frame|packet|word)_error_(rate|ratio|probability)",
+    "bler": r"bler|[fw]er|^per|per$|(block|frame|packet|word)_error_(rate|ratio|probability)",
     "ccdf": r"ccdf|pr(ob(ability)?)?(_papr_papr_?0)?",
     "papr_db": r"papr_?0?",
     "nmse_db": r"nmse",
@@ -19,8 +19,9 @@ SPELLINGS = {
 UNITS = {"db", "in", "%", "percent", "log", "log10", "lg", "linear", "lin"}
 # With these a title is about a curve's points, but is not a curve.
 ASIDES = re.compile(
-    r"low|high|lo|hi|min|max|std|stdev|sd|ci\d*|var|err|errors?|half|width|count|frames|bits"
-    r"|index|symbol|mean|(user|stream)\d+|time|seconds|throughput|rate|efficiency|capacity|mse|evm"
+    r"low(er)?|high|upper|lo|hi|min|max|std|stdev|dev|sd|ci\d*|conf\w*|interval|var|err|errors?"
+    r"|bars?|half|width|count|frames|bits"
+    r"|index|symbol|mean|(user|stream)\d+|time|seconds|throughput|efficiency|capacity|mse|evm"
 )
 RATES = ("ber", "ser", "bler", "ccdf")
 
@@ -52,16 +53,17 @@ def meaning_of(column: Column, wanted: set[str]) -> Meaning | None:
         rest, count = re.subn(rf"(?<![^_])(?:{spelling})(?![^_])", "", text)
         if count:
             words = [word for word in rest.split("_") if word and word not in UNITS]
-            if is_aside(words):
+            # The end of an interval is no curve, but one at high speed is.
+            named = [word for word in words if not word.isdecimal()]
+            if named and all(map(ASIDES.fullmatch, named)):
                 return None
             return Meaning(column, quantity, _as_written(words, column.title))
     return None
 
 
-def is_aside(words: list[str]) -> bool:
-    """Such as the ends of an interval; an upper bound is a curve, though."""
-    ends = {"lower", "upper"} & {*words} and "bound" not in words
-    return bool(ends) or any(map(ASIDES.fullmatch, words))
+def is_aside(column: Column) -> bool:
+    """Whether it is about the points, as a count of frames is."""
+    return any(map(ASIDES.fullmatch, column.words))
 
 
 def is_rate(quantity: str) -> bool:

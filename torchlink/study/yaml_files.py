@@ -1,5 +1,7 @@
 """Reading YAML within limits, and without its base 60, in which ``1:10`` is 70."""
 
+import copy
+import functools
 import itertools
 import re
 from pathlib import Path
@@ -24,17 +26,7 @@ def load_yaml(path: str | Path) -> Any:
     text, remark = read_users_text(path, MAX_BYTES)
     if remark:
         warn(f"{path} is {remark}: if its names look wrong, save it as UTF-8")
-    try:
-        for event in reversed(_bare_ranges(path, text)):
-            stop = event.end_mark.index
-            text = f"{text[: stop - len(event.value)]}'{event.value}'{text[stop:]}"
-        content = OmegaConf.to_container(OmegaConf.create(text))
-    except (yaml.YAMLError, OmegaConfBaseException) as error:
-        raise ValueError(f"{path}: not valid YAML: {' '.join(str(error).split())}") from None
-    except AssertionError:  # OmegaConf's answer to a lone number
-        return None
-    _require_small_interpolations(path, content)
-    return content
+    return copy.deepcopy(_parsed(path, text))
 
 
 def check_for_hydra(path: Path) -> None:
@@ -52,6 +44,21 @@ def require_shallow(where: str, text: str) -> None:
     """For what Hydra and OmegaConf parse by recursion."""
     steps = (1 if bracket in "[{(" else -1 for bracket in re.findall(r"[][{}()]", text))
     require(max(itertools.accumulate(steps), default=0) <= MAX_DEPTH, f"{where}: {TOO_DEEP}")
+
+
+@functools.lru_cache(maxsize=256)
+def _parsed(path: str | Path, text: str) -> Any:
+    try:
+        for event in reversed(_bare_ranges(path, text)):
+            stop = event.end_mark.index
+            text = f"{text[: stop - len(event.value)]}'{event.value}'{text[stop:]}"
+        content = OmegaConf.to_container(OmegaConf.create(text))
+    except (yaml.YAMLError, OmegaConfBaseException) as error:
+        raise ValueError(f"{path}: not valid YAML: {' '.join(str(error).split())}") from None
+    except AssertionError:  # OmegaConf's answer to a lone number
+        return None
+    _require_small_interpolations(path, content)
+    return content
 
 
 def _bare_ranges(path: str | Path, text: str) -> list[Any]:
@@ -103,7 +110,7 @@ def _require_small_interpolations(path: str | Path, content: Any) -> None:
         waiting += found
         nodes += len(found)
         require(
-            nodes <= MAX_NODES, f"{path}: {TOO_LARGE}; a ${{key}} is circular, or used too often"
+            nodes <= MAX_NODES, f"{path}: {TOO_LARGE}; use fewer ${{keys}}, and none in a circle"
         )
 
 

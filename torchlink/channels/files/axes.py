@@ -73,7 +73,7 @@ def delays_in_order(
             return in_order(array, [name for _, name in kept])[..., 0, :]
     raise ValueError(
         f"{request.path}: {delays} does not fit {found} as {described(shape, names)}; "
-        "name the axes, as in axes=[paths,time]"
+        "name the axes, as in axes=[paths,time], or for taps without delays set sample_rate_hz"
     )
 
 

@@ -78,6 +78,15 @@ def doubt_silence(gains: np.ndarray, request: Request) -> None:
         )
 
 
+def doubt_empty_bins(spectra: np.ndarray, request: Request) -> None:
+    if empty := int((~spectra.any((0, 1, 2, 3))).sum()):
+        warn(
+            f"{request.path}: {empty} of {spectra.shape[-1]} bins are zero in every response, as "
+            "guard carriers are, and the channel passes nothing there: fill them in, or keep the "
+            "link off them"
+        )
+
+
 def _filled(rows: np.ndarray) -> float:
     """The share of the entries that hold the power of a row, as a mean over the rows."""
     powers = abs(rows[rows.any(1)] / abs(rows).max()) ** 2

@@ -31,7 +31,8 @@ DELAY_WORDS = {"tau", "taus", "τ", "toa", "lag", "lags"}
 LOSS_WORDS = {"loss", "pathloss", "attenuation"}
 AMPLITUDE_WORDS = {"amplitude", "amplitudes", "amp", "magnitude", "mag"}
 POWER_WORDS = {"pdp", "pdb", "pwr", "pow", "level", *LOSS_WORDS, *AMPLITUDE_WORDS}
-DB_WORDS, LINEAR_WORDS = {"db", "dbm", "dbw", "dbc", "dbr", "pdb"}, {"lin", "linear", "w", "mw"}
+DB_WORDS = {"db", "dbm", "dbw", "dbc", "dbr", "pdb"}
+LINEAR_WORDS = {"lin", "linear", "w", "mw", "%"}
 
 
 def names_delay(words: Words) -> bool:

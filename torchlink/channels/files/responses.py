@@ -97,9 +97,12 @@ def _variables(contents: Contents, request: Request) -> tuple[Variable, Variable
     struct = found.name.rpartition(".")[0]
     delays = [each for each in delays if each.name.rpartition(".")[0] == struct]
     delays = [each for each in delays if each.array.size > 1 or each.array.ndim > 2]
+    if request.variable is not None and request.delay_unit is None:
+        delays = [each for each in delays if {*each.array.shape} <= {1, *found.array.shape}]
     request.require(
         len(delays) <= 1 or bool(request.sample_rate_hz),
-        f"holds several arrays of delays, {', '.join(map(str, delays))}; keep one",
+        f"holds several arrays of delays, {', '.join(map(str, delays))}; keep one, or for taps "
+        "without delays set sample_rate_hz",
     )
     in_frequency = request.domain not in (None, "time") or "frequency" in (request.axes or ())
     if not delays or in_frequency or (request.sample_rate_hz and not _in_samples(delays[0])):
@@ -153,6 +156,7 @@ def _taps(
     ns = None if same or rate is None else 1e9 / rate
     responses = _Responses(gains, np.arange(gains.shape[-1]).reshape(1, 1, 1, -1), ns, True)
     if domain not in (None, "time"):
+        doubts.doubt_empty_bins(gains, request)
         _to_time(responses, centred=domain == "frequency_centred")
     at = "the link's sample rate" if same else f"{rate:g} Hz, resampled to the link's rate"
     responses.facts.append(f"taps at {at}")

@@ -140,7 +140,7 @@ def _doubt_restarts(option: Selection, request: Request) -> None:
     if option.delay is None:
         return
     delays = [to_number(cell) for cell in option.table.texts(option.delay)]
-    steps = zip(list(option.table.rows)[1:], delays, delays[1:], strict=False)
+    steps = zip(list(option.table.rows)[1:-1], delays, delays[1:], strict=False)
     if again := [line for line, before, now in steps if now == delays[0] == 0 != before]:
         warn(
             f"{request.path}, line {again[0]}: the delays start again at 0, and all rows are taken "
