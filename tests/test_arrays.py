@@ -175,6 +175,13 @@ def test_one_response_in_columns_of_text(folder):
     rows = [f"{place},{tap.real},{tap.imag}" for place, tap in enumerate(TAPS[0])]
     (folder / "a.csv").write_text("\n".join(["tap,Real,Imag", *rows]))
     assert_close(taps_of(folder / "a.csv"), TAPS[:1])
+    bins = np.fft.fftshift(np.fft.fft(TAPS[0], 8))
+    rows = [f"{1e9 + 1e5 * place},{each}" for place, each in enumerate(bins)]
+    for header, words in (("", "beside complex"), ("freq_hz,S21", "domain=frequency_centred")):
+        (folder / "a.csv").write_text("\n".join([header, *rows]))
+        with pytest.raises(ValueError, match=words):
+            load_channel(folder / "a.csv")
+    assert_close(taps_of(folder / "a.csv", domain="frequency_centred"), TAPS[:1])
 
 
 @pytest.mark.parametrize(
@@ -307,10 +314,8 @@ def test_taps_given_sample_by_sample_are_taken_as_they_are(folder):
 @pytest.mark.parametrize("steps", [1, 20])
 def test_measured_paths_keep_the_contract(steps):
     gains = gaussian(50, 1, 1, 1, 4) * np.exp(0.1j * np.outer(np.arange(steps), np.arange(4)))
-    delays = torch.rand(50, 1, 1, 4) * 300
-    tl.check(
-        MeasuredPaths(torch.from_numpy(gains), delays, time_step_s="block" if steps > 1 else None)
-    )
+    options = {"time_step_s": "block" if steps > 1 else None, "min_lag": 0, "max_lag": 2}
+    tl.check(MeasuredPaths(torch.from_numpy(gains), 200 * torch.rand(50, 1, 1, 4), **options))
 
 
 def test_each_ray_traced_response_loses_its_own_first_delay(folder):

@@ -1,7 +1,6 @@
 """The reader of arrays."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +10,7 @@ from torchlink._files.containers import read_variables
 from torchlink._files.disk import existing_file
 from torchlink._files.formats import format_of
 from torchlink._files.numbers import is_missing
-from torchlink._files.readings import report
+from torchlink._files.readings import listed, report
 from torchlink._files.table import Column, Table
 from torchlink._files.tables import read_table
 from torchlink._files.variables import Contents, Variable, partners_of
@@ -64,36 +63,45 @@ def has_parts(table: Table) -> bool:
     return any(other.casefold() in titles for other in others)
 
 
-def contents_of(table: Table, apart: list[Column] | None = None) -> Contents:
-    """The table as the matrix ``table``, but for row numbers and the columns to keep ``apart``."""
-    apart = apart or []
-    skipped = [c for c in table.columns if _names_rows(table, c)]
+def contents_of(table: Table, apart: Sequence[Column] = ()) -> Contents:
+    """The table as the matrix ``table``, without labels; the columns ``apart`` keep their names."""
+    labels = [c for c in table.columns if c not in apart and _names_rows(table, c)]
     columns = Contents(table.path)
     for column in table.columns:
-        if column not in skipped and column not in apart:
-            name = str(column) if str(column) not in columns.variables else f"{column.index}"
+        if column not in labels and column not in apart:
+            name = str(column) if str(column) not in columns.variables else str(column.index)
             columns.variables[name] = Variable(name, np.array(table.complex_numbers(column)))
     require(bool(columns.variables), f"{table.path}: has {table.found}, and no numbers in them")
     columns.join_parts()
     whole = [each for name, each in columns.variables.items() if name not in columns.parts]
+    real = [each for each in whole if not each.is_complex]
+    strays = [each.name for each in real if columns.parts or _rises(each.array)]
     require(
-        not columns.parts or all(each.remark for each in whole),
-        f"{table.path}: has {table.found}; beside real and imaginary parts, remove "
-        + ", ".join(each.name for each in whole if not each.remark),
+        not strays or len(real) == len(whole),
+        f"{table.path}: has the real {listed(strays)} beside complex numbers; remove that, "
+        "or give it the title skip, or one such as delay_ns",
     )
-    matrix = Variable("table", np.stack([each.array for each in whole], -1))
-    if columns.parts:
-        matrix = replace(matrix, remark=whole[0].remark + ", …" * (len(whole) > 1))
+    remark = whole[0].remark + ", …" * (len(whole) > 1) if columns.parts else ""
+    matrix = Variable("table", np.stack([each.array for each in whole], -1), remark=remark)
     variables = [matrix, *(Variable(str(c), np.array(table.numbers(c))) for c in apart)]
-    unread = {str(column): "a column of labels" for column in skipped if column not in apart}
-    remarks = (*table.remarks, *(f"not read: {each}" for each in table.beside))
-    return Contents(table.path, {v.name: v for v in variables}, unread=unread, remarks=remarks)
+    return Contents(
+        table.path,
+        {each.name: each for each in variables},
+        unread={str(column): "a column of labels" for column in labels},
+        remarks=(*table.remarks, *(f"not read: {each}" for each in table.beside)),
+    )
 
 
 def _names_rows(table: Table, column: Column) -> bool:
     cells = table.texts(column)
+    if column.name == "skip":
+        return True
     if not table.is_numeric(column):
         return (bool(column.title) or column.index == 0) and not all(map(is_missing, cells))
-    if not table.has_header or column.name not in COUNTERS:
-        return False
-    return cells in ([str(row + start) for row in range(len(cells))] for start in (0, 1))
+    counts = ([str(row + start) for row in range(len(cells))] for start in (0, 1))
+    return table.has_header and column.name in COUNTERS and cells in counts
+
+
+def _rises(values: np.ndarray) -> bool:
+    """As an axis does, of delays or of frequencies."""
+    return len(values) > 2 and bool((np.diff(values) > 0).all())

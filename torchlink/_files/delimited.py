@@ -28,6 +28,7 @@ Lines = dict[int, str]
 
 MAX_LINES, MAX_CELLS = 100_000, 2**20
 MAX_PREAMBLE, MAX_HEADER = 1000, 4000  # lines above a header; characters of it that are searched
+MAX_SEARCHED = 2**17  # characters of all those lines
 MAX_ROWS_ABOVE = 20  # of numbers, such as settings, before the search for a header ends
 NUMBER_LIKE = re.compile(r"[-−+(]?(\d*[.,]\d|\d+$)")
 UNIT = re.compile(r"[(\[].*[)\]]|[pnuµμm]?s(ec)?|db[mw]?|k?hz|%|-|lin(ear)?|", re.IGNORECASE)
@@ -54,7 +55,7 @@ def parse_table(path: Path, text: str, is_header: IsHeader, delimiter: str | Non
     """
     require_size(path, text.count("\n"))
     lines = records(text)
-    top = {n: _start_of(line) for n, line in itertools.islice(lines.items(), MAX_PREAMBLE)}
+    top = _top(lines)
     header = _wanted_header(top, is_header, delimiter) or _any_header(lines, top, delimiter)
     if header is None:
         raise NoTable(f"{path}: found no header row and no row of numbers")
@@ -153,6 +154,16 @@ def _is_row(line: str) -> bool:
 
 def _trimmed(cells: list[str]) -> list[str]:
     return cells[: max((place + 1 for place, cell in enumerate(cells) if cell), default=0)]
+
+
+def _top(lines: Lines) -> Lines:
+    """The part in which a header is looked for."""
+    top, size = {}, 0
+    for number, line in itertools.islice(lines.items(), MAX_PREAMBLE):
+        top[number] = _start_of(line)
+        if (size := size + len(top[number])) > MAX_SEARCHED:
+            break
+    return top
 
 
 def _start_of(line: str) -> str:

@@ -8,8 +8,18 @@ from torchlink._files.numbers import is_missing, is_number
 SPACES, WIDE_SPACES = " ", "  "
 DELIMITERS = (",", ";", "\t", "|", WIDE_SPACES, SPACES)
 # A spreadsheet's errors, such as #DIV/0!, are cells.
-COMMENT = re.compile(r"\s*(?!#N/A|#[A-Z/0]+[!?])(#+|%+|//+|!)")
+COMMENT = re.compile(r"\s*(?!#N/A|#[A-Z/0]+[!?])(#+|%+|//+|!|(?i:notes?|source) ?\d*:)")
 TRAILING_COMMENT = re.compile(r"(?<=\d)\s+(#|%|//)\s*[^\W\d].*")
+SPACED_CELL = re.compile(
+    r"""
+    "[^"]*"
+    | [^\s(\[]\S* (?: \s(?:No\.|\#)(?=\s)      # Tap No.
+                    | \s[(\[](?:%|[^\W\d])[^)\]]*[)\]]  # a unit, but no complex number in brackets
+                  )?
+    | \S+
+    """,
+    re.VERBOSE,
+)
 RULE = re.compile(r"[\s|+:,;]*[-=_]{3}[-=_\s|+:,;]*|```\w*\s*|sep=.\s*")
 
 
@@ -26,9 +36,7 @@ def split(line: str, delimiter: str) -> list[str]:
         return re.split(r"\s{2,}|\t", line.strip())
     if delimiter == SPACES:
         line = re.sub(r"(?<=\d) ([-+]) (?=\S+[ij]\b)", r"\1", line)
-        # A unit in brackets belongs to the word before it; a complex number in brackets does not.
-        cells = re.findall(r'"[^"]*"|[^\s(\[]\S*(?:\s[(\[][^\W\d][^)\]]*[)\]]|\s\(%\))?|\S+', line)
-        return [cell.strip('"') for cell in cells]
+        return [cell.strip('"') for cell in SPACED_CELL.findall(line)]
     if '"' not in line:
         return [cell.strip() for cell in line.split(delimiter)]
     cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])

@@ -105,6 +105,16 @@ class Table:
         columns = [replace(c, title=title) for c, title in zip(self.columns, titles, strict=True)]
         return replace(self, columns=columns)
 
+    def transposed(self) -> "Table":
+        """For a table whose titles run down its first column."""
+        titles, *rows = (self.texts(column) for column in self.columns)
+        return replace(
+            self,
+            columns=[Column(*each) for each in enumerate(titles)],
+            rows=dict(enumerate(rows, 2)),
+            remarks=(*self.remarks, "each column taken for a row"),
+        )
+
     def only(self, lines: Iterable[int]) -> "Table":
         return replace(self, rows={line: self.rows[line] for line in lines})
 

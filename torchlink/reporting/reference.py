@@ -1,5 +1,6 @@
 """Points from elsewhere, such as a paper's figure, to draw beside ours."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,7 +9,7 @@ from torchlink._checks import require, warn
 from torchlink._files import Column, Table, counted, listed, read_tables, report
 from torchlink.reporting.figure import FigureSpec
 from torchlink.reporting.names import quantity
-from torchlink.reporting.reference_columns import Meaning, is_aside, is_rate, meaning_of
+from torchlink.reporting.reference_columns import SOURCES, Meaning, is_aside, is_rate, meaning_of
 from torchlink.simulation.monte_carlo import Row
 
 Axes = list[tuple[str, str]]
@@ -49,25 +50,27 @@ def read_reference(
 
 
 def _meanings(table: Table, wanted: set[str], likely: Axes) -> list[Meaning]:
-    """By their titles; columns without any are the figure's, if that leaves no doubt."""
+    """By their titles. Columns that name no quantity have the figure's, if that leaves no doubt."""
     meanings = [each for column in table.columns if (each := meaning_of(column, wanted))]
-    bare = all(column.name in ("", "x", "y") for column in table.columns)
-    xs = {x for x, _ in likely} | {"snr_db", "ebn0_db"}
-    if not bare and not (meanings and all(each.quantity in xs for each in meanings)):
-        return meanings
-    known = [each.column for each in meanings]
+    known, (x, y) = [each.column for each in meanings], likely[0]
     rest = [c for c in table.columns if c not in known and table.is_numeric(c)]
+    xs = {name for name, _ in likely} | {"snr_db", "ebn0_db"}
+    if ys := {each.quantity for each in meanings} - xs:
+        beside = [c for c in rest if len(ys) == 1 and any(map(SOURCES.fullmatch, c.words))]
+        return meanings + [Meaning(c, *ys, c.title) for c in beside if not is_aside(c)]
+    bare = not meanings and all(column.name in ("", "x", "y") for column in rest)
+    if not (meanings or bare or rest[0].name == "x"):
+        return []
     paired = len(rest) == 2 or (len(rest) % 2 == 0 and table.has_header)
     require(
         len(likely) == 1 and (paired or not bare),
         f"{table.path}: has {table.found}, which do not say what they are; name each, as in "
-        f"reference_columns=[{','.join(likely[0])}]",
+        f"reference_columns=[{x},{y}]",
     )
-    [(x, y)] = likely
     if bare:
         return [Meaning(column, (x, y)[place % 2]) for place, column in enumerate(rest)]
-    rest = [c for c in rest if c.title and not is_aside(c)]
-    return meanings + [Meaning(column, y, column.title) for column in rest]
+    meanings = meanings or [Meaning(rest.pop(0), x)]
+    return meanings + [Meaning(c, y, c.title) for c in rest if c.title and not is_aside(c)]
 
 
 def _points(table: Table, meanings: list[Meaning], axes: Axes, panels: set[str]) -> list[Row]:
@@ -198,6 +201,9 @@ def _naming_columns(
     naming = [column for column in free if column.name == "curve"]
     if not naming:
         naming = [c for c in free if c.has(*SET_WORDS) and groups[c] > 1 and not is_aside(c)]
+    if not naming:  # text that is the same for several rows in a run
+        texts = (c for c in grouping if not table.is_numeric(c) and all(table.texts(c)))
+        naming = [c for c in texts if len([*itertools.groupby(table.texts(c))]) == groups[c]][:1]
     for column in sorted(grouping, key=table.is_numeric):
         if not is_aside(column) and clashes([*naming, column]) < clashes(naming):
             naming.append(column)

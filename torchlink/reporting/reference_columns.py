@@ -20,9 +20,11 @@ UNITS = {"db", "in", "%", "percent", "log", "log10", "lg", "linear", "lin"}
 # With these a title is about a curve's points, but is not a curve.
 ASIDES = re.compile(
     r"low(er)?|high|upper|lo|hi|min|max|std|stdev|dev|sd|ci\d*|conf\w*|interval|var|err|errors?"
-    r"|bars?|half|width|count|frames|bits"
+    r"|bars?|half|width|stopped|count|frames|bits"
     r"|index|symbol|mean|(user|stream)\d+|time|seconds|throughput|efficiency|capacity|mse|evm"
 )
+# A title with one of these is a curve of the same quantity as the one beside it.
+SOURCES = re.compile(r"theor\w*|analy\w*|sim(ulat\w*)?|exact|bound|measured")
 RATES = ("ber", "ser", "bler", "ccdf")
 
 

@@ -1,5 +1,6 @@
 """Whether a file is a delay profile or a set of responses."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -12,6 +13,7 @@ from torchlink._files import (
     contents_of,
     has_parts,
     holds_rows,
+    listed,
     read_contents,
     read_table,
     table_of,
@@ -129,7 +131,14 @@ def _from_table(table: Table, request: Request) -> Channel:
     if not (is_complex or request.axes or request.domain):
         return profile_channel(table, request)
     delays = [column for column in named.columns if names_delay(column.words)]
-    return response_channel(contents_of(named, delays), replace(request, variable=None))
+    bins = [c for c in named.columns if re.match(r"f_|f$|freq|subcarrier", c.name)]
+    request.require(
+        not bins or (request.domain or "time") != "time",
+        f"has the column {listed(bins)}; set domain=frequency_centred if that rises throughout, "
+        "and sample_rate_hz to the number of rows times their spacing",
+    )
+    contents = contents_of(named, delays + bins)
+    return response_channel(contents, replace(request, variable="table"))
 
 
 def _profile_variables(contents: Contents, request: Request) -> list[Variable]:

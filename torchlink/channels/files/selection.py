@@ -1,6 +1,7 @@
 """Which columns and rows of a table make one delay profile."""
 
 import itertools
+import math
 from dataclasses import dataclass, replace
 
 from torchlink._checks import warn
@@ -8,6 +9,7 @@ from torchlink._files import Column, Table, listed
 from torchlink._files.numbers import is_missing, to_number
 from torchlink.channels.files.quantities import (
     DB_COLUMNS,
+    DB_WORDS,
     DELAY_COLUMNS,
     LINEAR_COLUMNS,
     names_delay,
@@ -15,7 +17,10 @@ from torchlink.channels.files.quantities import (
 )
 from torchlink.channels.files.request import Request
 
-MODEL_WORDS = ("model", "profile", "channel", "scenario", "environment", "snapshot", "realization")
+MODEL_WORDS = (
+    "model", "profile", "channel", "scenario", "environment", "case", "snapshot", "position",
+    "location", "realisation", "realization",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -45,6 +50,9 @@ def select_profile(table: Table, request: Request) -> Selection:
     """The only profile, or the one that ``select`` names: they may be abreast or stacked."""
     if request.columns is not None:
         table = table.titled(request.columns, "columns")
+    elif not table.has_header and len(table.columns) > 1:
+        turned = table.transposed()
+        table = turned if is_profile_header(turned.columns) else table
     options = [each for abreast in _abreast(table, request) for each in _stacked(abreast)]
     names = [option.name for option in options]
     if len(options) == 1 and not options[0].name:
@@ -70,11 +78,12 @@ def _abreast(table: Table, request: Request) -> list[Selection]:
         return [Selection(table, columns[0], columns[1], columns)]
     delays = [column for column in columns if names_delay(column.words)]
     powers = [column for column in columns if names_power(column.words)]
+    powers = powers or [column for column in columns if column.has(*DB_WORDS)]  # EVA (dB)
     if len(columns) == 1 and not delays and (request.sample_rate_hz or request.delay_unit):
         return [Selection(table, None, columns[0], columns)]
     request.require(
         bool(delays and powers),
-        f"has {table.found}, but no header row with a delay and a power column; name the columns, "
+        f"has {table.found}, and needs a delay and a power column; name the columns, "
         "as in columns=[tap,delay_ns,power_db], or for taps set axes=[responses,taps]",
     )
     own_delays = [column for column in delays if column.name in DELAY_COLUMNS]
@@ -132,14 +141,21 @@ def _tells_apart(option: Selection, column: Column) -> bool:
         return True
     rows = zip(labels, option.table.texts(option.delay), strict=True)
     runs = [[*run] for _, run in itertools.groupby(rows, lambda row: row[0])]
-    starts = {to_number(run[0][1]) for run in runs}
-    return len(runs) == len({*labels}) and len(starts) == 1 and min(map(len, runs)) > 1
+    if len(runs) > len({*labels}) or min(map(len, runs)) < 2 or column.has("cluster"):
+        return False
+    return all(_delay(new[0][1]) < _delay(old[-1][1]) for old, new in itertools.pairwise(runs))
+
+
+def _delay(cell: str) -> float:
+    """NaN for a mistake, which is named later."""
+    value = to_number(cell)
+    return value if isinstance(value, float) else math.nan
 
 
 def _doubt_restarts(option: Selection, request: Request) -> None:
     if option.delay is None:
         return
-    delays = [to_number(cell) for cell in option.table.texts(option.delay)]
+    delays = [_delay(cell) for cell in option.table.texts(option.delay)]
     steps = zip(list(option.table.rows)[1:-1], delays, delays[1:], strict=False)
     if again := [line for line, before, now in steps if now == delays[0] == 0 != before]:
         warn(
