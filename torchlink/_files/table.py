@@ -1,7 +1,6 @@
 """A table's cells under their titles."""
 
 import cmath
-import itertools
 import math
 import re
 from collections.abc import Iterable, Sequence
@@ -28,7 +27,8 @@ def words_of(title: str) -> list[str]:
 
 def filled_in(labels: list[str]) -> list[str]:
     """An empty label repeats the one before it, as merged cells do."""
-    return list(itertools.accumulate(labels, lambda last, label: label or last))
+    last = ""
+    return [last := label or last for label in labels]
 
 
 @dataclass(frozen=True)

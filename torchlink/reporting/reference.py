@@ -57,7 +57,7 @@ def _meanings(table: Table, wanted: set[str], likely: Axes) -> list[Meaning]:
     xs = {name for name, _ in likely} | {"snr_db", "ebn0_db"}
     if ys := {each.quantity for each in meanings} - xs:
         beside = [c for c in rest if len(ys) == 1 and any(map(SOURCES.fullmatch, c.words))]
-        return meanings + [Meaning(c, *ys, c.title) for c in beside if not is_aside(c)]
+        return meanings + [Meaning(c, min(ys), c.title) for c in beside if not is_aside(c)]
     bare = not meanings and all(column.name in ("", "x", "y") for column in rest)
     if not (meanings or bare or rest[0].name == "x"):
         return []
