@@ -38,6 +38,7 @@ class CodebookMapper(Mapper):
     """
 
     table: Tensor
+    _fixed = (*Mapper._fixed, "index_bits")
 
     def __init__(
         self,
