@@ -8,6 +8,7 @@ from dataclasses import replace
 import torch
 
 from torchlink._checks import require, require_choice, require_range, suggest
+from torchlink._files import collected_readings
 from torchlink.link import Link
 from torchlink.reporting.figure import FigureSpec
 from torchlink.study.instantiate import checked
@@ -24,7 +25,8 @@ class Study:
         self.trainings: dict[str, Training] = {}
         self.sources: dict[str, Curve] = {}
         self.series: list[Series] = []
-        self._build()
+        with collected_readings() as self.readings:
+            self._build()
         self._check_sweeps()
         if plan.config["only"]:
             return  # what follows holds for the experiment as a whole
