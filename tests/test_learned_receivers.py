@@ -154,11 +154,14 @@ def test_an_untrained_chain_is_the_classical_one():
 
 def test_every_part_follows_pilots_that_have_moved():
     """A copy, since it must follow its own pilots and not the original's."""
-    link, built = copy.deepcopy(chain(IterativeEstimator)), chain(IterativeEstimator, energy=0.6)
+    energy = 1 - 0.7 * 10**-0.2  # the data lose a whole 2 dB, so the estimator's levels stay alike
+    link, built = copy.deepcopy(chain(IterativeEstimator)), chain(IterativeEstimator, energy=energy)
     points = torch.randn(link.pilots.points.shape, generator=torch.Generator().manual_seed(0))
-    link.pilots.load_state_dict({"points": 3 * points, "energy_logit": torch.tensor(0.6).logit()})
+    link.pilots.load_state_dict(
+        {"points": 3 * points, "energy_logit": torch.tensor(energy).logit()}
+    )
     built.pilots.points.data.copy_(points)
-    fixed = ScatteredPilots(built.waveform, 2, energy=0.6)
+    fixed = ScatteredPilots(built.waveform, 2, energy=energy)
     fixed.table = torch.view_as_real(built.pilots(None)).detach()
     built, draw = built.with_parts(pilots=fixed), link.draw(2, 0)
     assert_close(link.llr(draw, 0.05), built.llr(draw, 0.05), 1e-2)

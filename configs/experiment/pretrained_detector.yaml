@@ -7,7 +7,7 @@ sweep:
 waveform: {blocks: 1}
 stop:
   precision: 0
-  max_frames: ${by_budget:1,2048,131072}
+  max_frames: ${by_budget:1,1024,131072}
 
 # Each link's points lie around a BER of 1e-3, which LMMSE reaches later.
 curves:
@@ -15,16 +15,18 @@ curves:
     <<: &ep {label: Dense EP, detector: {use: ep, solver: dense}}
     waveform: whtdm
     mapper.order: 4
+    stop:
+      max_frames: ${by_budget:1,2048,131072}
     snr_db: [16, 21]
   whtdm4:
     <<: [&pretrained {label: Pretrained, detector: {use: unrolled, weights: pretrained}}, *whtdm4]
   whtdm4_lmmse:
     <<: [&lmmse {label: LMMSE, detector: lmmse}, *whtdm4]
     snr_db: [16, 21, 25]
-  whtdm16_ep: &whtdm16 {<<: *ep, waveform: whtdm, mapper.order: 16, snr_db: [23, 28]}
+  whtdm16_ep: &whtdm16 {<<: *whtdm4, mapper.order: 16, snr_db: [23, 28]}
   whtdm16: {<<: [*pretrained, *whtdm16]}
   whtdm16_lmmse: {<<: [*lmmse, *whtdm16], snr_db: [23, 28, 32]}
-  whtdm64_ep: &whtdm64 {<<: *ep, waveform: whtdm, mapper.order: 64, snr_db: [29.5, 35]}
+  whtdm64_ep: &whtdm64 {<<: *whtdm4, mapper.order: 64, snr_db: [29.5, 35]}
   whtdm64: {<<: [*pretrained, *whtdm64]}
   whtdm64_lmmse: {<<: [*lmmse, *whtdm64], snr_db: [29.5, 35, 39]}
   otfs4_ep: &otfs4

@@ -5,7 +5,7 @@ waveform: {blocks: 1}
 channel: {speed_kmh: 250}
 stop:
   precision: 0
-  max_frames: ${by_budget:1,2048,131072}
+  max_frames: ${by_budget:1,1024,131072}
 
 curves:
   size_ep: &size
@@ -14,7 +14,7 @@ curves:
     mapper.order: 16
     snr_db: [16, 19, 22, 25]
     stop: &fewer
-      max_frames: ${by_budget:1,512,32768}
+      max_frames: ${by_budget:1,256,32768}
   size:
     <<: [&pretrained {label: Pretrained, detector: {use: unrolled, weights: pretrained}}, *size]
   size_lmmse:

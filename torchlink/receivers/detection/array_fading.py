@@ -71,7 +71,7 @@ class _Whitening:
     """The inverse covariance of each bin's antennas."""
 
     def __init__(self, operator: AntennaOperator, power: Tensor, noise_var: Tensor) -> None:
-        self.operator, self.power, self.noise_var = operator, power.detach(), noise_var.detach()
+        self.operator, self.power, self.noise_var = operator, power, noise_var
         # A floor keeps it positive definite in spite of rounding.
         floor = (
             1e3
