@@ -13,7 +13,7 @@ ebn0_db: [2, 5, 8, 11, 14]
 # The same frames for every curve, so that the gaps are sharper than the intervals.
 stop:
   precision: 0
-  max_frames: ${by_budget:1,256,16384}
+  max_frames: ${by_budget:1,128,16384}
 
 curves:
   true_csi: {label: True CSI}
