@@ -93,7 +93,7 @@ class IterativeEstimator(CSI):
     powers: Tensor
     is_data: Tensor
     _given_pilots: PilotPattern
-    _fixed = ("waveform", "pilots", "prior")
+    _fixed: tuple[str, ...] = ("waveform", "pilots", "prior")
 
     def __init__(
         self,
