@@ -1,6 +1,7 @@
 """From a piece of config to an object, with every key and value checked first."""
 
 import collections.abc
+import functools
 import importlib
 import inspect
 import math
@@ -84,10 +85,15 @@ def own_keys(group: str, config: Config, keep: set[str]) -> Config:
 
 
 def parameters_of(target: Callable[..., Any]) -> dict[str, inspect.Parameter]:
+    return dict(_signature(typing.cast(Any, target)).parameters)
+
+
+@functools.lru_cache(256)
+def _signature(target: Any) -> inspect.Signature:
     try:
-        return dict(inspect.signature(target, eval_str=True).parameters)
+        return inspect.signature(target, eval_str=True)
     except NameError:  # an annotation that is imported for type checkers only
-        return dict(inspect.signature(target).parameters)
+        return inspect.signature(target)
 
 
 def accepts(target: Callable[..., Any], name: str) -> bool:

@@ -1,6 +1,7 @@
 """Applying a curve's overrides to the base config."""
 
 import copy
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -56,7 +57,7 @@ class Variant:
         return variant
 
     def resolved(self) -> Config:
-        config: Any = OmegaConf.to_container(OmegaConf.create(self.config), resolve=True)
+        config = _interpolated(self.config)
         for group in GROUPS:
             default, own = self._default(group), config[group]
             if own.get("_target_") not in (None, default.get("_target_")):
@@ -98,6 +99,14 @@ class Variant:
             for key, value in self.config[group].items()
             if key not in default or default[key] != value or f"{group}.{key}" in self.given
         }
+
+
+def _interpolated(config: Config) -> Config:
+    """OmegaConf is slow, so it gets only the keys with a ``${by_budget:…}`` if those are all."""
+    live = {key: value for key, value in config.items() if key == "budget" or "${" in repr(value)}
+    needed = config if re.search(r"\$\{(?!by_budget:)", repr(live)) else live
+    values: Any = OmegaConf.to_container(OmegaConf.create(needed), resolve=True)
+    return {key: values[key] if key in values else copy.deepcopy(config[key]) for key in config}
 
 
 def _classes_first(overrides: Config) -> list[str]:
