@@ -1,0 +1,50 @@
+# @package _global_
+description: The pretrained detector on a size, a channel, a mapper and antennas that it never saw
+seed: 1
+waveform: {blocks: 1}
+channel: {speed_kmh: 250}
+stop:
+  precision: 0
+  max_frames: ${by_budget:1,1024,131072}
+
+curves:
+  size_ep: &size
+    <<: &ep {label: EP, detector: ep}
+    waveform: {use: afdm, size: 256, cp: 64}
+    mapper.order: 16
+    snr_db: [16, 19, 22, 25]
+    stop: &fewer
+      max_frames: ${by_budget:1,256,32768}
+  size:
+    <<: [&pretrained {label: Pretrained, detector: {use: unrolled, weights: pretrained}}, *size]
+  size_lmmse:
+    <<: [&lmmse {label: LMMSE, detector: lmmse}, *size]
+    snr_db: [16, 19, 22, 25, 28]
+  paths_ep: &paths
+    <<: *ep
+    waveform: afdm
+    channel: {use: paths, count: 4, max_delay: 6, max_doppler: 0.2}
+    snr_db: [11, 14, 17]
+  paths: {<<: [*pretrained, *paths]}
+  paths_lmmse: {<<: [*lmmse, *paths], snr_db: [11, 14, 17, 20, 23]}
+  index_ep: &index {<<: *ep, waveform: whtdm, mapper: im, snr_db: [12, 15, 18]}
+  index: {<<: [*pretrained, *index]}
+  index_lmmse: {<<: [*lmmse, *index], snr_db: [12, 15, 18, 21]}
+  antennas_ep: &antennas
+    <<: *ep
+    waveform: whtdm
+    tx_antennas: 2
+    rx_antennas: 2
+    snr_db: [10, 13, 16]
+    stop: *fewer
+  antennas: {<<: [*pretrained, *antennas]}
+  antennas_lmmse: {<<: [*lmmse, *antennas], snr_db: [10, 13, 16, 19, 22, 25]}
+
+figures:
+  ber:
+    gain: {at: 1e-3}
+    groups:
+      AFDM of size 256, 16QAM: [size_ep, size, size_lmmse]
+      AFDM on four paths, QPSK: [paths_ep, paths, paths_lmmse]
+      WHTDM, index modulation: [index_ep, index, index_lmmse]
+      WHTDM, 2 × 2, QPSK: [antennas_ep, antennas, antennas_lmmse]
