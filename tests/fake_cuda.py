@@ -1,6 +1,7 @@
 """CUDA tensors without a GPU: they have a device and a shape, and no values to wait for."""
 
 import contextlib
+from unittest import mock
 
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
@@ -37,7 +38,13 @@ class _WithoutDeviceGuards(TorchFunctionMode):
 @contextlib.contextmanager
 def fake_cuda(module):
     """Move the module as ``.to("cuda")`` would. Reading a value, as ``.item()`` does, raises."""
-    with FakeTensorMode(allow_non_fake_inputs=True), _WithoutDeviceGuards(), torch.no_grad():
+    with (
+        FakeTensorMode(allow_non_fake_inputs=True),
+        _WithoutDeviceGuards(),
+        torch.no_grad(),
+        # Fake steps are slow, and two show every shape and device.
+        mock.patch("torchlink.receivers.detection.conjugate_gradients.BLIND_STEPS", 2),
+    ):
         for part in module.modules():
             for store in (part._parameters, part._buffers):
                 for name, tensor in store.items():

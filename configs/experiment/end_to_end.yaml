@@ -5,19 +5,19 @@ defaults:
 
 description: Train pilots, estimator and detector together, under a right and a wrong prior
 task: train
-seed: 1
+seed: 2
 ebn0_db: [14, 18]
 stop:
   precision: 0
-  max_frames: ${by_budget:1,256,32768}
+  max_frames: ${by_budget:1,512,32768}
 train:
   fine_tune: true
-  ebn0_db: [9, 16]
-  steps: ${by_budget:1,60,4000}
+  ebn0_db: [13, 19]
+  steps: ${by_budget:1,120,4000}
   frames: ${by_budget:1,8,32}
-  validations: ${by_budget:1,2,10}
+  validations: ${by_budget:1,3,10}
   validation_frames: ${by_budget:1,32,1024}
-  learning_rate: 0.04
+  learning_rate: 0.015
   clip_norm: 0.003
 
 curves:
