@@ -130,7 +130,7 @@ class Link(Joined):
     ) -> Draw:
         grid, batch = self.waveform.grid, bits.shape[:-1]
         drawn = draw_channel(self.channel, self.layout, batch, channel)
-        drawn.nominal_power = self.channel_power
+        drawn.nominal_power = drawn.nominal_power or self.channel_power
         shape = *batch, *self.layout.antennas.receive_axes, grid.blocks, grid.size
         return Draw(bits, drawn, complex_normal(shape, self.anchor, noise), noise)
 
