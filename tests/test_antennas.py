@@ -165,7 +165,11 @@ def test_every_detector_parts_the_streams(make, waveform):
     assert (link.decide(draw, 3e-3) != draw.bits).float().mean() < 1e-2
 
 
-BRIEF = SHORT | {"ep": lambda: tl.EP(2), "ep_iterative": lambda: tl.EP(2, solver="iterative")}
+BRIEF = SHORT | {
+    "unrolled_ep": lambda: tl.UnrolledEP(2),
+    "ep": lambda: tl.EP(2),
+    "ep_iterative": lambda: tl.EP(2, solver="iterative"),
+}
 
 
 @each({name: BRIEF.get(name, make) for name, make in JOINT.items()})

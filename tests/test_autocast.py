@@ -36,10 +36,11 @@ def test_links(make, dtype):
 @both
 @each(MAPPERS)
 def test_every_mapper_with_every_detector(make, dtype):
+    mapper, brief = make(), {"ep": lambda: tl.EP(2), "oamp": lambda: tl.OAMP(2)}
     for detector in (
-        DETECTORS | SHORT | {"ep": lambda: tl.EP(2), "oamp": lambda: tl.OAMP(2)}
+        DETECTORS | SHORT | brief | {"unrolled_ep": lambda: tl.UnrolledEP(2)}
     ).values():
-        link = tl.Link(make(), tl.WHTDM(8, 14, 2), tl.TDL(), detector())
+        link = tl.Link(mapper, tl.WHTDM(8, 14, 2), tl.TDL(), detector())
         assert_unchanged(dtype, lambda link=link: outputs(link))
 
 

@@ -33,6 +33,7 @@ ALL = DETECTORS | {
     "iterative": lambda: tl.LMMSE(solver="iterative"),
     "ep_iterative": lambda: tl.EP(2, solver="iterative"),
     "unrolled": lambda: tl.UnrolledCDMAMP(2),
+    "unrolled_ep": lambda: tl.UnrolledEP(2),
     "per_user": PerUser,
     "per_user_zf": lambda: PerUser("zf"),
 }

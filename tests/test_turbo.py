@@ -1,5 +1,6 @@
 """Passes between the detector and the decoder."""
 
+from functools import partial
 from unittest import mock
 
 import pytest
@@ -16,7 +17,7 @@ def coded(detector=None, turbo=3, waveform=None, mapper=None, channel=None, rate
     parts = mapper or tl.QAM(), waveform or tl.WHTDM(16, 15, 8), channel or tl.TDL(speed_kmh=500)
     framing = tl.Link(*parts, tl.LMMSE(), pilots=options.get("pilots")).framing
     n = int((~framing.is_index | options.get("code_index_bits", False)).sum()) // parts[1].users
-    code = LDPC(int(rate * n), n, 10, schedule="layered")
+    code = LDPC(int(rate * n), n, options.pop("iterations", 10), schedule="layered")
     return tl.Link(*parts, detector or tl.EP(), code=code, turbo=turbo, interleave=True, **options)
 
 
@@ -79,12 +80,12 @@ def with_pilots(kind, waveform, **options):
 @pytest.mark.parametrize(
     "make",
     [
-        lambda: coded(mapper=tl.IndexMapper(4, 2, 4)),
-        lambda: coded(tl.LMMSE(), mapper=spread(4, 1, 4, 2), code_index_bits=True),
-        lambda: coded(waveform=tl.SCFDMA(16, 15, 8)),
-        lambda: with_pilots(ScatteredPilots, tl.OTFS(16, 15, 8)),
-        lambda: with_pilots(ScatteredPilots, tl.AFDM(16, 15, 8), detector=tl.LMMSE()),
-        lambda: with_pilots(PilotCodes, tl.OFDM(32, 15, 4), code_index_bits=True),
+        partial(coded, mapper=tl.IndexMapper(4, 2, 4)),
+        partial(coded, tl.LMMSE(), mapper=spread(4, 1, 4, 2), code_index_bits=True),
+        partial(coded, waveform=tl.SCFDMA(16, 15, 8)),
+        partial(with_pilots, ScatteredPilots, tl.OTFS(16, 15, 8)),
+        partial(with_pilots, ScatteredPilots, tl.AFDM(16, 15, 8), detector=tl.LMMSE()),
+        partial(with_pilots, PilotCodes, tl.OFDM(32, 15, 4), code_index_bits=True),
     ],
     ids=["plain_index_bits", "covariance", "users", "scattered", "cancellation", "pilot_codes"],
 )
@@ -94,8 +95,8 @@ def test_it_goes_with_everything_else(make):
     decided = link.decide(draw, torch.tensor([1e-4, 1e-4, 0.3, 3.0]))
     assert torch.equal(decided[:2], draw.bits[:2]) and decided.isfinite().all()
     assert link(draw.bits.view(2, 2, -1), 0.5).shape == (2, 2, link.layout.channel_bits)
-    with fake_cuda(link):
-        assert link(link.random_bits(2), 0.1).is_cuda
+    with fake_cuda(make(turbo=1, iterations=1)) as fake:
+        assert fake(fake.random_bits(2), 0.1).is_cuda
 
 
 def test_the_interleaver_keeps_each_users_bits_and_follows_turbo():
