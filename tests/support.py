@@ -157,3 +157,25 @@ def counts(rows):
         (row["curve"], row["snr_db"], row["frames"], row["bit_errors"], row["ber_high"])
         for row in rows
     ]
+
+
+def frame_matrix(operator):
+    """G of whole frames, from nothing but apply."""
+    shape = operator.waveform.blocks, operator.symbols
+    units = torch.eye(shape[0] * shape[1], dtype=torch.cdouble).view(-1, 1, *shape)
+    return operator.apply(units).flatten(-2).movedim(0, -1)
+
+
+def all_labels(mapper):
+    width = mapper.bits_per_group
+    return (torch.arange(2**width)[:, None] >> torch.arange(width).flip(0) & 1).bool()
+
+
+def exact(mapper):
+    """In double precision, with matrices that are unitary to that precision."""
+    mapper = mapper.double()
+    matrices = getattr(mapper, "matrices", None)
+    if matrices is not None and matrices.unitary:
+        left, _, right = torch.linalg.svd(torch.view_as_complex(matrices.start))
+        matrices.start = torch.view_as_real(left @ right)
+    return mapper

@@ -2,8 +2,8 @@
 
 import pytest
 import torch
+from small_links import LINKS, SHORT
 from support import DETECTORS, MAPPERS, SMALL, assert_rate, each, noise
-from test_devices import LINKS, SHORT
 from torch import nn
 
 import torchlink as tl

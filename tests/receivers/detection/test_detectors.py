@@ -2,7 +2,16 @@
 
 import pytest
 import torch
-from support import DETECTORS, SMALL, WAVEFORMS, assert_close, assert_mean, each, spread
+from support import (
+    DETECTORS,
+    SMALL,
+    WAVEFORMS,
+    assert_close,
+    assert_mean,
+    each,
+    frame_matrix,
+    spread,
+)
 from torchlink.receivers.banded import Banded
 
 import torchlink as tl
@@ -14,13 +23,6 @@ def observed(waveform, detector, mapper=None, channel=None, frames=2, noise_var=
     link = tl.Link(mapper or tl.QAM(16), waveform, channel, detector, **options).double()
     draw = link.draw(frames, 0)
     return link, draw, (*link.observe(draw, noise_var)[:3], link.mapper)
-
-
-def frame_matrix(operator):
-    """G of whole frames, from nothing but apply."""
-    shape = operator.waveform.blocks, operator.symbols
-    units = torch.eye(shape[0] * shape[1], dtype=torch.cdouble).view(-1, 1, *shape)
-    return operator.apply(units).flatten(-2).movedim(0, -1)
 
 
 @each(DETECTORS)

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 import torch
+from small_links import LINKS, SHORT
 from support import CHANNELS, DETECTORS, MAPPERS, SMALL, WAVEFORMS, assert_close, each, noise
-from test_devices import LINKS, SHORT
 from torch import nn
 
 import torchlink as tl

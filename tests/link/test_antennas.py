@@ -8,6 +8,7 @@ import torch
 from fake_cuda import fake_cuda
 from sionna.phy import channel as sionna_channel
 from sionna.phy import config, mimo
+from small_links import SHORT
 from support import (
     CHANNELS,
     DETECTORS,
@@ -17,13 +18,12 @@ from support import (
     assert_mean,
     assert_rate,
     each,
+    frame_matrix,
     noise,
     refused,
     run,
     spread,
 )
-from test_detectors import frame_matrix
-from test_devices import SHORT
 
 import torchlink as tl
 from torchlink import channels, interop, receivers

@@ -6,15 +6,10 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from support import MAPPERS, assert_close, each, noise, spread
+from support import MAPPERS, all_labels, assert_close, each, exact, noise, spread
 
 import torchlink as tl
 from torchlink import mapping
-
-
-def all_labels(mapper):
-    width = mapper.bits_per_group
-    return (torch.arange(2**width)[:, None] >> torch.arange(width).flip(0) & 1).bool()
 
 
 def brute_force(mapper, groups, precision, max_log=False):
@@ -39,16 +34,6 @@ def assert_brute_force(mapper, groups, variance, precision, max_log=False):
     assert_close(mapper.posterior(groups, variance)[0], mean, 1e-6)
     assert_close(mapper.posterior_mean(groups, variance), mean, 1e-6)
     assert_close(mapper.posterior(groups, variance)[1], spread, 1e-6)
-
-
-def exact(mapper):
-    """In double precision, with matrices that are unitary to that precision."""
-    mapper = mapper.double()
-    matrices = getattr(mapper, "matrices", None)
-    if matrices is not None and matrices.unitary:
-        left, _, right = torch.linalg.svd(torch.view_as_complex(matrices.start))
-        matrices.start = torch.view_as_real(left @ right)
-    return mapper
 
 
 @each(MAPPERS)

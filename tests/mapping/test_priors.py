@@ -3,8 +3,7 @@
 import pytest
 import torch
 from fake_cuda import fake_cuda
-from support import MAPPERS, assert_close, each, noise, spread
-from test_mappers import all_labels, exact
+from support import MAPPERS, all_labels, assert_close, each, exact, noise, spread
 from torch.nn.functional import logsigmoid
 
 import torchlink as tl
