@@ -1,0 +1,45 @@
+"""How much memory a device has left, and how it says that it has none."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+
+import psutil
+import torch
+
+NOMINAL_GPU_BYTES = 2**34  # for ``meta`` and fake tensors, which stand for a GPU
+
+_CGROUPS = Path("/sys/fs/cgroup")
+_MEMBERSHIP = Path("/proc/self/cgroup")
+_NO_MEMORY = ("out of memory", "can't allocate memory", "not enough memory", "alloc_failed")
+
+
+def free_bytes(device: torch.device) -> int:
+    """What new tensors on ``device`` may take."""
+    if device.type == "cpu":
+        used = psutil.Process().memory_info().rss
+        left = (max(limit - used, 0) for limit in _job_limits())
+        return min([psutil.virtual_memory().available, *left])
+    if device.type == "cuda" and torch.cuda.is_available():
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    return NOMINAL_GPU_BYTES
+
+
+def _job_limits() -> Iterator[int]:
+    """The memory limits that Slurm or a container has set. Past one, Linux kills the process."""
+    with contextlib.suppress(OSError):
+        for line in _MEMBERSHIP.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            name = {"": "memory.max", "memory": "memory.limit_in_bytes"}.get(controllers)
+            group = Path(path.lstrip("/"))
+            for folder in (group, *group.parents) if name else ():
+                with contextlib.suppress(OSError, ValueError):
+                    yield int((_CGROUPS / controllers / folder / str(name)).read_text())
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Only CUDA's allocator has an error class; the CPU's, cuFFT and cuBLAS say it in words."""
+    if isinstance(error, torch.OutOfMemoryError | MemoryError):
+        return True
+    return isinstance(error, RuntimeError) and any(w in str(error).lower() for w in _NO_MEMORY)
