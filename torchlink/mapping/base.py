@@ -19,20 +19,25 @@ MAX_CODEBOOK_BITS = 20
 class Mapper(Layer, ABC):
     """Maps each ``bits_per_group`` bits to ``group_size`` symbols of unit mean power.
 
-    A subclass sets those two sizes and writes :meth:`forward`. The receiving methods then search
-    all codewords, up to 2²⁰; override them where there is a faster way. They model
-    ``estimate = symbols + noise``, with circular Gaussian noise:
+    A subclass sets those two sizes and writes `forward`. The receiving methods then search all
+    codewords, up to 2²⁰; override them where there is a faster way. They model
+    ``estimate = symbols + noise``, with circular Gaussian noise.
 
-    - ``estimate``: complex ``[..., groups * group_size]``.
-    - ``variance``: a number, or a real tensor that broadcasts against ``estimate``. A mapper
-      with ``uses_covariance`` also takes complex matrices ``[..., groups, size, size]``.
-    - ``prior``: independent LLRs ln P(1)/P(0) of the bits, ``[..., groups * bits_per_group]``.
+    Method args:
+        estimate: the noisy symbols, complex ``[..., groups * group_size]``.
+        variance: of the noise: a number, or a real tensor that broadcasts against ``estimate``.
+            With ``uses_covariance``, also complex matrices
+            ``[..., groups, group_size, group_size]``.
+        prior: independent LLRs ln P(1)/P(0) of the bits, ``[..., groups * bits_per_group]``.
 
     Attributes:
         index_bits: how many leading bits of a group choose a matrix or a pattern.
         bits_per_symbol: the bits of one constellation point; by default those of a group.
         decides_by_sign: whether no positive factor on an estimate changes a decision.
         footprint: working values for each symbol, from which batches are sized.
+        bits_per_group: the bits of one codeword.
+        group_size: the symbols of one codeword.
+        uses_covariance: whether it asks the detector for the covariance of each group's errors.
     """
 
     bits_per_group: int
@@ -49,7 +54,11 @@ class Mapper(Layer, ABC):
 
     @abstractmethod
     def forward(self, bits: Tensor) -> Tensor:
-        """Bits ``[..., groups * bits_per_group]`` to complex ``[..., groups * group_size]``."""
+        """The symbols, complex ``[..., groups * group_size]``.
+
+        Args:
+            bits: 0 or 1, ``[..., groups * bits_per_group]``.
+        """
 
     def llr(self, estimate: Tensor, variance: Tensor | float) -> Tensor:
         """ln P(1)/P(0) of each bit, ``[..., groups * bits_per_group]``."""
@@ -61,10 +70,11 @@ class Mapper(Layer, ABC):
         return mean.reshape(estimate.shape), spread.reshape(estimate.shape)
 
     def posterior_mean(self, estimate: Tensor, variance: Tensor | float) -> Tensor:
+        """The mean of `posterior` alone."""
         return self.posterior(estimate, variance)[0]
 
     def llr_given(self, estimate: Tensor, variance: Tensor | float, prior: Tensor) -> Tensor:
-        """The extrinsic LLRs: :meth:`llr` of each bit under the ``prior`` of all other bits."""
+        """The extrinsic LLRs: `llr` of each bit under the ``prior`` of all other bits."""
         search, prior = self._search(estimate, variance), self._group_prior(prior, estimate)
         llr = search.llr_given(prior.flatten(0, -2), max_log=False)
         return llr.view(*estimate.shape[:-1], -1)
@@ -72,7 +82,7 @@ class Mapper(Layer, ABC):
     def posterior_given(
         self, estimate: Tensor, variance: Tensor | float, prior: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """:meth:`posterior` under the ``prior`` of all bits."""
+        """`posterior` under the ``prior`` of all bits."""
         search, prior = self._search(estimate, variance), self._group_prior(prior, estimate)
         mean, spread = search.posterior_given(prior.flatten(0, -2))
         return mean.reshape(estimate.shape), spread.reshape(estimate.shape)
@@ -82,11 +92,16 @@ class Mapper(Layer, ABC):
         return hard_bits(self.llr(estimate, variance))
 
     def nearest(self, estimate: Tensor) -> Tensor:
-        """The symbols that :meth:`decide` picks in white noise, shaped like ``estimate``."""
+        """The symbols that `decide` picks in white noise, shaped like ``estimate``."""
         return self(self.decide(estimate, 1.0))
 
     def codebook(self, start: int = 0, stop: int | None = None) -> Tensor:
-        """The groups of the labels ``start`` to ``stop``, complex ``[labels, group_size]``."""
+        """The codewords of a range of labels, complex ``[labels, group_size]``.
+
+        Args:
+            start: the first label.
+            stop: one past the last; by default ``2**bits_per_group``.
+        """
         stop = 2**self.bits_per_group if stop is None else stop
         require(
             stop - start <= 2**MAX_CODEBOOK_BITS,
@@ -96,7 +111,11 @@ class Mapper(Layer, ABC):
         return self(to_bits(labels, self.bits_per_group, self.anchor))
 
     def group(self, symbols: Tensor) -> Tensor:
-        """Arrange ``[..., groups * group_size]`` as ``[..., groups, group_size]``."""
+        """The symbols of each group, ``[..., groups, group_size]``.
+
+        Args:
+            symbols: any values ``[..., groups * group_size]``.
+        """
         return self._split(symbols, self.group_size, "symbols")
 
     def _search(self, estimate: Tensor, variance: Tensor | float) -> ExhaustiveSearch:

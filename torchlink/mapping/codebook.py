@@ -90,16 +90,18 @@ def make_codebook(
     index_bits: int = 0,
     rule: Rule = "covariance",
 ) -> CodebookMapper:
-    """A :class:`CodebookMapper` from a file or, as the start of a training, of Gaussian entries.
+    """A `CodebookMapper` from a file or, as the start of a training, of Gaussian entries.
 
     Args:
         path: a file with an array of shape (codewords, n), or a vector of points.
         n: symbols in a codeword; 2 by default. With a file, it also lets the shape be
             (n, codewords).
-        bits: of a codeword; 4 by default. With a file, it does the same.
+        bits: bits of a codeword; 4 by default. With a file, it also lets the shape be
+            (n, codewords).
         variable: which of the file's arrays, if it has several.
         seed: of the Gaussian entries.
-        trainable, index_bits, rule: as in :class:`CodebookMapper`.
+
+    The other arguments are those of `CodebookMapper`.
     """
     if path is None:
         require(variable is None, "variable names an array of a file: give path too")

@@ -12,11 +12,11 @@ from torchlink.mapping.priors import extrinsic_llrs, with_prior
 
 
 class Constellation(Mapper):
-    """Any set of points; point ``i`` carries the bits of ``i``, MSB first.
+    r"""Any set of points; point ``i`` carries the bits of ``i``, MSB first.
 
-    For an estimate z of variance v, the LLR of a bit is
+    For an estimate z of variance v, the LLR of bit b sums over the points c in which it is 1 or 0:
 
-        ln Σ exp(−|z − c|²/v) over the points c in which it is 1, minus the same where it is 0.
+    $$ L_b = \ln ∑_{c: b=1} e^{−|z − c|^2/v} − \ln ∑_{c: b=0} e^{−|z − c|^2/v} $$
 
     This sign makes LLRs logits; many textbooks use the opposite one.
 
@@ -24,6 +24,9 @@ class Constellation(Mapper):
         points: complex ``[order]``, scaled here to unit mean power.
         max_log: approximate the LLRs by the nearest point of each bit value.
         trainable: make the points parameters. Their mean power stays 1.
+
+    Method args:
+        max_log: keep only the largest term of the sum.
     """
 
     table: Tensor
@@ -39,7 +42,7 @@ class Constellation(Mapper):
 
     @property
     def points(self) -> Tensor:
-        """Complex ``[order]``."""
+        """The points at unit mean power, complex ``[order]``."""
         return from_pairs(self.table * (self.table.square().sum() / self.order).rsqrt())
 
     def forward(self, bits: Tensor) -> Tensor:
@@ -70,7 +73,7 @@ class Constellation(Mapper):
     def evidence_given(
         self, estimate: Tensor, variance: Tensor | float, prior: Tensor, max_log: bool
     ) -> Tensor:
-        """:meth:`evidence` with each point weighed by its prior, over that of the likeliest."""
+        """`evidence` with each point weighed by its prior, over that of the likeliest."""
         logits = with_prior(*self._logits_and_prior(estimate, variance, prior))
         return marginalise(logits, 0, max_log)
 
@@ -107,6 +110,11 @@ class Constellation(Mapper):
 
 class PSK(Constellation):
     """Gray-labelled phase-shift keying; label 0 is +1.
+
+    Args:
+        order: how many points, a power of two from 2 to 4096.
+
+    The other arguments are those of `Constellation`.
 
     >>> PSK(2)(torch.tensor([0, 1])).real
     tensor([ 1., -1.])

@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 class Spreading(ABC):
-    """A recipe for the matrices of an :class:`IndexMapper`.
+    """A recipe for the matrices of an `IndexMapper`.
 
     Attributes:
         trainable: the matrices are only the start of a training, which keeps them unitary.
@@ -19,5 +19,6 @@ class Spreading(ABC):
     def matrices(self, mapper: Any) -> Tensor:
         """Complex ``[mapper.num_matrices, n, n]`` that keep the mean power, as unitary ones do.
 
-        ``mapper`` is the :class:`IndexMapper` being built; n is its ``group_size``.
+        Args:
+            mapper: the `IndexMapper` being built; n is its ``group_size``.
         """

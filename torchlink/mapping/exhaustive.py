@@ -37,7 +37,7 @@ def quadratic_features(codewords: Tensor, form: Tensor) -> tuple[Tensor, Tensor]
 
 
 def multiply(form: Tensor, vectors: Tensor) -> Tensor:
-    """M·v for any ``form`` of :func:`quadratic_features`."""
+    """M·v for any ``form`` of `quadratic_features`."""
     return (form * vectors.unsqueeze(-2)).sum(-1) if form.is_complex() else form * vectors
 
 

@@ -25,7 +25,11 @@ AFFORDABLE_BITS = 14  # "auto" searches all codewords up to here
 
 
 class IndexMapper(Mapper):
-    """Sends x = A_q·s, where s has symbols on one pattern of its ``n`` positions.
+    r"""Index modulation: bits choose a matrix, a pattern of positions, and the symbols on those.
+
+    $$ x = \sqrt{n/K} A_q s $$
+
+    Here s has points of the constellation on K of its n positions, and 0 elsewhere.
 
     A label is [matrix | pattern | symbols]. Active symbols are boosted to keep unit mean power.
     OFDM-IM has no matrix; SPIM has one; SMIM has several and ``k = n``; JMSIM has both.
@@ -34,13 +38,13 @@ class IndexMapper(Mapper):
         n: positions in a group.
         k: positions that a pattern chooses.
         order: points of the constellation.
-        constellation: ``qam``, ``psk``, or any :class:`Constellation` of this order.
+        constellation: ``qam``, ``psk``, or any `Constellation` of this order.
         patterns: ``combinadic``, ``lexicographic``, ``reed_muller`` or lists of positions.
         mapping: with ``off`` the chosen positions are the empty ones.
-        num_matrices: how many matrices A_q.
-        spreading: their design, or complex ``[num_matrices, n, n]``.
+        num_matrices: how many matrices $A_q$, a power of two.
+        spreading: their design, or the matrices themselves, complex ``[num_matrices, n, n]``.
         interleaved: spread each group evenly over the last axis.
-        rule: how :meth:`decide` searches.
+        rule: how `decide` searches.
 
             - ``two_stage``: the best legal pattern under each matrix, from the nearest point of
               each entry. This is exact ML without matrices, or with unitary ones in white noise.
@@ -50,7 +54,8 @@ class IndexMapper(Mapper):
             - ``covariance``: a search of all codewords under the detector's error covariance.
             - ``auto``: ``covariance`` for matrices with up to 2¹⁴ codewords, else ``two_stage``,
               or ``mld`` if the matrices are not unitary.
-        despread: how the rules that undo A_q do so where it is not unitary.
+        despread: where $A_q$ is not unitary, whether the rules undo it by its ``inverse`` or by its
+            ``adjoint``.
         max_log: approximate the LLRs by the best codeword of each bit value.
 
     >>> mapper = IndexMapper(n=4, k=1, order=2)
@@ -243,7 +248,7 @@ class IndexMapper(Mapper):
             yield FactoredSearch(self.constellation, patterns, despread, noise, self._unitary)
 
     def _slots(self, groups: Tensor, variance: Tensor, prior: Tensor) -> Iterator[SlotSearch]:
-        """The searches of :meth:`_parts`, each under the priors of its rows."""
+        """The searches of `_parts`, each under the priors of its rows."""
         table, start = self._table("priors"), 0
         for part in self._parts(groups, variance):
             yield SlotSearch(part, table, prior[start : start + len(part.despread)])

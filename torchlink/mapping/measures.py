@@ -34,11 +34,19 @@ def dcmc_capacity(
     samples: int = 1024,
     generator: torch.Generator | None = None,
 ) -> Tensor:
-    """The Monte Carlo capacity of the mapper's equally likely codewords, in bits per position.
+    r"""The Monte Carlo capacity of the mapper's equally likely codewords, in bits per position.
 
-    This is the discrete-input, continuous-output memoryless channel (DCMC):
-    (log₂C − E log₂ Σⱼ p(y | cⱼ)/p(y | c)) / n over all C codewords. ``noise_var`` is a number,
-    or broadcasts against ``[samples, n]`` to describe fading.
+    This is the discrete-input, continuous-output memoryless channel (DCMC). For C codewords of n
+    symbols, of which c is sent and y received:
+
+    $$ \frac{1}{n} ( \log_2 C − E \log_2 ∑_j \frac{p(y|c_j)}{p(y|c)} ) $$
+
+    Args:
+        mapper: any with up to 2²⁰ codewords.
+        noise_var: linear; a number, or a tensor that broadcasts against ``[samples, n]`` to
+            describe fading.
+        samples: how many noisy codewords are drawn.
+        generator: the source of the bits and the noise; by default PyTorch's global one.
 
     >>> from torchlink import QAM
     >>> round(float(dcmc_capacity(QAM(16), noise_var=1e-3)), 3)
@@ -69,6 +77,7 @@ def union_bound(
     """An upper bound on the BER: pairwise error probabilities weighted by Hamming distance.
 
     Args:
+        mapper: any with up to 2¹⁶ codewords.
         variance: of the noise on each sent group: a number, real ``[rows, n]``, or complex
             covariance matrices ``[rows, n, n]``.
         labels: the sent labels ``[rows]``; by default every label once, which is exact.
@@ -84,7 +93,7 @@ def union_bound(
 def row_bounds(
     mapper: Mapper, variance: Tensor | float, labels: Tensor | None, euclidean: bool
 ) -> Tensor:
-    """:func:`union_bound` for each sent group."""
+    """`union_bound` for each sent group."""
     _require_listable(mapper, "the union bound", MAX_UNION_BITS)
     book = mapper.codebook()
     labels = torch.arange(len(book), device=book.device) if labels is None else labels

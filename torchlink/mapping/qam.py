@@ -22,6 +22,11 @@ class QAM(Constellation):
     ``order=2`` is BPSK, and other odd bit counts are rectangular. A square constellation that is
     not trainable is demapped on each axis apart, so 1024QAM weighs 64 levels, not 1024 points.
 
+    Args:
+        order: how many points, a power of two from 2 to 4096.
+
+    The other arguments are those of `Constellation`.
+
     >>> QAM(16)(torch.tensor([0, 0, 1, 0])) * 10**0.5
     tensor([3.+1.j])
     >>> QAM(2).llr(torch.tensor([1 + 0j]), 0.5)
@@ -42,6 +47,7 @@ class QAM(Constellation):
 
     @property
     def per_axis(self) -> bool:
+        """Whether the real and the imaginary part are demapped apart."""
         return self.on_grid and self.bits_per_symbol % 2 == 0
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:

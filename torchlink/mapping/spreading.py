@@ -1,4 +1,4 @@
-"""Designs of spreading matrices for :class:`IndexMapper`."""
+"""Designs of spreading matrices for `IndexMapper`."""
 
 import copy
 from dataclasses import dataclass, field
@@ -39,7 +39,11 @@ class Hadamard(Spreading):
 
 @dataclass
 class GramSchmidt(Spreading):
-    """Gaussian matrices with orthonormalised columns: uniformly random unitary matrices."""
+    """Gaussian matrices with orthonormalised columns: uniformly random unitary matrices.
+
+    Args:
+        seed: of the draw.
+    """
 
     seed: int = 0
 
@@ -53,8 +57,13 @@ class GramSchmidt(Spreading):
 class Dispersion(Spreading):
     """Of ``trials`` sets of Gaussian matrices, the one of most DCMC capacity in white noise.
 
-    This is the search of Lu, El-Hajjar and Yang, section II-E. Each trial sees the same
-    ``samples`` noisy codewords at ``snr_db``. The matrices are not unitary.
+    This is the search of Lu, El-Hajjar and Yang, section II-E. The matrices are not unitary.
+
+    Args:
+        trials: how many sets are drawn.
+        snr_db: the SNR at which their capacities are compared, in dB.
+        samples: noisy codewords for each capacity; all trials see the same.
+        seed: of the matrices and the noise.
     """
 
     trials: int = 16
@@ -92,9 +101,11 @@ class Dispersion(Spreading):
 class Unbiased(Spreading):
     """Mutually unbiased bases: columns of different matrices have |aᴴb|² = 1/n.
 
-    There are n + 1 of them for n a power of two or an odd prime. Several active QAM symbols can
-    form the same codeword under two bases; ``rotate`` turns each basis by a phase of its own,
-    which parts them.
+    There are n + 1 of them for n a power of two or an odd prime.
+
+    Args:
+        rotate: turn each basis by a phase of its own. Without that, several active QAM symbols can
+            form the same codeword under two bases.
     """
 
     rotate: bool = False
@@ -125,9 +136,13 @@ class Unbiased(Spreading):
 class MatrixFile(Spreading):
     """Matrices of shape (matrices, n, n) from a file of arrays, or one matrix from text.
 
-    One matrix may be (n, n), and a last axis may hold real and imaginary parts. In a ``.mat``
-    file, a cell of matrices and MATLAB's pages (n, n, matrices) also work; if two readings fit,
-    ``matrix_axis`` (0 or 2) must say which is meant. ``variable`` picks one of several arrays.
+    One matrix may be (n, n), and a last axis may hold real and imaginary parts. In a ``.mat`` file,
+    a cell of matrices and MATLAB's pages (n, n, matrices) also work.
+
+    Args:
+        path: the file.
+        variable: which of its arrays, if it has several.
+        matrix_axis: the axis that counts the matrices, 0 or 2; needed if both readings fit.
     """
 
     path: str
@@ -166,7 +181,11 @@ class MatrixFile(Spreading):
 
 @dataclass
 class Learned(Spreading):
-    """Trainable matrices that start as ``start`` and stay unitary."""
+    """Trainable matrices that stay unitary.
+
+    Args:
+        start: the design that gives their first values.
+    """
 
     start: Spreading = field(default_factory=GramSchmidt)
     trainable = True
