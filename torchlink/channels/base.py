@@ -22,12 +22,17 @@ SURVEY_DRAWS, SURVEY_SAMPLES = 4096, 2**16  # in all; and at once
 class Channel(Layer, ABC):
     """A distribution of linear channels of unit mean power. Noise is added by the link.
 
-    A subclass writes :meth:`forward`, most easily with :func:`from_taps`. The other methods
+    A subclass writes `forward`, most easily with `from_taps`. The other methods
     then measure what they return from draws; override them where a formula is known.
 
+    Method args:
+        grid: the timing of the frame.
+        batch: the shape of the batch of frames.
+        generator: the source of the random numbers; by default PyTorch's global one.
+
     Attributes:
-        antennas: (rx, tx), for a channel that is made for certain arrays. :meth:`forward` then
-            gives one pair of them, and :meth:`draw_pairs` all.
+        antennas: (rx, tx), for a channel that is made for certain arrays. `forward` then
+            gives one pair of them, and `draw_pairs` all.
         common_delay: in words, a long delay that all paths of a file share.
     """
 
@@ -38,7 +43,7 @@ class Channel(Layer, ABC):
     def forward(
         self, grid: Grid, batch: tuple[int, ...] = (), generator: torch.Generator | None = None
     ) -> TapRealisation:
-        """One independent realisation for each frame of a ``batch`` of this shape."""
+        """One independent realisation for each frame of the batch."""
 
     def draw_pairs(
         self,
@@ -51,11 +56,19 @@ class Channel(Layer, ABC):
 
         Their gains are independent. Delays and Doppler shifts that are drawn for each frame are
         shared by its pairs.
+
+        Args:
+            pairs: (rx, tx), the numbers of antennas.
         """
         return self(grid, (*batch, *pairs), generator)
 
     def check_antennas(self, rx: int, tx: int) -> None:
-        """Raise ``ValueError`` if the channel cannot serve so many."""
+        """Raise ``ValueError`` if the channel cannot serve so many antennas.
+
+        Args:
+            rx: receive antennas.
+            tx: transmit antennas.
+        """
         own = self.antennas or (rx, tx)
         require(
             own == (rx, tx),
@@ -72,7 +85,7 @@ class Channel(Layer, ABC):
         return covers(grid, self.lags(grid))
 
     def covariance(self, grid: Grid) -> np.ndarray:
-        """E[h·hᴴ] of the taps, the prior of channel estimation."""
+        """E[h·hᴴ] of the taps, ``[lags, lags]``: the prior of channel estimation."""
         frames = max(16, SURVEY_SAMPLES // grid.samples)
         batches = range(max(1, min(SURVEY_DRAWS // frames, 64)))
         samples = [_some_instants(self._survey(grid, frames, batch).taps()) for batch in batches]
@@ -80,7 +93,7 @@ class Channel(Layer, ABC):
         return taps.T @ taps.conj() / len(taps)
 
     def max_doppler_hz(self, grid: Grid) -> float:
-        """The largest Doppler shift.
+        """The largest Doppler shift, in hertz.
 
         Unless the channel has an attribute ``doppler_hz``, this is that of the Jakes spectrum
         with the RMS shift of its taps.

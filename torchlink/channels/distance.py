@@ -19,7 +19,7 @@ def squared_error(truth: Realisation, estimate: Realisation) -> Tensor:
 
 
 def energies(truth: Realisation, estimate: Realisation, used: Tensor) -> tuple[Tensor, Tensor]:
-    """The summed :func:`squared_error` and power of the channel, in the ``used`` bins."""
+    """The summed `squared_error` and power of the channel, in the ``used`` bins."""
     both = torch.broadcast_tensors(squared_error(truth, estimate), abs2(truth.terms).sum(-3))
     error, power = ((each * used).sum(dtype=torch.float64) for each in both)
     return error, power

@@ -19,12 +19,15 @@ Stated = float | tuple[tuple[complex, ...], ...]
 
 
 class Kronecker(ChannelWrapper):
-    """E[H(r, t)·H*(r′, t′)] = R_rx(r, r′)·R_tx(t, t′), for every tap of ``channel``.
+    """Correlates the antennas at each end, for every tap of ``channel``.
+
+    $$ E[H(r, t) H^*(r′, t′)] = R_{rx}(r, r′) R_{tx}(t, t′) $$
 
     Args:
         channel: any whose pairs of antennas are independent.
-        rx_correlation, tx_correlation: a number ρ for R(i, j) = ρ^|i − j|; a Hermitian matrix with
+        rx_correlation: a number ρ for $R(i, j) = ρ^{|i − j|}$; a Hermitian matrix ``[rx, rx]`` with
             ones on its diagonal; or the path of a file with one.
+        tx_correlation: the same for the transmit antennas.
     """
 
     def __init__(

@@ -25,10 +25,12 @@ MAX_CHANGE = 0.25  # of the power, from step to step; a cubic then errs by under
 
 
 class MeasuredPaths(Channel):
-    """Gives each frame one of a set of responses, each a sum of paths, at random.
+    r"""Gives each frame one of a set of responses, each a sum of paths, at random.
 
-    h(t, lag) = Σₚ aₚ(t)·sinc(lag − τₚ·fₛ). Taps that were measured at another rate are such paths.
-    A frame starts at a random step of its response, and follows a cubic between the steps.
+    $$ h(t, l) = ∑_p a_p(t) \operatorname{sinc}(l − τ_p f_s) $$
+
+    That is the tap of lag l at the sample rate fₛ. Taps that were measured at another rate are such
+    paths. A frame starts at a random step of its response, and follows a cubic between the steps.
 
     Args:
         gains: aₚ, complex ``[responses, rx, tx, steps, paths]``. With one antenna at each end,
@@ -37,7 +39,8 @@ class MeasuredPaths(Channel):
         unit: of the delays: ``ns``, or ``samples`` of the link.
         time_step_s: between the steps, in seconds; or one ``block`` or ``sample`` of the link.
         normalise: scale the whole set to unit mean power within the link's band.
-        min_lag, max_lag: the taps kept; by default 6 on each side of fractional delays.
+        min_lag: the first tap kept of fractional delays, in samples; 0 or below.
+        max_lag: the last tap kept, in samples; by default 6 beyond fractional delays.
 
     >>> echo = MeasuredPaths(torch.tensor([3.0, 4j]).view(1, 1, 1, 1, 2), torch.tensor([0, 2e3]))
     >>> echo(Grid(size=8, cp=2, blocks=1, spacing_khz=125)).taps().abs()

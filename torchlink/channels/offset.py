@@ -24,7 +24,7 @@ class FrequencyOffset(ChannelWrapper):
     takes it for more Doppler.
 
     Args:
-        channel: any.
+        channel: any channel.
         cfo_hz: how far the received carrier lies above the receiver's, in hertz.
 
     >>> from torchlink import AWGN

@@ -22,21 +22,24 @@ DEFAULT_COUNT = 4
 class Paths(Channel):
     """Rayleigh paths with one delay and one Doppler shift each, constant over a frame.
 
-    r[q] = Σₚ hₚ·exp(j2π·νₚ·(q − lₚ)/size)·s[q − lₚ] over the whole stream, with hₚ ~ CN(0, Pₚ).
+    $$ r[q] = ∑_p h_p e^{j2π ν_p (q − l_p)/N} s[q − l_p] $$
+
+    This holds over the whole stream, with hₚ ~ CN(0, Pₚ), blocks of N samples and νₚ in spacings.
 
     Args:
-        delays: lₚ in samples; fractions go through the sinc, as in :class:`DelayProfile`.
-        powers_db: Pₚ, scaled here to a sum of 1; equal by default.
-        dopplers: νₚ, one for each path.
-        count, max_delay: in place of ``delays``, so many whole and distinct delays up to
-            ``max_delay`` samples. They are drawn for each frame, in rising order from 0. By
-            default there are 4, next to each other.
+        delays: lₚ in samples; fractions go through the sinc, as in `DelayProfile`.
+        powers_db: Pₚ in dB, scaled here to a sum of 1; equal by default.
+        dopplers: νₚ in ``doppler_unit``, one for each path.
+        count: in place of ``delays``, so many whole and distinct delays. They are drawn for each
+            frame, in rising order from 0. By default as many as the other lists have, or 4.
+        max_delay: the largest of those, in samples; by default they lie next to each other.
         max_doppler: in place of ``dopplers``, the largest of shifts that are drawn for each frame.
             Without either, the channel stands still.
         doppler_law: ``jakes`` draws max_doppler·cos θ, and ``uniform`` evenly within ±max_doppler.
         doppler_unit: the carrier ``spacing``, a ``bin`` of 1/blocks of that, or ``hz``.
         round_doppler: round each shift to whole units.
-        min_lag, max_lag: the taps kept of fractional delays; by default 6 on each side.
+        min_lag: the first tap kept of fractional delays, in samples; 0 or below.
+        max_lag: the last such tap; by default 6 beyond the longest delay.
         tolerance: the share of the power that the operator may leave out.
 
     >>> drawn = Paths([0, 2], dopplers=[0, 1])(Grid(size=8, cp=2, blocks=1))

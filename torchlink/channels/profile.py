@@ -23,21 +23,28 @@ Fading = Literal["jakes", "tones"]
 
 
 class DelayProfile(Channel):
-    """Independent Rayleigh paths with a Jakes spectrum, sinc-interpolated onto whole lags.
+    r"""Independent Rayleigh paths with a Jakes spectrum, sinc-interpolated onto whole lags.
 
-    At the sample rate fₛ, h(t, lag) = Σₚ aₚ(t)·sinc(lag − τₚ·fₛ), where the gain of path p is
-    Gaussian with E[aₚ(t + Δ)·aₚ*(t)] = Pₚ·J₀(2π·f_D·Δ).
+    At the sample rate fₛ, the tap of lag l and the Gaussian gain aₚ of path p obey
+
+    $$ h(t, l) = ∑_p a_p(t) \operatorname{sinc}(l − τ_p f_s) $$
+
+    $$ E[a_p(t + Δ) a_p^*(t)] = P_p J_0(2π f_D Δ) $$
 
     Args:
-        delays_ns, powers: of the paths. The linear powers are scaled to a sum of 1; single
-            realisations are not normalised.
+        delays_ns: τₚ, in nanoseconds.
+        powers: Pₚ, linear. They are scaled to a sum of 1; single realisations are not normalised.
+        speed_kmh: the receiver's speed, in km/h.
+        carrier_ghz: the carrier frequency in GHz, which with the speed gives $f_D$.
         line_of_sight: the first path does not fade, and has 0.7 of the largest Doppler shift.
-        min_lag, max_lag: the taps kept; by default to 6 samples beyond the last path.
+        min_lag: the first tap kept, in samples; 0 or below.
+        max_lag: the last tap kept, in samples; by default 6 beyond the last path.
         tolerance: the share of the power that the low-rank Doppler model may leave out, once
             over the frame and once over a block.
-        doppler_hz: the largest Doppler shift f_D, in place of ``speed_kmh`` and ``carrier_ghz``.
-        fading: with ``tones``, each path keeps its gain and has one shift f_D·cos θ for a frame.
-            The covariance is that of ``jakes``, but a frame has less diversity.
+        doppler_hz: the largest Doppler shift $f_D$ in hertz, in place of ``speed_kmh`` and
+            ``carrier_ghz``.
+        fading: ``jakes``; or ``tones``, where each path keeps its gain and has one shift $f_D \cos
+            θ$ for a frame. The covariance is the same, but a frame has less diversity.
         round_delays: move each path to the nearest sample, so that it makes one tap.
     """
 

@@ -18,12 +18,21 @@ Frames = slice | Tensor | tuple[Tensor, ...]  # an index into the leading batch 
 
 
 class Realisation:
-    """H = Σᵣ diag(basisᵣ)·Fᴴ·diag(termsᵣ)·F on each block: a few weighted circular convolutions.
+    r"""One draw of a channel: on each block, a few weighted circular convolutions.
+
+    $$ H = ∑_r \operatorname{diag}(b_r) F^H \operatorname{diag}(t_r) F $$
+
+    F is the unitary DFT, bᵣ a row of ``basis`` and tᵣ one of ``terms``.
 
     Args:
         terms: complex ``[..., rank, blocks, size]``. ``blocks`` is 1 if the blocks share their
             channel, and ``size`` is 1 if it is flat.
         basis: real ``[rank, size]`` with a first row of ones; not needed for rank 1.
+
+    Method args:
+        samples: blocks without their prefixes, complex ``[..., blocks, size]``.
+        bins: the unitary DFT of each block, complex ``[..., blocks, size]``.
+        count: into how many equal parts each block is cut.
 
     Attributes:
         nominal_power: the mean power of the model it was drawn from, for a model that is not
@@ -40,10 +49,11 @@ class Realisation:
 
     @property
     def rank(self) -> int:
+        """How many terms there are; 1 if the channel stands still within a block."""
         return self.terms.shape[-3]
 
     def apply(self, samples: Tensor) -> Tensor:
-        """H·s for blocks ``[..., blocks, size]``, without their prefixes."""
+        """H·s, shaped like ``samples``."""
         return idft(self.apply_bins(dft(samples)))
 
     def adjoint(self, samples: Tensor) -> Tensor:
@@ -62,6 +72,7 @@ class Realisation:
         return torch.fft.fft(sum(rest, first)).addcmul_(mean, bins)
 
     def adjoint_bins(self, bins: Tensor) -> Tensor:
+        """F·Hᴴ·Fᴴ: the adjoint of `apply_bins`."""
         conjugates = self._conjugates or self.terms.conj().resolve_conj().unbind(-3)
         if self.terms.is_inference() or not torch.is_inference_mode_enabled():
             self._conjugates = () if self.terms.requires_grad else conjugates
@@ -96,7 +107,7 @@ class Realisation:
         return min(self.basis.shape[-1], 8 if self.rank <= 3 else 6 * self.rank)
 
     def local_gains(self) -> Tensor:
-        """|H(t, f)|² at about :attr:`instants` times of each block, ``[..., blocks, points]``.
+        """|H(t, f)|² at about `instants` times of each block, ``[..., blocks, points]``.
 
         While the channel changes little over its delay spread, these are distributed as the
         eigenvalues of HᴴH.
@@ -113,7 +124,7 @@ class Realisation:
         return abs2(self.responses_over_time(count)).contiguous()
 
     def responses_over_time(self, count: int) -> Tensor:
-        """H(t, f) at the instants of :meth:`gains_over_time`."""
+        """H(t, f) at the instants of `gains_over_time`."""
         if self.basis is None:
             return self.terms
         middles = torch.arange(1, 2 * count, 2, device=self.basis.device) * self.basis.shape[-1]
@@ -127,22 +138,39 @@ class Realisation:
         return (instants.T @ self.terms.flatten(-2)).unflatten(-1, self.terms.shape[-2:])
 
     def matrix(self, size: int) -> Tensor:
-        """H of each block, ``[..., blocks, size, size]``."""
+        """H of each block, ``[..., blocks, size, size]``.
+
+        Args:
+            size: samples in a block.
+        """
         require(size <= MAX_DENSE, f"size={size}: a dense channel is limited to {MAX_DENSE}")
         return self.apply(unit_vectors(size, self.terms.ndim - 1, self.terms)).movedim(0, -1)
 
     def scaled(self, factor: Tensor) -> Self:
-        """The channel times a real ``factor`` ``[..., 1, 1]`` for each frame."""
+        """The channel times a factor for each frame.
+
+        Args:
+            factor: real ``[..., 1, 1]``.
+        """
         result = self._with_terms(self.terms * factor.unsqueeze(-1))
         result.nominal_power = None
         return result
 
     def mixed(self, left: Tensor, right: Tensor) -> Self:
-        """left·H·rightᵀ over the last two batch axes, which count the antennas."""
+        """left·H·rightᵀ over the last two batch axes, which count the antennas.
+
+        Args:
+            left: complex ``[rx, rx]``.
+            right: complex ``[tx, tx]``.
+        """
         return self._with_terms(mix(self.terms, left, right, 3))
 
     def expand(self, batch: Sequence[int]) -> Self:
-        """A view whose batch axes are broadcast to ``batch``."""
+        """A view whose batch axes are broadcast.
+
+        Args:
+            batch: their new shape.
+        """
         return self._with_terms(self.terms.expand(*batch, -1, -1, -1))
 
     def __getitem__(self, frames: Frames) -> Self:
@@ -156,14 +184,18 @@ class Realisation:
 
 
 class TapRealisation(Realisation):
-    """A realisation that knows its taps at every sample: h(t, lag) = Σₘ gains[m, lag]·modeₘ(t).
+    """A realisation that knows its taps at every sample.
 
-    Args:
-        gains: complex ``[..., modes, lags]``; one mode if ``doppler`` is None.
-        lags: the delays of the taps, which may start below 0.
+    $$ h(t, l) = ∑_m g_{m,l} φ_m(t) $$
 
     The receiver opens its window ``advance`` samples early, inside the prefix, to catch the
     negative lags, and rotates the block back.
+
+    Args:
+        grid: the timing of the frame.
+        gains: g, complex ``[..., modes, lags]``.
+        lags: the delays l of the taps in samples, which may start below 0.
+        doppler: gives the modes φ; None for one mode that stands still.
     """
 
     def __init__(
@@ -181,7 +213,7 @@ class TapRealisation(Realisation):
 
     @property
     def keeps_blocks_apart(self) -> bool:
-        """Whether :meth:`apply` is all that happens to the blocks."""
+        """Whether `apply` is all that happens to the blocks."""
         return covers(self.grid, self.lags)
 
     def taps(self) -> Tensor:
@@ -189,7 +221,11 @@ class TapRealisation(Realisation):
         return self._over_time(self.gains)
 
     def convolve(self, stream: Tensor) -> Tensor:
-        """The plain convolution of ``[..., samples]``, with silence around the frame."""
+        """The plain convolution, with silence around the frame; shaped like ``stream``.
+
+        Args:
+            stream: a frame with its prefixes, complex ``[..., samples]``.
+        """
         before, after = max(0, self.lags[-1] + self.advance), max(0, -self.lags[0] - self.advance)
         padded = torch.nn.functional.pad(stream, (before, after))
         result = stream.new_zeros(())
@@ -199,7 +235,11 @@ class TapRealisation(Realisation):
         return result
 
     def propagate(self, blocks: Tensor) -> Tensor:
-        """What :meth:`apply` models, by convolution; right for a prefix of any length."""
+        """What `apply` models, by convolution; right for a prefix of any length.
+
+        Args:
+            blocks: without their prefixes, complex ``[..., blocks, size]``.
+        """
         return self.grid.receive(self.convolve(self.grid.add_prefix(blocks)), self.advance)
 
     def scaled(self, factor: Tensor) -> Self:
@@ -277,7 +317,7 @@ _lag_turns = constant(lag_turns)
 
 
 def bin_spectra(gains: Tensor, lags: range, grid: Grid) -> Tensor:
-    """:func:`tap_spectra` at the bins of the grid."""
+    """`tap_spectra` at the bins of the grid."""
     turned = gains * _lag_turns(lags, grid, like=gains) if grid.shift else gains
     return tap_spectra(turned, lags, grid.size)
 

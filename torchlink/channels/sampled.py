@@ -21,7 +21,9 @@ def from_taps(
     tolerance: float = 1e-7,
     rank: int | None = None,
 ) -> TapRealisation:
-    """The realisation r[t] = Σ h(t, lag)·s[t − lag], differentiable in the taps.
+    """The realisation of taps that are given sample by sample, differentiable in them.
+
+    $$ r[t] = ∑_l h(t, l) s[t − l] $$
 
     Args:
         grid: the timing of the frame.

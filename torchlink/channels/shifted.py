@@ -16,12 +16,13 @@ from torchlink.waveforms import Grid
 class ShiftedProfile(DelayProfile):
     """Each path has one Rayleigh gain for a frame, and turns at its own fixed shift.
 
-    These are the paths of :class:`Paths`, in units that do not depend on the waveform.
+    These are the paths of `Paths`, in units that do not depend on the waveform.
 
     Args:
-        delays_ns, powers, min_lag, max_lag, round_delays: as in :class:`DelayProfile`.
         dopplers_hz: the shift of each path, in hertz.
         line_of_sight: the first path does not fade; only its phase is drawn.
+
+    The other arguments are those of `DelayProfile`.
     """
 
     _fixed = ("doppler_hz", "fading")

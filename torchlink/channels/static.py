@@ -54,6 +54,9 @@ class Rayleigh(Channel):
 
     One tap is flat block fading. With as many taps as a block has samples, the carriers fade
     independently.
+
+    Args:
+        taps: how many, each with a mean power of 1/taps.
     """
 
     doppler_hz = 0.0

@@ -49,12 +49,12 @@ class TDL(DelayProfile):
     """TDL-A to TDL-E, scaled to an RMS delay spread; D and E have a line of sight.
 
     The standard states them for carriers of 0.5 to 100 GHz and bandwidths up to 2 GHz; nothing
-    here enforces that. The other arguments are those of :class:`DelayProfile`.
+    here enforces that. The other arguments are those of `DelayProfile`.
 
     Args:
         profile: ``A`` to ``E``; or ``EPA``, ``EVA``, ``ETU``, ``TDLA30``, ``TDLB100`` or
             ``TDLC300``, whose delays are absolute.
-        delay_spread_ns: the RMS delay spread of ``A`` to ``E``.
+        delay_spread_ns: the RMS delay spread of ``A`` to ``E``, in nanoseconds.
 
     >>> from torchlink.waveforms import Grid
     >>> TDL("C", delay_spread_ns=100).lags(Grid(size=64, spacing_khz=120))

@@ -15,7 +15,7 @@ MAX_SHIFT = 256  # cycles in a block
 
 @dataclass(frozen=True)
 class Tones:
-    """Equally likely shifts, and the basis that a :class:`Realisation` of them needs.
+    """Equally likely shifts, and the basis that a `Realisation` of them needs.
 
     Attributes:
         size: samples in a block.

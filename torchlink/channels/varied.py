@@ -29,10 +29,11 @@ class Varied(Channel):
     channels of a frame draw apart; its pairs of antennas share their settings.
 
     Args:
-        channel: a :class:`TDL` or another :class:`DelayProfile`, which gives all other settings.
-        speed_kmh: of the receiver.
-        delay_spread_ns: the RMS delay spread, to which any profile is stretched.
-        profile: a list of the names that :class:`TDL` takes.
+        channel: a `TDL` or another `DelayProfile`, which gives all other settings.
+        speed_kmh: the receiver's speeds in km/h, a list or a range.
+        delay_spread_ns: the RMS delay spreads in nanoseconds, to which any profile is stretched; a
+            list or a range.
+        profile: a list of the names that `TDL` takes.
 
     >>> fast = Varied(TDL(), speed_kmh={"low": 0, "high": 500}, profile=["A", "C"])
     >>> round(fast.doppler_hz)

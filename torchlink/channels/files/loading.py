@@ -62,12 +62,16 @@ def load_channel(
 
     Args:
         path: text, a workbook, or a NumPy, MATLAB, HDF5 or JSON file.
-        speed_kmh, carrier_ghz, doppler_hz, round_delays: of a profile, as in
-            :class:`DelayProfile`; the speed is 120 by default.
+        speed_kmh: the receiver's speed under a profile, in km/h; 120 by default.
+        carrier_ghz: the carrier frequency under a profile, in GHz.
         variable: which array, as in ``meas.h``, or which sheet.
         normalise: scale a set of responses to unit mean power.
-        min_lag, max_lag: the taps kept, in samples of the link.
-        fading: as in :class:`DelayProfile`; or ``none``, for fixed paths with their phases.
+        min_lag: the first tap kept, in samples of the link; 0 or below.
+        max_lag: the last tap kept, likewise.
+        doppler_hz: a profile's largest Doppler shift in hertz, in place of those two.
+        fading: ``jakes`` or ``tones``, as in `DelayProfile`; or ``none``, for fixed paths with
+            their phases.
+        round_delays: move each path of a profile to the nearest sample.
         columns: a title for each column of a table, in place of its header.
         delay_unit: ``ps``, ``ns``, ``us``, ``ms`` or ``s``; or a multiple such as ``100ns``, for
             normalised delays.
@@ -83,8 +87,10 @@ def load_channel(
         sample_rate_hz: of the taps, which for a frequency response is its bins times their
             spacing; by default the link's.
         time_step_s: along the axis ``time``, in seconds; or ``block`` or ``sample`` of the link.
-        waveform, rx_antennas, tx_antennas: those of the link, which a run supplies. With one
-            antenna at each end, each pair of a file's antennas is a response of its own.
+        waveform: that of the link, which a run supplies.
+        rx_antennas: those of the link, which a run supplies. With one antenna at each end, each
+            pair of a file's antennas is a response of its own.
+        tx_antennas: those of the link, likewise.
     """
     require_choice("fading", fading, ("jakes", "tones", "none"))
     require_choice("domain", domain or "time", ("time", "frequency", "frequency_centred"))

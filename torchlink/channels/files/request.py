@@ -16,7 +16,7 @@ FileFading = Literal["jakes", "tones", "none"]
 
 @dataclass(frozen=True)
 class Request:
-    """The arguments of :func:`load_channel`; a default means that nothing was said.
+    """The arguments of `load_channel`; a default means that nothing was said.
 
     Attributes:
         link_rate_hz, link_antennas: the link's sample rate and (rx, tx), where they are known.
