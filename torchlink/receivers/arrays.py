@@ -39,7 +39,7 @@ class ArrayOperator(Operator):
 
     Args:
         channel: with the last batch axes ``antennas.axes``.
-        waveform: that of one antenna, or :class:`Streams` of it.
+        waveform: that of one antenna, or `Streams` of it.
         antennas: by default one at each end, with a channel for each of the waveform's users.
     """
 
@@ -165,14 +165,14 @@ class AntennaOperator(ArrayOperator):
         return self.merged().channel.frequency_response()
 
     def frequency_response(self) -> Tensor:
-        """:meth:`responses` side by side, ``[..., blocks, rx * tx * size]``."""
+        """`responses` side by side, ``[..., blocks, rx * tx * size]``."""
         return side_by_side(self.responses().flatten(-4, -3), self.single.size)
 
     def bins(self) -> MatrixBins:
         return MatrixBins(self.responses(), self.single.size)
 
     def bins_over_time(self, count: int) -> MatrixBins:
-        """:meth:`bins` at ``count`` instants of each block, on a new first axis."""
+        """`bins` at ``count`` instants of each block, on a new first axis."""
         responses = self.merged().channel.responses_over_time(count)
         return MatrixBins(responses.movedim(-3, 0), self.single.size)
 

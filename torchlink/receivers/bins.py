@@ -149,7 +149,7 @@ class MatrixBins(Bins):
         return [values] * self.tx if values.shape[-1] == 1 else list(values.chunk(self.tx, -1))
 
     def stacked(self, streams: list[Tensor]) -> Tensor:
-        """The inverse of :meth:`streams`."""
+        """The inverse of `streams`."""
         streams = list(torch.broadcast_tensors(*streams))
         return torch.cat([each.expand(*each.shape[:-1], self.size) for each in streams], -1)
 

@@ -27,7 +27,14 @@ from torchlink.waveforms.streams import side_by_side
 
 
 class Observation(NamedTuple):
-    """The arguments of a detector, and the LLRs of the pilots' bits if they carry any."""
+    """The arguments of a detector, and the LLRs of the pilots' bits if they carry any.
+
+    Attributes:
+        received: the bins less the pilots, complex ``[..., blocks, rx * size]``.
+        operator: G, from the true or the estimated channel.
+        noise_var: the noise's variance plus that of the estimate's error; a scalar, or ``[...]``.
+        index_llr: of the pilots' bits, ``[..., blocks, bits]``; None if they carry none.
+    """
 
     received: Tensor
     operator: Operator
@@ -80,7 +87,11 @@ class ModelReceiver(Receiver):
         return Findings(bits, None if is_truth else channel, lost)
 
     def observe(self, arrival: Arrival, layout: Layout, prior: Mapper | None = None) -> Observation:
-        """Run everything up to the detector; ``prior`` replaces the layout's for the estimator."""
+        """Run everything up to the detector.
+
+        Args:
+            prior: of the symbols, for the estimator; by default the layout's.
+        """
         if layout.antennas.receive_axes:
             arrival = replace(
                 arrival, bins=side_by_side(arrival.bins), noise_var=arrival.noise_var[..., 0]

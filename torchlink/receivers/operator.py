@@ -23,7 +23,9 @@ from torchlink.waveforms.users import separate as separate
 
 
 class Operator:
-    """G = F·H·U, from data symbols ``[..., blocks, symbols]`` to bins ``[..., blocks, size]``.
+    """The linear map from the data symbols to the received bins, which a detector has to undo.
+
+    $$ G = F H U $$
 
     Every receiver starts with the unitary DFT F of each block. That loses nothing, keeps the
     noise white, and leaves H nearly diagonal.
@@ -32,6 +34,11 @@ class Operator:
         channel: H, true or estimated.
         waveform: U.
         placement: where the data sit among the waveform's symbols, if pilots or SLM move them.
+
+    Method args:
+        symbols: data symbols, complex ``[..., blocks, symbols]``.
+        bins: complex ``[..., blocks, size]``; for `adjoint` and `outputs`, those of all receive
+            antennas side by side.
 
     >>> from torchlink import OFDM, Rayleigh
     >>> waveform = OFDM(size=8, cp=2, blocks=1)
@@ -55,11 +62,11 @@ class Operator:
 
     @property
     def nominal_power(self) -> float | None:
-        """The mean of :meth:`power` over the channel's model, if that is known."""
+        """The mean of `power` over the channel's model, if that is known."""
         return self.channel.nominal_power
 
     def arrive(self, symbols: Tensor) -> Tensor:
-        """:meth:`apply`, with an axis before the blocks if there are several antennas."""
+        """`apply`, with an axis before the blocks if there are several antennas."""
         return self.apply(symbols)
 
     def bins(self) -> Bins:
@@ -67,11 +74,11 @@ class Operator:
         return ScalarBins(self.frequency_response())
 
     def apply(self, symbols: Tensor) -> Tensor:
-        """G·x."""
+        """G·x, complex ``[..., blocks, rx * size]``."""
         return self.channel.apply_bins(self.to_bins(symbols))
 
     def adjoint(self, bins: Tensor) -> Tensor:
-        """Gᴴ·y."""
+        """Gᴴ·y, complex ``[..., blocks, symbols]``."""
         return self.from_bins(self.channel.adjoint_bins(bins))
 
     def matrix(self) -> Tensor:
@@ -89,7 +96,7 @@ class Operator:
         return self.apply(inputs).movedim(0, -1)
 
     def gram(self) -> Tensor:
-        """Mᴴ·M for M = :meth:`matrix`."""
+        """Mᴴ·M for M = `matrix`."""
         columns = self.matrix().mT.contiguous()
         return columns.conj().resolve_conj() @ columns.mT
 
@@ -106,11 +113,19 @@ class Operator:
         return self.channel.power()
 
     def scaled(self, factor: Tensor) -> Self:
-        """G times a real ``factor`` ``[..., 1, 1]`` for each frame."""
+        """G times a factor for each frame.
+
+        Args:
+            factor: real ``[..., 1, 1]``.
+        """
         return self._with(self.channel.scaled(factor))
 
     def expand(self, batch: Sequence[int]) -> Self:
-        """A view whose batch axes are broadcast to ``batch``."""
+        """A view whose batch axes are broadcast.
+
+        Args:
+            batch: their new shape.
+        """
         return self._with(self.channel.expand(batch), lambda part: part.expand(*batch, -1, -1))
 
     def __getitem__(self, frames: Frames) -> Self:
@@ -123,12 +138,15 @@ class Operator:
         return True
 
     def merged(self) -> "Operator":
-        """The same G with one channel for all symbols, if :attr:`can_merge`."""
+        """The same G with one channel for all symbols, if `can_merge`."""
         return self
 
     def is_white(self, variance: Tensor) -> bool:
-        """Whether independent symbols ``[..., blocks, symbols]`` of this ``variance`` give
-        independent bins of the same variance, as far as the shapes tell."""
+        """Whether independent symbols give independent bins of one variance, by the shapes alone.
+
+        Args:
+            variance: of the symbols; broadcasts as ``[..., blocks, symbols]``.
+        """
         uniform = all(variance.shape[axis] == 1 for axis in self.axes)
         return uniform and self.symbols == self.waveform.size
 
@@ -139,7 +157,7 @@ class Operator:
 
     @property
     def has_known_spectrum(self) -> bool:
-        """Whether :meth:`eigenvalues` needs no matrix."""
+        """Whether `eigenvalues` needs no matrix."""
         return self._fills_its_bins
 
     def eigenvalues(self) -> Tensor:
@@ -163,18 +181,26 @@ class Operator:
         return symbols if self.placement is None else self.placement.adjoint(symbols)
 
     def outputs(self, bins: Tensor) -> Tensor:
-        """What the demodulator makes of the bins: :meth:`Waveform.to_outputs` of each antenna."""
+        """What the demodulator makes of the bins: `Waveform.to_outputs` of each antenna."""
         return self.waveform.to_outputs(bins)
 
     def symbol_average(self, per_bin: Tensor) -> Tensor:
-        """As :meth:`Waveform.symbol_average`, for the data symbols."""
+        """As `Waveform.symbol_average`, for the data symbols.
+
+        Args:
+            per_bin: real ``[..., blocks, size]``.
+        """
         average = self.waveform.symbol_average(per_bin)
         if self.placement is None or average.shape[-1] == 1:
             return average
         return take(average, self.placement.positions)
 
     def bin_average(self, per_symbol: Tensor) -> Tensor:
-        """As :meth:`Waveform.bin_average`, for the data symbols."""
+        """As `Waveform.bin_average`, for the data symbols.
+
+        Args:
+            per_symbol: powers, real ``[..., blocks, symbols]``.
+        """
         if self.placement is not None and per_symbol.shape[-1] > 1:
             per_symbol = put(per_symbol, self.placement.positions, self.placement.size)
         return self.waveform.bin_average(per_symbol)
@@ -185,7 +211,11 @@ class Operator:
         return (-2, -1) if self.waveform.spans_blocks else (-1,)
 
     def mean(self, values: Tensor) -> Tensor:
-        """The mean over each linear system, with the axes kept."""
+        """The mean over each linear system, with the axes kept.
+
+        Args:
+            values: ``[..., blocks, any]``.
+        """
         return values.mean(self.axes, keepdim=True)
 
     def _with(self, channel: Realisation, change: Callable[[Tensor], Tensor] | None = None) -> Self:

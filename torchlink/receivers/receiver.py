@@ -67,7 +67,11 @@ class Findings(NamedTuple):
 
 
 class Receiver(Layer, ABC):
-    """From what arrived to LLRs and bits. A subclass writes :meth:`forward`.
+    """From what arrived to LLRs and bits. A subclass writes `forward`.
+
+    Method args:
+        arrival: the received bins of a batch of frames, with their noise variance.
+        layout: what the transmitter and the receiver agree on.
 
     Attributes:
         needs_truth: ask for ``arrival.truth``. Such a receiver cannot run on a recording.
@@ -85,7 +89,7 @@ class Receiver(Layer, ABC):
         """ln P(1)/P(0) of the bits on the air, ``[..., layout.channel_bits]``."""
 
     def llr(self, arrival: Arrival, layout: Layout) -> Tensor:
-        """:meth:`forward`, with its shape checked and in full precision."""
+        """`forward`, with its shape checked and in full precision."""
         batch = arrival.bins.shape[: -2 - len(layout.antennas.receive_axes)]
         llr, shape = self(arrival, layout), [*batch, layout.channel_bits]
         require(
@@ -101,7 +105,7 @@ class Receiver(Layer, ABC):
         return layout.framing.decode(llr) + alarm(llr, 1)
 
     def examine(self, arrival: Arrival, layout: Layout) -> Findings:
-        """:meth:`decide`, and what else a run should know."""
+        """`decide`, and what else a run should know."""
         return Findings(self.decide(arrival, layout))
 
     def check(self, arrival: Arrival, layout: Layout) -> None:
@@ -121,7 +125,7 @@ class Receiver(Layer, ABC):
         gain: float | None = None,
         side: Tensor | None = None,
     ) -> Arrival:
-        """Recorded samples as an arrival, for :meth:`forward` or :meth:`decide`.
+        """Recorded samples as an arrival, for `forward` or `decide`.
 
         Args:
             stream: complex ``[..., samples]``, a tensor or an array: one frame in each row, at
@@ -129,7 +133,7 @@ class Receiver(Layer, ABC):
                 at either end it is ``[..., rx, samples]``.
             noise_var: of a sample, in the stream's units; a number, or ``[...]``.
             layout: that of the transmitter.
-            start: where the frame's first prefix begins, as it arrives by lag 0.
+            start: the sample at which the frame's first prefix begins, as it arrives by lag 0.
             gain: the amplitude that stands for 1. By default it follows from the mean power of
                 all rows, less the noise.
             side: the transmitter's side information, if the layout has any.

@@ -14,7 +14,7 @@ from torchlink.waveforms.streams import by_antenna, side_by_side
 
 
 class ArrayFading(LocalFading):
-    """:class:`LocalFading` for each stream, with the gain that the other streams leave to it.
+    """`LocalFading` for each stream, with the gain that the other streams leave to it.
 
     Inside, the transmit antennas are a last batch axis.
     """

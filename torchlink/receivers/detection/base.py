@@ -14,12 +14,13 @@ from torchlink.receivers.operator import Operator
 class Detector(Layer, ABC):
     """Finds the bits behind ``received = operator.apply(mapper(bits)) + noise``.
 
-    All methods take:
+    A subclass writes `forward`, or derives from `Equaliser`.
 
-    - ``received``: complex ``[..., blocks, rx * size]``, the DFT of each received block.
-    - ``operator``: the true or estimated :class:`Operator`.
-    - ``noise_var``: a number, or ``[...]`` with one value for each frame.
-    - ``mapper``: the prior of the symbols.
+    Method args:
+        received: the DFT of each received block, complex ``[..., blocks, rx * size]``.
+        operator: G, from the true or the estimated channel.
+        noise_var: linear: a number, or ``[...]`` with one value for each frame.
+        mapper: the prior of the symbols.
 
     Attributes:
         iterates: the detector feeds its own estimates back, so it can diverge.
@@ -33,12 +34,16 @@ class Detector(Layer, ABC):
     def forward(
         self, received: Tensor, operator: Operator, noise_var: Tensor | float, mapper: Mapper
     ) -> Tensor:
-        """The LLRs ``[..., blocks, bits]``."""
+        """The LLRs ``[..., blocks, bits]``.
+
+        Pilots other than a comb leave the blocks unequal shares of data, so the mapper then gives
+        one row for the whole frame, ``[..., 1, bits]``.
+        """
 
     def decide(
         self, received: Tensor, operator: Operator, noise_var: Tensor | float, mapper: Mapper
     ) -> Tensor:
-        """The bits ``[..., blocks, bits]``, or NaN in a frame whose soft values are not finite."""
+        """The bits, shaped like the LLRs, or NaN in a frame whose soft values are not finite."""
         llr = self(received, operator, noise_var, mapper)
         return hard_bits(llr).add_(alarm(llr, 2))
 
@@ -51,21 +56,28 @@ class Detector(Layer, ABC):
 
 
 class Equaliser(Detector):
-    """A detector that ends with a noisy estimate of each symbol, for the mapper to judge."""
+    """A detector that ends with a noisy estimate of each symbol, for the mapper to judge.
+
+    A subclass writes `equalise`.
+    """
 
     @abstractmethod
     def equalise(
         self, received: Tensor, operator: Operator, noise_var: Tensor, mapper: Mapper
     ) -> tuple[Tensor, Tensor]:
-        """An unbiased estimate ``[..., blocks, symbols]`` and its error variance.
+        """An unbiased estimate of each symbol, and the variance of its error.
 
-        Here ``noise_var`` is a positive tensor that broadcasts as ``[..., 1, 1]``.
+        Args:
+            noise_var: linear and positive; a tensor that broadcasts as ``[..., 1, 1]``.
+
+        Returns:
+            Complex ``[..., blocks, symbols]``, and a variance as `Mapper.llr` takes it.
         """
 
     def estimate(
         self, received: Tensor, operator: Operator, noise_var: Tensor | float, mapper: Mapper
     ) -> tuple[Tensor, Tensor]:
-        """:meth:`equalise`, for a ``noise_var`` as the other methods take it; 0 becomes 1e-12."""
+        """`equalise`, for a ``noise_var`` as the other methods take it; 0 becomes 1e-12."""
         noise_var = as_tensor(noise_var, received)
         noise_var = noise_var.masked_fill(noise_var <= 0, MIN_VARIANCE)
         return self.equalise(received, operator, per_frame(noise_var, received), mapper)

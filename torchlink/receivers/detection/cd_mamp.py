@@ -39,16 +39,22 @@ class State:
 
 
 class CDMAMP(ScaleFreeEqualiser):
-    """A gradient step and the mapper's posterior mean in turn (Wang et al. 2026, eqs. 8 to 14).
+    r"""A gradient step and the mapper's posterior mean in turn (Wang et al. 2026, eqs. 8 to 14).
 
-    With r = y − G·x, each iteration is p = x + θ·Gᴴγ, τ = σ² + ‖r‖²/N and
-    x ← x + damping·(E[x | p, τ] − x). Nothing is orthogonalised; for that, see :class:`MAMP`.
+    With r = y − G·x, N symbols and the damping β, each iteration is
+
+    $$ p = x + θ G^H γ, \quad τ = σ^2 + ‖r‖^2/N, \quad x ← x + β (E[x | p, τ] − x) $$
+
+    The steps θ and θₘ are 1 over the mean and over the largest eigenvalue of GᴴG. Nothing is
+    orthogonalised; for that, see `MAMP`.
 
     That τ takes the channel's mean power to be 1, so the system is first divided by the
     realisation's ``nominal_power``. Where that is not stated, a frame more than 30 dB below 1 or
     12 dB above it is taken to be in other units, and is divided by its own power.
 
     Args:
+        iterations: how many gradient steps.
+        damping: β, the weight of the new posterior mean against the old.
         memory: γ ← γ + θₘ·(r − GGᴴγ), in place of γ = r.
         bandwidth: keep only this many diagonals on each side of Uᴴ·H·U. The default keeps all,
             and is matrix-free.

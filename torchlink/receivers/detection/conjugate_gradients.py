@@ -31,7 +31,7 @@ class Covariance:
     """C = G·diag(variance)·Gᴴ + noise_var, of the received bins.
 
     Attributes:
-        operator, noise_var: as :class:`Solver` takes them.
+        operator, noise_var: as `Solver` takes them.
         variance: of the symbols; broadcasts as ``[..., blocks, symbols]``.
         preconditioner: roughly C⁻¹; a tensor is its diagonal, ``[..., blocks, size]``.
         tolerance: the power of the residual over the noise's at which a system is finished; by

@@ -26,15 +26,20 @@ MAX_CONFIDENCE = 1e3  # a prior's precision over the channel's; more would drown
 
 
 class EP(ScaleFreeEqualiser):
-    """Alternates LMMSE estimation with the mapper's posterior, with a variance for each symbol.
+    r"""Alternates LMMSE estimation with the mapper's posterior, with a variance for each symbol.
 
-    Each iteration is one solve. The first is :class:`LMMSE`, and takes the mapper's ``powers``
+    A symbol whose estimate z of variance v has the posterior mean m and variance w gets, before
+    damping, a Gaussian prior of mean μ and variance λ:
+
+    $$ \frac{1}{λ} = \frac{1}{w} − \frac{1}{v}, \quad \frac{μ}{λ} = \frac{m}{w} − \frac{z}{v} $$
+
+    Each iteration is one solve. The first is `LMMSE`, and takes the mapper's ``powers``
     in the same way.
 
     Args:
         iterations: how many solves.
         damping: the weight of the new prior mean and variance against the old.
-        solver: as in :class:`LMMSE`. On a waveform that spreads its symbols, the iterative
+        solver: as in `LMMSE`. On a waveform that spreads its symbols, the iterative
             solver does not see which doubtful symbols interfere with each other. That costs up
             to a tenth in bit errors. Its LLRs are too confident in the blocks that fail, which
             raises their mean cross-entropy by up to 60%. So ``auto`` takes it there only for
@@ -55,7 +60,7 @@ class EP(ScaleFreeEqualiser):
     def start(
         self, received: Tensor, operator: Operator, noise_var: Tensor | float, mapper: Mapper
     ) -> "EPState":
-        """The state after the LMMSE step, for the arguments of :meth:`forward`."""
+        """The state after the LMMSE step, for a loop of your own."""
         return self._start(received, operator, per_frame(noise_var, received), mapper)
 
     def equalise(
@@ -89,7 +94,16 @@ class EP(ScaleFreeEqualiser):
 
 
 class EPState:
-    """EP between two solves, for a loop that supplies the posteriors; see :meth:`EP.start`.
+    """EP between two solves, for a loop that supplies the posteriors; see `EP.start`.
+
+    Args:
+        received: the DFT of each received block, complex ``[..., blocks, rx * size]``.
+        operator: G.
+        noise_var: linear; broadcasts as ``[..., 1, 1]``.
+        prior_var: the symbols' variances before detection; broadcasts as
+            ``[..., blocks, symbols]``.
+        solver: the class that does each solve; None if nothing interferes.
+        damping: the weight of the new prior mean and variance against the old.
 
     Attributes:
         estimate: unbiased, and free of each symbol's own prior: complex ``[..., blocks, symbols]``.

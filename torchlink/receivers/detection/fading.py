@@ -17,7 +17,7 @@ PROBES = 8  # symbols whose shapes stand for those of all
 
 
 class Errors(NamedTuple):
-    """What :class:`LocalFading` predicts.
+    """What `LocalFading` predicts.
 
     Attributes:
         variance: of each symbol's extrinsic estimate, ``[..., blocks, symbols]``.
@@ -35,7 +35,7 @@ class LocalFading:
 
     A symbol's error is the mean of theirs under its spectrum. That is exact for equal priors on
     a channel at rest. Motion spoils it in fades that are narrower than a bin times a block, and
-    for symbols that fill only a part of the block's time; :attr:`Errors.doubt` measures both.
+    for symbols that fill only a part of the block's time; `Errors.doubt` measures both.
 
     Args:
         operator: with one channel for all symbols.
@@ -59,7 +59,7 @@ class LocalFading:
         return self.noise_var
 
     def preconditioner(self, power: Tensor) -> Tensor | Preconditioner:
-        """For the covariance of the received bins, given :attr:`Errors.power`."""
+        """For the covariance of the received bins, given `Errors.power`."""
         diagonal = torch.addcmul(self.noise_var, power, self.bin_gains)
         return diagonal.reciprocal().to(diagonal.dtype.to_complex())
 
@@ -80,7 +80,7 @@ class LocalFading:
         return Errors(variance, power, doubt.sqrt())
 
     def revised(self, prior_var: Tensor, variance: Tensor) -> Errors:
-        """:meth:`errors` in one round, from the ``variance`` under earlier priors; no doubt."""
+        """`errors` in one round, from the ``variance`` under earlier priors; no doubt."""
         power = self._felt_powers(prior_var, variance)
         return Errors(self._variance(self._missed(power)), power, power.new_zeros(()))
 

@@ -18,7 +18,7 @@ COLUMNS = 16  # solved for at once
 
 
 class Iterative(Solver):
-    """Exact means by conjugate gradients, with the variances of :class:`LocalFading`.
+    """Exact means by conjugate gradients, with the variances of `LocalFading`.
 
     It warns of frames in which those do not hold. The operator must be one that ``can_merge``.
     """

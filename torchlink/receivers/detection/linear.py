@@ -24,8 +24,12 @@ from torchlink.receivers.operator import Operator
 
 
 class OneTap(ScaleFreeEqualiser):
-    """One weight, or one small solve among the antennas, for each DFT bin of each block,
-    before the waveform is undone.
+    r"""One weight for each DFT bin of each block, before the waveform is undone.
+
+    $$ w_k = \frac{H_k^*}{|H_k|^2 + σ^2} $$
+
+    Zero forcing drops σ², and either estimate is then made unbiased. With several antennas it is
+    one small solve in each bin.
 
     On a waveform other than OFDM this is frequency-domain equalisation. What the channel's
     motion inside a block moves between the bins counts as noise.
@@ -119,10 +123,13 @@ def _joint_tap(
 
 
 class LMMSE(ScaleFreeEqualiser):
-    """x̂ = E·Gᴴy/σ² with E = (I + GᴴG/σ²)⁻¹, unbiased by 1/(1 − diag E), jointly for all users.
+    r"""The linear estimate of least error, jointly for all users and antennas.
 
-    A mapper that uses covariances gets its groups' blocks of E instead of the diagonal. A mapper
-    with ``powers`` ``[blocks, symbols]`` sets the symbols' prior variances; 0 marks a known one.
+    $$ \hat{x} = E G^H y / σ^2, \quad E = (I + G^H G / σ^2)^{−1} $$
+
+    Each symbol is then unbiased by 1/(1 − diag E). A mapper that uses covariances gets its groups'
+    blocks of E instead of the diagonal. A mapper with ``powers`` ``[blocks, symbols]`` sets the
+    symbols' prior variances; 0 marks a known one.
 
     Args:
         solver: ``dense`` factors a matrix for each block. ``iterative`` forms none: it finds x̂
@@ -161,7 +168,7 @@ def lmmse(
     covariance: bool,
     solver: SolverName = "dense",
 ) -> tuple[Tensor, Tensor]:
-    """:meth:`LMMSE.equalise`, with ``covariance`` matrices for the mapper's groups or without."""
+    """`LMMSE.equalise`, with ``covariance`` matrices for the mapper's groups or without."""
     kind = _solver(solver, operator, mapper, covariance)
     if kind is None:
         return one_tap(received, operator, noise_var)

@@ -13,13 +13,14 @@ from torchlink.receivers.operator import Operator, spectrum_footprint
 
 
 class MAMP(ScaleFreeEqualiser):
-    """Approaches :class:`OAMP` with matched filters alone: no matrix, no inverse.
+    """Approaches `OAMP` with matched filters alone: no matrix, no inverse.
 
     A filter with memory replaces the LMMSE step. It is made orthogonal to the errors of all
     earlier priors, and each new prior is the best combination of the last few. The theory holds
     for large blocks and a waveform that mixes well, such as IFDM.
 
     Args:
+        iterations: how many filter steps. The estimate of least predicted error is kept.
         damping_length: how many priors the optimised damping combines.
     """
 

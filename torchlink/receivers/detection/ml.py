@@ -22,7 +22,9 @@ MAX_SYMBOLS = 64
 
 
 class ML(Detector):
-    """Weighs every codeword x of a linear system by exp(−‖y − G·x‖²/σ²), up to 2²⁰ of them.
+    r"""Maximum likelihood: weighs every codeword x of a linear system, up to 2²⁰ of them.
+
+    $$ p(y | x) ∝ \exp(−‖y − G x‖^2 / σ^2) $$
 
     The LLRs are exact, and the decisions are those of the likeliest codeword. A system is a block,
     or the frame if the waveform or the pilots span it. Where no symbol reaches another, as on OFDM

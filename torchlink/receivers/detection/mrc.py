@@ -23,14 +23,16 @@ DENSE_BITS, DENSE_DAMPING = 6, 0.25  # from 64QAM on, the authors' program trust
 
 
 class MRC(ScaleFreeEqualiser):
-    """The rake detector of Thaj and Viterbo (2020), for OTFS and OTSM with ``prefix=zero``.
+    r"""The rake detector of Thaj and Viterbo (2020), for OTFS and OTSM with ``prefix=zero``.
 
-    It starts from the decisions of :class:`OneTap`. Each pass takes the delays m in turn, over all
-    blocks at once: it combines c = x̃ₘ + Σₗ h*(m+l, l)·Δ[m+l] / Σₗ|h(m+l, l)|² from the residual Δ,
-    decides on the symbols behind c, and updates Δ. It stops when ‖Δ‖ no longer falls.
+    It starts from the decisions of `OneTap`. Each pass takes the delays m in turn, over all blocks
+    at once. From the residual Δ it combines
 
-    The LLRs take the decisions on all other symbols to be right. Priors, as of a turbo pass, enter
-    the start and the LLRs, but not the passes.
+    $$ c = \tilde{x}_m + \frac{∑_l h^*(m + l, l) Δ[m + l]}{∑_l |h(m + l, l)|^2} $$
+
+    and then decides on the symbols behind c, and updates Δ. It stops when ‖Δ‖ no longer falls. The
+    LLRs take the decisions on all other symbols to be right. Priors, as of a turbo pass, enter the
+    start and the LLRs, but not the passes.
 
     Args:
         iterations: the most passes that a frame gets.

@@ -31,6 +31,7 @@ class OAMP(ScaleFreeEqualiser):
     linear step works where the channel is diagonal, the posterior among the symbols.
 
     Args:
+        iterations: how many linear steps.
         damping: the weight of the new prior mean and variance against the old.
     """
 

@@ -54,8 +54,8 @@ class Rake(Iteration):
 
     Args:
         waveform: a Zak form.
-        lags, taps: as :func:`rake_lags` and :func:`rake_taps` give them.
-        gains: 1/Σₗ|taps|². This and the next three are laid out by :func:`by_delay`.
+        lags, taps: as `rake_lags` and `rake_taps` give them.
+        gains: 1/Σₗ|taps|². This and the next three are laid out by `by_delay`.
         sent: x̃ to start from.
         received: the samples.
         amplitudes: of the symbols, unless they are all 1.

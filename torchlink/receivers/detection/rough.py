@@ -24,8 +24,8 @@ class Rough(Iterative):
     """Stops each solve early, and goes on from the variances of the one before.
 
     Args:
-        operator, noise_var: as in :class:`Iterative`.
-        tolerances: of each solve in turn, as in :class:`Covariance`.
+        operator, noise_var: as in `Iterative`.
+        tolerances: of each solve in turn, as in `Covariance`.
     """
 
     def __init__(self, operator: Operator, noise_var: Tensor, tolerances: Sequence[float]) -> None:
@@ -58,7 +58,7 @@ class Neighbours:
     """The error variances of OFDM's carriers, from the entries of GᴴG near its diagonal.
 
     A carrier loses the energy that a doubtful neighbour could explain as well. In a narrow fade
-    that depends on the neighbours' phases and priors, which :class:`LocalFading` does not see.
+    that depends on the neighbours' phases and priors, which `LocalFading` does not see.
 
     Args:
         operator: of a waveform with one bin for each symbol, between single antennas.

@@ -13,7 +13,7 @@ def at_unit_scale(
     """The same system with a channel power near 1 in each frame.
 
     The factor is a power of two, which rounds nothing. The arguments and the results are those
-    of :meth:`Equaliser.equalise`.
+    of `Equaliser.equalise`.
     """
     exponent = torch.frexp(frame_power(operator, noise_var)).exponent
     return rescaled(received, operator, noise_var, torch.exp2(-(exponent // 2).to(noise_var)))

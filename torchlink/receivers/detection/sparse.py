@@ -44,7 +44,7 @@ def sparse_graph(
     """Probe the operator with one symbol after the other, and keep ``entries`` of each answer.
 
     Args:
-        received, operator, noise_var: as in :meth:`Equaliser.equalise`.
+        received, operator, noise_var: as in `Equaliser.equalise`.
         powers: of the symbols; broadcasts as ``[blocks, symbols]``.
         entries: the most edges of a symbol.
     """

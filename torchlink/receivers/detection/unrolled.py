@@ -42,12 +42,17 @@ class _UnrolledState(State):
 
 
 class UnrolledCDMAMP(CDMAMP):
-    """:class:`CDMAMP` with learned constants in each layer. Untrained, the two are equal.
+    """`CDMAMP` with learned constants in each layer. Untrained, the two are equal.
 
     A learned gate, shut at the start, turns the iteration into a matrix-free form of expectation
     propagation. Each symbol gets a variance v. The residual is weighted in each bin by
     1/(v·|H|² + σ²), each symbol is unbiased by its own gain, and the posterior mean gets an
     Onsager term. The weights do not depend on the block size or on the waveform.
+
+    Args:
+        layers: how many iterations, each with constants of its own.
+
+    The other arguments are those of `CDMAMP`.
     """
 
     def __init__(self, layers: int = 10, damping: float = 0.6, *, memory: bool = True) -> None:

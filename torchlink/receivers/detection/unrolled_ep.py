@@ -40,7 +40,7 @@ class _Solved:
     """The results of a solve.
 
     Attributes:
-        correction, variance: as :meth:`Solver.extrinsic` gives them.
+        correction, variance: as `Solver.extrinsic` gives them.
         contrast: the log of each variance, less its mean over the linear system.
         features: of each linear system, which tell how far to trust it; scaled to about ±2.
     """
@@ -71,7 +71,7 @@ class _Solved:
 
 
 class UnrolledEP(ScaleFreeEqualiser):
-    """A few layers of :class:`EP` with rough solves, whose variances and damping are learned.
+    """A few layers of `EP` with rough solves, whose variances and damping are learned.
 
     In each layer one network corrects the solver's variances, and another sets the step to the
     next priors. Both see only ratios, averaged over a block, so one set of weights serves any

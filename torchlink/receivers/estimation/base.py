@@ -15,7 +15,8 @@ from torchlink.waveforms import Grid
 
 
 class ChannelEstimate(NamedTuple):
-    """
+    """What a `CSI` tells the detector.
+
     Attributes:
         channel: what the detector takes for the channel.
         error_var: its mean squared error ``[...]``, which the detector treats as noise.
@@ -28,13 +29,17 @@ class ChannelEstimate(NamedTuple):
 
 
 class CSI(Layer, ABC):
-    """A source of channel state information. A subclass writes :meth:`forward`.
+    """A source of channel state information. A subclass writes `forward`.
+
+    Method args:
+        layout: what the transmitter and the receiver agree on.
 
     Attributes:
         needs_truth: if False, ``truth`` is None and ``index_bits`` are 0, as on a recording.
         reads_pilots: whether it finds the bits that pilots carry.
         uses_data: whether a ``mapper`` that knows more of the bits gives a better estimate.
-        advance, channel_power: as in :class:`Receiver`.
+        advance: how many samples early the receiver opens each block's window on a recording.
+        channel_power: the mean power gain that it expects.
         footprint: working values for each received sample.
         prior: what an estimator assumes of the channel; results show it as ``csi_prior``.
     """
@@ -51,23 +56,37 @@ class CSI(Layer, ABC):
     def forward(
         self, received: Tensor, truth: Realisation, noise_var: Tensor, index_bits: Tensor
     ) -> ChannelEstimate:
-        """``received`` is ``[..., blocks, rx * size]`` and ``noise_var`` is ``[..., 1, 1]``.
+        """The channel that the detector is to assume.
 
-        ``truth`` and the pilots' ``index_bits`` are there for sources that model perfect knowledge.
         With a further argument ``generator``, it gets the batch's own stream of random numbers;
         with ``mapper``, the prior of the symbols.
+
+        Args:
+            received: the DFT of each received block, complex ``[..., blocks, rx * size]``.
+            truth: the true channel, for sources that model perfect knowledge.
+            noise_var: linear, real ``[..., 1, 1]``.
+            index_bits: the true bits of the pilots, ``[..., blocks, bits]``, for such sources too.
         """
 
     def check(self, layout: Layout) -> None:
         """Raise ``ValueError`` if the source cannot work with this layout."""
 
     def wanted(self, **offers: Any) -> dict[str, Any]:
-        """The offers that :meth:`forward` has arguments for."""
+        """The offers that `forward` has arguments for.
+
+        Args:
+            offers: further arguments, by name.
+        """
         names = signature_of(type(self).forward).parameters
         return {name: value for name, value in offers.items() if name in names}
 
     def assume(self, channel: Channel, grid: Grid) -> None:
-        """Take the timing and the power from the channel model that serves as a prior."""
+        """Take the timing and the power from the channel model that serves as a prior.
+
+        Args:
+            channel: the model. Its settings can no longer change.
+            grid: the timing of the frame.
+        """
         fix_settings(channel)
         self.advance = early_samples(grid, channel.lags(grid))
         self.channel_power = channel.nominal_power(grid)

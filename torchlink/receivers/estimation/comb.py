@@ -26,16 +26,7 @@ CERTAIN = 1e4  # the LLR of a bit that the receiver is told
 class PilotEstimator(CSI):
     """Estimates each block's response from its pilots, once their code is found.
 
-    Args:
-        index_rule: how the code of :class:`PilotCodes` is found.
-
-            - ``known``: it is given, as the OPC-IM paper assumes.
-            - ``correlation``: the largest |Σ c·y|, which fails in a selective channel.
-            - ``glrt``: the code that leaves the most energy within the channel's lags. For one
-              code a block, and a channel no longer than half the number of pilots.
-            - ``anchor``: every code starts with +1. Estimate from those pilots and pick the
-              codes, then estimate from all pilots and pick again. For no more taps than codes.
-            - ``auto``: ``glrt`` for one code a block, else ``anchor``.
+    The arguments are those of `LMMSEEstimator`.
     """
 
     reads_pilots = True
@@ -77,7 +68,15 @@ class PilotEstimator(CSI):
 
     @abstractmethod
     def interpolate(self, at_pilots: Tensor, noise_var: Tensor) -> tuple[Tensor, Tensor]:
-        """The response on all carriers from its noisy samples, and its mean squared error."""
+        """The response on all carriers, from its noisy samples.
+
+        Args:
+            at_pilots: least-squares estimates, complex ``[..., blocks, pilots]``.
+            noise_var: their variance, ``[..., 1, 1]``.
+
+        Returns:
+            The response ``[..., blocks, carriers]``, and its mean squared error ``[..., 1, 1]``.
+        """
 
     def forward(
         self, received: Tensor, truth: Realisation, noise_var: Tensor, index_bits: Tensor
@@ -120,6 +119,8 @@ class SplineEstimator(PilotEstimator):
 
     Args:
         boundary: ``not-a-knot``, or ``periodic`` to wrap around a band without guard carriers.
+
+    The other arguments are those of `LMMSEEstimator`.
     """
 
     weights: Tensor
@@ -157,7 +158,27 @@ class SplineEstimator(PilotEstimator):
 
 
 class LMMSEEstimator(PilotEstimator):
-    """The linear estimate of least error, given the covariance of the channel's taps."""
+    """For comb pilots: the linear estimate of least error, given the covariance of the taps.
+
+    $$ ĥ = R_{hp} (R_{pp} + σ^2 I)^{−1} ĥ_p $$
+
+    Here ĥₚ holds a block's least-squares estimates at its pilots, once their code is found. σ²
+    includes the power that the channel's motion moves between the carriers.
+
+    Args:
+        waveform: the link's `OFDM`.
+        channel: the model that serves as the prior. Its draws are never seen.
+        pilots: the link's `Pilots` or `PilotCodes`.
+        index_rule: how the code of `PilotCodes` is found.
+
+            - ``known``: it is given, as the OPC-IM paper assumes.
+            - ``correlation``: the largest |Σ c·y|, which fails in a selective channel.
+            - ``glrt``: the code that leaves the most energy within the channel's lags. For one code
+              a block, and a channel no longer than half the number of pilots.
+            - ``anchor``: every code starts with +1. Estimate from those pilots and pick the codes,
+              then estimate from all pilots and pick again. For no more taps than codes.
+            - ``auto``: ``glrt`` for one code a block, else ``anchor``.
+    """
 
     prior = "channel"
 

@@ -20,7 +20,7 @@ class Expansion(Layer):
 
     Args:
         prior: the modes and shapes whose products the coefficients c weigh.
-        advance: as in :class:`TapRealisation`.
+        advance: as in `TapRealisation`.
         tolerance: the share of the power that the basis within a block may leave out.
 
     Attributes:

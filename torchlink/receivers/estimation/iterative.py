@@ -74,16 +74,20 @@ class IterativeEstimator(CSI):
     these soft symbols as further pilots. The remaining error is added to the detector's noise.
 
     Args:
-        waveform, pilots: of the link.
+        waveform: that of the link.
         channel: the model that serves as the prior. Its draws are never seen.
-        iterations: after the estimate from the pilots.
+        pilots: those of the link.
+        iterations: how many follow the estimate from the pilots.
         prior: ``channel`` knows the covariance of the taps and the width of a Jakes spectrum,
             which a real receiver does not. ``flat`` knows only the next two.
-        max_delay_ns, max_doppler_hz: of the flat prior; by default those of ``channel``.
+        max_delay_ns: the flat prior's longest delay, in nanoseconds; by default that of
+            ``channel``.
+        max_doppler_hz: its largest Doppler shift, in hertz; by default that of ``channel``.
         tolerance: the share of the prior's power that gets no coefficient. It is the floor of
             the NMSE, so lower it for SNRs above 30 dB.
-        tx_antennas, shared_channel: of the link. All channels to one receive antenna are
-            estimated together, and taken to be independent beforehand.
+        tx_antennas: those of the link. All channels to one receive antenna are estimated together,
+            and taken to be independent beforehand.
+        shared_channel: whether all users of the link see one channel.
     """
 
     needs_truth = False
@@ -164,7 +168,11 @@ class IterativeEstimator(CSI):
         index_bits: Tensor | None,
         mapper: Mapper | None = None,
     ) -> ChannelEstimate:
-        """``mapper`` is the layout's prior; it is needed unless ``iterations`` is 0."""
+        """The estimate, from the pilots and then from the data too.
+
+        Args:
+            mapper: the layout's prior; needed unless ``iterations`` is 0.
+        """
         antennas = replace(self.senders, rx=received.shape[-1] // self.waveform.size)
         scale, pilots = self.channel_power**0.5, self._sent(0.0)
         received = by_antenna(received / scale, antennas.rx)

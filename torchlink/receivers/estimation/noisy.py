@@ -15,13 +15,16 @@ from torchlink.waveforms import Waveform
 
 
 class NoisyCSI(CSI):
-    """The truth is ĥ + e, where e is uncorrelated with ĥ and has a share ε of the power.
+    r"""The truth is ĥ + e, where e is uncorrelated with ĥ and has a share ε of the power.
 
-    So ĥ = (1 − ε)·h + √(ε·(1 − ε))·h′, with h′ a second draw of the channel. For a Gaussian
-    channel, e is independent of ĥ. The detector counts e as noise.
+    $$ ĥ = (1 − ε) h + \sqrt{ε (1 − ε)} h′ $$
+
+    Here h′ is a second draw of the channel. For a Gaussian channel, e is independent of ĥ. The
+    detector counts e as noise.
 
     Args:
-        waveform, channel: of the link.
+        waveform: that of the link.
+        channel: that of the link, from which h′ is drawn.
         error_var: ε, from 0 to below 1; or ``mmse`` for σ²/(1 + σ²), which one pilot of unit power
             for each gain would leave.
     """
@@ -48,6 +51,11 @@ class NoisyCSI(CSI):
         index_bits: Tensor,
         generator: torch.Generator | None = None,
     ) -> ChannelEstimate:
+        """The truth, mixed with a second draw.
+
+        Args:
+            generator: the source of that draw.
+        """
         batch = truth.terms.shape[:-3]
         pairs = tuple(batch[-2:]) if self.has_antennas else ()
         frames = tuple(batch[: len(batch) - len(pairs)])

@@ -21,9 +21,10 @@ class ThresholdEstimator(CSI):
     or beyond the guard is missed, so a channel with fractional shifts gives an error floor.
 
     Args:
-        waveform, pilots: of the link; the pilots are an :class:`ImpulsePilots`.
+        waveform: that of the link.
         channel: its model gives the timing alone: which ``guard + 1`` taps hold the most power.
-        threshold: in standard deviations of the noise.
+        pilots: the link's `ImpulsePilots`.
+        threshold: the height from which a symbol counts, in standard deviations of the noise.
     """
 
     needs_truth = False

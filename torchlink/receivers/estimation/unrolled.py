@@ -13,12 +13,12 @@ from torchlink.waveforms import PilotPattern, Waveform
 
 
 class UnrolledEstimator(IterativeEstimator):
-    """:class:`IterativeEstimator` with learned constants. Untrained, the two are equal.
+    """`IterativeEstimator` with learned constants. Untrained, the two are equal.
 
-    It learns the :class:`Scales` of each iteration, the share of its error that the detector is
-    told of, and the prior's power in each Doppler mode and each shape in delay. So training
-    corrects a prior that is too loose; one that is too narrow has no coefficients to correct.
-    The weights belong to one prior. The arguments are those of :class:`IterativeEstimator`.
+    It learns four factors on the variances of each iteration, the share of its error that the
+    detector is told of, and the prior's power in each Doppler mode and each shape in delay. So
+    training corrects a prior that is too loose; one that is too narrow has no coefficients to
+    correct. The weights belong to one prior. The arguments are those of `IterativeEstimator`.
     """
 
     _fixed = (*IterativeEstimator._fixed, "iterations")

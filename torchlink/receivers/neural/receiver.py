@@ -28,8 +28,9 @@ class NeuralReceiver(Receiver):
     Args:
         width: the features of each bin.
         depth: the residual blocks of each stage.
-        stages: how many.
-        tx_antennas, rx_antennas: of the link.
+        stages: how many networks follow each other.
+        tx_antennas: those of the link.
+        rx_antennas: those of the link.
 
     >>> from torchlink import OFDM, QAM, TDL, Link
     >>> from torchlink.waveforms import ScatteredPilots
@@ -119,7 +120,7 @@ def _planes(
     """What a network reads, ``[frames, blocks, size, planes]``.
 
     Args:
-        received, noise_var: as :func:`_at_unit_power` gives them.
+        received, noise_var: as `_at_unit_power` gives them.
         gains: the channel so far, ``[..., rx, tx, blocks, size]``; 0 at first.
         sent, doubt: the mean and the variance of what was sent, ``[..., tx, blocks, size]``.
     """
