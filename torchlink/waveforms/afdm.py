@@ -14,16 +14,20 @@ WHOLE = 1e-3  # how close 2·N·c1 must come to a whole number, since c1 is type
 
 
 class AFDM(Waveform):
-    """An inverse DAFT of each block, behind a chirp-periodic prefix.
+    r"""An inverse DAFT of each block, behind a chirp-periodic prefix.
 
-    Where 2·N·c1 is whole, that prefix is the cyclic one times (−1)^(2·N·c1·N). With the minus sign
-    the grid's bins lie half a spacing up, and :meth:`modulate` gives the samples before that shift.
+    $$ s[n] = \frac{1}{\sqrt{N}} ∑_k x[k] e^{j2π (c_1 n^2 + kn/N + c_2 k^2)} $$
+
+    Where 2·N·c1 is whole, that prefix is the cyclic one times $(−1)^{2 N c_1 N}$. With the minus
+    sign the grid's bins lie half a spacing up, and `modulate` gives the samples before that shift.
 
     Args:
         alpha: the largest Doppler shift in carrier spacings, rounded up.
         c2: the second chirp rate; by default the irrational 1/(2πN).
         c1: the first chirp rate, in place of (2·alpha + 1)/2N. With a prefix it must be a
             multiple of 1/2N.
+
+    The other arguments are those of `Waveform`.
     """
 
     def __init__(

@@ -21,13 +21,18 @@ DENSE_SIZE = 64
 
 
 class Waveform(Layer, ABC):
-    """A map U with UᴴU = I. A subclass writes :meth:`modulate` and :meth:`demodulate`.
+    """A map U with UᴴU = I. A subclass writes `modulate` and `demodulate`.
 
     Args:
         size: samples in a block.
         cp: samples in the cyclic prefix of each block.
         blocks: blocks in a frame.
-        spacing_khz: the sample rate over ``size``.
+        spacing_khz: the carrier spacing in kHz, which is the sample rate over ``size``.
+
+    Method args:
+        symbols: complex ``[..., blocks, symbols]``.
+        samples: blocks without their prefixes, complex ``[..., blocks, size]``.
+        bins: the unitary DFT of each block, complex ``[..., blocks, size]``.
 
     Attributes:
         symbols: symbols in a block; ``size`` unless carriers stay empty.
@@ -37,6 +42,7 @@ class Waveform(Layer, ABC):
         per_bin: every symbol has one DFT bin to itself, as in OFDM.
         users_share_bins: some DFT bin carries more than one user.
         max_doppler_hz: the largest Doppler shift that the waveform is tuned for.
+        grid: the timing of the frame.
     """
 
     users = 1
@@ -56,14 +62,14 @@ class Waveform(Layer, ABC):
 
     @abstractmethod
     def modulate(self, symbols: Tensor) -> Tensor:
-        """U: complex ``[..., blocks, symbols]`` to ``[..., blocks, size]``."""
+        """U·x: the samples without prefixes, complex ``[..., blocks, size]``."""
 
     @abstractmethod
     def demodulate(self, samples: Tensor) -> Tensor:
-        """Uᴴ: complex ``[..., blocks, size]`` to ``[..., blocks, symbols]``."""
+        """Uᴴ·s: the symbols, complex ``[..., blocks, symbols]``."""
 
     def forward(self, symbols: Tensor) -> Tensor:
-        """The stream ``[..., blocks * (cp + size)]`` that carries ``[..., blocks, symbols]``."""
+        """The stream of a frame with its prefixes, complex ``[..., grid.samples]``."""
         return self.grid.add_prefix(self.modulate(symbols))
 
     def to_bins(self, symbols: Tensor) -> Tensor:
@@ -73,25 +79,40 @@ class Waveform(Layer, ABC):
         return dft(self.modulate(symbols))
 
     def from_bins(self, bins: Tensor) -> Tensor:
-        """The adjoint of :meth:`to_bins`."""
+        """The adjoint of `to_bins`."""
         if self._is_small:
             return _multiply(bins, self._table(_real_adjoint, bins))
         return self.demodulate(idft(bins))
 
     def spread(self, symbols: Tensor) -> Tensor:
-        """Of a Zak form, the transform across the blocks, for any ``[..., blocks, columns]``."""
+        """Of a Zak form, the transform across the blocks.
+
+        Args:
+            symbols: complex ``[..., blocks, columns]``, with any number of columns.
+        """
         return self.modulate(symbols)
 
     def despread(self, samples: Tensor) -> Tensor:
-        """The inverse of :meth:`spread`."""
+        """The inverse of `spread`.
+
+        Args:
+            samples: complex ``[..., blocks, columns]``.
+        """
         return self.demodulate(samples)
 
     def to_outputs(self, bins: Tensor) -> Tensor:
-        """:meth:`from_bins`, followed by the waveform's empty positions if echoes fall on them."""
+        """`from_bins`, followed by the waveform's empty positions if echoes fall on them."""
         return self.from_bins(bins)
 
     def symbol_average(self, per_bin: Tensor) -> Tensor:
-        """For each symbol, the mean of real ``[..., blocks, size]`` under its power spectrum."""
+        """For each symbol, the mean of some values under its power spectrum.
+
+        Args:
+            per_bin: real ``[..., blocks, size]``.
+
+        Returns:
+            Real, and broadcasts as ``[..., blocks, symbols]``.
+        """
         if self.spans_blocks:
             return per_bin.mean((-2, -1), keepdim=True)
         if per_bin.shape[-1] == 1 or self.size > MAX_DENSE:
@@ -99,7 +120,14 @@ class Waveform(Layer, ABC):
         return product(per_bin, self._table(abs2, per_bin).T)
 
     def bin_average(self, per_symbol: Tensor) -> Tensor:
-        """The power in each bin of independent symbols with the powers ``per_symbol``."""
+        """The power that independent symbols put into each bin.
+
+        Args:
+            per_symbol: their powers, real ``[..., blocks, symbols]``.
+
+        Returns:
+            Real, and broadcasts as ``[..., blocks, size]``.
+        """
         if self.spans_blocks:
             return per_symbol.mean((-2, -1), keepdim=True) * (self.symbols / self.size)
         if per_symbol.shape[-1] == 1 or self.size > MAX_DENSE:
@@ -117,7 +145,11 @@ class Waveform(Layer, ABC):
         return self
 
     def from_native(self, values: np.ndarray) -> np.ndarray:
-        """Values for the symbols of :attr:`native`, arranged as ``[blocks, symbols]``."""
+        """Values for the symbols of `native`, arranged as ``[blocks, symbols]``.
+
+        Args:
+            values: ``[native.blocks, native.symbols]``.
+        """
         return values
 
     @property

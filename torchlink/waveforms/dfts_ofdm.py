@@ -10,11 +10,13 @@ from torchlink.waveforms.operations import Operations, fft_operations
 
 
 class DFTSOFDM(Waveform):
-    """A DFT of each block's symbols, whose outputs ride on the carriers of :class:`OFDM`.
+    """A DFT of each block's symbols, whose outputs ride on the carriers of `OFDM`.
 
     Args:
         guard: carriers left empty, half at each edge of the band. Without any, the two transforms
             cancel, which leaves a single carrier with a prefix.
+
+    The other arguments are those of `Waveform`.
     """
 
     def __init__(

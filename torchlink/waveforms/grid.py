@@ -16,10 +16,17 @@ MAX_FRAME_SAMPLES = 2**20
 
 @dataclass(frozen=True)
 class Grid:
-    """``blocks`` blocks of ``size`` samples, each behind a cyclic prefix of ``cp`` samples.
+    """The timing of a frame: blocks of samples, each behind a cyclic prefix.
+
+    Method args:
+        stream: a frame with its prefixes, complex ``[..., samples]``.
 
     Attributes:
-        spacing_khz: the sample rate over ``size``, which is the distance of a block's DFT bins.
+        size: samples in a block.
+        cp: samples in the prefix of each block.
+        blocks: blocks in a frame.
+        spacing_khz: the distance of a block's DFT bins in kHz, which is the sample rate over
+            ``size``.
         padding: the samples at the end of each block that the waveform leaves empty.
         parts: how many of the waveform's own blocks follow each other in one block of the grid.
         shift: the share of a spacing by which each block is moved up on its way to the air, prefix
@@ -54,6 +61,7 @@ class Grid:
 
     @property
     def sample_rate_hz(self) -> float:
+        """Samples in a second."""
         return self.size * self.spacing_khz * 1e3
 
     @property
@@ -62,34 +70,50 @@ class Grid:
         return self.cp + self.padding
 
     def add_prefix(self, blocks: Tensor) -> Tensor:
-        """``[..., blocks, size]`` to the stream ``[..., samples]``."""
+        """The stream ``[..., samples]``.
+
+        Args:
+            blocks: complex ``[..., blocks, size]``.
+        """
         return self.shifted(with_prefix(blocks, self.cp)).flatten(-2)
 
     def remove_prefix(self, stream: Tensor) -> Tensor:
-        """The stream ``[..., samples]`` to ``[..., blocks, size]``."""
+        """The blocks ``[..., blocks, size]``."""
         return self.unshifted(self.windows(stream))
 
     def windows(self, values: Tensor) -> Tensor:
-        """Of any ``[..., samples]``, those outside the prefixes: ``[..., blocks, size]``."""
+        """The values outside the prefixes, ``[..., blocks, size]``.
+
+        Args:
+            values: any ``[..., samples]``.
+        """
         return values.unflatten(-1, (-1, self.size + self.cp))[..., self.cp :]
 
     def receive(self, stream: Tensor, advance: int) -> Tensor:
-        """:meth:`remove_prefix` for a stream whose frame begins ``advance`` samples in.
+        """`remove_prefix`, with windows that open early. Each block is then rotated back.
 
-        The windows then open that early, and each block is rotated back.
+        Args:
+            advance: how many samples into the stream the frame begins, and so how early they open.
         """
         blocks = self.remove_prefix(stream).roll(-advance, -1)
         turn = cmath.exp(2j * cmath.pi * self.shift * advance / self.size)
         return blocks * turn if self.shift else blocks
 
     def shifted(self, blocks: Tensor) -> Tensor:
-        """Blocks ``[..., size]``, or those behind a prefix, moved up by :attr:`shift`."""
+        """The blocks, moved up in frequency by ``shift``.
+
+        Args:
+            blocks: complex ``[..., size]``, or ``[..., cp + size]`` behind a prefix.
+        """
         if not self.shift:
             return blocks
         return blocks * _carrier(self.shift, self.size, blocks.shape[-1], like=blocks)
 
     def unshifted(self, blocks: Tensor) -> Tensor:
-        """The inverse of :meth:`shifted`."""
+        """The inverse of `shifted`.
+
+        The arguments are those of `shifted`.
+        """
         if not self.shift:
             return blocks
         return blocks * _carrier(-self.shift, self.size, blocks.shape[-1], like=blocks)

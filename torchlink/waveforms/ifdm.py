@@ -11,7 +11,15 @@ from torchlink.waveforms.operations import Operations, fft_operations
 
 
 class IFDM(Waveform):
-    """An inverse DFT of each block, then one random permutation, chosen by ``seed``."""
+    """An inverse DFT of each block, then one random permutation Π of its samples.
+
+    $$ s = Π F^H x $$
+
+    Args:
+        seed: of the permutation.
+
+    The other arguments are those of `Waveform`.
+    """
 
     order: Tensor
     inverse_order: Tensor

@@ -10,10 +10,14 @@ from torchlink.waveforms.operations import COMPLEX_PRODUCT, Operations, fft_oper
 
 
 class OCDM(Waveform):
-    """An inverse discrete Fresnel transform of each block: symbol k rides on one chirp, delayed.
+    r"""An inverse discrete Fresnel transform of each block: symbol k rides on one chirp, delayed.
 
-    Sample n of that chirp is exp(jπ/4 − jπ·(k − n)²/N)/√N, with k + ½ for k if N is odd. The
-    matrix is circulant, so each DFT bin is only turned by a phase.
+    $$ s[n] = \frac{e^{jπ/4}}{\sqrt{N}} ∑_k x[k] e^{−jπ (k − n)^2/N} $$
+
+    If N is odd, the chirp has k + ½ for k. The matrix is circulant, so each DFT bin is only turned
+    by a phase.
+
+    The arguments are those of `Waveform`.
 
     >>> import torch
     >>> OCDM(size=4, cp=0, blocks=1)(torch.eye(4)[:1] + 0j).abs()

@@ -10,11 +10,15 @@ from torchlink.waveforms.operations import Operations, fft_operations
 
 
 class OFDM(Waveform):
-    """An inverse DFT of each block; symbol k rides on bin k.
+    r"""An inverse DFT of each block; symbol k rides on bin k.
+
+    $$ s[n] = \frac{1}{\sqrt{N}} ∑_k x[k] e^{j2πkn/N} $$
 
     Args:
         guard: carriers left empty, half at each edge of the band. With a guard, the symbols are
             in order of frequency, from the most negative up.
+
+    The other arguments are those of `Waveform`.
 
     >>> OFDM(size=4, cp=1, blocks=1)(torch.ones(1, 4)).real
     tensor([0., 2., 0., 0., 0.])

@@ -12,11 +12,17 @@ from torchlink.waveforms.operations import Operations, fft_operations
 
 
 class OTFS(Waveform):
-    """An inverse DFT across the blocks: symbols are ``[..., Doppler, delay]``.
+    r"""An inverse DFT across the blocks: symbols are ``[..., Doppler, delay]``.
+
+    Sample n of block b, of B blocks, is
+
+    $$ s[b, n] = \frac{1}{\sqrt{B}} ∑_k x[k, n] e^{j2πkb/B} $$
 
     Args:
         form: ``zak`` does just that. ``isfft`` goes through the time-frequency grid and an OFDM
             modulator: the same samples for two more FFT stages.
+
+    The other arguments are those of `Waveform`.
     """
 
     spans_blocks = True

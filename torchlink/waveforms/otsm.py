@@ -9,7 +9,14 @@ from torchlink.waveforms.operations import Operations, fwht_operations
 
 
 class OTSM(Waveform):
-    """A Walsh-Hadamard transform across the blocks: symbols are ``[..., sequency, delay]``."""
+    r"""A Walsh-Hadamard transform across the blocks: symbols are ``[..., sequency, delay]``.
+
+    With the ±1 Walsh matrix W in sequency order, sample n of block b, of B blocks, is
+
+    $$ s[b, n] = \frac{1}{\sqrt{B}} ∑_k W[b, k] x[k, n] $$
+
+    ``blocks`` is a power of two. The arguments are those of `Waveform`.
+    """
 
     spans_blocks = True
 

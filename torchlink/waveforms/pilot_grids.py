@@ -18,7 +18,8 @@ class MaskedPilots(PilotPattern):
     """Random QPSK where ``mask`` is true, and data where ``data_mask`` is.
 
     Args:
-        mask, data_mask: booleans ``[blocks, symbols]``.
+        mask: where the pilots are, booleans ``[blocks, symbols]``.
+        data_mask: where the data are, likewise.
         energy: the pilots' share of a frame's energy. None gives them that of the symbols
             without data, so that a data symbol keeps a power of 1.
         seed: of the pilots' values.
@@ -94,9 +95,11 @@ class ScatteredPilots(MaskedPilots):
     """Pilots on the symbols k of block b with (k + shift·b) mod spacing = 0.
 
     Args:
-        waveform: any.
-        spacing, shift: in symbols. One symbol in ``spacing`` is lost to the data.
-        energy, seed: the pilots' share of a frame's energy, and the seed of their values.
+        waveform: any waveform.
+        spacing: from pilot to pilot, in symbols. One symbol in ``spacing`` is lost to the data.
+        shift: by how many symbols the pattern moves down from block to block.
+        energy: the pilots' share of a frame's energy, between 0 and 1.
+        seed: of the pilots' values, which are random QPSK.
         trainable: learn the values and the energy, starting from these.
 
     >>> from torchlink import WHTDM
@@ -128,9 +131,9 @@ class SuperimposedPilots(MaskedPilots):
     that spreads. OFDM and denser constellations have an error floor.
 
     Args:
-        waveform: any.
-        energy, seed: the pilots' share of a frame's energy, and the seed of their values.
-        trainable: learn the values and the energy, starting from these.
+        waveform: any waveform.
+
+    The other arguments are those of `ScatteredPilots`.
     """
 
     def __init__(
@@ -177,7 +180,8 @@ class GridPilots(MaskedPilots):
 
     Args:
         waveform: any. On OTFS and OTSM, a "block" of symbols is one Doppler bin.
-        blocks, symbols: their numbers from 0; by default all.
+        blocks: the numbers of the blocks with pilots, from 0; by default all.
+        symbols: the numbers of the symbols in those that are pilots, from 0; by default all.
         comb: in place of ``symbols``, those whose spectrum lies on every ``comb``-th DFT bin.
             Such are OFDM's carriers, and the Walsh functions of WHTDM with that period.
         mask: in place of those three, ``[blocks, symbols]`` with 0 for data, 1 for a pilot and

@@ -25,9 +25,14 @@ from torchlink.waveforms.placement import Placement
 class PilotPattern(Layer, ABC):
     """Known symbols among a waveform's own. With the data, a frame keeps its mean power of 1.
 
+    Method args:
+        bits: the index bits that the pilots carry, ``[..., blocks, bits]``; plain pilots take 0 of
+            them.
+
     Attributes:
-        mask, data_mask: NumPy booleans ``[blocks, symbols]``: where pilots are, and where data
-            are. A symbol may be in both, or in neither.
+        mask: where the pilots are, NumPy booleans ``[blocks, symbols]``; one row if all blocks are
+            alike.
+        data_mask: where the data are, likewise. A symbol may be in both masks, or in neither.
         data_power: of each data symbol.
         bits: index bits that the pilots carry in a block.
         peaky: whether they add up to high peaks in time.
@@ -53,14 +58,18 @@ class PilotPattern(Layer, ABC):
 
     @abstractmethod
     def forward(self, bits: Tensor) -> Tensor:
-        """The pilots without data, ``[..., blocks, symbols]``, for ``[..., blocks, bits]``."""
+        """The pilots without data, complex; they broadcast as ``[..., blocks, symbols]``."""
 
     def live_data_power(self) -> Tensor | float:
         """``data_power`` as a forward pass takes it: a tensor, if the pilots' energy is trained."""
         return self.data_power
 
     def for_antennas(self, count: int) -> "PilotPattern":
-        """The pilots of ``count`` transmit antennas side by side, which must tell them apart."""
+        """The pilots of several transmit antennas side by side, which must tell them apart.
+
+        Args:
+            count: how many antennas.
+        """
         require(
             count == 1,
             f"{type(self).__name__} cannot tell {count} transmit antennas apart: "
@@ -82,8 +91,9 @@ class Pilots(PilotPattern):
     """Pilots on the carriers ``offset::spacing`` of every OFDM block.
 
     Args:
-        waveform: an :class:`OFDM`.
-        spacing, offset: in carriers; by default the last of every ``spacing`` is a pilot.
+        waveform: an `OFDM`.
+        spacing: from pilot to pilot, in carriers.
+        offset: the first pilot's carrier; by default ``spacing - 1``.
         values: ``ones``, or a fixed random ``qpsk`` sequence. Equal pilots add up to an impulse
             in time, so use ``qpsk`` wherever peaks matter.
 
@@ -130,12 +140,16 @@ class Pilots(PilotPattern):
         return Placement(self.size, self.data_positions)
 
     def values(self, bits: Tensor) -> Tensor:
-        """The pilots ``[..., count]`` for the index bits ``[..., bits]``; real unless ``qpsk``."""
+        """The pilots of each block, ``[..., blocks, count]``; real unless ``qpsk``."""
         signs = self._signs(bits)
         return signs if self.sequence is None else signs * from_pairs(self.sequence)
 
     def descramble(self, at_pilots: Tensor) -> Tensor:
-        """Take the ``qpsk`` sequence off ``[..., count]``, which leaves the code."""
+        """Take the ``qpsk`` sequence off, which leaves the code.
+
+        Args:
+            at_pilots: the pilots' carriers, complex ``[..., count]``.
+        """
         return at_pilots if self.sequence is None else at_pilots * from_pairs(self.sequence).conj()
 
     def forward(self, bits: Tensor) -> Tensor:
@@ -151,6 +165,8 @@ class PilotCodes(Pilots):
     Args:
         subblock: carriers for each code (SOPC-IM); by default one code for the block (OPC-IM).
         values: with ``qpsk``, each code is multiplied by one fixed random sequence.
+
+    The other arguments are those of `Pilots`.
     """
 
     codes: Tensor

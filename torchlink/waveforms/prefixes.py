@@ -53,7 +53,7 @@ class ZeroPadded(Guarded):
         size: samples in a block, the empty ones included.
         cp: empty samples at the end of each block.
         blocks: blocks in a frame.
-        spacing_khz: the sample rate over ``size``.
+        spacing_khz: the carrier spacing in kHz, which is the sample rate over ``size``.
         options: further arguments of ``kind``.
 
     >>> from torchlink import OTFS
@@ -123,7 +123,7 @@ class FramePrefixed(Guarded):
         size: samples in each of its blocks.
         cp: samples in the one prefix.
         blocks: of its blocks in a frame.
-        spacing_khz: the sample rate over ``size``.
+        spacing_khz: the carrier spacing in kHz, which is the sample rate over ``size``.
         options: further arguments of ``kind``.
 
     >>> from torchlink import OTFS

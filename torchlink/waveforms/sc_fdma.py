@@ -15,11 +15,15 @@ class SCFDMA(Waveform):
     User u owns the u-th of ``users`` equal, consecutive shares of each block's symbols.
 
     Args:
+        users: how many; it must divide ``size``.
         transform: ``dwt`` or ``dft``, for the user's symbols and for the whole block.
-        wavelet, levels: as in :class:`DWT`.
+        wavelet: for ``dwt``, an orthogonal wavelet of PyWavelets, such as ``haar`` or ``db4``.
+        levels: the depth of each `DWT`; by default, as often as its length can be halved.
         allocation: ``interleaved`` gives user u the carriers ``u::users``; ``localised`` gives
             it adjacent ones.
         precode: without it the symbols sit on the carriers themselves, as in OFDMA.
+
+    The other arguments are those of `Waveform`.
     """
 
     def __init__(
@@ -55,7 +59,11 @@ class SCFDMA(Waveform):
         return self.from_carriers(self.transform(samples))
 
     def from_carriers(self, carriers: Tensor) -> Tensor:
-        """The symbols in the transform ``[..., size]`` of a block."""
+        """The symbols of all users, ``[..., size]``.
+
+        Args:
+            carriers: the transform of a block, complex ``[..., size]``.
+        """
         if self.allocation == "interleaved":
             shares = carriers.unflatten(-1, (-1, self.users)).mT
         else:

@@ -72,5 +72,5 @@ def by_antenna(values: Tensor, count: int) -> Tensor:
 
 
 def side_by_side(values: Tensor, width: int = -1) -> Tensor:
-    """The inverse of :func:`by_antenna`, with the last axis first broadcast to ``width``."""
+    """The inverse of `by_antenna`, with the last axis first broadcast to ``width``."""
     return values.expand(*values.shape[:-1], width).transpose(-3, -2).flatten(-2)

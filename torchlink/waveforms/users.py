@@ -14,6 +14,6 @@ def separate(symbols: Tensor, waveform: Waveform) -> Tensor:
 
 
 def own_shares(symbols: Tensor) -> Tensor:
-    """The adjoint of :func:`separate`."""
+    """The adjoint of `separate`."""
     shares = symbols.unflatten(-1, (symbols.shape[-3], -1))
     return shares.diagonal(dim1=-4, dim2=-2).mT.flatten(-2)

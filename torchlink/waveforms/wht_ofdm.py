@@ -17,8 +17,10 @@ class WHTOFDM(Waveform):
 
     Args:
         wht: ``after`` the inverse DFT, as in the paper, or ``before`` it.
-        guard: empty inputs, placed as in :class:`OFDM`. The WHT spreads over them, so the edges
+        guard: empty inputs, placed as in `OFDM`. The WHT spreads over them, so the edges
             of the band do not stay empty.
+
+    The other arguments are those of `Waveform`.
     """
 
     def __init__(

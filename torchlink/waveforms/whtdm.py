@@ -9,7 +9,12 @@ from torchlink.waveforms.operations import Operations, fwht_operations
 
 
 class WHTDM(Waveform):
-    """A sequency-ordered Walsh-Hadamard transform of each block (Wang et al. 2026)."""
+    r"""A sequency-ordered Walsh-Hadamard transform of each block (Wang et al. 2026).
+
+    $$ s[n] = \frac{1}{\sqrt{N}} ∑_k W[n, k] x[k] $$
+
+    W is the ±1 Walsh matrix, so ``size`` is a power of two. The arguments are those of `Waveform`.
+    """
 
     def __init__(
         self, size: int = 64, cp: int = 32, blocks: int = 16, spacing_khz: float = 120.0
