@@ -16,23 +16,37 @@ def idft(x: Tensor) -> Tensor:
 
 
 class DFT(nn.Module):
-    """X[k] = Σₙ x[n]·exp(−j2πkn/N) / √N, on ``[..., N]``.
+    r"""The unitary discrete Fourier transform of the last axis.
+
+    $$ X[k] = \frac{1}{\sqrt{N}} ∑_n x[n] e^{−j2πkn/N} $$
+
+    Method args:
+        x: real or complex ``[..., N]``.
 
     >>> DFT()(torch.ones(4)).real
     tensor([2., 0., 0., 0.])
     """
 
     def forward(self, x: Tensor) -> Tensor:
+        """The transform, complex ``[..., N]``."""
         return dft(x)
 
     def inverse(self, x: Tensor) -> Tensor:
+        """The inverse transform, complex ``[..., N]``."""
         return idft(x)
 
 
 class DAFT(nn.Module):
-    """The discrete affine Fourier transform Λ(c2)·F·Λ(c1), on ``[..., N]``.
+    r"""The unitary discrete affine Fourier transform of the last axis: a DFT between two chirps.
 
-    Λ(c) is the diagonal chirp exp(−j2πc·n²), and F the unitary DFT.
+    $$ X[k] = \frac{1}{\sqrt{N}} ∑_n x[n] e^{−j2π (c_1 n^2 + kn/N + c_2 k^2)} $$
+
+    Args:
+        c1: the rate of the chirp before the DFT, in cycles per sample squared.
+        c2: the rate of the chirp after it.
+
+    Method args:
+        x: real or complex ``[..., N]``.
     """
 
     def __init__(self, c1: float, c2: float) -> None:
@@ -40,10 +54,12 @@ class DAFT(nn.Module):
         self.c1, self.c2 = c1, c2
 
     def forward(self, x: Tensor) -> Tensor:
+        """The transform, complex ``[..., N]``."""
         size = x.shape[-1]
         return dft(x * _chirp(size, self.c1, like=x)) * _chirp(size, self.c2, like=x)
 
     def inverse(self, x: Tensor) -> Tensor:
+        """The inverse transform, complex ``[..., N]``."""
         size = x.shape[-1]
         return idft(x * _chirp(size, -self.c2, like=x)) * _chirp(size, -self.c1, like=x)
 

@@ -16,11 +16,18 @@ SHORT = 256  # up to here a row is too short to fill matrix products of its own
 
 
 class FWHT(nn.Module):
-    """Multiplies real or complex ``[..., N]`` by the Hadamard matrix over √N; N is a power of two.
+    r"""The unitary Walsh-Hadamard transform of the last axis. In natural order, its matrix is
+
+    $$
+    H_1 = 1, \quad H_{2N} = \frac{1}{\sqrt{2}} \begin{bmatrix} H_N & H_N \\ H_N & −H_N \end{bmatrix}
+    $$
 
     Args:
         ordering: ``natural`` is Sylvester's; ``sequency`` sorts the rows by their sign changes.
             Either way the transform is its own inverse.
+
+    Method args:
+        x: real or complex ``[..., N]``, where N is a power of two.
 
     >>> FWHT("sequency")(torch.tensor([1.0, 1.0, -1.0, -1.0]))
     tensor([0., 2., 0., 0.])
@@ -32,12 +39,14 @@ class FWHT(nn.Module):
         self.ordering = ordering
 
     def forward(self, x: Tensor) -> Tensor:
+        """The transform, with the shape and the type of ``x``."""
         result = fwht(x)
         if self.ordering == "natural":
             return result
         return take(result, _sequency_rows(x.shape[-1], like=x))
 
     def inverse(self, x: Tensor) -> Tensor:
+        """The same as `forward`."""
         return self(x)
 
 

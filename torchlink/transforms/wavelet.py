@@ -15,7 +15,7 @@ SHORT, FEW = 256, 32  # more samples and more rows than this fill matrix product
 
 
 class DWT(nn.Module):
-    """The wavelet transform of real or complex ``[..., N]``.
+    """The orthonormal, periodic wavelet transform of the last axis.
 
     The result equals ``concatenate(pywt.wavedec(x, wavelet, "periodization", levels))``: the
     coarsest approximation, then the details from coarse to fine.
@@ -23,6 +23,9 @@ class DWT(nn.Module):
     Args:
         wavelet: an orthogonal wavelet of PyWavelets, such as ``haar``, ``db4`` or ``sym8``.
         levels: the depth; by default, as often as N can be halved.
+
+    Method args:
+        x: real or complex ``[..., N]``.
 
     >>> DWT("haar")(torch.tensor([3.0, 3.0, 1.0, 1.0])).round().abs()
     tensor([4., 2., 0., 0.])
@@ -35,7 +38,11 @@ class DWT(nn.Module):
         self.levels = levels
 
     def depth(self, size: int) -> int:
-        """The number of levels used for ``size`` samples."""
+        """The number of levels that are used.
+
+        Args:
+            size: the length N.
+        """
         most = (size & -size).bit_length() - 1
         require(
             self.levels is None or self.levels <= most,
@@ -45,6 +52,7 @@ class DWT(nn.Module):
 
     @full_precision
     def forward(self, x: Tensor) -> Tensor:
+        """The coefficients, with the shape and the type of ``x``."""
         if x.is_complex():
             return torch.complex(*self(torch.stack([x.real, x.imag])))
         levels = self.depth(x.shape[-1])
@@ -55,6 +63,7 @@ class DWT(nn.Module):
 
     @full_precision
     def inverse(self, x: Tensor) -> Tensor:
+        """The samples behind the coefficients ``x``."""
         if x.is_complex():
             return torch.complex(*self.inverse(torch.stack([x.real, x.imag])))
         size, levels = x.shape[-1], self.depth(x.shape[-1])
