@@ -17,8 +17,19 @@ class FrontEnd(Configured):
     that compression takes away.
 
     Args:
-        oversampling: the rate of the transmitter's stages. At 1 all distortion lands in the
-            band; above 1, what falls outside it is filtered away.
+        clip_db: the clipper's limit, in dB above the nominal RMS.
+        clip: what it limits: the ``envelope``, or with ``iq`` each part.
+        dac_bits: the DAC's bits for each of I and Q.
+        adc_bits: the ADC's, likewise.
+        full_scale_db: of both converters, in dB above the nominal RMS of one part.
+        backoff_db: the amplifier's saturation power, in dB above the nominal power.
+        smoothness: p of the `RappAmplifier`.
+        oversampling: the rate of the transmitter's stages over the sample rate. At 1 all distortion
+            lands in the band; above 1, what falls outside it is filtered away.
+
+    Method args:
+        blocks: samples without prefixes, complex ``[..., size]``.
+        power: their nominal mean power, linear.
     """
 
     def __init__(
@@ -46,7 +57,7 @@ class FrontEnd(Configured):
         self.adc = None if adc_bits is None else Quantiser(adc_bits, full_scale_db)
 
     def forward(self, blocks: Tensor, power: float = 1.0) -> Tensor:
-        """The in-band output for blocks ``[..., size]`` of nominal ``power``."""
+        """The transmitter's output within the band, ``[..., size]``."""
         return downsample(self.radiate(blocks, power), self.oversampling)
 
     def radiate(self, blocks: Tensor, power: float = 1.0) -> Tensor:
@@ -54,5 +65,10 @@ class FrontEnd(Configured):
         return self.stages(oversample(blocks, self.oversampling) * power**-0.5) * power**0.5
 
     def receive(self, samples: Tensor, power: Tensor | float = 1.0) -> Tensor:
-        """The ADC's output for samples whose nominal ``power`` includes the noise."""
+        """The ADC's output, shaped like ``samples``.
+
+        Args:
+            samples: complex, of any shape.
+            power: their nominal mean power with the noise; a number, or broadcasts against them.
+        """
         return samples if self.adc is None else self.adc(samples * power**-0.5) * power**0.5

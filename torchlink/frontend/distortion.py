@@ -17,7 +17,11 @@ def _power(name: str, level_db: float) -> float:
 
 
 class Clipper(Configured):
-    """Limits the envelope, or with ``iq`` each part, to ``level_db`` above its nominal RMS.
+    """Limits the amplitude of each sample.
+
+    Args:
+        level_db: the limit, in dB above the nominal RMS.
+        kind: ``envelope`` limits the magnitude and keeps the phase; ``iq`` limits each part.
 
     >>> Clipper(0.0)(torch.tensor([3 + 4j]))
     tensor([0.6000+0.8000j])
@@ -29,6 +33,11 @@ class Clipper(Configured):
         self.limit, self.kind = _power("clip_db", level_db), kind
 
     def forward(self, samples: Tensor) -> Tensor:
+        """The clipped samples.
+
+        Args:
+            samples: complex, of any shape, with a nominal power of 1.
+        """
         if self.kind == "envelope":
             return samples * (abs2(samples) / self.limit).clamp(min=1).rsqrt()
         edge = math.sqrt(self.limit / 2)
@@ -38,8 +47,11 @@ class Clipper(Configured):
 class Quantiser(Configured):
     """A uniform mid-rise converter for each of I and Q.
 
-    Full scale is ``full_scale_db`` above the nominal RMS of one part. Inside it the gradient
-    passes straight through; outside it is 0.
+    Within full scale the gradient passes straight through; outside it is 0.
+
+    Args:
+        bits: for each part, 1 to 24.
+        full_scale_db: in dB above the nominal RMS of one part.
     """
 
     def __init__(self, bits: int, full_scale_db: float = 12.0) -> None:
@@ -49,6 +61,11 @@ class Quantiser(Configured):
         self.half_levels = 2 ** (bits - 1)
 
     def forward(self, samples: Tensor) -> Tensor:
+        """The quantised samples.
+
+        Args:
+            samples: complex, of any shape, with a nominal power of 1.
+        """
         step = self.edge / self.half_levels
         parts = pairs(samples).clamp(-self.edge, self.edge)
         cells = (parts.detach() / step).floor().clamp(-self.half_levels, self.half_levels - 1)
@@ -56,7 +73,14 @@ class Quantiser(Configured):
 
 
 class RappAmplifier(Configured):
-    """x / (1 + (|x|/A)^2p)^(1/2p): unit gain, saturating at A², ``backoff_db`` above nominal."""
+    r"""An amplifier of unit gain that saturates at the amplitude A, and keeps the phase.
+
+    $$ y = \frac{x}{(1 + (|x|/A)^{2p})^{1/(2p)}} $$
+
+    Args:
+        backoff_db: A², in dB above the nominal power.
+        smoothness: p; the larger, the closer to a `Clipper`.
+    """
 
     def __init__(self, backoff_db: float, smoothness: float = 2.0) -> None:
         super().__init__()
@@ -64,6 +88,11 @@ class RappAmplifier(Configured):
         self.saturation, self.smoothness = _power("backoff_db", backoff_db), smoothness
 
     def forward(self, samples: Tensor) -> Tensor:
+        """The amplified samples.
+
+        Args:
+            samples: complex, of any shape, with a nominal power of 1.
+        """
         drive = (abs2(samples) / self.saturation).clamp(min=MIN_VARIANCE).log()
         compression = nn.functional.softplus(self.smoothness * drive) / (2 * self.smoothness)
         return samples * torch.exp(-compression)

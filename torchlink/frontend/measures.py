@@ -11,9 +11,13 @@ MAX_OVERSAMPLING = 64
 
 
 def oversample(blocks: Tensor, factor: int) -> Tensor:
-    """Periodic band-limited interpolation of ``[..., size]`` to ``[..., factor * size]``.
+    """Periodic band-limited interpolation, to ``[..., factor * size]``.
 
     The bin at half the sample rate counts as a negative frequency, as an OFDM carrier does.
+
+    Args:
+        blocks: complex ``[..., size]``.
+        factor: the new rate over the old, 1 to 64.
     """
     require_range("oversampling", factor, 1, MAX_OVERSAMPLING)
     return blocks if factor == 1 else interpolate(torch.fft.fft(blocks, norm="forward"), factor)
@@ -28,7 +32,7 @@ def interpolate(bins: Tensor, factor: int) -> Tensor:
 
 
 def downsample(blocks: Tensor, factor: int) -> Tensor:
-    """Drop what lies outside the band of :func:`oversample`, and undo it."""
+    """Drop what lies outside the band of `oversample`, and undo it."""
     if factor == 1:
         return blocks
     bins, size = torch.fft.fft(blocks, norm="forward"), blocks.shape[-1] // factor
@@ -37,7 +41,14 @@ def downsample(blocks: Tensor, factor: int) -> Tensor:
 
 
 def papr_db(blocks: Tensor, oversampling: int = 4, cp: int = 0) -> Tensor:
-    """The peak of each block ``[..., size]`` over its own mean power, with a prefix of ``cp``.
+    r"""The peak of each block over its own mean power, in dB: ``[...]``.
+
+    $$ 10 \log_{10} \frac{\max_n |s[n]|^2}{\operatorname{mean}_n |s[n]|^2} $$
+
+    Args:
+        blocks: samples without prefixes, complex ``[..., size]``.
+        oversampling: the factor by which they are interpolated first.
+        cp: samples of a cyclic prefix to count in the mean power.
 
     >>> papr_db(torch.tensor([2j, 0, 0, 0]), oversampling=1)
     tensor(6.0206)
@@ -50,7 +61,12 @@ def papr_db(blocks: Tensor, oversampling: int = 4, cp: int = 0) -> Tensor:
 def smooth_papr_db(blocks: Tensor, oversampling: int = 4, norm: float = 10.0) -> Tensor:
     """A PAPR for losses: a power mean of the sample powers stands in for their peak.
 
-    It lies below :func:`papr_db`, and tends to it as ``norm`` grows.
+    It lies below `papr_db`, and tends to it as ``norm`` grows.
+
+    Args:
+        norm: the exponent of the power mean.
+
+    The other arguments are those of `papr_db`.
     """
     power = abs2(oversample(blocks, oversampling))
     peak = power.detach().amax(-1, keepdim=True)
@@ -59,14 +75,23 @@ def smooth_papr_db(blocks: Tensor, oversampling: int = 4, norm: float = 10.0) ->
 
 
 def evm(signal: Tensor, reference: Tensor) -> Tensor:
-    """The RMS error over the RMS reference along the last axis, as a ratio."""
+    """The RMS error over the RMS reference along the last axis, as a ratio: ``[...]``.
+
+    Args:
+        signal: complex ``[..., n]``.
+        reference: what it should be; broadcasts against it.
+    """
     return (abs2(signal - reference).mean(-1) / abs2(reference).mean(-1)).sqrt()
 
 
 def power_spectrum(stream: Tensor, bins: int = 256) -> Tensor:
-    """Welch's estimate ``[bins]`` from streams ``[..., samples]``, lowest frequency first.
+    """Welch's estimate of the power spectrum, linear ``[bins]``, lowest frequency first.
 
     Hann windows overlap by half. The mean of the result is the mean power.
+
+    Args:
+        stream: complex ``[..., samples]``; all rows are averaged.
+        bins: the length of each window, in samples.
     """
     require_range("bins", bins, 2, stream.shape[-1])
     window = torch.hann_window(bins, dtype=stream.dtype.to_real(), device=stream.device)

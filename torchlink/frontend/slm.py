@@ -30,8 +30,12 @@ class SLM(Layer):
         permute: each candidate also permutes the symbols.
         blind: the receiver finds the candidate itself. Otherwise it is told without error, and
             a link charges those side bits to Eb/N0.
-        oversampling: the rate at which peaks are compared.
+        oversampling: the factor by which the candidates are interpolated to compare their peaks.
         trainable: make the table of phases a parameter.
+        seed: of the phases and the permutations.
+
+    Method args:
+        choice: the number of each block's scrambling, integers ``[...]``.
     """
 
     angles: Tensor
@@ -70,9 +74,14 @@ class SLM(Layer):
     def forward(
         self, symbols: Tensor, modulate: Callable[[Tensor], Tensor]
     ) -> tuple[Tensor, Tensor]:
-        """The best scrambling of ``[..., symbols]`` and its number ``[...]``.
+        """Scramble each block in the way that gives the lowest peak.
 
-        ``modulate`` maps all candidates, on a new first axis, to their samples.
+        Args:
+            symbols: complex ``[..., symbols]``.
+            modulate: maps all candidates, on a new first axis, to their samples.
+
+        Returns:
+            The scrambled symbols ``[..., symbols]``, and the number of each choice ``[...]``.
         """
         with torch.no_grad():
             bins = dft(modulate(self.all_candidates(symbols.ndim).apply(symbols)))
@@ -85,14 +94,23 @@ class SLM(Layer):
         return self.placement(choice).apply(symbols), choice
 
     def inverse(self, symbols: Tensor, choice: Tensor) -> Tensor:
-        """Undo the scrambling number ``choice``."""
+        """Undo the scrambling.
+
+        Args:
+            symbols: scrambled, complex ``[..., symbols]``.
+        """
         return self.placement(choice).adjoint(symbols)
 
     def placement(self, choice: Tensor) -> Placement:
+        """The chosen scramblings, as a linear map."""
         phases = torch.complex(self.angles.cos(), self.angles.sin())
         return Placement(self.symbols, lookup(self.orders, choice), lookup(phases, choice))
 
     def all_candidates(self, ndim: int) -> Placement:
-        """Every scrambling, on a new first axis before a tensor of ``ndim`` axes."""
+        """Every scrambling, on a new first axis.
+
+        Args:
+            ndim: the axes of the tensor that they will be applied to.
+        """
         choices = torch.arange(self.candidates, device=self.angles.device)
         return self.placement(choices.view(-1, *[1] * (ndim - 1)))
