@@ -24,10 +24,17 @@ class Refined(NamedTuple):
 
 
 class Code(Layer, ABC):
-    """A binary block code with ``k`` information bits in ``n`` coded bits.
+    """A binary block code. A subclass writes `forward` and `decode`.
+
+    Args:
+        k: information bits in a word.
+        n: coded bits in a word.
+
+    Method args:
+        llr: ln P(1)/P(0) of the coded bits, ``[..., n]``.
 
     Attributes:
-        soft_output: whether the code has :meth:`refine`.
+        soft_output: whether the code has `refine`.
     """
 
     soft_output = False
@@ -41,14 +48,18 @@ class Code(Layer, ABC):
 
     @abstractmethod
     def forward(self, bits: Tensor) -> Tensor:
-        """Encode bits ``[..., k]`` to floating-point bits ``[..., n]``."""
+        """Encode, to floating-point bits ``[..., n]``.
+
+        Args:
+            bits: 0 or 1, ``[..., k]``.
+        """
 
     @abstractmethod
     def decode(self, llr: Tensor) -> Tensor:
-        """Decode LLRs ``[..., n]``, ln P(1)/P(0), to floating-point bits ``[..., k]``."""
+        """Decode, to floating-point bits ``[..., k]``."""
 
     def refine(self, llr: Tensor) -> Refined:
-        """Decode LLRs ``[..., n]``, ln P(1)/P(0), with soft output."""
+        """Decode with soft output, as turbo passes need it."""
         raise ValueError(
             f"code={type(self).__name__} has no soft output: use code=ldpc, "
             "or give it a method refine and set soft_output"

@@ -14,8 +14,12 @@ from torchlink.transforms.hadamard import bit_reversal
 class Polar(Code):
     """The polar code P(k, n), constructed for the erasure channel of probability 1/2.
 
-    The generator is the Kronecker power of [[1, 0], [1, 1]] with its rows in bit-reversed order,
-    as in Liu and Liang (2023), eq. 10.
+    The generator is the Kronecker power of [[1, 0], [1, 1]] with its rows in bit-reversed order, as
+    in Liu and Liang (2023), eq. 10. It is decoded by successive cancellation.
+
+    Args:
+        k: information bits, 1 to n.
+        n: coded bits, a power of two up to 16384.
 
     >>> Polar(2, 4)(torch.eye(2))
     tensor([[1., 1., 0., 0.],

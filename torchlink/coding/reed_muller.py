@@ -12,6 +12,11 @@ def reed_muller_words(r: int, m: int, weight: int) -> np.ndarray:
 
     They are in combinadic order: ascending as numbers in which position i counts 2ⁱ.
 
+    Args:
+        r: the order of the code, 0 to m.
+        m: log₂ of its length, 1 to 6.
+        weight: the ones in each word.
+
     >>> reed_muller_words(2, 4, weight=4).shape
     (140, 16)
     """

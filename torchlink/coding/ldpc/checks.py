@@ -56,7 +56,7 @@ class Checks(Layer):
         return _all_even(self.by_layer(_signs(beliefs).index_select(0, self.variables)), beliefs)
 
     def first_layer_holds(self, beliefs: Tensor) -> Tensor:
-        """A part of :meth:`hold` that rules out most unfinished words at little cost."""
+        """A part of `hold` that rules out most unfinished words at little cost."""
         signs = _signs(beliefs.index_select(0, self.variables[: self.edges[0]]))
         return _all_even([signs.view(self.degrees[0], -1)], beliefs)
 
