@@ -22,10 +22,20 @@ def simulate_ber(
     seed: int = 0,
     threads: int | None = None,
 ) -> list[Row]:
-    """One row of ``results.csv``, as a dict, for each SNR or Eb/N0.
+    """Measure a link's error rates, each with its 95% interval.
 
-    A point stops when the half-width of its 95% interval is ``precision`` times its BER, or at
-    ``max_frames``. Batches run on ``threads`` threads, by default as many as PyTorch uses.
+    Args:
+        link: what is measured.
+        snr_db: the points, as SNRs in dB.
+        ebn0_db: in their place, as Eb/N0 in dB.
+        precision: a point stops when the half-width of its interval is this share of its BER, and
+            30 frames have failed. At 0 it takes ``max_frames``.
+        max_frames: the most frames that a point gets.
+        seed: of the bits, the channels and the noise.
+        threads: on how many threads the batches run; by default as many as PyTorch uses.
+
+    Returns:
+        For each point, one row of ``results.csv`` as a dict.
 
     >>> from torchlink import AWGN, OFDM, QAM, Link, OneTap
     >>> [row] = simulate_ber(Link(QAM(4), OFDM(), AWGN(), OneTap()), ebn0_db=[4])
@@ -54,7 +64,16 @@ def simulate_papr(
     seed: int = 0,
     threads: int | None = None,
 ) -> list[Row]:
-    """The CCDF of the PAPR of the link's blocks, as rows of ``results.csv``."""
+    """The CCDF of the PAPR of the link's blocks, as rows of ``results.csv``.
+
+    Args:
+        frames: how many frames are drawn.
+        oversampling: the factor by which each block is interpolated first.
+        include_prefix: count the prefix, or the zero padding, in each block's mean power.
+        seed: of the bits.
+
+    The other arguments are those of `simulate_ber`.
+    """
     meter, stop = PeakMeter(link, oversampling, include_prefix, seed), Stop(0, frames)
     with evaluating(link):
         return meter.rows(measure(meter, stop, Workers(link.anchor.device, threads)), stop)

@@ -64,13 +64,13 @@ class Meter(ABC):
 
     @abstractmethod
     def count(self, drawn: Any) -> dict[str, Any]:
-        """The values of :class:`Counts`; a non-zero ``invalid`` stops the run.
+        """The values of `Counts`; a non-zero ``invalid`` stops the run.
 
         ``by_frame`` may hold arrays with an entry for each frame, to be summed by fold.
         """
 
     def count_each(self, meters: Sequence[Self], drawn: Any) -> list[dict[str, Any]]:
-        """:meth:`count` of several meters of this link, which may share work."""
+        """`count` of several meters of this link, which may share work."""
         return [meter.count(drawn) for meter in meters]
 
     @abstractmethod
@@ -109,7 +109,7 @@ def measure_all(
     counts: Sequence[Counts | None],
     report: Callable[[int, Counts], None] = lambda index, counts: None,
 ) -> list[Counts]:
-    """:func:`measure` for the points of one curve, with the counts that each would get alone.
+    """`measure` for the points of one curve, with the counts that each would get alone.
 
     Points that have reached the same frame share its draw, and its signal before the noise.
     ``report`` is told the number of a point and its totals.

@@ -56,9 +56,15 @@ def error_rate_interval(
     errors the bound is about 3.7/frames, all that can be said if a frame may fail as a whole.
 
     Args:
+        frames: how many frames were counted.
         trials: bits, or other trials, in one frame.
-        errors, squares, worst: the sum, sum of squares and maximum of the frames' error counts.
+        errors: the sum of the frames' error counts.
+        squares: the sum of their squares.
         frame_errors: frames with any error.
+        worst: the largest of them.
+
+    Returns:
+        The lower and the upper end.
 
     >>> error_rate_interval(frames=1000, trials=64, errors=0, squares=0, frame_errors=0, worst=0)
     (0.0, 0.00368...)

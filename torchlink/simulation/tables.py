@@ -35,7 +35,7 @@ def write_rows(path: Path, rows: list[Row]) -> None:
 
 
 def read_rows(path: Path) -> list[Row]:
-    """The rows that :func:`write_rows` wrote, without their empty cells."""
+    """The rows that `write_rows` wrote, without their empty cells."""
     return [
         {name: _value(name, cell) for name, cell in row.items() if name and cell}
         for row in csv.DictReader(io.StringIO(read_text(path)))

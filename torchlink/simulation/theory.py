@@ -24,6 +24,10 @@ def closed_form_ber(link: Link, snr_db: float) -> float:
 
     With several receive antennas it is that of maximum-ratio combining.
 
+    Args:
+        link: uncoded, with a fixed `QAM`, one transmit antenna and `FreshCSI`.
+        snr_db: the SNR at each receive antenna, in dB.
+
     >>> from torchlink import AWGN, OFDM, QAM, Link, OneTap
     >>> round(closed_form_ber(Link(QAM(2), OFDM(), AWGN(), OneTap()), snr_db=4), 4)
     0.0125
@@ -55,7 +59,12 @@ def closed_form_ber(link: Link, snr_db: float) -> float:
 
 @torch.no_grad()
 def union_bound_ber(link: Link, snr_db: float) -> float:
-    """The union bound on the BER of ML detection, for any mapper, in AWGN or Rayleigh fading."""
+    """The union bound on the BER of ML detection, for any mapper, in AWGN or Rayleigh fading.
+
+    Args:
+        link: uncoded, with one antenna at each end and `FreshCSI`.
+        snr_db: the SNR, in dB.
+    """
     mapper, noise_var = link.mapper, 10 ** (-snr_db / 10)
     require(link.layout.antennas.pairs == 1, "union_bound holds for one antenna at each end")
     if not _is_fading(link, "union_bound"):
