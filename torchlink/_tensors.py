@@ -157,7 +157,7 @@ def take(x: Tensor, index: Tensor) -> Tensor:
 
 
 def put(x: Tensor, index: Tensor, size: int) -> Tensor:
-    """The adjoint of :func:`take`: zeros of length ``size`` with ``x`` at ``index``."""
+    """The adjoint of `take`: zeros of length ``size`` with ``x`` at ``index``."""
     batch = broadcast_shape(x.shape[:-1], index.shape[:-1])
     return x.new_zeros(*batch, size).scatter(-1, index.expand(*batch, -1), x.expand(*batch, -1))
 

@@ -25,9 +25,10 @@ class Draw:
     """Everything random in a batch of frames; slicing it selects frames.
 
     Attributes:
-        bits: ``[..., bits_per_frame]``.
-        noise: of unit variance, shaped like the bins of an :class:`Arrival`.
+        bits: the information bits, ``[..., bits_per_frame]``.
+        noise: of unit variance, shaped like the bins of an `Arrival`.
         source: for a receiver that draws numbers of its own: a generator, or a stream's name.
+        channel: a realisation for each frame, and for each of its users and pairs of antennas.
     """
 
     bits: Tensor

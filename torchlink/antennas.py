@@ -77,7 +77,7 @@ class Antennas:
         return separate(symbols, waveform).flatten(-4, -3) if self.users > 1 else symbols
 
     def join(self, symbols: Tensor) -> Tensor:
-        """The adjoint of :meth:`split`, but as ``[..., tx, blocks, symbols]``."""
+        """The adjoint of `split`, but as ``[..., tx, blocks, symbols]``."""
         symbols = own_shares(symbols.unflatten(-3, (self.tx, -1))) if self.users > 1 else symbols
         return symbols * self.amplitude if self.tx > 1 else symbols
 
@@ -88,7 +88,7 @@ class Antennas:
         return terms.movedim(-6, -4).flatten(-5, -4)
 
     def channel(self, by_source: Realisation) -> Realisation:
-        """The inverse of :meth:`terms`."""
+        """The inverse of `terms`."""
         terms = by_source.terms.unflatten(-4, (self.tx, self.users)).movedim(-4, -6)
         return Realisation(
             terms.view(*terms.shape[:-6], *self.axes, *terms.shape[-3:]), by_source.basis
@@ -108,7 +108,7 @@ class Antennas:
         return torch.fft.fft(moved).add_(mixed[..., 0, :, :])
 
     def gather(self, channel: Realisation, bins: Tensor) -> Tensor:
-        """The adjoint of :meth:`propagate`."""
+        """The adjoint of `propagate`."""
         parts = bins.unsqueeze(-3)
         if channel.basis is not None and channel.rank > 1:
             moved = torch.fft.fft(torch.fft.ifft(parts) * (channel.basis[1:, None] + 0j))

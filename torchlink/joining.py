@@ -32,7 +32,9 @@ class Joined(Layer, ABC):
     """The parts of a link. Assigning to one gives what the constructor would have given.
 
     Attributes:
-        layout, transmitter, receiver: views of the parts, each of which also works alone.
+        layout: what the two ends agree on.
+        transmitter: the sending half, which also works alone.
+        receiver: the receiving half, which also works alone.
         footprint: the working values that one frame needs.
     """
 
@@ -68,7 +70,11 @@ class Joined(Layer, ABC):
                 module.compile_kernels()  # type: ignore[operator]
 
     def with_parts(self, **changes: Any) -> Self:
-        """Another link, with these arguments changed. It shares its other parts with this one."""
+        """Another link, with these arguments changed. It shares its other parts with this one.
+
+        Args:
+            changes: new values for arguments of the constructor.
+        """
         for name in changes:
             require_choice("part", name, self._parts)
         other = copy.copy(self)

@@ -22,19 +22,25 @@ class Layout(Configured):
     """The grid, the streams, the pilots, and where each bit goes. Misfits are refused here.
 
     Args:
-        mapper, waveform: bits to symbols, and symbols to samples.
-        pilots, slm, code: known symbols, selected mapping and a channel code, if any.
+        mapper: turns bits into symbols.
+        waveform: turns symbols into samples.
+        pilots: known symbols among the data, if any.
+        slm: selected mapping, if any.
+        code: the channel code, if any.
         code_index_bits: let the code protect the index bits too, not only the symbol bits.
         interleave: spread the coded bits over the frame at random.
         shared_channel: all users see one channel, not one each.
-        tx_antennas, rx_antennas: at each user, with a stream each; and at the receiver.
+        tx_antennas: transmit antennas of each user, with a stream each.
+        rx_antennas: receive antennas.
 
     Attributes:
-        bits, channel_bits: of a frame: its information, and what goes on the air.
+        bits: the information bits of a frame.
+        channel_bits: the bits of a frame that go on the air.
         prior: the mapper as a detector sees it. It also knows where the frame has no data.
         placement: of the data among the symbols, if the detector leaves the pilots' symbols out.
         antennas: who has a channel to whom.
-        streams, stream_pilots: the waveform and the pilots of all transmit antennas side by side.
+        streams: the waveform of all transmit antennas side by side.
+        stream_pilots: their pilots, likewise.
         power: the nominal mean power of a sample. Pilots share it; empty carriers lower it.
 
     >>> from torchlink import OFDM, QAM
@@ -142,9 +148,10 @@ class Layout(Configured):
     def at_data(self, values: Tensor) -> Tensor:
         """One entry for each data symbol of the frame, ``[..., data]``, in the order of the bits.
 
-        ``values`` is ``[..., blocks, size]`` on the bins for OFDM, and ``[..., blocks, symbols]``
-        on the symbols for a waveform that spreads them. With several antennas at either end, an
-        axis of the transmit antennas comes before the blocks.
+        Args:
+            values: ``[..., blocks, size]`` on the bins for OFDM, and ``[..., blocks, symbols]`` on
+                the symbols for a waveform that spreads them. With several antennas at either end,
+                an axis of the transmit antennas comes before the blocks.
         """
         if self.waveform.per_bin:
             values = self.waveform.from_bins(values)
@@ -154,7 +161,11 @@ class Layout(Configured):
         return (values if self.placement is None else self.placement.adjoint(values)).flatten(-2)
 
     def spectral_efficiency(self, charge_prefix: bool = False) -> float:
-        """Information bits per sample, less SLM's side bits and, if it is charged, the prefix."""
+        """Information bits per sample, less SLM's side bits.
+
+        Args:
+            charge_prefix: count the samples of the prefixes too.
+        """
         grid = self.waveform.grid
         side_bits = grid.blocks * (self.slm.side_bits if self.slm else 0)
         bits = self.bits / (1 + side_bits / self.channel_bits)

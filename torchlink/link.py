@@ -21,16 +21,37 @@ __all__ = ["MAX_FOOTPRINT", "Draw", "Link", "Observation"]
 
 
 class Link(Joined):
-    """y = H·U·x + n: a transmitter, a channel and a receiver. Impossible links are refused here.
+    """A transmitter, a channel and a receiver. Impossible links are refused here.
+
+    $$ y = H U x + n $$
+
+    The mapper makes x from the bits, U is the waveform, H the channel and n white Gaussian noise.
 
     Args:
-        mapper, waveform, pilots, slm, code, code_index_bits, shared_channel: as in ``Layout``.
-        tx_antennas, rx_antennas: likewise.
-        channel, frontend: the distribution of the channels, and the distortions at both ends.
-        detector, csi, turbo: as in ``ModelReceiver``; ``csi`` follows from the layout by default.
-        receiver: one of your own, in place of those three.
-        interleave: as in ``Layout``; by default only with ``turbo``.
+        channel: the distribution from which each frame's H is drawn.
+        detector: finds the bits, given the channel or an estimate of it.
+        csi: what the detector knows of the channel. By default it follows from the layout: the
+            truth without pilots, and an estimate with them.
+        frontend: the distortions at both ends, if any.
         charge_prefix: count the energy of the prefix in Eb/N0.
+        receiver: one of your own, in place of ``detector``, ``csi`` and ``turbo``.
+        turbo: how often, at most, the decoder's soft output goes back to the detector.
+        interleave: spread the coded bits over the frame at random; by default only with ``turbo``.
+
+    The other arguments are those of `Layout`.
+
+    Method args:
+        bits: the information bits, 0 or 1, ``[..., bits_per_frame]``.
+        noise_var: linear, per complex sample: a number, or ``[...]`` with one for each frame.
+        generator: the source of the random numbers; by default PyTorch's global one.
+        frames: how many frames.
+        draw: the bits, channels and noise of a batch, from `Link.draw`.
+
+    Attributes:
+        bits_per_frame: the information bits of a frame, of all users.
+        layout: what the two ends agree on.
+        transmitter: the sending half, which also works alone.
+        receiver: the receiving half, which also works alone.
 
     >>> from torchlink import AWGN, OFDM, QAM, OneTap
     >>> link = Link(QAM(16), OFDM(), AWGN(), OneTap())
@@ -66,7 +87,7 @@ class Link(Joined):
     def forward(
         self, bits: Tensor, noise_var: Tensor | float, generator: torch.Generator | None = None
     ) -> Tensor:
-        """The LLRs of ``encode(bits)``, for bits ``[..., bits_per_frame]``, on fresh channels."""
+        """The LLRs of ``encode(bits)``, ``[..., layout.channel_bits]``, on fresh channels."""
         return self.llr(self._draw(bits, generator, generator), noise_var)
 
     def random_bits(self, frames: int, generator: torch.Generator | None = None) -> Tensor:
@@ -74,8 +95,14 @@ class Link(Joined):
         return self.transmitter.random_bits(frames, generator)
 
     def draw(self, frames: int, *seed: int | str) -> Draw:
-        """The batch named by ``seed``. Bits, channels and noise have a stream each, so links
-        with the same frame timing and channel model meet the same channels and noise."""
+        """The bits, channels and noise of the batch that ``seed`` names.
+
+        Each of the three has a stream of its own, so links with the same frame timing and channel
+        model meet the same channels and noise.
+
+        Args:
+            seed: any numbers and words.
+        """
         bits, channel, noise = (
             stream(*seed, name, device=self.anchor.device) for name in ("bits", "channel", "noise")
         )
@@ -108,7 +135,12 @@ class Link(Joined):
     def noise_var(
         self, *, snr_db: Tensor | float | None = None, ebn0_db: Tensor | float | None = None
     ) -> Tensor | float:
-        """The noise variance per complex sample, from exactly one of the two ratios."""
+        """The noise variance per complex sample, from exactly one of the two ratios.
+
+        Args:
+            snr_db: the nominal SNR of a sample, in dB.
+            ebn0_db: the energy of an information bit over the noise density, in dB.
+        """
         if snr_db is None and ebn0_db is not None:
             return self.energy_per_bit * 10 ** (-ebn0_db / 10)
         if snr_db is not None and ebn0_db is None:

@@ -40,6 +40,9 @@ class Transmitter(Configured):
         layout: what it shares with the receiver.
         frontend: the distortions on the way out, if any.
 
+    Method args:
+        bits: the information bits, 0 or 1, ``[..., layout.bits]``.
+
     >>> from torchlink import OFDM, QAM
     >>> transmitter = Transmitter(Layout(QAM(4), OFDM(size=64, cp=16, blocks=2)))
     >>> transmitter(transmitter.random_bits(3)).shape
@@ -53,7 +56,7 @@ class Transmitter(Configured):
             warn(PEAKY_PILOTS)
 
     def forward(self, bits: Tensor) -> Tensor:
-        """The stream ``[..., samples]``, prefixes included, for bits ``[..., layout.bits]``.
+        """The stream of samples, complex ``[..., samples]``, prefixes included.
 
         With several users or antennas it is ``[..., streams, samples]``.
         """
@@ -61,11 +64,16 @@ class Transmitter(Configured):
         return self.layout.waveform.grid.add_prefix(blocks.squeeze(-3))
 
     def random_bits(self, frames: int, generator: torch.Generator | None = None) -> Tensor:
-        """Fair bits ``[frames, layout.bits]``."""
+        """Fair bits ``[frames, layout.bits]``.
+
+        Args:
+            frames: how many frames.
+            generator: the source of the bits; by default PyTorch's global one.
+        """
         return random_bits((frames, self.layout.bits), self.layout.mapper.anchor, generator)
 
     def prepare(self, bits: Tensor) -> Transmission:
-        """Everything before the waveform, for bits ``[..., layout.bits]``."""
+        """Everything before the waveform: the code, the mapper, SLM and the pilots."""
         layout, slm = self.layout, self.layout.slm
         index_bits, data_bits = layout.framing.split(layout.framing(bits))
 
@@ -80,8 +88,14 @@ class Transmitter(Configured):
         return Transmission(with_pilots(data), side, index_bits)
 
     def radiate(self, symbols: Tensor) -> Tensor:
-        """The samples ``[..., streams, blocks, size]`` without prefixes: for each transmit
-        antenna, those of each user."""
+        """The samples after the waveform and the front end, without prefixes.
+
+        Args:
+            symbols: data and pilots from `prepare`, complex ``[..., blocks, tx * symbols]``.
+
+        Returns:
+            Complex ``[..., streams, blocks, size]``; for each transmit antenna, those of each user.
+        """
         layout, waveform = self.layout, self.layout.waveform
         apart = replace(layout.antennas, users=waveform.users)
         samples = waveform.modulate(apart.split(symbols, waveform))

@@ -16,7 +16,12 @@ SHIPPED = Path(__file__).parent / "pretrained"
 
 
 def save_weights(module: nn.Module, path: str | Path) -> None:
-    """Write the ``state_dict`` of a link or of any other module."""
+    """Write the ``state_dict`` of a link or of any other module.
+
+    Args:
+        module: the link, or a part of one.
+        path: the file, which is replaced whole or not at all.
+    """
     state = {name: value.cpu() for name, value in module.state_dict().items()}
     buffer = io.BytesIO()
     torch.save({"format_version": FORMAT_VERSION, "state": state}, buffer)
@@ -26,9 +31,11 @@ def save_weights(module: nn.Module, path: str | Path) -> None:
 def load_weights(module: nn.Module, path: str | Path, part: str | None = None) -> None:
     """Load a weights file into ``module``, or raise ``ValueError`` and change nothing.
 
-    With ``part`` ("detector", say), ``module`` receives that part of a saved link. The ``path``
-    "pretrained" stands for the weights that come with torchlink; a file of that name is
-    "./pretrained".
+    Args:
+        module: a link or a part of one, built as the saved one was.
+        path: the file. ``"pretrained"`` stands for the weights that come with torchlink; a file of
+            that name is ``"./pretrained"``.
+        part: which part of a saved link ``module`` is, such as ``"detector"``.
     """
     if path == PRETRAINED:
         path, part = weights_file(path, type(module)), "detector"

@@ -1,8 +1,8 @@
 """Reading users' files as they save them, and writing ours so that a crash loses nothing.
 
-There are two readers, and each takes every format: :func:`read_tables` gives named columns, and
-:func:`read_contents` named arrays. What the numbers mean is the caller's business, who says with
-:func:`report` how it has read them.
+There are two readers, and each takes every format: `read_tables` gives named columns, and
+`read_contents` named arrays. What the numbers mean is the caller's business, who says with
+`report` how it has read them.
 """
 
 from torchlink._files.arrays import contents_of, has_parts, joined_parts, read_array, read_contents

@@ -41,7 +41,7 @@ def read_tables(path: str | Path, is_header: IsHeader, sheet: str | None = None)
 
 
 def read_table(path: str | Path, is_header: IsHeader, sheet: str | None = None) -> Table:
-    """As :func:`read_tables`, where there must be one."""
+    """As `read_tables`, where there must be one."""
     tables = read_tables(path, is_header, sheet)
     require(
         len(tables) == 1,
