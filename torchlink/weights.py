@@ -10,6 +10,8 @@ from torch import Tensor, nn
 from torchlink._checks import require
 from torchlink._files import existing_file, write_atomically
 
+__all__ = ["load_weights", "save_weights"]
+
 FORMAT_VERSION = 1
 PRETRAINED = "pretrained"  # in place of a path: the weights that come with the package
 SHIPPED = Path(__file__).parent / "pretrained"

@@ -39,7 +39,7 @@ def dcmc_capacity(
     This is the discrete-input, continuous-output memoryless channel (DCMC). For C codewords of n
     symbols, of which c is sent and y received:
 
-    $$ \frac{1}{n} ( \log_2 C − E \log_2 ∑_j \frac{p(y|c_j)}{p(y|c)} ) $$
+    $$ \frac{1}{n} \left( \log_2 C − E\, \log_2 ∑_j \frac{p(y|c_j)}{p(y|c)} \right) $$
 
     Args:
         mapper: any with up to 2²⁰ codewords.
