@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint benchmark reproduce
+.PHONY: run test lint docs benchmark reproduce
 
 run: .venv/.base
 	$(BIN)/torchlink experiment=quickstart
@@ -13,6 +13,9 @@ lint: .venv/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/.docs
+	$(BIN)/mkdocs build
 
 benchmark: .venv/.benchmark
 	$(BIN)/python experiments/benchmark --output-dir experiments/results/benchmark
