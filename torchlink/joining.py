@@ -13,6 +13,7 @@ from torchlink._settings import Configured
 from torchlink._tensors import Layer, evaluating
 from torchlink.air import check_fit
 from torchlink.channels import Channel
+from torchlink.coding import Code
 from torchlink.framing import Framing
 from torchlink.frontend import SLM, FrontEnd
 from torchlink.layout import Layout
@@ -26,6 +27,16 @@ MAX_FOOTPRINT = 2**26
 OF_LAYOUT = [name for name in inspect.signature(Layout).parameters if name != "interleave"]
 # Stored weights are named by these, and stored optimisers count on their order.
 CHILDREN = ("mapper", "waveform", "channel", "detector", "csi", "pilots", "slm", "frontend")
+# Each interface, and a member to know it by: a compiled or wrapped part is no instance of it.
+INTERFACES = {
+    "mapper": (Mapper, "bits_per_group"),
+    "waveform": (Waveform, "modulate"),
+    "channel": (Channel, "lags"),
+    "detector": (Detector, "footprint"),
+    "csi": (CSI, "needs_truth"),
+    "pilots": (PilotPattern, "mask"),
+    "code": (Code, "decode"),
+}
 
 
 class Joined(Layer, ABC):
@@ -60,6 +71,7 @@ class Joined(Layer, ABC):
 
     def __init__(self, parts: dict[str, Any]) -> None:
         super().__init__()
+        _require_interfaces(parts)
         self.to(parts["mapper"].anchor)
         self._join(parts)
 
@@ -96,6 +108,7 @@ class Joined(Layer, ABC):
 
     def _changed(self, changes: dict[str, Any]) -> dict[str, Any]:
         """The parts after the changes, with those renewed that were built from a replaced one."""
+        _require_interfaces(changes)
         parts = self._parts | changes
         replaced = {id(self._parts[name]): value for name, value in changes.items()}
         for key in ("pilots", "csi", "detector", "receiver"):
@@ -150,6 +163,18 @@ class Joined(Layer, ABC):
         antennas = self.layout.antennas
         widths = width * max(antennas.rx, antennas.tx), self.transmitter.footprint * antennas.tx
         return _require_room(max(*widths, antennas.pairs), self.layout)
+
+
+def _require_interfaces(parts: dict[str, Any]) -> None:
+    for name, (kind, member) in INTERFACES.items():
+        part = parts.get(name)
+        if isinstance(part, type):
+            raise ValueError(f"{name} is the class {part.__name__}: pass {part.__name__}(...)")
+        require(
+            part is None or isinstance(part, kind) or hasattr(part, member),
+            f"{name} is a {type(part).__name__}: make it a subclass of "
+            f"{'.'.join(kind.__module__.split('.')[:2])}.{kind.__name__}",
+        )
 
 
 def _require_room(width: int, layout: Layout) -> int:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchlink._bits import hard_bits
 from torchlink._checks import require, require_range
 from torchlink._settings import is_built_in
+from torchlink._streams import global_seed
 from torchlink._tensors import widened
 from torchlink.channels import Realisation
 from torchlink.layout import Layout
@@ -129,13 +130,32 @@ class ModelReceiver(Receiver):
         self.csi.check(layout)
         if layout.antennas.pairs > 1:
             self._check_antennas(arrival, layout)
-        self.detector.check(self.observe(arrival, layout).operator, layout.prior)
+        seen = self.observe(arrival, layout)
+        self.detector.check(seen.operator, layout.prior)
+        if not is_built_in(self.detector):
+            self._check_output(seen, layout)
         if code is not None:
             layout.mapper.llr(arrival.bins.new_zeros(layout.mapper.group_size), 1.0)
 
     def footprint(self, arrival: Arrival, layout: Layout) -> int:
         detector = self.detector.footprint(self.observe(arrival, layout).operator, layout.prior)
         return max(detector * layout.antennas.users, self.csi.footprint)
+
+    def _check_output(self, seen: Observation, layout: Layout) -> None:
+        try:
+            with global_seed("check"):
+                llr = self.detector(*seen[:3], layout.prior)
+        except Exception:  # it may need gradients or a larger batch; real use will tell
+            return
+        bits = layout.channel_bits - layout.framing.blocks * layout.framing.pilot_bits
+        is_real = isinstance(llr, Tensor) and not llr.is_complex()
+        found = f"{llr.dtype} {list(llr.shape)}" if isinstance(llr, Tensor) else type(llr).__name__
+        require(
+            is_real and llr.ndim == seen.received.ndim and llr.shape[-2:].numel() == bits,
+            f"{type(self.detector).__name__} gave {found} for one frame: give real LLRs "
+            f"[1, {layout.framing.blocks}, {bits // layout.framing.blocks}], one for each bit of "
+            "each block",
+        )
 
     def _check_antennas(self, arrival: Arrival, layout: Layout) -> None:
         """Users' parts may have been written for one antenna, so they are tried."""

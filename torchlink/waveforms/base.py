@@ -182,6 +182,12 @@ class Waveform(Layer, ABC):
                 "its adjoint (for torch.fft, pass norm='ortho')",
             )
             if self.spans_blocks:
+                require(
+                    self.symbols == self.size,
+                    f"{name} is a Zak form (spans_blocks) with {self.symbols} symbols on "
+                    f"{self.size} samples: let it fill every sample, and leave the last ones "
+                    "empty with waveform.prefix=zero (ZeroPadded)",
+                )
                 x[1:] = 0
                 holds = _close(self.modulate(x).abs(), x[:1].abs() / self.blocks**0.5)
             else:
