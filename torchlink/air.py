@@ -26,9 +26,9 @@ class Draw:
 
     Attributes:
         bits: the information bits, ``[..., bits_per_frame]``.
+        channel: a realisation for each frame, and for each of its users and pairs of antennas.
         noise: of unit variance, shaped like the bins of an `Arrival`.
         source: for a receiver that draws numbers of its own: a generator, or a stream's name.
-        channel: a realisation for each frame, and for each of its users and pairs of antennas.
     """
 
     bits: Tensor
@@ -43,7 +43,7 @@ class Draw:
         return Draw(self.bits[frames], self.channel[frames], self.noise[frames], source)
 
     def generator(self) -> torch.Generator | None:
-        """That of the receiver, at its start."""
+        """The generator of the receiver's own draws; a named stream starts anew."""
         if isinstance(self.source, tuple):
             return stream(*self.source, "receiver", device=self.noise.device)
         return self.source

@@ -24,6 +24,7 @@ from torchlink.transmitter import Transmitter
 from torchlink.waveforms import PilotPattern, Waveform
 
 MAX_FOOTPRINT = 2**26
+"""The most working values that one frame may need."""
 OF_LAYOUT = [name for name in inspect.signature(Layout).parameters if name != "interleave"]
 # Stored weights are named by these, and stored optimisers count on their order.
 CHILDREN = ("mapper", "waveform", "channel", "detector", "csi", "pilots", "slm", "frontend")

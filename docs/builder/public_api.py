@@ -108,7 +108,7 @@ class PublicApi:
         """What is missing from the public docstrings, or refers to nothing."""
         faults = []
         for found, described, cls in self.documented():
-            if not (described.docstring or found.is_attribute):
+            if not described.docstring:
                 faults.append(f"{found.path} has no docstring")
             faults += [f"{found.path}: describe {name}" for name in self.undescribed(found)]
             faults += [
