@@ -59,6 +59,17 @@ def test_links_are_measured_stored_and_resumed(tmp_path):
         measure(links(speed_kmh=3), 64)
 
 
+def test_points_given_for_one_curve_beat_those_given_for_all(tmp_path):
+    results = study.run(
+        links(),
+        snr_db=[0, 5],
+        stop={"precision": 0, "max_frames": 4},
+        curves={"whtdm": {"snr_db": [9], "stop": {"max_frames": 2}}},
+        output_dir=tmp_path,
+    )
+    assert [(row["snr_db"], row["frames"]) for row in results.rows] == [(0, 4), (5, 4), (9, 2)]
+
+
 def test_links_with_parameters_are_trained_as_copies(tmp_path):
     link = tl.Link(tl.QAM(16, trainable=True), tl.OFDM(blocks=1), tl.AWGN(), tl.OneTap())
     given, before = {"learned": link, **links()}, link.mapper.table.clone()

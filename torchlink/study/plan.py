@@ -125,7 +125,7 @@ def make_plan(
     curves, unswept, variants = [], {}, {}
     for name, overrides in definitions.items():
         with _naming(name if config["curves"] else None):
-            variants[name] = _command_line_wins(base.changed(overrides), base)
+            variants[name] = _command_line_wins(base.changed(overrides), base, name)
     if catalogue.choices.get("experiment") is not None:
         _keep_labels_true(config, base, variants)
     for name, overrides in definitions.items():
@@ -222,14 +222,16 @@ def _keep_labels_true(config: Config, base: Variant, variants: dict[str, Variant
             figure["title"] = with_changes(figure["title"], common)
 
 
-def _command_line_wins(variant: Variant, base: Variant) -> Variant:
+def _command_line_wins(variant: Variant, base: Variant, name: str) -> Variant:
     """For how and where to measure. What makes a curve that curve stays its own."""
     values = dict(flattened(base.config))
     keys = [
         key for key in base.given if key.startswith(("stop.", "train.", "pick.")) and key in values
     ]
-    keys += AXES if base.given & {*AXES} else []
-    return variant.changed({key: values[key] for key in sorted(keys)})
+    prefix = f"curves.{name}."  # what is given for this curve beats what is given for all
+    own = {key.removeprefix(prefix) for key in base.given if key.startswith(prefix)}
+    keys += AXES if base.given & {*AXES} and not own & {*AXES} else []
+    return variant.changed({key: values[key] for key in sorted({*keys} - own)})
 
 
 def _sweep(curve: Curve, base: Variant) -> list[Curve]:
