@@ -348,6 +348,11 @@ class Tone(channels.Channel):
         )
 
 
+def test_a_channel_of_plainly_unit_power_is_not_surveyed_for_its_covariance():
+    with mock.patch.object(Tone, "covariance", side_effect=AssertionError):
+        assert tl.Link(tl.QAM(), tl.OFDM(blocks=1), Tone(1), tl.OneTap()).channel_power == 1
+
+
 def test_afdm_is_tuned_to_any_channels_doppler(tmp_path):
     with mock.patch("torchlink.channels.Tone", Tone, create=True):
         arguments = "waveform=afdm channel._target_=torchlink.channels.Tone budget=smoke snr_db=0"

@@ -114,7 +114,10 @@ class Channel(Layer, ABC):
         if is_built_in(self):
             return 1.0
         drawn = self._survey(grid, max(16, min(256, 4 * SURVEY_SAMPLES // grid.samples)))
-        power = float(drawn.power().double().mean())
+        powers = drawn.power().double()
+        power = float(powers.mean())
+        if abs(power - 1) + 5 * float(powers.std(correction=0)) / powers.numel() ** 0.5 < 0.1:
+            return 1.0  # beyond doubt, which spares the many draws behind a covariance
         with contextlib.suppress(NotImplementedError, ValueError):
             stated = float(np.trace(self.covariance(grid)).real)
             power = stated if 0.5 * power < stated < 2 * power else power

@@ -64,7 +64,7 @@ class _SampledRealisation(TapRealisation):
     ) -> None:
         self.grid, self.gains, self.lags, self.doppler = grid, taps, lags, None
         self.advance = early_samples(grid, lags)
-        windows = grid.windows(taps.mT)
+        windows = grid.windows(taps.mT).contiguous()  # or each product would copy them
         rank = rank or (_rank(windows, tolerance) if has_values(taps) else 4)
         basis = _polynomials(grid.size, min(rank, grid.size), like=taps)
         weights = (windows @ (basis.T + 0j) / grid.size).transpose(-3, -1)
