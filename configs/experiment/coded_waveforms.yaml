@@ -3,6 +3,7 @@ defaults:
   - override /code: ldpc
 
 description: Four waveforms with 5G LDPC at rates 1/2 and 5/6, turbo EP and estimated CSI
+# The step of 99 leaves a smoke run one point of each curve.
 code: {schedule: layered}
 snr_db: [0, 2, 4, 6, 8, 10]
 stop:
@@ -19,11 +20,11 @@ curves:
     interleave: true
     sweep:
       waveform: [ofdm, whtdm, otfs, afdm]
-    ebn0_db: [4, 5, 6, 7]
+    ebn0_db: range(3,9,${by_budget:99,1,1})
     # The same frames for every receiver, so that the gains are sharper than the intervals.
     stop:
       precision: 0
-      max_frames: ${by_budget:1,512,32768}
+      max_frames: ${by_budget:1,320,32768}
   half_turbo: &half_turbo
     <<: *half
     label: Turbo EP
@@ -34,14 +35,16 @@ curves:
     label: Turbo EP, estimated CSI
     pilots: scattered
     code: {k: 896, n: 1792}
-  high_lmmse: &high {<<: *half, code: {k: 1707}, ebn0_db: [6, 7.5, 9, 10.5]}
+  high_lmmse: &high
+    <<: *half
+    code: {k: 1707}
+    ebn0_db: range(4.5,13,${by_budget:99,1.5,1.5})
   high_turbo: &high_turbo {<<: *high, label: Turbo EP, detector: *ep, turbo: 4}
   high_estimated:
     <<: *high_turbo
     label: Turbo EP, estimated CSI
     pilots: scattered
     code: {k: 1493, n: 1792}
-    ebn0_db: [6, 7.5, 9, 10.5, 12]
 
 figures:
   bler:

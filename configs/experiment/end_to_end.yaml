@@ -4,9 +4,10 @@ defaults:
   - override /pilots: scattered
 
 description: Train pilots, estimator and detector together, under a right and a wrong prior
+# The step of 99 leaves a smoke run one point of each curve.
 task: train
 seed: 2
-ebn0_db: [14, 18]
+ebn0_db: range(8,21,${by_budget:99,2,2})
 stop:
   precision: 0
   max_frames: ${by_budget:1,512,32768}

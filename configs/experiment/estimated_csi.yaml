@@ -3,35 +3,49 @@ defaults:
   - override /detector: ep
 
 description: Six waveforms with scattered pilots and an estimated channel, beside true CSI
+# The step of 99 leaves a smoke run one point of each curve.
 sweep:
   channel.speed_kmh: [120, 500]
 # The same frames for every curve, so that the gaps are sharper than the intervals.
 stop:
   precision: 0
-  max_frames: ${by_budget:1,384,32768}
+  max_frames: ${by_budget:1,320,32768}
 
 curves:
-  ofdm_true: &ofdm
-    label: True CSI
+  ofdm: &ofdm
+    label: OFDM
     waveform: ofdm
-    ebn0_db: [9, 12, 15, 18, 21, 24, 27, 30]
-    stop.max_frames: ${by_budget:1,640,65536}
-  ofdm: {<<: *ofdm, label: OFDM, pilots: scattered}
-  whtdm_true: &whtdm {label: True CSI, waveform: whtdm, ebn0_db: [9, 12, 15, 18]}
-  whtdm: {<<: *whtdm, label: WHTDM, pilots: scattered}
-  otfs_true: &otfs {label: True CSI, waveform: otfs, ebn0_db: [4.5, 7, 9.5, 12]}
-  otfs: {<<: *otfs, label: OTFS, pilots: scattered}
-  otsm_true: &otsm {<<: *otfs, waveform: otsm}
-  otsm: {<<: *otsm, label: OTSM, pilots: scattered}
-  afdm_true: &afdm {label: True CSI, waveform: afdm, ebn0_db: [7, 9.5, 12, 15]}
-  afdm: {<<: *afdm, label: AFDM, pilots: scattered}
-  ifdm_true: &ifdm {<<: *afdm, waveform: ifdm}
-  ifdm: {<<: *ifdm, label: IFDM, pilots: scattered}
+    pilots: scattered
+    ebn0_db: range(3,28,${by_budget:99,3,3})
+    stop.max_frames: ${by_budget:1,512,65536}
+  whtdm: &whtdm
+    label: WHTDM
+    waveform: whtdm
+    pilots: scattered
+    ebn0_db: &wide range(3,19,${by_budget:99,3,3})
+  afdm: &afdm {label: AFDM, waveform: afdm, pilots: scattered, ebn0_db: *wide}
+  ifdm: &ifdm {label: IFDM, waveform: ifdm, pilots: scattered, ebn0_db: *wide}
+  otfs: &otfs
+    label: OTFS
+    waveform: otfs
+    pilots: scattered
+    ebn0_db: range(3,13,${by_budget:99,2.25,2.25})
+  otsm: &otsm {<<: *otfs, label: OTSM, waveform: otsm}
+  ofdm_true: {<<: [&known {label: True CSI, pilots: none}, *ofdm]}
+  whtdm_true: {<<: [*known, *whtdm], ebn0_db: &later "range(6,19,${by_budget:99,3,3})"}
+  afdm_true: {<<: [*known, *afdm], ebn0_db: *later}
+  ifdm_true: {<<: [*known, *ifdm], ebn0_db: *later}
+  otfs_true: {<<: [*known, *otfs]}
+  otsm_true: {<<: [*known, *otsm]}
 
 figures:
   ber:
-    title: QPSK, TDL-C, EP; the channel is estimated with the model as the prior
-    curves: &estimated [ofdm, whtdm, otfs, otsm, afdm, ifdm]
+    title: Estimated CSI at 500 km/h (QPSK, TDL-C, EP)
+    curves: &estimated [ofdm, whtdm, afdm, ifdm, otsm, otfs]
+    where: {channel.speed_kmh: 500}
+  speeds:
+    title: Estimated CSI (QPSK, TDL-C, EP)
+    curves: *estimated
     panels: channel.speed_kmh
   nmse:
     curves: *estimated

@@ -4,9 +4,10 @@ defaults:
   - override /channel: awgn
 
 description: Learned against Gram-Schmidt spreading for SMIM in AWGN
+# The step of 99 leaves a smoke run one point of each curve.
 task: train
 mapper: {n: 4, order: 4, num_matrices: 16}
-ebn0_db: range(5,16,1)
+ebn0_db: range(5,16,${by_budget:99,1,1})
 stop:
   precision: ${by_budget:0.3,0.04,0.02}
   max_frames: ${by_budget:2,16384,1000000}
@@ -26,7 +27,7 @@ curves:
   dispersion: {label: Random dispersion, spreading: {use: dispersion, snr_db: 12}}
   gram_schmidt: {label: "Gram-Schmidt, median of 100", pick: {rank: median}}
   gram_schmidt_best: {label: "Gram-Schmidt, best of 100", pick: {rank: best}}
-  learned: {label: Learned, spreading: learned, ebn0_db: "range(5,14,1)"}
+  learned: {label: Learned, spreading: learned, ebn0_db: "range(5,14,${by_budget:99,1,1})"}
 
 figures:
   ber:

@@ -5,6 +5,7 @@ defaults:
   - override /channel: rayleigh
 
 description: Learned spreading on the two-user Haar link, for BER and for PAPR
+# The step of 99 leaves a smoke run one point of each curve.
 task: train
 waveform: {cp: 16, blocks: 1}
 channel: {taps: 6}
@@ -25,7 +26,7 @@ curves:
   smim_gram_schmidt: &smim
     label: Gram-Schmidt, median of 100
     mapper: {use: smim, n: 4, order: 4, num_matrices: 4, rule: two_stage}
-    ebn0_db: [18, 22, 26, 30]
+    ebn0_db: range(10,31,${by_budget:99,4,4})
     pick: {rank: median, ebn0_db: 22}
   smim_gram_schmidt_best:
     {<<: *smim, label: "Gram-Schmidt, best of 100", pick: {rank: best, ebn0_db: 22}}
@@ -40,7 +41,7 @@ curves:
   smim_gram_schmidt_aware: &smim_aware
     label: Gram-Schmidt, median of 100
     mapper: {use: smim, n: 4, order: 4, num_matrices: 4, rule: covariance}
-    ebn0_db: [14, 17, 20]
+    ebn0_db: range(8,21,${by_budget:99,3,3})
     pick: {rank: median, ebn0_db: 17}
   smim_gram_schmidt_best_aware:
     {<<: *smim_aware, label: "Gram-Schmidt, best of 100", pick: {rank: best, ebn0_db: 17}}
@@ -55,7 +56,7 @@ curves:
   jmsim_gram_schmidt: &jmsim
     label: Gram-Schmidt, median of 100
     mapper: {use: jmsim, n: 8, k: 1, order: 8, num_matrices: 8, rule: two_stage}
-    ebn0_db: [16, 19, 22]
+    ebn0_db: range(10,23,${by_budget:99,3,3})
     pick: {rank: median, ebn0_db: 19}
   jmsim_gram_schmidt_best:
     {<<: *jmsim, label: "Gram-Schmidt, best of 100", pick: {rank: best, ebn0_db: 19}}
@@ -74,7 +75,7 @@ curves:
   jmsim_gram_schmidt_aware: &jmsim_aware
     label: Gram-Schmidt, median of 100
     mapper: {use: jmsim, n: 8, k: 1, order: 8, num_matrices: 8, rule: covariance}
-    ebn0_db: [12, 15, 18]
+    ebn0_db: range(6,19,${by_budget:99,3,3})
     pick: {rank: median, ebn0_db: 15}
   jmsim_gram_schmidt_best_aware:
     {<<: *jmsim_aware, label: "Gram-Schmidt, best of 100", pick: {rank: best, ebn0_db: 15}}
@@ -89,7 +90,7 @@ curves:
   spim_gram_schmidt: &spim
     label: Gram-Schmidt, median of 100
     mapper: {use: spim, n: 8, k: 1, order: 64, rule: two_stage}
-    ebn0_db: [20, 24, 28]
+    ebn0_db: range(12,29,${by_budget:99,4,4})
     pick: {rank: median, ebn0_db: 24}
   spim_identity:
     {<<: *spim, label: Identity, pick: {}, spreading: identity}
@@ -102,7 +103,7 @@ curves:
   spim_gram_schmidt_aware: &spim_aware
     label: Gram-Schmidt, median of 100
     mapper: {use: spim, n: 8, k: 1, order: 64, rule: covariance}
-    ebn0_db: [15, 18, 21]
+    ebn0_db: range(9,22,${by_budget:99,3,3})
     pick: {rank: median, ebn0_db: 18}
   spim_identity_aware:
     {<<: *spim_aware, label: Identity, pick: {}, spreading: identity}

@@ -5,6 +5,7 @@ defaults:
   - override /channel: rayleigh
 
 description: Spreading learned for each detector from several starts, and its BER against PAPR
+# The step of 99 leaves a smoke run one point of each curve.
 task: train
 waveform: {cp: 16, blocks: 1}
 channel: {taps: 6}
@@ -27,7 +28,7 @@ curves:
   smim_drawn: &smim
     label: Gram-Schmidt, median draw
     mapper: {use: smim, n: 4, order: 4, num_matrices: 4, rule: two_stage}
-    ebn0_db: [21, 25, 29]
+    ebn0_db: range(13,30,${by_budget:99,4,4})
     pick: {rank: median, ebn0_db: 22}
   smim_closed:
     {<<: *smim, label: Unbiased bases, pick: {}, spreading: &turned {use: unbiased, rotate: true}}
@@ -47,7 +48,7 @@ curves:
   smim_drawn_aware: &smim_aware
     <<: *smim
     mapper: {use: smim, n: 4, order: 4, num_matrices: 4, rule: covariance}
-    ebn0_db: [16, 20.5]
+    ebn0_db: range(9,22,${by_budget:99,3,3})
     pick: {rank: median, ebn0_db: 17}
   smim_closed_aware: {<<: *smim_aware, label: Unbiased bases, pick: {}, spreading: *turned}
   smim_learned_aware:
@@ -59,7 +60,7 @@ curves:
   jmsim_drawn: &jmsim
     label: Gram-Schmidt, median draw
     mapper: {use: jmsim, n: 8, k: 1, order: 8, num_matrices: 8, rule: two_stage}
-    ebn0_db: [19, 22.5]
+    ebn0_db: "${by_budget:19,'range(11,24,2)','range(11,24,2)'}"
     pick: {rank: median, ebn0_db: 19}
   jmsim_closed: {<<: *jmsim, label: Unbiased bases, pick: {}, spreading: unbiased}
   jmsim_learned: &jmsim_learned
@@ -79,7 +80,7 @@ curves:
   jmsim_drawn_aware: &jmsim_aware
     <<: *jmsim
     mapper: {use: jmsim, n: 8, k: 1, order: 8, num_matrices: 8, rule: covariance}
-    ebn0_db: [14.5, 17.5]
+    ebn0_db: range(8,19,${by_budget:99,2.5,2.5})
     pick: {rank: median, ebn0_db: 15}
   jmsim_closed_aware: {<<: *jmsim_aware, label: Unbiased bases, pick: {}, spreading: unbiased}
   jmsim_learned_aware:
@@ -91,7 +92,7 @@ curves:
   spim_drawn: &spim
     label: Gram-Schmidt, median draw
     mapper: {use: spim, n: 8, k: 1, order: 64, rule: two_stage}
-    ebn0_db: [25, 29]
+    ebn0_db: range(17,30,${by_budget:99,3,3})
     pick: {rank: median, ebn0_db: 24}
   spim_closed: {<<: *spim, label: Identity, pick: {}, spreading: identity}
   spim_learned:
@@ -103,7 +104,7 @@ curves:
   spim_drawn_aware: &spim_aware
     <<: *spim
     mapper: {use: spim, n: 8, k: 1, order: 64, rule: covariance}
-    ebn0_db: [18, 21]
+    ebn0_db: range(9,22,${by_budget:99,3,3})
     pick: {rank: median, ebn0_db: 18}
   spim_closed_aware: {<<: *spim_aware, label: Identity, pick: {}, spreading: identity}
   spim_learned_aware:

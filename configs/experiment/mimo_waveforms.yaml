@@ -3,17 +3,18 @@ defaults:
   - override /detector: ep
 
 description: Four waveforms with 2 × 2 antennas at 120 km/h, with true and with estimated CSI
+# The step of 99 leaves a smoke run one point of each curve.
 tx_antennas: 2
 rx_antennas: 2
 # Faster than matrices. It is the same for all curves, and costs a few bit errors.
 detector: {solver: iterative}
 sweep:
   waveform: [ofdm, whtdm, otfs, afdm]
-ebn0_db: [2, 5, 8, 11, 14]
+ebn0_db: range(2,15,${by_budget:99,2,2})
 # The same frames for every curve, so that the gaps are sharper than the intervals.
 stop:
   precision: 0
-  max_frames: ${by_budget:1,128,16384}
+  max_frames: ${by_budget:1,160,16384}
 
 curves:
   true_csi: {label: True CSI}

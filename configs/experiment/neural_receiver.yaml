@@ -1,8 +1,9 @@
 # @package _global_
 description: Train the neural OFDM receiver; compare it with three estimators and true CSI
+# The step of 99 leaves a smoke run one point of each curve.
 task: train
 seed: 1
-snr_db: [5, 10, 15, 20, 25]
+snr_db: range(0,26,${by_budget:99,5,5})
 stop:
   precision: 0
   max_frames: ${by_budget:1,1024,32768}

@@ -3,13 +3,14 @@ defaults:
   - override /detector: ep
 
 description: Scattered, superimposed, impulse, Walsh-comb and DMRS pilots, and their estimators
+# The step of 99 leaves a smoke run one point of each curve.
 channel: {speed_kmh: 500}
 stop:
   precision: 0
   max_frames: ${by_budget:1,384,32768}
 
 curves:
-  otfs_true: &otfs {label: True CSI, waveform: otfs, ebn0_db: [4, 7, 10, 13]}
+  otfs_true: &otfs {label: True CSI, waveform: otfs, ebn0_db: "range(2,13,${by_budget:99,2.5,2.5})"}
   otfs_scattered: {<<: *otfs, label: Scattered, pilots: scattered}
   otfs_superimposed:
     {<<: *otfs, label: Superimposed, pilots: superimposed, csi: {use: iterative, iterations: 6}}
@@ -18,11 +19,11 @@ curves:
     label: Impulse, threshold
     pilots: impulse
     csi: threshold
-    ebn0_db: [4, 7, 10, 13, 16, 19]
+    ebn0_db: range(2,20.5,${by_budget:99,2.5,2.5})
   otfs_bayesian:
     {<<: *otfs, label: "Impulse, Bayesian", pilots: impulse, csi: {use: iterative, iterations: 0}}
   otfs_iterated: {<<: *otfs, label: "Impulse, iterated", pilots: impulse}
-  whtdm_true: &whtdm {label: True CSI, waveform: whtdm, ebn0_db: [9, 12, 15, 19]}
+  whtdm_true: &whtdm {label: True CSI, waveform: whtdm, ebn0_db: "range(6,19,${by_budget:99,3,3})"}
   whtdm_scattered: {<<: *whtdm, label: Scattered, pilots: scattered}
   whtdm_flat:
     <<: *whtdm
@@ -39,7 +40,7 @@ curves:
     label: True CSI
     waveform: {use: ofdm, blocks: 14}
     channel.speed_kmh: 120
-    ebn0_db: [10, 15, 20, 25]
+    ebn0_db: range(5,26,${by_budget:99,2.5,2.5})
   ofdm_scattered: {<<: *ofdm, label: Scattered, pilots: scattered}
   ofdm_dmrs: {<<: *ofdm, label: DMRS on 2 of 14 blocks, pilots: {use: grid, blocks: [2, 11]}}
   ofdm_comb: {<<: *ofdm, label: "Comb, each block alone", pilots: comb}

@@ -1,5 +1,6 @@
 # @package _global_
 description: The pretrained detector on a size, a channel, a mapper and antennas that it never saw
+# The step of 99 leaves a smoke run one point of each curve.
 seed: 1
 waveform: {blocks: 1}
 channel: {speed_kmh: 250}
@@ -12,33 +13,33 @@ curves:
     <<: &ep {label: EP, detector: ep}
     waveform: {use: afdm, size: 256, cp: 64}
     mapper.order: 16
-    snr_db: [16, 19, 22, 25]
+    snr_db: range(13,26,${by_budget:99,3,3})
     stop: &fewer
       max_frames: ${by_budget:1,256,32768}
   size:
     <<: [&pretrained {label: Pretrained, detector: {use: unrolled, weights: pretrained}}, *size]
   size_lmmse:
     <<: [&lmmse {label: LMMSE, detector: lmmse}, *size]
-    snr_db: [16, 19, 22, 25, 28]
+    snr_db: range(13,29,${by_budget:99,3,3})
   paths_ep: &paths
     <<: *ep
     waveform: afdm
     channel: {use: paths, count: 4, max_delay: 6, max_doppler: 0.2}
-    snr_db: [11, 14, 17]
+    snr_db: range(5,18,${by_budget:99,3,3})
   paths: {<<: [*pretrained, *paths]}
-  paths_lmmse: {<<: [*lmmse, *paths], snr_db: [11, 14, 17, 20, 23]}
-  index_ep: &index {<<: *ep, waveform: whtdm, mapper: im, snr_db: [12, 15, 18]}
+  paths_lmmse: {<<: [*lmmse, *paths], snr_db: "range(5,24,${by_budget:99,3,3})"}
+  index_ep: &index {<<: *ep, waveform: whtdm, mapper: im, snr_db: "range(6,19,${by_budget:99,3,3})"}
   index: {<<: [*pretrained, *index]}
-  index_lmmse: {<<: [*lmmse, *index], snr_db: [12, 15, 18, 21]}
+  index_lmmse: {<<: [*lmmse, *index], snr_db: "range(6,22,${by_budget:99,3,3})"}
   antennas_ep: &antennas
     <<: *ep
     waveform: whtdm
     tx_antennas: 2
     rx_antennas: 2
-    snr_db: [10, 13, 16]
+    snr_db: range(7,20,${by_budget:99,3,3})
     stop: *fewer
   antennas: {<<: [*pretrained, *antennas]}
-  antennas_lmmse: {<<: [*lmmse, *antennas], snr_db: [10, 13, 16, 19, 22, 25]}
+  antennas_lmmse: {<<: [*lmmse, *antennas], snr_db: "range(7,26,${by_budget:99,3,3})"}
 
 figures:
   ber:

@@ -10,7 +10,7 @@ description: "Wavelet SC-FDMA paper, Fig. 7: spreading matrices and group detect
 shared_channel: true
 waveform: {cp: 16, blocks: 1}
 channel: {taps: 6}
-ebn0_db: [0, 6, 12, 18, 24, 30]
+ebn0_db: range(0,31,${by_budget:30,3,3})
 stop:
   max_frames: ${by_budget:2,8192,1000000}
 
@@ -59,7 +59,7 @@ curves:
     waveform: {precode: false}
   smim_gs:
     label: Gram-Schmidt, two-stage (ML)
-    ebn0_db: &low [0, 6, 12, 18]
+    ebn0_db: &low range(0,19,${by_budget:18,3,3})
     mapper: &smim16 {use: smim, n: 16, order: 2, num_matrices: 4, rule: two_stage}
   smim_gs_smld:
     label: Gram-Schmidt, SMLD
@@ -118,14 +118,14 @@ curves:
     mapper: *spim16
     channel: awgn
     detector: one_tap
-    ebn0_db: [6, 8, 10, 12, 14, 15, 16]
+    ebn0_db: &awgn [6, 8, 10, 12, 14, 15, 16]
   awgn_hadamard:
     label: Walsh-Hadamard
     waveform: {blocks: 16}
     mapper: *spim16
     channel: awgn
     detector: one_tap
-    ebn0_db: [6, 8, 10, 12, 14, 15, 16]
+    ebn0_db: *awgn
     spreading: hadamard
   awgn_dispersion_inverse:
     label: Dispersion
@@ -133,7 +133,7 @@ curves:
     mapper: *spim16
     channel: awgn
     detector: one_tap
-    ebn0_db: range(16,54,2)
+    ebn0_db: range(16,54,${by_budget:36,2,2})
     # The inverse enhances the noise by an amount that differs widely between draws.
     sweep: {spreading.seed: [0, 1, 2, 3, 4, 5, 6]}
     spreading: *dispersion
@@ -142,7 +142,7 @@ curves:
     mapper: {<<: *spim16, rule: mld}
     channel: awgn
     detector: one_tap
-    ebn0_db: [6, 8, 10, 12, 14, 15, 16]
+    ebn0_db: *awgn
     spreading: *dispersion
     stop: *slow
 

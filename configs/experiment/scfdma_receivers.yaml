@@ -7,7 +7,7 @@ defaults:
 description: The paper's SC-FDMA receiver against joint and covariance-aware ones; Table 3
 waveform: {cp: 16, blocks: 1}
 channel: {taps: 6}
-ebn0_db: [4, 10, 16, 22, 28, 34]
+ebn0_db: range(4,35,${by_budget:30,3,3})
 stop:
   max_frames: ${by_budget:2,32768,1000000}
 
@@ -16,29 +16,29 @@ curves:
     label: Own channels, paper's MMSE
     mapper: &spim16 {use: spim, n: 16, k: 2, order: 64, rule: two_stage}
     detector: per_user
-    ebn0_db: [10, 16, 22, 28, 34, 40]
+    ebn0_db: &later range(10,41,${by_budget:30,3,3})
   spim16_shared_mf:
     label: Shared channel, paper's MF
     mapper: *spim16
     detector: {use: per_user, criterion: mf}
     shared_channel: true
-    ebn0_db: [10, 16, 22, 28, 34, 40]
+    ebn0_db: *later
   spim16_shared_zf:
     label: Shared channel, paper's ZF
     mapper: *spim16
     detector: {use: per_user, criterion: zf}
     shared_channel: true
-    ebn0_db: [10, 16, 22, 28, 34, 40]
+    ebn0_db: *later
   spim16_shared_mmse:
     label: Shared channel, paper's MMSE
     mapper: *spim16
     detector: per_user
     shared_channel: true
-    ebn0_db: [10, 16, 22, 28, 34, 40]
+    ebn0_db: *later
   spim16_joint:
     label: Own channels, joint LMMSE
     mapper: *spim16
-    ebn0_db: [10, 16, 22, 28, 34, 40]
+    ebn0_db: *later
   smim8_own_mmse:
     label: Own channels, paper's MMSE
     mapper: &smim8 {use: smim, n: 8, order: 2, num_matrices: 2, rule: two_stage}
@@ -73,15 +73,15 @@ curves:
   spim8_aware:
     label: Covariance-aware
     mapper: {<<: *spim8, rule: covariance}
-    ebn0_db: [8, 12, 16, 20, 24]
+    ebn0_db: &aware range(8,25,${by_budget:16,2,2})
   smim8_aware:
     label: Covariance-aware
     mapper: {<<: *smim8, rule: covariance}
-    ebn0_db: [8, 12, 16, 20, 24]
+    ebn0_db: *aware
   jmsim8_aware:
     label: Covariance-aware
     mapper: {<<: *jmsim8, rule: covariance}
-    ebn0_db: [8, 12, 16, 20, 24]
+    ebn0_db: *aware
   spim16_cost:
     label: SPIM
     mapper: *spim16
