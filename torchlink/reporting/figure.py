@@ -21,10 +21,15 @@ if TYPE_CHECKING:
 def draw_figure(
     rows: list[Row], spec: FigureSpec | None = None, swept: Sequence[str] = ()
 ) -> Figure:
-    """A Matplotlib figure of result rows, each with a ``curve`` or, failing that, unnamed.
+    """A Matplotlib figure of result rows, at its size for print.
 
-    Rows of one curve that differ in a ``swept`` column make separate lines. The legend lies
-    outside the panels: save the figure with ``bbox_inches="tight"``.
+    A notebook shows it as a picture, and its `savefig` embeds TrueType fonts. pyplot does not
+    know of it, so it needs no closing.
+
+    Args:
+        rows: results, as from `simulate_ber`. Their `curve` or `label` names their line.
+        spec: what to show, and how wide; by default the BER against the SNR, in one column.
+        swept: columns whose values split a curve into several lines.
     """
     from torchlink.reporting.painter import paint
     from torchlink.reporting.pictures import paint_pictures
@@ -45,16 +50,24 @@ def draw_figure(
 
 
 def save_figure(figure: Figure, folder: Path, name: str) -> None:
-    from torchlink.reporting.painter import style
+    """Write a figure as PNG and as PDF.
+
+    Args:
+        figure: one of `draw_figure`, which keeps its exact size, or any other, which is cropped.
+        folder: where the files go.
+        name: their name, without a suffix.
+    """
+    from torchlink.reporting.style import PNG_DPI, PaperFigure, style
 
     with style():
         # Laying out takes longer than drawing, so both files share one layout.
         figure.draw_without_rendering()
-        box, engine = figure.get_tightbbox().padded(0.1), figure.get_layout_engine()
+        exact, engine = isinstance(figure, PaperFigure), figure.get_layout_engine()
+        box = figure.bbox_inches.frozen() if exact else figure.get_tightbbox().padded(0.1)
         figure.set_layout_engine(None)
         for suffix, metadata in (("png", None), ("pdf", {"CreationDate": None})):
             buffer = io.BytesIO()
-            figure.savefig(buffer, format=suffix, dpi=150, bbox_inches=box, metadata=metadata)
+            figure.savefig(buffer, format=suffix, dpi=PNG_DPI, bbox_inches=box, metadata=metadata)
             write_atomically(folder / f"{name}.{suffix}", buffer.getvalue())
         figure.set_layout_engine(engine)
 

@@ -6,7 +6,7 @@ import math
 import numpy as np
 from scipy import special
 
-from torchlink.reporting.figure import FigureSpec
+from torchlink.reporting.spec import FigureSpec
 from torchlink.simulation.monte_carlo import Row
 from torchlink.simulation.statistics import FOLDS, TAIL
 
@@ -14,11 +14,16 @@ MIN_FOLDS = 8
 
 
 def gain_rows(rows: list[Row], spec: FigureSpec, swept: list[str]) -> list[Row]:
-    """Where each curve of the figure crosses ``spec.gain["at"]``, and its gain over the reference.
+    """Where each curve of the figure crosses `spec.gain["at"]`, and its gain over the reference.
 
-    Rows that have ``folds`` give a paired interval: the jackknife over the folds of frames, which
+    Rows that have `folds` give a paired interval: the jackknife over the folds of frames, which
     cancels what the two curves share. Otherwise, and where few frames have failed, it adds the two
     curves' margins in quadrature. A curve that does not cross the level gets no values.
+
+    Args:
+        rows: the rows of the figure's table.
+        spec: a figure that has `gain`.
+        swept: columns whose values split a curve into lines; each meets the reference's like line.
     """
     assert spec.gain is not None
     level = spec.gain["at"]
@@ -50,7 +55,7 @@ def gain_rows(rows: list[Row], spec: FigureSpec, swept: list[str]) -> list[Row]:
 def _unswept(
     lines: dict[tuple[str, str], list[Row]], name: str, row: Row, swept: list[str]
 ) -> list[Row]:
-    """The curve's line that agrees with ``row`` in all the swept keys that it has."""
+    """The curve's line that agrees with `row` in all the swept keys that it has."""
     own = (line for (curve, _), line in lines.items() if curve == name)
     return next(
         (line for line in own if all(line[0][k] == row.get(k) for k in swept if k in line[0])), []
@@ -66,7 +71,7 @@ def _paired_margin(own: list[Row], base: list[Row], x: str, y: str, level: float
 
 
 def _without_each_fold(line: list[Row], x: str, y: str, level: float) -> np.ndarray | None:
-    """Where the line between its two points around ``level`` crosses it, less one fold each."""
+    """Where the line between its two points around `level` crosses it, less one fold each."""
     ordered = sorted(line, key=lambda row: row[x])
     ends = next((p for p in itertools.pairwise(ordered) if p[0][y] >= level >= p[1][y] > 0), ())
     logs = []

@@ -39,7 +39,11 @@ UNITS = {"kmh": "km/h", "ns": "ns", "ghz": "GHz", "khz": "kHz", "db": "dB"}
 
 
 def quantity(column: str) -> str:
-    """``channel.speed_kmh`` is "Speed (km/h)"."""
+    """The label of an axis: `channel.speed_kmh` is "Speed (km/h)".
+
+    Args:
+        column: a column of a table, or a config key.
+    """
     if column in QUANTITIES:
         return QUANTITIES[column]
     if user := re.fullmatch(r"(user|stream)(\d+)_(.*)", column):
@@ -51,12 +55,21 @@ def quantity(column: str) -> str:
 
 
 def lower_first(text: str) -> str:
-    """For the middle of a phrase; "SNR" and "Eb/N0" stay."""
+    """Words for the middle of a phrase; "SNR" and "Eb/N0" stay.
+
+    Args:
+        text: the words, as they would start a phrase.
+    """
     return text[0].lower() + text[1:] if re.match(r"[A-Z][a-z]{2}", text) else text
 
 
 def setting(column: str, value: Any) -> str:
-    """``channel.speed_kmh`` and 120 are "Speed 120 km/h"."""
+    """The title of a panel: `channel.speed_kmh` and 120 are "Speed 120 km/h".
+
+    Args:
+        column: a column of a table, or a config key.
+        value: its value, in the unit that its name gives.
+    """
     if column in ("curve", "label", "mapper.rule"):
         return str(value)
     if column == "waveform":

@@ -1,110 +1,72 @@
 """Drawing panels with Matplotlib, without pyplot and its global state."""
 
-import contextlib
 import math
 from typing import Any
 
-import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure, SubFigure
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, ScalarFormatter
 
+from torchlink.reporting.legends import BAR_LABEL, Handles, add_legends
+from torchlink.reporting.legends import BOUND as BOUND
 from torchlink.reporting.names import quantity
+from torchlink.reporting.sheet import PANEL_INCHES as PANEL_INCHES
+from torchlink.reporting.sheet import lay_out
 from torchlink.reporting.spec import FigureSpec, Panel
+from torchlink.reporting.style import style as style
 from torchlink.simulation.monte_carlo import Row
 
 # The palette of Okabe and Ito. Marker and dash change with the colour, for print in grey.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
 MARKERS = "os^DPX<>p*h"
 DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
-BOUND = "No errors seen"
 REFERENCE_MARKERS = "x+*1234"  # strokes, unlike any mark of a simulated point
-LOGARITHMIC = ("ber", "ser", "bler", "ccdf", "ms_per_frame", "us_per_block", "hypotheses")
-PANEL_INCHES = (3.5, 2.9)
-
-
-def style() -> contextlib.AbstractContextManager[None]:
-    settings: Any = {
-        "font.size": 9,
-        "axes.titlesize": 9,
-        "axes.grid": True,
-        "axes.axisbelow": True,
-        "grid.color": "0.88",
-        "legend.fontsize": 8,
-        "legend.frameon": False,
-        "legend.handlelength": 3.2,
-        "lines.linewidth": 1.2,
-        "lines.markersize": 4.5,
-        "pdf.fonttype": 42,
-    }
-    return matplotlib.rc_context(settings)
+LOGARITHMIC = (
+    "ber", "ser", "bler", "ccdf", "ms_per_frame", "us_per_block", "hypotheses", "iterations",
+)  # fmt: skip
 
 
 def paint(groups: dict[str, list[Panel]], spec: FigureSpec) -> Figure:
-    """Groups of one panel stand side by side; larger groups are rows of panels."""
+    """Draw the panels. An entry has the same colour, marker and dash in all of them.
+
+    Args:
+        groups: the panels, by the title of their group.
+        spec: the figure's axes, title and width.
+    """
     every = [panel for panels in groups.values() for panel in panels]
     entries = list(dict.fromkeys(entry for panel in every for entry in panel.lines))
-    most = max(len(panels) for panels in groups.values())
-    beside = most == 1 and len(groups) > 1
-    outer, inner = _shape(len(groups)) if beside else (len(groups), 1), _shape(most)
-    scale = 1.3 if len(every) == 1 else 0.95
-    width = scale * PANEL_INCHES[0] * outer[1] * inner[1]
-    height = scale * PANEL_INCHES[1] * outer[0] * inner[0] + 0.3
+    floors = {y: _floor(y, every) for y in spec.y_columns}
     with style():
-        figure = Figure(figsize=(width, height), layout="constrained")
-        plots = figure.subfigures(1, 1, squeeze=False)[0, 0]
-        shared: dict[str, Axes] = {}
-        handles: dict[str, Any] = {}
-        parts = plots.subfigures(*outer, squeeze=False).flat
-        for part, (title, panels) in zip(parts, groups.items(), strict=False):
-            handles |= _paint_group(part, panels, spec, entries, shared, every)
-            if beside:
-                part.axes[0].set_title(title, parse_math=False, fontweight="bold")
-            elif title:
-                part.suptitle(title, parse_math=False, fontweight="bold", fontsize=9)
-        for column, axes in shared.items():
+        sheet = lay_out(groups, spec)
+        handles = {
+            axes: _paint_panel(axes, panel, spec, entries, floors[panel.y_columns[0]])
+            for axes, panel in sheet.panels.items()
+        }
+        for column, axes in {p.y_columns[0]: axes for axes, p in sheet.panels.items()}.items():
             _trim(axes, column, every)
-        if spec.title:
-            figure.suptitle(spec.title, parse_math=False, fontsize=10)
-        _legend(figure, dict(sorted(handles.items(), key=lambda item: item[0] == BOUND)))
-    return figure
+        add_legends(sheet.figure, handles, sheet.inches)
+    return sheet.figure
 
 
-def _shape(count: int) -> tuple[int, int]:
-    columns = 2 if count == 4 else min(count, 3)
-    return math.ceil(count / columns), columns
-
-
-def _paint_group(
-    part: SubFigure,
-    panels: list[Panel],
-    spec: FigureSpec,
-    entries: list[str],
-    shared: dict[str, Axes],
-    every: list[Panel],
-) -> dict[str, Any]:
-    handles: dict[str, Any] = {}
-    for index, panel in enumerate(panels):
-        x, y = spec.x_column, panel.y_columns[0]
-        twin = None if spec.data in ("efficiency", "training") else shared.get(y)
-        axes = part.add_subplot(*_shape(len(panels)), index + 1, sharey=twin)
-        shared.setdefault(y, axes)
-        axes.set_title(panel.title, parse_math=False)
-        if x == "label":
-            handles |= _bars(axes, panel)
-            continue
-        axes.set(xlabel=quantity(x), ylabel=quantity(y))
-        for entry, rows in panel.lines.items():
-            if spec.data == "constellation":
-                axes.plot(_column(rows, x), _column(rows, y), ".", markersize=1, color=COLOURS[0])
-                axes.set_aspect("equal")
-            else:
-                handles |= _line(axes, entry, rows, x, y, entries.index(entry), _floor(y, every))
-        _scale(axes, x, y, [row[x] for rows in panel.lines.values() for row in rows])
-        if spec.gain:
-            axes.axhline(spec.gain["at"], color="0.5", linewidth=0.7, zorder=1)
+def _paint_panel(
+    axes: Axes, panel: Panel, spec: FigureSpec, entries: list[str], floor: float
+) -> Handles:
+    x, y = spec.x_column, panel.y_columns[0]
+    if x == "label":
+        return _bars(axes, panel)
+    axes.set(xlabel=quantity(x), ylabel=quantity(y))
+    handles: Handles = {}
+    for entry, rows in panel.lines.items():
+        if spec.data == "constellation":
+            axes.plot(_column(rows, x), _column(rows, y), ".", ms=1.5, mew=0, color=COLOURS[0])
+            axes.set_aspect("equal")
+        else:
+            handles |= _line(axes, entry, rows, x, y, entries.index(entry), floor)
+    _scale(axes, x, y, [row[x] for rows in panel.lines.values() for row in rows])
+    if spec.gain:
+        axes.axhline(spec.gain["at"], color="0.5", linewidth=0.6, zorder=1)
     return handles
 
 
@@ -128,7 +90,7 @@ def _simulated(column: str, panels: list[Panel]) -> list[Row]:
 
 def _line(
     axes: Axes, entry: str, rows: list[Row], x: str, y: str, index: int, floor: float
-) -> dict[str, Any]:
+) -> Handles:
     if not isinstance(rows[0][x], str):
         rows = sorted(rows, key=lambda row: (row[x], -row[y]))
     look: dict[str, Any] = {
@@ -143,7 +105,8 @@ def _line(
         look |= {"color": "black", "marker": "", "linewidth": 0.9}
     elif kind == "reference":
         marker = REFERENCE_MARKERS[index % len(REFERENCE_MARKERS)]
-        look |= {"linestyle": "", "marker": marker, "markersize": 12, "markevery": 1, "zorder": 3}
+        look |= {"linestyle": "", "marker": marker, "markersize": 8, "markevery": 1, "zorder": 3}
+        look |= {"color": "black", "markeredgewidth": 0.7}
     elif isinstance(rows[0][x], str) or len(rows) == 1:
         look |= {"linestyle": "", "markerfacecolor": look["color"], "markevery": 1}
     xs, ys = _column(rows, x), _column(rows, y).astype(float)
@@ -154,14 +117,14 @@ def _line(
         axes.fill_betweenx(ys, *ends, color=look["color"], alpha=0.15, linewidth=0)
     if f"{y}_high" in rows[0]:
         low, high = _column(rows, f"{y}_low"), _column(rows, f"{y}_high")
-        axes.vlines(xs[seen], low[seen], high[seen], color=look["color"], linewidth=0.8, alpha=0.8)
+        axes.vlines(xs[seen], low[seen], high[seen], color=look["color"], linewidth=0.7)
         if not seen.all():
             first = np.flatnonzero(~seen)[:1] if x in ("snr_db", "ebn0_db") else ~seen
             # Later curves get smaller marks, so that marks at one place all show.
             mark: Any = {
                 "marker": "v",
                 "color": look["color"],
-                "markersize": max(3, 8 - 1.2 * index),
+                "markersize": max(2.5, 6.5 - index),
             }
             axes.plot(xs[first], np.minimum(high[first], floor), linestyle="", **mark)
             handles[BOUND] = Line2D([], [], linestyle="", marker="v", color="0.3")
@@ -171,9 +134,9 @@ def _line(
 def _scale(axes: Axes, x: str, y: str, values: list[Any]) -> None:
     if y.endswith(LOGARITHMIC):
         axes.set_yscale("log")
-    if x.endswith(LOGARITHMIC):
+    if x.endswith(LOGARITHMIC) and min(values) > 0:
         axes.set_xscale("log")
-        if max(values) < 50 * min(values):
+        if max(values) < 500 * min(values):
             axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
             axes.xaxis.set_major_formatter("{x:g}")
         axes.xaxis.set_minor_locator(NullLocator())
@@ -199,7 +162,7 @@ def _trim(axes: Axes, column: str, panels: list[Panel]) -> None:
         axes.set_ylim(min(value for value in measured if value) / 2.5, highest * 1.6)
 
 
-def _bars(axes: Axes, panel: Panel) -> dict[str, Any]:
+def _bars(axes: Axes, panel: Panel) -> Handles:
     rows = [rows[0] for rows in panel.lines.values()]
     places, left, handles = np.arange(len(rows)), np.zeros(len(rows)), {}
     for index, column in enumerate(panel.y_columns):
@@ -207,21 +170,11 @@ def _bars(axes: Axes, panel: Panel) -> dict[str, Any]:
         bars = axes.barh(places, _column(rows, column), 0.65, left, edgecolor="0.2", **look)
         left = left + _column(rows, column)
         handles[quantity(column)] = bars
-    axes.bar_label(bars, [f"{total:,.6g}" for total in left], padding=3, fontsize=8)
+    axes.bar_label(bars, [f"{total:,.6g}" for total in left], padding=3)
     axes.set_yticks(places, list(panel.lines), parse_math=False)
     stacked = len(panel.y_columns) > 1
     axes.set(xlabel=quantity("operations" if stacked else panel.y_columns[0]))
-    axes.set(xlim=(0, 1.2 * left.max()), ylim=(len(rows) - 0.4, -0.6))
+    axes.set(xlim=(0, left.max() / (1 - BAR_LABEL)), ylim=(len(rows) - 0.4, -0.6))
     axes.grid(False, axis="y")
+    axes.locator_params(axis="x", nbins=4)
     return handles if stacked else {}
-
-
-def _legend(figure: Figure, handles: dict[str, Any]) -> None:
-    """One legend to the right of all panels; a saved figure grows to hold it."""
-    if not handles:
-        return
-    blanks = [" "] * len(handles)
-    legend = figure.legend(handles.values(), blanks, loc="center left", bbox_to_anchor=(1, 0.5))
-    # Set afterwards, a name that starts with an underscore or holds a dollar stays as it is.
-    for text, entry in zip(legend.get_texts(), handles, strict=True):
-        text.set(text=entry, parse_math=False)

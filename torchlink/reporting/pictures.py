@@ -4,15 +4,21 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from torchlink.reporting.names import quantity
-from torchlink.reporting.painter import style
+from torchlink.reporting.sheet import titled_figure
 from torchlink.reporting.spec import FigureSpec, Panel
+from torchlink.reporting.style import style
 
 TITLES = {"true_db": "True", "estimated_db": "Estimated", "error_db": "Difference"}
 RANGE_DB = 50
 
 
 def paint_pictures(panels: list[Panel], spec: FigureSpec) -> Figure:
-    """A row of three maps for each line of the panels."""
+    """A row of three maps for each line of the panels.
+
+    Args:
+        panels: lines of rows from the `delay_doppler` table.
+        spec: the figure's axes, title and width.
+    """
     lines = [
         (", ".join(filter(None, [entry, panel.title])), rows)
         for panel in panels
@@ -20,7 +26,8 @@ def paint_pictures(panels: list[Panel], spec: FigureSpec) -> Figure:
     ]
     x, y = spec.x_column, spec.y_columns[0]
     with style():
-        figure = Figure(figsize=(7.2, 2.2 * len(lines) + 0.4), layout="constrained")
+        width = spec.inches(len(TITLES))
+        figure = titled_figure(spec, width, (0.6 + 0.19 * width) * len(lines))
         grid = figure.subplots(len(lines), 3, sharey="row", squeeze=False)
         for (entry, rows), row_of_axes in zip(lines, grid, strict=True):
             xs, ys = (np.unique([row[name] for row in rows]) for name in (x, y))
@@ -34,6 +41,4 @@ def paint_pictures(panels: list[Panel], spec: FigureSpec) -> Figure:
                 axes.set_xlabel(quantity(x))
             row_of_axes[0].set_ylabel(quantity(y))
         figure.colorbar(image, ax=grid, label="Power over the peak (dB)", aspect=15 * len(lines))
-        if spec.title:
-            figure.suptitle(spec.title, parse_math=False, fontsize=10)
     return figure

@@ -23,12 +23,12 @@ SET_WORDS = (
 def read_reference(
     path: str | Path, specs: list[FigureSpec], *, columns: Sequence[str] | None = None
 ) -> list[Row]:
-    """The points in a table, as rows whose ``curve`` names their set. The reading is reported.
+    """The points in a table, as rows whose `curve` names their set. The reading is reported.
 
     Args:
         path: a table with the x and y of some figure. Sets of points may lie side by side, or
             be told apart by a column or a sheet.
-        specs: the figures.
+        specs: the figures, whose axes say which columns to look for.
         columns: a title for each column, in place of the file's header.
     """
     axes = list(dict.fromkeys((s.x_column, y) for s in specs for y in s.y_columns))
@@ -216,7 +216,7 @@ def _naming_columns(
 
 
 def _names(table: Table, column: Column) -> list[str]:
-    """A number needs its title, as in ``M=16``."""
+    """A number needs its title, as in `M=16`."""
     if column.name == "curve":
         return table.labels(column)
     prefix = f"{column}=" if table.is_numeric(column) and not column.has(*SET_WORDS) else ""

@@ -30,10 +30,12 @@ RATES = ("ber", "ser", "bler", "ccdf")
 
 @dataclass(frozen=True)
 class Meaning:
-    """
+    """What one column of a file holds.
+
     Attributes:
+        column: the file's column.
         quantity: the name of our column.
-        label: the rest of the title, which names a set of points, as in ``OFDM_BER``.
+        label: the rest of the title, which names a set of points, as in `OFDM_BER`.
     """
 
     column: Column
@@ -46,7 +48,7 @@ class Meaning:
 
 
 def meaning_of(column: Column, wanted: set[str]) -> Meaning | None:
-    """Of a column that is one of the ``wanted``, or one of the usual quantities."""
+    """Of a column that is one of the `wanted`, or one of the usual quantities."""
     for name in wanted:
         if column.name == name.replace(".", "_").lower():
             return Meaning(column, name)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from torchlink._checks import require
 from torchlink.simulation.monte_carlo import Row
 
 DEFAULT_AXES = {
@@ -18,22 +19,27 @@ DEFAULT_AXES = {
     "front": ("papr_db", "ber"),
     "training": ("step", ["training_loss", "validation_loss"]),
 }
+WIDTHS = {"column": 3.5, "page": 7.16}  # in inches, of IEEE's journals
 
 
 @dataclass
 class FigureSpec:
-    """One figure.
+    """What one figure shows, and how wide it is.
 
-    Attributes:
-        data: the table: ``ber``, ``papr``, ``complexity``, ``efficiency``, ``constellation``,
-            ``spectrum``, ``search_cost``, ``delay_doppler``, ``front`` or ``training``.
-        x, y: its columns. Several ``y`` get a panel each, or stacked bars if ``x`` is ``label``.
-        curves: the curves to show; by default all.
+    Args:
+        data: the table: `ber`, `papr`, `complexity`, `efficiency`, `constellation`, `spectrum`,
+            `search_cost`, `delay_doppler`, `front` or `training`.
+        x: the column along the x axis; by default the table's usual one.
+        y: the column along the y axis. Several get a panel each, or stacked bars if `x` is `label`.
+        title: the text above the figure.
+        curves: the names of the curves to show; by default all.
         groups: titles with lists of curves; each group gets its own panels.
         panels: a column with one panel for each of its values.
         where: columns with the value, or the values, that a row must have.
-        gain: ``{at: level, over: curve}``; report each curve's gain in dB at that level of ``y``.
-            Without ``over``, the gain is over the first curve of the group or the figure.
+        gain: `{at: level, over: curve}`, to report each curve's gain in dB at that level of `y`.
+            Without `over`, the gain is over the first curve of the group or the figure.
+        width: `column` (3.5 in), `page` (7.16 in) or a number of inches. By default one panel
+            takes a column, and several take the page.
     """
 
     data: str = "ber"
@@ -45,6 +51,23 @@ class FigureSpec:
     panels: str | None = None
     where: dict[str, Any] = field(default_factory=dict)
     gain: dict[str, Any] | None = None
+    width: float | str | None = None
+
+    def __post_init__(self) -> None:
+        inches = WIDTHS.get(self.width) if isinstance(self.width, str) else self.width
+        require(
+            self.width is None or (isinstance(inches, int | float) and 2 <= inches <= 20),
+            f"width={self.width}: choose column, page, or a number of inches from 2 to 20",
+        )
+
+    def inches(self, panels: int) -> float:
+        """The figure's width in inches.
+
+        Args:
+            panels: how many panels it has.
+        """
+        width = self.width or ("column" if panels == 1 else "page")
+        return WIDTHS[width] if isinstance(width, str) else width
 
     @property
     def x_column(self) -> str:
@@ -60,11 +83,20 @@ class FigureSpec:
         return self.curves or [name for names in (self.groups or {}).values() for name in names]
 
     def shows(self, curve: str) -> bool:
-        """A figure that names no curves shows them all."""
+        """Whether the figure shows a curve. One that names no curves shows them all.
+
+        Args:
+            curve: the curve's name.
+        """
         return not self.named_curves or curve in self.named_curves
 
     def select(self, rows: list[Row], curves: Sequence[str] | None = None) -> list[Row]:
-        """The rows that the figure shows, in the order of its curves."""
+        """The rows that the figure shows, in the order of its curves.
+
+        Args:
+            rows: the rows of its table.
+            curves: the names to keep, in place of the figure's own.
+        """
         order = list(curves or self.named_curves or dict.fromkeys(row["curve"] for row in rows))
         allowed = {key: v if isinstance(v, list) else [v] for key, v in self.where.items()}
         kept = [
@@ -79,7 +111,13 @@ class FigureSpec:
 
 @dataclass
 class Panel:
-    """Lines by their legend entry."""
+    """What one pair of axes shows.
+
+    Args:
+        title: the text above it.
+        y_columns: the column along its y axis, or the columns that its bars stack.
+        lines: the rows of each line, by its entry in the legend.
+    """
 
     title: str
     y_columns: list[str]

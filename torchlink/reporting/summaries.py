@@ -9,7 +9,13 @@ FRONT_CCDF = 1e-3
 
 
 def spread_rows(rows: list[Row], swept: Sequence[str], seed: str) -> list[Row]:
-    """For each point of a curve that was trained several times, how its BER varies with that."""
+    """For each point of a curve that was trained several times, how its BER varies with that.
+
+    Args:
+        rows: the error rates.
+        swept: the columns that the run sweeps.
+        seed: the column that tells the trainings apart.
+    """
     keys = ["curve", *(key for key in swept if key != seed), "snr_db", "ebn0_db"]
     points: dict[tuple[object, ...], list[Row]] = {}
     for row in rows:
@@ -29,7 +35,13 @@ def spread_rows(rows: list[Row], swept: Sequence[str], seed: str) -> list[Row]:
 
 
 def front_rows(errors: list[Row], peaks: list[Row], swept: Sequence[str]) -> list[Row]:
-    """Each error rate with its curve's PAPR at a CCDF of 1e-3, or as near as the sample reaches."""
+    """Each error rate with its curve's PAPR at a CCDF of 1e-3, or as near as the sample reaches.
+
+    Args:
+        errors: the rows of the `ber` table.
+        peaks: the rows of the `papr` table.
+        swept: the columns that the run sweeps.
+    """
 
     def line(row: Row) -> tuple[object, ...]:
         return tuple(row.get(key) for key in ("curve", *swept))

@@ -36,7 +36,14 @@ INTERVALS = {"ber": "ber", "papr": "papr_db", "gains": "gain_db"}
 
 
 def print_table(console: Console, data: str, rows: list[Row], keys: Sequence[str]) -> None:
-    """The main columns of a table, after ``curve`` and those of ``keys`` that it has."""
+    """Print the main columns of a table.
+
+    Args:
+        console: where it goes.
+        data: the table's name, such as `ber` or `gains`, which chooses the columns.
+        rows: its rows.
+        keys: columns to show right after `curve`, where the table has them.
+    """
     if data == "papr":
         rows = [row for row in rows if math.log10(row["ccdf"]).is_integer()] or rows
     if data == "spectrum":
