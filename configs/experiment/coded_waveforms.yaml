@@ -5,7 +5,7 @@ defaults:
 description: Four waveforms with 5G LDPC at rates 1/2 and 5/6, turbo EP and estimated CSI
 # The step of 99 leaves a smoke run one point of each curve.
 code: {schedule: layered}
-snr_db: [0, 2, 4, 6, 8, 10]
+snr_db: range(0,11,${by_budget:99,2,2})
 stop:
   max_frames: ${by_budget:2,2048,100000}
 
@@ -19,7 +19,7 @@ curves:
     channel.speed_kmh: 500
     interleave: true
     sweep:
-      waveform: [ofdm, whtdm, otfs, afdm]
+      waveform: ${by_budget:[ofdm,otfs],[ofdm,whtdm,otfs,afdm],[ofdm,whtdm,otfs,afdm]}
     ebn0_db: range(3,9,${by_budget:99,1,1})
     # The same frames for every receiver, so that the gains are sharper than the intervals.
     stop:

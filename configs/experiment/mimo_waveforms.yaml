@@ -9,7 +9,7 @@ rx_antennas: 2
 # Faster than matrices. It is the same for all curves, and costs a few bit errors.
 detector: {solver: iterative}
 sweep:
-  waveform: [ofdm, whtdm, otfs, afdm]
+  waveform: ${by_budget:[ofdm,otfs],[ofdm,whtdm,otfs,afdm],[ofdm,whtdm,otfs,afdm]}
 ebn0_db: range(2,15,${by_budget:99,2,2})
 # The same frames for every curve, so that the gaps are sharper than the intervals.
 stop:

@@ -5,10 +5,11 @@ defaults:
   - override /pilots: comb
 
 description: "Pilot-code IM paper, Figs. 4 and 5: BPSK to 64QAM, and four receivers"
+# The step of 99 leaves a smoke run one point of each curve.
 mapper: {order: 2}
 waveform: {size: 512, cp: 16, blocks: 1}
 channel: {taps: 10}
-ebn0_db: [0, 5, 10, 15, 20, 25, 30]
+ebn0_db: range(0,31,${by_budget:99,5,5})
 stop:
   precision: ${by_budget:0.3,0.03,0.01}
   max_frames: ${by_budget:4,16384,1000000}

@@ -6,11 +6,12 @@ defaults:
   - override /detector: per_user
 
 description: "Wavelet SC-FDMA paper, Fig. 7: spreading matrices and group detectors"
+# The step of 99 leaves a smoke run one point of each curve.
 # The paper's receiver works only if the users share their channel: see scfdma_receivers.
 shared_channel: true
 waveform: {cp: 16, blocks: 1}
 channel: {taps: 6}
-ebn0_db: range(0,31,${by_budget:30,3,3})
+ebn0_db: range(0,31,${by_budget:99,3,3})
 stop:
   max_frames: ${by_budget:2,8192,1000000}
 
@@ -59,7 +60,7 @@ curves:
     waveform: {precode: false}
   smim_gs:
     label: Gram-Schmidt, two-stage (ML)
-    ebn0_db: &low range(0,19,${by_budget:18,3,3})
+    ebn0_db: &low range(0,19,${by_budget:99,3,3})
     mapper: &smim16 {use: smim, n: 16, order: 2, num_matrices: 4, rule: two_stage}
   smim_gs_smld:
     label: Gram-Schmidt, SMLD
@@ -133,7 +134,7 @@ curves:
     mapper: *spim16
     channel: awgn
     detector: one_tap
-    ebn0_db: range(16,54,${by_budget:36,2,2})
+    ebn0_db: range(16,54,${by_budget:99,2,2})
     # The inverse enhances the noise by an amount that differs widely between draws.
     sweep: {spreading.seed: [0, 1, 2, 3, 4, 5, 6]}
     spreading: *dispersion

@@ -5,9 +5,10 @@ defaults:
   - override /channel: rayleigh
 
 description: The paper's SC-FDMA receiver against joint and covariance-aware ones; Table 3
+# The step of 99 leaves a smoke run one point of each curve.
 waveform: {cp: 16, blocks: 1}
 channel: {taps: 6}
-ebn0_db: range(4,35,${by_budget:30,3,3})
+ebn0_db: range(4,35,${by_budget:99,3,3})
 stop:
   max_frames: ${by_budget:2,32768,1000000}
 
@@ -16,7 +17,7 @@ curves:
     label: Own channels, paper's MMSE
     mapper: &spim16 {use: spim, n: 16, k: 2, order: 64, rule: two_stage}
     detector: per_user
-    ebn0_db: &later range(10,41,${by_budget:30,3,3})
+    ebn0_db: &later range(10,41,${by_budget:99,3,3})
   spim16_shared_mf:
     label: Shared channel, paper's MF
     mapper: *spim16
@@ -73,7 +74,7 @@ curves:
   spim8_aware:
     label: Covariance-aware
     mapper: {<<: *spim8, rule: covariance}
-    ebn0_db: &aware range(8,25,${by_budget:16,2,2})
+    ebn0_db: &aware range(8,25,${by_budget:99,2,2})
   smim8_aware:
     label: Covariance-aware
     mapper: {<<: *smim8, rule: covariance}

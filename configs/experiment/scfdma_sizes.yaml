@@ -6,10 +6,11 @@ defaults:
   - override /detector: per_user
 
 description: "Wavelet SC-FDMA paper, Fig. 8: group and system sizes of Tables 5 and 6"
+# The step of 99 leaves a smoke run one point of each curve.
 shared_channel: true
 waveform: {cp: 16, blocks: 1}
 channel: {taps: 6}
-ebn0_db: [0, 5, 10, 15, 20, 25, 30]
+ebn0_db: range(0,31,${by_budget:99,5,5})
 stop:
   max_frames: ${by_budget:2,16384,1000000}
 

@@ -5,10 +5,11 @@ defaults:
   - override /channel: rayleigh
 
 description: "Wavelet SC-FDMA paper, Fig. 9: the Haar transform against the FFT"
+# The step of 99 leaves a smoke run one point of each curve.
 mapper: {n: 16, k: 2, order: 64, rule: two_stage}
 waveform: {cp: 16, blocks: 1}
 channel: {taps: 6}
-ebn0_db: [10, 15, 20, 25, 30, 35, 40]
+ebn0_db: range(10,41,${by_budget:99,5,5})
 stop:
   max_frames: ${by_budget:4,65536,1000000}
 

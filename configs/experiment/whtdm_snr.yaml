@@ -3,6 +3,8 @@ defaults:
   - override /detector: cd_mamp
 
 description: "WHTDM paper, Fig. 2: BER against SNR at three speeds, its set-up and a fair one"
+# The step of 99 leaves a smoke run one point of each curve.
+snr_db: range(0,31,${by_budget:99,5,5})
 stop:
   max_frames: ${by_budget:4,1280,100000}
 sweep:
@@ -21,13 +23,13 @@ curves:
     label: OTFS
     waveform: otfs
     detector: lmmse
-    snr_db: &reachable range(0,${by_budget:21,21,26},5)
+    snr_db: &reachable range(0,${by_budget:1,21,26},5)
   otsm: {label: OTSM, waveform: otsm, detector: lmmse, snr_db: *reachable}
   afdm:
     label: AFDM
     waveform: afdm
     detector: lmmse
-    snr_db: range(0,${by_budget:26,26,31},5)
+    snr_db: range(0,${by_budget:1,26,31},5)
   ofdm_fresh: {label: "OFDM, fresh CSI", detector: one_tap}
   ofdm_first_block:
     label: OFDM, CSI of the first block
