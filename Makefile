@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint docs benchmark reproduce
+.PHONY: run test lint docs benchmark examples reproduce
 
 run: .venv/.base
 	$(BIN)/torchlink experiment=quickstart
@@ -19,6 +19,9 @@ docs: .venv/.docs
 
 benchmark: .venv/.benchmark
 	$(BIN)/python experiments/benchmark --output-dir experiments/results/benchmark
+
+examples: .venv/.notebook
+	$(BIN)/python experiments/store_examples.py
 
 reproduce: .venv/.test
 	$(BIN)/python experiments/reproduce.py

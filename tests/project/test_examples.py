@@ -1,0 +1,113 @@
+"""The examples run, at a reduced size, and what they find is true."""
+
+import ast
+import base64
+import json
+
+import numpy as np
+import pytest
+import torch
+from scipy import special
+from support import ROOT, assert_close, table
+
+EXAMPLES = ROOT / "experiments" / "examples"
+FILES = sorted([*EXAMPLES.glob("*.py"), *EXAMPLES.glob("*.ipynb")])
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def code_cells(path):
+    cells = json.loads(path.read_text("utf-8"))["cells"]
+    return [cell for cell in cells if cell["cell_type"] == "code"]
+
+
+def run_example(name, **constants):
+    """Its variables, after a run with other values for the constants at its top."""
+    path = EXAMPLES / name
+    if path.suffix == ".ipynb":
+        tree = ast.parse("\n".join("".join(cell["source"]) for cell in code_cells(path)))
+    else:
+        tree = ast.parse(path.read_text("utf-8"))
+    for node in tree.body:
+        if isinstance(node, ast.Assign) and (target := ast.unparse(node.targets[0])) in constants:
+            node.value = ast.parse(repr(constants.pop(target)), mode="eval").body
+    assert not constants
+    variables = {"__name__": "__main__"}
+    exec(compile(tree, path, "exec"), variables)
+    return variables
+
+
+def by_curve(example):
+    """The rows of a run with one point."""
+    return {row["curve"]: row for row in example["results"].rows}
+
+
+def agrees(row, expected, slack=0.0):
+    """Within two half-widths of the row's interval, and the slack."""
+    return abs(row["ber"] - expected) <= row["ber_high"] - row["ber_low"] + slack
+
+
+def test_the_first_curve_is_that_of_rayleigh_fading():
+    example = run_example("first_curve.ipynb", FRAMES=128, SNR_DB=[14])
+    rows = by_curve(example)
+    for row in (example["row"], rows["OFDM"]):
+        ebn0 = 10 ** (row["snr_db"] / 10) / 2
+        assert agrees(row, (1 - (ebn0 / (1 + ebn0)) ** 0.5) / 2)
+    assert max(rows["AFDM"]["ber"], rows["OTFS"]["ber"]) < 0.7 * rows["OFDM"]["ber"]
+
+
+def test_the_otfs_paper_reproduces():
+    rows = by_curve(run_example("otfs_paper.py", FRAMES=64, SNR_DB=[15]))
+    points = table(ROOT / "configs" / "published", "otfs_mrc.csv")
+    theirs = {point["curve"].split(",")[0]: point for point in points if point["snr_db"] == "15"}
+    assert set(theirs) == set(rows)
+    for name, point in theirs.items():
+        assert abs(rows[name]["ber"] - float(point["ber"])) < 2 * float(point["half_width"])
+
+
+def test_the_railway_channel_has_the_error_rate_of_two_rays():
+    rows = by_curve(run_example("own_channel.py", FRAMES=128, SNR_DB=[9]))
+    place, turn = np.meshgrid(*[(np.arange(200) + 0.5) / 200] * 2)
+    gain = abs(place + (1 - place) * np.exp(2j * np.pi * turn)) ** 2 / (place**2 + (1 - place) ** 2)
+    assert agrees(rows["OFDM"], special.erfc(np.sqrt(gain * 10**0.9 / 2)).mean() / 2)
+    assert rows["OTFS"]["ber"] < 0.8 * rows["OFDM"]["ber"]
+
+
+def test_the_neural_receiver_learns_to_beat_the_spline():
+    rows = by_curve(run_example("neural_receiver.py", STEPS=80, FRAMES=32, SNR_DB=[10]))
+    assert rows["True CSI"]["ber"] < rows["Neural receiver"]["ber"] < rows["LS and spline"]["ber"]
+
+
+def test_learned_spreading_beats_the_best_draw_and_stays_unitary():
+    example = run_example("learned_spreading.py", DRAWS=3, STEPS=40, FRAMES=64, EBN0_DB=[7, 10])
+    median, best, learned = example["results"].rows[1::2]
+    assert learned["ber"] < 0.5 * min(best["ber"], median["ber"])
+    matrices = example["learned"].mapper.matrices()
+    assert_close(matrices.mH @ matrices, torch.eye(4))
+
+
+def test_the_recording_is_decoded():
+    example = run_example("recorded_samples.py", MESSAGE=b"Another message")
+    example["plt"].close(example["figure"])
+    assert example["message"] == b"Another message"
+    assert example["first"] == 700
+    assert example["turn"] == pytest.approx(2 * np.pi * 4e-4, rel=0.05)
+    assert example["noise_var"] == pytest.approx(2e-8, rel=0.15)
+
+
+def test_the_notebook_is_stored_with_its_outputs():
+    cells = code_cells(EXAMPLES / "first_curve.ipynb")
+    assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))
+    outputs = [output for cell in cells for output in cell["outputs"]]
+    assert not [each for each in outputs if "traceback" in each or each.get("name") == "stderr"]
+    assert base64.b64decode("".join(outputs[-1]["data"]["image/png"])).startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
+def test_each_example_is_in_the_gallery_with_its_picture(path):
+    gallery = (ROOT / "docs" / "examples.md").read_text("utf-8")
+    assert f"/{path.name})" in gallery and f"/{path.stem}.png)" in gallery
+    assert path.with_suffix(".png").read_bytes().startswith(b"\x89PNG")
