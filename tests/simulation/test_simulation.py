@@ -115,3 +115,11 @@ def test_points_that_share_their_frames_get_the_counts_that_they_get_alone():
     for name in ("frames", "bit_errors", "ser", "stopped_by"):
         assert [row[name] for row in together] == [row[name] for row in alone]
     assert len({row["frames"] for row in together}) > 2
+
+
+@pytest.mark.parametrize("axis", ["snr_db", "ebn0_db"])
+def test_a_point_may_be_a_number_but_not_a_string(axis):
+    [row] = simulate_ber(flat_fading(), **{axis: 10}, max_frames=2)
+    assert row[axis] == pytest.approx(10)
+    with pytest.raises(ValueError, match=f"{axis}='10': give a number"):
+        simulate_ber(flat_fading(), **{axis: "10"})

@@ -59,6 +59,12 @@ def test_links_are_measured_stored_and_resumed(tmp_path):
         measure(links(speed_kmh=3), 64)
 
 
+def test_links_without_names_are_told_to_get_some():
+    for unnamed in (links()["ofdm"], list(links().values())):
+        with pytest.raises(ValueError, match="give the links by name"):
+            study.run(unnamed)
+
+
 def test_points_given_for_one_curve_beat_those_given_for_all(tmp_path):
     results = study.run(
         links(),

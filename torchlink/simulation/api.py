@@ -15,8 +15,8 @@ from torchlink.simulation.workers import Workers
 def simulate_ber(
     link: Link,
     *,
-    snr_db: Iterable[float] = (),
-    ebn0_db: Iterable[float] = (),
+    snr_db: float | Iterable[float] = (),
+    ebn0_db: float | Iterable[float] = (),
     precision: float = 0.1,
     max_frames: int = 10_000,
     seed: int = 0,
@@ -26,7 +26,7 @@ def simulate_ber(
 
     Args:
         link: what is measured.
-        snr_db: the points, as SNRs in dB.
+        snr_db: the point or the points, as SNRs in dB.
         ebn0_db: in their place, as Eb/N0 in dB.
         precision: a point stops when the half-width of its interval is this share of its BER, and
             30 frames have failed. At 0 it takes ``max_frames``.
@@ -42,7 +42,8 @@ def simulate_ber(
     >>> round(row["ber"], 2), row["stopped_by"]
     (0.01, 'precision')
     """
-    points, converted = list(snr_db), [snr_of_ebn0(link, value) for value in ebn0_db]
+    points = _points("snr_db", snr_db)
+    converted = [snr_of_ebn0(link, value) for value in _points("ebn0_db", ebn0_db)]
     require(bool(points) != bool(converted), "give either snr_db or ebn0_db")
     stop = Stop(precision, max_frames)
     check_measurable(link)
@@ -77,3 +78,9 @@ def simulate_papr(
     meter, stop = PeakMeter(link, oversampling, include_prefix, seed), Stop(0, frames)
     with evaluating(link):
         return meter.rows(measure(meter, stop, Workers(link.anchor.device, threads)), stop)
+
+
+def _points(name: str, values: float | Iterable[float]) -> list[float]:
+    # A string would be read digit by digit.
+    require(not isinstance(values, str), f"{name}={values!r}: give a number, or a list of numbers")
+    return list(values) if isinstance(values, Iterable) else [values]

@@ -34,6 +34,7 @@ from torchlink.study.resolvers import register_resolvers
 from torchlink.study.yaml_files import require_shallow
 
 BUILDING_KEYS = (*LINK_KEYS, "sweep", "pick", "dtype", "compile")
+BY_NAME = "give the links by name, as in {'ofdm': Link(...)}"
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,7 @@ def run(
         links = dict(experiment)
         keys = _for_links(links, keys, arguments)
     elif experiment is not None:
+        require(isinstance(experiment, str | Path), BY_NAME)
         is_file = str(experiment).lower().endswith((".yaml", ".yml"))
         name = store_experiment(str(experiment)) if is_file else experiment
         arguments.insert(0, f"experiment={name}")
@@ -115,7 +117,7 @@ def _for_links(links: dict[str, Link], keys: Config, arguments: list[str]) -> Co
     """The keys, with a curve for each link."""
     require(
         bool(links) and all(isinstance(k, str) and isinstance(v, Link) for k, v in links.items()),
-        "give the links by name, as in {'ofdm': Link(...)}",
+        BY_NAME,
     )
     curves = keys.get("curves") or {}
     for name in curves:
