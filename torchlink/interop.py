@@ -1,12 +1,14 @@
 """Sionna's channel models in our links, and our links in its ``sim_ber``.
 
 Needs the ``sionna`` extra. Nothing here disturbs PyTorch's global random state.
-``LDPC`` is :class:`torchlink.coding.LDPC`, which needs no Sionna.
+``LDPC`` is `torchlink.coding.LDPC`, which needs no Sionna.
 """
 
+import functools
 import importlib
 import threading
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -40,6 +42,35 @@ def _sionna(module: str = "") -> Any:
         raise ValueError("this needs Sionna: pip install 'sionna-no-rt>=2.2'") from None
 
 
+@dataclass(frozen=True)
+class _Standard:
+    """A model of TR 38.901. Sionna's objects cannot move, so each device gets one of its own."""
+
+    model: str
+    profile: str
+    delay_spread_ns: float
+    speed_kmh: float
+    carrier_ghz: float
+    tx_antennas: int
+    rx_antennas: int
+
+
+@functools.lru_cache(64)
+@torch.inference_mode(False)
+def _built(standard: _Standard, device: str) -> Any:
+    tr38901, speed = _sionna("channel.tr38901"), standard.speed_kmh / 3.6
+    carrier_hz = standard.carrier_ghz * 1e9
+    setting = standard.profile, standard.delay_spread_ns * 1e-9, carrier_hz
+    options = {"min_speed": speed, "max_speed": speed, "device": device}
+    if standard.model == "tdl":
+        return tr38901.TDL(*setting, **options)
+    receiving, sending = (
+        tr38901.AntennaArray(1, count, "single", "V", "omni", carrier_hz, device=device)
+        for count in (standard.rx_antennas, standard.tx_antennas)
+    )
+    return tr38901.CDL(*setting, receiving, sending, "downlink", **options)
+
+
 class SionnaChannel(Channel):
     """Any channel model of Sionna between one sender and one receiver, on our low-rank operator.
 
@@ -47,9 +78,12 @@ class SionnaChannel(Channel):
     basis. Seeding it reads one number from ``generator``, which waits for a GPU.
 
     Args:
-        model: called as ``model(batch, time_steps, sampling_frequency)``.
-        speed_kmh, carrier_ghz: the model's largest speed and its carrier, which bound its Doppler.
-        min_lag, max_lag: the taps kept; by default to 6 samples beyond the last path.
+        model: called as ``model(batch, time_steps, sampling_frequency)``. It draws on the device
+            that it was built for, and its paths are copied to the link's.
+        speed_kmh: the model's largest speed, in km/h.
+        carrier_ghz: its carrier, in GHz. The two bound its Doppler shift.
+        min_lag: the first tap that is kept, in samples.
+        max_lag: the last one; by default 6 samples beyond the last path.
     """
 
     def __init__(
@@ -62,8 +96,7 @@ class SionnaChannel(Channel):
         max_lag: int | None = None,
     ) -> None:
         super().__init__()
-        self.sample: Callable[..., tuple[Tensor, Tensor]] = model.__call__
-        self.model_device = model.device
+        self._model = (model,)  # not as a child: .to() would move half of it
         self.doppler_hz, self.min_lag, self.max_lag = (
             doppler_hz(speed_kmh, carrier_ghz),
             min_lag,
@@ -136,18 +169,22 @@ class SionnaChannel(Channel):
         self, count: int, steps: int, rate_hz: float, generator: torch.Generator | None
     ) -> tuple[Tensor, Tensor]:
         """Gains ``[count, rx, tx, paths, steps]``, and delays ``[count, 1, 1, paths]``."""
-        device = generator.device if generator else "cpu"
+        like, device = self.anchor, generator.device if generator else "cpu"
         seed = int(torch.randint(2**62, (), generator=generator, device=device))
         with _LOCK:
-            source = _sionna().config.torch_rng(self.model_device)
+            [model] = self._model
+            if isinstance(model, _Standard):
+                model = _built(model, str(like.device) if like.is_cuda else "cpu")
+            source = _sionna().config.torch_rng(model.device)
             state = source.get_state()
             source.manual_seed(seed)
-            gains, delays = self.sample(count, steps, rate_hz)
-            source.set_state(state)
+            try:
+                gains, delays = model(count, steps, rate_hz)
+            finally:
+                source.set_state(state)
         require(
             gains.shape[1] == gains.shape[3] == 1, "the model must have one sender and one receiver"
         )
-        like = self.anchor
         return gains[:, 0, :, 0].to(like.device, like.dtype.to_complex()), delays.to(like)
 
 
@@ -168,30 +205,38 @@ def sionna_channel(
     tx_antennas: int = 1,
     rx_antennas: int = 1,
 ) -> SionnaChannel:
-    """Sionna's CDL or TDL, with the arguments of :class:`TDL`.
+    """Sionna's CDL or TDL. It draws on the link's device, also after ``.to(device)``.
 
-    The CDL is a downlink between horizontal rows of ``tx_antennas`` and ``rx_antennas``
-    omnidirectional, vertically polarised antennas, half a wavelength apart. The pairs of the TDL
-    are independent. For other arrays, build Sionna's model and pass it to :class:`SionnaChannel`.
+    The CDL is a downlink between horizontal rows of omnidirectional, vertically polarised
+    antennas, half a wavelength apart. The pairs of the TDL are independent. For other arrays,
+    build Sionna's model and pass it to `SionnaChannel`.
+
+    Args:
+        model: ``cdl`` or ``tdl``.
+        profile: ``A`` to ``E``, of TR 38.901.
+        delay_spread_ns: the RMS delay spread, in ns.
+        speed_kmh: of the receiver, in km/h.
+        carrier_ghz: the carrier, in GHz.
+        min_lag: the first tap that is kept, in samples.
+        max_lag: the last one; by default 6 samples beyond the last path.
+        tx_antennas: in the sender's row.
+        rx_antennas: in the receiver's row.
     """
     require_choice("model", model, ("cdl", "tdl"))
-    tr38901, speed = _sionna("channel.tr38901"), speed_kmh / 3.6
-    setting = profile_letter(profile, model.upper()), delay_spread_ns * 1e-9, carrier_ghz * 1e9
-    if model == "tdl":
-        source = tr38901.TDL(*setting, min_speed=speed, max_speed=speed)
-    else:
-        receiving, sending = (
-            tr38901.AntennaArray(1, count, "single", "V", "omni", carrier_ghz * 1e9)
-            for count in (rx_antennas, tx_antennas)
-        )
-        source = tr38901.CDL(
-            *setting, receiving, sending, "downlink", min_speed=speed, max_speed=speed
-        )
+    letter = profile_letter(profile, model.upper())
+    source = _Standard(
+        model, letter, delay_spread_ns, speed_kmh, carrier_ghz, tx_antennas, rx_antennas
+    )
     return SionnaChannel(source, speed_kmh, carrier_ghz, min_lag=min_lag, max_lag=max_lag)
 
 
 def sim_ber_model(link: Link, seed: int = 0) -> Callable[..., tuple[Tensor, Tensor]]:
-    """The ``mc_fun`` that ``sionna.phy.utils.sim_ber`` wants. Its blocks are our frames."""
+    """The ``mc_fun`` that ``sionna.phy.utils.sim_ber`` wants. Its blocks are our frames.
+
+    Args:
+        link: is run on its own device.
+        seed: of the bits, the channels and the noise.
+    """
     check_measurable(link)
     calls = iter(range(2**62))
 

@@ -1,5 +1,7 @@
 """Sionna as the oracle, and as a partner."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
@@ -109,3 +111,15 @@ def test_ldpc_has_its_waterfall_where_expected():
     )
     low, high = simulate_ber(link, ebn0_db=[0, 3], max_frames=32)
     assert low["bler"] > 0.8 and high["bler"] == 0
+
+
+@pytest.mark.parametrize("model", ["tdl", "cdl"])
+def test_sionnas_models_are_built_for_the_links_device(model, monkeypatch):
+    # Sionna's default is the first GPU, which is not here: anything built for it would fail.
+    monkeypatch.setattr(config, "_device", "cuda:0")
+    channel = interop.sionna_channel(model, delay_spread_ns=77)
+    assert channel(Grid(blocks=1), (2,)).taps().device.type == "cpu"
+    elsewhere = mock.Mock(is_cuda=True, device=torch.device("cuda:2"))
+    monkeypatch.setattr(type(channel), "anchor", elsewhere, raising=False)
+    with pytest.raises(ValueError, match="Invalid device: cuda:2"):
+        channel(Grid(blocks=1), (2,))
