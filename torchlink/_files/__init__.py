@@ -6,7 +6,7 @@ There are two readers, and each takes every format: `read_tables` gives named co
 """
 
 from torchlink._files.arrays import contents_of, has_parts, joined_parts, read_array, read_contents
-from torchlink._files.disk import existing_file, write_atomically
+from torchlink._files.disk import existing_file, newest, write_atomically
 from torchlink._files.formats import holds_rows
 from torchlink._files.readings import Reading, collected_readings, counted, listed, report
 from torchlink._files.table import Column, Table
@@ -28,6 +28,7 @@ __all__ = [
     "holds_rows",
     "joined_parts",
     "listed",
+    "newest",
     "read_array",
     "read_contents",
     "read_table",

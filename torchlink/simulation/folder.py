@@ -1,25 +1,23 @@
-"""The folder of a run: what it holds, and who may write to it."""
+"""The folder of a run, and what it holds."""
 
-import contextlib
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
-
-from filelock import FileLock, Timeout
 
 from torchlink import __version__
 from torchlink._checks import require
 from torchlink._files import read_text, write_atomically
 from torchlink.simulation.identity import first_difference
+from torchlink.simulation.lock import ELSEWHERE as ELSEWHERE
+from torchlink.simulation.lock import claim as claim
 from torchlink.simulation.statistics import Counts
 
 Identity = dict[str, Any]
 
 FORMAT_VERSION = 1
 MARKER, COUNTS = "run.json", "counts.json"
-ELSEWHERE = "choose another output_dir"
 
 
 @dataclass
@@ -37,22 +35,6 @@ class Record:
     points: dict[str, Counts] = field(default_factory=dict)
     notes: dict[str, Any] = field(default_factory=dict)
     ahead: dict[str, Counts] = field(default_factory=dict)
-
-
-@contextlib.contextmanager
-def claim(folder: Path) -> Iterator[None]:
-    """Hold the folder against other runs. The lock ends with the process, however that ends."""
-    require(not folder.is_file(), f"{folder} is a file: {ELSEWHERE}")
-    folder.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(folder / ".lock")
-    try:
-        lock.acquire(timeout=0)
-    except Timeout:
-        raise ValueError(f"{folder} is in use by a live run: wait for it, or {ELSEWHERE}") from None
-    try:
-        yield
-    finally:
-        lock.release()
 
 
 def read_description(folder: Path) -> dict[str, Any]:
@@ -78,6 +60,10 @@ def read_records(
     curve whose name is gone passes its counts to a new name with the same identity.
 
     Args:
+        folder: of the run.
+        wanted: the identity of each curve, by its name.
+        results: the kind of the main table, such as ``ber``.
+        outputs: the names of the files that the run will write.
         difference: names a setting in which a stored identity differs from a wanted one.
     """
     records = {n: Record(each, notes={"version": __version__}) for n, each in wanted.items()}

@@ -1,4 +1,4 @@
-"""Who does the work: the threads of one process, or the processes of a Lightning Fabric."""
+"""Who does the work: the threads of one process, or a group of processes."""
 
 from __future__ import annotations
 
@@ -6,9 +6,10 @@ import itertools
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
+from torch import distributed
 
 if TYPE_CHECKING:
     from lightning.fabric import Fabric
@@ -20,7 +21,12 @@ ROUND = 4  # items that each process works on between two exchanges
 
 
 class Workers:
-    """One process. On a CPU, a thread for each batch beats threads inside each operation."""
+    """One process. On a CPU, a thread for each batch beats threads inside each operation.
+
+    Args:
+        device: where the links are.
+        threads: by default as many as PyTorch uses on a CPU, and one for a GPU.
+    """
 
     rank, processes = 0, 1
 
@@ -52,24 +58,59 @@ class Workers:
             torch.set_num_threads(previous)
 
 
-class FabricWorkers(Workers):
-    """Processes that all run the same program. Each works on its share, and sees every result."""
+class GroupWorkers(Workers):
+    """The processes of PyTorch's default group. All run the same program: each works on its
+    share, and sees every result.
 
-    def __init__(self, fabric: Fabric, threads: int | None = None) -> None:
-        super().__init__(fabric.device, threads)
-        self.fabric, self.rank, self.processes = fabric, fabric.global_rank, fabric.world_size
+    Args:
+        device: that of this process.
+        threads: of this process.
+
+    Attributes:
+        gradients: a faster group for the gradients of training, if there is one.
+    """
+
+    def __init__(self, device: torch.device, threads: int | None = None) -> None:
+        super().__init__(device, threads)
+        self.gradients: Any = None
+        if distributed.is_initialized():
+            self.rank, self.processes = distributed.get_rank(), distributed.get_world_size()
 
     def share(self, value: Item) -> Item:
-        return self.fabric.broadcast(value)
+        values = [value]
+        if self.processes > 1:
+            distributed.broadcast_object_list(values)
+        return values[0]
+
+    def gather(self, value: Item) -> list[Item]:
+        """The values of all ranks in order, on every rank."""
+        values = [value] * self.processes
+        if self.processes > 1:
+            distributed.all_gather_object(values, value)
+        return values
 
     def map(
         self, work: Callable[[Item], Result], items: Iterator[Item]
     ) -> Generator[Result, None, None]:
-        while batch := list(itertools.islice(items, ROUND * self.threads * self.processes)):
+        # Nodes may differ in their cores, and all must cut the items alike.
+        length = self.share(ROUND * self.threads * self.processes)
+        while batch := list(itertools.islice(items, length)):
             own = iter(batch[self.rank :: self.processes])
-            shares: list[list[Result]] = [[] for _ in range(self.processes)]
             # A new thread would start on GPU 0, whatever this rank's device is.
             results = super().map(work, own) if self.device.type == "cpu" else map(work, own)
-            torch.distributed.all_gather_object(shares, list(results))
+            shares = self.gather(list(results))
             for index in range(len(batch)):
                 yield shares[index % self.processes][index // self.processes]
+
+
+class FabricWorkers(GroupWorkers):
+    """The processes of a Lightning Fabric.
+
+    Args:
+        fabric: one that has been launched.
+        threads: of this process.
+    """
+
+    def __init__(self, fabric: Fabric, threads: int | None = None) -> None:
+        super().__init__(fabric.device, threads)
+        self.fabric = fabric
