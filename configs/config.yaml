@@ -90,7 +90,7 @@ hydra:
   run:
     dir: .
   sweep:
-    dir: ${output_dir}
+    dir: ${sweep_folder:}
   help:
     template: |
       torchlink: differentiable link-level simulation

@@ -139,6 +139,7 @@ def test_overlays(tmp_path):
         ("slm=phase slm.blind=true", "slm.blind=true cannot work"),
         ("channel.profile=F", "channel.profile=F is unknown"),
         ("channel.speed_kmh=-1", "channel.speed_kmh=-1"),
+        ("channel.speed_kmh=nan", "channel.speed_kmh=nan: give a number"),
         ("channel=file", "channel.path"),
         ("channel=file channel.path=absent.csv", "absent.csv: no such file"),
         ("csi=spline", "csi needs a value for pilots"),

@@ -12,7 +12,8 @@ __getattr__ = on_first_use(__name__)
 def main() -> None:
     """Run the command in ``sys.argv``. ``HYDRA_FULL_ERROR=1`` brings back the tracebacks."""
     if sys.argv[1:] in (["--help"], ["-h"]):
-        print(help_text())
+        encoding = sys.stdout.encoding or "utf-8"
+        print(help_text().encode(encoding, "replace").decode(encoding))
         return
     from torchlink.cli.app import main as run_hydra
 

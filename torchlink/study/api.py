@@ -12,6 +12,7 @@ from omegaconf import OmegaConf
 
 from torchlink._checks import require, require_range
 from torchlink.link import Link
+from torchlink.simulation.identity import describe_link
 from torchlink.simulation.monte_carlo import Row
 from torchlink.simulation.workers import Workers
 from torchlink.study.catalogue import (
@@ -25,6 +26,7 @@ from torchlink.study.catalogue import (
 from torchlink.study.execution import Run
 from torchlink.study.explaining import explain
 from torchlink.study.instantiate import checked
+from torchlink.study.job_folders import folder_of_job, is_named_by_clock
 from torchlink.study.links import device_of
 from torchlink.study.overrides import flattened, merged
 from torchlink.study.plan import make_plan
@@ -67,9 +69,9 @@ def run(
     Args:
         experiment: the name of an experiment, the path of a YAML file, or links by name. Those
             are copied; ``task="train"`` trains the copies that have parameters.
-        overrides: as on the command line, such as ``"channel.speed_kmh=500"``.
+        *overrides: as on the command line, such as ``"channel.speed_kmh=500"``.
         quiet: print neither progress nor tables.
-        keys: config keys with Python values, such as ``snr_db=[0, 10]``, ``output_dir="out"``,
+        **keys: config keys with Python values, such as ``snr_db=[0, 10]``, ``output_dir="out"``,
             ``stop={"max_frames": 100}`` or ``detector={"use": "ep", "iterations": 4}``.
 
     Naming an ``output_dir`` again goes on with its run.
@@ -91,6 +93,9 @@ def run(
     raw, catalogue = _compose(arguments)
     raw = merged(raw, keys)
     folder = Path(str(OmegaConf.create({"folder": raw["output_dir"]}).folder)).expanduser()
+    if is_named_by_clock(raw["output_dir"]):
+        described = {k: describe_link(v, trainable_values=False) for k, v in links.items()}
+        folder = folder_of_job(folder, (arguments, keys, described))
     if raw["task"] == "plot":
         tables, figures = replot(raw, folder, quiet)
         return Results(next(iter(tables.values())), tables, figures, folder, {})

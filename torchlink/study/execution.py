@@ -8,35 +8,41 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
+from torchlink._signals import Stopped
 from torchlink.simulation.errors import warn_of_divergence
 from torchlink.simulation.folder import Record, claim
 from torchlink.simulation.monte_carlo import NotFinite, measure_all
 from torchlink.simulation.statistics import Counts
 from torchlink.simulation.workers import Workers
+from torchlink.study.console import plain_console
 from torchlink.study.outputs import Outputs
 from torchlink.study.preparation import Study
 from torchlink.study.series import PAPR_POINT, Series
-from torchlink.training.selection import use_draw
-from torchlink.weights import load_weights
+from torchlink.training.selection import Pick, best_first, use_draw
+from torchlink.training.sharing import load_on_all_ranks
 
 SAVE_SECONDS = 2.0
 LOG_SECONDS = 60.0  # between lines of progress where there is no terminal for the bars
 
 
 class Run:
-    """Every process does the same; only that of rank 0 writes and prints."""
+    """Every process does the same; only that of rank 0 writes and prints.
+
+    Args:
+        study: what to train and measure.
+        workers: who shares the work.
+        quiet: print neither progress nor tables.
+    """
 
     def __init__(self, study: Study, workers: Workers, quiet: bool = False) -> None:
         self.study, self.workers, self.leads = study, workers, workers.rank == 0
         self.outputs = Outputs(study, quiet)
         self.records: dict[str, Record] = {}
         self.saved_at = self.logged_at = time.monotonic()
-        self.log = Console(
-            stderr=True, quiet=quiet or not self.leads, markup=False, highlight=False
-        )
+        self.log = plain_console(quiet or not self.leads, stderr=True)
+        self.confirm_claim: Callable[[], None] = lambda: None
         self.progress = Progress(
             TextColumn("{task.description}", markup=False),
             BarColumn(),
@@ -52,18 +58,19 @@ class Run:
         self.study.plan.folder = self.workers.share(self.study.plan.folder)
         with contextlib.ExitStack() as stack:
             if self.leads:
-                stack.enter_context(claim(self.study.plan.folder))
+                self.confirm_claim = stack.enter_context(claim(self.study.plan.folder))
                 self.records = self.outputs.open(self.workers)
             self.records = self.workers.share(self.records)
             try:
                 with self.progress:
                     self._work()
             except BaseException as error:
-                with contextlib.suppress(OSError):  # the first error is the one to report
+                with contextlib.suppress(OSError, ValueError):  # the first error is to be told
                     self._save()
-                if isinstance(error, KeyboardInterrupt):
+                if isinstance(error, KeyboardInterrupt | Stopped):
+                    by = f" by {error.name}" if isinstance(error, Stopped) else ""
                     again = f"repeat the command with output_dir={self.study.plan.folder}"
-                    self.log.print(f"interrupted; to go on, {again}", soft_wrap=True)
+                    self.log.print(f"interrupted{by}; to go on, {again}", soft_wrap=True)
                 raise
             self._save()
             if self.leads:
@@ -98,13 +105,16 @@ class Run:
         if "training" not in notes:
             start, steps = time.monotonic(), training.recipe.steps
             with self._bar(f"training {name}", steps) as advance:
-                notes["training"] = training.run(
-                    folder, self.workers, lambda step: advance(step, f"step {step} of {steps}")
-                )
+
+                def report(step: int) -> None:
+                    advance(step, f"step {step} of {steps}")
+                    self._save_if_due()  # and so notice if the folder is no longer ours
+
+                notes["training"] = training.run(folder, self.workers, report)
             notes["training_seconds"] = round(time.monotonic() - start, 1)
             self._save()
             self.log.print(f"trained {name} in {notes['training_seconds']:.0f} s")
-        load_weights(training.link, folder / "weights.pt")
+        load_on_all_ranks(training.link, folder / "weights.pt", self.workers)
         if self.leads:
             self.outputs.add_training(name, training.link, notes["training"], folder)
 
@@ -140,11 +150,21 @@ class Run:
             )
             ranking = next((r.notes["ranking"] for r in ranked if "ranking" in r.notes), None)
             if ranking is None and self.leads:
-                with self._bar(f"ranking draws for {series.curve.key}", None):
-                    ranking = series.pick.ranking(series.link, series.seed)
+                ranking = self._rank_draws(series, series.pick)
             notes["ranking"] = self.workers.share(ranking)
+            notes.pop("scores", None)
         notes["spreading.seed"] = series.pick.choose(notes["ranking"])
         use_draw(series.link, notes["spreading.seed"])
+
+    def _rank_draws(self, series: Series, pick: Pick) -> list[int]:
+        """The scores so far are kept with the counts, so that a stopped ranking goes on."""
+        scores = self._record(series).notes.setdefault("scores", [])
+        with self._bar(f"ranking draws for {series.curve.key}", pick.draws) as advance:
+            for score in pick.scores(series.link, series.seed, len(scores)):
+                scores.append(score)
+                advance(len(scores), f"{len(scores)} of {pick.draws}")
+                self._save_if_due()
+        return best_first(scores)
 
     def _measure(self, series: Series, points: list[str]) -> None:
         """The points advance together, but only the first unfinished one has a row yet."""
@@ -169,8 +189,7 @@ class Run:
                 precise = (stop.precision / meters[index].precision(counts)) ** 2
                 detail = f"{_where(points[index])}, {counts.frames:,} frames"
                 advance(max(precise, counts.frames / stop.max_frames), detail)
-            if time.monotonic() - self.saved_at > SAVE_SECONDS:
-                self._save()
+            self._save_if_due()
 
         with self._bar(series.curve.key, 1.0) as advance:
             publish()
@@ -186,8 +205,13 @@ class Run:
     def _record(self, series: Series) -> Record:
         return self.records[series.curve.key]
 
+    def _save_if_due(self) -> None:
+        if time.monotonic() - self.saved_at > SAVE_SECONDS:
+            self._save()
+
     def _save(self) -> None:
         if self.leads:
+            self.confirm_claim()
             self.outputs.save(self.records)
         self.saved_at = time.monotonic()
 

@@ -27,6 +27,7 @@ from torchlink.simulation.folder import Record, read_records, write_description,
 from torchlink.simulation.monte_carlo import Row
 from torchlink.simulation.tables import write_rows
 from torchlink.simulation.workers import Workers
+from torchlink.study.console import plain_console
 from torchlink.study.identity import difference, warn_of_corrections
 from torchlink.study.instantiate import checked
 from torchlink.study.naming import as_printed
@@ -88,7 +89,7 @@ class Outputs:
         }
         write_description(self.folder, description)
         write_atomically(self.folder / "config.yaml", OmegaConf.to_yaml(plan.config))
-        print_readings(Console(markup=False, highlight=False, quiet=self.quiet), self.readings)
+        print_readings(plain_console(self.quiet), self.readings)
         return records
 
     def add_direct(self, series: Series) -> None:
@@ -123,7 +124,7 @@ class Outputs:
         return tables
 
     def finish(self, records: dict[str, Record]) -> None:
-        plan, console = self.plan, Console(markup=False, highlight=False, quiet=self.quiet)
+        plan, console = self.plan, plain_console(self.quiet)
         tables = self.save(records)
         if self.trained:
             tables["training"] = self.trained

@@ -266,10 +266,15 @@ def _check_reach(base: Variant, curves: list[Curve]) -> None:
             require(bool(users), f"{key} has no effect beside receiver._target_: leave it out")
         used = (dict(flattened(c.variant.config)) | c.variant.choices for c in users)
         require(
-            any(key in values and values[key] == wanted[key] for values in used),
+            any(key in values and _same(values[key], wanted[key]) for values in used),
             f"{key}={wanted[key]} has no effect, since every curve of the experiment sets its own: "
             f"change curves.<name>.{key}, or leave out experiment=",
         )
+
+
+def _same(one: Any, other: Any) -> bool:
+    """A NaN is the same as another, so that the part which owns it can refuse it."""
+    return one == other or repr(one) == repr(other)
 
 
 def _figures(config: Config, main: str, curves: list[Curve]) -> dict[str, FigureSpec]:

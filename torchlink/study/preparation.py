@@ -94,7 +94,8 @@ class Study:
             require(
                 own.get(key) == trained.get(key),
                 f"{key} differs in shape from that of the link trained as {name}: training comes "
-                "before the sweep, so give this link a curve of its own",
+                "before the sweep, so give this link a curve of its own; train.link must keep "
+                "the trainable parts",
             )
         return every
 

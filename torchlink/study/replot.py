@@ -4,12 +4,11 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
-from rich.console import Console
-
 from torchlink._checks import require, require_choice
 from torchlink.reporting.figure import DEFAULT_AXES, FigureSpec
 from torchlink.simulation.folder import MARKER, claim, read_description
 from torchlink.simulation.tables import read_rows
+from torchlink.study.console import plain_console
 from torchlink.study.instantiate import call, checked
 from torchlink.study.outputs import (
     Tables,
@@ -64,7 +63,7 @@ def replot(config: Any, folder: Path, quiet: bool = False) -> tuple[Tables, dict
     reference, readings = reference_points(config, specs)
     swept = list(dict.fromkeys(key for each in descriptions for key in each["swept"]))
     with claim(folder):
-        console = Console(markup=False, highlight=False, quiet=quiet)
+        console = plain_console(quiet)
         print_readings(console, readings)
         figures = save_figures(specs, tables, swept, reference, folder, console)
     return {main: tables[main], **tables}, figures

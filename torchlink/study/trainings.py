@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-from torchlink._checks import require
+from torchlink._checks import require, suggest
 from torchlink._tensors import evaluating
 from torchlink.link import Link
 from torchlink.simulation.identity import describe_link
@@ -24,7 +24,7 @@ from torchlink.study.overrides import Variant, flattened
 from torchlink.study.plan import Curve
 from torchlink.training import Recipe
 from torchlink.training.course import Course
-from torchlink.weights import load_weights, save_weights
+from torchlink.weights import save_weights
 
 NOT_OF_RECIPE = ("link", "mix", "starts", "seeds", "fine_tune", "loggers", "callbacks")
 LOGGERS = {
@@ -85,8 +85,6 @@ class Training:
             self.link.load_state_dict(state)
             if workers.rank == 0:
                 save_weights(self.link, folder / "weights.pt")
-            workers.share(None)
-        load_weights(self.link, folder / "weights.pt")
         return log
 
     @torch.no_grad()
@@ -102,7 +100,11 @@ class Training:
 def prepare_training(curve: Curve, device: torch.device, repeat: int = 0) -> Training:
     """Built and checked. Each ``repeat`` has a seed of its own, for first weights and frames."""
     values = curve.config["train"]
-    variant = curve.variant.changed(values["link"] or {})
+    overrides = checked("train.link", values["link"] or {}, dict[str, Any])
+    for key in overrides:
+        known, name = curve.variant.config, key.partition(".")[0]
+        require(name in known, f"train.link.{name} is unknown: {suggest(name, known)}")
+    variant = curve.variant.changed(overrides)
     seed = checked("seed", variant.resolved()["seed"], int) + repeat * 1_000_003
     recipe, courses = _recipe(values), []
     mix, starts = (

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 from torchlink._checks import require
+from torchlink._files import newest
 from torchlink._tensors import evaluating
 from torchlink.link import Link
 from torchlink.simulation.identity import describe, describe_link, first_difference
@@ -33,6 +34,8 @@ def train(
     """Train ``link`` in place, leave it at its best weights, and return the log.
 
     Args:
+        link: with the parameters to train.
+        recipe: the loss, the frames and the optimiser.
         folder: receives ``weights.pt`` (the best so far), ``training.csv`` and ``last.ckpt``.
             A second call goes on from there; one with another link, recipe or seed is refused.
         seed: of the frames, and of whatever the link's layers draw, such as dropout.
@@ -40,8 +43,12 @@ def train(
         report: is told the number of each finished step.
         mix: further links, each alone or with a recipe, that take the steps in turn with ``link``.
             Their parameters are replaced by its own, so they must have the same trainable parts.
-        loggers, callbacks: Lightning's. They see ``training_loss``, ``validation_loss`` and
-            ``validation_ber`` at each validation.
+        loggers: Lightning's. At each validation they get ``training_loss``, ``validation_loss``
+            and ``validation_ber``.
+        callbacks: Lightning's, which can monitor the same three.
+
+    Returns:
+        The rows of ``training.csv``, one for each validation.
     """
     from torchlink.training.lightning_loop import fit
 
@@ -82,7 +89,7 @@ def train(
 
 def _read_checkpoint(path: Path) -> dict[str, Any]:
     try:
-        stored = torch.load(path, map_location="cpu", weights_only=True)
+        stored = torch.load(newest(path), map_location="cpu", weights_only=True)
         return {"identity": None, **stored, "history": stored["history"]}
     except Exception as error:  # torch.load raises a dozen types on foreign files
         raise ValueError(f"{path}: damaged, or not torchlink's; choose another folder") from error
@@ -95,6 +102,8 @@ def _signs_of_change(stored: dict[str, Any], link: Link, recipe: Recipe, seed: i
     old = {"steps": schedule["T_max"], "learning_rate": schedule["base_lrs"][0]}
     if change := first_difference(old, {name: getattr(recipe, name) for name in old}):
         return change
+    if not stored["history"] or stored["history"][-1]["step"] != stored["global_step"]:
+        return "the settings of a command, which has yet to finish it"
     state = {name.removeprefix("link."): value for name, value in stored["state_dict"].items()}
     own = {name: value.clone() for name, value in link.state_dict().items()}
     if {k: v.shape for k, v in state.items()} != {k: v.shape for k, v in own.items()}:

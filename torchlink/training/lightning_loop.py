@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import io
 import logging
 import math
 import tempfile
@@ -13,21 +12,23 @@ from typing import Any
 
 import torch
 from lightning import LightningModule, Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint
-from lightning.pytorch.plugins.environments import LightningEnvironment
-from lightning.pytorch.plugins.io import TorchCheckpointIO
-from lightning.pytorch.strategies import DDPStrategy
 from torch import Tensor
 
-from torchlink._files import write_atomically
+from torchlink._checks import warn
+from torchlink._files import newest
+from torchlink._signals import HeldSignals
 from torchlink.audit import check_power
 from torchlink.link import Link
 from torchlink.simulation.monte_carlo import Row
 from torchlink.simulation.tables import write_rows
-from torchlink.simulation.workers import FabricWorkers, Workers
+from torchlink.simulation.workers import Workers
+from torchlink.training.checkpoints import BetweenValidations, LastCheckpoint
 from torchlink.training.course import Course
+from torchlink.training.memory import blaming_memory_on
+from torchlink.training.ranks import CommonStatistics, trainer_options
 from torchlink.training.recipe import Recipe, undisturbed
-from torchlink.weights import load_weights, save_weights
+from torchlink.training.sharing import load_on_all_ranks
+from torchlink.weights import save_weights
 
 
 class LinkModule(LightningModule):
@@ -50,6 +51,7 @@ class LinkModule(LightningModule):
         self.course = course or Course(link, recipe)
         self.link, self.recipe, self.folder = link, recipe, folder
         self.seed, self.report, self.identity = seed, report, identity
+        self.period = math.ceil(recipe.steps / recipe.validations)
         self.history: list[Row] = []
         self.training_losses: list[Tensor] = []
         self.validations: list[Tensor] = []
@@ -100,10 +102,25 @@ class LinkModule(LightningModule):
         return [optimiser], [{"scheduler": schedule, "interval": "step"}]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint.update(history=self.history, identity=self.identity)
+        checkpoint.update(
+            history=self.history,
+            identity=self.identity,
+            training_losses=self.training_losses,
+            workers=self.trainer.world_size,
+        )
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.history = checkpoint["history"]
+        self.training_losses = checkpoint.get("training_losses", [])
+        workers, unfinished = self.trainer.world_size, checkpoint["global_step"] < self.recipe.steps
+        if unfinished and checkpoint.get("workers", workers) != workers:
+            warn(
+                f"this training began with workers={checkpoint['workers']} and goes on with "
+                f"{workers}, which changes the number of frames in a step"
+            )
+
+    def on_train_start(self) -> None:
+        self.training_losses = [loss.to(self.device) for loss in self.training_losses]
 
     def _finite(self, loss: Tensor) -> Tensor:
         if not torch.isfinite(loss):
@@ -113,37 +130,15 @@ class LinkModule(LightningModule):
         return loss
 
 
-class _AtomicCheckpoints(TorchCheckpointIO):
-    """Lightning's own writer goes through the temporary folder, and may copy from there."""
-
-    def save_checkpoint(
-        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
-    ) -> None:
-        buffer = io.BytesIO()
-        torch.save(checkpoint, buffer)
-        write_atomically(Path(path), buffer.getvalue())
-
-
-class _LastCheckpoint(ModelCheckpoint):
-    """Remembers no path, so that the folder can move, and a copy never touches the original."""
-
-    def state_dict(self) -> dict[str, Any]:
-        return {}
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        pass
-
-
 class _Steps:
-    """The numbers of the steps of the current epoch; the last epoch takes what is left."""
+    """The numbers of the steps of the current epoch, which ends at the next validation."""
 
     def __init__(self, module: LinkModule) -> None:
         self.module = module
-        self.period = math.ceil(module.recipe.steps / module.recipe.validations)
 
     def __iter__(self) -> Iterator[int]:
-        start = self.module.global_step
-        yield from range(start, min(start + self.period, self.module.recipe.steps))
+        start, period = self.module.global_step, self.module.period
+        yield from range(start, min((start // period + 1) * period, self.module.recipe.steps))
 
 
 def fit(
@@ -160,7 +155,8 @@ def fit(
     callbacks: Sequence[Any] = (),
 ) -> list[Row]:
     """Train, going on from the folder's checkpoint; the caller knows that it is this link's."""
-    folder.mkdir(parents=True, exist_ok=True)
+    if workers.rank == 0:
+        folder.mkdir(parents=True, exist_ok=True)
     module = LinkModule(link, recipe, folder, seed, report, identity, course)
     modes = {layer: layer.training for layer in link.modules()}
     if not link.training:
@@ -169,14 +165,17 @@ def fit(
     validation = recipe.validation_batches
     # Under Slurm, Lightning resumes from any hpc_ckpt_* in its root, so that root is empty.
     with _quiet(), recipe.freezing(link), tempfile.TemporaryDirectory() as root:
+        signals = HeldSignals()
         trainer = Trainer(
             default_root_dir=root,
-            max_epochs=math.ceil(recipe.steps / steps.period),
+            max_epochs=math.ceil(recipe.steps / module.period),
             precision=_precision(link, recipe),
             gradient_clip_val=recipe.clip_norm,
             callbacks=[
+                *([CommonStatistics()] if workers.processes > 1 else []),
                 *callbacks,
-                _LastCheckpoint(
+                BetweenValidations(last, workers, signals),
+                LastCheckpoint(
                     folder, "last", save_on_train_epoch_end=True, enable_version_counter=False
                 ),
             ],
@@ -185,18 +184,20 @@ def fit(
             enable_model_summary=False,
             num_sanity_val_steps=0,
             use_distributed_sampler=False,
-            **_hardware(workers),
+            **trainer_options(workers),
         )
-        resume = workers.share(last if last.exists() else None)
+        resume = workers.share(newest(last) if last.exists() else None)
         try:
-            trainer.fit(module, steps, validation, ckpt_path=resume, weights_only=True)
-        except SystemExit:  # Lightning's answer to Ctrl-C
-            raise KeyboardInterrupt from None
+            with signals.holding(), blaming_memory_on("train.frames", recipe.frames):
+                trainer.fit(module, steps, validation, ckpt_path=resume, weights_only=True)
+        except SystemExit as error:
+            if isinstance(error.__context__, KeyboardInterrupt):  # Lightning's answer to Ctrl-C
+                raise KeyboardInterrupt from None
+            raise
         finally:
             for layer, mode in modes.items():
                 layer.training = mode
-    workers.share(None)  # rank 0 has written the weights
-    load_weights(link.to(workers.device), folder / "weights.pt")
+    load_on_all_ranks(link.to(workers.device), folder / "weights.pt", workers)
     return module.history
 
 
@@ -204,24 +205,6 @@ def _precision(link: Link, recipe: Recipe) -> Any:
     if link.anchor.dtype == torch.float64:
         return "64-true"
     return {None: "32-true", "bf16": "bf16-mixed", "fp16": "16-mixed"}[recipe.mixed_precision]
-
-
-def _hardware(workers: Workers) -> dict[str, Any]:
-    device = workers.device
-    if not isinstance(workers, FabricWorkers):
-        devices = 1 if device.type == "cpu" else [device.index or 0]
-        # Inside a Slurm job, Lightning would otherwise look for the job's other tasks.
-        plugins = [_AtomicCheckpoints(), LightningEnvironment()]
-        return {"accelerator": device.type, "devices": devices, "plugins": plugins}
-    launched: Any = workers.fabric.strategy
-    return {
-        "accelerator": device.type,
-        "devices": launched.num_processes,
-        "num_nodes": launched.num_nodes,
-        # Buffers are constants, equal on all ranks.
-        "strategy": DDPStrategy(broadcast_buffers=False),
-        "plugins": [_AtomicCheckpoints(), launched.cluster_environment],
-    }
 
 
 @contextlib.contextmanager

@@ -2,6 +2,7 @@
 
 import contextlib
 import fnmatch
+import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -13,28 +14,34 @@ from torchlink._checks import require, require_choice, require_range, suggest
 from torchlink._moved import names_moved_from
 from torchlink._settings import is_built_in
 from torchlink._streams import global_seed, stream
-from torchlink._tensors import widened
+from torchlink._tensors import has_values, widened
 from torchlink.audit import check_power
 from torchlink.channels import Varied
 from torchlink.link import Draw, Link
 from torchlink.training.losses import ESTIMATION_LOSSES, LOSSES, Loss
+from torchlink.training.memory import kept_for_backward, require_room
+
+MAX_VALIDATION_FRAMES = 10**7
+PROBE_FRAMES = 2  # batch normalisation needs more than one
 
 
 @dataclass(frozen=True)
 class Recipe:
     """How to train, on frames that are drawn afresh on the device at every step.
 
-    Attributes:
+    Args:
         loss: weights by loss. A loss is ``cross_entropy``, ``mse``, ``nmse``, ``union_bound``,
             ``capacity``, ``papr``, or any callable of a link, a draw and the noise variances.
             One callable may also stand alone.
-        snr_db, ebn0_db: the range [low, high] from which each frame's ratio is drawn evenly.
-            ``ebn0_db``, if given, replaces ``snr_db``.
+        snr_db: the range ``[low, high]`` in dB, from which each frame's SNR is drawn evenly.
+        ebn0_db: such a range of Eb/N0, in place of ``snr_db``.
+        steps: of the optimiser.
         frames: in one step, on each device.
-        validations: how often the loss is measured on one fixed set of ``validation_frames``.
-            Each time a checkpoint is written, and the best weights so far are kept.
+        learning_rate: that of the first step.
         clip_norm: the limit on the norm of the gradient.
-        vary: ``speed_kmh``, ``delay_spread_ns`` and ``profile``, as :class:`Varied` takes them.
+        validations: how often the loss is validated, and the best weights so far are kept.
+        validation_frames: in the fixed validation set, rounded up to batches of ``frames``.
+        vary: ``speed_kmh``, ``delay_spread_ns`` and ``profile``, as `Varied` takes them.
         optimiser: called with the parameters and ``lr=learning_rate``; by default Adam.
         schedule: called with the optimiser, and stepped after each step; by default cosine decay.
             A ``ReduceLROnPlateau`` is stepped at each validation.
@@ -68,8 +75,9 @@ class Recipe:
                 ends is None or (len(ends) == 2 and -300 <= ends[0] <= ends[1] <= 300),
                 f"{name}={ends} must be [low, high]",
             )
-        for name in ("steps", "frames", "validations", "validation_frames"):
+        for name in ("steps", "frames", "validations"):
             require_range(name, getattr(self, name), 1, 10**9)
+        require_range("validation_frames", self.validation_frames, 1, MAX_VALIDATION_FRAMES)
         require_range("learning_rate", self.learning_rate, 1e-12, 1e6)
         require_range("clip_norm", self.clip_norm, 1e-12, 1e12)
 
@@ -134,7 +142,8 @@ class Recipe:
             return self.objective(link, *self.sample(link, self.frames, *seed))
 
     def check(self, link: Link) -> None:
-        """Refuse a link with nothing to train, or with a parameter that the loss cannot move."""
+        """Refuse a link with nothing to train, a parameter that the loss cannot move, or a step
+        that cannot fit into memory."""
         parameters = {name: value for name, value in link.named_parameters() if value.requires_grad}
         require(
             bool(parameters),
@@ -143,14 +152,36 @@ class Recipe:
         )
         with undisturbed(link), global_seed("check", device=link.anchor.device):
             check_power(link)
-            loss = self.objective(link, *self.sample(link, min(self.frames, 2), "check"))
+            loss = self._trial(link, min(self.frames, PROBE_FRAMES))
             reached: Sequence[Tensor | None] = [None] * len(parameters)
             if loss.requires_grad:
                 reached = torch.autograd.grad(loss, list(parameters.values()), allow_unused=True)
+            self._check_memory(link)
         for name, gradient in zip(parameters, reached, strict=True):
             require(
                 gradient is not None, f"train.loss does not depend on {name}: add cross_entropy"
             )
+
+    def _trial(self, link: Link, frames: int) -> Tensor:
+        try:
+            return self.objective(link, *self.sample(link, frames, "check"))
+        except ValueError as error:
+            if frames > 1 or "more than 1 value per channel" not in str(error):
+                raise
+            raise ValueError("batch normalisation needs train.frames=2 or more") from error
+
+    def _check_memory(self, link: Link) -> None:
+        """What a further frame adds to autograd's tensors, which also hold weights and tables."""
+        if self.frames <= 2 * PROBE_FRAMES or not has_values(link.anchor):
+            return
+        few, more = (
+            kept_for_backward(functools.partial(self._trial, link, frames))
+            for frames in (PROBE_FRAMES, 2 * PROBE_FRAMES)
+        )
+        draw = link.draw(1, "check")
+        drawn = draw.bits.nbytes + draw.noise.nbytes + draw.channel.terms.nbytes
+        each = max(0, more - few) // PROBE_FRAMES + drawn
+        require_room("train.frames", self.frames, each, link.anchor.device)
 
     def _terms(self) -> list[tuple[Loss, float]]:
         known: dict[Any, Any] = LOSSES | ESTIMATION_LOSSES
@@ -161,15 +192,16 @@ class Recipe:
         return [(known.get(name, name), weight) for name, weight in weights.items() if weight]
 
 
+def running_statistics(link: Link) -> list[Tensor]:
+    """The buffers that a forward pass may change. Those of the built-in layers are constants."""
+    layers = [layer for layer in link.modules() if not is_built_in(layer)]
+    return [buffer for layer in layers for buffer in layer.buffers(recurse=False)]
+
+
 @contextlib.contextmanager
 def undisturbed(link: Link) -> Iterator[None]:
     """Undo what a trial run in training mode does to running statistics."""
-    saved = [
-        (buffer, buffer.clone())
-        for layer in link.modules()
-        if not is_built_in(layer)
-        for buffer in layer.buffers(recurse=False)
-    ]
+    saved = [(buffer, buffer.clone()) for buffer in running_statistics(link)]
     try:
         yield
     finally:

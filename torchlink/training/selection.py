@@ -1,6 +1,7 @@
 """Ranking random draws of spreading matrices: the baselines that learning has to beat."""
 
 import copy
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Literal
 
@@ -15,6 +16,7 @@ from torchlink.mapping.matrices import Matrices
 from torchlink.mapping.measures import MAX_UNION_BITS
 from torchlink.simulation.errors import snr_of_ebn0
 from torchlink.training.losses import LinearStage
+from torchlink.training.memory import blaming_memory_on, require_room
 
 PIECE_SAMPLES = 2**13
 
@@ -23,9 +25,12 @@ PIECE_SAMPLES = 2**13
 class Pick:
     """Chooses the ``median`` or the ``best`` of the Gram-Schmidt draws with seeds below ``draws``.
 
-    Attributes:
-        by: ``ber`` ranks by the union bound at ``ebn0_db`` (over every pair of codewords in white
-            noise), ``papr`` by the mean of the highest 1% of the PAPRs at 4× oversampling.
+    Args:
+        rank: ``median`` or ``best``.
+        by: ``ber`` ranks by the union bound (over every pair of codewords in white noise),
+            ``papr`` by the mean of the highest 1% of the PAPRs at 4× oversampling.
+        draws: how many seeds are ranked.
+        ebn0_db: the Eb/N0 of the union bound, in dB.
         frames: how many judge each draw. All draws see the same ones, and no evaluation does.
     """
 
@@ -42,6 +47,7 @@ class Pick:
         require_range("frames", self.frames, 1, 2**20)
 
     def check(self, link: Link) -> None:
+        """Refuse a link whose draws cannot be ranked, or not on so many frames."""
         mapper = link.mapper
         require(
             isinstance(mapper, IndexMapper) and mapper.matrices is not None,
@@ -51,14 +57,36 @@ class Pick:
             self.by == "papr" or mapper.bits_per_group <= MAX_UNION_BITS,
             f"pick.by=ber takes at most {MAX_UNION_BITS} bits a group: use a smaller n, k or order",
         )
+        draw = link.draw(1, "check")
+        held = 2 * draw.bits.nbytes + 3 * draw.noise.nbytes + draw.channel.terms.nbytes
+        require_room("pick.frames", self.frames, held, link.anchor.device)
 
     def choose(self, ranking: list[int]) -> int:
+        """The seed of the ``rank``, from all seeds, best first."""
         return ranking[0 if self.rank == "best" else len(ranking) // 2]
 
-    @torch.no_grad()
-    @strict_float32()
     def ranking(self, link: Link, seed: int) -> list[int]:
-        """The seeds, best first."""
+        """The seeds of the draws, best first.
+
+        Args:
+            link: its mapper spreads; it is left as it is.
+            seed: of the frames that judge.
+        """
+        return best_first(list(self.scores(link, seed)))
+
+    @torch.no_grad()
+    def scores(self, link: Link, seed: int, first: int = 0) -> Iterator[float]:
+        """The score of each draw in turn; lower is better.
+
+        Args:
+            link: its mapper spreads; it is left as it is.
+            seed: of the frames that judge.
+            first: the draw to begin with.
+        """
+        with blaming_memory_on("pick.frames", self.frames), strict_float32():
+            yield from map(self._judge(link, seed), range(first, self.draws))
+
+    def _judge(self, link: Link, seed: int) -> Callable[[int], float]:
         link = copy.deepcopy(link)
         grid, noise_var = link.waveform.grid, 10 ** (-snr_of_ebn0(link, self.ebn0_db) / 10)
         piece = max(1, min(self.frames, PIECE_SAMPLES // (grid.blocks * grid.size)))
@@ -81,7 +109,12 @@ class Pick:
                 return float(union_bound(link.mapper, stage.variance[0, 0]))
             return float(stage.error_rate(link))
 
-        return sorted(range(self.draws), key=score)
+        return score
+
+
+def best_first(scores: list[float]) -> list[int]:
+    """The seeds of the draws that have these scores."""
+    return sorted(range(len(scores)), key=scores.__getitem__)
 
 
 def _noisiest_quarter(stage: LinearStage) -> LinearStage:

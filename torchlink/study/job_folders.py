@@ -1,0 +1,27 @@
+"""The folder of a run that nobody has named."""
+
+import hashlib
+import os
+from pathlib import Path
+
+
+def is_named_by_clock(output_dir: object) -> bool:
+    """Of the key's value before its interpolation."""
+    return "${now:" in str(output_dir)
+
+
+def folder_of_job(by_clock: Path, command: object) -> Path:
+    """Under Slurm, a folder that the job finds again when it is requeued.
+
+    The name also keeps apart the tasks of an array, and commands that start in the same second.
+
+    Args:
+        by_clock: the folder as the clock names it.
+        command: whatever tells this run from others of the same job, by its ``repr``.
+    """
+    if (job := os.environ.get("SLURM_JOB_ID")) is None:
+        return by_clock
+    ending = f"_job{job}_{hashlib.sha256(repr(command).encode()).hexdigest()[:6]}"
+    requeued = os.environ.get("SLURM_RESTART_COUNT", "0") != "0"
+    earlier = sorted(by_clock.parent.glob(f"*{ending}")) if requeued else []
+    return earlier[-1] if earlier else by_clock.with_name(by_clock.name + ending)
