@@ -23,11 +23,11 @@ def draw_figure(
 ) -> Figure:
     """A Matplotlib figure of result rows, at its size for print.
 
-    A notebook shows it as a picture, and its `savefig` embeds TrueType fonts. pyplot does not
+    A notebook shows it as a picture, and its ``savefig`` embeds TrueType fonts. pyplot does not
     know of it, so it needs no closing.
 
     Args:
-        rows: results, as from `simulate_ber`. Their `curve` or `label` names their line.
+        rows: results, as from `simulate_ber`. Their ``curve`` or ``label`` names their line.
         spec: what to show, and how wide; by default the BER against the SNR, in one column.
         swept: columns whose values split a curve into several lines.
     """

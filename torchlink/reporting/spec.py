@@ -27,18 +27,19 @@ class FigureSpec:
     """What one figure shows, and how wide it is.
 
     Args:
-        data: the table: `ber`, `papr`, `complexity`, `efficiency`, `constellation`, `spectrum`,
-            `search_cost`, `delay_doppler`, `front` or `training`.
+        data: the table: ``ber``, ``papr``, ``complexity``, ``efficiency``, ``constellation``,
+            ``spectrum``, ``search_cost``, ``delay_doppler``, ``front`` or ``training``.
         x: the column along the x axis; by default the table's usual one.
-        y: the column along the y axis. Several get a panel each, or stacked bars if `x` is `label`.
+        y: the column along the y axis. Several get a panel each, or stacked bars if ``x`` is
+            ``label``.
         title: the text above the figure.
         curves: the names of the curves to show; by default all.
         groups: titles with lists of curves; each group gets its own panels.
         panels: a column with one panel for each of its values.
         where: columns with the value, or the values, that a row must have.
-        gain: `{at: level, over: curve}`, to report each curve's gain in dB at that level of `y`.
-            Without `over`, the gain is over the first curve of the group or the figure.
-        width: `column` (3.5 in), `page` (7.16 in) or a number of inches. By default one panel
+        gain: ``{at: level, over: curve}``, to report each curve's gain in dB at that level of
+            ``y``. Without ``over``, the gain is over the first curve of the group or the figure.
+        width: ``column`` (3.5 in), ``page`` (7.16 in) or a number of inches. By default one panel
             takes a column, and several take the page.
     """
 
