@@ -32,7 +32,9 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     for file in files.documentation_pages():
         files.remove(file)
     readme = root / "README.md"
-    titles = {page: title for title, page in TABLE_ROW.findall(readme.read_text("utf-8"))}
+    # The README's table of pages is the one whose rows link to the most.
+    tables = map(TABLE_ROW.findall, readme.read_text("utf-8").split("\n\n"))
+    titles = {page: title for title, page in max(tables, key=len)}
     others = [page.relative_to(root).as_posix() for page in sorted(root.glob("docs/*.md"))]
     manual = [{title: page} for page, title in titles.items()]
     manual += [page for page in others if page not in titles]
