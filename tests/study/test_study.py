@@ -1,5 +1,7 @@
 """Experiments from Python."""
 
+from unittest import mock
+
 import hydra
 import numpy as np
 import pytest
@@ -63,6 +65,15 @@ def test_links_without_names_are_told_to_get_some():
     for unnamed in (links()["ofdm"], list(links().values())):
         with pytest.raises(ValueError, match="give the links by name"):
             study.run(unnamed)
+
+
+def test_runs_that_start_in_one_second_get_a_folder_each(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("SLURM_JOB_ID", raising=False)
+    with mock.patch("hydra.core.utils.datetime") as clock:
+        clock.now().strftime.return_value = "noon"
+        runs = [study.run(links(speed), snr_db=5, budget="smoke") for speed in (0, 3, 30)]
+    assert [each.folder.name for each in runs] == ["noon", "noon_2", "noon_3"]
 
 
 def test_points_given_for_one_curve_beat_those_given_for_all(tmp_path):

@@ -26,7 +26,7 @@ from torchlink.study.catalogue import (
 from torchlink.study.execution import Run
 from torchlink.study.explaining import explain
 from torchlink.study.instantiate import checked
-from torchlink.study.job_folders import folder_of_job, is_named_by_clock
+from torchlink.study.job_folders import folder_of_job, is_named_by_clock, unused
 from torchlink.study.links import device_of
 from torchlink.study.overrides import flattened, merged
 from torchlink.study.plan import make_plan
@@ -95,7 +95,8 @@ def run(
     folder = Path(str(OmegaConf.create({"folder": raw["output_dir"]}).folder)).expanduser()
     if is_named_by_clock(raw["output_dir"]):
         described = {k: describe_link(v, trainable_values=False) for k, v in links.items()}
-        folder = folder_of_job(folder, (arguments, keys, described))
+        of_job = folder_of_job(folder, (arguments, keys, described))
+        folder = unused(folder) if of_job == folder and "%S" in raw["output_dir"] else of_job
     if raw["task"] == "plot":
         tables, figures = replot(raw, folder, quiet)
         return Results(next(iter(tables.values())), tables, figures, folder, {})

@@ -1,6 +1,7 @@
 """The folder of a run that nobody has named."""
 
 import hashlib
+import itertools
 import os
 from pathlib import Path
 
@@ -25,3 +26,9 @@ def folder_of_job(by_clock: Path, command: object) -> Path:
     requeued = os.environ.get("SLURM_RESTART_COUNT", "0") != "0"
     earlier = sorted(by_clock.parent.glob(f"*{ending}")) if requeued else []
     return earlier[-1] if earlier else by_clock.with_name(by_clock.name + ending)
+
+
+def unused(by_clock: Path) -> Path:
+    """The folder, with a number if it is taken: a loop starts several runs in one second."""
+    numbered = (by_clock.with_name(f"{by_clock.name}_{number}") for number in itertools.count(2))
+    return next(each for each in itertools.chain([by_clock], numbered) if not each.exists())
