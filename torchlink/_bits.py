@@ -8,7 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._tensors import constant, lookup, product
+from torchlink._constants import constant
+from torchlink._tensors import lookup, product, real_dtype
+from torchlink._tracing import is_plain
 
 
 @constant
@@ -33,12 +35,17 @@ def to_labels(bits: Tensor) -> Tensor:
 def to_bits(labels: Tensor, width: int, like: Tensor) -> Tensor:
     """Integers ``[...]`` to floating-point bits ``[..., width]``."""
     weights = _place_values(width, like=like)
-    return (labels.unsqueeze(-1) & weights).bool().to(like.dtype.to_real())
+    return (labels.unsqueeze(-1) & weights).bool().to(real_dtype(like))
 
 
 def hard_bits(llr: Tensor) -> Tensor:
     """1 where the LLR is positive, else 0, in the LLR's dtype."""
-    return llr.detach().clone().gt_(0)
+    return above_zero(llr.detach().clone())
+
+
+def above_zero(values: Tensor) -> Tensor:
+    """As :func:`hard_bits`, overwriting ``values`` where that is the faster way."""
+    return values.gt_(0) if is_plain(values) else (values > 0).to(values.dtype)
 
 
 def random_bits(
@@ -58,11 +65,14 @@ def marginalise(logits: Tensor, dim: int, max_log: bool) -> Tensor:
     """Log of the summed probabilities along ``dim``, or its max-log approximation."""
     if max_log:
         return logits.amax(dim)
-    return _LogSumExp.apply(logits, dim)
+    return _LogSumExp.apply(logits, dim) if is_plain(logits) else logits.logsumexp(dim)
 
 
 class _LogSumExp(torch.autograd.Function):
-    """``torch.logsumexp``, less the underflows that make it ten times slower at high SNR."""
+    """``torch.logsumexp``, less the underflows that make it ten times slower at high SNR.
+
+    ``torch.func`` and ``torch.compile`` get PyTorch's own, which they know how to transform.
+    """
 
     @staticmethod
     def forward(ctx: Any, logits: Tensor, dim: int) -> Tensor:
@@ -72,8 +82,14 @@ class _LogSumExp(torch.autograd.Function):
             peak = logits.amax(dim, keepdim=True)
             total = relative_weights(logits, peak).sum(dim).log_().add_(peak.squeeze(dim))
         ctx.save_for_backward(logits, total)
+        ctx.save_for_forward(logits, total)
         ctx.dim = dim
         return total
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:  # type: ignore[override]
+        logits, total = ctx.saved_tensors
+        return (relative_weights(logits, total.unsqueeze(ctx.dim)) * tangent).sum(ctx.dim)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
@@ -84,7 +100,7 @@ class _LogSumExp(torch.autograd.Function):
 
 def relative_weights(logits: Tensor, peak: Tensor) -> Tensor:
     """exp(logits − peak). Underflow is slow on a CPU, so the result stops at 2⁻⁶⁰."""
-    return (logits - peak).mul_(math.log2(math.e)).clamp_(min=-60).exp2_()
+    return (logits - peak).mul_(math.log2(math.e)).clamp_min_(-60).exp2_()
 
 
 def bit_llrs(logits: Tensor, max_log: bool) -> list[Tensor]:

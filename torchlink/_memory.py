@@ -4,10 +4,15 @@ import contextlib
 from collections.abc import Iterator
 from pathlib import Path
 
-import psutil
 import torch
+from torch import Tensor
+
+from torchlink._checks import floor_power_of_two
+from torchlink._tracing import is_real
 
 NOMINAL_GPU_BYTES = 2**34  # for ``meta`` and fake tensors, which stand for a GPU
+SLICE_BYTES = 256  # of free memory for each value of a slice: it has copies, and is not alone
+LARGEST_SLICE = 2**27  # more gains nothing, and nears the 32-bit indices of some kernels
 
 _CGROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
@@ -17,6 +22,8 @@ _NO_MEMORY = ("out of memory", "can't allocate memory", "not enough memory", "al
 def free_bytes(device: torch.device) -> int:
     """What new tensors on ``device`` may take."""
     if device.type == "cpu":
+        import psutil  # slow to import, and no layer needs it
+
         used = psutil.Process().memory_info().rss
         left = (max(limit - used, 0) for limit in _job_limits())
         return min([psutil.virtual_memory().available, *left])
@@ -24,6 +31,17 @@ def free_bytes(device: torch.device) -> int:
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached
     return NOMINAL_GPU_BYTES
+
+
+def slice_values(like: Tensor, on_cpu: int) -> int:
+    """How many values a layer should work on at once, where it cuts its work into slices.
+
+    On a CPU that is ``on_cpu``, which fits the cache. On a GPU it follows the free memory.
+    """
+    if like.device.type == "cpu":
+        return on_cpu
+    free = free_bytes(like.device) if is_real(like) else NOMINAL_GPU_BYTES
+    return max(on_cpu, min(LARGEST_SLICE, floor_power_of_two(free // SLICE_BYTES)))
 
 
 def _job_limits() -> Iterator[int]:

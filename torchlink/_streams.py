@@ -19,6 +19,7 @@ def _digest(*names: int | str) -> int:
 
 def stream(*names: int | str, device: torch.device | str = "cpu") -> torch.Generator:
     """The generator named by a seed and any further names, such as a batch number."""
+    device = "cpu" if torch.device(device).type == "meta" else device  # meta has no generator
     return torch.Generator(device).manual_seed(_digest(*names))
 
 

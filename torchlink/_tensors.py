@@ -17,43 +17,17 @@ Result = TypeVar("Result")
 
 MIN_VARIANCE = 1e-12  # keeps LLRs and their gradients finite in float32
 
-
-def cast(array: np.ndarray, device: torch.device, dtype: torch.dtype) -> Tensor:
-    """``array`` on ``device`` at the precision of ``dtype``; integers stay integers."""
-    kinds = {"f": dtype.to_real(), "c": dtype.to_real().to_complex(), "b": torch.bool}
-    # A cached inference tensor would break a later backward pass.
-    with torch.inference_mode(False):
-        tensor = torch.from_numpy(np.array(array, order="C"))
-        return tensor.to(device=device, dtype=kinds.get(array.dtype.kind, torch.int64))
+_REAL = {kind: kind.to_real() for kind in (torch.complex32, torch.complex64, torch.complex128)}
 
 
-def constant(build: Callable[..., np.ndarray]) -> Callable[..., Tensor]:
-    """Turn a table built by NumPy into ``table(*args, like=tensor)``.
-
-    The table is built once in double precision and copied once to each device and precision,
-    so a forward pass neither calls NumPy nor inherits float32 rounding after ``.double()``.
-    """
-
-    @functools.lru_cache(maxsize=64)
-    def cached(args: tuple[Any, ...], device: torch.device, dtype: torch.dtype) -> Tensor:
-        return cast(build(*args), device, dtype)
-
-    @functools.wraps(build)
-    def table(*args: Any, like: Tensor) -> Tensor:
-        fetch = cached if is_plain(like) else cached.__wrapped__
-        return fetch(args, like.device, like.dtype)
-
-    return table
+def real_dtype(like: Tensor) -> torch.dtype:
+    """``like.dtype.to_real()``, which ``torch.compile`` cannot trace."""
+    return _REAL.get(like.dtype, like.dtype)
 
 
-def is_plain(tensor: Tensor) -> bool:
-    """False for the stand-ins of tracing and fake modes, which must not enter a cache."""
-    return type(tensor) in (Tensor, nn.Parameter)
-
-
-def has_values(tensor: Tensor) -> bool:
-    """False where only shapes exist, so that nothing can be checked or branched on."""
-    return is_plain(tensor) and not tensor.is_meta
+def complex_dtype(like: Tensor) -> torch.dtype:
+    """The complex dtype of the same precision, and at least of single precision."""
+    return torch.complex128 if real_dtype(like) == torch.float64 else torch.complex64
 
 
 def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -131,7 +105,10 @@ def pairs(x: Tensor) -> Tensor:
 
 
 def from_pairs(x: Tensor) -> Tensor:
-    return torch.view_as_complex(x.contiguous())
+    """Real ``[..., 2]`` as complex ``[...]``, in the same memory where that is contiguous."""
+    view = torch.view_as_complex(x.contiguous())
+    # torch.compile fails on an input that it knows to be a complex view of real numbers.
+    return torch.ops.aten._unsafe_view.default(view, view.shape)
 
 
 def mean_power(x: Tensor) -> Tensor:
@@ -142,8 +119,8 @@ def mean_power(x: Tensor) -> Tensor:
 
 def as_tensor(value: Tensor | float, like: Tensor) -> Tensor:
     if isinstance(value, Tensor):
-        return value.to(like.device, like.dtype.to_real())
-    return torch.full((), value, dtype=like.dtype.to_real(), device=like.device)
+        return value.to(like.device, real_dtype(like))
+    return torch.full((), value, dtype=real_dtype(like), device=like.device)
 
 
 def precision_of(variance: Tensor | float, like: Tensor) -> Tensor:
@@ -190,5 +167,5 @@ def complex_normal(
     shape: Sequence[int], like: Tensor, generator: torch.Generator | None = None
 ) -> Tensor:
     """Circular Gaussian samples of unit variance."""
-    dtype = like.dtype.to_real().to_complex()
+    dtype = complex_dtype(like)
     return torch.randn(tuple(shape), dtype=dtype, device=like.device, generator=generator)

@@ -7,7 +7,8 @@ import torch
 from torchlink._checks import require, warn
 from torchlink._settings import is_untrained
 from torchlink._streams import global_seed, stream
-from torchlink._tensors import abs2, evaluating, has_values
+from torchlink._tensors import abs2, evaluating
+from torchlink._tracing import has_values
 from torchlink.link import Link
 
 POWER_SAMPLES = 2**15

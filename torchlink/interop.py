@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import require, require_choice
+from torchlink._constants import constant
 from torchlink._precision import strict_float32
-from torchlink._tensors import constant
 from torchlink.audit import check_measurable
 from torchlink.channels import Channel, TapRealisation
 from torchlink.channels.doppler import Doppler, doppler_hz, frame_modes

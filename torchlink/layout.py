@@ -5,8 +5,9 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import require
+from torchlink._constants import cast
 from torchlink._settings import Configured
-from torchlink._tensors import abs2, cast
+from torchlink._tensors import abs2
 from torchlink.antennas import Antennas
 from torchlink.coding import Code
 from torchlink.framing import Framing

@@ -60,7 +60,7 @@ def test_dropping_finished_frames_changes_nothing(make):
     draw = link.draw(6, 0)
     noise_var = torch.tensor([0.01, 1.0, 0.15, 0.01, 0.2, 0.3], dtype=torch.float64)
     dropped = link.llr(draw, noise_var)
-    with mock.patch("torchlink.receivers.turbo.is_readable", return_value=False):
+    with mock.patch("torchlink.receivers.turbo.has_values", return_value=False):
         assert_close(link.llr(draw, noise_var), dropped, 1e-3)
 
 

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import require, require_range, warn
-from torchlink._tensors import constant, from_pairs, product
+from torchlink._constants import constant
+from torchlink._tensors import from_pairs, product
 from torchlink.waveforms import Grid
 
 SPEED_OF_LIGHT = 299_792_458.0

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from torchlink._checks import require
+from torchlink._constants import constant
 from torchlink._files import read_array
-from torchlink._tensors import constant
 from torchlink.channels.base import Channel, ChannelWrapper
 from torchlink.channels.realisation import TapRealisation
 from torchlink.channels.static import AWGN

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import require, require_choice, require_range
-from torchlink._tensors import constant
+from torchlink._constants import constant
 from torchlink.channels.base import MAX_TAPS, Channel
 from torchlink.channels.profile import SINC_MARGIN
 from torchlink.channels.realisation import TapRealisation

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import require_range
-from torchlink._tensors import constant
+from torchlink._constants import constant
 from torchlink.channels.base import Channel, ChannelWrapper
 from torchlink.channels.realisation import Frames, Realisation, TapRealisation
 from torchlink.channels.tones import Tones, jakes_shifts, require_resolvable

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import require, require_choice, require_range, warn
-from torchlink._tensors import complex_normal, constant
+from torchlink._constants import constant
+from torchlink._tensors import complex_normal
 from torchlink.channels.base import MAX_TAPS, Channel
 from torchlink.channels.doppler import Doppler, doppler_hz
 from torchlink.channels.realisation import TapRealisation

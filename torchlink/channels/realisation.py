@@ -9,7 +9,17 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import MAX_DENSE, require
-from torchlink._tensors import MIN_VARIANCE, abs2, constant, from_pairs, mean_power, pairs, product
+from torchlink._constants import constant
+from torchlink._tensors import (
+    MIN_VARIANCE,
+    abs2,
+    complex_dtype,
+    from_pairs,
+    mean_power,
+    pairs,
+    product,
+)
+from torchlink._tracing import is_plain
 from torchlink.channels.doppler import Doppler
 from torchlink.transforms.fourier import dft, idft
 from torchlink.waveforms import Grid
@@ -74,7 +84,7 @@ class Realisation:
     def adjoint_bins(self, bins: Tensor) -> Tensor:
         """F·Hᴴ·Fᴴ: the adjoint of `apply_bins`."""
         conjugates = self._conjugates or self.terms.conj().resolve_conj().unbind(-3)
-        if self.terms.is_inference() or not torch.is_inference_mode_enabled():
+        if is_plain(bins) and (self.terms.is_inference() or not torch.is_inference_mode_enabled()):
             self._conjugates = () if self.terms.requires_grad else conjugates
         mean, *varying = conjugates
         result = mean * bins
@@ -296,7 +306,7 @@ def early_samples(grid: Grid, lags: range) -> int:
 
 def unit_vectors(size: int, ndim: int, like: Tensor) -> Tensor:
     """The identity as ``size`` inputs, on a new first axis before ``ndim`` axes."""
-    identity = torch.eye(size, dtype=like.dtype.to_real().to_complex(), device=like.device)
+    identity = torch.eye(size, dtype=complex_dtype(like), device=like.device)
     return identity.view(size, *[1] * (ndim - 1), size)
 
 

@@ -5,7 +5,9 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import require, require_range
-from torchlink._tensors import abs2, constant, has_values, widened
+from torchlink._constants import constant
+from torchlink._tensors import abs2, widened
+from torchlink._tracing import has_values, is_real, uncompiled
 from torchlink.channels.base import MAX_TAPS
 from torchlink.channels.realisation import Realisation, TapRealisation, bin_spectra, early_samples
 from torchlink.waveforms import Grid
@@ -65,15 +67,19 @@ class _SampledRealisation(TapRealisation):
         self.grid, self.gains, self.lags, self.doppler = grid, taps, lags, None
         self.advance = early_samples(grid, lags)
         windows = grid.windows(taps.mT).contiguous()  # or each product would copy them
-        rank = rank or (_rank(windows, tolerance) if has_values(taps) else 4)
+        rank = rank or _rank(windows, tolerance)
         basis = _polynomials(grid.size, min(rank, grid.size), like=taps)
         weights = (windows @ (basis.T + 0j) / grid.size).transpose(-3, -1)
         terms = bin_spectra(weights, lags, grid)
         Realisation.__init__(self, terms, basis.roll(-self.advance, -1))
 
 
+@uncompiled
 @torch.no_grad()
 def _rank(windows: Tensor, tolerance: float) -> int:
+    if not has_values(windows):
+        require(windows.is_meta or not is_real(windows), "under vmap, pass from_taps its rank")
+        return 4
     size, power = windows.shape[-1], abs2(windows).sum()
     tolerance = max(tolerance, 100 * torch.finfo(power.dtype).eps ** 2)
     for rank in RANKS:

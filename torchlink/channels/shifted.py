@@ -6,7 +6,8 @@ import numpy as np
 import torch
 
 from torchlink._checks import require
-from torchlink._tensors import complex_normal, constant
+from torchlink._constants import constant
+from torchlink._tensors import complex_normal
 from torchlink.channels.path_realisation import PathRealisation
 from torchlink.channels.profile import SINC_MARGIN, DelayProfile, path_taps
 from torchlink.channels.tones import Tones, require_resolvable

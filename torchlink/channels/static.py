@@ -5,7 +5,8 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import require, require_range
-from torchlink._tensors import abs2, complex_normal, constant, from_pairs, lookup, pairs
+from torchlink._constants import constant
+from torchlink._tensors import abs2, complex_normal, from_pairs, lookup, pairs
 from torchlink.channels.base import MAX_TAPS, Channel
 from torchlink.channels.realisation import TapRealisation
 from torchlink.waveforms import Grid

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import require
-from torchlink._tensors import constant
+from torchlink._constants import constant
 
 MAX_SHIFT = 256  # cycles in a block
 

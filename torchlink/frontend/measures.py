@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import require_range
-from torchlink._tensors import abs2
+from torchlink._tensors import abs2, real_dtype
 from torchlink.waveforms.grid import with_prefix
 
 MAX_OVERSAMPLING = 64
@@ -94,6 +94,6 @@ def power_spectrum(stream: Tensor, bins: int = 256) -> Tensor:
         bins: the length of each window, in samples.
     """
     require_range("bins", bins, 2, stream.shape[-1])
-    window = torch.hann_window(bins, dtype=stream.dtype.to_real(), device=stream.device)
+    window = torch.hann_window(bins, dtype=real_dtype(stream), device=stream.device)
     segments = torch.fft.fft(stream.unfold(-1, bins, bins // 2) * window).reshape(-1, bins)
     return torch.fft.fftshift(abs2(segments).mean(0)) / window.square().sum()

@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import require_range
+from torchlink._memory import slice_values
 from torchlink._streams import fixed_rng
 from torchlink._tensors import Layer, abs2, lookup
 from torchlink.frontend.measures import MAX_OVERSAMPLING, interpolate
 from torchlink.transforms.fourier import dft
 from torchlink.waveforms.placement import Placement
 
-WORKING_SAMPLES = 2**18
+WORKING_SAMPLES = 2**18  # oversampled at once, on a CPU
 
 
 class SLM(Layer):
@@ -85,7 +86,8 @@ class SLM(Layer):
         """
         with torch.no_grad():
             bins = dft(modulate(self.all_candidates(symbols.ndim).apply(symbols)))
-            rows = max(1, WORKING_SAMPLES // (bins.shape[-1] * self.oversampling))
+            width = bins.shape[-1] * self.oversampling
+            rows = max(1, slice_values(bins, WORKING_SAMPLES) // width)
             peaks = [
                 abs2(interpolate(part, self.oversampling)).contiguous().amax(-1)
                 for part in bins.flatten(0, -2).split(rows)

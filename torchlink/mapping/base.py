@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchlink._bits import hard_bits, to_bits
 from torchlink._checks import require
-from torchlink._tensors import Layer, as_tensor
+from torchlink._tensors import Layer, as_tensor, real_dtype
 from torchlink._tensors import precision_of as precision_of
 from torchlink.mapping.exhaustive import ExhaustiveSearch
 from torchlink.mapping.priors import LARGEST_PRIOR
@@ -138,7 +138,7 @@ class Mapper(Layer, ABC):
         bits = self.group(estimate).shape[-2] * self.bits_per_group
         got = prior.shape[-1] if prior.ndim else 1
         require(got == bits, f"prior has {got} LLRs for {estimate.shape[-1]} symbols: give {bits}")
-        prior = prior.to(estimate.dtype.to_real()).clamp(-LARGEST_PRIOR, LARGEST_PRIOR)
+        prior = prior.to(real_dtype(estimate)).clamp(-LARGEST_PRIOR, LARGEST_PRIOR)
         return self._split(prior.expand(*estimate.shape[:-1], bits), self.bits_per_group, "LLRs")
 
     def _group_bits(self, bits: Tensor) -> Tensor:

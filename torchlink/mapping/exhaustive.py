@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from torchlink._bits import bit_llrs, marginalise, to_bits
+from torchlink._memory import slice_values
 from torchlink._tensors import MIN_VARIANCE, abs2, pairs, precision_of, product
 from torchlink.mapping.priors import extrinsic_llrs, mix_extrinsic, with_prior
 
 PIECE_BITS = 12
-WORKING_VALUES = 2**19
+WORKING_VALUES = 2**19  # logits that are weighed at once, on a CPU
 
 
 class Codebook(Protocol):
@@ -120,7 +121,7 @@ class ExhaustiveSearch:
 
         ``summarise`` gets the logits of some rows, the codewords, and those rows of ``by_row``.
         """
-        pieces, count = [], WORKING_VALUES // self.piece
+        pieces, count = [], slice_values(self.matched, WORKING_VALUES) // self.piece
         for start in range(0, 2**self.mapper.bits_per_group, self.piece):
             codewords = self.mapper.codebook(start, start + self.piece)
             features, form = quadratic_features(codewords, self.precision)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchlink._bits import to_labels
 from torchlink._checks import require, require_choice, require_power_of_two, require_range
+from torchlink._memory import slice_values
 from torchlink._tensors import as_tensor, lookup, put
 from torchlink.mapping.base import MAX_CODEBOOK_BITS, Mapper
 from torchlink.mapping.constellation import PSK, Constellation
@@ -234,12 +235,12 @@ class IndexMapper(Mapper):
     def _parts(
         self, groups: Tensor, variance: Tensor, soft: bool = True
     ) -> Iterator[FactoredSearch]:
-        """Factored searches of so many rows that their working values fit the cache."""
+        """Factored searches of so many rows that their working values fit a slice."""
         n, patterns = self.group_size, self.patterns
         listed = 2**patterns.bits if isinstance(patterns, PatternTable) else n * patterns.active
         listed = listed if self.folded_book is None else len(self.folded_book)
         width = n * self.constellation.footprint + listed * (patterns.active if soft else 1)
-        rows = max(1, 2 * WORKING_VALUES // (self.num_matrices * width))
+        rows = max(1, slice_values(groups, 2 * WORKING_VALUES) // (self.num_matrices * width))
         undo = None if self.matrices is None else self.matrices.undo(self.despread).flatten(0, 1).T
         for part, noise in zip(groups.split(rows), variance.split(rows), strict=True):
             part = part * (1 / self.boost)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchlink._bits import bit_table, random_bits
 from torchlink._checks import require, require_range
+from torchlink._memory import slice_values
 from torchlink._tensors import (
     MIN_VARIANCE,
     as_tensor,
@@ -103,7 +104,7 @@ def row_bounds(
     coloured = euclidean and variance.shape[1:] != (1,)
     form = variance if coloured else invert(variance)
     totals = []
-    rows = max(1, WORKING_VALUES // len(book))
+    rows = max(1, slice_values(book, WORKING_VALUES) // len(book))
     for part, part_form in zip(labels.split(rows), form.split(rows), strict=True):
         sent, sent_bits = lookup(book, part), lookup(bits, part)
         distance = pair_distances(sent, book, part_form)

@@ -9,8 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._bits import bit_llrs, marginalise
-from torchlink._tensors import abs2, constant, from_pairs, full_precision, pairs
+from torchlink._bits import above_zero, bit_llrs, marginalise
+from torchlink._constants import constant
+from torchlink._tensors import abs2, from_pairs, full_precision, pairs
+from torchlink._tracing import is_plain
 from torchlink.mapping.base import precision_of
 from torchlink.mapping.constellation import Constellation, bits_of
 from torchlink.mapping.priors import extrinsic_llrs, with_prior
@@ -75,24 +77,26 @@ class QAM(Constellation):
             return super().decide(estimate, variance)
         if self._is_qpsk:
             parts = pairs(estimate.detach()).flatten(-2)
-            return torch.lt(parts, 0, out=torch.empty_like(parts))
+            if not is_plain(parts):
+                return above_zero(-parts)
+            return torch.lt(parts, 0, out=torch.empty_like(parts))  # one pass
         # Gray labels are reflections: each bit is the side of a fold.
         folds = [-pairs(estimate.detach())]
         for bit in range(1, self.axis_bits):
             folds.append(folds[-1].abs().sub_(self.unit * 2 ** (self.axis_bits - bit)))
-        return _interleave(folds).gt_(0)
+        return above_zero(_interleave(folds))
 
     def nearest(self, estimate: Tensor) -> Tensor:
         if not self._is_qpsk:
             return super().nearest(estimate)
-        return torch.view_as_complex(pairs(estimate).sign().mul_(self.unit))
+        return from_pairs(pairs(estimate).sign().mul_(self.unit))
 
     def posterior(self, estimate: Tensor, variance: Tensor | float) -> tuple[Tensor, Tensor]:
         if not self.per_axis:
             return super().posterior(estimate, variance)
         if self._is_qpsk:
             mean = self.posterior_mean(estimate, variance)
-            return mean, (1 - abs2(mean)).clamp_(min=0)
+            return mean, (1 - abs2(mean)).clamp_min_(0)
         return self._axis_moments(self._axis_logits(estimate, precision_of(variance, estimate)))
 
     def posterior_mean(self, estimate: Tensor, variance: Tensor | float) -> Tensor:
@@ -120,7 +124,7 @@ class QAM(Constellation):
             llr = self.llr(estimate, variance).unflatten(-1, (-1, 2))
             negative = (llr + self._group_prior(prior, estimate)).sigmoid()
             mean = from_pairs(torch.rsub(negative, self.unit, alpha=2 * self.unit))
-            return mean, (1 - abs2(mean)).clamp_(min=0)
+            return mean, (1 - abs2(mean)).clamp_min_(0)
         logits, prior = self._axis_logits_and_prior(estimate, variance, prior)
         return self._axis_moments(with_prior(logits, prior))
 
@@ -144,7 +148,7 @@ class QAM(Constellation):
             axes = marginalise(self._axis_logits(estimate, precision), 0, max_log)
             return axes[..., 0] + axes[..., 1]
         size = pairs(estimate).abs() / self.unit
-        nearest = (size.detach() / 2).floor_().clamp_(max=2 ** (self.axis_bits - 1) - 1) * 2 + 1
+        nearest = (size.detach() / 2).floor_().clamp_max_(2 ** (self.axis_bits - 1) - 1) * 2 + 1
         axes = nearest * (2 * size - nearest)
         return (axes[..., 0] + axes[..., 1]) * (precision * self.unit**2)
 

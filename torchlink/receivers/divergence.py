@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from torchlink._tensors import abs2
+from torchlink._tracing import has_values
 from torchlink.mapping import Mapper
 from torchlink.receivers.detection.base import per_frame
 from torchlink.receivers.detection.linear import one_tap
@@ -23,7 +24,7 @@ def diverged(
     noise_var, own = per_frame(noise_var, received), residual(decided)
     samples = received.numel() // own.numel()
     lost = own > (2 * samples + MIN_NATS) * noise_var
-    if lost.any():
+    if not has_values(lost) or lost.any():
         plain = mapper(mapper.decide(*one_tap(received, operator, noise_var)))
         lost &= own > 2 * residual(plain) + MIN_NATS * noise_var
     return lost.flatten(-2).any(-1)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import require
-from torchlink._tensors import Layer, abs2, as_tensor, widened
+from torchlink._tensors import Layer, abs2, as_tensor, complex_dtype, widened
 from torchlink.channels import Realisation
 from torchlink.layout import Layout
 from torchlink.receivers.detection.base import alarm
@@ -159,7 +159,7 @@ class Receiver(Layer, ABC):
         )
         # The first window may open before the recording does, where silence is taken to be.
         frames = torch.nn.functional.pad(stream, (self.advance, 0)).narrow(-1, start, grid.samples)
-        windows = grid.receive(frames.to(like.device, like.dtype.to_complex()), self.advance)
+        windows = grid.receive(frames.to(like.device, complex_dtype(like)), self.advance)
         noise_var = layout.antennas.per_frame(as_tensor(noise_var, like))
         scale: Tensor | float
         if gain is None:

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from torchlink._tensors import widened
+from torchlink._tracing import has_values, uncompiled
 from torchlink.layout import Layout
 from torchlink.mapping import Mapper
 from torchlink.mapping.informed import InformedMapper
 from torchlink.receivers.detection.base import Detector, alarm
-from torchlink.receivers.detection.conjugate_gradients import is_readable
 from torchlink.receivers.detection.ep import EP, EPState
 from torchlink.receivers.detection.linear import LMMSE
 from torchlink.receivers.operator import Operator
@@ -24,6 +24,7 @@ System = tuple[Tensor, Operator, Tensor]
 MIN_DOUBT = 1e-3  # a symbol of variance 0 would count as known, and get no estimate
 
 
+@uncompiled
 def turbo_passes(
     detector: Detector,
     system: System,
@@ -53,7 +54,7 @@ def turbo_passes(
     refined = framing.code.refine(framing.words(llr))
     bits = framing.information(llr, refined.bits) + alarm(llr, 1)
     waiting = ~refined.done.all(-1)
-    can_drop = len(batch) == 1 and is_readable(waiting)
+    can_drop = len(batch) == 1 and has_values(waiting)
     frames = torch.arange(batch[0], device=llr.device) if can_drop else None
     for _ in range(passes):
         extrinsic = refined.extrinsic

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from torchlink._checks import require_choice, require_power_of_two
-from torchlink._tensors import constant, full_precision, linear, pairs, take
+from torchlink._constants import constant
+from torchlink._tensors import from_pairs, full_precision, linear, pairs, take
 
 Ordering = Literal["natural", "sequency"]
 
@@ -61,7 +62,7 @@ def fwht(x: Tensor) -> Tensor:
     require_power_of_two("size", size, "there is no Walsh-Hadamard transform of this size")
     values = pairs(x) if x.is_complex() else x
     result = (_short if size <= SHORT else _long)(values, size, width).view(values.shape)
-    return torch.view_as_complex(result) if x.is_complex() else result
+    return from_pairs(result) if x.is_complex() else result
 
 
 def _short(values: Tensor, size: int, width: int) -> Tensor:

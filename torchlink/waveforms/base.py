@@ -12,7 +12,17 @@ from torch import Tensor
 from torchlink._checks import MAX_DENSE, require
 from torchlink._precision import strict_float32
 from torchlink._streams import stream
-from torchlink._tensors import Layer, abs2, from_pairs, has_values, is_plain, linear, pairs, product
+from torchlink._tensors import (
+    Layer,
+    abs2,
+    complex_dtype,
+    from_pairs,
+    linear,
+    pairs,
+    product,
+    real_dtype,
+)
+from torchlink._tracing import has_values, is_plain, is_real
 from torchlink.transforms.fourier import dft, idft
 from torchlink.waveforms.grid import Grid
 from torchlink.waveforms.operations import Operations
@@ -168,7 +178,7 @@ class Waveform(Layer, ABC):
             return
         x, y = (
             torch.randn(self.blocks, width, dtype=torch.cfloat, generator=stream("check", part)).to(
-                like.device, like.dtype.to_complex()
+                like.device, complex_dtype(like)
             )
             for part, width in enumerate((self.symbols, self.size))
         )
@@ -211,19 +221,20 @@ class Waveform(Layer, ABC):
         """Whether one product with a stored matrix beats the transforms."""
         return (
             self.size <= DENSE_SIZE
+            and not torch.compiler.is_compiling()
             and not self.spans_blocks
             and (bool(self._tables) or self._is_fixed)
         )
 
     def _table(self, derive: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
         """``derive`` applied to the transpose ``[symbols, size]`` of F·U; kept if it is fixed."""
-        key = derive.__name__, like.device, like.dtype.to_real()
-        if key in self._tables and is_plain(like):
+        key = derive.__name__, like.device, real_dtype(like)
+        if key in self._tables and (is_real(like) or torch.compiler.is_dynamo_compiling()):
             return self._tables[key]
         # A table that is kept must not depend on the modes of the call that happened to make it.
         exact = torch.autocast("cpu" if like.is_meta else like.device.type, enabled=False)
         with torch.inference_mode(False), exact:
-            identity = torch.eye(self.symbols, dtype=key[2].to_complex(), device=like.device)
+            identity = torch.eye(self.symbols, dtype=complex_dtype(like), device=like.device)
             table = derive(dft(self.modulate(identity.unsqueeze(-2))).squeeze(-2)).contiguous()
         if is_plain(like) and self._is_fixed:
             self._tables[key] = table

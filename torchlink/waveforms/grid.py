@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import require, require_range, warn
-from torchlink._tensors import constant
+from torchlink._constants import constant
 
 MAX_SIZE = 65536
 MAX_FRAME_SAMPLES = 2**20

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import require, require_choice
+from torchlink._memory import slice_values
+from torchlink._tracing import uncompiled
 from torchlink.coding.base import Code, Refined
 from torchlink.coding.ldpc.checks import Checks
 from torchlink.coding.ldpc.decoding import Decoding, converge
@@ -22,7 +24,6 @@ SCHEDULES: dict[str, Callable[[Checks, Tensor], Decoding]] = {
 }
 LARGEST_LLR = 20.0
 CPU_MESSAGES = 2**21  # of the words that are decoded at once, so that they stay in the cache
-GPU_MESSAGES = 2**27
 
 
 class LDPC(Code):
@@ -65,6 +66,7 @@ class LDPC(Code):
         self.encoder = Encoder(self.graph)
         self.checks = Checks(self.graph.layers(), self.graph.size)
 
+    @uncompiled
     def forward(self, bits: Tensor) -> Tensor:
         variables = self.encoder(_words(bits, self.k, "bits"))
         return self._sent(variables, self.anchor.dtype).view(*bits.shape[:-1], self.n)
@@ -93,12 +95,13 @@ class LDPC(Code):
         parts = [variables[:, span].contiguous() for span in self.graph.sent]
         return torch.cat(parts, 1).to(dtype)
 
+    @uncompiled
     def _beliefs(self, llr: Tensor, wanted: int) -> tuple[Tensor, Tensor]:
         """P(1)/P(0) of the first variables, ``[words, wanted]``, and whether all checks hold."""
         if not len(llr):
             return llr.new_empty(0, wanted), llr.new_empty(0, dtype=torch.bool)
         edges = len(self.checks.variables)
-        pieces = math.ceil(len(llr) * edges / (CPU_MESSAGES if llr.is_cpu else GPU_MESSAGES))
+        pieces = math.ceil(len(llr) * edges / slice_values(llr, CPU_MESSAGES))
         start = SCHEDULES[self.schedule]
         with torch.inference_mode():  # lightens each small step; joining gives ordinary tensors
             results = [

@@ -6,10 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._tensors import is_plain
+from torchlink._tracing import has_values, look_period
 from torchlink.coding.ldpc.checks import Checks
 
-GPU_PERIOD = 4  # iterations between two looks at the checks, since a look waits for the device
 WORTH_DROPPING = 0.35  # the share of finished words that pays for copying the others
 
 
@@ -46,7 +45,7 @@ def converge(state: Decoding, iterations: int, wanted: int) -> tuple[Tensor, Ten
     """
     like, words = state.beliefs, state.beliefs.shape[1]
     beliefs, done = like.new_empty(words, wanted), like.new_ones(words, dtype=torch.bool)
-    if like.is_meta or not is_plain(like):
+    if not has_values(like):
         for _ in range(iterations):
             state.iterate()
         return state.beliefs[:wanted].T, state.checks.hold(state.beliefs)
@@ -61,7 +60,7 @@ def converge(state: Decoding, iterations: int, wanted: int) -> tuple[Tensor, Ten
     word_of, running = np.arange(words), np.ones(words, dtype=bool)  # for each column of the state
     for iteration in range(1, iterations + 1):
         state.iterate()
-        if iteration == iterations or not (like.is_cpu or iteration % GPU_PERIOD == 0):
+        if iteration == iterations or iteration % look_period(like):
             continue
         finished = _finished(state, running)
         if finished.any():
@@ -80,7 +79,7 @@ def converge(state: Decoding, iterations: int, wanted: int) -> tuple[Tensor, Ten
 
 def _finished(state: Decoding, running: np.ndarray) -> np.ndarray:
     """Which of the running words are finished now."""
-    if state.beliefs.is_cpu:
+    if look_period(state.beliefs) == 1:  # where looking is free, a cheap test comes first
         running = running & state.checks.first_layer_holds(state.beliefs).numpy()
     if running.any():
         running = running & state.finished().cpu().numpy()

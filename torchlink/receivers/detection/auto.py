@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import MAX_DENSE
-from torchlink.receivers.detection.conjugate_gradients import is_readable
+from torchlink._memory import slice_values
+from torchlink._tracing import has_values, uncompiled
 from torchlink.receivers.detection.dense import NormalEquations
 from torchlink.receivers.detection.iterative import MAX_DOUBT, ColumnByColumn, Iterative
 from torchlink.receivers.detection.solver import Solver, of_frames
@@ -19,7 +20,7 @@ SOLVERS = ("auto", "dense", "iterative")
 MIN_ITERATIVE_SIZE = 32  # below it, matrices cost little more
 MAX_EXACT_SIZE = 128  # up to it, they are worth their cost for better LLRs under unequal priors
 MAX_DENSE_FRAME = 2**26  # values in the matrices of one frame
-DENSE_PIECE = {"cpu": 2**19, "gpu": 2**25}  # values in the matrices that are worked on at once
+CPU_SLICE = 2**19  # values in the matrices that are worked on at once
 
 
 def choose_solver(name: SolverName, operator: Operator, prefer_dense: bool) -> type[Solver]:
@@ -36,7 +37,10 @@ def choose_solver(name: SolverName, operator: Operator, prefer_dense: bool) -> t
     fits = size <= MAX_DENSE and _frame_values(operator) <= MAX_DENSE_FRAME
     if name == "iterative" or not fits:
         return Iterative if operator.can_merge else ColumnByColumn
-    can_iterate = operator.can_merge and is_readable(operator.channel.terms)
+    # Without values, no frame could be handed over. On meta no result can be wrong.
+    terms = operator.channel.terms
+    will_run = has_values(terms) or torch.compiler.is_dynamo_compiling() or terms.is_meta
+    can_iterate = operator.can_merge and will_run
     prefer_dense = prefer_dense and operator.rows <= 4 * size  # tall arrays make matrices dear
     if prefer_dense or not can_iterate or size < MIN_ITERATIVE_SIZE:
         return NormalEquations
@@ -51,6 +55,7 @@ def is_small_and_spread(waveform: Waveform) -> bool:
 class IterativeOrDense(Iterative):
     """Hands to the dense solver the frames whose variances are in doubt, and stubborn ones."""
 
+    @uncompiled
     def extrinsic(self, residual: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         errors = self.fading.errors(variance)
         doubtful = (errors.doubt > MAX_DOUBT)[..., None, None]
@@ -59,7 +64,7 @@ class IterativeOrDense(Iterative):
             residual * ~doubtful, variance, errors, self.operator.waveform.size
         )
         redo = doubtful | unfinished.any(-2, keepdim=True)
-        if not redo.any():
+        if redo.is_meta or not redo.any():
             return correction, errors.variance
         exact_correction, exact_variance = self._dense(residual, variance, redo[..., 0, 0])
         return (
@@ -74,8 +79,7 @@ class IterativeOrDense(Iterative):
             of_frames(values, frames.shape, frames)
             for values in (residual, variance, self.noise_var)
         )
-        budget = DENSE_PIECE["cpu" if residual.device.type == "cpu" else "gpu"]
-        count = max(1, budget // _frame_values(operator))
+        count = max(1, slice_values(residual, CPU_SLICE) // _frame_values(operator))
         corrections, variances = [], []
         for start in range(0, len(residual), count):
             part = slice(start, start + count)

@@ -5,16 +5,15 @@ from typing import Protocol
 
 import torch
 from torch import Tensor
-from torch._C import _functorch
 
-from torchlink._tensors import has_values, mean_power, pairs
+from torchlink._tensors import mean_power, pairs
+from torchlink._tracing import has_values, look_period
 from torchlink.receivers.detection.solver import of_frames
 from torchlink.receivers.operator import Frames, Operator
 
 # The power of the residual over the noise's. The error that it leaves in an estimate is at most
 # that of so much more noise.
 TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-20}
-GPU_STRIDE = 4  # steps between two looks at the residuals, each of which stalls a GPU
 BLIND_STEPS = 32  # where the residuals cannot be looked at
 
 
@@ -52,7 +51,7 @@ class Covariance:
         """
         direction = self.preconditioner * bins
         energy = self._dot(bins, direction)
-        steps = max_steps if is_readable(bins) else min(max_steps, BLIND_STEPS)
+        steps = max_steps if has_values(bins) else min(max_steps, BLIND_STEPS)
         matched, unfinished = self._descend(bins, direction, energy, energy > 0, steps)
         return self.operator.from_bins(matched) if self._is_white else matched, unfinished
 
@@ -60,7 +59,7 @@ class Covariance:
         self, residual: Tensor, direction: Tensor, energy: Tensor, active: Tensor, steps: int
     ) -> tuple[Tensor, Tensor]:
         limit = self.noise_var * (self.tolerance or TOLERANCE[energy.dtype])
-        stride = 1 if residual.device.type == "cpu" else GPU_STRIDE
+        period = look_period(residual)
         total = residual.new_zeros(())
         for step in range(1, steps + 1):
             product, matched = self._multiply(direction)
@@ -69,7 +68,7 @@ class Covariance:
             residual = torch.addcmul(residual, length, product, value=-1)
             active = active & (mean_power(residual.detach()).mean(self._axes, keepdim=True) > limit)
             batch = active.shape[:-2]
-            looks = step % stride == 0 and step < steps and is_readable(active)
+            looks = step % period == 0 and step < steps and has_values(active)
             busy = int(active.any(-2).sum()) if looks else batch.numel()
             if busy == 0:
                 break
@@ -116,13 +115,6 @@ class Covariance:
     @property
     def _axes(self) -> tuple[int, ...]:
         return (-1,) if self._is_white else self.operator.axes
-
-
-def is_readable(tensor: Tensor) -> bool:
-    """Whether the values can steer the program: not when fake, meta or under ``vmap``."""
-    transforms = _functorch.get_interpreter_stack() or []
-    mapped = any(each.key() == _functorch.TransformType.Vmap for each in transforms)
-    return has_values(tensor) and not mapped
 
 
 def _ratio(top: Tensor, bottom: Tensor, active: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchlink._checks import MAX_DENSE, require
 from torchlink._tensors import broadcast_shape, pairs, take
+from torchlink._tracing import is_plain
 from torchlink.mapping import Mapper
 from torchlink.receivers.detection.solver import MIN_GAIN, Solver, first_prior, safe_noise
 from torchlink.receivers.operator import Operator
@@ -52,7 +53,7 @@ def inverse_factor(matrix: Tensor, loading: Tensor) -> Tensor:
 def _inverse_factor(matrix: Tensor, loading: Tensor) -> Tensor:
     """On a CPU, halving moves the work from LAPACK to matrix products, and halves the time."""
     size = matrix.shape[-1]
-    if size <= DIRECT_SIZE or matrix.device.type != "cpu":
+    if size <= DIRECT_SIZE or matrix.device.type != "cpu" or not is_plain(matrix):
         loaded = matrix.clone()
         loaded.diagonal(dim1=-2, dim2=-1).add_(loading)
         identity = torch.eye(size, dtype=matrix.dtype, device=matrix.device)

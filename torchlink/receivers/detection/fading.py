@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import MAX_DENSE
-from torchlink._tensors import MIN_VARIANCE, abs2, mean_power
+from torchlink._tensors import MIN_VARIANCE, abs2, complex_dtype, mean_power
 from torchlink.receivers.detection.conjugate_gradients import Preconditioner
 from torchlink.receivers.detection.solver import MIN_GAIN, PEAK_GAIN, safe_noise
 from torchlink.receivers.operator import Operator
@@ -61,7 +61,7 @@ class LocalFading:
     def preconditioner(self, power: Tensor) -> Tensor | Preconditioner:
         """For the covariance of the received bins, given `Errors.power`."""
         diagonal = torch.addcmul(self.noise_var, power, self.bin_gains)
-        return diagonal.reciprocal().to(diagonal.dtype.to_complex())
+        return diagonal.reciprocal().to(complex_dtype(diagonal))
 
     def errors(self, prior_var: Tensor) -> Errors:
         """For prior variances that broadcast as ``[..., blocks, symbols]``."""
@@ -156,7 +156,7 @@ class LocalFading:
         count = self.operator.waveform.symbols
         index = torch.arange(count, device=self.gains.device)
         chosen = index[count // (2 * PROBES) :: max(1, count // PROBES)]
-        return (chosen.view(-1, 1, 1) == index).to(self.gains.dtype.to_complex())
+        return (chosen.view(-1, 1, 1) == index).to(complex_dtype(self.gains))
 
 
 def _weighted_mean(values: Tensor, weights: Tensor) -> Tensor:

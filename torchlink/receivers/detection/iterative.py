@@ -5,9 +5,10 @@ from torch import Tensor
 
 from torchlink._checks import warn
 from torchlink._tensors import MIN_VARIANCE
+from torchlink._tracing import has_values, uncompiled
 from torchlink.receivers.arrays import AntennaOperator
 from torchlink.receivers.detection.array_fading import ArrayFading
-from torchlink.receivers.detection.conjugate_gradients import Covariance, is_readable
+from torchlink.receivers.detection.conjugate_gradients import Covariance
 from torchlink.receivers.detection.fading import Errors, LocalFading
 from torchlink.receivers.detection.solver import PEAK_GAIN, Solver, safe_noise
 from torchlink.receivers.operator import Operator
@@ -32,9 +33,10 @@ class Iterative(Solver):
         )
         self.noise_var, self.mean_gain = self.fading.assumed_noise, self.fading.mean_gain
 
+    @uncompiled
     def extrinsic(self, residual: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         errors = self.fading.errors(variance)
-        if is_readable(errors.doubt) and (errors.doubt > MAX_DOUBT).any():
+        if has_values(errors.doubt) and (errors.doubt > MAX_DOUBT).any():
             warn(
                 "the iterative solver's variances are off in some frames, as on a fast channel at "
                 "a high SNR: bit errors change by a few percent, but the LLRs may be far too "
@@ -79,6 +81,7 @@ class ColumnByColumn(Solver):
         self.operator, self.mean_gain = operator, operator.power()
         self.noise_var = safe_noise(noise_var, PEAK_GAIN * self.mean_gain)
 
+    @uncompiled
     def extrinsic(self, residual: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         operator, noise_var = self.operator, self.noise_var
         covariance = Covariance(operator, variance, noise_var, torch.ones_like(noise_var))

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchlink._checks import require_range
 from torchlink._tensors import MIN_VARIANCE, pairs
+from torchlink._tracing import uncompiled
 from torchlink.mapping import Mapper
 from torchlink.receivers.detection.base import ScaleFreeEqualiser
 from torchlink.receivers.detection.oamp import orthogonal_posterior
@@ -32,6 +33,7 @@ class MAMP(ScaleFreeEqualiser):
         require_range("damping_length", damping_length, 1, 16)
         self.iterations, self.damping_length = iterations, damping_length
 
+    @uncompiled
     def equalise(
         self, received: Tensor, operator: Operator, noise_var: Tensor, mapper: Mapper
     ) -> tuple[Tensor, Tensor]:

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchlink._checks import MAX_DENSE, require, require_range
 from torchlink._tensors import MIN_VARIANCE, abs2, lookup, pairs
+from torchlink._tracing import uncompiled
 from torchlink.mapping import Mapper
 from torchlink.mapping.informed import IGNORANT, InformedMapper
 from torchlink.receivers.detection.base import ScaleFreeEqualiser, alarm
@@ -40,6 +41,7 @@ class MP(ScaleFreeEqualiser):
         require_range("entries", entries, 1, MAX_DENSE)
         self.iterations, self.damping, self.entries = iterations, damping, entries
 
+    @uncompiled
     def equalise(
         self, received: Tensor, operator: Operator, noise_var: Tensor, mapper: Mapper
     ) -> tuple[Tensor, Tensor]:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchlink._checks import require, require_range
 from torchlink._tensors import MIN_VARIANCE, abs2, as_tensor
+from torchlink._tracing import uncompiled
 from torchlink.mapping import Mapper
 from torchlink.mapping.informed import InformedMapper
 from torchlink.mapping.masked import MaskedMapper
@@ -48,6 +49,7 @@ class MRC(ScaleFreeEqualiser):
         require_range("damping", 1 if damping is None else damping, 1e-3, 1)
         self.iterations, self.damping = iterations, damping
 
+    @uncompiled
     def equalise(
         self, received: Tensor, operator: Operator, noise_var: Tensor, mapper: Mapper
     ) -> tuple[Tensor, Tensor]:

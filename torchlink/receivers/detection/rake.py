@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._tensors import constant, lookup, pairs
+from torchlink._constants import constant
+from torchlink._tensors import lookup, pairs
 from torchlink.channels import Realisation, TapRealisation
 from torchlink.channels.realisation import lag_phases
 from torchlink.receivers.detection.settling import Iteration

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchlink._tensors import MIN_VARIANCE, abs2, has_values, take
+from torchlink._tensors import MIN_VARIANCE, abs2, take
+from torchlink._tracing import has_values, uncompiled
 from torchlink.receivers.detection.fading import Errors
 from torchlink.receivers.detection.iterative import MAX_STEPS, Iterative, spoiled
 from torchlink.receivers.operator import Operator
@@ -33,11 +34,11 @@ class Rough(Iterative):
         self._tolerances = iter(tolerances)
         self._last: Tensor | None = None
 
+    @uncompiled
     def extrinsic(self, residual: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         errors = self._errors(variance)
         self._last = errors.variance
-        steps = MAX_STEPS if has_values(residual) else 1  # one shows all shapes and devices
-        solved = self._correction(residual, variance, errors, steps, next(self._tolerances))
+        solved = self._correction(residual, variance, errors, MAX_STEPS, next(self._tolerances))
         return spoiled(*solved), errors.variance
 
     def _errors(self, prior_var: Tensor) -> Errors:

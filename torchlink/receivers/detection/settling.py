@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from torchlink.receivers.detection.conjugate_gradients import GPU_STRIDE, is_readable
+from torchlink._tracing import has_values, look_period
 
 WORTH_DROPPING = 0.25  # the share of finished frames that pays for copying the others
 
@@ -29,13 +29,12 @@ def settle(state: Iteration, iterations: int) -> list[Tensor]:
     """
     latest, finished = state.step()
     results, frames = latest, torch.arange(len(finished), device=finished.device)
-    stride = 1 if finished.device.type == "cpu" else GPU_STRIDE
 
     def merged() -> list[Tensor]:
         return [old.index_copy(0, frames, new) for old, new in zip(results, latest, strict=True)]
 
     for iteration in range(1, iterations):
-        if iteration % stride == 0 and is_readable(finished):
+        if iteration % look_period(finished) == 0 and has_values(finished):
             running = (~finished).nonzero().squeeze(-1)
             if not len(running):
                 break

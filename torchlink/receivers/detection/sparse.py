@@ -5,12 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchlink._memory import slice_values
 from torchlink._tensors import abs2
-from torchlink.receivers.detection.conjugate_gradients import is_readable
+from torchlink._tracing import has_values
 from torchlink.receivers.operator import Operator
 
 NEGLIGIBLE = 1e-3  # of the noise; weaker entries are no edges, so whole shifts leave one a path
-PIECE_VALUES = {"cpu": 2**18, "gpu": 2**25}
+CPU_SLICE = 2**18  # values in the answers to the probes that are sent at once
 
 
 class Graph(NamedTuple):
@@ -55,9 +56,8 @@ def sparse_graph(
     noise_var = noise_var.expand(*batch, 1, 1).reshape(frames, 1, 1)
     powers = powers.expand(waveform.blocks, operator.symbols).reshape(systems, count).T
     symbols = torch.arange(count, device=received.device)
-    budget = PIECE_VALUES["cpu" if received.device.type == "cpu" else "gpu"]
     noise, weights, targets = noise_var, [], []
-    for probed in symbols.split(max(1, budget // outputs.numel())):
+    for probed in symbols.split(max(1, slice_values(received, CPU_SLICE) // outputs.numel())):
         units = (probed.unsqueeze(-1) == symbols).to(received.dtype)
         units = units.view(len(probed), *[1] * len(batch), -1, operator.symbols)
         columns = operator.outputs(operator.apply(units)).expand(len(probed), *outputs.shape)
@@ -80,7 +80,7 @@ def sparse_graph(
 
 def _trimmed(graph: Graph) -> Graph:
     """Without the edges that are 0 for all symbols, which change nothing."""
-    if not is_readable(graph.weights):
+    if not has_values(graph.weights):
         return graph
     used = max(1, int((graph.weights != 0).flatten(1).any(1).sum()))
     return graph._replace(

@@ -8,8 +8,17 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import require
+from torchlink._constants import cast
 from torchlink._streams import stream
-from torchlink._tensors import Layer, abs2, cast, from_pairs, lookup, pairs, take
+from torchlink._tensors import (
+    Layer,
+    abs2,
+    complex_dtype,
+    from_pairs,
+    lookup,
+    pairs,
+    take,
+)
 from torchlink.receivers.detection.dense import inverse_factor
 from torchlink.receivers.estimation.expansion import MAX_COEFFICIENTS, Expansion
 from torchlink.waveforms import PilotPattern, Waveform
@@ -106,7 +115,7 @@ class PilotStage(Layer):
 
         def normal(*size: int) -> Tensor:
             values = torch.randn(size, dtype=torch.cfloat, generator=generator)
-            return values.to(powers.device, powers.dtype.to_complex())
+            return values.to(powers.device, complex_dtype(powers))
 
         # No formula serves every waveform; a tenth of error in a weight costs next to nothing.
         generator, frames = stream("interference"), max(32, 2**18 // (shape[0] * shape[1]))

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import require, require_choice, require_range, warn
+from torchlink._constants import cast
 from torchlink._settings import fix_settings
 from torchlink._streams import stream
-from torchlink._tensors import abs2, cast, complex_normal, mean_power
+from torchlink._tensors import abs2, complex_normal, mean_power
 from torchlink.antennas import Antennas
 from torchlink.channels import Channel, Realisation
 from torchlink.channels.distance import squared_error

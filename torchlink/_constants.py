@@ -1,0 +1,76 @@
+"""Tables that NumPy builds, kept exact on each device and at each precision."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import _disable_current_modes
+
+from torchlink._tracing import is_real
+
+
+def cast(array: np.ndarray, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """``array`` on ``device`` at the precision of ``dtype``; integers stay integers."""
+    kinds = {"f": dtype.to_real(), "c": dtype.to_real().to_complex(), "b": torch.bool}
+    # A cached inference tensor would break a later backward pass.
+    with torch.inference_mode(False):
+        tensor = torch.from_numpy(np.array(array, order="C"))
+        return tensor.to(device=device, dtype=kinds.get(array.dtype.kind, torch.int64))
+
+
+def constant(build: Callable[..., np.ndarray]) -> Callable[..., Tensor]:
+    """Turn a table built by NumPy into ``table(*args, like=tensor)``.
+
+    The table is built once in double precision and copied once to each device and precision,
+    so a forward pass neither calls NumPy nor inherits float32 rounding after ``.double()``.
+    Under ``torch.compile`` it is a constant of the graph.
+    """
+
+    @functools.lru_cache(maxsize=64)
+    def cached(args: tuple[Any, ...], device: torch.device, dtype: torch.dtype) -> Tensor:
+        # Neither the wrappers of torch.func nor a mode's stand-ins may outlive their call.
+        with torch._C._DisableFuncTorch(), _disable_current_modes():
+            return cast(build(*args), device, dtype)
+
+    def folded(literals: tuple[Any, ...], device: torch.device, dtype: torch.dtype) -> Any:
+        # The compiler would give all bare tensors from here one name, and mix them up.
+        return (cached(_from_literal(literals), device, dtype),)
+
+    # This is all that torch.compiler.assume_constant_result does, after importing the compiler.
+    folded._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
+    @functools.wraps(build)
+    def table(*args: Any, like: Tensor) -> Tensor:
+        if torch.compiler.is_dynamo_compiling():
+            return folded(_literal(args), like.device, like.dtype)[0]
+        if is_real(like):
+            return cached(args, like.device, like.dtype)
+        return cast(build(*args), like.device, like.dtype)
+
+    return table
+
+
+def _literal(value: Any) -> Any:
+    """As nested tuples of classes and fixed numbers, which the compiler can evaluate."""
+    from torch.fx.experimental.symbolic_shapes import guard_scalar
+
+    if isinstance(value, tuple):
+        return (tuple, *[_literal(each) for each in value])
+    if isinstance(value, range):
+        return (range, *[_literal(each) for each in (value.start, value.stop, value.step)])
+    if isinstance(value, int | float):
+        return guard_scalar(value)
+    if hasattr(type(value), "__dataclass_fields__"):
+        names = type(value).__dataclass_fields__
+        return (type(value), *[_literal(getattr(value, name)) for name in names])
+    return value
+
+
+def _from_literal(literal: Any) -> Any:
+    if not isinstance(literal, tuple):
+        return literal
+    kind, values = literal[0], map(_from_literal, literal[1:])
+    return tuple(values) if kind is tuple else kind(*values)

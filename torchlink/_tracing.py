@@ -1,0 +1,56 @@
+"""When a tensor's values may steer the program, and what PyTorch's tracers must not see."""
+
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch._C import _functorch
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+# Iterations between two looks at what has finished. A look makes the host wait for a GPU.
+LOOK_PERIOD = {"cpu": 1, "gpu": 4}
+
+
+def kind_of(device: torch.device) -> str:
+    """``cpu`` or ``gpu``; ``meta`` is sized and steered like a GPU."""
+    return "cpu" if device.type == "cpu" else "gpu"
+
+
+def look_period(like: Tensor) -> int:
+    return LOOK_PERIOD[kind_of(like.device)]
+
+
+def is_real(tensor: Tensor) -> bool:
+    """False for the stand-ins of ``torch.compile`` and of fake modes."""
+    return not torch.compiler.is_compiling() and type(tensor) in (Tensor, nn.Parameter)
+
+
+def is_plain(tensor: Tensor) -> bool:
+    """Whether what is computed from it now may be kept: also not inside ``torch.func``."""
+    return is_real(tensor) and _functorch.peek_interpreter_stack() is None
+
+
+def has_values(tensor: Tensor) -> bool:
+    """Whether its values can be branched on: not when traced, fake, meta or under ``vmap``."""
+    if not is_real(tensor) or tensor.is_meta:
+        return False
+    transforms = _functorch.get_interpreter_stack() or []
+    return all(each.key() != _functorch.TransformType.Vmap for each in transforms)
+
+
+def uncompiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Keep ``torch.compile`` out of a function that its values steer, as in an early exit.
+
+    ``torch.compiler.disable`` as a decorator would import the compiler, which takes a second.
+    """
+
+    @functools.wraps(function)
+    def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        eager = torch.compiler.disable(function) if torch.compiler.is_compiling() else function
+        return eager(*args, **kwargs)
+
+    return run
