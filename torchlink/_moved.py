@@ -36,6 +36,8 @@ MOVED = {
     }.items()
 }
 MOVED_NAMES = {
+    "torchlink.simulation.monte_carlo.BATCH_SAMPLES": "torchlink.simulation.meter",
+    "torchlink.simulation.monte_carlo.PIECE_VALUES": "torchlink.simulation.meter",
     "torchlink.receivers.operator.MultiUserOperator": "torchlink.receivers.arrays",
     "torchlink.study.catalogue.register_resolvers": "torchlink.study.resolvers",
     "torchlink.training.recipe.train": "torchlink.training.api",

@@ -23,6 +23,25 @@ def stream(*names: int | str, device: torch.device | str = "cpu") -> torch.Gener
     return torch.Generator(device).manual_seed(_digest(*names))
 
 
+class PartialStream(torch.Generator):
+    """A stream for some ``frames`` of a piece of ``total``, which had to be split.
+
+    A layer that draws for all of the piece from ``whole``, and keeps its frames, gets the numbers
+    that it would have got without the split.
+    """
+
+    whole: torch.Generator
+    frames: slice
+    total: int
+
+
+def partial_stream(whole: torch.Generator, frames: slice, total: int) -> PartialStream:
+    part = PartialStream(whole.device)
+    part.manual_seed(_digest(whole.initial_seed(), "part", frames.start))
+    part.whole, part.frames, part.total = whole, frames, total
+    return part
+
+
 def fixed_rng(*names: int | str) -> np.random.RandomState:
     """A stream for tables that define a layer. NumPy promises never to change this one."""
     return np.random.RandomState(_digest(*names) % 2**32)

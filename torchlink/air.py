@@ -1,13 +1,13 @@
 """Between the two ends: the random draw, the channel and the noise."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchlink._checks import warn
-from torchlink._streams import stream
+from torchlink._streams import partial_stream, stream
 from torchlink._tensors import as_tensor
 from torchlink.antennas import Antennas
 from torchlink.channels import Channel, TapRealisation
@@ -29,12 +29,14 @@ class Draw:
         channel: a realisation for each frame, and for each of its users and pairs of antennas.
         noise: of unit variance, shaped like the bins of an `Arrival`.
         source: for a receiver that draws numbers of its own: a generator, or a stream's name.
+        within: for a `part`, its frames among those of the whole, and how many those are.
     """
 
     bits: Tensor
     channel: TapRealisation
     noise: Tensor
     source: tuple[int | str, ...] | torch.Generator | None = None
+    within: tuple[slice, int] | None = None
 
     def __getitem__(self, frames: slice) -> "Draw":
         source = self.source
@@ -42,10 +44,15 @@ class Draw:
             source = (*source, frames.start)
         return Draw(self.bits[frames], self.channel[frames], self.noise[frames], source)
 
+    def part(self, frames: slice) -> "Draw":
+        """Some ``frames``, for which ``csi=noisy`` draws what it would for them in the whole."""
+        return replace(self[frames], source=self.source, within=(frames, len(self.bits)))
+
     def generator(self) -> torch.Generator | None:
         """The generator of the receiver's own draws; a named stream starts anew."""
         if isinstance(self.source, tuple):
-            return stream(*self.source, "receiver", device=self.noise.device)
+            whole = stream(*self.source, "receiver", device=self.noise.device)
+            return whole if self.within is None else partial_stream(whole, *self.within)
         return self.source
 
 

@@ -1,5 +1,6 @@
 """What is checked before a link is measured, since its parts may have changed."""
 
+import contextlib
 import math
 
 import torch
@@ -24,6 +25,22 @@ def check_measurable(link: Link) -> None:
             f"the {' and the '.join(untrained)} is measured untrained, with the parameters that it "
             "was built with: train it (task=train), or load weights"
         )
+
+
+def has_foreign_parts(link: Link) -> bool:
+    """Whether it holds code other than ours, which may do anything."""
+    ours = "torchlink.", "torch.nn.modules.container"
+    return not all(type(part).__module__.startswith(ours) for part in link.modules())
+
+
+def without_gradients(link: Link) -> contextlib.AbstractContextManager[object]:
+    """The fastest mode that the link allows: a user's part may turn autograd on for itself."""
+    return torch.no_grad() if has_foreign_parts(link) else torch.inference_mode()
+
+
+def as_link(link: Link) -> Link:
+    """The link inside what ``torch.compile`` returns, or ``link`` itself."""
+    return getattr(link, "_orig_mod", link)
 
 
 def check_power(link: Link) -> None:

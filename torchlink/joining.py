@@ -48,6 +48,7 @@ class Joined(Layer, ABC):
         transmitter: the sending half, which also works alone.
         receiver: the receiving half, which also works alone.
         footprint: the working values that one frame needs.
+        channel_footprint: the values that the channels of one frame hold.
     """
 
     mapper: Mapper

@@ -38,6 +38,7 @@ class Channel(Layer, ABC):
 
     antennas: tuple[int, int] | None = None
     common_delay: str | None = None
+    _draws_once = False
 
     @abstractmethod
     def forward(
@@ -61,6 +62,14 @@ class Channel(Layer, ABC):
             pairs: (rx, tx), the numbers of antennas.
         """
         return self(grid, (*batch, *pairs), generator)
+
+    @property
+    def draws_in_order(self) -> bool:
+        """Whether a small batch is the start of a larger one, so that a short run may draw less.
+
+        That holds if all random numbers come from one call, with the frames on its first axis.
+        """
+        return self._draws_once and is_built_in(self)
 
     def check_antennas(self, rx: int, tx: int) -> None:
         """Raise ``ValueError`` if the channel cannot serve so many antennas.

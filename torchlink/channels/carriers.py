@@ -23,6 +23,7 @@ class RayleighCarriers(Channel):
     """
 
     doppler_hz = 0.0
+    _draws_once = True
 
     def forward(
         self, grid: Grid, batch: tuple[int, ...] = (), generator: torch.Generator | None = None

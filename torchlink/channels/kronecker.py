@@ -41,6 +41,10 @@ class Kronecker(ChannelWrapper):
         )
         self._stated = {"rx": _checked("rx", rx_correlation), "tx": _checked("tx", tx_correlation)}
 
+    @property
+    def _draws_once(self) -> bool:  # type: ignore[override]
+        return self.channel.draws_in_order
+
     def forward(
         self, grid: Grid, batch: tuple[int, ...] = (), generator: torch.Generator | None = None
     ) -> TapRealisation:

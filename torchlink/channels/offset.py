@@ -38,6 +38,10 @@ class FrequencyOffset(ChannelWrapper):
         require_range("cfo_hz", cfo_hz, -1e12, 1e12)
         self.cfo_hz = cfo_hz
 
+    @property
+    def _draws_once(self) -> bool:  # type: ignore[override]
+        return self.channel.draws_in_order
+
     def forward(
         self, grid: Grid, batch: tuple[int, ...] = (), generator: torch.Generator | None = None
     ) -> TapRealisation:

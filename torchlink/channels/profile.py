@@ -96,6 +96,10 @@ class DelayProfile(Channel):
             return self._draw(grid, batch, pairs, generator)
         return super().draw_pairs(grid, batch, pairs, generator)
 
+    @property
+    def _draws_once(self) -> bool:  # type: ignore[override]
+        return self.fading == "jakes"
+
     def lags(self, grid: Grid) -> range:
         longest = max(self._delays_on(grid))
         if not self.round_delays:

@@ -22,6 +22,7 @@ class AWGN(Channel):
     """
 
     doppler_hz = 0.0
+    _draws_once = True
 
     def forward(
         self, grid: Grid, batch: tuple[int, ...] = (), generator: torch.Generator | None = None
@@ -61,6 +62,7 @@ class Rayleigh(Channel):
     """
 
     doppler_hz = 0.0
+    _draws_once = True
 
     def __init__(self, taps: int = 1) -> None:
         super().__init__()
@@ -94,6 +96,7 @@ class MeasuredTaps(Channel):
 
     responses: Tensor
     doppler_hz = 0.0
+    _draws_once = True
 
     def __init__(self, responses: Tensor, *, normalise: bool = True) -> None:
         super().__init__()

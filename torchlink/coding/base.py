@@ -35,9 +35,11 @@ class Code(Layer, ABC):
 
     Attributes:
         soft_output: whether the code has `refine`.
+        footprint: working values of the decoder for each coded bit, from which pieces are sized.
     """
 
     soft_output = False
+    footprint = 2
 
     _fixed = ("k", "n")
 

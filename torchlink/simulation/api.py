@@ -4,10 +4,11 @@ from collections.abc import Iterable
 
 from torchlink._checks import require
 from torchlink._tensors import evaluating
-from torchlink.audit import check_measurable
+from torchlink.audit import as_link, check_measurable
 from torchlink.link import Link
 from torchlink.simulation.errors import ErrorMeter, snr_of_ebn0, warn_of_divergence
-from torchlink.simulation.monte_carlo import Row, Stop, measure, measure_all
+from torchlink.simulation.meter import Row, Stop
+from torchlink.simulation.monte_carlo import measure, measure_all
 from torchlink.simulation.peaks import PeakMeter
 from torchlink.simulation.workers import Workers
 
@@ -21,6 +22,7 @@ def simulate_ber(
     max_frames: int = 10_000,
     seed: int = 0,
     threads: int | None = None,
+    max_piece_frames: int | None = None,
 ) -> list[Row]:
     """Measure a link's error rates, each with its 95% interval.
 
@@ -33,6 +35,8 @@ def simulate_ber(
         max_frames: the most frames that a point gets.
         seed: of the bits, the channels and the noise.
         threads: on how many threads the batches run; by default as many as PyTorch uses.
+        max_piece_frames: the most frames that are worked on at once, to leave memory to others. By
+            default that follows from the free memory. It does not change the counts.
 
     Returns:
         For each point, one row of ``results.csv`` as a dict.
@@ -42,6 +46,7 @@ def simulate_ber(
     >>> round(row["ber"], 2), row["stopped_by"]
     (0.01, 'precision')
     """
+    link = as_link(link)
     points = _points("snr_db", snr_db)
     converted = [snr_of_ebn0(link, value) for value in _points("ebn0_db", ebn0_db)]
     require(bool(points) != bool(converted), "give either snr_db or ebn0_db")
@@ -49,9 +54,8 @@ def simulate_ber(
     check_measurable(link)
     meters = [ErrorMeter(link, float(point), seed) for point in points + converted]
     with evaluating(link):
-        counts = measure_all(
-            meters, stop, Workers(link.anchor.device, threads), [None] * len(meters)
-        )
+        workers, fresh = Workers(link.anchor.device, threads), [None] * len(meters)
+        counts = measure_all(meters, stop, workers, fresh, max_piece_frames=max_piece_frames)
         warn_of_divergence("the detector", dict(zip(points + converted, counts, strict=True)))
         return [meter.rows(each, stop)[0] for meter, each in zip(meters, counts, strict=True)]
 
@@ -64,6 +68,7 @@ def simulate_papr(
     include_prefix: bool = False,
     seed: int = 0,
     threads: int | None = None,
+    max_piece_frames: int | None = None,
 ) -> list[Row]:
     """The CCDF of the PAPR of the link's blocks, as rows of ``results.csv``.
 
@@ -75,9 +80,11 @@ def simulate_papr(
 
     The other arguments are those of `simulate_ber`.
     """
+    link = as_link(link)
     meter, stop = PeakMeter(link, oversampling, include_prefix, seed), Stop(0, frames)
     with evaluating(link):
-        return meter.rows(measure(meter, stop, Workers(link.anchor.device, threads)), stop)
+        workers = Workers(link.anchor.device, threads)
+        return meter.rows(measure(meter, stop, workers, max_piece_frames=max_piece_frames), stop)
 
 
 def _points(name: str, values: float | Iterable[float]) -> list[float]:

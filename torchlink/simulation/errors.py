@@ -16,7 +16,7 @@ from torchlink.audit import transmit_power_db
 from torchlink.channels.distance import energies
 from torchlink.link import Draw, Link
 from torchlink.receivers import Findings, FreshCSI
-from torchlink.simulation.monte_carlo import Meter, Row, Stop
+from torchlink.simulation.meter import Meter, Row, Stop
 from torchlink.simulation.statistics import Counts, error_rate_interval
 
 Receiver = Callable[[Link, Draw, float], Tensor]
@@ -24,6 +24,7 @@ Receiver = Callable[[Link, Draw, float], Tensor]
 STATISTICS = ("errors", "squares", "frame_errors", "worst")
 MIN_FRAME_ERRORS = 30  # fewer say too little about the spread of the bursts to stop on
 DIVERGED_SHARE = 0.1
+NORMAL_BLOCK = 16  # a CPU makes so many Gaussians at a time; whole blocks start any longer draw
 
 
 class ErrorMeter(Meter):
@@ -64,6 +65,22 @@ class ErrorMeter(Meter):
     def draw(self, batch: int) -> Draw:
         return self.link.draw(self.batch, self.seed, batch)
 
+    def draw_first(self, batch: int, frames: int) -> Draw:
+        link, frames = self.link, frames + -frames % NORMAL_BLOCK
+        own = type(self).draw is ErrorMeter.draw and type(link) is Link
+        # A GPU's generator deals its numbers out by the size of the tensor.
+        if own and link.anchor.is_cpu and link.channel.draws_in_order and frames < self.batch:
+            return link.draw(frames, self.seed, batch)
+        return self.draw(batch)
+
+    def part(self, piece: Draw, frames: slice) -> Draw:
+        return piece.part(frames)
+
+    def whole_footprint(self) -> int:
+        link, code = self.link, self.link.framing.code
+        of_bits = link.layout.channel_bits * (1 if code is None else code.footprint)
+        return self.footprint() + (link.channel_footprint + of_bits) // 2
+
     def count(self, drawn: Draw) -> dict[str, Any]:
         return self.count_each([self], drawn)[0]
 
@@ -80,12 +97,13 @@ class ErrorMeter(Meter):
         wrong = found.bits.sub(drawn.bits).abs_()
         values: dict[str, Any] = self._tally(wrong)
         if found.diverged is not None and "invalid" not in values:
-            values["diverged.frames"] = int(found.diverged.sum())
-            values["diverged.errors"] = int(wrong[found.diverged].sum(dtype=torch.float64))
+            lost = torch.stack([found.diverged, found.diverged * wrong.sum(-1)])
+            frames, errors = lost.sum(-1, dtype=torch.float64).tolist()
+            values |= {"diverged.frames": int(frames), "diverged.errors": int(errors)}
         if found.channel is not None:
             used = self.link.layout.data_mask | self.link.layout.pilot_mask
-            error, power = energies(drawn.channel, found.channel, used)
-            values |= {"nmse.error": float(error), "nmse.power": float(power)}
+            error, power = torch.stack(energies(drawn.channel, found.channel, used)).tolist()
+            values |= {"nmse.error": error, "nmse.power": power}
         return values
 
     def _tally(self, wrong: Tensor) -> dict[str, Any]:

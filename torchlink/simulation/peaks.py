@@ -12,7 +12,7 @@ from torchlink._streams import stream
 from torchlink.frontend import papr_db
 from torchlink.frontend.measures import MAX_OVERSAMPLING
 from torchlink.link import Link
-from torchlink.simulation.monte_carlo import Meter, Row, Stop
+from torchlink.simulation.meter import Meter, Row, Stop
 from torchlink.simulation.statistics import TAIL, Counts
 from torchlink.transmitter import PEAKY_PILOTS
 
@@ -42,8 +42,15 @@ class PeakMeter(Meter):
         return 2 * width * waveform.blocks * waveform.size
 
     def draw(self, batch: int) -> Tensor:
+        return self._bits(batch, self.batch)
+
+    def draw_first(self, batch: int, frames: int) -> Tensor:
+        own = type(self).draw is PeakMeter.draw and self.link.anchor.is_cpu
+        return self._bits(batch, frames) if own and frames < self.batch else self.draw(batch)
+
+    def _bits(self, batch: int, frames: int) -> Tensor:
         generator = stream(self.seed, batch, "bits", device=self.link.anchor.device)
-        return self.link.random_bits(self.batch, generator)
+        return self.link.random_bits(frames, generator)
 
     def count(self, drawn: Tensor) -> dict[str, int]:
         levels = papr_db(self.link.transmit(drawn)[..., : self.samples], self.oversampling, self.cp)

@@ -65,6 +65,7 @@ class LDPC(Code):
         self.graph = TannerGraph(k, n)
         self.encoder = Encoder(self.graph)
         self.checks = Checks(self.graph.layers(), self.graph.size)
+        self.footprint = math.ceil(len(self.checks.variables) / n)
 
     @uncompiled
     def forward(self, bits: Tensor) -> Tensor:

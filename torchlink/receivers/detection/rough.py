@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlink._tensors import MIN_VARIANCE, abs2, take
-from torchlink._tracing import has_values, uncompiled
+from torchlink._tracing import uncompiled
 from torchlink.receivers.detection.fading import Errors
 from torchlink.receivers.detection.iterative import MAX_STEPS, Iterative, spoiled
 from torchlink.receivers.operator import Operator

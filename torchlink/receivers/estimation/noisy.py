@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchlink._checks import require
+from torchlink._streams import PartialStream
 from torchlink._tensors import complex_normal
 from torchlink.channels import Channel, Realisation
 from torchlink.layout import Layout
@@ -59,12 +60,7 @@ class NoisyCSI(CSI):
         batch = truth.terms.shape[:-3]
         pairs = tuple(batch[-2:]) if self.has_antennas else ()
         frames = tuple(batch[: len(batch) - len(pairs)])
-        if pairs:
-            other = self.channel.draw_pairs(self.grid, frames, pairs, generator)
-        else:
-            other = self.channel(self.grid, frames, generator)
-        # A random phase changes no fading channel, and takes the mean off any other.
-        phase = complex_normal((*frames, *[1] * (len(pairs) + 3)), received, generator).sgn()
+        other, phase = self._second_draw(frames, pairs, received, generator)
         share = self._share(noise_var)
         weight = share.view(*share.shape, *[1] * (truth.terms.ndim - share.ndim))
         # Channels from taps choose their rank draw by draw, from one series of polynomials.
@@ -76,6 +72,24 @@ class NoisyCSI(CSI):
 
     def check(self, layout: Layout) -> None:
         self.has_antennas = layout.antennas.pairs > 1
+
+    def _second_draw(
+        self,
+        frames: tuple[int, ...],
+        pairs: tuple[int, ...],
+        like: Tensor,
+        generator: torch.Generator | None,
+    ) -> tuple[Realisation, Tensor]:
+        """h′, and a random phase: it changes no fading channel, and takes the mean off others."""
+        if isinstance(generator, PartialStream):
+            whole = (generator.total, *frames[1:])
+            other, phase = self._second_draw(whole, pairs, like, generator.whole)
+            return other[generator.frames], phase[generator.frames]
+        if pairs:
+            other = self.channel.draw_pairs(self.grid, frames, pairs, generator)
+        else:
+            other = self.channel(self.grid, frames, generator)
+        return other, complex_normal((*frames, *[1] * (len(pairs) + 3)), like, generator).sgn()
 
     def _share(self, noise_var: Tensor) -> Tensor:
         """ε of each frame, ``[...]``."""

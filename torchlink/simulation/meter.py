@@ -1,0 +1,105 @@
+"""What is counted on the frames of a link, how many are taken at once, and when it is enough."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+from torchlink._checks import floor_power_of_two, require_range
+from torchlink._tracing import kind_of
+from torchlink.link import Link
+from torchlink.simulation.statistics import Counts
+
+Row = dict[str, Any]
+
+# A batch is drawn at once, and its size follows from the frame's, so that all curves get the same
+# draws. It is judged after each piece, which fits a CPU's cache or keeps a large GPU busy.
+BATCH_SAMPLES = {"cpu": 2**17, "gpu": 2**22}
+PIECE_VALUES = {"cpu": 2**19, "gpu": 2**28}
+GPU_CHANNEL_VALUES = 2**27  # in the channels of a batch; only taps given by the sample reach it
+
+
+@dataclass(frozen=True)
+class Stop:
+    """When a point is done.
+
+    Attributes:
+        precision: the half-width of the 95% interval over the estimate; 0 runs to the cap.
+        max_frames: the cap.
+    """
+
+    precision: float = 0.1
+    max_frames: int = 10_000
+
+    def __post_init__(self) -> None:
+        require_range("precision", self.precision, 0, 1)
+        require_range("max_frames", self.max_frames, 1, 10**15)
+
+
+class Meter(ABC):
+    """Counts something on the frames of a link. Frame number i is the same in every run.
+
+    Args:
+        link: whose frames are drawn.
+        seed: of all draws.
+
+    Attributes:
+        batch: the frames that are drawn at once.
+        piece: the most frames that are worked on at once. Neither size depends on the free
+            memory, so a point stops at the same frame on any device of one kind.
+    """
+
+    def __init__(self, link: Link, seed: int) -> None:
+        self.link, self.seed = link, seed
+        kind, grid = kind_of(link.anchor.device), link.waveform.grid
+        samples = grid.blocks * grid.size * -(-link.layout.antennas.pairs // 2)
+        self.batch = floor_power_of_two(BATCH_SAMPLES[kind] // samples)
+        if kind == "gpu":
+            fitting = floor_power_of_two(GPU_CHANNEL_VALUES // link.channel_footprint)
+            self.batch = min(self.batch, fitting)
+        self.piece = min(self.batch, floor_power_of_two(PIECE_VALUES[kind] // self.footprint()))
+
+    @abstractmethod
+    def footprint(self) -> int:
+        """Working values for one frame."""
+
+    @abstractmethod
+    def draw(self, batch: int) -> Any:
+        """The random inputs of the batch of this number; they can be sliced by frame."""
+
+    def draw_first(self, batch: int, frames: int) -> Any:
+        """`draw`, of which only so many ``frames`` are needed."""
+        return self.draw(batch)
+
+    def part(self, piece: Any, frames: slice) -> Any:
+        """Some ``frames`` of a ``piece`` of a draw that does not fit into memory as a whole."""
+        return piece[frames]
+
+    def whole_footprint(self) -> int:
+        """`footprint`, with what a cache need not hold: the channel, and a decoder's messages."""
+        return self.footprint()
+
+    @abstractmethod
+    def count(self, drawn: Any) -> dict[str, Any]:
+        """The values of `Counts`; a non-zero ``invalid`` stops the run.
+
+        ``by_frame`` may hold arrays with an entry for each frame, to be summed by fold.
+        """
+
+    def count_each(self, meters: Sequence[Self], drawn: Any) -> list[dict[str, Any]]:
+        """`count` of several meters of this link, which may share work."""
+        return [meter.count(drawn) for meter in meters]
+
+    @abstractmethod
+    def rows(self, counts: Counts, stop: Stop) -> list[Row]:
+        """The rows of the result table."""
+
+    def precision(self, counts: Counts) -> float:
+        return float("inf")
+
+    def stopped_by(self, counts: Counts, stop: Stop) -> str | None:
+        # Only whole pieces are judged, so that a resumed run stops where a fresh one would.
+        whole = counts.frames > 0 and counts.frames % self.piece == 0
+        if whole and stop.precision > 0 and self.precision(counts) <= stop.precision:
+            return "precision"
+        return "max_frames" if counts.frames >= stop.max_frames else None
