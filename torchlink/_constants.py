@@ -45,7 +45,8 @@ def constant(build: Callable[..., np.ndarray]) -> Callable[..., Tensor]:
     @functools.wraps(build)
     def table(*args: Any, like: Tensor) -> Tensor:
         if torch.compiler.is_dynamo_compiling():
-            return folded(_literal(args), like.device, like.dtype)[0]
+            # Across a graph break, the table itself would be looked up by a name that is shared.
+            return folded(_literal(args), like.device, like.dtype)[0].clone()
         if is_real(like):
             return cached(args, like.device, like.dtype)
         return cast(build(*args), like.device, like.dtype)

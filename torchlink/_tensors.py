@@ -163,6 +163,16 @@ def linear(x: Tensor, weight: Tensor) -> Tensor:
     return result.permute(0, 2, 3, 1).reshape(*x.shape[:-1], -1)
 
 
+def spectrum_of(gram: Tensor) -> Tensor:
+    """The eigenvalues of positive semi-definite matrices. This waits for a GPU.
+
+    There it works in double precision: CUDA's batched solver is reported to fail in complex64
+    (pytorch/pytorch#192483).
+    """
+    values = torch.linalg.eigvalsh(gram if gram.is_cpu else gram.to(torch.complex128))
+    return values.clamp(min=0).to(real_dtype(gram))
+
+
 def complex_normal(
     shape: Sequence[int], like: Tensor, generator: torch.Generator | None = None
 ) -> Tensor:

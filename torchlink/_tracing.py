@@ -1,6 +1,7 @@
 """When a tensor's values may steer the program, and what PyTorch's tracers must not see."""
 
 import functools
+import sys
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
@@ -43,14 +44,16 @@ def has_values(tensor: Tensor) -> bool:
 
 
 def uncompiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Keep ``torch.compile`` out of a function that its values steer, as in an early exit.
+    """Keep ``torch.compile`` out of a function that values steer, or that calls NumPy.
 
-    ``torch.compiler.disable`` as a decorator would import the compiler, which takes a second.
+    Unlike ``torch.compiler.disable``, this does not import the compiler, which takes a second.
     """
+    hidden = torch._disable_dynamo(function)
 
     @functools.wraps(function)
     def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        eager = torch.compiler.disable(function) if torch.compiler.is_compiling() else function
-        return eager(*args, **kwargs)
+        # The compiler may skip this frame and still enter the next one.
+        may_trace = torch.compiler.is_compiling() or "torch._dynamo" in sys.modules
+        return (hidden if may_trace else function)(*args, **kwargs)
 
     return run

@@ -28,8 +28,8 @@ def check_measurable(link: Link) -> None:
 
 
 def has_foreign_parts(link: Link) -> bool:
-    """Whether it holds code other than ours, which may do anything."""
-    ours = "torchlink.", "torch.nn.modules.container"
+    """Whether it holds code other than ours and PyTorch's, which may do anything."""
+    ours = "torchlink.", "torch.nn.modules."
     return not all(type(part).__module__.startswith(ours) for part in link.modules())
 
 

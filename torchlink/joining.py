@@ -11,7 +11,7 @@ from torch import nn
 from torchlink._checks import require, require_choice
 from torchlink._settings import Configured
 from torchlink._tensors import Layer, evaluating
-from torchlink.air import check_fit
+from torchlink.air import Draw, check_fit
 from torchlink.channels import Channel
 from torchlink.coding import Code
 from torchlink.framing import Framing
@@ -69,6 +69,7 @@ class Joined(Layer, ABC):
     channel_axes: tuple[int, ...]
     channel_power: float
     footprint: int
+    channel_footprint: int
     _parts: dict[str, Any]
 
     def __init__(self, parts: dict[str, Any]) -> None:
@@ -121,7 +122,7 @@ class Joined(Layer, ABC):
         return parts
 
     @abstractmethod
-    def _first_arrival(self) -> Arrival:
+    def _first_frame(self) -> tuple[Draw, Arrival]:
         """One frame, for the receiver to judge the link by."""
 
     def _join(self, parts: dict[str, Any]) -> None:
@@ -153,18 +154,19 @@ class Joined(Layer, ABC):
         for name in self._modules:
             vars(self).pop(name, None)
         self.to(self.anchor)
-        self.footprint = self._check_receiver()
+        self.footprint, self.channel_footprint = self._check_receiver()
 
     @torch.no_grad()
-    def _check_receiver(self) -> int:
-        """Let the receiver refuse the link; return the working values that one frame needs."""
+    def _check_receiver(self) -> tuple[int, int]:
+        """Let the receiver refuse the link; return the two footprints."""
         with evaluating(self):
-            arrival = self._first_arrival()
+            draw, arrival = self._first_frame()
             self.receiver.check(arrival, self.layout)
             width = self.receiver.footprint(arrival, self.layout)
         antennas = self.layout.antennas
         widths = width * max(antennas.rx, antennas.tx), self.transmitter.footprint * antennas.tx
-        return _require_room(max(*widths, antennas.pairs), self.layout)
+        of_channel = draw.channel.terms.numel() + draw.channel.gains.numel()
+        return _require_room(max(*widths, antennas.pairs), self.layout), of_channel
 
 
 def _require_interfaces(parts: dict[str, Any]) -> None:

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import require
-from torchlink._constants import cast
+from torchlink._constants import constant
 from torchlink._settings import Configured
 from torchlink._tensors import abs2
 from torchlink.antennas import Antennas
@@ -91,6 +91,7 @@ class Layout(Configured):
                 power = pilots.live_data_power
                 self.masked = MaskedMapper(mapper, self._data_at, power, waveform.users)
                 rows = 1
+        self._data_places = self._data_at[:, : waveform.symbols].astype(bool).tobytes()
         self.data_symbols = int(self._data_at.sum()) // rows
         self._check_groups("block" if self.masked is None else "frame")
         if slm is not None:
@@ -142,8 +143,7 @@ class Layout(Configured):
     def data_mask(self) -> Tensor:
         """The bins that hold data, booleans ``[blocks, size]``."""
         like, waveform = self.mapper.anchor, self.waveform
-        of_one = 1.0 * self._data_at[:, : waveform.symbols]
-        powers = waveform.bin_average(cast(of_one, like.device, like.dtype))
+        powers = waveform.bin_average(_ones_at(self._data_places, waveform.blocks, like=like))
         return powers.expand(waveform.blocks, waveform.size) > 1e-8
 
     def at_data(self, values: Tensor) -> Tensor:
@@ -199,3 +199,8 @@ class Layout(Configured):
             slm.symbols == self.data_symbols,
             f"slm has {slm.symbols} symbols, but a block has {self.data_symbols}",
         )
+
+
+@constant
+def _ones_at(places: bytes, blocks: int) -> np.ndarray:
+    return 1.0 * np.frombuffer(places, bool).reshape(blocks, -1)

@@ -166,5 +166,6 @@ class Link(Joined):
         shape = *batch, *self.layout.antennas.receive_axes, grid.blocks, grid.size
         return Draw(bits, drawn, complex_normal(shape, self.anchor, noise), noise)
 
-    def _first_arrival(self) -> Arrival:
-        return self.arrival(self.draw(1, "check"), 1.0)
+    def _first_frame(self) -> tuple[Draw, Arrival]:
+        draw = self.draw(1, "check")
+        return draw, self.arrival(draw, 1.0)

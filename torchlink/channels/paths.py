@@ -11,6 +11,7 @@ from torch import Tensor
 from torchlink._checks import require, require_choice, require_range
 from torchlink._constants import constant
 from torchlink._tensors import complex_normal
+from torchlink._tracing import uncompiled
 from torchlink.channels.base import MAX_TAPS, Channel
 from torchlink.channels.path_realisation import PathRealisation
 from torchlink.channels.profile import SINC_MARGIN
@@ -104,6 +105,7 @@ class Paths(Channel):
     ) -> PathRealisation:
         return self.draw_pairs(grid, batch, (), generator)
 
+    @uncompiled
     def draw_pairs(
         self,
         grid: Grid,

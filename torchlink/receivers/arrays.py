@@ -4,12 +4,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Self
 
-import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchlink._checks import MAX_DENSE, require
-from torchlink._tensors import abs2
+from torchlink._tensors import abs2, spectrum_of
 from torchlink.antennas import Antennas
 from torchlink.channels import Realisation
 from torchlink.channels.realisation import unit_vectors
@@ -186,6 +185,6 @@ class AntennaOperator(ArrayOperator):
 
     def eigenvalues(self) -> Tensor:
         if not self.has_known_spectrum:
-            return torch.linalg.eigvalsh(self.gram()).clamp(min=0)
+            return spectrum_of(self.gram())
         values = self.bins_over_time(self.channel.instants).eigenvalues()
         return values.movedim(0, -1).flatten(-3)

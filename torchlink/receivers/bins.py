@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from torchlink._tensors import abs2
+from torchlink._tensors import abs2, spectrum_of
 from torchlink.waveforms.streams import by_antenna, side_by_side
 
 Matrix = list[list[Tensor]]  # a Hermitian matrix's entries up to the diagonal, each for all bins
@@ -142,7 +142,7 @@ class MatrixBins(Bins):
             torch.stack([_entry(self.gram, i, j) + 0j for j in range(self.tx)], -1)
             for i in range(self.tx)
         ]
-        return torch.linalg.eigvalsh(torch.stack(rows, -2)).clamp(min=0) / self.tx
+        return spectrum_of(torch.stack(rows, -2)) / self.tx
 
     def streams(self, values: Tensor) -> list[Tensor]:
         """Each stream's part of ``[..., blocks, tx * size]``."""

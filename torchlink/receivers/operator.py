@@ -5,13 +5,12 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Self
 
-import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchlink._checks import MAX_DENSE, require
 from torchlink._moved import names_moved_from
-from torchlink._tensors import put, take
+from torchlink._tensors import put, spectrum_of, take
 from torchlink.channels import Realisation
 from torchlink.channels.realisation import Frames, unit_vectors
 from torchlink.receivers.bins import Bins, ScalarBins
@@ -163,7 +162,7 @@ class Operator:
     def eigenvalues(self) -> Tensor:
         """Values ``[..., blocks, any]`` distributed as the eigenvalues of GᴴG."""
         if not self.has_known_spectrum:
-            return torch.linalg.eigvalsh(self.gram()).clamp(min=0)
+            return spectrum_of(self.gram())
         gains, size = self._local_gains(), self.waveform.size
         if self.symbols == size or self.frequency_response().shape[-1] == 1:
             return gains

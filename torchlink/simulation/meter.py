@@ -16,7 +16,7 @@ Row = dict[str, Any]
 # draws. It is judged after each piece, which fits a CPU's cache or keeps a large GPU busy.
 BATCH_SAMPLES = {"cpu": 2**17, "gpu": 2**22}
 PIECE_VALUES = {"cpu": 2**19, "gpu": 2**28}
-GPU_CHANNEL_VALUES = 2**27  # in the channels of a batch; only taps given by the sample reach it
+GPU_CHANNEL_VALUES = 2**27  # in the channels of a batch; only very fast or long channels reach it
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from torchlink.audit import has_foreign_parts, without_gradients
 from torchlink.simulation.meter import Meter
 from torchlink.simulation.statistics import Counts, folded
 
-COPIES = 8  # of its working values that a link holds at its peak; the benchmark checks this
+COPIES = 8  # of its working values that most links hold at their peak
 SHARE = 0.75  # of the free memory; the rest is for fragmentation and for libraries' workspaces
 
 

@@ -1,6 +1,6 @@
 """The timing of a frame, and its prefixes."""
 
-import cmath
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -96,8 +96,8 @@ class Grid:
             advance: how many samples into the stream the frame begins, and so how early they open.
         """
         blocks = self.remove_prefix(stream).roll(-advance, -1)
-        turn = cmath.exp(2j * cmath.pi * self.shift * advance / self.size)
-        return blocks * turn if self.shift else blocks
+        angle = 2 * math.pi * self.shift * advance / self.size
+        return blocks * complex(math.cos(angle), math.sin(angle)) if self.shift else blocks
 
     def shifted(self, blocks: Tensor) -> Tensor:
         """The blocks, moved up in frequency by ``shift``.

@@ -147,8 +147,8 @@ class _History:
 
     def _correlate(self, residual: Tensor, others: list[Tensor]) -> Tensor:
         flat = pairs(residual).flatten(-2)
-        means = [2 * self.operator.mean(flat * pairs(other).flatten(-2)) for other in others]
-        return torch.cat(means, -1).double()
+        means = [self.operator.mean(flat * pairs(other).flatten(-2)) for other in others]
+        return 2 * torch.cat(means, -1).double()
 
     def _errors(self, correlation: Tensor) -> Tensor:
         """Error covariances from residual correlations, which the noise of a block blurs."""

@@ -11,6 +11,7 @@ from torchlink.mapping import Mapper
 from torchlink.receivers.detection.base import ScaleFreeEqualiser
 from torchlink.receivers.detection.dense import (
     dense_footprint,
+    inverse_factor,
     require_dense,
     times,
     times_adjoint,
@@ -22,12 +23,15 @@ from torchlink.receivers.operator import Operator
 MAX_DIVERGENCE = 0.9
 
 Map = Callable[[Tensor], Tensor]
+# From Gᴴ·(y − G·prior) and the prior's variance, to an unbiased correction and its error variance.
+LinearStep = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
 class OAMP(ScaleFreeEqualiser):
     """LMMSE estimation and the mapper's posterior, each made orthogonal to its input's error.
 
-    One variance serves a whole block, so one eigendecomposition serves all iterations. The
+    One variance serves a whole block, so one eigendecomposition serves all iterations; on a
+    GPU, and for gradients to the channel or the waveform, each factors a matrix instead. The
     linear step works where the channel is diagonal, the posterior among the symbols.
 
     Args:
@@ -47,15 +51,12 @@ class OAMP(ScaleFreeEqualiser):
         self, received: Tensor, operator: Operator, noise_var: Tensor, mapper: Mapper
     ) -> tuple[Tensor, Tensor]:
         received, operator, noise_var = at_unit_scale(received, operator, noise_var)
-        gains, analyse, synthesise = _eigenbasis(operator)
-        noise_var = safe_noise(noise_var, gains.amax(operator.axes, keepdim=True))
+        solve = _linear_step(operator, noise_var)
         matched = operator.adjoint(received)
         prior, prior_var = torch.zeros_like(matched), torch.ones_like(noise_var)
         for iteration in range(self.iterations):
-            weights = (prior_var * gains + noise_var).reciprocal()
-            unbias = operator.mean(gains * weights).clamp(min=MIN_VARIANCE).reciprocal()
-            estimate = prior + synthesise(analyse(matched) * (weights * unbias))
-            variance = operator.mean(noise_var * weights) * unbias
+            correction, variance = solve(matched, prior_var)
+            estimate = prior + correction
             if iteration + 1 < self.iterations:
                 mean, spread = orthogonal_posterior(estimate, variance, operator, mapper)
                 prior = prior + self.damping * (mean - prior)
@@ -81,24 +82,66 @@ def orthogonal_posterior(
     return (mean - divergence * estimate) * boost, divergence * variance * boost
 
 
-def _eigenbasis(operator: Operator) -> tuple[Tensor, Map, Map]:
+def _linear_step(operator: Operator, noise_var: Tensor) -> LinearStep:
+    gram = None if operator.is_diagonal else operator.gram()
+    # CUDA's batched eigenvectors are slow, and reported to be wrong (pytorch/pytorch#192483).
+    # Nor have they a gradient where two eigenvalues meet.
+    if gram is not None and (gram.requires_grad or not gram.is_cpu):
+        return _by_factoring(operator, gram, noise_var)
+    return _in_eigenbasis(operator, gram, noise_var)
+
+
+def _in_eigenbasis(operator: Operator, gram: Tensor | None, noise_var: Tensor) -> LinearStep:
+    gains, analyse, synthesise = _eigenbasis(operator, gram)
+    noise_var = safe_noise(noise_var, gains.amax(operator.axes, keepdim=True))
+
+    def step(matched: Tensor, prior_var: Tensor) -> tuple[Tensor, Tensor]:
+        weights = (prior_var * gains + noise_var).reciprocal()
+        unbias = operator.mean(gains * weights).clamp(min=MIN_VARIANCE).reciprocal()
+        correction = synthesise(analyse(matched) * (weights * unbias))
+        return correction, operator.mean(noise_var * weights) * unbias
+
+    return step
+
+
+def _by_factoring(operator: Operator, gram: Tensor, noise_var: Tensor) -> LinearStep:
+    """The same step from W = (prior_var·GᴴG + σ²)⁻¹ = L⁻ᴴ·L⁻¹, factored anew each time."""
+    enter, leave = _across_blocks(operator)
+    # No eigenvalue exceeds the largest row sum. A Cholesky factor needs the wider margin.
+    noise_var = safe_noise(noise_var, gram.detach().abs().sum(-1).amax(operator.axes, keepdim=True))
+
+    def step(matched: Tensor, prior_var: Tensor) -> tuple[Tensor, Tensor]:
+        factor = inverse_factor(prior_var.unsqueeze(-1) * gram, noise_var)
+        inverse = factor.mH @ factor
+        # The diagonal of W·GᴴG; 1 − σ²·W would cancel once the priors are sharp.
+        gain = operator.mean((inverse * gram.conj()).real.sum(-1))
+        unbias = gain.clamp(min=MIN_VARIANCE).reciprocal()
+        left = operator.mean(inverse.diagonal(dim1=-2, dim2=-1).real)
+        return leave(times(inverse, enter(matched))) * unbias, noise_var * left * unbias
+
+    return step
+
+
+def _eigenbasis(operator: Operator, gram: Tensor | None) -> tuple[Tensor, Map, Map]:
     """The eigenvalues of GᴴG, and the maps into and out of its eigenvectors."""
-    waveform = operator.waveform
-    if operator.is_diagonal:
+    if gram is None:
         gains = abs2(operator.frequency_response())
-        if waveform.per_bin:
+        if operator.waveform.per_bin:
             return operator.symbol_average(gains), _same, _same
         return gains, operator.to_bins, operator.from_bins
-    gains, vectors = torch.linalg.eigh(operator.gram())
-    enter: Map = _same
-    leave: Map = _same
-    if waveform.spans_blocks:
-        enter, leave = waveform.spread, waveform.despread
+    gains, vectors = torch.linalg.eigh(gram)
+    enter, leave = _across_blocks(operator)
     return (
         gains.clamp(min=0),
         lambda symbols: times_adjoint(vectors, enter(symbols)),
         lambda weights: leave(times(vectors, weights)),
     )
+
+
+def _across_blocks(operator: Operator) -> tuple[Map, Map]:
+    """Into the inputs of `Operator.matrix`, and back."""
+    waveform = operator.waveform
+    return (waveform.spread, waveform.despread) if waveform.spans_blocks else (_same, _same)
 
 
 def _same(symbols: Tensor) -> Tensor:
