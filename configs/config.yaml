@@ -81,6 +81,7 @@ pick: {rank: null, by: ber, draws: 100, ebn0_db: 10, frames: 1024}
 device: auto
 dtype: float32
 compile: false
+max_piece_frames: null
 threads: null
 workers: 1
 nodes: 1
@@ -118,6 +119,6 @@ hydra:
       detector=cd_mamp is the WHTDM paper's algorithm. detector=mamp is what Liu and co-authors
       call CD-MAMP.
 
-      Tasks (task=NAME): ber, papr, train, complexity, efficiency, plot
+      Tasks (task=NAME): ber, papr, train, complexity, efficiency, plot, selftest
 
       Add "--cfg job" to a command to see all its keys; --hydra-help lists Hydra's own flags.

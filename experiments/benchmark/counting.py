@@ -137,6 +137,6 @@ def with_values(link: Link, snr_db: float, frames: int = 64) -> dict[str, object
 
 
 def rows() -> Iterator[dict[str, object]]:
-    for name, (title, snr_db, build) in MAIN_LINKS.items():
+    for name, (title, snr_db, build, _) in MAIN_LINKS.items():
         live = with_values(build(), snr_db) if name in EARLY_EXITS else {}
         yield {"link": name, "title": title, **on_meta(build(), snr_db), **live}

@@ -16,7 +16,7 @@ LAYERS = [
     "antennas",
     "layout", "transmitter", "receivers", "air", "joining", "link", "audit", "contracts",
 ]  # fmt: skip
-ORDER = [*LAYERS, "interop", "simulation", "training", "reporting", "study", "cli"]
+ORDER = [*LAYERS, "interop", "simulation", "selftest", "training", "reporting", "study", "cli"]
 OWNERS = {
     "hydra": "study cli",
     "omegaconf": "study cli",

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._checks import require, require_range, warn
+from torchlink._checks import require_range, warn
 from torchlink._constants import constant
 from torchlink._tensors import from_pairs, product
 from torchlink.waveforms import Grid
@@ -41,11 +41,13 @@ class Doppler:
 
     def __post_init__(self) -> None:
         cycles = self.max_hz * self.grid.samples / self.grid.sample_rate_hz
-        require(
-            cycles <= MAX_CYCLES and cycles * self.grid.samples <= 2**24,
-            f"the frame lasts {cycles:.0f} Doppler periods, too many for its {self.grid.samples} "
-            f"samples (limits: {MAX_CYCLES}, and 2^24 for the product): lower speed_kmh or blocks",
-        )
+        # Not `require`: torch.compile cannot format a number that it takes to vary.
+        if not (cycles <= MAX_CYCLES and cycles * self.grid.samples <= 2**24):
+            raise ValueError(
+                f"the frame lasts {cycles:.0f} Doppler periods, too many for its "
+                f"{self.grid.samples} samples (limits: {MAX_CYCLES}, and 2^24 for the product): "
+                "lower speed_kmh or blocks"
+            )
 
     def modes(self, like: Tensor) -> Tensor:
         """``[modes, samples]``; with a line of sight, the last two are its cosine and sine."""

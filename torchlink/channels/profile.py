@@ -182,11 +182,11 @@ def doubt_unit(longest_ns: float) -> None:
 def lag_window(longest_ns: float, grid: Grid, min_lag: int, max_lag: int | None) -> range:
     last = math.ceil(longest_ns * 1e-9 * grid.sample_rate_hz) + SINC_MARGIN
     lags = range(min_lag, (last if max_lag is None else max_lag) + 1)
-    require(
-        lags.stop - lags.start <= MAX_TAPS,
-        f"a delay of {longest_ns:g} ns needs {lags.stop - lags.start} taps (limit {MAX_TAPS}): "
-        "check the unit of the delays, or set max_lag",
-    )
+    if lags.stop - lags.start > MAX_TAPS:
+        raise ValueError(
+            f"a delay of {longest_ns:g} ns needs {lags.stop - lags.start} taps (limit {MAX_TAPS}): "
+            "check the unit of the delays, or set max_lag",
+        )
     return lags
 
 

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._checks import require
 from torchlink._constants import constant
 
 MAX_SHIFT = 256  # cycles in a block
@@ -51,11 +50,11 @@ def turns(cycles: Tensor) -> Tensor:
 
 def require_resolvable(largest: float, size: int, key: str) -> None:
     """``largest`` is the largest shift in cycles a block, and ``key`` the setting that gave it."""
-    require(
-        largest <= MAX_SHIFT and largest * size <= 2**22,
-        f"{key} gives a shift of {largest:.0f} cycles in a block of {size} samples (limits: "
-        f"{MAX_SHIFT}, and 2^22 for the product): check its unit, or use shorter blocks",
-    )
+    if not (largest <= MAX_SHIFT and largest * size <= 2**22):
+        raise ValueError(
+            f"{key} gives a shift of {largest:.0f} cycles in a block of {size} samples (limits: "
+            f"{MAX_SHIFT}, and 2^22 for the product): check its unit, or use shorter blocks",
+        )
 
 
 def _node_count(largest: float) -> int:

@@ -138,6 +138,11 @@ def _job(config: DictConfig, verbose: bool) -> None:
     folder = Path(job.runtime.output_dir if swept else str(config.output_dir)).expanduser()
     if by_clock and not swept:
         folder = folder_of_job(folder, overrides)
+    if config.task == "selftest":
+        from torchlink.cli.selftest import selftest
+
+        selftest(config, overrides, folder)
+        return
     if config.task == "plot":
         replot(OmegaConf.to_container(config, resolve=True), folder)
         return

@@ -1,10 +1,10 @@
 """The main links: one for each way in which the work is done."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torchlink import receivers, waveforms
-from torchlink.channels import TDL, Paths, Rayleigh
+from torchlink.channels import AWGN, TDL, Paths, Rayleigh
 from torchlink.coding import LDPC, Polar
 from torchlink.frontend import SLM, FrontEnd
 from torchlink.link import Link
@@ -20,11 +20,14 @@ class MainLink(NamedTuple):
         title: what it is, in a few words.
         snr_db: at which it makes errors, but not in every bit.
         build: makes the link, on the CPU.
+        tolerance: the relative error of its LLRs and gradients that rounding explains, or the
+            residual at which a solver stops in float32.
     """
 
     title: str
     snr_db: float
     build: Callable[[], Link]
+    tolerance: float = 5e-3
 
 
 def _jmsim(rule: str) -> Link:
@@ -39,9 +42,9 @@ def _over_paths(detector: receivers.Detector) -> Link:
     return Link(QAM(4), waveform, channel, detector)
 
 
-def _with_pilots(waveform: waveforms.Waveform, **parts: object) -> Link:
+def _with_pilots(waveform: waveforms.Waveform, **parts: Any) -> Link:
     pilots = waveforms.ScatteredPilots(waveform)
-    return Link(QAM(4), waveform, TDL(), pilots=pilots, **parts)  # type: ignore[arg-type]
+    return Link(QAM(4), waveform, TDL(), pilots=pilots, **parts)
 
 
 def _with_comb() -> Link:
@@ -49,25 +52,36 @@ def _with_comb() -> Link:
     return Link(QAM(4), waveform, TDL(), OneTap(), pilots=waveforms.Pilots(waveform))
 
 
-def _one_tap(order: int = 4, **parts: object) -> Link:
-    return Link(QAM(order), OFDM(), TDL(), OneTap(), **parts)  # type: ignore[arg-type]
+def _one_tap(order: int = 4, **parts: Any) -> Link:
+    return Link(QAM(order), OFDM(), TDL(), OneTap(), **parts)
 
 
 def _ldpc() -> LDPC:
     return LDPC(1024, 2048, iterations=10, schedule="layered")
 
 
-def _spread(waveform: waveforms.Waveform, detector: receivers.Detector, **parts: object) -> Link:
-    return Link(QAM(4), waveform, TDL(), detector, **parts)  # type: ignore[arg-type]
+def _spread(waveform: waveforms.Waveform, detector: receivers.Detector, **parts: Any) -> Link:
+    return Link(QAM(4), waveform, TDL(), detector, **parts)
 
 
+CLOSED_FORMS = {
+    "awgn": MainLink("WHTDM, QPSK, AWGN", 6, lambda: Link(QAM(4), WHTDM(), AWGN(), OneTap())),
+    "rayleigh": MainLink(
+        "OFDM, 64QAM, Rayleigh", 15, lambda: Link(QAM(64), OFDM(blocks=1), Rayleigh(8), OneTap())
+    ),
+    "combining": MainLink(
+        "OFDM, 16QAM, 2 receive antennas",
+        10,
+        lambda: Link(QAM(16), OFDM(blocks=1), Rayleigh(8), OneTap(), rx_antennas=2),
+    ),
+}
 MAIN_LINKS = {
     "one_tap": MainLink("OFDM, one tap", 10, _one_tap),
     "qam256": MainLink("OFDM, 256QAM", 25, lambda: _one_tap(256)),
     "antennas": MainLink(
         "OFDM, 2 × 2 antennas", 10, lambda: _one_tap(tx_antennas=2, rx_antennas=2)
     ),
-    "lmmse": MainLink("OTFS, LMMSE", 10, lambda: _spread(OTFS(), LMMSE())),
+    "lmmse": MainLink("OTFS, LMMSE", 10, lambda: _spread(OTFS(), LMMSE()), tolerance=5e-2),
     "dense": MainLink("AFDM, dense LMMSE", 10, lambda: _spread(AFDM(), LMMSE(solver="dense"))),
     "ep": MainLink("WHTDM, EP", 10, lambda: _spread(WHTDM(), EP())),
     "oamp": MainLink("IFDM, OAMP", 10, lambda: _spread(IFDM(), receivers.OAMP())),

@@ -11,6 +11,7 @@ from hydra.errors import HydraException
 from omegaconf import OmegaConf
 
 from torchlink._checks import require, require_range
+from torchlink.audit import as_link
 from torchlink.link import Link
 from torchlink.simulation.identity import describe_link
 from torchlink.simulation.monte_carlo import Row
@@ -78,7 +79,7 @@ def run(
     """
     keys, links, arguments = _plain(keys), {}, list(overrides)
     if isinstance(experiment, Mapping):
-        links = dict(experiment)
+        links = {name: as_link(link) for name, link in experiment.items()}
         keys = _for_links(links, keys, arguments)
     elif experiment is not None:
         require(isinstance(experiment, str | Path), BY_NAME)

@@ -195,7 +195,8 @@ class Run:
             publish()
             try:
                 with self.study.naming(series.curve.key, always=True):
-                    measure_all(meters, stop, self.workers, latest, report)
+                    cap = self.study.plan.config.get("max_piece_frames")
+                    measure_all(meters, stop, self.workers, latest, report, max_piece_frames=cap)
             except FloatingPointError as error:
                 if not isinstance(cause := error.__cause__, NotFinite):
                     raise

@@ -14,6 +14,7 @@ from omegaconf import OmegaConf
 from torchlink._checks import require, require_choice, require_range, suggest
 from torchlink.link import Link
 from torchlink.reporting.figure import DEFAULT_AXES, FigureSpec
+from torchlink.simulation.pieces import check_cap
 from torchlink.study.catalogue import BUDGETS, CONFIG_DIR, GROUPS, Catalogue, Config, read_yaml
 from torchlink.study.identity import former_methods
 from torchlink.study.instantiate import call, checked
@@ -35,7 +36,7 @@ AXES = ("snr_db", "ebn0_db")
 # These belong to the run as a whole; every other key may differ between curves.
 RUN_KEYS = (
     "description", "task", "curves", "only", "overlay", "figures", "reference", "runs",
-    "reference_columns", "output_dir", "device", "workers", "nodes", "threads",
+    "reference_columns", "output_dir", "device", "workers", "nodes", "threads", "max_piece_frames",
 )  # fmt: skip
 SEED = "train.seed"
 NO_SPREADING = "spreading has no effect: only mapper=spim, smim and jmsim spread"
@@ -173,7 +174,9 @@ def _check_keys(raw: Config) -> None:
         require(key in known, f"{key} is unknown: {suggest(key, known)}")
     missing = sorted(set(known) - {"defaults", "hydra", *raw})
     require(not missing, f"{', '.join(missing)} cannot be removed from the config")
-    require_choice("task", raw["task"], [*TASKS, "plot"])
+    require_choice("task", raw["task"], [*TASKS, "plot", "selftest"])
+    require(raw["task"] != "selftest", "task=selftest is no study: call torchlink.selftest.run()")
+    check_cap(checked("max_piece_frames", raw.get("max_piece_frames"), int | None))
     require_choice("budget", raw["budget"], BUDGETS)
     for group in GROUPS:
         require(isinstance(raw[group], dict), f"{group}: choose it in the file's defaults list")

@@ -78,7 +78,7 @@ class Series:
         prefix = checked("include_prefix", self.curve.config["include_prefix"], bool)
         return PeakMeter(self.link, oversampling, prefix, self.seed)
 
-    @torch.inference_mode()
+    @torch.no_grad()
     @strict_float32()
     def direct_rows(self, table: str) -> list[Row]:
         """The rows that need no Monte Carlo loop."""

@@ -203,3 +203,19 @@ def test_mamp_reaches_the_estimate_of_oamp_on_a_large_block():
 def test_one_tap_refuses_users_that_it_cannot_part():
     with pytest.raises(ValueError, match="use lmmse or per_user"):
         tl.Link(tl.QAM(), tl.SCFDMA(), tl.Rayleigh(6), tl.OneTap())
+
+
+@pytest.mark.parametrize("waveform", ["whtdm", "otfs", "ofdm_guard"])
+@pytest.mark.parametrize(("dtype", "noise_var"), [(torch.float64, 0.05), (torch.float32, 1e-3)])
+def test_oamp_by_factoring_equals_oamp_in_the_eigenbasis(waveform, dtype, noise_var, monkeypatch):
+    """A GPU factors, and so does a CPU that needs the gradient to the channel."""
+    link = tl.Link(tl.QAM(16), WAVEFORMS[waveform](), tl.TDL(speed_kmh=500), tl.OAMP(4)).to(dtype)
+    received, operator, *_ = link.observe(link.draw(4, 0), noise_var)
+    expected = link.detector.estimate(received, operator, noise_var, link.mapper)
+    monkeypatch.delattr(torch.linalg, "eigh")
+    operator.channel.terms.requires_grad_()
+    estimate, variance = link.detector.estimate(received, operator, noise_var, link.mapper)
+    tolerance = 1e-8 if dtype == torch.float64 else 2e-2
+    assert_close(estimate, expected[0], tolerance)
+    assert_close(variance / expected[1], 1.0, tolerance)
+    assert torch.autograd.grad(variance.sum(), operator.channel.terms)[0].isfinite().all()
