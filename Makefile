@@ -1,13 +1,24 @@
 PYTHON ?= python3
 BIN := .venv/bin
+TEST_TOOLS := hatchling hydra-submitit-launcher hypothesis jinja2 openpyxl pytest pytest-xdist
 
-.PHONY: run test lint docs benchmark examples reproduce
+.PHONY: run test test-versions lint docs benchmark examples reproduce
 
 run: .venv/.base
 	$(BIN)/torchlink experiment=quickstart
 
 test: .venv/.test
 	$(BIN)/pytest -q -n 2
+
+# Outside CI: each environment downloads several GB. Sionna needs more than the lowest versions.
+test-versions: .venv/.versions
+	$(BIN)/uv venv --clear --python 3.11 .venv/lowest
+	$(BIN)/uv pip install --python .venv/lowest --resolution lowest-direct -e .
+	$(BIN)/uv pip install --python .venv/lowest $(TEST_TOOLS)
+	.venv/lowest/bin/pytest -q -n 2 $(TESTS)
+	$(BIN)/uv venv --clear --python 3.13 .venv/highest
+	$(BIN)/uv pip install --python .venv/highest -e ".[test]" "torch==2.14.*"
+	.venv/highest/bin/pytest -q -n 2 $(TESTS)
 
 lint: .venv/.test
 	$(BIN)/ruff check .

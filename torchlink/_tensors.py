@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torchlink._settings import Configured
+from torchlink._tracing import is_plain
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -109,6 +110,11 @@ def from_pairs(x: Tensor) -> Tensor:
     view = torch.view_as_complex(x.contiguous())
     # torch.compile fails on an input that it knows to be a complex view of real numbers.
     return torch.ops.aten._unsafe_view.default(view, view.shape)
+
+
+def accumulate(total: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """total + left·right, in the memory of ``total`` unless ``vmap`` might have to enlarge it."""
+    return total.addcmul_(left, right) if is_plain(total) else total.addcmul(left, right)
 
 
 def mean_power(x: Tensor) -> Tensor:

@@ -57,3 +57,16 @@ def uncompiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
         return (hidden if may_trace else function)(*args, **kwargs)
 
     return run
+
+
+@functools.cache
+def require_compiler() -> None:
+    """Find out now, and not in the middle of a run."""
+    device = "cuda" if torch.cuda.is_initialized() else "cpu"
+    try:
+        torch.compile(lambda x: x.exp() + 1)(torch.zeros(2, device=device))
+    except RuntimeError as error:
+        raise ValueError(
+            "compile=true failed: install a C++ compiler (and Triton for a GPU), or use "
+            "compile=false"
+        ) from error

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchlink._checks import warn
 from torchlink._streams import partial_stream, stream
-from torchlink._tensors import as_tensor
+from torchlink._tensors import accumulate, as_tensor
 from torchlink.antennas import Antennas
 from torchlink.channels import Channel, TapRealisation
 from torchlink.channels.realisation import prefix_needed
@@ -69,8 +69,8 @@ def arrivals(
     truth = Truth(channel, sent.index_bits) if with_truth else None
     for each in noise_vars:
         noise_var = layout.antennas.per_frame(as_tensor(each, draw.noise))
-        add = clean.addcmul_ if len(noise_vars) == 1 else clean.addcmul
-        bins = add(draw.noise, noise_var.sqrt())
+        add = accumulate if len(noise_vars) == 1 else torch.addcmul
+        bins = add(clean, draw.noise, noise_var.sqrt())
         if frontend is not None:
             power = layout.power * (channel.nominal_power or 1.0) + noise_var
             bins = dft(frontend.receive(idft(bins), power))

@@ -91,7 +91,7 @@ class Layout(Configured):
                 power = pilots.live_data_power
                 self.masked = MaskedMapper(mapper, self._data_at, power, waveform.users)
                 rows = 1
-        self._data_places = self._data_at[:, : waveform.symbols].astype(bool).tobytes()
+        self._data_places = self._data_at[:, : self.waveform.symbols].astype(bool).tobytes()
         self.data_symbols = int(self._data_at.sum()) // rows
         self._check_groups("block" if self.masked is None else "frame")
         if slm is not None:

@@ -5,6 +5,8 @@ import functools
 from pathlib import Path
 
 import coding
+import compiling
+import counting
 import detectors
 import field
 import kernels
@@ -28,18 +30,20 @@ RACES = {
     "channels": field.channels,
     "llrs": kernels.llrs,
     "compiled": functools.partial(kernels.llrs, compiled=True),
+    "compiled_links": compiling.links,
     "ep": detectors.ep,
     "cd_mamp": detectors.cd_mamp,
     "fwht": kernels.fwht,
     "dwt": kernels.dwt,
     "index_ml": kernels.index_ml,
 }
+EVERYTHING = [*RACES, "resources", "operations"]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu")
-    parser.add_argument("--only", nargs="+", choices=[*RACES, "resources"])
+    parser.add_argument("--only", nargs="+", choices=EVERYTHING)
     parser.add_argument("--output-dir", type=Path, default=Path("outputs/benchmark"))
     arguments = parser.parse_args()
     device = "cuda:0" if arguments.device == "cuda" else arguments.device
@@ -47,7 +51,14 @@ def main() -> None:
     torch.manual_seed(0)
     print(f"torch {torch.__version__}, {device}, {torch.get_num_threads()} threads, float32")
     rows = []
-    for name in arguments.only or [*RACES, "resources"]:
+    for name in arguments.only or EVERYTHING:
+        if name == "operations":
+            counted = []
+            for row in counting.rows():
+                print(", ".join(f"{key} {value}" for key, value in row.items()), flush=True)
+                counted.append(row)
+            write_rows(arguments.output_dir / "operations.csv", counted)
+            continue
         if name == "resources":
             used = []
             for what, value, unit in resources.measurements(device):

@@ -23,9 +23,8 @@ def results(model, link, bits):
     torch.manual_seed(1)
     llr = model(bits, noise_var)
     loss = torch.nn.functional.binary_cross_entropy_with_logits(llr, link.encode(bits))
-    return llr.tanh(), *torch.autograd.grad(
-        loss, [noise_var, *link.parameters()], allow_unused=True
-    )
+    inputs = [noise_var, *link.parameters()]
+    return llr.tanh(), *torch.autograd.grad(loss, inputs, allow_unused=True)
 
 
 def assert_compiles(link, model, frames=2):

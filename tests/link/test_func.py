@@ -63,7 +63,6 @@ def test_higher_and_forward_derivatives():
     assert torch.autograd.gradcheck(llr, point.requires_grad_(), check_forward_ad=True)
 
 
-@pytest.mark.filterwarnings("ignore:There is a performance drop")
 @each({"one_tap": tl.OneTap, "ep": lambda: tl.EP(2), "unrolled": lambda: tl.UnrolledCDMAMP(2)})
 def test_gradients_of_each_frame_through_a_link(make):
     link = link_of(tl.QAM(16, trainable=True), detector=make())
@@ -77,6 +76,14 @@ def test_gradients_of_each_frame_through_a_link(make):
     for index, frame in enumerate(bits):
         [expected] = torch.autograd.grad(loss(weights, frame), weights["mapper.table"])
         assert_close(each_frame["mapper.table"][index], expected, 1e-3)
+
+
+@each({"one_tap": tl.OneTap, "lmmse": tl.LMMSE, "cd_mamp": lambda: tl.CDMAMP(2)})
+def test_vmap_over_the_noise_variance(make):
+    link, noise_vars = link_of(detector=make()), torch.tensor([0.05, 0.5])
+    draw = link.draw(2, 0)
+    mapped = vmap(lambda noise_var: link.llr(draw, noise_var))(noise_vars)
+    assert_close(mapped, torch.stack([link.llr(draw, each) for each in noise_vars]), 1e-3)
 
 
 def test_no_wrapper_stays_in_a_cache():

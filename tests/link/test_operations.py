@@ -9,9 +9,8 @@ from support import ROOT
 from torchlink._memory import NOMINAL_GPU_BYTES
 from torchlink.selftest.links import MAIN_LINKS
 
-_spec = importlib.util.spec_from_file_location(
-    "counting", ROOT / "experiments/benchmark/counting.py"
-)
+_file = ROOT / "experiments" / "benchmark" / "counting.py"
+_spec = importlib.util.spec_from_file_location("counting", _file)
 counting = importlib.util.module_from_spec(_spec)
 _spec.loader.exec_module(counting)
 

@@ -119,9 +119,9 @@ def part_with(link, free_gib):
 
 
 def test_pieces_follow_the_free_memory_and_count_every_part():
-    plain = {"waveform": tl.OFDM(), "channel": tl.Rayleigh()}
-    light = part_with(link_of(**plain), 0.125)
-    assert part_with(link_of(**plain), 0.5) == 4 * light
+    plain = link_of(waveform=tl.OFDM(), channel=tl.Rayleigh())
+    light = part_with(plain, 0.125)
+    assert part_with(plain, 0.5) == 4 * light
     for heavy in (
         lambda: link_of(waveform=tl.OFDM(), channel=tl.TDL(speed_kmh=5000)),
         lambda: link_of(tl.EP(), waveform=tl.WHTDM()),
@@ -187,15 +187,15 @@ def test_the_limit_of_a_job_counts(line, file, tmp_path, monkeypatch):
 IN_ORDER = CHANNELS | {
     "carriers": channels.RayleighCarriers,
     "offset": lambda: channels.FrequencyOffset(tl.TDL(), 500),
-    "correlated": lambda: channels.Kronecker(tl.TDL(), rx_correlation=0.5),
+    "correlated": lambda: channels.Kronecker(tl.TDL(), tx_correlation=0.5),
 }
 
 
 @each(IN_ORDER)
 @pytest.mark.parametrize(("dtype", "rx"), [(torch.float32, 1), (torch.float64, 3)])
 def test_a_short_run_draws_the_start_of_its_batch(make, dtype, rx):
-    link = link_of(channel=make(), waveform=tl.OFDM(21, 15, 3), rx_antennas=rx).to(dtype)
-    meter = ErrorMeter(link, 0, 3)
+    link = link_of(channel=make(), waveform=tl.OFDM(21, 15, 3), rx_antennas=rx, tx_antennas=2)
+    meter = ErrorMeter(link.to(dtype), 0, 3)
     short, whole = meter.draw_first(2, 19), meter.draw(2)[:32]
     assert torch.equal(short.bits, whole.bits) and torch.equal(short.noise, whole.noise)
     assert_close(short.channel.terms, whole.channel.terms, 1e-5)

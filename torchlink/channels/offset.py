@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchlink._checks import require_range
 from torchlink._constants import constant
+from torchlink._tensors import accumulate
 from torchlink.channels.base import Channel, ChannelWrapper
 from torchlink.channels.realisation import Frames, Realisation, TapRealisation
 from torchlink.channels.tones import Tones, jakes_shifts, require_resolvable
@@ -83,7 +84,7 @@ class _TurnedRealisation(TapRealisation):
         first, *others = source.terms.split(1, -3)
         terms = first * mixing[0]
         for term, weights in zip(others, mixing[1:], strict=True):
-            terms.addcmul_(term, weights)
+            terms = accumulate(terms, term, weights)
         Realisation.__init__(self, terms, basis)
 
     @property

@@ -13,6 +13,7 @@ from torchlink._constants import constant
 from torchlink._tensors import (
     MIN_VARIANCE,
     abs2,
+    accumulate,
     complex_dtype,
     from_pairs,
     mean_power,
@@ -79,7 +80,7 @@ class Realisation:
             torch.fft.ifft(term * bins, norm="forward").mul_(weight)
             for term, weight in zip(varying, self._weights, strict=True)
         )
-        return torch.fft.fft(sum(rest, first)).addcmul_(mean, bins)
+        return accumulate(torch.fft.fft(sum(rest, first)), mean, bins)
 
     def adjoint_bins(self, bins: Tensor) -> Tensor:
         """F·Hᴴ·Fᴴ: the adjoint of `apply_bins`."""
@@ -91,7 +92,7 @@ class Realisation:
         if varying:
             samples = torch.fft.ifft(bins, norm="forward")
             for term, weight in zip(varying, self._weights, strict=True):
-                result.addcmul_(term, torch.fft.fft(samples * weight))
+                result = accumulate(result, term, torch.fft.fft(samples * weight))
         return result
 
     def frequency_response(self) -> Tensor:

@@ -97,7 +97,7 @@ class RankedPatterns(Patterns):
         """Booleans ``[..., n]``."""
         masks = rank.new_full((*rank.shape, self.n), self.complement, dtype=torch.bool)
         for position in self._unrank(rank):
-            masks.scatter_(-1, position.unsqueeze(-1), not self.complement)
+            masks = masks.scatter(-1, position.unsqueeze(-1), not self.complement)
         return masks.flip(-1) if self.mirror else masks
 
     def forward(self, rank: Tensor) -> Tensor:

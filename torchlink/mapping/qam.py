@@ -12,7 +12,7 @@ from torch import Tensor
 from torchlink._bits import above_zero, bit_llrs, marginalise
 from torchlink._constants import constant
 from torchlink._tensors import abs2, from_pairs, full_precision, pairs
-from torchlink._tracing import is_plain
+from torchlink._tracing import is_plain, require_compiler
 from torchlink.mapping.base import precision_of
 from torchlink.mapping.constellation import Constellation, bits_of
 from torchlink.mapping.priors import extrinsic_llrs, with_prior
@@ -131,14 +131,8 @@ class QAM(Constellation):
     def compile_kernels(self) -> None:
         """Fuse the exact LLRs of square QAM with ``torch.compile``, which needs a compiler."""
         if self.per_axis and not self._is_qpsk and not self.max_log:
+            require_compiler()
             self._fused_llrs = torch.compile(_axis_llrs, dynamic=True, fullgraph=True)
-            try:
-                self.llr(self.codebook().flatten(), 1.0)
-            except RuntimeError as error:
-                self._fused_llrs = None
-                raise ValueError(
-                    "compile=true failed: install a C++ compiler, or use compile=false"
-                ) from error
 
     def evidence(self, estimate: Tensor, variance: Tensor | float, max_log: bool) -> Tensor:
         if not self.per_axis:

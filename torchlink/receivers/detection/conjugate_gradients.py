@@ -6,7 +6,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torchlink._tensors import mean_power, pairs
+from torchlink._tensors import accumulate, mean_power, pairs
 from torchlink._tracing import has_values, look_period
 from torchlink.receivers.detection.solver import of_frames
 from torchlink.receivers.operator import Frames, Operator
@@ -91,7 +91,7 @@ class Covariance:
         else:
             matched = self.operator.adjoint(bins)
             signal = self.operator.apply(matched * self.variance)
-        return signal.addcmul_(self.noise_var, bins), matched
+        return accumulate(signal, self.noise_var, bins), matched
 
     def _of(self, batch: torch.Size, frames: Frames) -> "Covariance":
         variance, noise_var = (of_frames(x, batch, frames) for x in (self.variance, self.noise_var))

@@ -54,8 +54,7 @@ def _inverse_factor(matrix: Tensor, loading: Tensor) -> Tensor:
     """On a CPU, halving moves the work from LAPACK to matrix products, and halves the time."""
     size = matrix.shape[-1]
     if size <= DIRECT_SIZE or matrix.device.type != "cpu" or not is_plain(matrix):
-        loaded = matrix.clone()
-        loaded.diagonal(dim1=-2, dim2=-1).add_(loading)
+        loaded = _loaded(matrix, loading)
         identity = torch.eye(size, dtype=matrix.dtype, device=matrix.device)
         lower = torch.linalg.cholesky_ex(loaded).L
         return torch.linalg.solve_triangular(lower.mT, identity, upper=True).mT
@@ -69,6 +68,14 @@ def _inverse_factor(matrix: Tensor, loading: Tensor) -> Tensor:
     result[:, :half, :half], result[:, :half, half:] = top, 0
     result[:, half:, :half], result[:, half:, half:] = (bottom @ (adjoint @ top)).neg_(), bottom
     return result
+
+
+def _loaded(matrix: Tensor, loading: Tensor) -> Tensor:
+    if not is_plain(matrix):  # vmap may map the loading alone
+        return matrix + torch.diag_embed(loading)
+    loaded = matrix.clone()
+    loaded.diagonal(dim1=-2, dim2=-1).add_(loading)
+    return loaded
 
 
 class NormalEquations(Solver):

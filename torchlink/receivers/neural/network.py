@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torchlink._tensors import widened
+from torchlink._tracing import require_compiler
 
 KERNEL = 3, 5  # blocks and bins
 DILATIONS = (1, 1), (3, 2), (2, 4), (1, 1)  # in turn; four reach 7 blocks and 16 bins each way
@@ -32,6 +33,11 @@ class Network(nn.Module):
         """The outputs in full precision, and the features; all ``[frames, blocks, size, any]``."""
         features = self.blocks(features + self.entry(planes))
         return widened(self.exit(features)), features
+
+    def compile_kernels(self) -> None:
+        """Fuse the gates and the sums with ``torch.compile``, which needs a compiler."""
+        require_compiler()
+        self.compile()
 
 
 class Residual(nn.Module):
