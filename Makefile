@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 TEST_TOOLS := hatchling hydra-submitit-launcher hypothesis jinja2 openpyxl pytest pytest-xdist
 
-.PHONY: run test test-versions lint docs benchmark examples reproduce
+.PHONY: run test test-slow test-versions lint docs benchmark examples reproduce
 
 run: .venv/.base
 	$(BIN)/torchlink experiment=quickstart
 
 test: .venv/.test
 	$(BIN)/pytest -q -n 2
+
+test-slow: .venv/.test
+	$(BIN)/pytest -q -n 2 -m slow
 
 # Outside CI: each environment downloads several GB. Sionna needs more than the lowest versions.
 test-versions: .venv/.versions

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchlink._constants import constant
+from torchlink._streams import drawn_from
 from torchlink._tensors import lookup, product, real_dtype
 from torchlink._tracing import is_plain
 
@@ -55,7 +56,7 @@ def random_bits(
     count = math.prod(shape)
     words = torch.randint(
         -(2**31), 2**31, (-(-count // 32),), dtype=torch.int32, device=like.device,
-        generator=generator,
+        **drawn_from(generator),
     )  # fmt: skip
     bits = lookup(bit_table(8, like=like), words.view(torch.uint8).int())
     return bits.flatten()[:count].view(*shape)

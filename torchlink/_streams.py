@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import threading
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,6 +22,12 @@ def stream(*names: int | str, device: torch.device | str = "cpu") -> torch.Gener
     """The generator named by a seed and any further names, such as a batch number."""
     device = "cpu" if torch.device(device).type == "meta" else device  # meta has no generator
     return torch.Generator(device).manual_seed(_digest(*names))
+
+
+def drawn_from(generator: torch.Generator | None) -> dict[str, Any]:
+    """Keywords for ``torch.rand`` and its like. With ``generator=None`` they cannot be compiled
+    for a batch of any size."""
+    return {} if generator is None else {"generator": generator}
 
 
 class PartialStream(torch.Generator):

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torchlink._settings import Configured
+from torchlink._streams import drawn_from
 from torchlink._tracing import is_plain
 
 Arguments = ParamSpec("Arguments")
@@ -184,4 +185,4 @@ def complex_normal(
 ) -> Tensor:
     """Circular Gaussian samples of unit variance."""
     dtype = complex_dtype(like)
-    return torch.randn(tuple(shape), dtype=dtype, device=like.device, generator=generator)
+    return torch.randn(tuple(shape), dtype=dtype, device=like.device, **drawn_from(generator))

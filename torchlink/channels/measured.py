@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchlink._checks import require, require_choice, require_range
 from torchlink._constants import constant
+from torchlink._streams import drawn_from
 from torchlink.channels.base import MAX_TAPS, Channel
 from torchlink.channels.profile import SINC_MARGIN
 from torchlink.channels.realisation import TapRealisation
@@ -135,13 +136,13 @@ class MeasuredPaths(Channel):
     ) -> TapRealisation:
         """From a ``table`` ``[responses, ..., steps, lags]``."""
         lags, device = self.lags(grid), self.anchor.device
-        rows = torch.randint(len(table), (*batch, 1), device=device, generator=generator)
+        rows = torch.randint(len(table), (*batch, 1), device=device, **drawn_from(generator))
         by_step = table.movedim(-2, 1)
         if self._time_step is None:
             return TapRealisation(grid, by_step[rows, 0].movedim(len(batch), -2), lags)
         timing = grid.samples, self._step(grid), self._window(grid)
         starts = by_step.shape[1] - timing[2] + 1
-        start = torch.randint(starts, (*batch, 1), device=device, generator=generator)
+        start = torch.randint(starts, (*batch, 1), device=device, **drawn_from(generator))
         window = by_step[rows, start + torch.arange(timing[2], device=device)]
         window = window.movedim(len(batch), -2)
         nodes, weights = _nodes(*timing, like=self.anchor), _weights(*timing, like=self.anchor)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchlink._checks import require, require_choice, require_range, warn
 from torchlink._constants import constant
+from torchlink._streams import drawn_from
 from torchlink._tensors import complex_normal
 from torchlink.channels.base import MAX_TAPS, Channel
 from torchlink.channels.doppler import Doppler, doppler_hz
@@ -153,7 +154,7 @@ class DelayProfile(Channel):
             return complex_normal((*batch, *pairs, modes, count), like, generator)
         gains = complex_normal((*batch, *pairs, 1, count), like, generator)
         shared = *batch, *[1] * len(pairs), count
-        even = torch.rand(shared, dtype=like.dtype, device=like.device, generator=generator)
+        even = torch.rand(shared, dtype=like.dtype, device=like.device, **drawn_from(generator))
         return gains * doppler.tone_weights(math.pi * even).mT
 
     def extra_repr(self) -> str:

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchlink._checks import require, require_range
 from torchlink._constants import constant
+from torchlink._streams import drawn_from
 from torchlink._tensors import abs2, complex_normal, from_pairs, lookup, pairs
 from torchlink.channels.base import MAX_TAPS, Channel
 from torchlink.channels.realisation import TapRealisation
@@ -115,7 +116,7 @@ class MeasuredTaps(Channel):
         self, grid: Grid, batch: tuple[int, ...] = (), generator: torch.Generator | None = None
     ) -> TapRealisation:
         rows = torch.randint(
-            len(self.responses), (*batch, 1), device=self.anchor.device, generator=generator
+            len(self.responses), (*batch, 1), device=self.anchor.device, **drawn_from(generator)
         )
         return TapRealisation(grid, from_pairs(lookup(self.responses, rows)), self.lags(grid))
 
@@ -129,7 +130,7 @@ class MeasuredTaps(Channel):
         if self.antennas is None:
             return super().draw_pairs(grid, batch, pairs, generator)
         sets = self.responses.unflatten(0, (-1, *pairs, 1))
-        chosen = torch.randint(len(sets), batch, device=self.anchor.device, generator=generator)
+        chosen = torch.randint(len(sets), batch, device=self.anchor.device, **drawn_from(generator))
         return TapRealisation(grid, from_pairs(lookup(sets, chosen)), self.lags(grid))
 
     def lags(self, grid: Grid) -> range:

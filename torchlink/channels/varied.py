@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import require
+from torchlink._streams import drawn_from
 from torchlink._tensors import complex_normal, lookup
 from torchlink.channels.base import Channel
 from torchlink.channels.doppler import LOS_DOPPLER, Doppler, doppler_hz
@@ -108,7 +109,9 @@ class Varied(Channel):
         like, lags = self.anchor, self.lags(grid)
         Doppler(grid, self.doppler_hz, self.tolerance)  # refuses a frame of too many periods
         shape = (*batch, *[1] * len(pairs))
-        shares = torch.rand(3, *shape, dtype=like.dtype, device=like.device, generator=generator)
+        shares = torch.rand(
+            3, *shape, dtype=like.dtype, device=like.device, **drawn_from(generator)
+        )
         rows = (shares[0] * len(self.delays_ns)).long()
         stretch = _pick(self.stretches, shares[1], self.any_spread) * (1e-9 * grid.sample_rate_hz)
         largest = _pick(self.dopplers_hz, shares[2], self.any_speed) / grid.sample_rate_hz
