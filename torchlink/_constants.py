@@ -1,6 +1,7 @@
 """Tables that NumPy builds, kept exact on each device and at each precision."""
 
 import functools
+import hashlib
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,8 @@ from torch import Tensor
 from torch.utils._python_dispatch import _disable_current_modes
 
 from torchlink._tracing import is_real
+
+_COMPILED: dict[str, Callable[[torch.device, torch.dtype], Tensor]] = {}
 
 
 def cast(array: np.ndarray, device: torch.device, dtype: torch.dtype) -> Tensor:
@@ -26,7 +29,7 @@ def constant(build: Callable[..., np.ndarray]) -> Callable[..., Tensor]:
 
     The table is built once in double precision and copied once to each device and precision,
     so a forward pass neither calls NumPy nor inherits float32 rounding after ``.double()``.
-    Under ``torch.compile`` it is a constant of the graph.
+    Under ``torch.compile`` an operator fetches it by a name.
     """
 
     @functools.lru_cache(maxsize=64)
@@ -35,23 +38,42 @@ def constant(build: Callable[..., np.ndarray]) -> Callable[..., Tensor]:
         with torch._C._DisableFuncTorch(), _disable_current_modes():
             return cast(build(*args), device, dtype)
 
-    def folded(literals: tuple[Any, ...], device: torch.device, dtype: torch.dtype) -> Any:
-        # The compiler would give all bare tensors from here one name, and mix them up.
-        return (cached(_from_literal(literals), device, dtype),)
+    def name_of(literals: tuple[Any, ...]) -> str:
+        args = _from_literal(literals)
+        # The compiler's caches outlive the process and the release, and know a graph by its text.
+        text = build.__module__, build.__qualname__, args, build(*args).shape
+        name = hashlib.blake2b(repr(text).encode(), digest_size=16).hexdigest()
+        _COMPILED[name] = functools.partial(cached, args)
+        return name
 
     # This is all that torch.compiler.assume_constant_result does, after importing the compiler.
-    folded._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    name_of._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
     @functools.wraps(build)
     def table(*args: Any, like: Tensor) -> Tensor:
         if torch.compiler.is_dynamo_compiling():
-            # Across a graph break, the table itself would be looked up by a name that is shared.
-            return folded(_literal(args), like.device, like.dtype)[0].clone()
+            kind = torch.empty(0, dtype=like.dtype, device=like.device)
+            return torch.ops.torchlink.table(name_of(_literal(args)), kind)
         if is_real(like):
             return cached(args, like.device, like.dtype)
         return cast(build(*args), like.device, like.dtype)
 
     return table
+
+
+def _fetch(name: str, kind: Tensor) -> Tensor:
+    return _COMPILED[name](kind.device, kind.dtype).clone()  # a graph may overwrite its results
+
+
+def _fetch_shape(name: str, kind: Tensor) -> Tensor:
+    table = _COMPILED[name](torch.device("cpu"), kind.dtype)
+    return kind.new_empty(table.shape, dtype=table.dtype)
+
+
+_LIBRARY = torch.library.Library("torchlink", "FRAGMENT")
+_LIBRARY.define("table(str name, Tensor kind) -> Tensor")
+_LIBRARY.impl("table", _fetch, "CompositeExplicitAutograd")
+_LIBRARY.impl("table", _fetch_shape, "Meta")
 
 
 def _literal(value: Any) -> Any:

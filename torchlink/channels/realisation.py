@@ -237,7 +237,8 @@ class TapRealisation(Realisation):
         Args:
             stream: a frame with its prefixes, complex ``[..., samples]``.
         """
-        before, after = max(0, self.lags[-1] + self.advance), max(0, -self.lags[0] - self.advance)
+        first, last = self.lags.start, self.lags.stop - 1
+        before, after = max(0, last + self.advance), max(0, -first - self.advance)
         padded = torch.nn.functional.pad(stream, (before, after))
         result = stream.new_zeros(())
         for lag, tap in zip(self.lags, self._each_tap(), strict=True):
@@ -290,7 +291,7 @@ def mix(values: Tensor, left: Tensor, right: Tensor, ndim: int) -> Tensor:
 
 
 def prefix_needed(lags: range) -> int:
-    return max(lags[-1], 0) - min(lags[0], 0)
+    return max(lags.stop - 1, 0) - min(lags.start, 0)
 
 
 def covers(grid: Grid, lags: range) -> bool:

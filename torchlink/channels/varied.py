@@ -109,9 +109,8 @@ class Varied(Channel):
         like, lags = self.anchor, self.lags(grid)
         Doppler(grid, self.doppler_hz, self.tolerance)  # refuses a frame of too many periods
         shape = (*batch, *[1] * len(pairs))
-        shares = torch.rand(
-            3, *shape, dtype=like.dtype, device=like.device, **drawn_from(generator)
-        )
+        source = drawn_from(generator)
+        shares = torch.rand(3, *shape, dtype=like.dtype, device=like.device, **source)
         rows = (shares[0] * len(self.delays_ns)).long()
         stretch = _pick(self.stretches, shares[1], self.any_spread) * (1e-9 * grid.sample_rate_hz)
         largest = _pick(self.dopplers_hz, shares[2], self.any_speed) / grid.sample_rate_hz
