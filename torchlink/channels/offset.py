@@ -10,6 +10,7 @@ from torch import Tensor
 from torchlink._checks import require_range
 from torchlink._constants import constant
 from torchlink._tensors import accumulate
+from torchlink._tracing import uncompiled
 from torchlink.channels.base import Channel, ChannelWrapper
 from torchlink.channels.realisation import Frames, Realisation, TapRealisation
 from torchlink.channels.tones import Tones, jakes_shifts, require_resolvable
@@ -60,6 +61,7 @@ class FrequencyOffset(ChannelWrapper):
     def max_doppler_hz(self, grid: Grid) -> float:
         return self.channel.max_doppler_hz(grid) + abs(self.cfo_hz)
 
+    @uncompiled
     def _turned(self, drawn: TapRealisation, grid: Grid) -> TapRealisation:
         bin_hz = 1e3 * grid.spacing_khz
         width = self.channel.max_doppler_hz(grid) / bin_hz if drawn.rank > 1 else 0.0
