@@ -4,16 +4,19 @@ import multiprocessing
 import os
 import signal
 import sys
+import threading
 import time
 from pathlib import Path
+from unittest import mock
 
 import torch
 from slurm import task
 from torch import nn
 
 import torchlink as tl
-from torchlink.cli import main, team
+from torchlink.cli import main, watch
 from torchlink.receivers import Detector
+from torchlink.study import execution
 
 
 class Normalised(Detector):
@@ -41,15 +44,28 @@ class Normalised(Detector):
 
 
 def _meet(fault):
-    if fault == "memory":
-        torch.empty(2**60, dtype=torch.uint8)
     if fault == "bug":
         raise KeyError("typo")
-    if fault.startswith("SIG"):
-        signal.raise_signal(getattr(signal, fault))
     if fault == "SIGUSR1":
-        time.sleep(3 * team.WATCH_SECONDS)  # the other ranks hear of it within this step
+        signal.raise_signal(signal.SIGUSR1)
+        time.sleep(3 * watch.WATCH_SECONDS)  # the other ranks hear of it within this step
     return torch.nan if fault == "overflow" else 1.0
+
+
+class Fatal(tl.AWGN):
+    """Has rank 1 killed once rank 0 is ranking draws."""
+
+    def __init__(self):
+        super().__init__()
+        if os.environ["SLURM_PROCID"] == "1":
+            threading.Thread(target=self._die, daemon=True).start()
+        else:
+            execution.SAVE_SECONDS = 0
+
+    def _die(self):
+        while not any('"scores"' in each.read_text() for each in Path().glob("*/counts.json")):
+            time.sleep(0.02)
+        os.kill(os.getpid(), signal.SIGKILL)
 
 
 def start_tasks(commands, folder):
@@ -59,7 +75,10 @@ def start_tasks(commands, folder):
     """
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(
-        ["torchlink.cli.launch", "torchlink.training.lightning_loop", "torch._dynamo"]
+        [
+            *("torchlink.cli.app", "torchlink.cli.launch", "torchlink.training.lightning_loop"),
+            *("torch._dynamo", "hydra._internal.hydra", "hydra.grammar.gen.OverrideParser"),
+        ]
     )
     job = f"{os.getpid()}{time.monotonic_ns()}"
     tasks = [
@@ -75,7 +94,11 @@ def start_tasks(commands, folder):
         for each in tasks:
             each.kill()
     errors = [(folder / f"stderr_{rank}").read_text() for rank in range(len(tasks))]
-    return [each.exitcode for each in tasks], "".join(errors).splitlines()
+    return [each.exitcode for each in tasks], without_warnings("".join(errors))
+
+
+def without_warnings(text):
+    return [line for line in text.splitlines() if not line.startswith("warning: ")]
 
 
 def _task(command, folder, variables):
@@ -86,4 +109,5 @@ def _task(command, folder, variables):
     with Path(f"stderr_{variables['SLURM_PROCID']}").open("w") as file:
         os.dup2(file.fileno(), 2)
     sys.argv = ["torchlink", *command.split(), "device=cpu", "threads=1"]
-    main()
+    with mock.patch("torchlink.study.outputs.save_figures"):
+        main()

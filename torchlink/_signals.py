@@ -42,8 +42,8 @@ def unhandled_signals() -> list[int]:
     return [number for number in STOP_SIGNALS if signal.getsignal(number) == signal.SIG_DFL]
 
 
-def stopping(numbers: Iterable[int]) -> contextlib.AbstractContextManager[Any]:
-    """Raise ``Stopped`` at the first of these signals. Later ones must not disturb the saving."""
+def stopping() -> contextlib.AbstractContextManager[Any]:
+    """Raise ``Stopped`` at the first unhandled signal. Later ones must not disturb the saving."""
     seen: list[int] = []
 
     def stop(number: int) -> None:
@@ -51,7 +51,7 @@ def stopping(numbers: Iterable[int]) -> contextlib.AbstractContextManager[Any]:
             seen.append(number)
             raise Stopped(number)
 
-    return handling(numbers, stop)
+    return handling(unhandled_signals(), stop)
 
 
 class HeldSignals:

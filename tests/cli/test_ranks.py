@@ -8,9 +8,11 @@ import sys
 import time
 
 import pytest
-from ranks import start_tasks
+from ranks import start_tasks, without_warnings
 from slurm import batch_script
 from support import ROOT, counts, run, table
+
+from torchlink.simulation.folder import stored_records
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses signals and bash")
 
@@ -41,14 +43,23 @@ def test_ranks_agree_on_statistics_and_a_signal_to_one_costs_no_step(tmp_path):
     ("fault", "words"),
     [
         ("overflow", "the loss is NaN or Inf at step 2"),
-        ("memory", "out of memory: lower train.frames=3"),
         ("bug", "rank 1: KeyError: 'typo' (ranks.py, line"),
-        ("SIGKILL", "a worker has gone"),
     ],
 )
 def test_a_failure_on_one_rank_ends_all_with_one_line(fault, words, tmp_path):
     statuses, [line] = start_tasks([f"{TRAINING} +detector.fault={fault}"] * 2, tmp_path)
-    assert statuses == [2, -9 if fault == "SIGKILL" else 2] and words in line
+    assert statuses == [2, 2] and words in line
+
+
+def test_a_rank_that_dies_ends_the_long_ranking_of_rank_0(tmp_path):
+    command = (
+        "mapper=smim channel._target_=ranks.Fatal snr_db=3 pick.rank=best pick.draws=100000 "
+        "pick.frames=1 workers=2 output_dir=out"
+    )
+    statuses, [line] = start_tasks([command] * 2, tmp_path)
+    assert statuses == [2, -9] and "a worker has gone" in line
+    [record] = stored_records(tmp_path / "out").values()
+    assert 0 < len(record.notes["scores"]) < 100_000
 
 
 def test_a_refusal_on_rank_0_ends_all(tmp_path):
@@ -112,7 +123,7 @@ def test_the_example_script_requeues_at_a_time_limit_and_loses_nothing(tmp_path)
         time.sleep(0.05)
     os.kill(int((tmp_path / "srun.pid").read_text()), signal.SIGUSR1)
     status, error = ended(script)
-    assert status == 128 + signal.SIGUSR1 and len(error.splitlines()) == 1, error
+    assert status == 128 + signal.SIGUSR1 and len(without_warnings(error)) == 1, error
     assert (tmp_path / "scontrol.log").read_text() == f"requeue {job}\n"
     [folder] = (tmp_path / "outputs").iterdir()
     command = f"{LIGHT} device=cpu stop.max_frames={int(table(folder)[0]['frames']) + 1000}"

@@ -126,7 +126,7 @@ def test_a_hundred_million_frames_are_refused(command, key, tmp_path):
 
 
 def test_the_limit_on_frames_follows_the_device_and_the_network(monkeypatch):
-    monkeypatch.setattr("torchlink.training.memory.free_bytes", lambda device: 2**27)
+    monkeypatch.setattr("torchlink.training.memory.free_bytes", lambda device: 2**28)
 
     def link(layers):
         return tl.Link(tl.QAM(), tl.WHTDM(blocks=1), tl.TDL(), tl.UnrolledCDMAMP(layers))

@@ -16,7 +16,7 @@ MAX_DEPTH = 32
 
 
 class Refusal(ValueError):
-    """Our own words on a file, which :func:`blaming` lets pass."""
+    """Our own words on a file, which ``blaming`` lets pass."""
 
 
 @dataclass
@@ -67,7 +67,7 @@ def write_atomically(path: Path, content: bytes | str) -> None:
     """Replace ``path`` in one step: a reader finds the old content or the new, never a part.
 
     Windows lets nobody replace a file that a spreadsheet holds open. The content then goes to a
-    stand-in beside it, which `newest` finds, until a later call gets through.
+    stand-in beside it, which ``newest`` finds, until a later call gets through.
     """
     partial = path.with_name(f".{path.name}.partial")
     try:

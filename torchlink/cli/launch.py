@@ -7,14 +7,16 @@ import sys
 import time
 import warnings
 from multiprocessing.process import BaseProcess
+from typing import Any
 
 import torch
 
 from torchlink._checks import require, require_range
-from torchlink._signals import Stopped, handling, stopping, unhandled_signals
+from torchlink._signals import Stopped, handling, unhandled_signals
 from torchlink.cli.mistakes import REPORTED, one_line_errors, plain_warnings
 from torchlink.cli.starter import LOOPBACK, Seat, seat_of
-from torchlink.cli.team import GRACE_SECONDS, Watch, join, open_store, workers_on
+from torchlink.cli.team import join, open_store, workers_on
+from torchlink.cli.watch import GRACE_SECONDS, Watch
 from torchlink.simulation.identity import first_difference
 from torchlink.simulation.workers import GroupWorkers, Workers
 from torchlink.study.execution import Run
@@ -46,8 +48,7 @@ def launch(plan: Plan, verbose: bool = False) -> None:
         return
     device = device_of(str(config["device"]))
     if count == 1:
-        with stopping(unhandled_signals()):
-            Run(Study(plan, device), Workers(device, threads)).execute()
+        Run(Study(plan, device), Workers(device, threads)).execute()
         return
     first = device.index or 0
     require(
@@ -102,8 +103,9 @@ def _wait_for(processes: list[BaseProcess], seconds: float) -> list[int]:
 
 
 def _died(plan: Plan, how: str) -> str:
+    keys = "train.frames or workers" if plan.config["task"] == "train" else "threads or workers"
     return (
-        f"a worker {how}, perhaps for lack of memory; to go on, repeat the command with "
+        f"a worker {how}; if memory ran out, lower {keys}; to go on, repeat the command with "
         f"output_dir={plan.folder}"
     )
 
@@ -136,9 +138,9 @@ def _work(plan: Plan, seat: Seat, threads: int | None, watch: Watch) -> None:
 
 def _require_one_study(study: Study, workers: GroupWorkers) -> None:
     """Counts of different links would be added up without a word."""
-    own = {"curves": [series.curve.key for series in study.series]}
+    own: dict[str, Any] = {"curves": [series.curve.key for series in study.series]}
     for series in study.series:
-        settings = series.identity | {"snr_db": series.snr_db, "stop": vars(series.stop)}
+        settings = series.identity | {"points": series.points, "stop": vars(series.stop)}
         own |= {f"{series.curve.key}: {key}": value for key, value in settings.items()}
     change = first_difference(own, workers.share(own))
     require(

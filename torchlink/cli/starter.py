@@ -56,8 +56,8 @@ def seat_of(workers: int, nodes: int) -> Seat | None:
         return None
     if workers == 1:
         return None
-    right = {"srun": srun, "torchrun": torchrun}.get(seat.starter)
-    if "SUBMITIT_FOLDER" in os.environ or right is None:
+    right = torchrun if seat.starter == "torchrun" else srun
+    if "SUBMITIT_FOLDER" in os.environ:
         right = f"it with hydra.launcher.nodes={nodes} hydra.launcher.tasks_per_node={each}"
     require(
         seat.processes == workers,

@@ -49,7 +49,9 @@ def claim(folder: Path) -> Iterator[Callable[[], None]]:
                 os.utime(path)
 
     def confirm() -> None:
-        require(_read(path) in (own, {}), f"another run has taken over {folder}; this one ends")
+        # A note that cannot be read just now is no reason to give up.
+        ours = _read(path) == own or (path.exists() and not _read(path))
+        require(ours, f"another run has taken over {folder}, or it was deleted; this one ends")
 
     with (folder / LOCK).open("a") as lock:
         if _is_locked(lock.fileno()) or not _leave_note(path, own):

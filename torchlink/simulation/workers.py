@@ -46,7 +46,7 @@ class Workers:
         # to the kernel after every operation. That nearly doubles the speed of a light link.
         torch.empty(30 * 2**20, dtype=torch.uint8)
         previous = torch.get_num_threads()
-        pool = ThreadPoolExecutor(self.threads, initializer=torch.set_num_threads, initargs=(1,))
+        pool = ThreadPoolExecutor(self.threads, initializer=self._set_up_thread)
         try:
             ahead = itertools.islice(items, self.threads + 1)
             pending = deque(pool.submit(work, item) for item in ahead)
@@ -56,6 +56,11 @@ class Workers:
         finally:
             pool.shutdown(cancel_futures=True)
             torch.set_num_threads(previous)
+
+    def _set_up_thread(self) -> None:
+        torch.set_num_threads(1)
+        if self.device.type == "cuda" and self.device.index:
+            torch.cuda.set_device(self.device)  # a new thread starts on GPU 0
 
 
 class GroupWorkers(Workers):
@@ -96,9 +101,7 @@ class GroupWorkers(Workers):
         length = self.share(ROUND * self.threads * self.processes)
         while batch := list(itertools.islice(items, length)):
             own = iter(batch[self.rank :: self.processes])
-            # A new thread would start on GPU 0, whatever this rank's device is.
-            results = super().map(work, own) if self.device.type == "cpu" else map(work, own)
-            shares = self.gather(list(results))
+            shares = self.gather(list(super().map(work, own)))
             for index in range(len(batch)):
                 yield shares[index % self.processes][index // self.processes]
 

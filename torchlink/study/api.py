@@ -95,7 +95,8 @@ def run(
     raw = merged(raw, keys)
     folder = Path(str(OmegaConf.create({"folder": raw["output_dir"]}).folder)).expanduser()
     if is_named_by_clock(raw["output_dir"]):
-        described = {k: describe_link(v, trainable_values=False) for k, v in links.items()}
+        final = raw["task"] != "train"
+        described = {k: describe_link(v, trainable_values=final) for k, v in links.items()}
         of_job = folder_of_job(folder, (arguments, keys, described))
         folder = unused(folder) if of_job == folder and "%S" in raw["output_dir"] else of_job
     if raw["task"] == "plot":

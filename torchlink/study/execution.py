@@ -10,7 +10,7 @@ from typing import Any
 
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
-from torchlink._signals import Stopped
+from torchlink._signals import Stopped, stopping
 from torchlink.simulation.errors import warn_of_divergence
 from torchlink.simulation.folder import Record, claim
 from torchlink.simulation.monte_carlo import NotFinite, measure_all
@@ -54,9 +54,10 @@ class Run:
         )
 
     def execute(self) -> None:
+        """Whatever ends it early, what has been counted is saved first."""
         # The default folder is named by the clock, on which separately started ranks may differ.
         self.study.plan.folder = self.workers.share(self.study.plan.folder)
-        with contextlib.ExitStack() as stack:
+        with stopping(), contextlib.ExitStack() as stack:
             if self.leads:
                 self.confirm_claim = stack.enter_context(claim(self.study.plan.folder))
                 self.records = self.outputs.open(self.workers)

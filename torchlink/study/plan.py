@@ -73,11 +73,14 @@ class Curve:
 
 @dataclass
 class Plan:
-    """
+    """Everything that a run will measure and draw, before any link is built.
+
     Attributes:
         config: the resolved base config.
+        curves: one for each name and setting of the swept keys, and the overlays.
         unswept: each curve before the sweep, which is the link that training sees.
         main: the table that goes into ``results.csv``.
+        folder: where the run is stored.
     """
 
     config: Config

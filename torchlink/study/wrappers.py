@@ -13,7 +13,7 @@ TIMING = ("size", "cp", "blocks", "spacing_khz")
 
 
 def construct_part(group: str, config: Config, **context: Any) -> Any:
-    """:func:`construct`, with ``waveform.prefix`` and ``channel.cfo_hz`` applied."""
+    """``construct``, with ``waveform.prefix`` and ``channel.cfo_hz`` applied."""
     if group == "waveform" and _is_ours(group, config, "prefix"):
         return _with_prefix(**config)
     if group == "channel" and _is_ours(group, config, "cfo_hz"):

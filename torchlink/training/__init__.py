@@ -1,4 +1,4 @@
-"""Training any parameter of a link. Lightning is loaded only when :func:`train` runs."""
+"""Training any parameter of a link. Lightning is loaded only when `train` runs."""
 
 from torchlink.training.api import train
 from torchlink.training.losses import (

@@ -18,7 +18,8 @@ class Course:
     """Takes its links in turn, one for each step, and validates on all of them.
 
     Args:
-        link, recipe: the first link, whose parameters are trained, and how.
+        link: the first link, whose parameters are trained.
+        recipe: how they are trained.
         mix: further links with parameters of the same names, which are replaced by the first's.
             With a recipe of its own, a link has its own loss, SNR, frames and ``vary``.
     """

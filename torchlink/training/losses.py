@@ -25,29 +25,47 @@ CEILING = 0.25  # about the BER of a group in a deep fade
 
 
 def cross_entropy_loss(link: Link, draw: Draw, noise_var: Tensor | float) -> Tensor:
-    """The cross-entropy of the LLRs against the bits on the air, in nats per bit."""
+    """The cross-entropy of the LLRs against the bits on the air, in nats per bit.
+
+    Args:
+        link: the link in training.
+        draw: a batch of frames, as `Link.draw` gives it.
+        noise_var: linear, per complex sample: a number, or ``[frames]``.
+    """
     llr = link.llr(draw, noise_var)
     return torch.nn.functional.binary_cross_entropy_with_logits(llr, link.encode(draw.bits))
 
 
 def union_bound_loss(link: Link, draw: Draw, noise_var: Tensor | float) -> Tensor:
-    """The log of the union bound on the BER, under the error covariances of LMMSE."""
+    """The log of the union bound on the BER, under the error covariances of LMMSE.
+
+    The arguments are those of `cross_entropy_loss`.
+    """
     return LinearStage.of(link, draw, noise_var).error_rate(link).clamp(min=1e-30).log()
 
 
 def capacity_loss(link: Link, draw: Draw, noise_var: Tensor | float) -> Tensor:
-    """Minus the DCMC capacity after LMMSE, in bits per position."""
+    """Minus the DCMC capacity after LMMSE, in bits per position.
+
+    The arguments are those of `cross_entropy_loss`.
+    """
     bits, groups, variance = LinearStage.of(link, draw, noise_var)
     return -information(link.mapper, link.mapper(bits), groups, variance)
 
 
 def papr_loss(link: Link, draw: Draw, noise_var: Tensor | float) -> Tensor:
-    """The mean smooth PAPR in dB at 4× oversampling; designs trained at 1× hide their peaks."""
+    """The mean smooth PAPR in dB at 4× oversampling; designs trained at 1× hide their peaks.
+
+    The arguments are those of `cross_entropy_loss`.
+    """
     return smooth_papr_db(link.transmit(draw.bits)).mean()
 
 
 def mse_loss(link: Link, draw: Draw, noise_var: Tensor | float) -> Tensor:
-    """The mean squared error of the symbols' posterior means, after the detector."""
+    """The mean squared error of the symbols' posterior means, after the detector.
+
+    The arguments are those of `cross_entropy_loss`.
+    """
     detector, mapper = as_model(link.receiver).detector, link.layout.prior
     if not isinstance(detector, Equaliser):
         raise ValueError("loss.mse needs a detector that estimates the symbols: use cross_entropy")
@@ -57,7 +75,10 @@ def mse_loss(link: Link, draw: Draw, noise_var: Tensor | float) -> Tensor:
 
 
 def nmse_loss(link: Link, draw: Draw, noise_var: Tensor | float) -> Tensor:
-    """The log of the squared error of the channel's estimate, over the channel's power."""
+    """The log of the squared error of the channel's estimate, over the channel's power.
+
+    The arguments are those of `cross_entropy_loss`.
+    """
     if isinstance(link.receiver, ModelReceiver):
         estimate = link.observe(draw, noise_var).operator.channel
     else:

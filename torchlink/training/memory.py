@@ -5,9 +5,13 @@ from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import saved_tensors_hooks
 
 from torchlink._checks import floor_power_of_two
 from torchlink._memory import free_bytes, is_out_of_memory
+from torchlink.link import Link
+
+PEAK_FACTOR = 2  # passing values take about as much again as those that are kept
 
 
 def require_room(key: str, frames: int, bytes_each: int, device: torch.device) -> None:
@@ -16,14 +20,16 @@ def require_room(key: str, frames: int, bytes_each: int, device: torch.device) -
     Args:
         key: the setting that gives their number.
         frames: its value.
-        bytes_each: the least that one frame takes.
+        bytes_each: what is kept for one frame.
         device: where they would be.
     """
-    if frames * bytes_each > (free := free_bytes(device)):
-        fitting = floor_power_of_two(free // (2 * bytes_each))
+    # A GPU reports that it is full, so there only what surely fails is refused.
+    needed = frames * bytes_each * (PEAK_FACTOR if device.type == "cpu" else 1)
+    if needed > (free := free_bytes(device)):
+        fitting = floor_power_of_two(free // (PEAK_FACTOR * bytes_each))
         raise ValueError(
-            f"{key}={frames} needs at least {frames * bytes_each / 2**30:,.1f} GiB, and {device} "
-            f"has {free / 2**30:,.1f} free: try {key}={fitting}"
+            f"{key}={frames} needs about {needed / 2**30:,.1f} GiB, and {device} has "
+            f"{free / 2**30:,.1f} free: try {key}={fitting}"
         )
 
 
@@ -39,6 +45,12 @@ def blaming_memory_on(key: str, frames: int) -> Iterator[None]:
         raise ValueError(f"out of memory: lower {fewer}") from error
 
 
+def drawn_bytes(link: Link) -> int:
+    """What the bits, the channel and the noise of one frame take."""
+    draw = link.draw(1, "check")
+    return draw.bits.nbytes + draw.channel.terms.nbytes + draw.noise.nbytes
+
+
 def kept_for_backward(forward: Callable[[], Tensor]) -> int:
     """The bytes that autograd holds once ``forward`` has run."""
     storages: dict[int, Tensor] = {}
@@ -48,6 +60,7 @@ def kept_for_backward(forward: Callable[[], Tensor]) -> int:
             storages[tensor.untyped_storage().data_ptr()] = tensor.detach()
         return tensor.detach()
 
-    with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
+    # A layer that uses torch.func allows no such hooks; what came before it is still a lower bound.
+    with contextlib.suppress(RuntimeError), saved_tensors_hooks(note, lambda tensor: tensor):
         forward()
     return sum(tensor.untyped_storage().nbytes() for tensor in storages.values())

@@ -19,7 +19,7 @@ from torchlink.audit import check_power
 from torchlink.channels import Varied
 from torchlink.link import Draw, Link
 from torchlink.training.losses import ESTIMATION_LOSSES, LOSSES, Loss
-from torchlink.training.memory import kept_for_backward, require_room
+from torchlink.training.memory import drawn_bytes, kept_for_backward, require_room
 
 MAX_VALIDATION_FRAMES = 10**7
 PROBE_FRAMES = 2  # batch normalisation needs more than one
@@ -47,6 +47,14 @@ class Recipe:
             A ``ReduceLROnPlateau`` is stepped at each validation.
         frozen: parts or parameters that stay as they are, such as ``mapper`` or ``*.bias``.
         mixed_precision: autocast for networks. The built-in layers keep float32.
+
+    Method args:
+        link: the link in training.
+        frames: how many to draw.
+        draw: a batch of frames, as `Link.draw` gives it.
+        noise_var: linear, for each of its frames: ``[frames]``.
+        seed: numbers or words that name the random stream.
+        batch: the number of a batch of the validation set.
     """
 
     loss: Mapping[Any, float] | Loss = field(default_factory=lambda: {"cross_entropy": 1.0})
@@ -82,7 +90,7 @@ class Recipe:
         require_range("clip_norm", self.clip_norm, 1e-12, 1e12)
 
     def sample(self, link: Link, frames: int, *seed: int | str) -> tuple[Draw, Tensor]:
-        """A batch and its noise variances. No evaluation uses a stream with such a name."""
+        """A batch of frames, and the noise variance of each, ``[frames]``."""
         like, (low, high) = link.anchor, self.ebn0_db or self.snr_db
         generator = stream(*seed, "snr", device=like.device)
         uniform = torch.rand(frames, dtype=like.dtype, device=like.device, generator=generator)
@@ -130,20 +138,23 @@ class Recipe:
 
     @property
     def validation_batches(self) -> range:
+        """The numbers of the batches that make up the validation set."""
         return range(-(-self.validation_frames // self.frames))
 
     def validation_loss(self, link: Link, seed: int, batch: int) -> Tensor:
-        """On one batch of the fixed validation set."""
+        """The loss on one batch of the fixed validation set."""
         return self.loss_on(link, seed, "validate", batch)
 
     def loss_on(self, link: Link, *seed: int | str) -> Tensor:
-        """On the batch of this name, which also seeds what users' layers draw."""
+        """The loss on the batch of this name, which also seeds what users' layers draw."""
         with global_seed(*seed, device=link.anchor.device):
             return self.objective(link, *self.sample(link, self.frames, *seed))
 
     def check(self, link: Link) -> None:
-        """Refuse a link with nothing to train, a parameter that the loss cannot move, or a step
-        that cannot fit into memory."""
+        """Refuse a link that has nothing to train, or whose step cannot fit into memory.
+
+        A parameter that the loss cannot move is refused too.
+        """
         parameters = {name: value for name, value in link.named_parameters() if value.requires_grad}
         require(
             bool(parameters),
@@ -178,9 +189,8 @@ class Recipe:
             kept_for_backward(functools.partial(self._trial, link, frames))
             for frames in (PROBE_FRAMES, 2 * PROBE_FRAMES)
         )
-        draw = link.draw(1, "check")
-        drawn = draw.bits.nbytes + draw.noise.nbytes + draw.channel.terms.nbytes
-        each = max(0, more - few) // PROBE_FRAMES + drawn
+        kept = max(0, more - few) // PROBE_FRAMES
+        each = (kept // 2 if self.mixed_precision else kept) + drawn_bytes(link)
         require_room("train.frames", self.frames, each, link.anchor.device)
 
     def _terms(self) -> list[tuple[Loss, float]]:

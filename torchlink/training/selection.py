@@ -16,7 +16,7 @@ from torchlink.mapping.matrices import Matrices
 from torchlink.mapping.measures import MAX_UNION_BITS
 from torchlink.simulation.errors import snr_of_ebn0
 from torchlink.training.losses import LinearStage
-from torchlink.training.memory import blaming_memory_on, require_room
+from torchlink.training.memory import blaming_memory_on, drawn_bytes, require_room
 
 PIECE_SAMPLES = 2**13
 
@@ -57,9 +57,7 @@ class Pick:
             self.by == "papr" or mapper.bits_per_group <= MAX_UNION_BITS,
             f"pick.by=ber takes at most {MAX_UNION_BITS} bits a group: use a smaller n, k or order",
         )
-        draw = link.draw(1, "check")
-        held = 2 * draw.bits.nbytes + 3 * draw.noise.nbytes + draw.channel.terms.nbytes
-        require_room("pick.frames", self.frames, held, link.anchor.device)
+        require_room("pick.frames", self.frames, drawn_bytes(link), link.anchor.device)
 
     def choose(self, ranking: list[int]) -> int:
         """The seed of the ``rank``, from all seeds, best first."""
