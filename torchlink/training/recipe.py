@@ -14,7 +14,8 @@ from torchlink._checks import require, require_choice, require_range, suggest
 from torchlink._moved import names_moved_from
 from torchlink._settings import is_built_in
 from torchlink._streams import global_seed, stream
-from torchlink._tensors import has_values, widened
+from torchlink._tensors import widened
+from torchlink._tracing import has_values
 from torchlink.audit import check_power
 from torchlink.channels import Varied
 from torchlink.link import Draw, Link
