@@ -45,7 +45,7 @@ def hard_bits(llr: Tensor) -> Tensor:
 
 
 def above_zero(values: Tensor) -> Tensor:
-    """As :func:`hard_bits`, overwriting ``values`` where that is the faster way."""
+    """As `hard_bits`, overwriting ``values`` where that is the faster way."""
     return values.gt_(0) if is_plain(values) else (values > 0).to(values.dtype)
 
 

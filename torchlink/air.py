@@ -45,7 +45,11 @@ class Draw:
         return Draw(self.bits[frames], self.channel[frames], self.noise[frames], source)
 
     def part(self, frames: slice) -> "Draw":
-        """Some ``frames``, for which ``csi=noisy`` draws what it would for them in the whole."""
+        """Some frames, for which ``csi=noisy`` draws what it would for them in the whole.
+
+        Args:
+            frames: a slice of the first batch axis.
+        """
         return replace(self[frames], source=self.source, within=(frames, len(self.bits)))
 
     def generator(self) -> torch.Generator | None:
