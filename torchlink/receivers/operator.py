@@ -39,6 +39,7 @@ class Operator:
         bins: complex ``[..., blocks, size]``; for `adjoint` and `outputs`, those of all receive
             antennas side by side.
 
+    >>> import torch
     >>> from torchlink import OFDM, Rayleigh
     >>> waveform = OFDM(size=8, cp=2, blocks=1)
     >>> operator = Operator(Rayleigh(taps=3)(waveform.grid), waveform)
