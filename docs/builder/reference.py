@@ -25,7 +25,7 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     # All texts are made before any is replaced, since they draw on each other.
     texts = [(each[0], _completed(api, *each)) for each in api.documented()]
     for found, text in texts:
-        _show_constants(found)
+        _show_defaults(found)
         line = found.docstring.lineno if found.docstring else found.lineno
         found.docstring = Docstring(f"\n{text}", lineno=line, parent=found, **PARSER)
     for name, page in pages.items():
@@ -62,11 +62,12 @@ def _rank(api: PublicApi, found: Object) -> tuple:
     return 0, -len(_subclasses(api, root)), root.name, found is not root, found.name
 
 
-def _show_constants(found: Object) -> None:
-    """Put numbers in place of the names of constants in the defaults."""
+def _show_defaults(found: Object) -> None:
+    """Put values in place of the constants and the factories in the defaults."""
     for parameter in found.parameters if isinstance(found, Class | Function) else ():
         if isinstance(parameter.default, Expr):
             shown = "".join(_number(part, found) for part in parameter.default.iterate(flat=True))
+            shown = re.sub(r"^\(lambda: (.*)\)\(\)$", r"\1", shown)
             if shown != str(parameter.default):
                 parameter.default = shown
 
