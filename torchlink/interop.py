@@ -6,6 +6,7 @@ Needs the ``sionna`` extra. Nothing here disturbs PyTorch's global random state.
 
 import functools
 import importlib
+import math
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -30,6 +31,7 @@ from torchlink.waveforms import Grid
 __all__ = ["LDPC", "SionnaChannel", "sim_ber_model", "sionna_channel"]
 
 _LOCK = threading.RLock()  # Sionna draws from one generator for the whole process
+GPU_INSTANTS = 2**16  # of all frames and pairs in one call; a CDL needs about 1 GiB for them
 FIT_TOLERANCE = 1e-8
 
 
@@ -165,6 +167,16 @@ class SionnaChannel(Channel):
         shapes = torch.sinc(whole - delays.unsqueeze(-1) * grid.sample_rate_hz)
         return paths.mT @ shapes.to(paths.dtype)
 
+    def _sample(self, model: Any, count: int, steps: int, rate_hz: float) -> tuple[Tensor, Tensor]:
+        """A model holds every ray of every path, so a GPU's large batch takes several calls."""
+        if self.anchor.is_cpu:
+            return model(count, steps, rate_hz)
+        pairs = math.prod(self.antennas or ())
+        frames = max(1, GPU_INSTANTS // (steps * pairs))
+        parts = [model(min(frames, left), steps, rate_hz) for left in range(count, 0, -frames)]
+        gains, delays = (torch.cat(each) for each in zip(*parts, strict=True))
+        return gains, delays
+
     def _paths(
         self, count: int, steps: int, rate_hz: float, generator: torch.Generator | None
     ) -> tuple[Tensor, Tensor]:
@@ -179,7 +191,7 @@ class SionnaChannel(Channel):
             state = source.get_state()
             source.manual_seed(seed)
             try:
-                gains, delays = model(count, steps, rate_hz)
+                gains, delays = self._sample(model, count, steps, rate_hz)
             finally:
                 source.set_state(state)
         require(

@@ -174,6 +174,12 @@ def _require_interfaces(parts: dict[str, Any]) -> None:
         part = parts.get(name)
         if isinstance(part, type):
             raise ValueError(f"{name} is the class {part.__name__}: pass {part.__name__}(...)")
+        others = [k for k, (other, _) in INTERFACES.items() if isinstance(part, other)]
+        require(
+            not others or name in others,
+            f"{name} is a {type(part).__name__}, which is a {' and a '.join(others)}: the order is "
+            "Link(mapper, waveform, channel, detector)",
+        )
         require(
             part is None or isinstance(part, kind) or hasattr(part, member),
             f"{name} is a {type(part).__name__}: make it a subclass of "

@@ -123,3 +123,17 @@ def test_sionnas_models_are_built_for_the_links_device(model, monkeypatch):
     monkeypatch.setattr(type(channel), "anchor", elsewhere, raising=False)
     with pytest.raises(ValueError, match="Invalid device: cuda:2"):
         channel(Grid(blocks=1), (2,))
+
+
+def test_a_gpus_batch_is_sampled_in_bounded_calls(monkeypatch):
+    model, calls = sionna_channel.tr38901.TDL("A", 100e-9, 28e9, max_speed=30.0), []
+
+    def watched(frames, steps, rate_hz):
+        calls.append(frames * steps)
+        return model(frames, steps, rate_hz)
+
+    watched.device = model.device
+    channel = interop.SionnaChannel(watched, speed_kmh=108, carrier_ghz=28).to("meta")
+    monkeypatch.setattr(interop, "GPU_INSTANTS", 1000)
+    drawn = channel(tl.OFDM(blocks=1).grid, (500,))
+    assert len(drawn.terms) == 500 and len(calls) > 4 and max(calls) <= 1000

@@ -9,22 +9,13 @@ from torchlink.waveforms.base import Waveform
 from torchlink.waveforms.operations import Operations, fft_operations
 
 
-class OFDM(Waveform):
-    r"""An inverse DFT of each block; symbol k rides on bin k.
-
-    $$ s[n] = \frac{1}{\sqrt{N}} ∑_k x[k] e^{j2πkn/N} $$
+class OnCarriers(Waveform):
+    """A waveform that fills the DFT bins inside a guard band; a subclass writes `to_bins` and
+    `from_bins`.
 
     Args:
-        guard: carriers left empty, half at each edge of the band. With a guard, the symbols are
-            in order of frequency, from the most negative up.
-
-    The other arguments are those of `Waveform`.
-
-    >>> OFDM(size=4, cp=1, blocks=1)(torch.ones(1, 4)).real
-    tensor([0., 2., 0., 0., 0.])
+        guard: carriers left empty, half at each edge of the band.
     """
-
-    per_bin = True
 
     def __init__(
         self,
@@ -44,6 +35,24 @@ class OFDM(Waveform):
 
     def demodulate(self, samples: Tensor) -> Tensor:
         return self.from_bins(dft(samples))
+
+
+class OFDM(OnCarriers):
+    r"""An inverse DFT of each block; symbol k rides on bin k.
+
+    $$ s[n] = \frac{1}{\sqrt{N}} ∑_k x[k] e^{j2πkn/N} $$
+
+    Args:
+        guard: carriers left empty, half at each edge of the band. With a guard, the symbols are
+            in order of frequency, from the most negative up.
+
+    The other arguments are those of `Waveform`.
+
+    >>> OFDM(size=4, cp=1, blocks=1)(torch.ones(1, 4)).real
+    tensor([0., 2., 0., 0., 0.])
+    """
+
+    per_bin = True
 
     def to_bins(self, symbols: Tensor) -> Tensor:
         return add_guard(symbols, self.size)
