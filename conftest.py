@@ -1,8 +1,11 @@
 import gc
+from importlib.util import find_spec
 
 import pytest
 import torch
 from hypothesis import settings
+
+collect_ignore = [] if find_spec("sionna") else ["tests/interop"]  # at the lowest versions
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")

@@ -179,3 +179,8 @@ def exact(mapper):
         left, _, right = torch.linalg.svd(torch.view_as_complex(matrices.start))
         matrices.start = torch.view_as_real(left @ right)
     return mapper
+
+
+def sionna():
+    """``sionna.phy``. It needs more than the lowest versions, where its tests are skipped."""
+    return pytest.importorskip("sionna.phy", exc_type=ModuleNotFoundError)

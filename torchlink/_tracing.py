@@ -3,7 +3,7 @@
 import functools
 import sys
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -11,6 +11,7 @@ from torch._C import _functorch
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+Rows = Callable[[Tensor], tuple[Tensor, ...]]
 
 # Iterations between two looks at what has finished. A look makes the host wait for a GPU.
 LOOK_PERIOD = {"cpu": 1, "gpu": 4}
@@ -57,6 +58,32 @@ def uncompiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
         return (hidden if may_trace else function)(*args, **kwargs)
 
     return run
+
+
+def row_by_row(function: Rows, rows: Tensor) -> tuple[Tensor, ...]:
+    """``function(rows)`` without gradients, on plain tensors even inside ``torch.func``.
+
+    It must treat the rows of its input apart, and return tensors with a row for each.
+    """
+    if is_plain(rows) or not is_real(rows):
+        return function(rows.detach())
+    return _RowByRow.apply(function, rows.detach())
+
+
+class _RowByRow(torch.autograd.Function):
+    @staticmethod
+    def forward(function: Rows, rows: Tensor) -> tuple[Tensor, ...]:
+        return function(rows)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: tuple[Tensor, ...]) -> None:
+        ctx.mark_non_differentiable(*output)
+
+    @staticmethod
+    def vmap(_: Any, in_dims: Any, function: Rows, rows: Tensor) -> Any:
+        rows = rows.movedim(in_dims[1], 0)
+        results = _RowByRow.apply(function, rows.flatten(0, 1))
+        return tuple(each.unflatten(0, rows.shape[:2]) for each in results), (0,) * len(results)
 
 
 @functools.cache

@@ -74,6 +74,7 @@ class Framing(Layer):
 
     def forward(self, bits: Tensor) -> Tensor:
         """Information bits ``[..., bits]`` to channel bits ``[..., channel_bits]``."""
+        require(isinstance(bits, Tensor), "bits must be a tensor: pass torch.as_tensor(bits)")
         require(
             bits.shape[-1] == self.bits,
             f"got {bits.shape[-1]} bits on the last axis: a frame of this link takes {self.bits}",

@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 import torch
 from fake_cuda import fake_cuda
-from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
-from support import assert_close
+from support import assert_close, sionna
 
 from torchlink import interop
 from torchlink.coding import LDPC, Polar
@@ -43,7 +42,7 @@ def failures(decided, bits):
 @pytest.mark.parametrize(("k", "n"), SIZES)
 def test_codewords_are_sionnas(k, n):
     bits = torch.randint(2, (3, k)).float()
-    assert torch.equal(LDPC(k, n)(bits), LDPC5GEncoder(k, n)(bits))
+    assert torch.equal(LDPC(k, n)(bits), sionna().fec.ldpc.LDPC5GEncoder(k, n)(bits))
 
 
 def test_codewords_meet_all_checks_at_every_lifting_size():
@@ -64,7 +63,7 @@ def test_codewords_meet_all_checks_at_every_lifting_size():
 )
 def test_sizes_that_sionna_refuses_are_refused_by_name(k, n, key):
     with pytest.raises(ValueError):
-        LDPC5GEncoder(k, n)
+        sionna().fec.ldpc.LDPC5GEncoder(k, n)
     with pytest.raises(ValueError, match=f"^{key}=.*use"):
         LDPC(k, n)
 
@@ -95,7 +94,7 @@ def test_other_mistakes_are_refused():
 def test_flooding_decides_as_sionna_does_even_where_it_fails(k, n, ebn0_db, words):
     code = LDPC(k, n)
     bits, llr = received(code, words, ebn0_db)
-    expected = LDPC5GDecoder(LDPC5GEncoder(k, n))(llr)
+    expected = sionna().fec.ldpc.LDPC5GDecoder(sionna().fec.ldpc.LDPC5GEncoder(k, n))(llr)
     assert failures(expected, bits) > words // 10
     assert failures(code.decode(llr), expected) <= 1
 
@@ -105,7 +104,7 @@ def test_flooding_decides_as_sionna_does_under_fading():
     gains = torch.randn(500, 4, dtype=torch.cfloat).abs().repeat_interleave(32, -1)
     bits = torch.randint(2, (500, 64)).float()
     llr = 2 * gains * (gains * (2 * code(bits) - 1) + 0.45 * torch.randn(500, 128)) / 0.45**2
-    expected = LDPC5GDecoder(LDPC5GEncoder(64, 128))(llr)
+    expected = sionna().fec.ldpc.LDPC5GDecoder(sionna().fec.ldpc.LDPC5GEncoder(64, 128))(llr)
     assert failures(expected, bits) > 25
     assert failures(code.decode(llr), expected) <= 2
 
@@ -148,7 +147,8 @@ def test_soft_output_is_sionnas():
     code = LDPC(300, 400, 5)
     llr = received(code, 8, 1.5)[1]
     options = {"hard_out": False, "return_infobits": False, "num_iter": 5}
-    posterior = LDPC5GDecoder(LDPC5GEncoder(300, 400), **options)(llr)
+    ldpc = sionna().fec.ldpc
+    posterior = ldpc.LDPC5GDecoder(ldpc.LDPC5GEncoder(300, 400), **options)(llr)
     assert_close(code.refine(llr).extrinsic, posterior - llr, 2e-3)
 
 

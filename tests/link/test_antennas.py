@@ -6,8 +6,6 @@ import numpy as np
 import pytest
 import torch
 from fake_cuda import fake_cuda
-from sionna.phy import channel as sionna_channel
-from sionna.phy import config, mimo
 from small_links import SHORT
 from support import (
     CHANNELS,
@@ -22,6 +20,7 @@ from support import (
     noise,
     refused,
     run,
+    sionna,
     spread,
 )
 
@@ -137,16 +136,16 @@ def test_sionnas_lmmse_values(rx, snr_db, expected):
 
 
 def test_cdl_between_arrays_agrees_with_sionnas_own_link():
-    config.seed = 1
-    arrays = [sionna_channel.tr38901.AntennaArray(1, 2, "single", "V", "omni", 28e9)] * 2
-    model = sionna_channel.tr38901.CDL("C", 100e-9, 28e9, *arrays, "downlink", min_speed=0.0)
+    sionna().config.seed = 1
+    arrays = [sionna().channel.tr38901.AntennaArray(1, 2, "single", "V", "omni", 28e9)] * 2
+    model = sionna().channel.tr38901.CDL("C", 100e-9, 28e9, *arrays, "downlink", min_speed=0.0)
     frames, noise_var, qpsk = 1500, 10**-1.5, tl.QAM()
-    carriers = sionna_channel.subcarrier_frequencies(64, 120e3)
-    matrix = sionna_channel.cir_to_ofdm_channel(carriers, *model(frames, 1, 1e5))
+    carriers = sionna().channel.subcarrier_frequencies(64, 120e3)
+    matrix = sionna().channel.cir_to_ofdm_channel(carriers, *model(frames, 1, 1e5))
     matrix = matrix[:, 0, :, 0, :, 0].permute(0, 3, 1, 2) / 2**0.5
     bits = torch.randint(2, (frames, 64, 4))
     received = (matrix @ qpsk(bits)[..., None])[..., 0] + noise_var**0.5 * noise(frames, 64, 2)
-    estimate, _ = mimo.lmmse_equalizer(
+    estimate, _ = sionna().mimo.lmmse_equalizer(
         received, matrix, noise_var * torch.eye(2, dtype=torch.cfloat)
     )
     theirs = (qpsk.decide(estimate, 1.0) != bits).float().mean((1, 2))

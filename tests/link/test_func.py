@@ -11,6 +11,7 @@ from torch.func import functional_call, grad, hessian, jacfwd, jacrev, vmap
 import torchlink as tl
 from torchlink import mapping
 from torchlink._tensors import pairs
+from torchlink.coding import LDPC
 from torchlink.link import Draw
 
 ALL_MAPPERS = MAPPERS | {
@@ -84,6 +85,18 @@ def test_vmap_over_the_noise_variance(make):
     draw = link.draw(2, 0)
     mapped = vmap(lambda noise_var: link.llr(draw, noise_var))(noise_vars)
     assert_close(mapped, torch.stack([link.llr(draw, each) for each in noise_vars]), 1e-3)
+
+
+def test_turbo_passes_under_vmap_and_grad():
+    link = link_of(code=LDPC(64, 128, 5, schedule="layered"), turbo=1)
+    bits, draw, noise_vars = link.random_bits(2), link.draw(3, 0), torch.tensor([0.3, 0.8])
+    assert torch.equal(vmap(link.encode)(bits), link.encode(bits))
+
+    def loss(noise_var):
+        return link.llr(draw, noise_var).tanh().sum()
+
+    expected = [torch.autograd.functional.jacobian(loss, each) for each in noise_vars]
+    assert_close(vmap(grad(loss))(noise_vars), torch.stack(expected), 1e-3)
 
 
 def test_no_wrapper_stays_in_a_cache():

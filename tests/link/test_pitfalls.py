@@ -21,6 +21,7 @@ from support import (
     each,
     refused,
     run,
+    sionna,
 )
 
 import torchlink as tl
@@ -221,6 +222,7 @@ def test_a_search_of_2_to_the_45_codewords_is_refused():
 
 
 def test_the_sionna_adapter_keeps_the_seed():
+    sionna()
     program = """
 import torch
 torch.manual_seed(1); expected = torch.rand(3); torch.manual_seed(1)

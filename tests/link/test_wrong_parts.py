@@ -80,3 +80,11 @@ def test_a_zak_form_with_empty_samples_is_sent_to_zero_padding():
     link = link_with(waveform=ZeroPadded(Zak, 16, 4, 4), detector=tl.LMMSE())
     draw = link.draw(2, 0)
     assert torch.equal(link.decide(draw, 1e-3), draw.bits)
+
+
+def test_parts_in_the_wrong_order_and_bits_from_numpy():
+    with pytest.raises(ValueError, match="which is a waveform: the order is"):
+        tl.Link(tl.OFDM(), tl.QAM(), tl.AWGN(), tl.OneTap())
+    link = tl.Link(tl.QAM(), tl.OFDM(), tl.AWGN(), tl.OneTap())
+    with pytest.raises(ValueError, match="as_tensor"):
+        link(link.random_bits(1).numpy(), 0.1)

@@ -5,9 +5,7 @@ import pickle
 
 import pytest
 import torch
-from sionna.phy import channel as sionna_channel
-from sionna.phy import config, ofdm
-from support import DATA, ROOT, SMALL, assert_close, assert_mean, refused, run, spread
+from support import DATA, ROOT, SMALL, assert_close, assert_mean, refused, run, sionna, spread
 
 import torchlink as tl
 from torchlink import receivers
@@ -74,15 +72,17 @@ def test_both_ends_work_without_a_link_at_any_level_and_offset():
 
 
 def test_sionnas_samples_are_decoded_at_the_ber_of_our_link():
-    config.seed = 1
+    sionna().config.seed = 1
     link, frames, noise_var, speed = comb_link(), 640, 10**-1.5, 120 / 3.6
     bits, samples = link.random_bits(frames), link.waveform.grid.samples
     symbols = torch.fft.fftshift(link.transmitter.prepare(bits).symbols, -1)[:, None, None]
-    fading = sionna_channel.tr38901.TDL("C", 100e-9, 28e9, min_speed=speed, max_speed=speed)
-    convolve, streams = sionna_channel.ApplyTimeChannel(samples, 20), []
+    fading = sionna().channel.tr38901.TDL("C", 100e-9, 28e9, min_speed=speed, max_speed=speed)
+    convolve, streams = sionna().channel.ApplyTimeChannel(samples, 20), []
     for part in symbols.split(8):
-        taps = sionna_channel.cir_to_time_channel(7.68e6, *fading(8, samples + 19, 7.68e6), -6, 13)
-        streams.append(convolve(ofdm.OFDMModulator(32)(part), taps, noise_var)[:, 0, 0])
+        taps = sionna().channel.cir_to_time_channel(
+            7.68e6, *fading(8, samples + 19, 7.68e6), -6, 13
+        )
+        streams.append(convolve(sionna().ofdm.OFDMModulator(32)(part), taps, noise_var)[:, 0, 0])
     arrival = link.receiver.listen(torch.cat(streams), noise_var, link.layout, start=6)
     theirs = (link.receiver.decide(arrival, link.layout) != bits).float().mean(-1)
     draw = link.draw(16 * frames, 0)

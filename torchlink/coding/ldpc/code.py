@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchlink._checks import require, require_choice
 from torchlink._memory import slice_values
-from torchlink._tracing import uncompiled
+from torchlink._tracing import row_by_row, uncompiled
 from torchlink.coding.base import Code, Refined
 from torchlink.coding.ldpc.checks import Checks
 from torchlink.coding.ldpc.decoding import Decoding, converge
@@ -69,12 +69,12 @@ class LDPC(Code):
 
     @uncompiled
     def forward(self, bits: Tensor) -> Tensor:
-        variables = self.encoder(_words(bits, self.k, "bits"))
+        [variables] = row_by_row(lambda words: (self.encoder(words),), _words(bits, self.k, "bits"))
         return self._sent(variables, self.anchor.dtype).view(*bits.shape[:-1], self.n)
 
     def decode(self, llr: Tensor) -> Tensor:
         beliefs, _ = self._beliefs(self._clipped(llr), self.k)
-        return beliefs.ge_(1).view(*llr.shape[:-1], self.k)
+        return (beliefs >= 1).to(beliefs.dtype).view(*llr.shape[:-1], self.k)
 
     def refine(self, llr: Tensor) -> Refined:
         """The extrinsic LLRs are those of the iteration at which the word finished, within ±20."""
@@ -82,8 +82,8 @@ class LDPC(Code):
         beliefs, done = self._beliefs(clipped, self.graph.size)
         extrinsic = self._sent(beliefs, beliefs.dtype).log_().sub_(clipped)
         return Refined(
-            extrinsic.clamp_(-LARGEST_LLR, LARGEST_LLR).view(*batch, self.n),
-            beliefs[:, : self.k].clone().ge_(1).view(*batch, self.k),
+            extrinsic.clamp(-LARGEST_LLR, LARGEST_LLR).view(*batch, self.n),
+            (beliefs[:, : self.k] >= 1).to(beliefs.dtype).reshape(*batch, self.k),
             done.view(batch),
         )
 
@@ -97,8 +97,11 @@ class LDPC(Code):
         return torch.cat(parts, 1).to(dtype)
 
     @uncompiled
-    def _beliefs(self, llr: Tensor, wanted: int) -> tuple[Tensor, Tensor]:
+    def _beliefs(self, llr: Tensor, wanted: int) -> tuple[Tensor, ...]:
         """P(1)/P(0) of the first variables, ``[words, wanted]``, and whether all checks hold."""
+        return row_by_row(lambda words: self._converged(words, wanted), llr)
+
+    def _converged(self, llr: Tensor, wanted: int) -> tuple[Tensor, Tensor]:
         if not len(llr):
             return llr.new_empty(0, wanted), llr.new_empty(0, dtype=torch.bool)
         edges = len(self.checks.variables)

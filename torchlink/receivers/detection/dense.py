@@ -57,6 +57,8 @@ def _inverse_factor(matrix: Tensor, loading: Tensor) -> Tensor:
         loaded = _loaded(matrix, loading)
         identity = torch.eye(size, dtype=matrix.dtype, device=matrix.device)
         lower = torch.linalg.cholesky_ex(loaded).L
+        if torch.compiler.is_compiling():  # it mistakes the strides of the faster form's gradient
+            return torch.linalg.solve_triangular(lower, identity, upper=False)
         return torch.linalg.solve_triangular(lower.mT, identity, upper=True).mT
     half = size // 2
     top = _inverse_factor(matrix[:, :half, :half], loading[:, :half])
