@@ -61,6 +61,11 @@ def constant(build: Callable[..., np.ndarray]) -> Callable[..., Tensor]:
     return table
 
 
+@constant
+def vector(values: tuple[float, ...]) -> np.ndarray:
+    return np.array(values, float)
+
+
 def _fetch(name: str, kind: Tensor) -> Tensor:
     return _COMPILED[name](kind.device, kind.dtype).clone()  # a graph may overwrite its results
 

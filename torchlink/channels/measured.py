@@ -13,6 +13,7 @@ from torchlink._checks import require, require_choice, require_range
 from torchlink._constants import constant
 from torchlink._streams import drawn_from
 from torchlink.channels.base import MAX_TAPS, Channel
+from torchlink.channels.paths import path_shapes
 from torchlink.channels.profile import SINC_MARGIN
 from torchlink.channels.realisation import TapRealisation
 from torchlink.channels.sampled import from_taps
@@ -222,10 +223,10 @@ def _taps(paths: _Paths, rate_hz: float) -> np.ndarray:
         f"the responses make {size:,} taps (limit 2^27): keep fewer, or set channel.max_lag",
     )
     if len(delays) == 1:
-        taps = paths.gains @ _shapes(delays, lags)
+        taps = paths.gains @ path_shapes(delays, lags)
     else:  # one by one, since all their sincs at once could fill the memory
         each = zip(paths.gains, delays, strict=True)
-        taps = np.stack([gains @ _shapes(own, lags) for gains, own in each])
+        taps = np.stack([gains @ path_shapes(own, lags) for gains, own in each])
     power = _mean_power(taps)
     require(
         power > 1e-20 * _mean_power(paths.gains),
@@ -242,12 +243,6 @@ def _change(paths: _Paths, rate_hz: float) -> float:
     """The power of the difference between neighbouring steps, as a share."""
     taps = _taps(paths, rate_hz)
     return _mean_power(np.diff(taps, axis=-2)) / _mean_power(taps)
-
-
-def _shapes(delays: np.ndarray, lags: np.ndarray) -> np.ndarray:
-    """``[..., paths, lags]``, with exact zeros beside a whole delay."""
-    offsets = lags - delays[..., None]
-    return np.where(offsets % 1 == 0, offsets == 0, np.sinc(offsets))
 
 
 def _mean_power(taps: np.ndarray) -> float:

@@ -6,10 +6,11 @@ from typing import Literal
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchlink._checks import require, require_choice, require_range
-from torchlink._constants import constant
+from torchlink._constants import constant, vector
 from torchlink._tensors import complex_normal
 from torchlink._tracing import uncompiled
 from torchlink.channels.base import MAX_TAPS, Channel
@@ -116,7 +117,7 @@ class Paths(Channel):
         like, lags, shared = self.anchor, self.lags(grid), (*batch, *[1] * len(pairs))
         tones = self._tones(grid)
         amplitudes = complex_normal((*batch, *pairs, self.count), like, generator)
-        amplitudes = amplitudes * _vector(self.powers, like=like).sqrt()
+        amplitudes = amplitudes * vector(self.powers, like=like).sqrt()
         delays, shapes = self._draw_delays(shared, lags, generator)
         shifts = self._draw_dopplers(shared, generator) * (
             self._unit_hz(grid) / grid.sample_rate_hz
@@ -171,7 +172,7 @@ class Paths(Channel):
         """The delays ``[..., paths]``, and each path's share of each tap ``[..., paths, lags]``."""
         like = self.anchor
         if self.delays is not None:
-            return _vector(self.delays, like=like), _path_shapes(self.delays, lags, like=like)
+            return vector(self.delays, like=like), _path_shapes(self.delays, lags, like=like)
         chosen = self._uniform((*batch, self.max_delay), generator).topk(self.count - 1).indices
         delays = torch.nn.functional.pad(chosen.sort().values + 1, (1, 0))
         shapes = delays.unsqueeze(-1) == torch.arange(len(lags), device=like.device)
@@ -180,7 +181,7 @@ class Paths(Channel):
     def _draw_dopplers(self, batch: tuple[int, ...], generator: torch.Generator | None) -> Tensor:
         """``[..., paths]``, in the channel's unit."""
         if self.dopplers is not None:
-            dopplers = _vector(self.dopplers, like=self.anchor)
+            dopplers = vector(self.dopplers, like=self.anchor)
         else:
             even = self._uniform((*batch, self.count), generator)
             law = (math.pi * even).cos() if self.doppler_law == "jakes" else 2 * even - 1
@@ -195,14 +196,13 @@ class Paths(Channel):
         return f"count={self.count}"
 
 
-def path_shapes(delays: tuple[float, ...], lags: range) -> np.ndarray:
-    """sinc(lag − delay), ``[paths, lags]``, with exact zeros beside a whole delay."""
-    offsets = np.array(lags) - np.array(delays)[:, None]
+def path_shapes(delays: ArrayLike, lags: ArrayLike) -> np.ndarray:
+    """sinc(lag − delay), ``[..., paths, lags]``, with exact zeros beside a whole delay."""
+    offsets = np.array(lags) - np.array(delays)[..., None]
     return np.where(offsets % 1 == 0, offsets == 0, np.sinc(offsets))
 
 
 _path_shapes = constant(path_shapes)
-_vector = constant(np.array)
 
 
 def _require_each(name: str, values: Sequence[float] | None, low: float, high: float) -> None:

@@ -54,8 +54,8 @@ class DelayProfile(Channel):
         self,
         delays_ns: Sequence[float],
         powers: Sequence[float],
-        speed_kmh: float = 120.0,
-        carrier_ghz: float = 28.0,
+        speed_kmh: float = DEFAULT_SPEED_KMH,
+        carrier_ghz: float = DEFAULT_CARRIER_GHZ,
         *,
         line_of_sight: bool = False,
         min_lag: int = -SINC_MARGIN,
@@ -130,7 +130,7 @@ class DelayProfile(Channel):
     ) -> TapRealisation:
         like, lags, direct = self.anchor, self.lags(grid), int(self.line_of_sight)
         delays, doppler = self._delays_on(grid), None
-        shapes = _path_taps(delays, self.powers, grid.sample_rate_hz, lags, like=like)
+        shapes = path_table(delays, self.powers, grid.sample_rate_hz, lags, like=like)
         if self.doppler_hz:
             doppler = Doppler(grid, self.doppler_hz, self.tolerance, self.line_of_sight)
         paths = self._path_weights(doppler, batch, pairs, generator)
@@ -199,4 +199,4 @@ def path_taps(
     return np.sqrt(powers)[:, None] * np.sinc(offsets) + 0j
 
 
-_path_taps = constant(path_taps)
+path_table = constant(path_taps)

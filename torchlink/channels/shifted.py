@@ -2,14 +2,13 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 import torch
 
 from torchlink._checks import require
-from torchlink._constants import constant
+from torchlink._constants import vector
 from torchlink._tensors import complex_normal
 from torchlink.channels.path_realisation import PathRealisation
-from torchlink.channels.profile import SINC_MARGIN, DelayProfile, path_taps
+from torchlink.channels.profile import SINC_MARGIN, DelayProfile, path_table
 from torchlink.channels.tones import Tones, require_resolvable
 from torchlink.waveforms import Grid
 
@@ -63,13 +62,9 @@ class ShiftedProfile(DelayProfile):
         delays = self._delays_on(grid)
         return PathRealisation(
             grid,
-            gains * _path_taps(delays, self.powers, rate, lags, like=like),
+            gains * path_table(delays, self.powers, rate, lags, like=like),
             lags,
-            _vector(delays, like=like) * (1e-9 * rate),
-            _vector(cycles, like=like) / grid.size,
+            vector(delays, like=like) * (1e-9 * rate),
+            vector(cycles, like=like) / grid.size,
             Tones(grid.size, cycles, self.tolerance),
         )
-
-
-_path_taps = constant(path_taps)
-_vector = constant(lambda values: np.array(values, float))

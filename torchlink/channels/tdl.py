@@ -4,7 +4,13 @@ import re
 
 from torchlink._checks import require, require_choice, require_range
 from torchlink.channels.absolute import ABSOLUTE_PROFILES
-from torchlink.channels.profile import SINC_MARGIN, DelayProfile, Fading
+from torchlink.channels.profile import (
+    DEFAULT_CARRIER_GHZ,
+    DEFAULT_SPEED_KMH,
+    SINC_MARGIN,
+    DelayProfile,
+    Fading,
+)
 
 DEFAULT_SPREAD_NS = 100.0
 
@@ -64,9 +70,9 @@ class TDL(DelayProfile):
     def __init__(
         self,
         profile: str = "C",
-        delay_spread_ns: float = 100.0,
-        speed_kmh: float = 120.0,
-        carrier_ghz: float = 28.0,
+        delay_spread_ns: float = DEFAULT_SPREAD_NS,
+        speed_kmh: float = DEFAULT_SPEED_KMH,
+        carrier_ghz: float = DEFAULT_CARRIER_GHZ,
         *,
         min_lag: int = -SINC_MARGIN,
         max_lag: int | None = None,
@@ -94,7 +100,7 @@ class TDL(DelayProfile):
 def _paths(profile: str, delay_spread_ns: float) -> tuple[list[tuple[float, float]], bool]:
     """Each path's delay in nanoseconds and power in dB, and whether the first is a direct ray."""
     require_range("delay_spread_ns", delay_spread_ns, 0, 1e9)
-    name = re.sub(r"[-_\s]", "", profile.upper())
+    name = plain_name(profile)
     if name in ABSOLUTE_PROFILES:
         require(
             delay_spread_ns == DEFAULT_SPREAD_NS,
@@ -109,8 +115,13 @@ def _paths(profile: str, delay_spread_ns: float) -> tuple[list[tuple[float, floa
     return [(delay * delay_spread_ns, power) for delay, power in PROFILES[letter]], letter in "DE"
 
 
+def plain_name(profile: str) -> str:
+    """In capitals, without dashes, underscores or spaces."""
+    return re.sub(r"[-_\s]", "", profile.upper())
+
+
 def profile_letter(profile: str, family: str) -> str:
     """``c``, ``TDL-C`` and ``tdl_c`` all mean C."""
-    letter = profile.strip().upper().removeprefix(family).lstrip("-_ ")
+    letter = plain_name(profile).removeprefix(family)
     require_choice("profile", letter if letter in PROFILES else profile, PROFILES)
     return letter

@@ -11,12 +11,13 @@ from torch import Tensor
 from torchlink._checks import require
 from torchlink._streams import drawn_from
 from torchlink._tensors import complex_normal, lookup
+from torchlink.channels.absolute import ABSOLUTE_PROFILES
 from torchlink.channels.base import Channel
 from torchlink.channels.doppler import LOS_DOPPLER, Doppler, doppler_hz
 from torchlink.channels.path_realisation import PathRealisation
 from torchlink.channels.profile import DEFAULT_CARRIER_GHZ, DelayProfile, lag_window
 from torchlink.channels.realisation import TapRealisation
-from torchlink.channels.tdl import DEFAULT_SPREAD_NS, TDL
+from torchlink.channels.tdl import DEFAULT_SPREAD_NS, TDL, plain_name
 from torchlink.channels.tones import Tones, uniform_shifts
 from torchlink.waveforms import Grid
 
@@ -144,7 +145,7 @@ def _names(profile: Any) -> list[str]:
 
 def _named(name: str, own: Mapping[str, Any]) -> TDL:
     """With the channel's delay spread, if the profile takes one."""
-    is_absolute = len(name.upper().removeprefix("TDL").strip("-_ ")) > 1
+    is_absolute = plain_name(name) in ABSOLUTE_PROFILES
     return TDL(
         name, DEFAULT_SPREAD_NS if is_absolute else own.get("delay_spread_ns", DEFAULT_SPREAD_NS)
     )

@@ -156,6 +156,17 @@ class Operator:
         return self.channel.rank == 1 and self._fills_its_bins
 
     @property
+    def keeps_symbols_apart(self) -> bool:
+        """Whether GᴴG itself is diagonal, so that no symbol interferes with another."""
+        is_flat = self.frequency_response().shape[-2:] == (1, 1)
+        return self.is_diagonal and (self.waveform.per_bin or is_flat)
+
+    @property
+    def system_size(self) -> int:
+        """The symbols of one linear system; see `axes`."""
+        return self.symbols * (self.waveform.blocks if self.waveform.spans_blocks else 1)
+
+    @property
     def has_known_spectrum(self) -> bool:
         """Whether `eigenvalues` needs no matrix."""
         return self._fills_its_bins

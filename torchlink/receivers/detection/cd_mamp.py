@@ -134,14 +134,14 @@ class CDMAMP(ScaleFreeEqualiser):
             "detector.bandwidth takes one antenna at each end: use bandwidth=null",
         )
         require(
-            self.bandwidth is None or _system_size(operator) <= MAX_DENSE,
-            f"detector.bandwidth forms a matrix of size {_system_size(operator)} "
+            self.bandwidth is None or operator.system_size <= MAX_DENSE,
+            f"detector.bandwidth forms a matrix of size {operator.system_size} "
             f"(limit {MAX_DENSE}): use bandwidth=null",
         )
 
     def footprint(self, operator: Operator, mapper: Mapper) -> int:
         if self.bandwidth is not None:
-            return _system_size(operator)
+            return operator.system_size
         return spectrum_footprint(operator)
 
 
@@ -150,7 +150,3 @@ def _unit_of_power(operator: Operator, noise_var: Tensor) -> Tensor:
     if operator.nominal_power is not None:
         return torch.full_like(power, operator.nominal_power)
     return power.masked_fill(power == power.clamp(*FADING_RANGE), 1)
-
-
-def _system_size(operator: Operator) -> int:
-    return operator.symbols * (operator.waveform.blocks if operator.waveform.spans_blocks else 1)

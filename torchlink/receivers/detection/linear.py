@@ -183,8 +183,7 @@ def _solver(
 ) -> type[Solver] | None:
     """None where one tap is exact."""
     waveform, has_powers = operator.waveform, _has_powers(mapper)
-    flat = operator.is_diagonal and operator.frequency_response().shape[-2:] == (1, 1)
-    if flat or (operator.is_diagonal and (waveform.per_bin or not (covariance or has_powers))):
+    if operator.keeps_symbols_apart or (operator.is_diagonal and not (covariance or has_powers)):
         return None
     if covariance:
         require(

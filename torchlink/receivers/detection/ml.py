@@ -39,7 +39,7 @@ class ML(Detector):
     def forward(
         self, received: Tensor, operator: Operator, noise_var: Tensor | float, mapper: Mapper
     ) -> Tensor:
-        if _falls_apart(operator):
+        if operator.keeps_symbols_apart:
             return self.one_tap(received, operator, noise_var, mapper)
         if parts_by_group(operator):
             return GroupSearch(received, operator, noise_var, mapper).llr()
@@ -55,7 +55,7 @@ class ML(Detector):
     def decide(
         self, received: Tensor, operator: Operator, noise_var: Tensor | float, mapper: Mapper
     ) -> Tensor:
-        if _falls_apart(operator):
+        if operator.keeps_symbols_apart:
             return self.one_tap.decide(received, operator, noise_var, mapper)
         if parts_by_group(operator):
             return GroupSearch(received, operator, noise_var, mapper).decide()
@@ -64,7 +64,7 @@ class ML(Detector):
         return search.decide().view(shape) + alarm(search.matched.view(shape), 2)
 
     def check(self, operator: Operator, mapper: Mapper) -> None:
-        if _falls_apart(operator):
+        if operator.keeps_symbols_apart:
             own = mapper.mapper if isinstance(mapper, MaskedMapper) else mapper
             require(
                 not isinstance(own, IndexMapper) or _is_ml(own),
@@ -86,7 +86,7 @@ class ML(Detector):
     def footprint(self, operator: Operator, mapper: Mapper) -> int:
         if parts_by_group(operator):
             return 4 * mapper.group_size
-        return 1 if _falls_apart(operator) else 2 * _System(operator, mapper).size
+        return 1 if operator.keeps_symbols_apart else 2 * _System(operator, mapper).size
 
 
 class _System:
@@ -128,11 +128,6 @@ def _search(
 def _rows(operator: Operator, mapper: Mapper) -> int:
     """Of a frame's bits; a mapper that knows the pilots' places takes them in one."""
     return operator.waveform.blocks if getattr(mapper, "powers", None) is None else 1
-
-
-def _falls_apart(operator: Operator) -> bool:
-    flat = operator.frequency_response().shape[-2:] == (1, 1)
-    return operator.is_diagonal and (operator.waveform.per_bin or flat)
 
 
 def _is_ml(mapper: IndexMapper) -> bool:

@@ -12,7 +12,7 @@ from torchlink.receivers.detection.base import ScaleFreeEqualiser, alarm
 from torchlink.receivers.detection.scale import at_unit_scale
 from torchlink.receivers.detection.settling import Iteration, settle
 from torchlink.receivers.detection.solver import first_prior, safe_noise
-from torchlink.receivers.detection.sparse import Graph, sparse_graph, system_size
+from torchlink.receivers.detection.sparse import Graph, sparse_graph
 from torchlink.receivers.operator import Operator
 
 SURE = 0.99  # the posterior probability from which a symbol counts as found
@@ -65,13 +65,13 @@ class MP(ScaleFreeEqualiser):
             "use mapper=qam or psk, or detector=ep",
         )
         require(
-            system_size(operator) <= MAX_DENSE,
+            operator.system_size <= MAX_DENSE,
             f"detector=mp takes {MAX_DENSE} symbols that interfere, and this waveform has "
-            f"{system_size(operator)}: use a smaller frame, or detector=mrc or ep",
+            f"{operator.system_size}: use a smaller frame, or detector=mrc or ep",
         )
 
     def footprint(self, operator: Operator, mapper: Mapper) -> int:
-        return max(4, min(self.entries, system_size(operator)) * mapper.footprint // 4)
+        return max(4, min(self.entries, operator.system_size) * mapper.footprint // 4)
 
 
 class _Messages(Iteration):

@@ -34,11 +34,6 @@ class Graph(NamedTuple):
         return Graph(weights[:, frames], targets[:, frames], outputs[frames], noise[frames])
 
 
-def system_size(operator: Operator) -> int:
-    """The symbols of one linear system."""
-    return operator.symbols * (operator.waveform.blocks if operator.waveform.spans_blocks else 1)
-
-
 def sparse_graph(
     received: Tensor, operator: Operator, noise_var: Tensor, powers: Tensor, entries: int
 ) -> Graph:
@@ -49,7 +44,7 @@ def sparse_graph(
         powers: of the symbols; broadcasts as ``[blocks, symbols]``.
         entries: the most edges of a symbol.
     """
-    waveform, count = operator.waveform, system_size(operator)
+    waveform, count = operator.waveform, operator.system_size
     outputs = operator.outputs(received)
     batch, systems = outputs.shape[:-2], 1 if waveform.spans_blocks else waveform.blocks
     frames, width = batch.numel(), outputs.shape[-2:].numel() // systems

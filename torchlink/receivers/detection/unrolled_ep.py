@@ -54,10 +54,9 @@ class _Solved:
     def of(cls, solver: Solver, residual: Tensor, prior_var: Tensor, leakage: Tensor) -> Self:
         correction, variance = solver.extrinsic(residual, prior_var)
         operator, noise_var, logs = solver.operator, solver.noise_var, _log(variance)
-        mean, waveform = operator.mean, operator.waveform
+        mean = operator.mean
         level, doubt = mean(logs), mean(prior_var)
         contrast = logs - level
-        symbols = operator.symbols * (waveform.blocks if waveform.spans_blocks else 1)
         features = [
             3 * _log(mean(abs2(correction) / (prior_var + variance))),  # the surprise
             level / 2 + 2,
@@ -65,7 +64,7 @@ class _Solved:
             torch.log1p(mean(leakage) * doubt / noise_var),
             torch.log1p(doubt / level.exp()) / 2,
             torch.log1p(4 * mean(contrast.square())),
-            level.new_full((1, 1), min(1, SMALL_SYSTEM / symbols) ** 0.5),
+            level.new_full((1, 1), min(1, SMALL_SYSTEM / operator.system_size) ** 0.5),
         ]
         return cls(correction, variance, contrast, features)
 
@@ -115,7 +114,7 @@ class UnrolledEP(ScaleFreeEqualiser):
     def equalise(
         self, received: Tensor, operator: Operator, noise_var: Tensor, mapper: Mapper
     ) -> tuple[Tensor, Tensor]:
-        if _nothing_interferes(operator):
+        if operator.keeps_symbols_apart:
             return one_tap(received, operator, noise_var)
         received, operator, noise_var = at_unit_scale(received, operator, noise_var)
         tolerances = self._tolerances(operator)
@@ -193,9 +192,3 @@ def _solver(operator: Operator, noise_var: Tensor, tolerances: list[float]) -> S
 
 def _log(values: Tensor) -> Tensor:
     return (values + MIN_VARIANCE).log()
-
-
-def _nothing_interferes(operator: Operator) -> bool:
-    if not operator.is_diagonal:
-        return False
-    return operator.waveform.per_bin or operator.frequency_response().shape[-2:] == (1, 1)

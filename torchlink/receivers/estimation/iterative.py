@@ -160,6 +160,7 @@ class IterativeEstimator(CSI):
         self._judge_pilots()
         if grid.parts == 1 or prior == "flat":  # its fit is too rough for one long block
             self._judge_prior(channel)
+        self._add_parameters()
 
     def forward(
         self,
@@ -228,6 +229,9 @@ class IterativeEstimator(CSI):
             "csi=iterative cannot part the data of users that share bins and have channels of "
             "their own: use csi=iterative csi.iterations=0, or waveform.transform=dft",
         )
+
+    def _add_parameters(self) -> None:
+        """For a subclass that learns."""
 
     def _scales(self, iteration: int) -> Scales:
         return Scales()

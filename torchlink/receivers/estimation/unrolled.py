@@ -1,15 +1,11 @@
 """The iterative estimator with its constants, and its prior, made parameters."""
 
-from typing import Literal
-
 import torch
 from torch import Tensor, nn
 
 from torchlink._checks import require
-from torchlink.channels import Channel
 from torchlink.layout import Layout
 from torchlink.receivers.estimation.iterative import IterativeEstimator, Scales
-from torchlink.waveforms import PilotPattern, Waveform
 
 
 class UnrolledEstimator(IterativeEstimator):
@@ -23,24 +19,10 @@ class UnrolledEstimator(IterativeEstimator):
 
     _fixed = (*IterativeEstimator._fixed, "iterations")
 
-    def __init__(
-        self,
-        waveform: Waveform,
-        channel: Channel,
-        pilots: PilotPattern,
-        iterations: int = 4,
-        *,
-        prior: Literal["channel", "flat"] = "channel",
-        max_delay_ns: float | None = None,
-        max_doppler_hz: float | None = None,
-        tolerance: float = 1e-4,
-        tx_antennas: int = 1,
-        shared_channel: bool = False,
-    ) -> None:
-        super().__init__(**{k: v for k, v in locals().items() if k not in ("self", "__class__")})
+    def _add_parameters(self) -> None:
         modes, shapes = self.expansion.block_modes.shape[-2], len(self.expansion.spectra)
         shapes_of = {"modes": (modes, 1), "shapes": (shapes,), "error": ()}
-        shapes_of |= dict.fromkeys(Scales._fields if iterations else (), (iterations,))
+        shapes_of |= dict.fromkeys(Scales._fields if self.iterations else (), (self.iterations,))
         self.logs = nn.ParameterDict(
             {name: self.anchor.new_zeros(shape) for name, shape in shapes_of.items()}
         )
