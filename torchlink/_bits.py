@@ -88,7 +88,7 @@ class _LogSumExp(torch.autograd.Function):
         return total
 
     @staticmethod
-    def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:  # type: ignore[override]
+    def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:
         logits, total = ctx.saved_tensors
         return (relative_weights(logits, total.unsqueeze(ctx.dim)) * tangent).sum(ctx.dim)
 

@@ -40,9 +40,10 @@ def constant(build: Callable[..., np.ndarray]) -> Callable[..., Tensor]:
 
     def name_of(literals: tuple[Any, ...]) -> str:
         args = _from_literal(literals)
-        # The compiler's caches outlive the process and the release, and know a graph by its text.
-        text = build.__module__, build.__qualname__, args, build(*args).shape
-        name = hashlib.blake2b(repr(text).encode(), digest_size=16).hexdigest()
+        # Named by its content, since the compiler's caches know a graph by its text alone.
+        array = np.asarray(build(*args))
+        content = f"{array.dtype}{array.shape}".encode() + array.tobytes()
+        name = hashlib.blake2b(content, digest_size=16).hexdigest()
         _COMPILED[name] = functools.partial(cached, args)
         return name
 

@@ -38,7 +38,7 @@ class Draw:
     source: tuple[int | str, ...] | torch.Generator | None = None
     within: tuple[slice, int] | None = None
 
-    def __getitem__(self, frames: slice) -> "Draw":
+    def __getitem__(self, frames: slice | Tensor) -> "Draw":
         source = self.source
         if isinstance(source, tuple) and isinstance(frames, slice) and frames.start:
             source = (*source, frames.start)

@@ -73,7 +73,7 @@ class Bench:
         copies = torch.arange(max(piece, FRAMES), device=self.device) % FRAMES
         with torch.no_grad():
             bits = self._moved(reference.decide(draw, noise_var))
-            parts = (tested.decide(moved[part], noise_var) for part in copies.split(piece))  # type: ignore[index]
+            parts = (tested.decide(moved[part], noise_var) for part in copies.split(piece))
             differing = (torch.cat(list(parts)) - bits[copies]).abs().mean(-1)
         errors = {
             "llr_error": _typical(_relative(own_llr, llr)),

@@ -9,6 +9,7 @@ from torchlink.coding import LDPC, Polar
 from torchlink.frontend import SLM, FrontEnd
 from torchlink.link import Link
 from torchlink.mapping import QAM, GramSchmidt, IndexMapper
+from torchlink.mapping.index import Rule
 from torchlink.receivers import EP, LMMSE, OneTap
 from torchlink.waveforms import AFDM, IFDM, OFDM, OTFS, SCFDMA, WHTDM
 
@@ -30,7 +31,7 @@ class MainLink(NamedTuple):
     tolerance: float = 5e-3
 
 
-def _jmsim(rule: str) -> Link:
+def _jmsim(rule: Rule) -> Link:
     """2¹⁴ codewords."""
     mapper = IndexMapper(4, 2, 16, num_matrices=16, spreading=GramSchmidt(), rule=rule)
     return Link(mapper, SCFDMA(), Rayleigh(6), LMMSE())
