@@ -98,7 +98,7 @@ def start_tasks(commands, folder):
 
 
 def without_warnings(text):
-    return [line for line in text.splitlines() if not line.startswith("warning: ")]
+    return [line for line in text.splitlines() if line and not line.startswith("warning: ")]
 
 
 def _task(command, folder, variables):
