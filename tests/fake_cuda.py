@@ -8,13 +8,16 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+# What a CPU build says, and a CUDA build on a machine without a GPU or its driver.
+NO_GUARD = ("not linked with support for cuda", "CUDA error", "NVIDIA driver", "No CUDA GPUs")
+
 
 def twin(tensor, device):
     return torch.empty_strided(tensor.shape, tensor.stride(), dtype=tensor.dtype, device=device)
 
 
 class _WithoutDeviceGuards(TorchFunctionMode):
-    """A CPU build has no CUDA guard, which indexing and a few methods enter. Those calls are
+    """Without a GPU there is no CUDA guard, which indexing and a few methods enter. Those calls are
     checked for mixed devices here, and their shapes worked out on the CPU."""
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
@@ -22,7 +25,7 @@ class _WithoutDeviceGuards(TorchFunctionMode):
         try:
             return function(*args, **kwargs)
         except RuntimeError as error:
-            if "not linked with support for cuda" not in str(error):
+            if not any(words in str(error) for words in NO_GUARD):
                 raise
         if function is torch.Tensor.to:
             device, dtype, *_ = torch._C._nn._parse_to(*args[1:], **kwargs)

@@ -1,6 +1,8 @@
 """Keeping float32 at its full width while something is measured."""
 
 import contextlib
+import functools
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,6 +16,7 @@ def strict_float32() -> Iterator[None]:
     The switches belong to the whole process. PyTorch has an old and a new set, and raises if
     they are read while they disagree, so both are set and both restored.
     """
+    _take_deprecation()
     backends: Any = torch.backends
     switches = [
         getattr(library, name)
@@ -37,3 +40,11 @@ def strict_float32() -> Iterator[None]:
         backends.cudnn.allow_tf32 = cudnn
         for switch, value in zip(switches, new_style, strict=True):
             switch.fp32_precision = value
+
+
+@functools.cache
+def _take_deprecation() -> None:
+    """PyTorch 2.9 warns once, at the first use of an old switch, and not for a user's fault."""
+    with contextlib.suppress(RuntimeError), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*TF32")
+        torch.get_float32_matmul_precision()
