@@ -90,7 +90,7 @@ def _literal(value: Any) -> Any:
         return (tuple, *[_literal(each) for each in value])
     if isinstance(value, range):
         return (range, *[_literal(each) for each in (value.start, value.stop, value.step)])
-    if isinstance(value, int | float):
+    if isinstance(value, (int, float)):  # PyTorch 2.9 cannot trace int | float
         return guard_scalar(value)
     if hasattr(type(value), "__dataclass_fields__"):
         names = type(value).__dataclass_fields__

@@ -148,7 +148,7 @@ def put(x: Tensor, index: Tensor, size: int) -> Tensor:
 
 def broadcast_shape(*shapes: Sequence[int]) -> tuple[int, ...]:
     # torch.broadcast_shapes imports SymPy on its first call, which takes half a second.
-    return np.broadcast_shapes(*shapes)
+    return (torch if torch.compiler.is_compiling() else np).broadcast_shapes(*shapes)
 
 
 def lookup(table: Tensor, index: Tensor) -> Tensor:

@@ -63,7 +63,8 @@ class Run:
                 self.records = self.outputs.open(self.workers)
             self.records = self.workers.share(self.records)
             try:
-                with self.progress:
+                # Even switched off, older versions of the bars leave an empty line.
+                with contextlib.nullcontext() if self.progress.disable else self.progress:
                     self._work()
             except BaseException as error:
                 with contextlib.suppress(OSError, ValueError):  # the first error is to be told

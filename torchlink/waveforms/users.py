@@ -10,7 +10,8 @@ def separate(symbols: Tensor, waveform: Waveform) -> Tensor:
     """``[..., users, blocks, symbols]``: each user's symbols, with the others silent."""
     owners = torch.eye(waveform.users, dtype=symbols.dtype, device=symbols.device)
     masks = owners.repeat_interleave(waveform.symbols // waveform.users, -1)
-    return symbols.unsqueeze(-3) * masks.unsqueeze(-2)
+    # Unlike unsqueeze, this resets the strides of axes of length 1, which confuse torch.compile.
+    return symbols.reshape(*symbols.shape[:-2], 1, *symbols.shape[-2:]) * masks.unsqueeze(-2)
 
 
 def own_shares(symbols: Tensor) -> Tensor:
