@@ -9,7 +9,7 @@ sweep:
 # The same frames for every curve, so that the gaps are sharper than the intervals.
 stop:
   precision: 0
-  max_frames: ${by_budget:1,320,32768}
+  max_frames: ${by_budget:1,256,32768}
 
 curves:
   ofdm: &ofdm
@@ -17,7 +17,7 @@ curves:
     waveform: ofdm
     pilots: scattered
     ebn0_db: range(3,28,${by_budget:99,3,3})
-    stop.max_frames: ${by_budget:1,512,65536}
+    stop.max_frames: ${by_budget:1,384,65536}
   whtdm: &whtdm
     label: WHTDM
     waveform: whtdm

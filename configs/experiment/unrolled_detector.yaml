@@ -7,7 +7,7 @@ description: Train unrolled CD-MAMP; compare it with LMMSE, OAMP, EP and the bou
 task: train
 # These detectors work block by block. One block a frame gives the same BER from more channels.
 waveform: {blocks: 1}
-snr_db: range(10,31,${by_budget:10,2.5,2.5})
+snr_db: range(10,31,${by_budget:10,5,5})
 stop:
   precision: ${by_budget:0.3,0.07,0.03}
   max_frames: ${by_budget:16,32768,4000000}

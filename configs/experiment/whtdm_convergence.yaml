@@ -6,7 +6,8 @@ defaults:
 description: "WHTDM paper, Sec. III-C: how fast CD-MAMP converges with and without memory"
 snr_db: [10, 20, 30]
 sweep:
-  detector.iterations: ${by_budget:[2],[1,2,3,4,5,7,10,14,20,30,50,100,200],[1,2,3,4,5,7,10,14,20,30,50,100,200]}
+  detector.iterations:
+    ${by_budget:[2],[1,2,3,4,5,6,7,8,9,10,14,20,30,50,100],[1,2,3,4,5,6,7,8,9,10,14,20,30,50,100]}
 # The same frames for every point, so that the curves differ by the detector alone.
 stop:
   precision: 0

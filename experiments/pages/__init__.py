@@ -1,6 +1,5 @@
 """The pages of docs/ whose numbers come from experiments/results. The templates lie beside this."""
 
-import math
 import re
 from pathlib import Path
 
@@ -70,7 +69,7 @@ class Stored:
         if value is None:
             return "not reached"
         ends = "" if low is None or high is None else f" ({low:.1f} to {high:.1f})"
-        return f"{value:.1f} dB{ends}".replace("-0.0", "0.0").replace("-", "−")
+        return minus(f"{value:.1f} dB{ends}")
 
 
 def published(experiment: str) -> list[dict]:
@@ -78,12 +77,21 @@ def published(experiment: str) -> list[dict]:
     return read_rows(ROOT / "configs" / "published" / f"{experiment}.csv")
 
 
+def figure(experiment: str, name: str, caption: str) -> str:
+    return f"![{caption}](../experiments/results/{experiment}/{name}.png)"
+
+
+def minus(text: str) -> str:
+    """Numbers with a true minus sign, and none before a zero."""
+    return re.sub(r"-(0\.0+)(?!\d)", r"\1", text).replace("-", "−")
+
+
 def render_pages() -> dict[Path, str]:
     environment = jinja2.Environment(
         undefined=jinja2.StrictUndefined, trim_blocks=True, keep_trailing_newline=True
     )
     environment.globals.update(
-        Stored=Stored, published=published, scientific=scientific, log10=math.log10
+        Stored=Stored, figure=figure, minus=minus, published=published, scientific=scientific
     )
     notice = "<!-- Written by experiments/reproduce.py from experiments/pages/{}: edit that. -->\n"
     return {
