@@ -15,7 +15,7 @@ Inches = tuple[float, float]
 
 BOUND = "No errors seen"
 # By preference, with the share of the free width and height that lies left of and under each.
-PLACES = {
+PLACES: dict[Any, tuple[float, float]] = {
     "lower left": (0, 0),
     "upper right": (1, 1),
     "upper left": (0, 1),

@@ -69,7 +69,7 @@ class PaperFigure(Figure):
         with matplotlib.rc_context(_look()):  # ticks are made only now
             super().draw(renderer)
 
-    def savefig(self, fname: Any, **options: Any) -> None:  # type: ignore[override]
+    def savefig(self, fname: Any, **options: Any) -> None:
         # PdfPages embeds its fonts when it closes, so its pages must keep the caller's font type.
         paged = hasattr(fname, "attach_note")
         with matplotlib.rc_context(_look()) if paged else style():
