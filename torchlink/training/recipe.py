@@ -22,7 +22,6 @@ from torchlink.link import Draw, Link
 from torchlink.training.losses import ESTIMATION_LOSSES, LOSSES, Loss
 from torchlink.training.memory import drawn_bytes, kept_for_backward, require_room
 
-MAX_VALIDATION_FRAMES = 10**7
 PROBE_FRAMES = 2  # batch normalisation needs more than one
 
 
@@ -84,9 +83,8 @@ class Recipe:
                 ends is None or (len(ends) == 2 and -300 <= ends[0] <= ends[1] <= 300),
                 f"{name}={ends} must be [low, high]",
             )
-        for name in ("steps", "frames", "validations"):
+        for name in ("steps", "frames", "validations", "validation_frames"):
             require_range(name, getattr(self, name), 1, 10**9)
-        require_range("validation_frames", self.validation_frames, 1, MAX_VALIDATION_FRAMES)
         require_range("learning_rate", self.learning_rate, 1e-12, 1e6)
         require_range("clip_norm", self.clip_norm, 1e-12, 1e12)
 
