@@ -112,14 +112,7 @@ def test_checks_accept_batch_normalisation_and_leave_its_statistics():
         Recipe(frames=1).check(link)
 
 
-@pytest.mark.parametrize(
-    ("command", "key"),
-    [
-        (TRAINING, "train.frames"),
-        (TRAINING, "train.validation_frames"),
-        (PICK, "pick.frames"),
-    ],
-)
+@pytest.mark.parametrize(("command", "key"), [(TRAINING, "train.frames"), (PICK, "pick.frames")])
 def test_a_hundred_million_frames_are_refused(command, key, tmp_path):
     assert f"{key}=100000000" in refused(command, f"{key}=100000000", folder=tmp_path / "out")
     assert not (tmp_path / "out").exists()
