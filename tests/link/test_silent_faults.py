@@ -88,6 +88,13 @@ def test_the_command_line_names_the_curve_that_diverges(tmp_path):
         run(link, "snr_db=20 stop.max_frames=48", folder=tmp_path)
 
 
+def test_a_sweep_warns_once_of_divergence(tmp_path):
+    with pytest.warns(UserWarning, match="iterations=1 diverged.*2 more of its sweep") as caught:
+        sweep = "+sweep={detector.iterations:[1,2,3]}"
+        run("waveform=whtdm detector=cd_mamp snr_db=30 stop.max_frames=4", sweep, folder=tmp_path)
+    assert len(caught) == 1
+
+
 def trainable(channel=None, mapper=None, waveform=None, detector=None, **options):
     return tl.Link(
         mapper or tl.QAM(16, trainable=True),

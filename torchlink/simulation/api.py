@@ -56,7 +56,7 @@ def simulate_ber(
     with evaluating(link):
         workers, fresh = Workers(link.anchor.device, threads), [None] * len(meters)
         counts = measure_all(meters, stop, workers, fresh, max_piece_frames=max_piece_frames)
-        warn_of_divergence("the detector", dict(zip(points + converted, counts, strict=True)))
+        warn_of_divergence({"the detector": dict(zip(points + converted, counts, strict=True))})
         return [meter.rows(each, stop)[0] for meter, each in zip(meters, counts, strict=True)]
 
 

@@ -183,18 +183,25 @@ class ErrorMeter(Meter):
         return statistics["errors"] / (counts.frames * trials), low, high
 
 
-def warn_of_divergence(what: str, points: dict[float, Counts]) -> None:
-    """For the SNRs at which the frames that diverged make a notable share of the errors."""
-    shown = [
+def warn_of_divergence(sweep: dict[str, dict[float, Counts]]) -> None:
+    """One warning for all settings of a sweep, given as the points of each named detector."""
+    failed = [(name, shown) for name, points in sweep.items() if (shown := _diverged(points))]
+    if failed:
+        (name, shown), *others = failed
+        more = f", and at {len(others)} more of its sweep's settings (see diverged_frames)"
+        warn(
+            f"{name} diverged in {shown}{more if others else ''}: there the BER is the detector's "
+            "failure, not the waveform's; compare with detector=lmmse, or damp it more"
+        )
+
+
+def _diverged(points: dict[float, Counts]) -> str:
+    """The SNRs at which the frames that diverged make a notable share of the errors."""
+    return ", ".join(
         f"{counts.values['diverged.frames']} of {counts.frames} frames at {snr_db:.4g} dB"
         for snr_db, counts in sorted(points.items())
         if counts.values.get("diverged.errors", 0) > DIVERGED_SHARE * counts.values["ber.errors"]
-    ]
-    if shown:
-        warn(
-            f"{what} diverged in {', '.join(shown)}: there the BER is the detector's failure, "
-            "not the waveform's; compare with detector=lmmse, or damp it more"
-        )
+    )
 
 
 def snr_of_ebn0(link: Link, ebn0_db: float) -> float:

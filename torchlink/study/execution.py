@@ -96,10 +96,17 @@ class Run:
                     advance(done, f"{done} of {total}")
                     self._measure(series, points)
                     done += len(points)
-        for series in study.series if self.leads else ():
+        if self.leads:
+            self._warn_of_divergence()
+
+    def _warn_of_divergence(self) -> None:
+        sweeps: dict[str, dict[str, dict[float, Counts]]] = {}
+        for series in self.study.series:
             stored = self._record(series).points
             counts = {float(point): each for point, each in stored.items() if point != PAPR_POINT}
-            warn_of_divergence(f"the detector of {series.curve.key}", counts)
+            sweeps.setdefault(series.curve.name, {})[f"the detector of {series.curve.key}"] = counts
+        for sweep in sweeps.values():
+            warn_of_divergence(sweep)
 
     def _train(self, name: str) -> None:
         training, folder = self.study.trainings[name], self._training_folder(name)
