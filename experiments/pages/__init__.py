@@ -47,6 +47,11 @@ class Stored:
         )
         return f"{text} ({low:.2f}–{high:.2f})"
 
+    def first_under(self, curve: str, ber: float, column: str, **where: object) -> object:
+        """The lowest value of a column at which the BER is at most `ber`."""
+        values = (row[column] for row in self.rows(curve, **where) if row["ber"] <= ber)
+        return min(values, default="never")
+
     def papr(self, curve: str, ccdf: float, **where: object) -> str:
         return "{papr_db:.2f} ({papr_db_low:.2f}–{papr_db_high:.2f})".format(
             **self.row(curve, ccdf=ccdf, **where)
