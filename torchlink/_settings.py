@@ -84,6 +84,12 @@ def is_untrained(module: nn.Module) -> bool:
     )
 
 
+def count_as_trained(module: nn.Module) -> None:
+    """For a layer whose first parameters were kept because training found none better."""
+    if isinstance(module, Configured):
+        module._first_trace = None
+
+
 def _trace(module: nn.Module) -> list[float]:
     values = [p.detach() for p in module.parameters() if type(p) is nn.Parameter and not p.is_meta]
     return [float(value.abs().sum(dtype=torch.float64)) for value in values]

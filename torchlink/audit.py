@@ -6,7 +6,7 @@ import math
 import torch
 
 from torchlink._checks import require, warn
-from torchlink._settings import is_untrained
+from torchlink._settings import count_as_trained, is_untrained
 from torchlink._streams import global_seed, stream
 from torchlink._tensors import abs2, evaluating
 from torchlink._tracing import has_values
@@ -25,6 +25,15 @@ def check_measurable(link: Link) -> None:
             f"the {' and the '.join(untrained)} is measured untrained, with the parameters that it "
             "was built with: train it (task=train), or load weights"
         )
+
+
+def note_fruitless_training(link: Link, name: str) -> None:
+    """After a training that kept every first weight, say that, in place of "untrained"."""
+    parts = [part for part in link.children() if any(p.requires_grad for p in part.parameters())]
+    if parts and all(map(is_untrained, parts)):
+        warn(f"training {name} found nothing better than its first weights, so those are measured")
+        for part in parts:
+            count_as_trained(part)
 
 
 def has_foreign_parts(link: Link) -> bool:

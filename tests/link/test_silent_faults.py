@@ -293,6 +293,14 @@ def test_untrained_parameters_are_not_measured_without_a_word(tmp_path, recwarn)
         run("detector=unrolled budget=smoke snr_db=0", folder=tmp_path / "run")
 
 
+def test_a_training_that_keeps_its_first_weights_says_so(tmp_path):
+    link = "task=train mapper.trainable=true channel=awgn budget=smoke snr_db=5"
+    ruinous = "train.learning_rate=1000 train.snr_db=[5,5] train.starts=[{mapper.max_log:false}]"
+    with pytest.warns(UserWarning, match="nothing better than its first weights") as caught:
+        run(link, ruinous, folder=tmp_path)
+    assert not [each for each in caught if "untrained" in str(each.message)]
+
+
 @pytest.mark.parametrize(
     ("make", "name"),
     [

@@ -11,6 +11,7 @@ from typing import Any
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 from torchlink._signals import Stopped, stopping
+from torchlink.audit import note_fruitless_training
 from torchlink.simulation.errors import warn_of_divergence
 from torchlink.simulation.folder import Record, claim
 from torchlink.simulation.monte_carlo import NotFinite, measure_all
@@ -149,6 +150,7 @@ class Run:
         """Give the link the weights or the matrices that it has been waiting for."""
         if series.trained_as is not None:
             series.link.load_state_dict(self.study.trainings[series.trained_as].link.state_dict())
+            note_fruitless_training(series.link, series.trained_as)
             series.audit()
         if series.pick is None:
             return
