@@ -4,7 +4,7 @@ defaults:
   - override /waveform: sc_fdma
   - override /channel: rayleigh
 
-description: Spreading learned for each detector from several starts, and its BER against PAPR
+description: JMSIM with spreading learned for each detector, and its BER against PAPR
 # The step of 99 leaves a smoke run one point of each curve.
 task: train
 waveform: {cp: 16, blocks: 1}
@@ -25,38 +25,6 @@ pick:
   frames: ${by_budget:2,2048,16384}
 
 curves:
-  smim_drawn: &smim
-    label: Gram-Schmidt, median draw
-    mapper: {use: smim, n: 4, order: 4, num_matrices: 4, rule: two_stage}
-    ebn0_db: range(13,30,${by_budget:99,4,4})
-    pick: {rank: median, ebn0_db: 22}
-  smim_closed:
-    {<<: *smim, label: Unbiased bases, pick: {}, spreading: &turned {use: unbiased, rotate: true}}
-  smim_learned:
-    <<: *smim
-    label: Learned
-    pick: {}
-    spreading: learned
-    train:
-      ebn0_db: [23, 23]
-      steps: ${by_budget:1,400,4000}
-      learning_rate: 0.1
-      starts:
-        - &closed_start
-          spreading.start: {_target_: torchlink.mapping.Unbiased, rotate: true}
-        - spreading.start.seed: 1
-  smim_drawn_aware: &smim_aware
-    <<: *smim
-    mapper: {use: smim, n: 4, order: 4, num_matrices: 4, rule: covariance}
-    ebn0_db: range(9,22,${by_budget:99,3,3})
-    pick: {rank: median, ebn0_db: 17}
-  smim_closed_aware: {<<: *smim_aware, label: Unbiased bases, pick: {}, spreading: *turned}
-  smim_learned_aware:
-    <<: *smim_aware
-    label: Learned
-    pick: {}
-    spreading: learned
-    train: {ebn0_db: [17, 17], learning_rate: 0.1, starts: [*closed_start]}
   jmsim_drawn: &jmsim
     label: Gram-Schmidt, median draw
     mapper: {use: jmsim, n: 8, k: 1, order: 8, num_matrices: 8, rule: two_stage}
@@ -89,43 +57,15 @@ curves:
     pick: {}
     spreading: *from_unbiased
     train: {ebn0_db: [15.5, 15.5], starts: *drawn}
-  spim_drawn: &spim
-    label: Gram-Schmidt, median draw
-    mapper: {use: spim, n: 8, k: 1, order: 64, rule: two_stage}
-    ebn0_db: range(17,30,${by_budget:99,3,3})
-    pick: {rank: median, ebn0_db: 24}
-  spim_closed: {<<: *spim, label: Identity, pick: {}, spreading: identity}
-  spim_learned:
-    <<: *spim
-    label: Learned
-    pick: {}
-    spreading: &from_identity {use: learned, start: {_target_: torchlink.mapping.Identity}}
-    train: {ebn0_db: [26, 26], starts: *drawn}
-  spim_drawn_aware: &spim_aware
-    <<: *spim
-    mapper: {use: spim, n: 8, k: 1, order: 64, rule: covariance}
-    ebn0_db: range(9,22,${by_budget:99,3,3})
-    pick: {rank: median, ebn0_db: 18}
-  spim_closed_aware: {<<: *spim_aware, label: Identity, pick: {}, spreading: identity}
-  spim_learned_aware:
-    <<: *spim_aware
-    label: Learned
-    pick: {}
-    spreading: *from_identity
-    train: {ebn0_db: [19, 19], starts: *drawn}
 
 # The first curve of a group is the one that gains refer to.
 figures:
   ber:
-    title: Two users on the Haar link, 6 Rayleigh taps, LMMSE
+    title: JMSIM, two users on the Haar link, 6 Rayleigh taps, LMMSE
     gain: {at: 1e-3}
     groups:
-      SMIM, Euclidean: [smim_closed, smim_drawn, smim_learned]
-      JMSIM, Euclidean: [jmsim_closed, jmsim_drawn, jmsim_learned]
-      SPIM, Euclidean: [spim_closed, spim_drawn, spim_learned]
-      SMIM, covariance-aware: [smim_closed_aware, smim_drawn_aware, smim_learned_aware]
-      JMSIM, covariance-aware: [jmsim_closed_aware, jmsim_drawn_aware, jmsim_learned_aware]
-      SPIM, covariance-aware: [spim_closed_aware, spim_drawn_aware, spim_learned_aware]
+      Euclidean: [jmsim_closed, jmsim_drawn, jmsim_learned]
+      Covariance-aware: [jmsim_closed_aware, jmsim_drawn_aware, jmsim_learned_aware]
   front:
     data: front
     title: JMSIM, Euclidean detection, Eb/N0 19 dB

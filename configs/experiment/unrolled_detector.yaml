@@ -10,7 +10,7 @@ waveform: {blocks: 1}
 snr_db: range(10,31,${by_budget:10,5,5})
 stop:
   precision: ${by_budget:0.3,0.07,0.03}
-  max_frames: ${by_budget:16,32768,4000000}
+  max_frames: ${by_budget:16,16384,4000000}
 train:
   snr_db: [16, 24]
   steps: ${by_budget:4,1200,10000}
@@ -23,7 +23,7 @@ curves:
   cd_mamp: {label: "CD-MAMP, 50 iterations", detector: cd_mamp}
   lmmse: {label: LMMSE, detector: lmmse}
   oamp: {label: OAMP, detector: oamp}
-  ep: {label: EP, detector: ep}
+  ep: {label: EP, detector: ep, stop.max_frames: "${by_budget:16,32768,4000000}"}
   mamp: {label: Memory AMP, detector: mamp}
   unrolled:
     label: Unrolled CD-MAMP
@@ -38,7 +38,7 @@ curves:
     snr_db: 20
     sweep: {channel.speed_kmh: [0, 250, 500]}
     stop: &short
-      max_frames: ${by_budget:8,8192,1000000}
+      max_frames: ${by_budget:8,4096,1000000}
   ep_speed: {<<: *speed, label: EP, detector: ep}
   unrolled_speed: {<<: *speed, label: Unrolled CD-MAMP, detector: unrolled, weights_from: unrolled}
   lmmse_delay: &delay
