@@ -100,6 +100,15 @@ def test_groups_with_curves_of_their_own_have_legends_of_their_own():
     assert [text.get_text() for text in figure.legends[1].get_texts()] == ["b0", "b1"]
 
 
+def test_a_setting_looks_the_same_in_groups_of_one_curve():
+    rows = [row for name in ("ofdm", "otfs") for row in curves([-0.1, -0.2], waveform=name)]
+    spec = FigureSpec(groups={"True CSI": ["curve 0"], "Estimated": ["curve 1"]})
+    figure = draw_figure(rows, spec, ["waveform"])
+    assert [text.get_text() for text in figure.legends[0].get_texts()] == ["OFDM", "OTFS"]
+    left, right = ([line.get_color() for line in axes.lines] for axes in figure.axes)
+    assert left == right and len(set(left)) == 2
+
+
 def test_a_notebook_gets_a_picture_and_matplotlib_stays_as_it_was():
     before = dict(dict.items(matplotlib.rcParams))
     figure = draw_figure(curves([-0.1]))

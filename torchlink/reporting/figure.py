@@ -107,14 +107,16 @@ def _lines(rows: list[Row], spec: FigureSpec, swept: Sequence[str]) -> dict[str,
         spread = {k: len({row[k] for row in rows if k in row}) for k in ("snr_db", "ebn0_db")}
         keys.append(min(spread, key=spread.__getitem__))
     keys = [key for key in keys if len({str(row[key]) for row in rows if key in row}) > 1]
+    # Where each group is one curve, its title names it, and a setting looks the same in all groups.
+    titled = len(spec.groups or {}) > 1 and all(len(g) == 1 for g in (spec.groups or {}).values())
     owners: dict[str, str] = {}
     lines: dict[str, list[Row]] = {}
     for row in rows:
         label = str(row.get("label", row["curve"]))
         if owners.setdefault(label, row["curve"]) != row["curve"]:
             label = f"{label} ({row['curve']})"
-        entry = ", ".join(
-            [label, *(lower_first(setting(key, row[key])) for key in keys if key in row)]
-        )
+        settings = [setting(key, row[key]) for key in keys if key in row]
+        first, *others = settings if titled and settings else [label, *settings]
+        entry = ", ".join([first, *map(lower_first, others)])
         lines.setdefault(entry, []).append(row)
     return lines
