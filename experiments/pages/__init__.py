@@ -87,8 +87,8 @@ def figure(experiment: str, name: str, caption: str) -> str:
 
 
 def minus(text: str) -> str:
-    """Numbers with a true minus sign, and none before a zero."""
-    return re.sub(r"-(0\.0+)(?!\d)", r"\1", text).replace("-", "−")
+    """Numbers with a true minus sign, and no sign before a zero."""
+    return re.sub(r"[-+](0\.0+)(?!\d)", r"\1", text).replace("-", "−")
 
 
 def render_pages() -> dict[Path, str]:
