@@ -55,6 +55,12 @@ def test_paired_intervals_cover_and_are_narrower(frames):
     assert np.median(ratios) < (0.5 if len(set(frames)) == 1 else 0.8)
 
 
+def test_equal_curves_on_the_same_frames_differ_by_exactly_nothing():
+    rows = rows_of(tl.Link(tl.QAM(4), tl.OFDM(16, 0, 1), tl.Rayleigh(), tl.OneTap()), 0, 1024)
+    gain = gain_rows(rows + [row | {"curve": "twin"} for row in rows], SPEC, [])[1]
+    assert gain["gain_db_low"] == gain["gain_db"] == gain["gain_db_high"] == 0
+
+
 def test_a_run_stores_paired_intervals_however_it_was_interrupted(tmp_path):
     command = (
         "detector=one_tap channel=rayleigh waveform.blocks=1 ebn0_db=[5,15] stop.precision=0 "

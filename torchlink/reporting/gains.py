@@ -43,7 +43,8 @@ def gain_rows(rows: list[Row], spec: FigureSpec, swept: list[str]) -> list[Row]:
             result |= dict(zip(("needs_db", "needs_db_low", "needs_db_high"), own, strict=True))
         if own[0] is not None and base[0] is not None:
             result["gain_db"] = gain = base[0] - own[0]
-            if curve != reference and (margin := _paired_margin(line, other, x, y, level)):
+            margin = None if curve == reference else _paired_margin(line, other, x, y, level)
+            if margin is not None:
                 result |= {"gain_db_low": gain - margin, "gain_db_high": gain + margin}
             elif own[1] and own[2] and base[1] and base[2] and curve != reference:
                 result["gain_db_low"] = gain - math.hypot(base[0] - base[1], own[2] - own[0])
