@@ -2,6 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 TEST_TOOLS := hatchling hydra-submitit-launcher hypothesis jinja2 openpyxl pytest pytest-xdist
 
+# The tests start many processes, and each would compile the package anew.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: run test test-slow test-versions lint docs benchmark examples reproduce
 
 run: .venv/.base

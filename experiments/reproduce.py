@@ -16,6 +16,8 @@ from pathlib import Path
 from pages import RESULTS, ROOT, render_pages
 
 STORED = ("*.csv", "*.png", "run.json", "weights.pt", "matrices.npy")
+# Its stored results describe torchlink/pretrained, so it runs only by name: then copy its weights.
+SHIPPED = "pretrain_detector"
 
 
 def run_and_store(name: str, budget: str) -> None:
@@ -37,7 +39,8 @@ def main() -> None:
     parser.add_argument("--budget", choices=["quick", "full"], default="quick")
     parser.add_argument("--pages-only", action="store_true")
     arguments = parser.parse_args()
-    every = sorted(file.stem for file in Path(ROOT, "configs", "experiment").glob("*.yaml"))
+    configs = Path(ROOT, "configs", "experiment").glob("*.yaml")
+    every = sorted({file.stem for file in configs} - {SHIPPED})
     for name in [] if arguments.pages_only else arguments.experiments or every:
         run_and_store(name, arguments.budget)
     for path, text in render_pages().items():
