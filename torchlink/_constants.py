@@ -12,16 +12,20 @@ from torch.utils._python_dispatch import _disable_current_modes
 
 from torchlink._tracing import is_real
 
-_COMPILED: dict[str, Callable[[torch.device, torch.dtype], Tensor]] = {}
+_COMPILED: dict[str, tuple[np.ndarray, Callable[[torch.device, torch.dtype], Tensor]]] = {}
 
 
 def cast(array: np.ndarray, device: torch.device, dtype: torch.dtype) -> Tensor:
     """``array`` on ``device`` at the precision of ``dtype``; integers stay integers."""
-    kinds = {"f": dtype.to_real(), "c": dtype.to_real().to_complex(), "b": torch.bool}
     # A cached inference tensor would break a later backward pass.
     with torch.inference_mode(False):
         tensor = torch.from_numpy(np.array(array, order="C"))
-        return tensor.to(device=device, dtype=kinds.get(array.dtype.kind, torch.int64))
+        return tensor.to(device=device, dtype=_dtype_for(array, dtype))
+
+
+def _dtype_for(array: np.ndarray, precision: torch.dtype) -> torch.dtype:
+    kinds = {"f": precision.to_real(), "c": precision.to_real().to_complex(), "b": torch.bool}
+    return kinds.get(array.dtype.kind, torch.int64)
 
 
 def constant(build: Callable[..., np.ndarray]) -> Callable[..., Tensor]:
@@ -44,7 +48,7 @@ def constant(build: Callable[..., np.ndarray]) -> Callable[..., Tensor]:
         array = np.asarray(build(*args))
         content = f"{array.dtype}{array.shape}".encode() + array.tobytes()
         name = hashlib.blake2b(content, digest_size=16).hexdigest()
-        _COMPILED[name] = functools.partial(cached, args)
+        _COMPILED[name] = array, functools.partial(cached, args)
         return name
 
     # This is all that torch.compiler.assume_constant_result does, after importing the compiler.
@@ -68,12 +72,14 @@ def vector(values: tuple[float, ...]) -> np.ndarray:
 
 
 def _fetch(name: str, kind: Tensor) -> Tensor:
-    return _COMPILED[name](kind.device, kind.dtype).clone()  # a graph may overwrite its results
+    _, cached = _COMPILED[name]
+    return cached(kind.device, kind.dtype).clone()  # a graph may overwrite its results
 
 
 def _fetch_shape(name: str, kind: Tensor) -> Tensor:
-    table = _COMPILED[name](torch.device("cpu"), kind.dtype)
-    return kind.new_empty(table.shape, dtype=table.dtype)
+    """This must not touch the cache: a tensor that is made in here never gets its values."""
+    array, _ = _COMPILED[name]
+    return kind.new_empty(array.shape, dtype=_dtype_for(array, kind.dtype))
 
 
 _LIBRARY = torch.library.Library("torchlink", "FRAGMENT")

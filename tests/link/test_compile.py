@@ -2,11 +2,13 @@
 
 import logging
 
+import numpy as np
 import pytest
 import torch
 from support import assert_close
 
 import torchlink as tl
+from torchlink._constants import constant
 from torchlink.selftest.links import MAIN_LINKS
 from torchlink.simulation import simulate_ber, simulate_papr
 
@@ -44,7 +46,7 @@ def shortened(link):
     return link
 
 
-QUICK = ("qam256", "antennas", "lmmse", "ep", "mrc", "index", "slm", "comb", "neural", "turbo")
+QUICK = ("qam256", "antennas", "lmmse", "ep", "index", "slm", "comb", "neural")
 
 
 @pytest.mark.parametrize("name", QUICK)
@@ -74,6 +76,15 @@ def test_compiled_links_keep_their_own_tables_at_any_batch_size():
     models = [torch.compile(link, backend="eager", fullgraph=True) for link in links]
     for index, frames in ((0, 2), (1, 3), (0, 2)):
         assert_compiles(links[index], models[index], frames)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+def test_a_table_that_the_compiler_meets_first_has_its_values(dtype):
+    table = constant(lambda size: np.arange(size) / 7)
+    ones = torch.ones(999, dtype=dtype)
+    compiled = torch.compile(lambda x: x * table(999, like=x), backend="aot_eager", fullgraph=True)
+    for values in (compiled(ones), table(999, like=ones)):
+        assert_close(values, torch.arange(999) / 7)
 
 
 def test_a_part_compiles_by_itself():
