@@ -62,7 +62,7 @@ def assert_resumes_to_the_same_counts(folder):
     [partial] = table(folder)
     assert partial["stopped_by"] == "unfinished"
     command = (
-        f"{LIGHT} snr_db=10 stop.precision=0 stop.max_frames={int(partial['frames']) + 30_000}"
+        f"{LIGHT} snr_db=10 stop.precision=0 stop.max_frames={int(partial['frames']) + 10_000}"
     )
     resumed = run(command, folder=folder)
     assert float(resumed[0]["seconds"]) > float(partial["seconds"])

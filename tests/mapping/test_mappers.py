@@ -1,5 +1,6 @@
 """The mapper contract, against brute force over the codebook."""
 
+import functools
 import shutil
 
 import pytest
@@ -187,7 +188,9 @@ def test_refusals(make, words):
 
 
 @pytest.mark.skipif(not shutil.which("c++"), reason="needs a compiler")
-def test_compiled_llrs_equal_the_plain_ones():
+@pytest.mark.parametrize("backend", ["aot_eager", pytest.param("inductor", marks=pytest.mark.slow)])
+def test_compiled_llrs_equal_the_plain_ones(backend, monkeypatch):
+    monkeypatch.setattr(torch, "compile", functools.partial(torch.compile, backend=backend))
     compiled, estimate, results = tl.QAM(16), noise(3, 100).requires_grad_(), []
     compiled.compile_kernels()
     for mapper in (compiled, tl.QAM(16)):

@@ -22,7 +22,7 @@ def test_the_cpu_passes(name, monkeypatch):
     monkeypatch.setattr(comparison.Bench, "_speed", lambda *_: 1)
     monkeypatch.setattr(comparison, "FRAMES", 4)
     [row] = selftest.run("cpu", only=[name], max_piece_frames=4)
-    assert row["verdict"] == "ok" and row["llr_error"] > 0
+    assert row["verdict"] == "ok" and row["llr_error"] > 0, row
 
 
 def test_the_command_prints_and_stores_its_checks(tmp_path):
