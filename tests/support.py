@@ -123,6 +123,8 @@ def cli(*arguments, folder=None):
     out, err, status = io.StringIO(), io.StringIO(), 0
     with (
         mock.patch.object(sys, "argv", ["torchlink", *words]),
+        # Hydra composes the whole config once more only to read hydra.mode, which no test sets.
+        mock.patch("hydra._internal.hydra.Hydra.get_mode", return_value=None),
         contextlib.redirect_stdout(out),
         contextlib.redirect_stderr(err),
     ):

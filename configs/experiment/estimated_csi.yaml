@@ -17,7 +17,7 @@ curves:
     waveform: ofdm
     pilots: scattered
     ebn0_db: range(3,28,${by_budget:99,3,3})
-    stop.max_frames: ${by_budget:1,384,65536}
+    stop.max_frames: ${by_budget:1,256,65536}
   whtdm: &whtdm
     label: WHTDM
     waveform: whtdm

@@ -10,7 +10,7 @@ task: train
 waveform: {cp: 16, blocks: 1}
 channel: {taps: 6}
 stop:
-  max_frames: ${by_budget:2,32768,1000000}
+  max_frames: ${by_budget:2,16384,1000000}
 train:
   loss: {cross_entropy: 0, union_bound: 1}
   steps: ${by_budget:1,600,4000}

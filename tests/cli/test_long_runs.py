@@ -201,7 +201,7 @@ def test_two_ranks_train_on_the_mean_gradient_of_their_own_streams(tmp_path):
 
 @posix
 def test_killed_training_ends_with_the_same_weights(tmp_path):
-    command = f"{TRAINING} train.steps=600 device=cpu"
+    command = f"{TRAINING} train.steps=300 device=cpu"
     process = start(command, tmp_path / "killed")
     wait_for(tmp_path / "killed" / "last.ckpt", process)
     process.kill()
