@@ -9,7 +9,7 @@ sweep:
 # The same frames for every curve, so that the gaps are sharper than the intervals.
 stop:
   precision: 0
-  max_frames: ${by_budget:1,256,32768}
+  max_frames: ${by_budget:1,208,32768}
 
 curves:
   ofdm: &ofdm
@@ -17,7 +17,7 @@ curves:
     waveform: ofdm
     pilots: scattered
     ebn0_db: range(3,28,${by_budget:99,3,3})
-    stop.max_frames: ${by_budget:1,256,65536}
+    stop.max_frames: ${by_budget:1,208,65536}
   whtdm: &whtdm
     label: WHTDM
     waveform: whtdm
@@ -31,12 +31,14 @@ curves:
     pilots: scattered
     ebn0_db: range(3,13,${by_budget:99,2.25,2.25})
   otsm: &otsm {<<: *otfs, label: OTSM, waveform: otsm}
-  ofdm_true: {<<: [&known {label: True CSI, pilots: none}, *ofdm]}
+  ofdm_true:
+    <<: [&known {label: True CSI, pilots: none}, *ofdm]
+    ebn0_db: range(12,28,${by_budget:99,3,3})
   whtdm_true: {<<: [*known, *whtdm], ebn0_db: &later "range(6,19,${by_budget:99,3,3})"}
   afdm_true: {<<: [*known, *afdm], ebn0_db: *later}
   ifdm_true: {<<: [*known, *ifdm], ebn0_db: *later}
-  otfs_true: {<<: [*known, *otfs]}
-  otsm_true: {<<: [*known, *otsm]}
+  otfs_true: {<<: [*known, *otfs], ebn0_db: &last "range(5.25,13,${by_budget:99,2.25,2.25})"}
+  otsm_true: {<<: [*known, *otsm], ebn0_db: *last}
 
 figures:
   ber:
