@@ -113,6 +113,16 @@ def from_pairs(x: Tensor) -> Tensor:
     return torch.ops.aten._unsafe_view.default(view, view.shape)
 
 
+def diagonal(x: Tensor, offset: int = 0, dim1: int = -2, dim2: int = -1) -> Tensor:
+    """``x.diagonal`` for negative axes, with a gradient that survives ``torch.compile``.
+
+    Inductor may read the gradient of a complex diagonal before it has written it, and get zeros.
+    """
+    if not (x.is_complex() and x.requires_grad):
+        return x.diagonal(offset, dim1, dim2)
+    return from_pairs(pairs(x).diagonal(offset, dim1 - 1, dim2 - 1).mT)
+
+
 def accumulate(total: Tensor, left: Tensor, right: Tensor) -> Tensor:
     """total + left·right, in the memory of ``total`` unless ``vmap`` might have to enlarge it."""
     return total.addcmul_(left, right) if is_plain(total) else total.addcmul(left, right)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from support import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchlink as tl
 from torchlink._constants import constant
@@ -60,6 +61,21 @@ def test_a_main_link_is_traced(name):
 def test_a_main_link_compiles(name):
     link = shortened(MAIN_LINKS[name].build())
     assert_compiles(link, torch.compile(link, options={"fallback_random": True}))
+
+
+class NoComplexDiagonals(TorchDispatchMode):
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        assert not (operation is torch.ops.aten.diagonal_backward.default and args[0].is_complex())
+        return operation(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("name", MAIN_LINKS)
+def test_no_gradient_takes_the_form_that_inductor_gets_wrong(name):
+    link = shortened(MAIN_LINKS[name].build())
+    noise_var = torch.tensor(0.1, requires_grad=True)
+    llr = link(link.random_bits(1), noise_var)
+    with NoComplexDiagonals():
+        llr.sum().backward()
 
 
 def test_the_readmes_link_is_one_graph():

@@ -46,7 +46,7 @@ def invert(variance: Tensor) -> Tensor:
     """The precision that belongs to variances or to covariance matrices."""
     if not variance.is_complex():
         return precision_of(variance, variance)
-    diagonal = variance.diagonal(dim1=-2, dim2=-1).real
+    diagonal = variance.real.diagonal(dim1=-2, dim2=-1)
     loading = diagonal * (8 * torch.finfo(diagonal.dtype).eps) + MIN_VARIANCE
     return torch.linalg.inv_ex(variance + torch.diag_embed(loading)).inverse
 

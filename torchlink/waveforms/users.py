@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchlink._tensors import diagonal
 from torchlink.waveforms.base import Waveform
 
 
@@ -17,4 +18,4 @@ def separate(symbols: Tensor, waveform: Waveform) -> Tensor:
 def own_shares(symbols: Tensor) -> Tensor:
     """The adjoint of `separate`."""
     shares = symbols.unflatten(-1, (symbols.shape[-3], -1))
-    return shares.diagonal(dim1=-4, dim2=-2).mT.flatten(-2)
+    return diagonal(shares, dim1=-4, dim2=-2).mT.flatten(-2)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchlink._tensors import diagonal
 from torchlink.channels.realisation import unit_vectors
 from torchlink.receivers.operator import Operator
 
@@ -37,7 +38,7 @@ class Banded:
         """The diagonals, each padded to line up with the rows."""
         return [
             torch.nn.functional.pad(
-                matrix.diagonal(offset, -2, -1), (max(0, -offset), max(0, offset))
+                diagonal(matrix, offset), (max(0, -offset), max(0, offset))
             ).resolve_conj()
             for offset in range(-self.reach, self.reach + 1)
         ]
@@ -45,6 +46,6 @@ class Banded:
     def _multiply(self, band: list[Tensor], symbols: Tensor) -> Tensor:
         padded = torch.nn.functional.pad(self._system(symbols), (self.reach, self.reach))
         total = symbols.new_zeros(())
-        for start, diagonal in enumerate(band):
-            total = torch.addcmul(total, diagonal, padded.narrow(-1, start, diagonal.shape[-1]))
+        for start, entries in enumerate(band):
+            total = torch.addcmul(total, entries, padded.narrow(-1, start, entries.shape[-1]))
         return total.reshape(*total.shape[:-2], *symbols.shape[-2:])

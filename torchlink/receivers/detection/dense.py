@@ -90,7 +90,7 @@ class NormalEquations(Solver):
 
     def __init__(self, operator: Operator, noise_var: Tensor) -> None:
         self.operator, self.gram = operator, operator.gram()
-        gains = self.gram.diagonal(dim1=-2, dim2=-1).real
+        gains = self.gram.real.diagonal(dim1=-2, dim2=-1)
         self.noise_var = safe_noise(noise_var, self.pool(gains.sum(-1, keepdim=True)) / 8)
         self.mean_gain = operator.mean(gains)
 

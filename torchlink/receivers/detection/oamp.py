@@ -116,7 +116,7 @@ def _by_factoring(operator: Operator, gram: Tensor, noise_var: Tensor) -> Linear
         # The diagonal of W·GᴴG; 1 − σ²·W would cancel once the priors are sharp.
         gain = operator.mean((inverse * gram.conj()).real.sum(-1))
         unbias = gain.clamp(min=MIN_VARIANCE).reciprocal()
-        left = operator.mean(inverse.diagonal(dim1=-2, dim2=-1).real)
+        left = operator.mean(inverse.real.diagonal(dim1=-2, dim2=-1))
         return leave(times(inverse, enter(matched))) * unbias, noise_var * left * unbias
 
     return step
