@@ -24,7 +24,7 @@ curves:
     # The same frames for every receiver, so that the gains are sharper than the intervals.
     stop:
       precision: 0
-      max_frames: ${by_budget:1,320,32768}
+      max_frames: ${by_budget:1,256,32768}
   half_turbo: &half_turbo
     <<: *half
     label: Turbo EP

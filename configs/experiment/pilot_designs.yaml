@@ -7,7 +7,7 @@ description: Scattered, superimposed, impulse, Walsh-comb and DMRS pilots, and t
 channel: {speed_kmh: 500}
 stop:
   precision: 0
-  max_frames: ${by_budget:1,384,32768}
+  max_frames: ${by_budget:1,320,32768}
 
 curves:
   otfs_true: &otfs {label: True CSI, waveform: otfs, ebn0_db: "range(2,13,${by_budget:99,2.5,2.5})"}
