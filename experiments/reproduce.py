@@ -29,6 +29,8 @@ def run_and_store(name: str, budget: str) -> None:
     for pattern in STORED:
         for file in folder.glob(pattern):
             shutil.copy(file, RESULTS / name)
+    record = RESULTS / name / "run.json"  # it names the files that were read
+    record.write_text(record.read_text("utf-8").replace(f"{ROOT}/", ""), "utf-8")
 
 
 def main() -> None:
