@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
-TEST_TOOLS := hatchling hydra-submitit-launcher hypothesis jinja2 openpyxl pytest pytest-xdist
+# The compiler of PyTorch 2.9 imports setuptools without depending on it.
+TEST_TOOLS := hatchling hydra-submitit-launcher hypothesis jinja2 openpyxl pytest pytest-xdist setuptools
 
 # The tests start many processes, and each would compile the package anew.
 unexport PYTHONDONTWRITEBYTECODE
