@@ -1,8 +1,6 @@
 """Applying a curve's overrides to the base config."""
 
 import copy
-import functools
-import pickle
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -114,21 +112,11 @@ class Variant:
 
 
 def _interpolated(config: Config) -> Config:
-    """OmegaConf is slow, so where ``${by_budget:…}`` is all, it sees each such value once."""
+    """OmegaConf is slow, so it gets only the keys with a ``${by_budget:…}`` if those are all."""
     live = {key: value for key, value in config.items() if key == "budget" or "${" in repr(value)}
-    if re.search(r"\$\{(?!by_budget:)", repr(live)):
-        return _resolve(config)
-    values = {key: _at_budget(pickle.dumps(live[key]), config["budget"]) for key in live}
-    return copy.deepcopy(config | values)
-
-
-@functools.lru_cache(maxsize=256)
-def _at_budget(pickled: bytes, budget: str) -> Any:
-    return _resolve({"budget": budget, "value": pickle.loads(pickled)})["value"]
-
-
-def _resolve(config: Config) -> Any:
-    return OmegaConf.to_container(OmegaConf.create(config), resolve=True)
+    needed = config if re.search(r"\$\{(?!by_budget:)", repr(live)) else live
+    values: Any = OmegaConf.to_container(OmegaConf.create(needed), resolve=True)
+    return {key: values[key] if key in values else copy.deepcopy(config[key]) for key in config}
 
 
 def _classes_first(overrides: Config) -> list[str]:
