@@ -24,6 +24,15 @@ TRAINING = (
     "task=train mapper.order=16 mapper.trainable=true channel=awgn waveform.blocks=1 snr_db=10 "
     "stop.max_frames=64 train.frames=4 train.validation_frames=4"
 )
+# Run first in each new Python, so that its exit handler is the last.
+LIST_THREADS = """
+import atexit, pathlib, sys
+
+@atexit.register
+def list_threads():
+    names = [each.read_text().strip() for each in pathlib.Path("/proc/self/task").glob("*/comm")]
+    print("threads at exit:", *names, file=sys.stderr)
+"""
 posix = pytest.mark.skipif(sys.platform != "linux", reason="uses signals and /proc")
 
 
@@ -182,10 +191,16 @@ def test_the_death_of_a_worker_ends_the_run_and_loses_nothing(tmp_path):
 
 
 @posix
-def test_two_ranks_train_on_the_mean_gradient_of_their_own_streams(tmp_path):
+def test_two_ranks_train_on_the_mean_gradient_of_their_own_streams(tmp_path, monkeypatch):
     from torchlink.training import Recipe
 
-    finish(start(f"{TRAINING} train.steps=3 train.validations=1 workers=2 device=cpu", tmp_path))
+    (tmp_path / "site").mkdir()
+    (tmp_path / "site" / "sitecustomize.py").write_text(LIST_THREADS)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path / "site"), prepend=os.pathsep)
+    command = f"{TRAINING} train.steps=3 train.validations=1 workers=2 device=cpu"
+    printed = finish(start(command, tmp_path))
+    # A thread of Gloo that is left aborts its process now and then, on a busy machine.
+    assert printed.count("threads at exit") >= 3 and "gloo" not in printed
     link = tl.Link(tl.QAM(16, trainable=True), tl.OFDM(blocks=1), tl.AWGN(), tl.LMMSE())
     recipe, optimiser = Recipe(), torch.optim.Adam(link.parameters(), 0.03)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, 3)

@@ -129,6 +129,8 @@ def _work(plan: Plan, seat: Seat, threads: int | None, watch: Watch) -> None:
         study = Study(plan, workers.device)
         _require_one_study(study, workers)
         Run(study, workers).execute()
+        if workers.gradients is not None:  # or each job of a sweep would leave one on the GPUs
+            torch.distributed.destroy_process_group(workers.gradients)
 
     with warnings.catch_warnings():
         if seat.rank:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import atexit
 import datetime
+import gc
+import importlib
 import os
 import socket
 import sys
@@ -42,6 +44,8 @@ def join(seat: Seat, hosted: bool = False) -> None:
     """
     if distributed.is_initialized():
         return
+    # Imported any later, it would keep the group alive in its default arguments.
+    importlib.import_module("torch.distributed.nn")
     if seat.address in (LOOPBACK, "localhost"):
         # Gloo would go by the machine's name, which a laptop often cannot resolve.
         for name in {name for _, name in socket.if_nameindex()} & {"lo", "lo0"}:
@@ -62,7 +66,13 @@ def join(seat: Seat, hosted: bool = False) -> None:
             f"{seat.port} ({str(error).splitlines()[0]}): start the same command in each, or set "
             "MASTER_ADDR and a free MASTER_PORT"
         ) from error
-    atexit.register(distributed.destroy_process_group)
+    atexit.register(_leave)
+
+
+def _leave() -> None:
+    """End Gloo's threads: one that frees a tensor while Python shuts down aborts the process."""
+    distributed.destroy_process_group()
+    gc.collect()  # they run until their group is freed, and a Trainer holds it in a cycle
 
 
 def gpu_of(first: torch.device, seat: Seat) -> torch.device:

@@ -64,6 +64,8 @@ class Watch:
                 self.own = self._ending_of(error)
             while not self.settled.wait(WATCH_SECONDS):
                 pass
+        distributed.destroy_process_group(self.group)
+        del self.group  # which ends its threads, though this watch may live on
         if self.agreed and self.agreed.status:
             sys.exit(self.agreed.status)
         thread.join()
