@@ -6,8 +6,10 @@ import pytest
 import torch
 from support import ROOT
 
+import torchlink as tl
 from torchlink._memory import NOMINAL_GPU_BYTES
 from torchlink.selftest.links import MAIN_LINKS
+from torchlink.simulation.pieces import SHARE
 
 _file = ROOT / "experiments" / "benchmark" / "counting.py"
 _spec = importlib.util.spec_from_file_location("counting", _file)
@@ -33,6 +35,15 @@ def test_a_piece_fills_a_gpu(name, monkeypatch):
     assert row["operations"] <= MOST_OPERATIONS.get(name, 5000)
     assert row["small_percent"] < 50 or name in SEQUENTIAL
     assert row["waits"] <= 2 and row["peak_mib"] * 2**20 < NOMINAL_GPU_BYTES
+    assert SHARE * row["peak_mib"] < row["expected_mib"]
+
+
+@pytest.mark.parametrize("detector", [tl.MAMP(16), tl.MP(2)], ids=["mamp", "mp"])
+def test_the_memory_that_a_detector_keeps_is_foreseen(detector):
+    row = counting.on_meta(
+        tl.Link(tl.QAM(64), tl.WHTDM(size=16, cp=8), tl.Rayleigh(), detector), 10
+    )
+    assert SHARE * row["peak_mib"] < row["expected_mib"] < 3 * row["peak_mib"]
 
 
 @pytest.mark.parametrize("name", counting.EARLY_EXITS)

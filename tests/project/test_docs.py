@@ -16,7 +16,10 @@ def blocks(page, language):
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec(compile("\n".join(blocks(page, "python")), page, "exec"), {})
+    code = "\n".join(blocks(page, "python"))
+    if "sionna" in code:
+        pytest.importorskip("sionna")
+    exec(compile(code, page, "exec"), {})
 
 
 def test_the_example_experiment_runs(tmp_path):

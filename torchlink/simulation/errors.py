@@ -15,7 +15,7 @@ from torchlink.air import arrivals
 from torchlink.audit import transmit_power_db
 from torchlink.channels.distance import energies
 from torchlink.link import Draw, Link
-from torchlink.receivers import Findings, FreshCSI
+from torchlink.receivers import Detector, Findings, FreshCSI
 from torchlink.simulation.meter import Meter, Row, Stop
 from torchlink.simulation.statistics import Counts, error_rate_interval
 
@@ -80,6 +80,12 @@ class ErrorMeter(Meter):
         link, code = self.link, self.link.framing.code
         of_bits = link.layout.channel_bits * (1 if code is None else code.footprint)
         return self.footprint() + (link.channel_footprint + of_bits) // 2
+
+    def kept_values(self) -> int:
+        detector, layout = self.link.detector, self.link.layout
+        if not isinstance(detector, Detector):
+            return 0
+        return detector.kept_values(layout) * layout.antennas.users
 
     def count(self, drawn: Draw) -> dict[str, Any]:
         return self.count_each([self], drawn)[0]

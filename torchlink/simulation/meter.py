@@ -79,6 +79,10 @@ class Meter(ABC):
         """`footprint`, with what a cache need not hold: the channel, and a decoder's messages."""
         return self.footprint()
 
+    def kept_values(self) -> int:
+        """What one frame holds beside its working values and their copies."""
+        return 0
+
     @abstractmethod
     def count(self, drawn: Any) -> dict[str, Any]:
         """The values of `Counts`; a non-zero ``invalid`` stops the run.

@@ -22,7 +22,8 @@ SHARE = 0.75  # of the free memory; the rest is for fragmentation and for librar
 
 def frame_bytes(meter: Meter) -> int:
     """About the most memory that one frame takes while it is counted."""
-    return COPIES * meter.whole_footprint() * complex_dtype(meter.link.anchor).itemsize
+    values = COPIES * meter.whole_footprint() + meter.kept_values()
+    return values * complex_dtype(meter.link.anchor).itemsize
 
 
 class PieceCounter:

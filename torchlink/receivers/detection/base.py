@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchlink._bits import hard_bits
 from torchlink._tensors import MIN_VARIANCE, Layer, as_tensor, pairs
+from torchlink.layout import Layout
 from torchlink.mapping import Mapper
 from torchlink.receivers.operator import Operator
 
@@ -53,6 +54,16 @@ class Detector(Layer, ABC):
     def footprint(self, operator: Operator, mapper: Mapper) -> int:
         """Working values for each received sample, from which batches are sized."""
         return 1
+
+    def kept_values(self, layout: Layout) -> int:
+        """Complex values that it keeps through its iterations, for each frame and user.
+
+        They come on top of `footprint`, and only limit the frames that fit into memory.
+
+        Args:
+            layout: of the link.
+        """
+        return 0
 
 
 class Equaliser(Detector):

@@ -6,6 +6,7 @@ from torch import Tensor
 from torchlink._checks import require_range
 from torchlink._tensors import MIN_VARIANCE, pairs
 from torchlink._tracing import uncompiled
+from torchlink.layout import Layout
 from torchlink.mapping import Mapper
 from torchlink.receivers.detection.base import ScaleFreeEqualiser
 from torchlink.receivers.detection.oamp import orthogonal_posterior
@@ -61,6 +62,13 @@ class MAMP(ScaleFreeEqualiser):
 
     def footprint(self, operator: Operator, mapper: Mapper) -> int:
         return self.iterations // 4 + spectrum_footprint(operator)
+
+    def kept_values(self, layout: Layout) -> int:
+        """All priors and residuals so far, and some matrices with a row for each of them."""
+        waveform, antennas = layout.waveform, layout.antennas
+        vectors = (antennas.tx + antennas.rx) * waveform.blocks * waveform.size
+        systems = 1 if waveform.spans_blocks else waveform.blocks
+        return self.iterations * vectors + 8 * self.iterations**2 * systems
 
 
 class _MemoryFilter:

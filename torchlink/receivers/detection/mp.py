@@ -6,6 +6,7 @@ from torch import Tensor
 from torchlink._checks import MAX_DENSE, require, require_range
 from torchlink._tensors import MIN_VARIANCE, abs2, lookup, pairs
 from torchlink._tracing import uncompiled
+from torchlink.layout import Layout
 from torchlink.mapping import Mapper
 from torchlink.mapping.informed import IGNORANT, InformedMapper
 from torchlink.receivers.detection.base import ScaleFreeEqualiser, alarm
@@ -72,6 +73,11 @@ class MP(ScaleFreeEqualiser):
 
     def footprint(self, operator: Operator, mapper: Mapper) -> int:
         return max(4, min(self.entries, operator.system_size) * mapper.footprint // 4)
+
+    def kept_values(self, layout: Layout) -> int:
+        """An edge has its weight, its place, a message each way, and a posterior."""
+        edges = self.entries * layout.waveform.blocks * layout.streams.symbols
+        return edges * (9 + 3 * layout.mapper.footprint)
 
 
 class _Messages(Iteration):
