@@ -49,6 +49,13 @@ def with_room_for(frames, link, error=torch.OutOfMemoryError("CUDA out of memory
     return sizes
 
 
+def test_a_piece_that_no_point_wants_any_more_costs_nothing():
+    meter = ErrorMeter(link_of(), 10, 0)
+    counter = pieces.PieceCounter(meter, 64)
+    with mock.patch.object(meter, "draw_first", side_effect=AssertionError):
+        assert counter.count({}, range(64)) == {}
+
+
 @each(
     {
         "plain": link_of,

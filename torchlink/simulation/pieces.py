@@ -55,6 +55,8 @@ class PieceCounter:
     def count(self, active: dict[int, Meter], frames: range) -> dict[int, Counts]:
         """The counts of the ``active`` meters, by their numbers, on these ``frames``."""
         (batch, start), meters = divmod(frames.start, self.meter.batch), active.copy()
+        if not meters:  # all were done while this piece waited for a thread
+            return {}
         totals, done = {index: Counts() for index in meters}, 0
         with self.room, self._modes():
             piece = self.draw(batch)[start : start + len(frames)]
