@@ -60,7 +60,8 @@ class ErrorMeter(Meter):
         self.in_words = torch.from_numpy(np.flatnonzero(~framing.is_index)).to(link.anchor.device)
 
     def footprint(self) -> int:
-        return self.link.footprint
+        # Turbo passes drop the words that they have decoded, so most work on a part of a piece.
+        return -(-self.link.footprint // 4) if self.link.turbo else self.link.footprint
 
     def draw(self, batch: int) -> Draw:
         return self.link.draw(self.batch, self.seed, batch)
@@ -79,7 +80,7 @@ class ErrorMeter(Meter):
     def whole_footprint(self) -> int:
         link, code = self.link, self.link.framing.code
         of_bits = link.layout.channel_bits * (1 if code is None else code.footprint)
-        return self.footprint() + (link.channel_footprint + of_bits) // 2
+        return link.footprint + (link.channel_footprint + of_bits) // 2
 
     def kept_values(self) -> int:
         detector, layout = self.link.detector, self.link.layout
