@@ -11,7 +11,7 @@ sweep:
 # The same frames for every point, so that the curves differ by the detector alone.
 stop:
   precision: 0
-  max_frames: ${by_budget:1,768,32768}
+  max_frames: ${by_budget:1,576,32768}
 
 curves:
   plain: {label: No memory, detector.memory: false}
