@@ -73,6 +73,14 @@ def test_ranks_with_different_links_are_refused(tmp_path):
     assert statuses == [2, 2] and "seed=1, not 0 as on rank 0" in line
 
 
+def test_ranks_stay_together_through_the_jobs_of_a_sweep(tmp_path):
+    command = f"{LIGHT} stop.max_frames=600"
+    sweep = f"-m {command} seed=0,1 workers=2 output_dir=sweep"
+    assert start_tasks([sweep] * 2, tmp_path)[0] == [0, 0]
+    alone = run(command, "seed=1 device=cpu", folder=tmp_path / "alone")
+    assert counts(table(tmp_path / "sweep" / "1")) == counts(alone)
+
+
 def ended(process):
     try:
         error = process.communicate(timeout=180)[1]
