@@ -3,12 +3,15 @@
 import importlib
 import inspect
 import json
+import pkgutil
 import subprocess
 import sys
 
 import pytest
 import surface
 
+import torchlink as tl
+from torchlink import coding, mapping, receivers, reporting, study, training, waveforms
 from torchlink._moved import MOVED
 from torchlink.study.instantiate import locate
 from torchlink.study.overrides import ADDED_KEYS
@@ -38,10 +41,49 @@ def test_names_and_signatures(path):
         assert_takes_every_old_call(old.get("parameters"), surface.parameters(value), name)
         if "abstract" in old:
             assert set(getattr(value, "__abstractmethods__", ())) <= set(old["abstract"]), name
+        for base in old.get("bases", ()):
+            assert issubclass(value, pkgutil.resolve_name(base)), f"{name} is no longer a {base}"
         for member, parameters in old.get("members", {}).items():
             assert inspect.getattr_static(value, member, module) is not module, f"{name}.{member}"
             new = surface.parameters(getattr(value, member))
             assert_takes_every_old_call(parameters, new, f"{name}.{member}")
+
+
+def objects_of_each_kind():
+    waveform = tl.OFDM(size=16, cp=15, blocks=2)
+    pilots = waveforms.Pilots(waveform)
+    link = tl.Link(tl.QAM(), waveform, tl.TDL(), tl.EP(), pilots=pilots)
+    draw = link.draw(1, 0)
+    arrival = link.arrival(draw, 0.1)
+    seen = link.observe(draw, 0.1)
+    code = coding.LDPC(32, 64)
+    return [
+        *(link, link.layout, link.receiver, link.detector, link.channel, link.mapper),
+        *(waveform, waveform.grid, pilots, waveforms.ScatteredPilots(waveform)),
+        *(draw, draw.channel, arrival, seen, link.receiver.examine(arrival, link.layout)),
+        link.detector.start(seen.received, seen.operator, seen.noise_var, link.mapper),
+        *(
+            receivers.FreshCSI(),
+            receivers.NoisyCSI(waveform, link.channel),
+            receivers.ChannelEstimate(draw.channel),
+        ),
+        *(code, coding.Polar(8, 16), coding.Refined(None, None, None)),
+        *(tl.IndexMapper(4, 2, 4), mapping.GramSchmidt(), mapping.Dispersion(), mapping.Learned()),
+        *(mapping.Unbiased(), mapping.MatrixFile("matrices.npy")),
+        *(training.Recipe(), reporting.FigureSpec(), study.Results([], {}, {}, None, {})),
+    ]
+
+
+def test_documented_attributes():
+    objects = objects_of_each_kind()
+    for path, names in RELEASED["modules"].items():
+        for name, old in names.items():
+            if old.get("attributes"):
+                kind = getattr(importlib.import_module(path), name)
+                samples = [each for each in objects if isinstance(each, kind)]
+                assert samples, f"add a {name} to objects_of_each_kind"
+                for sample in samples:
+                    assert not [each for each in old["attributes"] if not hasattr(sample, each)]
 
 
 def test_config_keys_defaults_and_curves():
@@ -55,10 +97,9 @@ def test_config_keys_defaults_and_curves():
 
 
 def test_added_keys_are_kept_from_the_classes_of_users():
-    for option, keys in surface.config().items():
-        group = option.partition("/")[0]
-        if option in RELEASED["config"] and group not in ("config", "experiment"):
-            assert set(keys) - set(RELEASED["config"][option]) <= ADDED_KEYS.get(group, set())
+    since_the_last_release = surface.added_keys(RELEASED["config"], surface.config())
+    for option, keys in surface.merged(RELEASED["added_keys"], since_the_last_release).items():
+        assert set(keys) <= ADDED_KEYS.get(option.partition("/")[0], set()), option
 
 
 @pytest.mark.parametrize(
