@@ -18,6 +18,11 @@ status=$?
 
 # Two minutes before the limit, the signal has made torchlink save its work and exit like this.
 if [ "$status" -eq $((128 + $(kill -l USR1))) ]; then
-    scontrol requeue "$SLURM_JOB_ID"
+    job=$SLURM_JOB_ID
+    # One task of a job array has the array's own number, which would requeue all its tasks.
+    if [ -n "$SLURM_ARRAY_JOB_ID" ]; then
+        job=${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID
+    fi
+    scontrol requeue "$job"
 fi
 exit "$status"

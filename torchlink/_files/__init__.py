@@ -6,7 +6,9 @@ There are two readers, and each takes every format: `read_tables` gives named co
 """
 
 from torchlink._files.arrays import contents_of, has_parts, joined_parts, read_array, read_contents
-from torchlink._files.disk import existing_file, newest, write_atomically
+from torchlink._files.codebooks import read_codebook
+from torchlink._files.correlations import read_correlation
+from torchlink._files.disk import existing_file, newest, split_variable, write_atomically
 from torchlink._files.formats import holds_rows
 from torchlink._files.readings import Reading, collected_readings, counted, listed, report
 from torchlink._files.table import Column, Table
@@ -30,12 +32,15 @@ __all__ = [
     "listed",
     "newest",
     "read_array",
+    "read_codebook",
     "read_contents",
+    "read_correlation",
     "read_table",
     "read_tables",
     "read_text",
     "read_users_text",
     "report",
+    "split_variable",
     "table_of",
     "write_atomically",
 ]

@@ -18,36 +18,45 @@ from torchlink._files.variables import Contents, Variable, partners_of
 COUNTERS = ("", "index", "idx", "n", "k", "no", "id", "row", "tap", "sample", "response", "path")
 
 
-def read_contents(path: str | Path, variable: str | None = None) -> tuple[Contents, str | None]:
+def read_contents(
+    path: str | Path, variable: str | None = None, key: str = "variable="
+) -> tuple[Contents, str | None]:
     """The arrays of a file of any format, and what is left of ``variable`` to choose among them.
 
-    Text is one matrix. So is a workbook, where ``variable`` names the sheet.
+    Text is one matrix. So is a workbook, where ``variable`` names the sheet. A refusal
+    advises the user to set ``key``.
     """
     path = existing_file(path)
     kind = format_of(path)
     if kind not in ("text", "workbook"):
         return read_variables(path, kind), variable
     sheet, variable = (variable, None) if kind == "workbook" else (None, variable)
-    return contents_of(read_table(path, lambda _: False, sheet)), variable
+    return contents_of(read_table(path, lambda _: False, sheet, key)), variable
 
 
 def read_array(
     path: str | Path,
     variable: str | None = None,
     arrange: Callable[[Variable], tuple[np.ndarray, str]] = lambda found: (found.array, ""),
+    key: str = "variable=",
 ) -> np.ndarray:
     """One finite array of a file, as complex128. The reading is reported.
 
     Args:
         variable: its name, if the file has several.
         arrange: gives the array as it is wanted, and in words what it has been taken for.
+        key: how the user sets ``variable``.
     """
-    contents, variable = read_contents(path, variable)
-    found = contents.choose(variable)
-    require(bool(np.isfinite(found.array).all()), f"{path}: holds NaN or Inf; remove those entries")
+    contents, variable = read_contents(path, variable, key)
+    found = contents.choose(variable, key=key)
+    require_finite(path, found.array)
     array, meaning = arrange(found)
     report(path, f"{found} {meaning}", *contents.remarks, unused=contents.unused(found))
     return np.ascontiguousarray(array, dtype=np.complex128)
+
+
+def require_finite(path: str | Path, array: np.ndarray) -> None:
+    require(bool(np.isfinite(array).all()), f"{path}: holds NaN or Inf; remove those entries")
 
 
 def joined_parts(array: np.ndarray, axis: int = -1) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Files that hold variables, and the two simplest kinds: NumPy's and JSON."""
 
 import json
+import re
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -8,20 +9,26 @@ from typing import Any
 import numpy as np
 
 from torchlink._files.disk import MAX_DEPTH, Allowance, Refusal, blaming
-from torchlink._files.formats import Format
+from torchlink._files.formats import Format, refuse_sigmf_metadata
 from torchlink._files.hdf5 import load_hdf5
 from torchlink._files.matlab import load_matlab
 from torchlink._files.nesting import Tree, Unread, flatten
 from torchlink._files.numbers import is_number
+from torchlink._files.records import vector_groups
 from torchlink._files.text import read_users_text
 from torchlink._files.variables import Contents
 
 PICKLED = "not a plain numeric array but Python objects, whose loading could run code"
+JSON_START = re.compile(r"[^\s\x1e]")  # JSON text sequences put that byte before each value
 
 
 def read_variables(path: Path, kind: Format) -> Contents:
     load = {"numpy": _load_numpy, "json": _load_json, "matlab": load_matlab, "hdf5": load_hdf5}
-    return flatten(path, load[kind](path, Allowance(path)))
+    tree = load[kind](path, Allowance(path))
+    contents = flatten(path, tree)
+    if kind == "json":
+        contents.vector_groups = vector_groups(tree)
+    return contents
 
 
 def _load_numpy(path: Path, allowance: Allowance) -> Tree:
@@ -50,6 +57,19 @@ def _numpy_array(file: Any, allowance: Allowance) -> np.ndarray | Unread:
     return npy.read_array(file, allow_pickle=False)
 
 
+def _json_values(text: str) -> Any:
+    """The one value of a JSON text, or the list of the values of JSON Lines."""
+    decoder = json.JSONDecoder()
+    values: list[Any] = []
+    end = 0
+    while start := JSON_START.search(text, end):
+        value, end = decoder.raw_decode(text, start.start())
+        values.append(value)
+    if len(values) == 1:
+        return values[0]
+    return values
+
+
 def _load_json(path: Path, allowance: Allowance) -> Tree:
     def convert(node: Any, depth: int) -> Tree:
         allowance.charge(entries=1, depth=depth)
@@ -65,7 +85,9 @@ def _load_json(path: Path, allowance: Allowance) -> Tree:
             return Unread("not a plain number")
 
     try:
-        return convert(json.loads(read_users_text(path)[0]), 0)
+        document = _json_values(read_users_text(path)[0])
+        refuse_sigmf_metadata(path, document)
+        return convert(document, 0)
     except json.JSONDecodeError as error:
         raise ValueError(f"{path}, line {error.lineno}: not valid JSON: {error.msg}") from None
     except RecursionError:

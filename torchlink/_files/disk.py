@@ -63,6 +63,14 @@ def existing_file(path: str | Path) -> Path:
     return path
 
 
+def split_variable(source: str | Path) -> tuple[str | Path, str | None]:
+    """The two parts of ``path:variable``. A colon in a file's own name splits nothing."""
+    path, _, variable = str(source).rpartition(":")
+    if Path(path).expanduser().is_file() and not Path(source).expanduser().is_file():
+        return path, variable
+    return source, None
+
+
 def write_atomically(path: Path, content: bytes | str) -> None:
     """Replace ``path`` in one step: a reader finds the old content or the new, never a part.
 

@@ -1,5 +1,6 @@
 """What a file is, by its first bytes: a suffix says less."""
 
+import re
 import zipfile
 from pathlib import Path
 from typing import Literal
@@ -14,6 +15,11 @@ HDF5_STARTS = (0, 512, 1024, 2048)  # behind a block of the writer's own, such a
 UNPACK = "unpack it first"
 DIGITISE = "save its numbers as CSV; WebPlotDigitizer takes them from a figure"
 RESAVE = "loading it could run code; save the array with numpy.save"
+SIGMF = (
+    "part of a SigMF recording, which holds a radio's received samples, and no channel or table; "
+    "read the .sigmf-data file with numpy.fromfile (cf32_le is complex64), and decode it with "
+    "link.receiver.listen on a link with pilots, or estimate taps from it and save those as .npy"
+)
 FOREIGN = {
     b"%PDF": f"a PDF document; {DIGITISE}",
     b"\x89PNG": f"a PNG image; {DIGITISE}",
@@ -42,6 +48,7 @@ def format_of(path: Path) -> Format:
     """Raises ``ValueError``, with its name, for a format that is not read."""
     head, suffix = _head(path), path.suffix.lower()
     refuse_foreign(path, head)
+    require(not suffix.startswith(".sigmf"), f"{path}: is {SIGMF}")
     if head.startswith(b"\x93NUMPY"):
         return "numpy"
     if head.startswith(b"PK\3\4"):
@@ -56,7 +63,11 @@ def format_of(path: Path) -> Format:
         suffix not in (".npy", ".npz"),
         f"{path}: damaged, or not written by NumPy; if it is text, name it .csv",
     )
-    return "json" if suffix == ".json" or head.lstrip().startswith(b"{") else "text"
+    # Without the zeros and the byte-order mark, the start is the same in each form of Unicode.
+    start = head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe\x1e")
+    if suffix in (".json", ".jsonl", ".ndjson") or re.match(rb"[\s\[]*\{", start):
+        return "json"
+    return "text"
 
 
 def holds_rows(path: str | Path) -> bool:
@@ -67,6 +78,12 @@ def holds_rows(path: str | Path) -> bool:
 def refuse_foreign(path: Path, head: bytes) -> None:
     for start, what in FOREIGN.items():
         require(not head.lstrip().startswith(start), f"{path}: is {what}")
+
+
+def refuse_sigmf_metadata(path: Path, document: object) -> None:
+    """It is JSON, and is known by its content under any name."""
+    if isinstance(document, dict) and isinstance(document.get("global"), dict):
+        require("core:datatype" not in document["global"], f"{path}: is {SIGMF}")
 
 
 def _head(path: Path) -> bytes:

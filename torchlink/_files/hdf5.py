@@ -75,6 +75,6 @@ def _as_written(array: np.ndarray, matlab_class: bytes | str | None) -> np.ndarr
     if matlab_class is None:
         return array
     if matlab_class in (b"char", "char"):
-        return np.array("".join(map(chr, array.ravel())))
+        return np.array(["".join(map(chr, row)) for row in np.atleast_2d(array.T)])
     # MATLAB stores its columns as HDF5's rows.
     return array.T.astype(bool) if matlab_class in (b"logical", "logical") else array.T

@@ -44,7 +44,7 @@ def flatten(path: Path, tree: Tree) -> Contents:
             if node.dtype.kind != "b" or node.size == 1:
                 contents.variables[name] = Variable(name, array, bool(remark), remark)
             else:
-                contents.labels[name] = node.ravel()
+                contents.labels[name] = node
         elif node.dtype.kind in "US":
             contents.labels[name] = node.ravel()
 

@@ -40,13 +40,15 @@ def read_tables(path: str | Path, is_header: IsHeader, sheet: str | None = None)
     return [replace(table, remarks=(*table.remarks, remark))]
 
 
-def read_table(path: str | Path, is_header: IsHeader, sheet: str | None = None) -> Table:
+def read_table(
+    path: str | Path, is_header: IsHeader, sheet: str | None = None, key: str = "variable="
+) -> Table:
     """As `read_tables`, where there must be one."""
     tables = read_tables(path, is_header, sheet)
     require(
         len(tables) == 1,
         f"{path}: has tables on the sheets {listed(each.sheet for each in tables)}; "
-        "name one with variable=",
+        f"name one with {key}",
     )
     return tables[0]
 
@@ -64,14 +66,18 @@ def table_of(contents: Contents, variables: list[Variable] | None = None) -> Tab
         remark = f"{variables[0]}, by {'rows' if across else 'columns'}"
     else:
         lengths = collections.Counter(shape for shape in shapes if len(shape) == 1)
-        require(bool(lengths), f"{path}: holds {listed(variables)}, which make no table")
+        require(
+            bool(lengths),
+            f"{path}: holds {listed(variables)}, which make no table; "
+            "save one matrix, or a vector for each column",
+        )
         [(common, _)] = lengths.most_common(1)
         variables = [each for each, shape in zip(variables, shapes, strict=True) if shape == common]
         titles, vectors = [each.name for each in variables], [v.array.ravel() for v in variables]
         structs, remark = {title.rpartition(".")[0] for title in titles}, ""
         for name, labels in contents.labels.items():
-            if labels.shape == common:
-                titles, vectors = [*titles, name], [*vectors, labels]
+            if labels.squeeze().shape == common or labels.shape == common:
+                titles, vectors = [*titles, name], [*vectors, labels.ravel()]
         if len(structs) == 1 and (struct := structs.pop()):
             titles, remark = [title.removeprefix(f"{struct}.") for title in titles], f"in {struct}"
     require_size(path, len(vectors[0]), len(vectors[0]) * len(vectors))
@@ -80,7 +86,7 @@ def table_of(contents: Contents, variables: list[Variable] | None = None) -> Tab
         path,
         [Column(*each) for each in enumerate(titles)],
         dict(enumerate(map(list, rows), 1)),
-        remarks=(remark,),
+        remarks=(remark, *contents.remarks),
         scalars=contents.scalars(),
         beside=tuple(contents.unused(*variables)),
     )

@@ -51,10 +51,11 @@ class Contents:
     """
     Attributes:
         variables: the numeric ones.
-        labels: arrays of text.
+        labels: arrays of text or of truth values.
         unread: what may hold numbers but cannot be read, with the reason.
         parts: the names of real and imaginary parts that are also there as one variable.
         remarks: on how the file was read, for its line.
+        vector_groups: the vectors inside JSON records, by their place and their name.
     """
 
     path: Path
@@ -63,6 +64,7 @@ class Contents:
     unread: dict[str, str] = field(default_factory=dict)
     parts: set[str] = field(default_factory=set)
     remarks: tuple[str, ...] = ()
+    vector_groups: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
 
     def arrays(self, name: str | None = None) -> list[Variable]:
         """Those of several numbers; or the variable, or the arrays in the struct, of that name."""
@@ -80,7 +82,9 @@ class Contents:
         require(bool(inside), f"{self.path}: no array {name}; {self._closest(name)}")
         return inside
 
-    def choose(self, name: str | None = None, among: list[Variable] | None = None) -> Variable:
+    def choose(
+        self, name: str | None = None, among: list[Variable] | None = None, key: str = "variable="
+    ) -> Variable:
         """The array of that ``name``, or the only one in the file or ``among`` some."""
         found = among or self.arrays(name)
         # A number beside something unreadable is a setting; the data are in the latter.
@@ -91,7 +95,7 @@ class Contents:
             f"{self.path}: holds no numeric array"
             + f", only {listed(self.unused())}; save the data as a plain array" * bool(self.unread),
         )
-        require(len(found) == 1, f"{self.path}: holds {listed(found)}; name one with variable=")
+        require(len(found) == 1, f"{self.path}: holds {listed(found)}; name one with {key}")
         require(found[0].array.size > 0, f"{self.path}: the array is empty")
         return found[0]
 

@@ -8,7 +8,7 @@ import torch
 
 from torchlink._checks import require
 from torchlink._constants import constant
-from torchlink._files import read_array
+from torchlink._files import read_correlation
 from torchlink.channels.base import Channel, ChannelWrapper
 from torchlink.channels.realisation import TapRealisation
 from torchlink.channels.static import AWGN
@@ -26,7 +26,8 @@ class Kronecker(ChannelWrapper):
     Args:
         channel: any whose pairs of antennas are independent.
         rx_correlation: a number ρ for $R(i, j) = ρ^{|i − j|}$; a Hermitian matrix ``[rx, rx]`` with
-            ones on its diagonal; or the path of a file with one.
+            ones on its diagonal; or the path of a file with one. Of several arrays in the
+            file, ``path:name`` picks one; the default is the one with ``rx`` in its name.
         tx_correlation: the same for the transmit antennas.
     """
 
@@ -85,7 +86,7 @@ def _checked(end: str, correlation: Correlation) -> Stated:
         return float(correlation)
     try:
         if isinstance(correlation, str | Path):
-            matrix = read_array(correlation, arrange=lambda found: (found.array, f"as {key}"))
+            matrix = read_correlation(correlation, end)
         else:
             matrix = np.array(correlation, dtype=complex)
     except (TypeError, ValueError) as error:

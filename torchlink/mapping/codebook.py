@@ -3,13 +3,12 @@
 from pathlib import Path
 from typing import Literal
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchlink._bits import to_labels
 from torchlink._checks import require, require_choice, require_power_of_two, require_range
-from torchlink._files import Variable, joined_parts, read_array
+from torchlink._files import read_codebook
 from torchlink._streams import fixed_rng
 from torchlink._tensors import from_pairs, lookup, pairs
 from torchlink.mapping.base import MAX_CODEBOOK_BITS, Mapper
@@ -85,6 +84,7 @@ def make_codebook(
     bits: int | None = None,
     *,
     variable: str | None = None,
+    labels: str | None = None,
     seed: int = 0,
     trainable: bool = False,
     index_bits: int = 0,
@@ -95,21 +95,26 @@ def make_codebook(
     Args:
         path: a file with an array of shape (codewords, n), or a vector of points.
         n: symbols in a codeword; 2 by default. With a file, it also lets the shape be
-            (n, codewords).
+            (n, codewords), and takes 2n real coordinates as real and imaginary parts in turn.
         bits: bits of a codeword; 4 by default. With a file, it also lets the shape be
             (n, codewords).
         variable: which of the file's arrays, if it has several.
+        labels: the array or the column with each codeword's label: integers from 0 or 1, strings
+            of bits, or a matrix of bits. By default the file's, if it has any. With ``none``, or
+            without labels, codeword i carries the bits of i.
         seed: of the Gaussian entries.
 
     The other arguments are those of `CodebookMapper`.
     """
     if path is None:
         require(variable is None, "variable names an array of a file: give path too")
+        require(labels is None, "labels names an array of a file: give path too")
         codewords = _gaussian(
             DEFAULT_SIZE if n is None else n, DEFAULT_BITS if bits is None else bits, seed
         )
     else:
-        codewords = _from_file(path, variable, n, bits)
+        table = read_codebook(path, variable=variable, labels=labels, n=n, bits=bits)
+        codewords = torch.from_numpy(table)
     try:
         return CodebookMapper(codewords, trainable=trainable, index_bits=index_bits, rule=rule)
     except ValueError as error:
@@ -122,34 +127,6 @@ def _gaussian(n: int, bits: int, seed: int) -> Tensor:
     require_range("bits", bits, 1, MAX_CODEBOOK_BITS)
     require_range("n", n, 1, min(1024, MAX_ENTRIES >> bits))
     return from_pairs(torch.from_numpy(fixed_rng(seed, "codebook").randn(2**bits, n, 2)))
-
-
-def _from_file(path: str | Path, variable: str | None, n: int | None, bits: int | None) -> Tensor:
-    def arranged(found: Variable) -> tuple[np.ndarray, str]:
-        array, parts = found.array.squeeze(), ""
-        if not found.is_complex and array.ndim > 1 and array.shape[-1] == 2:
-            require(
-                array.ndim > 2 or n is not None,
-                f"{path}: {found} can be read two ways; set n=1 for real and imaginary parts, "
-                "or n=2 for real codewords",
-            )
-            if array.ndim > 2 or n == 1:
-                array, parts = (
-                    joined_parts(array),
-                    ", with real and imaginary parts on the last axis",
-                )
-        require(array.ndim in (1, 2), f"{path}: shape {array.shape} is not (codewords, n)")
-        table = array.reshape(len(array), -1)
-        for reading, layout in ((table, "(codewords, n)"), (table.T, "(n, codewords)")):
-            if n in (None, reading.shape[1]) and (bits is None or 2**bits == len(reading)):
-                size = f"{len(reading)} codewords of length {reading.shape[1]}"
-                return reading, f"as {layout}{parts}; {size}; mean power scaled to 1"
-        raise ValueError(
-            f"{path}: shape {table.shape} is not (2^bits, n) for bits={bits} and n={n}: "
-            "correct those, or leave them out"
-        )
-
-    return torch.from_numpy(read_array(path, variable, arranged))
 
 
 def _at_unit_power(table: Tensor) -> Tensor:

@@ -152,7 +152,12 @@ class MatrixFile(Spreading):
     def matrices(self, mapper: IndexMapper) -> Tensor:
         n, count = mapper.group_size, mapper.num_matrices
         require(self.matrix_axis in (None, 0, 2), f"matrix_axis={self.matrix_axis} must be 0 or 2")
-        array = read_array(self.path, self.variable, lambda found: self._arranged(found, n, count))
+        array = read_array(
+            self.path,
+            self.variable,
+            lambda found: self._arranged(found, n, count),
+            "spreading.variable=",
+        )
         matrices = torch.from_numpy(array)
         require_usable(str(self.path), matrices, (count, n, n), mapper.patterns.usage())
         return matrices
@@ -170,8 +175,8 @@ class MatrixFile(Spreading):
         if axis is None and not found.stacked and Path(self.path).suffix.lower() == ".mat":
             require(
                 array.shape != (n, n, n),
-                f"{self.path}: shape {array.shape} can be read two ways; set matrix_axis to 0 for "
-                "A(q,:,:) or 2 for A(:,:,q)",
+                f"{self.path}: shape {array.shape} can be read two ways; set "
+                "spreading.matrix_axis to 0 for A(q,:,:) or 2 for A(:,:,q)",
             )
             axis = 2 if array.shape == (n, n, count) else 0
         array = np.moveaxis(array, axis or 0, 0) if array.ndim == 3 else array[None]

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from torchlink._checks import warn
-from torchlink._files import existing_file
+from torchlink._files import existing_file, split_variable
 from torchlink.simulation.folder import Identity, Record, stored_records
 from torchlink.study.catalogue import CONFIG_DIR, CORRELATIONS, LINK_KEYS, Config, read_yaml
 from torchlink.study.instantiate import locate, parameters_of
@@ -33,8 +33,11 @@ def identity_of(config: Config, device: torch.device) -> Identity:
     for key, value in identity.items():
         is_file = key in CORRELATIONS and isinstance(value, str)
         if is_file or (key.rpartition(".")[2] in ("path", "weights") and value is not None):
-            digest = hashlib.sha256(_file(key, str(value), identity).read_bytes()).hexdigest()
+            path, variable = split_variable(str(value))
+            digest = hashlib.sha256(_file(key, str(path), identity).read_bytes()).hexdigest()
             identity[key] = f"<file {digest[:16]}>"
+            if variable is not None:
+                identity[key] += f":{variable}"
     return json.loads(json.dumps(identity | {"device": device.type}))
 
 

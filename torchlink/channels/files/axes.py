@@ -43,10 +43,20 @@ def name_axes(found: Variable, delays: Variable | None, request: Request) -> lis
     request.require(
         len(long) <= 2 or (is_array and (found.is_complex or shape[-1] != 2)),
         f"{found} is not {SHAPES}" + " beyond doubt" * is_array + "; name its axes, as in "
-        f"axes=[responses,time,taps], from {', '.join(NAMES)}",
+        f"axes={with_time_last(found)}, from {', '.join(NAMES)}",
     )
     names = list(USUAL[4]) if is_array else _spread(USUAL[len(long)], shape)
     return [("paths" if name == "taps" and delays else name) for name in names]
+
+
+def with_time_last(found: Variable) -> str:
+    """An example of ``axes`` with one name for each axis of the array."""
+    count = found.array.ndim if found.array.ndim == 4 else found.array.squeeze().ndim
+    if count < 4:
+        names = ["responses", "taps", "time"][-max(count, 1) :]
+    else:
+        names = ["responses"] * (count - 4) + ["rx", "tx", "taps", "time"]
+    return f"[{','.join(names)}]"
 
 
 def in_order(array: np.ndarray, names: Sequence[str]) -> np.ndarray:
@@ -73,7 +83,8 @@ def delays_in_order(
             return in_order(array, [name for _, name in kept])[..., 0, :]
     raise ValueError(
         f"{request.path}: {delays} does not fit {found} as {described(shape, names)}; "
-        "name the axes, as in axes=[paths,time], or for taps without delays set sample_rate_hz"
+        f"name the axes, as in axes={with_time_last(found).replace('taps', 'paths')}, "
+        "or for taps without delays set sample_rate_hz"
     )
 
 

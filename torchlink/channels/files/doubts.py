@@ -6,6 +6,7 @@ import numpy as np
 
 from torchlink._checks import warn
 from torchlink._files import Contents, Variable
+from torchlink.channels.files.axes import with_time_last
 from torchlink.channels.files.quantities import DB_WORDS, names_delay
 from torchlink.channels.files.request import Request
 
@@ -39,11 +40,26 @@ def refuse_spectra(found: Variable, gains: np.ndarray, request: Request) -> None
     if some.shape[1] >= 16 and some.imag.any():
         here, there = _filled(some), _filled(np.fft.ifft(some))
         spread = here > 0.35 and there < here / 3
+    spectrum = (
+        "set domain=frequency (0 Hz first) or frequency_centred (0 Hz in the middle) for a "
+        "frequency response, or domain=time for taps"
+    )
+    if request.axes is not None:
+        request.require(
+            not (named or spread), f"{found} looks like a frequency response; {spectrum}"
+        )
+        return
+    axes = f"name the axes, as in axes={with_time_last(found)}"
     request.require(
         not (named or spread),
-        f"{found} looks like a frequency response; set domain=frequency (0 Hz first) or "
-        "frequency_centred (0 Hz in the middle), or domain=time for taps",
+        f"{found} looks like a frequency response, or like taps over time; if its last axis is "
+        f"time, {axes}, with time_step_s; otherwise {spectrum}",
     )
+    if _is_steady(some):
+        warn(
+            f"{request.path}: {found} changes little along its last axis, which is taken for the "
+            f"taps: if it is time, {axes}, with time_step_s; otherwise {spectrum}"
+        )
 
 
 def doubt_orientation(found: Variable, gains: np.ndarray, request: Request) -> None:
@@ -85,6 +101,15 @@ def doubt_empty_bins(spectra: np.ndarray, request: Request) -> None:
             "guard carriers are, and the channel passes nothing there: fill them in, or keep the "
             "link off them"
         )
+
+
+def _is_steady(rows: np.ndarray) -> bool:
+    """Whether neighbours are alike and the power is level, as over time and unlike over delay."""
+    if rows.shape[1] < 3 or len(rows) < 2:
+        return False
+    powers = (abs(rows) ** 2).mean(0)
+    change = (abs(np.diff(rows)) ** 2).mean()
+    return bool(change < 0.25 * powers.mean() and powers.min() > 0.5 * powers.max())
 
 
 def _filled(rows: np.ndarray) -> float:

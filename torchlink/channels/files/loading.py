@@ -19,8 +19,9 @@ from torchlink._files import (
     table_of,
 )
 from torchlink.channels.base import Channel
+from torchlink.channels.files.path_lists import resolve_path_lists
 from torchlink.channels.files.profiles import profile_channel
-from torchlink.channels.files.quantities import names_delay, names_power
+from torchlink.channels.files.quantities import names_delay, names_link, names_power
 from torchlink.channels.files.request import Domain, FileFading, PowerUnit, Request
 from torchlink.channels.files.responses import response_channel
 from torchlink.channels.files.selection import is_profile_header
@@ -61,7 +62,7 @@ def load_channel(
     are likely, it is refused, and the message names the argument that settles it.
 
     Args:
-        path: text, a workbook, or a NumPy, MATLAB, HDF5 or JSON file.
+        path: text, a workbook, or a NumPy, MATLAB, HDF5, JSON or JSON Lines file.
         speed_kmh: the receiver's speed under a profile, in km/h; 120 by default.
         carrier_ghz: the carrier frequency under a profile, in GHz.
         variable: which array, as in ``meas.h``, or which sheet.
@@ -76,7 +77,7 @@ def load_channel(
         delay_unit: ``ps``, ``ns``, ``us``, ``ms`` or ``s``; or a multiple such as ``100ns``, for
             normalised delays.
         power_unit: ``db``, ``linear`` or ``amplitude``.
-        select: which of a table's profiles, by name or by its place from 1.
+        select: which of a file's profiles or lists of paths, by name or by its place from 1.
         line_of_sight: whether one path does not fade: the marked one, or else the first. By
             default as the table says.
         remove_delay: move the first arrival to a delay of 0.
@@ -124,6 +125,7 @@ def load_channel(
     if holds_rows(path):
         return _from_table(read_table(path, is_profile_header, variable), request)
     contents, _ = read_contents(path)
+    contents, request = resolve_path_lists(contents, request)
     if vectors := _profile_variables(contents, request):
         return profile_channel(table_of(contents, vectors), request)
     request.forbid("it is read as responses, whose layout is named by axes", "columns")
@@ -143,7 +145,8 @@ def _from_table(table: Table, request: Request) -> Channel:
         f"has the column {listed(bins)}; set domain=frequency_centred if that rises throughout, "
         "and sample_rate_hz to the number of rows times their spacing",
     )
-    contents = contents_of(named, delays + bins)
+    links = [c for c in named.columns if names_link(c.words) and delays and named.is_numeric(c)]
+    contents = contents_of(named, delays + bins + links)
     return response_channel(contents, replace(request, variable="table"))
 
 
@@ -158,6 +161,10 @@ def _profile_variables(contents: Contents, request: Request) -> list[Variable]:
     ]
     delays = [each for each in beside if names_delay(each.words)]
     powers = [each for each in beside if names_power(each.words)]
+    if any(
+        p.array.squeeze().shape == (*d.array.squeeze().shape, 2) for p in powers for d in delays
+    ):
+        return []  # gains as real and imaginary parts
     if delays and powers and {*chosen} & {*delays, *powers}:
         other_powers = (
             [each for each in powers if each not in chosen] if {*powers} & {*chosen} else []

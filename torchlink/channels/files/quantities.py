@@ -41,6 +41,12 @@ def names_delay(words: Words) -> bool:
     return named and not {*words} & {"spread", "rms", "profile", "power", "scale", *DB_WORDS}
 
 
+def names_link(words: Words) -> bool:
+    """Whether it numbers a ray tracer's receivers or transmitters, as ``rx_id`` does."""
+    name = r"(rx|tx|receiver|transmitter|ue|user|bs|link|snapshot)_?(id|idx|index)?"
+    return bool(re.fullmatch(name, "_".join(words)))
+
+
 def names_power(words: Words) -> bool:
     named = re.search("power|gain", "".join(words)) or {*words} & POWER_WORDS
     return bool(named or (words[:1] == ["p"] and {*words} & DB_WORDS)) and not names_delay(words)

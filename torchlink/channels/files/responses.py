@@ -6,11 +6,24 @@ import numpy as np
 import torch
 
 from torchlink._checks import warn
-from torchlink._files import Contents, Variable, counted, report
+from torchlink._files import Contents, Variable, counted, listed, report
+from torchlink._files.table import words_of
 from torchlink.channels.base import MAX_TAPS, Channel
 from torchlink.channels.files import doubts
-from torchlink.channels.files.axes import delays_in_order, described, in_order, name_axes
-from torchlink.channels.files.quantities import delay_scale, is_late, names_delay, rms_spread
+from torchlink.channels.files.axes import (
+    delays_in_order,
+    described,
+    in_order,
+    name_axes,
+    with_time_last,
+)
+from torchlink.channels.files.quantities import (
+    delay_scale,
+    is_late,
+    names_delay,
+    names_link,
+    rms_spread,
+)
 from torchlink.channels.files.request import Request
 from torchlink.channels.measured import MeasuredPaths
 from torchlink.channels.static import MeasuredTaps
@@ -64,9 +77,15 @@ def response_channel(contents: Contents, request: Request) -> Channel:
     if delays is None:
         responses = _taps(found, gains, names, contents, request)
     else:
-        responses = _paths(gains, delays_in_order(delays, found, names, request), delays, request)
+        values = delays_in_order(delays, found, names, request)
+        if link_numbers := _link_numbers(contents, gains):
+            gains, values = _by_link(link_numbers, gains, values)
+        responses = _paths(gains, values, delays, request)
+        if link_numbers:
+            responses.facts.append(f"one response for each {listed(link_numbers)}")
     rate = _sionnas_rate(contents, responses, request)
     request = _with_time_step(found, rate, responses, request)
+    _require_links_antennas(found, names, responses, request)
     _fit_antennas(responses, request)
     doubts.doubt_silence(responses.gains, request)
     late = _align(responses, request)
@@ -93,6 +112,8 @@ def _variables(contents: Contents, request: Request) -> tuple[Variable, Variable
         if names_delay(each.words) and not each.is_complex and each.name != request.variable
     ]
     others = [each for each in contents.arrays(request.variable) if each not in delays]
+    if delays:  # beside a ray tracer's gains lie its angles and positions, which are real
+        others = [each for each in others if each.is_complex] or others
     found = contents.choose(request.variable, others)
     struct = found.name.rpartition(".")[0]
     delays = [each for each in delays if each.name.rpartition(".")[0] == struct]
@@ -110,6 +131,37 @@ def _variables(contents: Contents, request: Request) -> tuple[Variable, Variable
     if request.delay_unit is None and _is_links_own_axis(delays[0], request):
         return found, None
     return found, delays[0]
+
+
+def _link_numbers(contents: Contents, gains: np.ndarray) -> dict[str, np.ndarray]:
+    """Beside one long list of paths, the vectors that say to which link each path belongs."""
+    paths = gains.shape[-1]
+    if gains.size != paths:
+        return {}
+    arrays = {name: each.array for name, each in contents.variables.items()} | contents.labels
+    return {
+        name: array.ravel()
+        for name, array in arrays.items()
+        if names_link(words_of(name.rpartition(".")[2]))
+        and array.size == paths
+        and len(np.unique(array)) > 1
+    }
+
+
+def _by_link(
+    link_numbers: dict[str, np.ndarray], gains: np.ndarray, delays: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A response for each link. The shorter ones are filled up with paths of no gain."""
+    paths_of: dict[tuple[object, ...], list[int]] = {}
+    for path, link in enumerate(zip(*link_numbers.values(), strict=True)):
+        paths_of.setdefault(link, []).append(path)
+    shape = len(paths_of), max(map(len, paths_of.values()))
+    link_gains = np.zeros(shape, complex)
+    link_delays = np.zeros(shape)
+    for row, paths in enumerate(paths_of.values()):
+        link_gains[row, : len(paths)] = gains.ravel()[paths]
+        link_delays[row, : len(paths)] = delays.ravel()[paths]
+    return link_gains[:, None, None, None], link_delays[:, None, None]
 
 
 def _in_samples(delays: Variable) -> bool:
@@ -225,6 +277,21 @@ def _with_time_step(
     source = f" (from {rate})" if rate else ""
     responses.facts.append(f"{steps} steps in time, {apart} apart{source}")
     return replace(request, time_step_s=step)
+
+
+def _require_links_antennas(
+    found: Variable, names: list[str], responses: _Responses, request: Request
+) -> None:
+    """Where the axes were guessed, other antennas than the link's may mean a wrong guess."""
+    _, rx, tx = responses.gains.shape[:3]
+    if request.axes is not None or None in request.link_antennas or (rx, tx) == (1, 1):
+        return
+    request.require(
+        request.link_antennas in ((1, 1), (rx, tx)),
+        f"{found} is read as {described(found.array.shape, names)}, for other antennas than the "
+        f"link's; name its axes, as in axes={with_time_last(found)}, or "
+        f"set tx_antennas={tx} rx_antennas={rx}",
+    )
 
 
 def _fit_antennas(responses: _Responses, request: Request) -> None:

@@ -13,6 +13,7 @@ from torchlink.channels.files.quantities import (
     DELAY_COLUMNS,
     LINEAR_COLUMNS,
     names_delay,
+    names_link,
     names_power,
 )
 from torchlink.channels.files.request import Request
@@ -81,10 +82,11 @@ def _abreast(table: Table, request: Request) -> list[Selection]:
     powers = powers or [column for column in columns if column.has(*DB_WORDS)]  # EVA (dB)
     if len(columns) == 1 and not delays and (request.sample_rate_hz or request.delay_unit):
         return [Selection(table, None, columns[0], columns)]
+    axes = "[taps]" if len(columns) == 1 else "[responses,taps]"
     request.require(
         bool(delays and powers),
         f"has {table.found}, and needs a delay and a power column; name the columns, "
-        "as in columns=[tap,delay_ns,power_db], or for taps set axes=[responses,taps]",
+        f"as in columns=[tap,delay_ns,power_db], or for taps set axes={axes}",
     )
     own_delays = [column for column in delays if column.name in DELAY_COLUMNS]
     own_powers = [column for column in powers if column.name in (*DB_COLUMNS, *LINEAR_COLUMNS)]
@@ -137,6 +139,8 @@ def _tells_apart(option: Selection, column: Column) -> bool:
     labels = option.table.labels(column)
     if not 1 < len({*labels}) < len(labels) or column.has("fading", "doppler", "los"):
         return False
+    if names_link(column.words):
+        return True
     if column.has(*MODEL_WORDS) and not column.has("tap", "path"):
         return True
     rows = zip(labels, option.table.texts(option.delay), strict=True)
