@@ -46,7 +46,7 @@ def fake_cuda(module):
         _WithoutDeviceGuards(),
         torch.no_grad(),
         # Fake steps are slow, and two show every shape and device.
-        mock.patch("torchlink.receivers.detection.conjugate_gradients.BLIND_STEPS", 2),
+        mock.patch("torchlink.receivers.solvers.conjugate_gradients.BLIND_STEPS", 2),
     ):
         for part in module.modules():
             for store in (part._parameters, part._buffers):

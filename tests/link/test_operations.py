@@ -30,7 +30,7 @@ def shortened(link):
 
 @pytest.mark.parametrize("name", MAIN_LINKS)
 def test_a_piece_fills_a_gpu(name, monkeypatch):
-    monkeypatch.setattr("torchlink.receivers.detection.conjugate_gradients.BLIND_STEPS", 4)
+    monkeypatch.setattr("torchlink.receivers.solvers.conjugate_gradients.BLIND_STEPS", 4)
     row = counting.on_meta(shortened(MAIN_LINKS[name].build()), 10)
     assert row["operations"] <= MOST_OPERATIONS.get(name, 5000)
     assert row["small_percent"] < 50 or name in SEQUENTIAL

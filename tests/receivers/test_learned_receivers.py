@@ -12,7 +12,7 @@ from support import ROOT, SMALL, assert_close, counts, refused, run
 import torchlink as tl
 from torchlink.audit import transmit_power_db
 from torchlink.receivers import IterativeEstimator, NeuralReceiver, UnrolledEstimator
-from torchlink.receivers.detection.rough import Neighbours
+from torchlink.receivers.solvers.truncated_cg import Neighbours
 from torchlink.training import cross_entropy_loss
 from torchlink.waveforms import GridPilots, PilotCodes, Pilots, ScatteredPilots, SuperimposedPilots
 from torchlink.weights import SHIPPED, load_weights

@@ -1,6 +1,6 @@
 """A carrier frequency offset on top of any channel."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Self
 
 import numpy as np
@@ -9,10 +9,11 @@ from torch import Tensor
 
 from torchlink._checks import require_range
 from torchlink._constants import constant
+from torchlink._frames import own_axes
 from torchlink._tensors import accumulate
 from torchlink._tracing import uncompiled
 from torchlink.channels.base import Channel, ChannelWrapper
-from torchlink.channels.realisation import Frames, Realisation, TapRealisation
+from torchlink.channels.realisation import Realisation, TapRealisation
 from torchlink.channels.tones import Tones, jakes_shifts, require_resolvable
 from torchlink.waveforms import Grid
 
@@ -74,6 +75,8 @@ class FrequencyOffset(ChannelWrapper):
 class _TurnedRealisation(TapRealisation):
     """``source`` times a tone of ``shift`` cycles a sample, in the basis of ``tones``."""
 
+    _per_frame = own_axes(**TapRealisation._per_frame, source=0)
+
     def __init__(self, source: TapRealisation, grid: Grid, shift: float, tones: Tones) -> None:
         self.source, self.shift, self.grid, self.doppler = source, shift, grid, None
         self.gains, self.lags, self.advance = source.gains, source.lags, source.advance
@@ -109,16 +112,6 @@ class _TurnedRealisation(TapRealisation):
         result = super().mixed(left, right)
         result.source = self.source.mixed(left, right)
         return result
-
-    def expand(self, batch: Sequence[int]) -> Self:
-        result = super().expand(batch)
-        result.source = self.source.expand(batch)
-        return result
-
-    def __getitem__(self, frames: Frames) -> Self:
-        part = super().__getitem__(frames)
-        part.source = self.source[frames]
-        return part
 
     def _each_tap(self) -> Iterable[Tensor]:
         phases = self._phases()

@@ -1,14 +1,13 @@
 """One draw of a few paths, each with a delay and a Doppler shift."""
 
-from collections.abc import Iterable, Sequence
-from typing import Self
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor
 
+from torchlink._frames import own_axes
 from torchlink._tensors import product
 from torchlink.channels.realisation import (
-    Frames,
     Realisation,
     TapRealisation,
     bin_spectra,
@@ -32,6 +31,8 @@ class PathRealisation(TapRealisation):
         tones: the shifts that can occur.
     """
 
+    _per_frame = own_axes(**TapRealisation._per_frame, delays=1, shifts=1)
+
     def __init__(
         self, grid: Grid, gains: Tensor, lags: range, delays: Tensor, shifts: Tensor, tones: Tones
     ) -> None:
@@ -53,16 +54,6 @@ class PathRealisation(TapRealisation):
 
     def taps(self) -> Tensor:
         return self._phases(self._count(self.grid.samples)) @ self.gains
-
-    def expand(self, batch: Sequence[int]) -> Self:
-        result = super().expand(batch)
-        result.delays, result.shifts = (x.expand(*batch, -1) for x in (self.delays, self.shifts))
-        return result
-
-    def __getitem__(self, frames: Frames) -> Self:
-        part = super().__getitem__(frames)
-        part.delays, part.shifts = self.delays[frames], self.shifts[frames]
-        return part
 
     def _each_tap(self) -> Iterable[Tensor]:
         return self.taps().unbind(-1)

@@ -1,8 +1,7 @@
 """One draw of a channel, as a linear operator."""
 
-import copy
-from collections.abc import Iterable, Sequence
-from typing import Self
+from collections.abc import Iterable
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -10,6 +9,7 @@ from torch import Tensor
 
 from torchlink._checks import MAX_DENSE, require
 from torchlink._constants import constant
+from torchlink._frames import PerFrame, own_axes
 from torchlink._tensors import (
     MIN_VARIANCE,
     abs2,
@@ -25,10 +25,8 @@ from torchlink.channels.doppler import Doppler
 from torchlink.transforms.fourier import dft, idft
 from torchlink.waveforms import Grid
 
-Frames = slice | Tensor | tuple[Tensor, ...]  # an index into the leading batch axes
 
-
-class Realisation:
+class Realisation(PerFrame):
     r"""One draw of a channel: on each block, a few weighted circular convolutions.
 
     $$ H = ∑_r \operatorname{diag}(b_r) F^H \operatorname{diag}(t_r) F $$
@@ -51,6 +49,7 @@ class Realisation:
     """
 
     nominal_power: float | None = None
+    _per_frame = own_axes(terms=3)
 
     def __init__(self, terms: Tensor, basis: Tensor | None = None) -> None:
         self.terms, self.basis = terms, basis
@@ -163,7 +162,7 @@ class Realisation:
         Args:
             factor: real ``[..., 1, 1]``.
         """
-        result = self._with_terms(self.terms * factor.unsqueeze(-1))
+        result = self._replace(terms=self.terms * factor.unsqueeze(-1))
         result.nominal_power = None
         return result
 
@@ -174,24 +173,10 @@ class Realisation:
             left: complex ``[rx, rx]``.
             right: complex ``[tx, tx]``.
         """
-        return self._with_terms(mix(self.terms, left, right, 3))
+        return self._replace(terms=mix(self.terms, left, right, 3))
 
-    def expand(self, batch: Sequence[int]) -> Self:
-        """A view whose batch axes are broadcast.
-
-        Args:
-            batch: their new shape.
-        """
-        return self._with_terms(self.terms.expand(*batch, -1, -1, -1))
-
-    def __getitem__(self, frames: Frames) -> Self:
-        """The ``frames`` of the first batch axis: a slice, or a tensor of indices."""
-        return self._with_terms(self.terms[frames])
-
-    def _with_terms(self, terms: Tensor) -> Self:
-        result = copy.copy(self)
-        result.terms, result._conjugates = terms, ()
-        return result
+    def _replace(self, **fields: Any) -> Self:
+        return super()._replace(_conjugates=(), **fields)
 
 
 class TapRealisation(Realisation):
@@ -208,6 +193,8 @@ class TapRealisation(Realisation):
         lags: the delays l of the taps in samples, which may start below 0.
         doppler: gives the modes φ; None for one mode that stands still.
     """
+
+    _per_frame = own_axes(**Realisation._per_frame, gains=2)
 
     def __init__(
         self, grid: Grid, gains: Tensor, lags: range, doppler: Doppler | None = None
@@ -263,16 +250,6 @@ class TapRealisation(Realisation):
         result = super().mixed(left, right)
         result.gains = mix(self.gains, left, right, 2)
         return result
-
-    def expand(self, batch: Sequence[int]) -> Self:
-        result = super().expand(batch)
-        result.gains = self.gains.expand(*batch, -1, -1)
-        return result
-
-    def __getitem__(self, frames: Frames) -> Self:
-        part = super().__getitem__(frames)
-        part.gains = self.gains[frames]
-        return part
 
     def _each_tap(self) -> Iterable[Tensor]:
         """``[..., samples]``, one at a time to spare memory."""

@@ -9,10 +9,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchlink._checks import MAX_DENSE, require
+from torchlink._frames import Frames
 from torchlink._moved import names_moved_from
 from torchlink._tensors import put, spectrum_of, take
 from torchlink.channels import Realisation
-from torchlink.channels.realisation import Frames, unit_vectors
+from torchlink.channels.realisation import unit_vectors
 from torchlink.receivers.bins import Bins, ScalarBins
 from torchlink.transforms.fourier import dft
 from torchlink.waveforms import Waveform

@@ -14,7 +14,7 @@ from torchlink.link import Draw, Link
 from torchlink.mapping import QAM, union_bound
 from torchlink.receivers import FreshCSI
 from torchlink.receivers.detection.base import alarm
-from torchlink.receivers.detection.dense import require_dense
+from torchlink.receivers.solvers.dense import require_dense
 
 MAX_FADING_BITS = 10
 

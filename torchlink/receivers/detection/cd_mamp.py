@@ -8,10 +8,10 @@ from torch import Tensor
 from torchlink._checks import MAX_DENSE, require, require_range
 from torchlink._tensors import MIN_VARIANCE, from_pairs, mean_power, pairs
 from torchlink.mapping import Mapper
-from torchlink.receivers.detection.banded import Banded
 from torchlink.receivers.detection.base import ScaleFreeEqualiser
-from torchlink.receivers.detection.scale import frame_power, rescaled
 from torchlink.receivers.operator import Operator, spectrum_footprint
+from torchlink.receivers.solvers.banded import Banded
+from torchlink.receivers.solvers.scale import frame_power, rescaled
 
 FADING_RANGE = 2.0**-10, 2.0**4  # the powers that frames of a channel of unit mean power have
 

@@ -1,26 +1,26 @@
 """Expectation propagation."""
 
-import copy
 from typing import Self
 
 import torch
 from torch import Tensor
 
 from torchlink._checks import require_choice, require_range
+from torchlink._frames import Frames, PerFrame, own_axes
 from torchlink._tensors import MIN_VARIANCE
 from torchlink.mapping import Mapper
-from torchlink.receivers.detection.auto import (
+from torchlink.receivers.detection.base import ScaleFreeEqualiser, per_frame
+from torchlink.receivers.detection.linear import one_tap
+from torchlink.receivers.operator import Operator
+from torchlink.receivers.solvers.auto import (
     SOLVERS,
     SolverName,
     choose_solver,
     is_small_and_spread,
 )
-from torchlink.receivers.detection.base import ScaleFreeEqualiser, per_frame
-from torchlink.receivers.detection.dense import NormalEquations, require_dense
-from torchlink.receivers.detection.linear import one_tap
-from torchlink.receivers.detection.scale import at_unit_scale
-from torchlink.receivers.detection.solver import Solver, first_prior, of_frames
-from torchlink.receivers.operator import Frames, Operator
+from torchlink.receivers.solvers.base import Solver, first_prior
+from torchlink.receivers.solvers.dense import NormalEquations, require_dense
+from torchlink.receivers.solvers.scale import at_unit_scale
 
 MAX_CONFIDENCE = 1e3  # a prior's precision over the channel's; more would drown the channel's
 
@@ -93,7 +93,7 @@ class EP(ScaleFreeEqualiser):
         return choose_solver(self.solver, operator, is_small_and_spread(operator.waveform))
 
 
-class EPState:
+class EPState(PerFrame):
     """EP between two solves, for a loop that supplies the posteriors; see `EP.start`.
 
     Args:
@@ -118,6 +118,17 @@ class EPState:
     torch.Size([2, 16, 64])
     """
 
+    _per_frame = own_axes(
+        estimate=2,
+        variance=2,
+        _operator=0,
+        _received=2,
+        _noise_var=2,
+        _prior=2,
+        _prior_var=2,
+        _unknown=2,
+    )
+
     def __init__(
         self,
         received: Tensor,
@@ -129,10 +140,12 @@ class EPState:
     ) -> None:
         self._solver, self._damping = None, damping
         if solver is None:  # nothing interferes, so no prior changes the estimate
+            self._per_frame = own_axes(estimate=2, variance=2)
             self.estimate, self.variance = one_tap(received, operator, noise_var)
             return
         self._received, operator, self._noise_var = at_unit_scale(received, operator, noise_var)
         self._solver = solver(operator, self._noise_var)
+        self._operator = self._solver.operator
         self.estimate, self.variance = self._solver.extrinsic(self._received, prior_var)
         self._prior, self._prior_var = torch.zeros_like(self.estimate), prior_var
         self._unknown = prior_var > 0 if prior_var.shape[-1] > 1 else None
@@ -166,13 +179,9 @@ class EPState:
 
     def __getitem__(self, frames: Frames) -> Self:
         """The state of some ``frames`` of the first batch axis; this one is left as it is."""
-        part, batch = copy.copy(self), self.estimate.shape[:-2]
-        for name, values in vars(self).items():
-            if isinstance(values, Tensor):
-                setattr(part, name, of_frames(values, batch, frames))
+        part = PerFrame.__getitem__(self.expand(self.estimate.shape[:-2]), frames)
         if self._solver is not None:
-            operator = self._solver.operator.expand(batch)[frames]
-            part._solver = type(self._solver)(operator, part._noise_var)
+            part._solver = type(self._solver)(part._operator, part._noise_var)
         return part
 
 

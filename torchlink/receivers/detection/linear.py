@@ -10,17 +10,17 @@ from torchlink._tensors import pairs
 from torchlink.mapping import Mapper
 from torchlink.receivers.arrays import AntennaOperator
 from torchlink.receivers.bins import times
-from torchlink.receivers.detection.auto import (
+from torchlink.receivers.detection.base import ScaleFreeEqualiser, alarm
+from torchlink.receivers.operator import Operator
+from torchlink.receivers.solvers.auto import (
     SOLVERS,
     SolverName,
     choose_solver,
     is_small_and_spread,
 )
-from torchlink.receivers.detection.base import ScaleFreeEqualiser, alarm
-from torchlink.receivers.detection.dense import NormalEquations, require_dense
-from torchlink.receivers.detection.scale import at_unit_scale
-from torchlink.receivers.detection.solver import MIN_GAIN, Solver, first_prior
-from torchlink.receivers.operator import Operator
+from torchlink.receivers.solvers.base import MIN_GAIN, Solver, first_prior
+from torchlink.receivers.solvers.dense import NormalEquations, require_dense
+from torchlink.receivers.solvers.scale import at_unit_scale
 
 
 class OneTap(ScaleFreeEqualiser):

@@ -10,8 +10,8 @@ from torchlink.layout import Layout
 from torchlink.mapping import Mapper
 from torchlink.receivers.detection.base import ScaleFreeEqualiser
 from torchlink.receivers.detection.oamp import orthogonal_posterior
-from torchlink.receivers.detection.scale import at_unit_scale
 from torchlink.receivers.operator import Operator, spectrum_footprint
+from torchlink.receivers.solvers.scale import at_unit_scale
 
 
 class MAMP(ScaleFreeEqualiser):

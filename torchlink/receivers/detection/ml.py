@@ -15,8 +15,8 @@ from torchlink.mapping.priors import LARGEST_PRIOR
 from torchlink.receivers.detection.base import Detector, alarm, per_frame
 from torchlink.receivers.detection.linear import OneTap
 from torchlink.receivers.detection.ml_groups import GroupSearch, check_groups, parts_by_group
-from torchlink.receivers.detection.scale import at_unit_scale
 from torchlink.receivers.operator import Operator
+from torchlink.receivers.solvers.scale import at_unit_scale
 
 MAX_SYMBOLS = 64
 

@@ -13,8 +13,8 @@ from torchlink.mapping.masked import MaskedMapper
 from torchlink.mapping.priors import LARGEST_PRIOR
 from torchlink.receivers.arrays import AntennaOperator
 from torchlink.receivers.detection.base import alarm, per_frame
-from torchlink.receivers.detection.scale import at_unit_scale
 from torchlink.receivers.operator import Operator
+from torchlink.receivers.solvers.scale import at_unit_scale
 
 
 def parts_by_group(operator: Operator) -> bool:

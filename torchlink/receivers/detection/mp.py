@@ -1,20 +1,22 @@
 """Message passing on the sparse channel between the symbols."""
 
+from typing import Self
+
 import torch
 from torch import Tensor
 
 from torchlink._checks import MAX_DENSE, require, require_range
+from torchlink._early_stopping import Iteration, iterate
 from torchlink._tensors import MIN_VARIANCE, abs2, lookup, pairs
 from torchlink._tracing import uncompiled
 from torchlink.layout import Layout
 from torchlink.mapping import Mapper
 from torchlink.mapping.informed import IGNORANT, InformedMapper
 from torchlink.receivers.detection.base import ScaleFreeEqualiser, alarm
-from torchlink.receivers.detection.scale import at_unit_scale
-from torchlink.receivers.detection.settling import Iteration, settle
-from torchlink.receivers.detection.solver import first_prior, safe_noise
 from torchlink.receivers.detection.sparse import Graph, sparse_graph
 from torchlink.receivers.operator import Operator
+from torchlink.receivers.solvers.base import first_prior, safe_noise
+from torchlink.receivers.solvers.scale import at_unit_scale
 
 SURE = 0.99  # the posterior probability from which a symbol counts as found
 
@@ -53,7 +55,7 @@ class MP(ScaleFreeEqualiser):
         if isinstance(mapper, InformedMapper):
             mapper = InformedMapper(mapper.mapper, mapper.prior.view(-1, *mapper.prior.shape[-2:]))
         messages = _Messages(graph, mapper, self.damping, operator.axes)
-        estimate, variance = settle(messages, self.iterations)
+        estimate, variance = iterate(messages, self.iterations, received)
         # A NaN in the channel would only have failed to become an edge.
         variance = variance + alarm(graph.noise, 1).unsqueeze(-1)
         shape = *batch, *estimate.shape[-2:]
@@ -94,7 +96,7 @@ class _Messages(Iteration):
         # The estimate, its variance and its share of sure symbols; any iterate beats this one.
         self.best = self.mean[0], self.spread[0], torch.full_like(self.spread[0, :, :1, :1], -1)
 
-    def step(self) -> tuple[list[Tensor], Tensor]:
+    def step(self) -> None:
         matched, precision = self._from_outputs()
         all_matched, all_precision = matched.sum(0), precision.sum(0) + MIN_VARIANCE
         self._answer(all_matched - matched, all_precision - precision, all_precision)
@@ -102,19 +104,26 @@ class _Messages(Iteration):
         estimate = all_matched * variance
         share = self._sure_share(estimate, variance)
         better = share > self.best[2]
-        estimate, variance, share = self.best = (
+        self.best = (
             estimate.where(better, self.best[0]),
             variance.where(better, self.best[1]),
             share.where(better, self.best[2]),
         )
-        return [estimate, variance], (share == 1).flatten(1).all(1)
 
-    def keep(self, frames: Tensor) -> None:
-        self._use(self.graph.of(frames))
-        self.mean, self.spread = self.mean[:, frames], self.spread[:, frames]
-        self.best = self.best[0][frames], self.best[1][frames], self.best[2][frames]
+    def running(self) -> Tensor:
+        return (self.best[2] < 1).flatten(1).any(1)
+
+    def results(self) -> tuple[Tensor, ...]:
+        return self.best[:2]
+
+    def keep(self, batch: torch.Size, frames: tuple[Tensor, ...]) -> Self:
+        (kept,) = frames
+        self._use(self.graph.of(kept))
+        self.mean, self.spread = self.mean[:, kept], self.spread[:, kept]
+        self.best = self.best[0][kept], self.best[1][kept], self.best[2][kept]
         if isinstance(self.mapper, InformedMapper):
-            self.mapper = InformedMapper(self.mapper.mapper, self.mapper.prior[frames])
+            self.mapper = InformedMapper(self.mapper.mapper, self.mapper.prior[kept])
+        return self
 
     def _use(self, graph: Graph) -> None:
         frames, width = graph.outputs.shape

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import require, require_range
+from torchlink._early_stopping import iterate
 from torchlink._tensors import MIN_VARIANCE, abs2, as_tensor
 from torchlink._tracing import uncompiled
 from torchlink.mapping import Mapper
@@ -15,9 +16,8 @@ from torchlink.mapping.masked import MaskedMapper
 from torchlink.receivers.detection.base import ScaleFreeEqualiser
 from torchlink.receivers.detection.linear import one_tap
 from torchlink.receivers.detection.rake import PASSES, Rake, by_delay, rake_lags, rake_taps
-from torchlink.receivers.detection.scale import at_unit_scale
-from torchlink.receivers.detection.settling import settle
 from torchlink.receivers.operator import Operator
+from torchlink.receivers.solvers.scale import at_unit_scale
 from torchlink.transforms.fourier import idft
 
 DENSE_BITS, DENSE_DAMPING = 6, 0.25  # from 64QAM on, the authors' program trusts a decision less
@@ -113,7 +113,7 @@ class MRC(ScaleFreeEqualiser):
             self.damping or (DENSE_DAMPING if mapper.bits_per_group >= DENSE_BITS else 1.0),
             self.iterations,
         )
-        return settle(rake, math.ceil(self.iterations / PASSES))[0]
+        return iterate(rake, math.ceil(self.iterations / PASSES), received)[0]
 
 
 def _nearest(mapper: Mapper, estimate: Tensor, amplitudes: Tensor | None) -> Tensor:

@@ -9,16 +9,16 @@ from torchlink._checks import require_range
 from torchlink._tensors import MIN_VARIANCE, abs2
 from torchlink.mapping import Mapper
 from torchlink.receivers.detection.base import ScaleFreeEqualiser
-from torchlink.receivers.detection.dense import (
+from torchlink.receivers.operator import Operator
+from torchlink.receivers.solvers.base import safe_noise
+from torchlink.receivers.solvers.dense import (
     dense_footprint,
     inverse_factor,
     require_dense,
     times,
     times_adjoint,
 )
-from torchlink.receivers.detection.scale import at_unit_scale
-from torchlink.receivers.detection.solver import safe_noise
-from torchlink.receivers.operator import Operator
+from torchlink.receivers.solvers.scale import at_unit_scale
 
 MAX_DIVERGENCE = 0.9
 

@@ -10,9 +10,9 @@ from torchlink.channels.realisation import unit_vectors
 from torchlink.mapping import Mapper
 from torchlink.receivers.arrays import MultiUserOperator
 from torchlink.receivers.detection.base import ScaleFreeEqualiser
-from torchlink.receivers.detection.dense import dense_footprint, require_dense, times
-from torchlink.receivers.detection.scale import at_unit_scale
 from torchlink.receivers.operator import Operator, own_shares
+from torchlink.receivers.solvers.dense import dense_footprint, require_dense, times
+from torchlink.receivers.solvers.scale import at_unit_scale
 from torchlink.transforms.fourier import idft
 from torchlink.waveforms import SCFDMA
 

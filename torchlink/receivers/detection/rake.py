@@ -1,16 +1,17 @@
 """The passes of a rake with decision feedback, several of them under way at once."""
 
 from collections.abc import Callable
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchlink._constants import constant
+from torchlink._early_stopping import Iteration, hold
 from torchlink._tensors import lookup, pairs
 from torchlink.channels import Realisation, TapRealisation
 from torchlink.channels.realisation import lag_phases
-from torchlink.receivers.detection.settling import Iteration
 from torchlink.waveforms import Grid, Waveform
 
 PASSES = 5  # in one step; few frames need more
@@ -86,8 +87,10 @@ class Rake(Iteration):
             residual.index_add_(0, samples[lag : lag + len(sent)], tap * self.sent, alpha=-1)
         self.residual = residual.index_select(0, samples)
         self.left = gains.new_full((1, taps.shape[2]), torch.inf)
+        self.unfinished = torch.ones_like(self.left[0], dtype=torch.bool)
+        self.estimate = gains.new_zeros(taps.shape[2], 1, 1)
 
-    def step(self) -> tuple[list[Tensor], Tensor]:
+    def step(self) -> None:
         count = min(PASSES, self.passes)
         estimates, energies = self._run(count)
         course = torch.cat([self.left, energies.flip(0)])
@@ -95,14 +98,24 @@ class Rake(Iteration):
         self.left, self.passes = course[-1:], self.passes - count
         surplus = (stalled.cumsum(0) > 0).sum(0).sub(1).clamp(min=0)  # passes after the last
         frames = torch.arange(len(surplus), device=surplus.device)
-        return [estimates[surplus, :, frames].mT], stalled.any(0)
+        self.estimate = hold(self.unfinished, estimates[surplus, :, frames].mT, self.estimate)
+        self.unfinished = self.unfinished & ~stalled.any(0)
 
-    def keep(self, frames: Tensor) -> None:
-        self.left = self.left.index_select(-1, frames)
+    def running(self) -> Tensor:
+        return self.unfinished
+
+    def results(self) -> list[Tensor]:
+        return [self.estimate]
+
+    def keep(self, batch: torch.Size, frames: tuple[Tensor, ...]) -> Self:
+        self.estimate = self.estimate[frames]
+        self.unfinished = self.unfinished[frames]
+        self.left = self.left.index_select(-1, *frames)
         self.taps, self.weights, self.sent, self.residual = (
-            each.index_select(-3, frames)
+            each.index_select(-3, *frames)
             for each in (self.taps, self.weights, self.sent, self.residual)
         )
+        return self
 
     def _run(self, count: int) -> tuple[Tensor, Tensor]:
         """The estimates ``[count, delays, frames, blocks]`` and ‖Δ‖² ``[count, frames]`` of so many

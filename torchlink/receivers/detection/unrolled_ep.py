@@ -9,13 +9,13 @@ from torch import Tensor
 from torchlink._checks import require_range
 from torchlink._tensors import MIN_VARIANCE, abs2
 from torchlink.mapping import Mapper
-from torchlink.receivers.detection.auto import choose_solver
 from torchlink.receivers.detection.base import ScaleFreeEqualiser
 from torchlink.receivers.detection.linear import one_tap
-from torchlink.receivers.detection.rough import Rough, only_leaks
-from torchlink.receivers.detection.scale import at_unit_scale
-from torchlink.receivers.detection.solver import Solver, first_prior
 from torchlink.receivers.operator import Operator
+from torchlink.receivers.solvers.auto import choose_solver
+from torchlink.receivers.solvers.base import Solver, first_prior
+from torchlink.receivers.solvers.scale import at_unit_scale
+from torchlink.receivers.solvers.truncated_cg import TruncatedCG, only_leaks
 from torchlink.receivers.tuner import Tuner
 from torchlink.weights import PRETRAINED, load_weights
 
@@ -130,7 +130,7 @@ class UnrolledEP(ScaleFreeEqualiser):
         return estimate, variance
 
     def footprint(self, operator: Operator, mapper: Mapper) -> int:
-        kind = Rough if operator.can_merge else choose_solver("auto", operator, True)
+        kind = TruncatedCG if operator.can_merge else choose_solver("auto", operator, True)
         return kind.footprint(operator, shared=False)
 
     def _tolerances(self, operator: Operator) -> dict[int, float]:
@@ -186,7 +186,7 @@ class UnrolledEP(ScaleFreeEqualiser):
 
 def _solver(operator: Operator, noise_var: Tensor, tolerances: list[float]) -> Solver:
     if operator.can_merge:
-        return Rough(operator, noise_var, tolerances)
+        return TruncatedCG(operator, noise_var, tolerances)
     return choose_solver("auto", operator, True)(operator, noise_var)
 
 

@@ -19,8 +19,8 @@ from torchlink._tensors import (
     pairs,
     take,
 )
-from torchlink.receivers.detection.dense import inverse_factor
 from torchlink.receivers.estimation.expansion import MAX_COEFFICIENTS, Expansion
+from torchlink.receivers.solvers.dense import inverse_factor
 from torchlink.waveforms import PilotPattern, Waveform
 
 MAX_ENTRIES = 2**26

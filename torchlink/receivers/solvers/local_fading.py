@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torchlink._checks import MAX_DENSE
 from torchlink._tensors import MIN_VARIANCE, abs2, complex_dtype, mean_power
-from torchlink.receivers.detection.conjugate_gradients import Preconditioner
-from torchlink.receivers.detection.solver import MIN_GAIN, PEAK_GAIN, safe_noise
 from torchlink.receivers.operator import Operator
+from torchlink.receivers.solvers.base import MIN_GAIN, PEAK_GAIN, safe_noise
+from torchlink.receivers.solvers.conjugate_gradients import Preconditioner
 
 TIME = -3  # the axis of the instants in a block
 ROUNDS = 2  # of the search for the bins' powers, where the priors differ

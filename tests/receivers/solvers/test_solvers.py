@@ -12,8 +12,8 @@ import torchlink as tl
 from torchlink.channels import Realisation
 from torchlink.frontend import SLM
 from torchlink.receivers import Operator
-from torchlink.receivers.detection import auto, conjugate_gradients
-from torchlink.receivers.detection.conjugate_gradients import Covariance
+from torchlink.receivers.solvers import auto, conjugate_gradients
+from torchlink.receivers.solvers.conjugate_gradients import Covariance
 from torchlink.waveforms import Pilots
 
 pytestmark = pytest.mark.filterwarnings("ignore:the iterative solver's variances")

@@ -7,8 +7,8 @@ from torchlink._checks import MAX_DENSE, require
 from torchlink._tensors import broadcast_shape, pairs, take
 from torchlink._tracing import is_plain
 from torchlink.mapping import Mapper
-from torchlink.receivers.detection.solver import MIN_GAIN, Solver, first_prior, safe_noise
 from torchlink.receivers.operator import Operator
+from torchlink.receivers.solvers.base import MIN_GAIN, Solver, first_prior, safe_noise
 
 DIRECT_SIZE = 8
 KNOWN_LOADING = 1e12  # stands for σ²/0

@@ -3,13 +3,14 @@
 import torch
 from torch import Tensor
 
+from torchlink._frames import own_axes
 from torchlink._tensors import mean_power
 from torchlink.channels import Realisation
 from torchlink.receivers.arrays import AntennaOperator
-from torchlink.receivers.detection.conjugate_gradients import Preconditioner
-from torchlink.receivers.detection.fading import TIME, Errors, LocalFading
-from torchlink.receivers.detection.solver import PEAK_GAIN, of_frames, safe_noise
-from torchlink.receivers.operator import Frames, Operator
+from torchlink.receivers.operator import Operator
+from torchlink.receivers.solvers.base import PEAK_GAIN, safe_noise
+from torchlink.receivers.solvers.conjugate_gradients import Preconditioner
+from torchlink.receivers.solvers.local_fading import TIME, Errors, LocalFading
 from torchlink.waveforms.streams import by_antenna, side_by_side
 
 
@@ -67,23 +68,24 @@ class ArrayFading(LocalFading):
         return side_by_side(power.expand(*power.shape[:-3], self.tx, -1, -1), self.bins.size)
 
 
-class _Whitening:
+class _Whitening(Preconditioner):
     """The inverse covariance of each bin's antennas."""
+
+    _per_frame = own_axes(operator=0, power=2, noise_var=2)
 
     def __init__(self, operator: AntennaOperator, power: Tensor, noise_var: Tensor) -> None:
         self.operator, self.power, self.noise_var = operator, power, noise_var
-        # A floor keeps it positive definite in spite of rounding.
-        floor = (
-            1e3
-            * torch.finfo(power.dtype).eps
-            * operator.power()
-            * self.power.amax(-1, keepdim=True)
-        )
-        self.equalisation = operator.bins().equalisation(self.power, self.noise_var + floor)
+        self.equalisation = None
 
     def __mul__(self, bins: Tensor) -> Tensor:
+        if self.equalisation is None:
+            operator, power = self.operator, self.power
+            # A floor keeps it positive definite in spite of rounding.
+            floor = (
+                1e3 * torch.finfo(power.dtype).eps * operator.power() * power.amax(-1, keepdim=True)
+            )
+            self.equalisation = operator.bins().equalisation(power, self.noise_var + floor)
         return self.equalisation.whiten(bins)
 
-    def of_frames(self, batch: torch.Size, frames: Frames) -> "_Whitening":
-        tensors = (of_frames(each, batch, frames) for each in (self.power, self.noise_var))
-        return _Whitening(self.operator.expand(batch)[frames], *tensors)
+    def _replace(self, **fields):
+        return super()._replace(equalisation=None, **fields)

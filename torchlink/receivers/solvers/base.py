@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchlink.mapping import Mapper
-from torchlink.receivers.operator import Frames, Operator
+from torchlink.receivers.operator import Operator
 
 MIN_GAIN = 1e-6  # below this, 1 − error is rounding in float32
 PEAK_GAIN = 8  # about the largest gain of a fading channel over its mean
@@ -55,11 +55,6 @@ def first_prior(mapper: Mapper, noise_var: Tensor) -> Tensor:
     """The symbols' variances before detection: the mapper's ``powers`` if it has any, or 1."""
     powers = getattr(mapper, "powers", None)
     return noise_var.new_ones(1, 1) if powers is None else powers.to(noise_var)
-
-
-def of_frames(values: Tensor, batch: torch.Size, frames: Frames) -> Tensor:
-    """Some ``frames`` of ``values``, which broadcast as ``[*batch, any, any]``."""
-    return values.expand(*batch, -1, -1)[frames]
 
 
 def safe_noise(noise_var: Tensor, largest_gain: Tensor) -> Tensor:

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchlink._tensors import MIN_VARIANCE, abs2, take
 from torchlink._tracing import uncompiled
-from torchlink.receivers.detection.fading import Errors
-from torchlink.receivers.detection.iterative import MAX_STEPS, Iterative, spoiled
 from torchlink.receivers.operator import Operator
+from torchlink.receivers.solvers.iterative import MAX_STEPS, Iterative, spoiled
+from torchlink.receivers.solvers.local_fading import Errors
 
 COMBS = 16  # probes, and so the width of the band of carriers that count as neighbours
 MIN_KEPT = 0.1  # of a carrier's gain; neighbours that explain the same energy are counted twice
@@ -21,7 +21,7 @@ def only_leaks(operator: Operator) -> bool:
     return operator.waveform.per_bin and not operator.has_antennas
 
 
-class Rough(Iterative):
+class TruncatedCG(Iterative):
     """Stops each solve early, and goes on from the variances of the one before.
 
     Args:

@@ -1,17 +1,19 @@
 """Choosing a solver: for a link by its cost, and for each frame by its accuracy."""
 
+from dataclasses import dataclass
 from typing import Literal
 
 import torch
 from torch import Tensor
 
 from torchlink._checks import MAX_DENSE
+from torchlink._frames import PerFrame, own_axes
 from torchlink._memory import slice_values
 from torchlink._tracing import has_values, uncompiled
-from torchlink.receivers.detection.dense import NormalEquations
-from torchlink.receivers.detection.iterative import MAX_DOUBT, ColumnByColumn, Iterative
-from torchlink.receivers.detection.solver import Solver, of_frames
 from torchlink.receivers.operator import Operator
+from torchlink.receivers.solvers.base import Solver
+from torchlink.receivers.solvers.dense import NormalEquations
+from torchlink.receivers.solvers.iterative import MAX_DOUBT, ColumnByColumn, Iterative
 from torchlink.waveforms import Waveform
 
 SolverName = Literal["auto", "dense", "iterative"]
@@ -66,27 +68,37 @@ class IterativeOrDense(Iterative):
         redo = doubtful | unfinished.any(-2, keepdim=True)
         if redo.is_meta or not redo.any():
             return correction, errors.variance
-        exact_correction, exact_variance = self._dense(residual, variance, redo[..., 0, 0])
+        systems = _Systems(self.operator, self.noise_var, residual, variance)
+        frames = redo[..., 0, 0]
+        exact_correction, exact_variance = systems.expand(frames.shape)[frames].solve_densely()
         return (
             correction.masked_scatter(redo, exact_correction),
             errors.variance.expand(correction.shape).masked_scatter(redo, exact_variance),
         )
 
-    def _dense(self, residual: Tensor, variance: Tensor, frames: Tensor) -> tuple[Tensor, Tensor]:
-        """The dense solver's results ``[count, blocks, symbols]`` where ``frames`` is true."""
-        operator = self.operator.expand(frames.shape)[frames]
-        residual, variance, noise_var = (
-            of_frames(values, frames.shape, frames)
-            for values in (residual, variance, self.noise_var)
-        )
-        count = max(1, slice_values(residual, CPU_SLICE) // _frame_values(operator))
-        corrections, variances = [], []
-        for start in range(0, len(residual), count):
-            part = slice(start, start + count)
-            solver = NormalEquations(operator[part], noise_var[part])
-            correction, error = solver.extrinsic(residual[part], variance[part])
+
+@dataclass(frozen=True)
+class _Systems(PerFrame):
+    """The arguments of a solver and of one solve."""
+
+    operator: Operator
+    noise_var: Tensor
+    residual: Tensor
+    prior_var: Tensor
+
+    _per_frame = own_axes(operator=0, noise_var=2, residual=2, prior_var=2)
+
+    def solve_densely(self) -> tuple[Tensor, Tensor]:
+        """`Solver.extrinsic` of a flat batch, a few frames at a time."""
+        count = max(1, slice_values(self.residual, CPU_SLICE) // _frame_values(self.operator))
+        corrections = []
+        variances = []
+        for start in range(0, len(self.residual), count):
+            part = self[start : start + count]
+            solver = NormalEquations(part.operator, part.noise_var)
+            correction, variance = solver.extrinsic(part.residual, part.prior_var)
             corrections.append(correction)
-            variances.append(error.expand(correction.shape))
+            variances.append(variance.expand(correction.shape))
         return torch.cat(corrections), torch.cat(variances)
 
 

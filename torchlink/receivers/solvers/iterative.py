@@ -7,11 +7,11 @@ from torchlink._checks import warn
 from torchlink._tensors import MIN_VARIANCE
 from torchlink._tracing import has_values, uncompiled
 from torchlink.receivers.arrays import AntennaOperator
-from torchlink.receivers.detection.array_fading import ArrayFading
-from torchlink.receivers.detection.conjugate_gradients import Covariance
-from torchlink.receivers.detection.fading import Errors, LocalFading
-from torchlink.receivers.detection.solver import PEAK_GAIN, Solver, safe_noise
 from torchlink.receivers.operator import Operator
+from torchlink.receivers.solvers.array_fading import ArrayFading
+from torchlink.receivers.solvers.base import PEAK_GAIN, Solver, safe_noise
+from torchlink.receivers.solvers.conjugate_gradients import Covariance
+from torchlink.receivers.solvers.local_fading import Errors, LocalFading
 
 MAX_STEPS = 20_000
 MAX_DOUBT = 0.14  # frames within it together lose under 1% in cross-entropy

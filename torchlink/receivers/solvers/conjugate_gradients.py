@@ -1,0 +1,134 @@
+"""The whitened matched filter, by preconditioned conjugate gradients on many systems at once."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchlink._early_stopping import Iteration, iterate
+from torchlink._frames import PerFrame, own_axes
+from torchlink._tensors import accumulate, mean_power, pairs
+from torchlink._tracing import has_values
+from torchlink.receivers.operator import Operator
+
+# The power of the residual over the noise's. The error that it leaves in an estimate is at most
+# that of so much more noise.
+TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-20}
+BLIND_STEPS = 32  # where the residuals cannot be looked at
+
+
+class Preconditioner(PerFrame, ABC):
+    """An approximation of C⁻¹."""
+
+    @abstractmethod
+    def __mul__(self, bins: Tensor) -> Tensor: ...
+
+
+@dataclass(frozen=True)
+class Covariance(PerFrame):
+    """C = G·diag(variance)·Gᴴ + noise_var, of the received bins.
+
+    Attributes:
+        operator, noise_var: as `Solver` takes them.
+        variance: of the symbols; broadcasts as ``[..., blocks, symbols]``.
+        preconditioner: roughly C⁻¹; a tensor is its diagonal, ``[..., blocks, size]``.
+        tolerance: the power of the residual over the noise's at which a system is finished; by
+            default, so little that it changes no decision.
+    """
+
+    operator: Operator
+    variance: Tensor
+    noise_var: Tensor
+    preconditioner: Tensor | Preconditioner
+    tolerance: float | None = None
+
+    @property
+    def _per_frame(self):
+        own = 2 if isinstance(self.preconditioner, Tensor) else 0
+        return {"operator": 0, "variance": 2, "noise_var": 2, "preconditioner": own}
+
+    def match(self, bins: Tensor, max_steps: int) -> tuple[Tensor, Tensor]:
+        """Gᴴ·C⁻¹·bins ``[..., blocks, symbols]``, and which blocks ``[..., blocks, 1]`` are
+        unfinished after ``max_steps``.
+
+        Each system stops by its own residual, so the others in the batch do not affect it.
+        """
+        if not has_values(bins):
+            max_steps = min(max_steps, BLIND_STEPS)
+        descent = _ConjugateGradients(self, bins)
+        matched, unfinished = iterate(descent, max_steps, bins)
+        if descent.in_bins:
+            matched = self.operator.from_bins(matched)
+        return matched, unfinished
+
+
+class _ConjugateGradients(Iteration):
+    """Solves C·z = b, and keeps Gᴴ·z in place of z.
+
+    Attributes:
+        in_bins: the symbols are white, so the waveform drops out of C and each block stands alone.
+        active: the systems ``[..., blocks or 1, 1]`` whose residual is still above the limit.
+        energy: rᴴ·M·r for the residual r and the preconditioner M.
+    """
+
+    worth_dropping = 0.5
+    _per_frame = own_axes(
+        covariance=0, limit=2, residual=2, direction=2, energy=2, active=2, matched=2
+    )
+
+    def __init__(self, covariance: Covariance, bins: Tensor) -> None:
+        self.covariance = covariance
+        self.in_bins = covariance.operator.is_white(covariance.variance)
+        self.axes = (-1,) if self.in_bins else covariance.operator.axes
+        self.residual = bins
+        self.direction = covariance.preconditioner * bins
+        self.energy = self._dot(bins, self.direction)
+        self.active = self.energy > 0
+        self.limit = covariance.noise_var * (covariance.tolerance or TOLERANCE[self.energy.dtype])
+        self.matched = bins.new_zeros(())
+        self.has_moved = False
+
+    def step(self) -> None:
+        if self.has_moved:
+            self._next_direction()
+        self.has_moved = True
+        product, matched = self._multiply(self.direction)
+        length = _ratio(self.energy, self._dot(self.direction, product), self.active)
+        self.matched = torch.addcmul(self.matched, length, matched)
+        self.residual = torch.addcmul(self.residual, length, product, value=-1)
+        power = mean_power(self.residual.detach()).mean(self.axes, keepdim=True)
+        self.active = self.active & (power > self.limit)
+
+    def running(self) -> Tensor:
+        return self.active.any((-2, -1))
+
+    def results(self) -> tuple[Tensor, Tensor]:
+        return self.matched, self.active
+
+    def _next_direction(self) -> None:
+        preconditioned = self.covariance.preconditioner * self.residual
+        energy = self._dot(self.residual, preconditioned)
+        momentum = _ratio(energy, self.energy, self.active)
+        self.direction = torch.addcmul(preconditioned, momentum, self.direction)
+        self.energy = energy
+
+    def _multiply(self, bins: Tensor) -> tuple[Tensor, Tensor]:
+        """C·bins, and Gᴴ·bins."""
+        operator = self.covariance.operator
+        if self.in_bins:
+            matched = operator.channel.adjoint_bins(bins)
+            signal = operator.channel.apply_bins(matched * self.covariance.variance)
+        else:
+            matched = operator.adjoint(bins)
+            signal = operator.apply(matched * self.covariance.variance)
+        return accumulate(signal, self.covariance.noise_var, bins), matched
+
+    def _dot(self, left: Tensor, right: Tensor) -> Tensor:
+        """The real part of the inner product in each system."""
+        return (pairs(left) * pairs(right)).flatten(-2).sum(self.axes, keepdim=True)
+
+
+def _ratio(top: Tensor, bottom: Tensor, active: Tensor) -> Tensor:
+    """0 for finished systems, whose 0/0 must not reach the gradient either."""
+    return top * active / torch.where(active, bottom, 1)
