@@ -10,6 +10,7 @@ from torchlink._settings import count_as_trained, is_untrained
 from torchlink._streams import global_seed, stream
 from torchlink._tensors import abs2, evaluating
 from torchlink._tracing import has_values
+from torchlink.coding.noiseless import noiseless_failure
 from torchlink.link import Link
 
 POWER_SAMPLES = 2**15
@@ -20,6 +21,7 @@ def check_measurable(link: Link) -> None:
     """Refuse a link whose power makes its SNR untrue, and warn of parts that were never trained."""
     with evaluating(link):
         check_power(link)
+        check_code(link)
     if untrained := [name for name, part in link.named_children() if is_untrained(part)]:
         warn(
             f"the {' and the '.join(untrained)} is measured untrained, with the parameters that it "
@@ -50,6 +52,15 @@ def without_gradients(link: Link) -> contextlib.AbstractContextManager[object]:
 def as_link(link: Link) -> Link:
     """The link inside what ``torch.compile`` returns, or ``link`` itself."""
     return getattr(link, "_orig_mod", link)
+
+
+def check_code(link: Link) -> None:
+    """Warn of a code that fails without noise, since its error floor is not the channel's."""
+    code = link.framing.code
+    if code is None or not has_values(link.anchor):
+        return
+    if failure := noiseless_failure(code, link.anchor):
+        warn(f"the code has an error floor at any SNR, since {failure}")
 
 
 def check_power(link: Link) -> None:

@@ -67,5 +67,9 @@ class Code(Layer, ABC):
             "or give it a method refine and set soft_output"
         )
 
+    def failure_cause(self) -> str:
+        """Why clean codewords are decoded wrongly, and the fix; asked only once they are."""
+        return "decode must undo forward, and take LLRs as ln P(1)/P(0), positive for a 1"
+
     def extra_repr(self) -> str:
         return f"k={self.k}, n={self.n}"

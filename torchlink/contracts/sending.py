@@ -7,6 +7,7 @@ from torchlink._bits import hard_bits, random_bits
 from torchlink._checks import require
 from torchlink._tensors import abs2
 from torchlink.coding import Code
+from torchlink.coding.noiseless import noiseless_failure
 from torchlink.contracts.rules import (
     Contract,
     noise,
@@ -87,10 +88,9 @@ def code_shapes(code: Code) -> None:
 
 
 def decoding(code: Code) -> None:
-    """decode takes LLRs as ln P(1)/P(0), and gives the message of a clean codeword"""
-    bits = random_bits((8, code.k), code.anchor)
-    wrong = int((code.decode(20.0 * code(bits) - 10) != bits).sum())
-    require(wrong == 0, f"{wrong} of {bits.numel()} bits are wrong")
+    """decode gives the message of a clean codeword"""
+    if failure := noiseless_failure(code, code.anchor):
+        raise ValueError(failure)
 
 
 def _symbols(waveform: Waveform, *batch: int) -> Tensor:

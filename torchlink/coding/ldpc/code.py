@@ -17,6 +17,7 @@ from torchlink.coding.ldpc.encoder import Encoder
 from torchlink.coding.ldpc.flooding import Flooding
 from torchlink.coding.ldpc.graph import TannerGraph
 from torchlink.coding.ldpc.layered import Layered
+from torchlink.coding.ldpc.puncturing import puncturing_problem
 
 SCHEDULES: dict[str, Callable[[Checks, Tensor], Decoding]] = {
     "flooding": Flooding,
@@ -31,6 +32,10 @@ class LDPC(Code):
 
     The bits are those of redundancy version 0, without the bit interleaver. LLRs are clipped to
     ±20, and a word is finished once all its checks hold. No gradient passes the decoder.
+
+    The standard punctures the first message bits. Near the highest rate, a code with k up to 292
+    may need over 20 iterations to recover them, or never do so. A run then warns, and names
+    values that work.
 
     Args:
         k: information bits, 12 to 8448.
@@ -86,6 +91,10 @@ class LDPC(Code):
             (beliefs[:, : self.k] >= 1).to(beliefs.dtype).reshape(*batch, self.k),
             done.view(batch),
         )
+
+    def failure_cause(self) -> str:
+        problem = puncturing_problem(self.k, self.n, self.iterations, self.schedule == "layered")
+        return problem or super().failure_cause()
 
     def _clipped(self, llr: Tensor) -> Tensor:
         dtype = torch.promote_types(llr.dtype, torch.float32)

@@ -9,6 +9,7 @@ from torchlink._checks import require, require_range
 
 CORE_ROWS = 4  # each later row adds one parity column that no other row has
 PUNCTURED_COLUMNS = 2
+SHORTEST_MESSAGE = 12
 _MESSAGE_COLUMNS = {1: 22, 2: 10}
 _LARGEST_LIFTING = 384
 _SETS = (2, 3, 5, 7, 9, 11, 13, 15)  # the lifting sizes of a set are this times a power of two
@@ -66,7 +67,7 @@ class TannerGraph:
 
 def _base_graph(k: int, n: int) -> int:
     """Section 7.2.2. Bits are never repeated, so the rate cannot fall below the graph's own."""
-    require_range("k", k, 12, _MESSAGE_COLUMNS[1] * _LARGEST_LIFTING)
+    require_range("k", k, SHORTEST_MESSAGE, _MESSAGE_COLUMNS[1] * _LARGEST_LIFTING)
     rate = k / n
     base = 2 if k <= 292 or (k <= 3824 and rate <= 0.67) or rate <= 0.25 else 1
     fits = k <= _MESSAGE_COLUMNS[base] * _LARGEST_LIFTING
