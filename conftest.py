@@ -5,7 +5,9 @@ import pytest
 import torch
 from hypothesis import settings
 
-collect_ignore = [] if find_spec("sionna") else ["tests/interop"]  # at the lowest versions
+collect_ignore = ["torchlink/_released/paths"]  # Each stub gives a module that is collected anyway.
+if not find_spec("sionna"):  # It cannot be installed beside the lowest versions.
+    collect_ignore.append("tests/interop")
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from torchlink._moved import on_first_use
+from torchlink._released.moved import old_modules_of, on_first_use
 
 if TYPE_CHECKING:
     from torchlink.channels import AWGN, TDL, Paths, Rayleigh
@@ -73,6 +73,7 @@ __all__ = [
     "UnrolledEP",
     "check",
 ]
+__path__.append(old_modules_of(__name__))
 # PyTorch takes a second to load, and ``torchlink --help`` does without it.
 __getattr__ = on_first_use(
     __name__,

@@ -3,12 +3,12 @@
 import functools
 import hashlib
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import _disable_current_modes
 
 from torchlink._tracing import is_real
 
@@ -39,8 +39,9 @@ def constant(build: Callable[..., np.ndarray]) -> Callable[..., Tensor]:
     @functools.lru_cache(maxsize=64)
     def cached(args: tuple[Any, ...], device: torch.device, dtype: torch.dtype) -> Tensor:
         # Neither the wrappers of torch.func nor a mode's stand-ins may outlive their call.
-        with torch._C._DisableFuncTorch(), _disable_current_modes():
-            return cast(build(*args), device, dtype)
+        # Both belong to the calling thread, so a new thread is free of them.
+        with ThreadPoolExecutor(1) as thread:
+            return thread.submit(cast, build(*args), device, dtype).result()
 
     def name_of(literals: tuple[Any, ...]) -> str:
         args = _from_literal(literals)

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from torchlink._settings import Configured
 from torchlink._streams import drawn_from
+from torchlink._torch_internals import forget_base
 from torchlink._tracing import is_plain
 
 Arguments = ParamSpec("Arguments")
@@ -72,8 +73,10 @@ class Layer(Configured):
         self.register_buffer("anchor", torch.zeros(()), persistent=False)
 
     def store(self, name: str, value: Tensor, trainable: bool = False) -> None:
-        """Keep a real tensor as a parameter or as a buffer."""
-        value = value.detach().to(self.anchor).clone(memory_format=torch.contiguous_format)
+        """Keep a tensor, at the layer's precision, as a parameter or as a buffer."""
+        dtype = complex_dtype(self.anchor) if value.is_complex() else self.anchor.dtype
+        value = value.detach().to(self.anchor.device, dtype)
+        value = value.clone(memory_format=torch.contiguous_format)
         if trainable:
             self.register_parameter(name, nn.Parameter(value))
         else:
@@ -110,7 +113,7 @@ def from_pairs(x: Tensor) -> Tensor:
     """Real ``[..., 2]`` as complex ``[...]``, in the same memory where that is contiguous."""
     view = torch.view_as_complex(x.contiguous())
     # torch.compile fails on an input that it knows to be a complex view of real numbers.
-    return torch.ops.aten._unsafe_view.default(view, view.shape)
+    return forget_base(view)
 
 
 def diagonal(x: Tensor, offset: int = 0, dim1: int = -2, dim2: int = -1) -> Tensor:

@@ -7,7 +7,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor, nn
-from torch._C import _functorch
+
+from torchlink._torch_internals import disable_compiler, in_func_transform, in_vmap
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -33,15 +34,12 @@ def is_real(tensor: Tensor) -> bool:
 
 def is_plain(tensor: Tensor) -> bool:
     """Whether what is computed from it now may be kept: also not inside ``torch.func``."""
-    return is_real(tensor) and _functorch.peek_interpreter_stack() is None
+    return is_real(tensor) and not in_func_transform(tensor)
 
 
 def has_values(tensor: Tensor) -> bool:
     """Whether its values can be branched on: not when traced, fake, meta or under ``vmap``."""
-    if not is_real(tensor) or tensor.is_meta:
-        return False
-    transforms = _functorch.get_interpreter_stack() or []
-    return all(each.key() != _functorch.TransformType.Vmap for each in transforms)
+    return is_real(tensor) and not tensor.is_meta and not in_vmap(tensor)
 
 
 def uncompiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -49,7 +47,7 @@ def uncompiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
 
     Unlike ``torch.compiler.disable``, this does not import the compiler, which takes a second.
     """
-    hidden = torch._disable_dynamo(function)
+    hidden = disable_compiler(function)
 
     @functools.wraps(function)
     def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:

@@ -114,3 +114,27 @@ def test_no_files_import_each_other_in_a_circle():
     graph = {name: set(targets(path)) & set(files) for name, path in files.items()}
     assert set(graphlib.TopologicalSorter(graph).static_order()) == set(files)
     assert "torchlink.layout" in graph["torchlink.transmitter"]
+
+
+def test_importing_needs_no_private_name_of_pytorch_and_adds_no_import_hook():
+    program = """
+import sys, torch, torch.utils._python_dispatch as modes
+private = [
+    (torch._C, "_functorch"), (torch._C, "_DisableFuncTorch"), (modes, "_disable_current_modes")
+]
+hidden = [(owner, name, getattr(owner, name)) for owner, name in private]
+for owner, name, _ in hidden:
+    delattr(owner, name)
+hooks = list(sys.meta_path), list(sys.path_hooks)
+from torchlink import EP, QAM, TDL, WHTDM, Link
+import torchlink.receivers.ep
+assert (sys.meta_path, sys.path_hooks) == hooks
+for owner, name, value in hidden:  # PyTorch itself still needs them.
+    setattr(owner, name, value)
+link = Link(QAM(4, trainable=True), WHTDM(blocks=1), TDL(), EP())
+draw = link.draw(4, 0)
+llr = link.llr(draw, 1e-4)
+llr.sum().backward()
+assert ((llr > 0) == draw.bits).all()
+"""
+    python("-c", program)

@@ -12,7 +12,7 @@ import surface
 
 import torchlink as tl
 from torchlink import coding, mapping, receivers, reporting, study, training, waveforms
-from torchlink._moved import MOVED
+from torchlink._released.moved import OLD_PATHS
 from torchlink.study.instantiate import locate
 from torchlink.study.overrides import ADDED_KEYS
 
@@ -114,7 +114,9 @@ def test_the_comparison_notices_a_break(new):
 
 
 def test_an_old_path_is_the_new_module():
-    for old, new in MOVED.items():
+    for stub in OLD_PATHS.rglob("*.py"):
+        old = ".".join(["torchlink", *stub.relative_to(OLD_PATHS).with_suffix("").parts])
+        new = stub.read_text().split('"')[1]
         assert importlib.import_module(old) is importlib.import_module(new)
     program = "import torchlink; torchlink.receivers.ep.EP, torchlink.channels.tdl.PROFILES"
     subprocess.run([sys.executable, "-c", program], check=True)

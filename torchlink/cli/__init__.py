@@ -2,10 +2,11 @@
 
 import sys
 
-from torchlink._moved import on_first_use
+from torchlink._released.moved import old_modules_of, on_first_use
 from torchlink.study.overview import help_text
 
 __all__ = ["main"]
+__path__.append(old_modules_of(__name__))
 __getattr__ = on_first_use(__name__)
 
 

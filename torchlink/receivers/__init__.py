@@ -1,6 +1,6 @@
 """Receivers: what they know of the channel, and how they detect."""
 
-from torchlink._moved import on_first_use
+from torchlink._released.moved import old_modules_of, on_first_use
 from torchlink.receivers.detection.base import Detector, Equaliser
 from torchlink.receivers.detection.cd_mamp import CDMAMP
 from torchlink.receivers.detection.ep import EP, EPState
@@ -57,4 +57,5 @@ __all__ = [
     "UnrolledEP",
     "UnrolledEstimator",
 ]
+__path__.append(old_modules_of(__name__))
 __getattr__ = on_first_use(__name__)

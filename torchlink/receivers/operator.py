@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from torchlink._checks import MAX_DENSE, require
 from torchlink._frames import Frames
-from torchlink._moved import names_moved_from
+from torchlink._released.moved import names_moved_from
 from torchlink._tensors import put, spectrum_of, take
 from torchlink.channels import Realisation
 from torchlink.channels.realisation import unit_vectors

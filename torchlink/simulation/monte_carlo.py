@@ -5,8 +5,8 @@ import functools
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
-from torchlink._moved import names_moved_from
 from torchlink._precision import strict_float32
+from torchlink._released.moved import names_moved_from
 from torchlink.simulation.meter import Meter, Stop
 from torchlink.simulation.meter import Row as Row
 from torchlink.simulation.pieces import PieceCounter

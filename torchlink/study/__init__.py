@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from torchlink._moved import on_first_use
+from torchlink._released.moved import on_first_use
 
 if TYPE_CHECKING:
     from torchlink.study.api import Results, run

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 
 from torchlink._checks import require, require_choice
-from torchlink._moved import names_moved_from
+from torchlink._released.moved import names_moved_from
 from torchlink.antennas import Antennas
 from torchlink.channels import Channel, Kronecker
 from torchlink.layout import Layout

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import require, require_choice, require_range, suggest
-from torchlink._moved import names_moved_from
+from torchlink._released.moved import names_moved_from
 from torchlink._settings import is_built_in
 from torchlink._streams import global_seed, stream
 from torchlink._tensors import widened
