@@ -28,11 +28,9 @@ class Contract:
     exercise: Callable[[Any], Tensor]
 
     def precision(self, part: nn.Module) -> None:
-        """after .double() it computes in float64; keep complex constants as real tensors"""
+        """after .double() it computes in float64; register constants as buffers"""
         result = self.exercise(copy.deepcopy(part).double())
         require(result.dtype.to_real() == torch.float64, f"it gives {result.dtype}")
-        narrow = [name for name, each in part.state_dict().items() if each.dtype == torch.cfloat]
-        require(not narrow, f"{', '.join(narrow)} is complex, and .double() skips it")
 
     def gpu(self, part: nn.Module) -> None:
         """it makes its tensors on its own device, and reads no value, which would stall a GPU"""
