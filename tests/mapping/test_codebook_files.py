@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.io
 from scipy.stats import norm
-from support import assert_close, assert_rate
+from support import assert_close, assert_rate, counts, refused, run
 
 import torchlink as tl
 from torchlink.mapping import make_codebook
@@ -97,6 +97,19 @@ def test_unclear_labels_must_be_named(tmp_path, variables):
     with pytest.raises(ValueError, match="labels=none") as refusal:
         make_codebook(path)
     assert_labelled(make_codebook(path, labels=re.search("labels='(.*?)'", str(refusal.value))[1]))
+
+
+def test_a_run_from_before_labels_goes_on_without_them(tmp_path):
+    path = f"mapper.path={saved(tmp_path, X=SYMBOLS, L=BITS)}"
+    link = "mapper=codebook mapper.variable=X channel=awgn waveform.blocks=1 budget=smoke"
+    unlabelled = run(link, path, "mapper.labels=none snr_db=[5,10]", folder=tmp_path / "a")
+    stored = json.loads((tmp_path / "a" / "counts.json").read_text())
+    for record in stored["records"].values():
+        del record["identity"]["mapper.labels"]
+        record["points"].popitem()
+    (tmp_path / "a" / "counts.json").write_text(json.dumps(stored))
+    assert counts(run(link, path, "snr_db=[5,10]", folder=tmp_path / "a")) == counts(unlabelled)
+    assert "mapper.labels=none" in refused(link, path, "mapper.labels=L", folder=tmp_path / "a")
 
 
 def test_faulty_labels_are_refused(tmp_path):

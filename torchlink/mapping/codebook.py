@@ -108,7 +108,7 @@ def make_codebook(
     """
     if path is None:
         require(variable is None, "variable names an array of a file: give path too")
-        require(labels is None, "labels names an array of a file: give path too")
+        require(labels in (None, "none"), "labels names an array of a file: give path too")
         codewords = _gaussian(
             DEFAULT_SIZE if n is None else n, DEFAULT_BITS if bits is None else bits, seed
         )

@@ -20,6 +20,8 @@ MEASURING_KEYS = ("theory", "seed", "oversampling", "include_prefix")
 RENAMED_TARGETS = {"torchlink.interop.LDPC": "torchlink.coding.LDPC"}
 # How the first release computed, where today's defaults or experiments choose a faster way.
 FORMER_METHODS = {"detector.solver": "dense", "code.schedule": "flooding"}
+# Release 0.2.0 ignored the labels in a codebook's file.
+UNLABELLED = {"mapper.labels": "none"}
 UNWRAPPED = {"waveform.prefix": "cyclic"}  # no class takes this key, so none has its default
 
 
@@ -56,12 +58,22 @@ def difference(stored: Identity, wanted: Identity) -> str | None:
 
 
 def former_methods(folder: Path) -> Config:
-    """What a folder of the first release goes on with, unless the command says otherwise."""
+    """What a folder of an earlier release goes on with, unless the command says otherwise."""
     try:
         records = stored_records(folder).values()
     except ValueError:
         return {}  # the run says what is wrong with the folder, once it holds its lock
-    return dict(FORMER_METHODS) if any("version" not in each.notes for each in records) else {}
+    methods: Config = {}
+    if any("version" not in each.notes for each in records):
+        methods |= FORMER_METHODS
+    if any(_ignored_labels(each.identity) for each in records):
+        methods |= UNLABELLED
+    return methods
+
+
+def _ignored_labels(identity: Identity) -> bool:
+    is_codebook = str(identity.get("mapper._target_")).endswith(".make_codebook")
+    return is_codebook and "mapper.labels" not in identity
 
 
 def warn_of_corrections(name: str, record: Record, revised_file: bool = False) -> None:
@@ -102,7 +114,8 @@ def _released_value(key: str, wanted: Identity) -> Any:
         parameter = parameters_of(locate(part, target)).get(name)
         known = parameter is not None and parameter.default is not parameter.empty
         default = parameter.default if parameter and known else UNWRAPPED.get(own)
-        return FORMER_METHODS.get(own, list(default) if isinstance(default, tuple) else default)
+        former = FORMER_METHODS | UNLABELLED
+        return former.get(own, list(default) if isinstance(default, tuple) else default)
     return _defaults().get(own)
 
 
