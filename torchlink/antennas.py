@@ -1,4 +1,4 @@
-"""Who has a channel to whom: the antennas at both ends, and the users."""
+"""Who has a channel to whom: the users, their antennas, and those of the receiver."""
 
 from dataclasses import dataclass
 
@@ -11,12 +11,18 @@ from torchlink.waveforms import Waveform
 from torchlink.waveforms.streams import by_antenna
 from torchlink.waveforms.users import own_shares, separate
 
-MAX_TX, MAX_RX, MAX_PAIRS = 16, 256, 1024
+MAX_TX = 16
+MAX_RX = 256
+MAX_PAIRS = 1024
 
 
 @dataclass(frozen=True)
 class Antennas:
-    """A *source* is one transmit antenna of one user; it has a channel to each receive antenna.
+    """The lengths of the axes for users, layers and antennas.
+
+    Inside a link these axes are always there: a channel has ``[..., users, rx, tx]``, and what
+    arrives has ``[..., rx]``. The tensors that users see lack the axes that their link does not
+    need, and the methods here turn either form into a view of the other.
 
     Attributes:
         rx, tx: antennas at the receiver, and at each user.
@@ -37,8 +43,63 @@ class Antennas:
         )
 
     @property
+    def layers(self) -> int:
+        """The streams of symbols that each user sends at once: one on each antenna."""
+        return self.tx
+
+    @property
     def pairs(self) -> int:
+        """The pairs of a transmit and a receive antenna that each user has."""
         return self.rx * self.tx
+
+    @property
+    def is_single(self) -> bool:
+        """Whether the link has just one channel."""
+        return self.users == self.rx == self.tx == 1
+
+    @property
+    def user_axes(self) -> tuple[int, ...]:
+        """``(users,)``, unless there is one."""
+        return (self.users,) if self.users > 1 else ()
+
+    @property
+    def pair_axes(self) -> tuple[int, ...]:
+        """``(rx, tx)``, unless both are 1."""
+        return (self.rx, self.tx) if self.pairs > 1 else ()
+
+    @property
+    def receive_axes(self) -> tuple[int, ...]:
+        """The axes before the blocks of what arrives, as users see it."""
+        return self.pair_axes[:1]
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        """The last batch axes of a channel, as users see it."""
+        return self.user_axes + self.pair_axes
+
+    def with_channel_axes(self, values: Tensor, own_axes: int) -> Tensor:
+        """A view in which ``[users, rx, tx]`` stand for `axes`, before the last ``own_axes``."""
+        batch = values.shape[: values.ndim - own_axes - len(self.axes)]
+        own = values.shape[values.ndim - own_axes :]
+        return values.view(*batch, self.users, self.rx, self.tx, *own)
+
+    def without_channel_axes(self, values: Tensor, own_axes: int) -> Tensor:
+        """The inverse of `with_channel_axes`."""
+        batch = values.shape[: values.ndim - own_axes - 3]
+        own = values.shape[values.ndim - own_axes :]
+        return values.view(*batch, *self.axes, *own)
+
+    def with_antenna_axis(self, bins: Tensor) -> Tensor:
+        """The bins of an `Arrival` as ``[..., rx, blocks, size]``; likewise those that are sent."""
+        return bins if self.pairs > 1 else bins.unsqueeze(-3)
+
+    def without_antenna_axis(self, bins: Tensor) -> Tensor:
+        """The inverse of `with_antenna_axis`."""
+        return bins if self.pairs > 1 else bins.squeeze(-3)
+
+    def per_frame(self, values: Tensor) -> Tensor:
+        """``[...]`` with the axes that let it broadcast against the bins of an `Arrival`."""
+        return values.view(*values.shape, *[1] * (len(self.receive_axes) + 2))
 
     @property
     def sources(self) -> int:
@@ -48,28 +109,6 @@ class Antennas:
     def amplitude(self) -> float:
         """Of each transmit antenna, so that all together have a power of 1."""
         return self.tx**-0.5
-
-    @property
-    def user_axes(self) -> tuple[int, ...]:
-        return (self.users,) if self.users > 1 else ()
-
-    @property
-    def pair_axes(self) -> tuple[int, ...]:
-        return (self.rx, self.tx) if self.pairs > 1 else ()
-
-    @property
-    def receive_axes(self) -> tuple[int, ...]:
-        """Of what arrives, before the blocks."""
-        return self.pair_axes[:1]
-
-    @property
-    def axes(self) -> tuple[int, ...]:
-        """The last batch axes of a channel."""
-        return self.user_axes + self.pair_axes
-
-    def per_frame(self, values: Tensor) -> Tensor:
-        """``[...]`` with the axes that let it broadcast against what arrives."""
-        return values.view(*values.shape, *[1] * (len(self.receive_axes) + 2))
 
     def split(self, symbols: Tensor, waveform: Waveform) -> Tensor:
         """``[..., blocks, tx * symbols]`` as ``[..., sources, blocks, symbols]``, scaled."""

@@ -13,7 +13,7 @@ from support import ROOT, table
 
 LAYERS = [
     "weights", "transforms", "coding", "mapping", "waveforms", "frontend", "channels", "framing",
-    "antennas",
+    "antennas", "operators",
     "layout", "transmitter", "receivers", "air", "joining", "link", "audit", "contracts",
 ]  # fmt: skip
 ORDER = [*LAYERS, "interop", "simulation", "selftest", "training", "reporting", "study", "cli"]

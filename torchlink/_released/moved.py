@@ -11,7 +11,7 @@ OLD_PATHS = Path(__file__).parent / "paths"
 MOVED_NAMES = {
     "torchlink.simulation.monte_carlo.BATCH_SAMPLES": "torchlink.simulation.meter",
     "torchlink.simulation.monte_carlo.PIECE_VALUES": "torchlink.simulation.meter",
-    "torchlink.receivers.operator.MultiUserOperator": "torchlink.receivers.arrays",
+    "torchlink.receivers.operator.MultiUserOperator": "torchlink._released.operators",
     "torchlink.study.catalogue.register_resolvers": "torchlink.study.resolvers",
     "torchlink.training.recipe.train": "torchlink.training.api",
     "torchlink.study.links.identity_of": "torchlink.study.identity",

@@ -14,7 +14,6 @@ from torchlink._tensors import widened
 from torchlink.channels import Realisation
 from torchlink.layout import Layout
 from torchlink.mapping import Mapper
-from torchlink.receivers.arrays import operator_for
 from torchlink.receivers.blind import blind_choice, check_blind
 from torchlink.receivers.detection.base import Detector, alarm, per_frame
 from torchlink.receivers.detection.linear import one_tap
@@ -228,7 +227,7 @@ def operator_of(
     layout: Layout, channel: Realisation, placement: Placement | None = None
 ) -> Operator:
     """G for the layout's waveform, users and antennas."""
-    return operator_for(channel, layout.streams, layout.antennas, placement)
+    return Operator(channel, layout.streams, placement, layout.antennas)
 
 
 def _join(of_pilots: Tensor | None, of_data: Tensor) -> Tensor:

@@ -1,39 +1,47 @@
 """The linear map that a detector has to undo."""
 
-import copy
-import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Self
 
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchlink._checks import MAX_DENSE, require
-from torchlink._frames import Frames
+from torchlink._frames import PerFrame, own_axes
 from torchlink._released.moved import names_moved_from
 from torchlink._tensors import put, spectrum_of, take
+from torchlink.antennas import Antennas
 from torchlink.channels import Realisation
 from torchlink.channels.realisation import unit_vectors
-from torchlink.receivers.bins import Bins, ScalarBins
-from torchlink.transforms.fourier import dft
+from torchlink.operators.channel import ChannelMap
+from torchlink.operators.layers import Unstack, UserShares
+from torchlink.operators.modulation import Modulation, ZeroFilledDFT
+from torchlink.operators.precoding import EqualPower
+from torchlink.receivers.bins import Bins, MatrixBins, ScalarBins
+from torchlink.transforms.linear_map import LinearMap
 from torchlink.waveforms import Waveform
 from torchlink.waveforms.placement import Placement
+from torchlink.waveforms.streams import Streams, by_antenna, side_by_side
 from torchlink.waveforms.users import own_shares as own_shares
 from torchlink.waveforms.users import separate as separate
 
+SINGLE = Antennas()
 
-class Operator:
+
+class Operator(PerFrame):
     """The linear map from the data symbols to the received bins, which a detector has to undo.
 
     $$ G = F H U $$
 
     Every receiver starts with the unitary DFT F of each block. That loses nothing, keeps the
-    noise white, and leaves H nearly diagonal.
+    noise white, and leaves H nearly diagonal. With several antennas G is still one linear system:
+    it maps ``[..., blocks, tx * symbols]`` to ``[..., blocks, rx * size]``.
 
     Args:
-        channel: H, true or estimated.
-        waveform: U.
+        channel: H, true or estimated, with the last batch axes of a link's channels.
+        waveform: U. With several transmit antennas it is ``layout.streams``.
         placement: where the data sit among the waveform's symbols, if pilots or SLM move them.
+        antennas: ``layout.antennas``; by default there is one channel.
 
     Method args:
         symbols: data symbols, complex ``[..., blocks, symbols]``.
@@ -48,70 +56,69 @@ class Operator:
     True
     """
 
-    has_antennas = False
-
     def __init__(
-        self, channel: Realisation, waveform: Waveform, placement: Placement | None = None
+        self,
+        channel: Realisation,
+        waveform: Waveform,
+        placement: Placement | None = None,
+        antennas: Antennas = SINGLE,
     ) -> None:
-        self.channel, self.waveform, self.placement = channel, waveform, placement
+        self.channel = channel
+        self.waveform = waveform
+        self.placement = placement
+        self.antennas = antennas
+        self.has_antennas = antennas.pairs > 1
+        self.single = waveform.single if isinstance(waveform, Streams) else waveform
         self.symbols = waveform.symbols if placement is None else placement.positions.shape[-1]
+        self._stack_antennas = Unstack(antennas.rx).H
+        self._transmitter = self._transmitter_with(Modulation(self.single))
 
-    @property
-    def rows(self) -> int:
-        """The bins that arrive in a block, over all receive antennas."""
-        return self.waveform.size
+    def _transmitter_with(self, modulation: LinearMap) -> LinearMap:
+        """From the waveform's symbols to the bins of each user's antennas."""
+        antennas = self.antennas
+        to_layers = UserShares(self.single, antennas.users) @ Unstack(antennas.layers)
+        return EqualPower(antennas.tx) @ modulation @ to_layers
 
-    @property
-    def nominal_power(self) -> float | None:
-        """The mean of `power` over the channel's model, if that is known."""
-        return self.channel.nominal_power
+    def _to_antennas(self) -> LinearMap:
+        """From the data symbols to the bins ``[..., rx, blocks, size]``."""
+        product = ChannelMap(self.channel, self.antennas) @ self._transmitter
+        if self.placement is None:
+            return product
+        return product @ self.placement
 
-    def arrive(self, symbols: Tensor) -> Tensor:
-        """`apply`, with an axis before the blocks if there are several antennas."""
-        return self.apply(symbols)
-
-    def bins(self) -> Bins:
-        """What one tap sees of the channel."""
-        return ScalarBins(self.frequency_response())
+    # The map itself.
 
     def apply(self, symbols: Tensor) -> Tensor:
         """G·x, complex ``[..., blocks, rx * size]``."""
-        return self.channel.apply_bins(self.to_bins(symbols))
+        return self._stack_antennas.apply(self._to_antennas().apply(symbols))
 
     def adjoint(self, bins: Tensor) -> Tensor:
         """Gᴴ·y, complex ``[..., blocks, symbols]``."""
-        return self.from_bins(self.channel.adjoint_bins(bins))
+        return self._to_antennas().adjoint(self._stack_antennas.adjoint(bins))
+
+    def arrive(self, symbols: Tensor) -> Tensor:
+        """`apply`, with an axis before the blocks if there are several antennas."""
+        return self.antennas.without_antenna_axis(self._to_antennas().apply(symbols))
 
     def matrix(self) -> Tensor:
-        """G of each block, ``[..., blocks, size, symbols]``; ``blocks`` is 1 if they are alike.
+        """G of each block, ``[..., blocks, rows, symbols]``; ``blocks`` is 1 if they are alike.
 
         For a waveform that spans blocks this is F·H, whose input is ``waveform.spread(x)``.
         """
         size = self.waveform.size
         require(size <= MAX_DENSE, f"size={size}: a dense operator is limited to {MAX_DENSE}")
-        response = self.frequency_response()
-        inputs = unit_vectors(self.symbols, response.ndim, response)
-        if self.waveform.spans_blocks:
-            samples = pad(inputs, (0, size - self.symbols))
-            return self.channel.apply_bins(dft(samples)).movedim(0, -1)
-        return self.apply(inputs).movedim(0, -1)
+        terms = self.channel.terms
+        inputs = unit_vectors(self.symbols, terms.ndim - len(self.antennas.axes) - 1, terms)
+        if not self.waveform.spans_blocks:
+            return self.apply(inputs).movedim(0, -1)
+        channel = self._stack_antennas @ ChannelMap(self.channel, self.antennas)
+        of_one_block = channel @ self._transmitter_with(ZeroFilledDFT(self.single))
+        return of_one_block.apply(inputs).movedim(0, -1)
 
     def gram(self) -> Tensor:
         """Mᴴ·M for M = `matrix`."""
         columns = self.matrix().mT.contiguous()
         return columns.conj().resolve_conj() @ columns.mT
-
-    def frequency_response(self) -> Tensor:
-        """The mean response of each block, ``[..., blocks, size]``; an axis is 1 if constant."""
-        return self.channel.frequency_response()
-
-    def leakage(self) -> Tensor:
-        """The interference power ``[..., blocks, 1]`` that the response leaves out."""
-        return self.channel.leakage()
-
-    def power(self) -> Tensor:
-        """The channel's power in each frame, ``[..., 1, 1]``."""
-        return self.channel.power()
 
     def scaled(self, factor: Tensor) -> Self:
         """G times a factor for each frame.
@@ -119,28 +126,121 @@ class Operator:
         Args:
             factor: real ``[..., 1, 1]``.
         """
-        return self._with(self.channel.scaled(factor))
+        factor = factor.view(*factor.shape, *[1] * len(self.antennas.axes))
+        return self._replace(channel=self.channel.scaled(factor))
 
-    def expand(self, batch: Sequence[int]) -> Self:
-        """A view whose batch axes are broadcast.
+    @property
+    def _per_frame(self) -> Mapping[str, int]:  # type: ignore[override]
+        return own_axes(channel=len(self.antennas.axes), placement=0)
+
+    # The channel, as each bin sees it.
+
+    def responses(self) -> Tensor:
+        """The mean response of each block and pair of antennas, ``[..., rx, tx, blocks, size]``.
+
+        In a bin that users share, their responses are weighted by their power there.
+        """
+        antennas = self.antennas
+        by_user = antennas.with_channel_axes(self.channel.frequency_response(), 2)
+        if antennas.users == 1:
+            return by_user.squeeze(-5)
+        return (by_user * self._user_weights()[:, None, None]).sum(-5)
+
+    def responses_over_time(self, count: int) -> Tensor:
+        """`responses` at several instants, on a new first axis, if `can_merge`.
 
         Args:
-            batch: their new shape.
+            count: into how many equal parts each block is cut.
         """
-        return self._with(self.channel.expand(batch), lambda part: part.expand(*batch, -1, -1))
+        merged = self.merged()
+        responses = merged.channel.responses_over_time(count)
+        return merged.antennas.with_channel_axes(responses, 3).squeeze(-6).movedim(-3, 0)
 
-    def __getitem__(self, frames: Frames) -> Self:
-        """The ``frames`` of the first batch axis: a slice, or a tensor of indices."""
-        return self._with(self.channel[frames], lambda part: part[frames])
+    def frequency_response(self) -> Tensor:
+        """The mean response of each block, ``[..., blocks, size]``; an axis is 1 if constant.
+
+        With several antennas it is ``[..., blocks, rx * tx * size]``: all pairs side by side.
+        """
+        if self.antennas.is_single:
+            return self.channel.frequency_response()
+        return side_by_side(self.responses().flatten(-4, -3), self.single.size)
+
+    def bins(self) -> Bins:
+        """What one tap sees of the channel."""
+        if self.has_antennas:
+            return MatrixBins(self.responses(), self.single.size)
+        return ScalarBins(self.frequency_response())
+
+    def leakage(self) -> Tensor:
+        """The interference power ``[..., blocks, 1]`` that the response leaves out."""
+        return self._mean_over_channels(self.channel.leakage())
+
+    def power(self) -> Tensor:
+        """The channel's power in each frame, ``[..., 1, 1]``."""
+        return self._mean_over_channels(self.channel.power()) * self._array_gain
+
+    @property
+    def nominal_power(self) -> float | None:
+        """The mean of `power` over the channel's model, if that is known."""
+        power = self.channel.nominal_power
+        return None if power is None else power * self._array_gain
 
     @property
     def can_merge(self) -> bool:
         """Whether one channel can stand for those of all users."""
-        return True
+        return self.antennas.users == 1 or not self.single.users_share_bins
 
     def merged(self) -> "Operator":
         """The same G with one channel for all symbols, if `can_merge`."""
-        return self
+        if self.antennas.users == 1:
+            return self
+        terms = self.antennas.with_channel_axes(self.channel.terms, 3)
+        of_owners = (terms * self._user_weights()[:, None, None, None]).sum(-6, keepdim=True)
+        antennas = replace(self.antennas, users=1)
+        channel = Realisation(antennas.without_channel_axes(of_owners, 3), self.channel.basis)
+        return Operator(channel, self.waveform, self.placement, antennas)
+
+    def _user_weights(self) -> Tensor:
+        """Each user's share of the power in each bin, ``[users, 1, size]``."""
+        single = self.single
+        ones = self.channel.terms.new_ones(1, single.size)
+        if self.can_merge:
+            return single.to_bins(separate(single.from_bins(ones), single)).real > 0.5
+        return single.bin_average(separate(ones.real[:, : single.symbols], single))
+
+    def _mean_over_channels(self, values: Tensor) -> Tensor:
+        if self.antennas.is_single:
+            return values
+        return self.antennas.with_channel_axes(values, 2).mean((-5, -4, -3))
+
+    @property
+    def _array_gain(self) -> float:
+        return self.antennas.rx / self.antennas.tx
+
+    # The structure, by which a detector chooses its solver.
+
+    @property
+    def rows(self) -> int:
+        """The bins that arrive in a block, over all receive antennas."""
+        return self.antennas.rx * self.single.size
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        """The axes of one linear system: a block, or the frame if the waveform spans it."""
+        return (-2, -1) if self.waveform.spans_blocks else (-1,)
+
+    @property
+    def system_size(self) -> int:
+        """The symbols of one linear system; see `axes`."""
+        return self.symbols * (self.waveform.blocks if self.waveform.spans_blocks else 1)
+
+    def mean(self, values: Tensor) -> Tensor:
+        """The mean over each linear system, with the axes kept.
+
+        Args:
+            values: ``[..., blocks, any]``.
+        """
+        return values.mean(self.axes, keepdim=True)
 
     def is_white(self, variance: Tensor) -> bool:
         """Whether independent symbols give independent bins of one variance, by the shapes alone.
@@ -148,53 +248,65 @@ class Operator:
         Args:
             variance: of the symbols; broadcasts as ``[..., blocks, symbols]``.
         """
-        uniform = all(variance.shape[axis] == 1 for axis in self.axes)
-        return uniform and self.symbols == self.waveform.size
+        is_uniform = all(variance.shape[axis] == 1 for axis in self.axes)
+        return is_uniform and self.antennas.is_single and self.symbols == self.waveform.size
 
     @property
     def is_diagonal(self) -> bool:
         """Whether the frequency response alone diagonalises GᴴG."""
-        return self.channel.rank == 1 and self._fills_its_bins
+        return self.channel.rank == 1 and not self.has_antennas and self._fills_its_bins
 
     @property
     def keeps_symbols_apart(self) -> bool:
         """Whether GᴴG itself is diagonal, so that no symbol interferes with another."""
-        is_flat = self.frequency_response().shape[-2:] == (1, 1)
+        is_flat = self.antennas.is_single and self.channel.terms.shape[-2:] == (1, 1)
         return self.is_diagonal and (self.waveform.per_bin or is_flat)
-
-    @property
-    def system_size(self) -> int:
-        """The symbols of one linear system; see `axes`."""
-        return self.symbols * (self.waveform.blocks if self.waveform.spans_blocks else 1)
 
     @property
     def has_known_spectrum(self) -> bool:
         """Whether `eigenvalues` needs no matrix."""
-        return self._fills_its_bins
+        if self.has_antennas:
+            return self.can_merge and self.symbols == self.waveform.size
+        return self._fills_its_bins and (self.antennas.users == 1 or self.channel.rank == 1)
 
     def eigenvalues(self) -> Tensor:
         """Values ``[..., blocks, any]`` distributed as the eigenvalues of GᴴG."""
         if not self.has_known_spectrum:
             return spectrum_of(self.gram())
-        gains, size = self._local_gains(), self.waveform.size
-        if self.symbols == size or self.frequency_response().shape[-1] == 1:
+        size = self.single.size
+        if self.has_antennas:
+            bins = MatrixBins(self.responses_over_time(self.channel.instants), size)
+            return bins.eigenvalues().movedim(0, -1).flatten(-3)
+        channel = self.merged().channel
+        gains = channel.local_gains()
+        if self.symbols == size or channel.terms.shape[-1] == 1:
             return gains
         instants = gains.unflatten(-1, (-1, size)).movedim(-2, 0)
         return self.symbol_average(instants).movedim(0, -2).flatten(-2)
 
+    @property
+    def _fills_its_bins(self) -> bool:
+        """Whether the symbols span the bins that they touch, each with one channel."""
+        return self.can_merge and (self.waveform.per_bin or self.symbols == self.waveform.size)
+
+    # The waveform alone, for the data symbols.
+
     def to_bins(self, symbols: Tensor) -> Tensor:
         """F·U·x."""
-        placed = symbols if self.placement is None else self.placement.apply(symbols)
-        return self.waveform.to_bins(placed)
+        if self.placement is not None:
+            symbols = self.placement.apply(symbols)
+        return self.waveform.to_bins(symbols)
 
     def from_bins(self, bins: Tensor) -> Tensor:
         """Uᴴ·Fᴴ·y."""
         symbols = self.waveform.from_bins(bins)
-        return symbols if self.placement is None else self.placement.adjoint(symbols)
+        if self.placement is not None:
+            symbols = self.placement.adjoint(symbols)
+        return symbols
 
     def outputs(self, bins: Tensor) -> Tensor:
         """What the demodulator makes of the bins: `Waveform.to_outputs` of each antenna."""
-        return self.waveform.to_outputs(bins)
+        return side_by_side(self.single.to_outputs(by_antenna(bins, self.antennas.rx)))
 
     def symbol_average(self, per_bin: Tensor) -> Tensor:
         """As `Waveform.symbol_average`, for the data symbols.
@@ -216,36 +328,6 @@ class Operator:
         if self.placement is not None and per_symbol.shape[-1] > 1:
             per_symbol = put(per_symbol, self.placement.positions, self.placement.size)
         return self.waveform.bin_average(per_symbol)
-
-    @property
-    def axes(self) -> tuple[int, ...]:
-        """The axes of one linear system: a block, or the frame if the waveform spans it."""
-        return (-2, -1) if self.waveform.spans_blocks else (-1,)
-
-    def mean(self, values: Tensor) -> Tensor:
-        """The mean over each linear system, with the axes kept.
-
-        Args:
-            values: ``[..., blocks, any]``.
-        """
-        return values.mean(self.axes, keepdim=True)
-
-    def _with(self, channel: Realisation, change: Callable[[Tensor], Tensor] | None = None) -> Self:
-        """A copy with ``channel``, and with ``change`` made to the placement of each frame."""
-        result = copy.copy(self)
-        result.channel = channel
-        if change is not None and self.placement is not None:
-            parts = {name: getattr(self.placement, name) for name in ("positions", "phases")}
-            changed = {n: change(p) for n, p in parts.items() if p is not None and p.ndim > 2}
-            result.placement = dataclasses.replace(self.placement, **changed)  # type: ignore[arg-type]
-        return result
-
-    def _local_gains(self) -> Tensor:
-        return self.channel.local_gains()
-
-    @property
-    def _fills_its_bins(self) -> bool:
-        return self.waveform.per_bin or self.symbols == self.waveform.size
 
 
 def spectrum_footprint(operator: Operator) -> int:

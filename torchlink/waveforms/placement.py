@@ -4,11 +4,13 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torchlink._frames import PerFrame, own_axes
 from torchlink._tensors import put, take
+from torchlink.transforms.linear_map import LinearMap
 
 
 @dataclass(frozen=True)
-class Placement:
+class Placement(LinearMap, PerFrame):
     """Data symbol i, turned by ``phases[i]``, is symbol ``positions[i]`` of ``size``.
 
     Both tensors are ``[count]`` or, to differ between blocks, ``[..., blocks, count]``.
@@ -18,12 +20,18 @@ class Placement:
     positions: Tensor
     phases: Tensor | None = None
 
+    _per_frame = own_axes(positions=2, phases=2)
+
     def apply(self, data: Tensor) -> Tensor:
-        return put(data if self.phases is None else data * self.phases, self.positions, self.size)
+        if self.phases is not None:
+            data = data * self.phases
+        return put(data, self.positions, self.size)
 
     def adjoint(self, symbols: Tensor) -> Tensor:
         data = take(symbols, self.positions)
-        return data if self.phases is None else data * self.phases.conj()
+        if self.phases is not None:
+            data = data * self.phases.conj()
+        return data
 
     def inside(self, outer: "Placement | None") -> "Placement":
         """This placement followed by one without phases."""

@@ -8,7 +8,6 @@ from torch import Tensor
 from torchlink._checks import require, require_choice
 from torchlink._tensors import pairs
 from torchlink.mapping import Mapper
-from torchlink.receivers.arrays import AntennaOperator
 from torchlink.receivers.bins import times
 from torchlink.receivers.detection.base import ScaleFreeEqualiser, alarm
 from torchlink.receivers.operator import Operator
@@ -83,7 +82,7 @@ _ONE_TAP, _ESTIMATE = OneTap.equalise, OneTap.estimate
 def one_tap(
     received: Tensor, operator: Operator, noise_var: Tensor, criterion: str = "mmse"
 ) -> tuple[Tensor, Tensor]:
-    if isinstance(operator, AntennaOperator):
+    if operator.has_antennas:
         return _joint_tap(received, operator, noise_var, criterion)
     response = operator.frequency_response()
     conjugate = response.conj().resolve_conj()
@@ -103,7 +102,7 @@ def one_tap(
 
 
 def _joint_tap(
-    received: Tensor, operator: AntennaOperator, noise_var: Tensor, criterion: str
+    received: Tensor, operator: Operator, noise_var: Tensor, criterion: str
 ) -> tuple[Tensor, Tensor]:
     """A small linear system in each bin, whose unknowns are the streams."""
     bins = operator.bins()

@@ -11,7 +11,6 @@ from torchlink.mapping.exhaustive import ExhaustiveSearch
 from torchlink.mapping.informed import InformedMapper
 from torchlink.mapping.masked import MaskedMapper
 from torchlink.mapping.priors import LARGEST_PRIOR
-from torchlink.receivers.arrays import AntennaOperator
 from torchlink.receivers.detection.base import alarm, per_frame
 from torchlink.receivers.operator import Operator
 from torchlink.receivers.solvers.scale import at_unit_scale
@@ -20,7 +19,7 @@ from torchlink.receivers.solvers.scale import at_unit_scale
 def parts_by_group(operator: Operator) -> bool:
     """Whether there are antennas, and a symbol reaches no other symbol of its own antenna."""
     terms = operator.channel.terms
-    if not isinstance(operator, AntennaOperator) or operator.channel.rank > 1:
+    if not operator.has_antennas or operator.channel.rank > 1:
         return False
     flat = terms.shape[-2:] == (1, 1) and operator.can_merge
     return flat or operator.waveform.per_bin
@@ -89,5 +88,4 @@ class GroupSearch:
 
 
 def _streams(operator: Operator) -> int:
-    assert isinstance(operator, AntennaOperator)
     return operator.antennas.tx

@@ -73,7 +73,7 @@ class MRC(ScaleFreeEqualiser):
     def check(self, operator: Operator, mapper: Mapper) -> None:
         waveform = operator.waveform
         require(
-            waveform.spans_blocks and waveform.grid.padding > 0 and type(operator) is Operator,
+            waveform.spans_blocks and waveform.grid.padding > 0 and operator.antennas.is_single,
             "detector=mrc needs waveform=otfs or otsm with waveform.prefix=zero, and one channel: "
             "use those, or detector=ep",
         )

@@ -8,7 +8,6 @@ from torchlink._checks import require, require_choice
 from torchlink._tensors import MIN_VARIANCE, abs2, product
 from torchlink.channels.realisation import unit_vectors
 from torchlink.mapping import Mapper
-from torchlink.receivers.arrays import MultiUserOperator
 from torchlink.receivers.detection.base import ScaleFreeEqualiser
 from torchlink.receivers.operator import Operator, own_shares
 from torchlink.receivers.solvers.dense import dense_footprint, require_dense, times
@@ -48,7 +47,7 @@ class PerUser(ScaleFreeEqualiser):
         """The equaliser as matrices ``[..., blocks, symbols, size]``."""
         waveform, response = operator.waveform, operator.channel.frequency_response()
         assert isinstance(waveform, SCFDMA)
-        several = isinstance(operator, MultiUserOperator)
+        several = operator.antennas.users > 1
         response = response if several else response.unsqueeze(-3)
         response = response.expand(*response.shape[:-1], waveform.size)
         taps = response.conj()

@@ -18,12 +18,12 @@ from torchlink.channels import Channel, Realisation
 from torchlink.channels.distance import squared_error
 from torchlink.layout import Layout
 from torchlink.mapping import Mapper
-from torchlink.receivers.arrays import operator_for
 from torchlink.receivers.bins import Bins
 from torchlink.receivers.estimation.base import CSI, ChannelEstimate
 from torchlink.receivers.estimation.expansion import Expansion, WeightedGram
 from torchlink.receivers.estimation.from_pilots import PilotStage, data_places, solve
 from torchlink.receivers.estimation.prior import flat_prior, longest_delay_ns, own_prior
+from torchlink.receivers.operator import Operator
 from torchlink.waveforms import PilotPattern, Waveform
 from torchlink.waveforms.streams import Streams, by_antenna, side_by_side
 
@@ -191,7 +191,7 @@ class IterativeEstimator(CSI):
             if mapper is None:
                 raise ValueError("iterations need the symbols' prior: pass mapper=layout.prior")
             channel = self._channel(belief.coefficients, antennas)
-            operator = operator_for(channel, self.streams, antennas)
+            operator = Operator(channel, self.streams, antennas=antennas)
             bins, leakage = operator.merged().bins(), operator.leakage()
             residual = side_by_side(received - antennas.propagate(channel, belief.sent))
             noise = noise_var + leakage * belief.doubt.mean(-1, keepdim=True)

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchlink._frames import own_axes
 from torchlink._tensors import mean_power
 from torchlink.channels import Realisation
-from torchlink.receivers.arrays import AntennaOperator
+from torchlink.receivers.bins import MatrixBins
 from torchlink.receivers.operator import Operator
 from torchlink.receivers.solvers.base import PEAK_GAIN, safe_noise
 from torchlink.receivers.solvers.conjugate_gradients import Preconditioner
@@ -20,9 +20,12 @@ class ArrayFading(LocalFading):
     Inside, the transmit antennas are a last batch axis.
     """
 
-    def __init__(self, operator: AntennaOperator, noise_var: Tensor) -> None:
+    def __init__(self, operator: Operator, noise_var: Tensor) -> None:
         channel, self.array, self.tx = operator.channel, operator, operator.antennas.tx
-        self.bins = operator.bins_over_time(channel.rank if channel.rank < 3 else 2 * channel.rank)
+        self.bins = MatrixBins(
+            operator.responses_over_time(channel.rank if channel.rank < 3 else 2 * channel.rank),
+            operator.single.size,
+        )
         self.mean_gain = operator.mean(self.bins.trace.mean(0)) / self.tx**2
         self.array_noise = safe_noise(noise_var, PEAK_GAIN * self.mean_gain)
         self.noise_var = self.array_noise.unsqueeze(-3)
@@ -73,7 +76,7 @@ class _Whitening(Preconditioner):
 
     _per_frame = own_axes(operator=0, power=2, noise_var=2)
 
-    def __init__(self, operator: AntennaOperator, power: Tensor, noise_var: Tensor) -> None:
+    def __init__(self, operator: Operator, power: Tensor, noise_var: Tensor) -> None:
         self.operator, self.power, self.noise_var = operator, power, noise_var
         self.equalisation = None
 

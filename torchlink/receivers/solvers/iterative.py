@@ -6,7 +6,6 @@ from torch import Tensor
 from torchlink._checks import warn
 from torchlink._tensors import MIN_VARIANCE
 from torchlink._tracing import has_values, uncompiled
-from torchlink.receivers.arrays import AntennaOperator
 from torchlink.receivers.operator import Operator
 from torchlink.receivers.solvers.array_fading import ArrayFading
 from torchlink.receivers.solvers.base import PEAK_GAIN, Solver, safe_noise
@@ -28,7 +27,7 @@ class Iterative(Solver):
         self.operator = operator.merged()
         self.fading = (
             ArrayFading(self.operator, noise_var)
-            if isinstance(self.operator, AntennaOperator)
+            if self.operator.has_antennas
             else LocalFading(self.operator, noise_var)
         )
         self.noise_var, self.mean_gain = self.fading.assumed_noise, self.fading.mean_gain

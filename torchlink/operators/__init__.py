@@ -1,0 +1,16 @@
+"""The small linear maps whose product leads from the data symbols to the received bins.
+
+    data symbols     [..., blocks, data]
+    Placement        [..., blocks, layers * symbols]
+    Unstack          [..., layers, blocks, symbols]
+    UserShares       [..., users, layers, blocks, symbols]
+    Modulation       [..., users, layers, blocks, size]
+    EqualPower       [..., users, tx, blocks, size]
+    ChannelMap       [..., rx, blocks, size]
+    Unstack.H        [..., blocks, rx * size]
+
+Each line gives the shape behind a map. Between the two ends every axis is always there, even if
+its length is 1.
+"""
+
+__all__: list[str] = []
