@@ -1,6 +1,7 @@
 import gc
 from importlib.util import find_spec
 
+import fast_hydra
 import pytest
 import torch
 from hypothesis import settings
@@ -18,6 +19,13 @@ def pytest_collection_finish():
     # Otherwise each full collection walks through all of PyTorch and all the tests.
     gc.freeze()
     gc.set_threshold(50_000)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _fast_hydra():
+    with pytest.MonkeyPatch.context() as patch:
+        fast_hydra.install(patch)
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import io
+import itertools
 import math
 import sys
 from pathlib import Path
@@ -81,6 +82,27 @@ DETECTORS = {
 
 def each(implementations):
     return pytest.mark.parametrize("make", implementations.values(), ids=implementations)
+
+
+def slow(*values, id=None):
+    """A case that only `make test-slow` runs, since quicker ones cover the same code."""
+    return pytest.param(*values, id=id, marks=pytest.mark.slow)
+
+
+def covering(**axes):
+    """Parametrise over all combinations of the axes, each a dict of values by their names.
+
+    `make test` runs those in which the values of the shortest axis take turns, and
+    `make test-slow` the others. So every value runs, and with three axes every pair of values.
+    """
+    period = min(len(axis) for axis in axes.values())
+    cases = []
+    for combination in itertools.product(*(enumerate(axis.items()) for axis in axes.values())):
+        places, items = zip(*combination, strict=True)
+        names, values = zip(*items, strict=True)
+        case = pytest.param if sum(places) % period == 0 else slow
+        cases.append(case(*values, id="-".join(names)))
+    return pytest.mark.parametrize(tuple(axes), cases)
 
 
 def noise(*shape, dtype=torch.cfloat):

@@ -3,11 +3,16 @@ import runpy
 
 import pytest
 import surface
-from support import ROOT, cli, counts, refused, run, table
+from support import ROOT, cli, counts, refused, run, slow, table
 from torchlink.cli.catalogue import CONFIG_DIR, read_yaml
 
 LIGHT = "detector=one_tap budget=smoke"
 EXPERIMENTS = sorted(file.stem for file in (CONFIG_DIR / "experiment").glob("*.yaml"))
+# These have sweeps or searches that take seconds even at the smallest budget.
+LIGHTER = {
+    "scfdma_receivers": "curves.jmsim16_cost.mapper.num_matrices=4",
+    "whtdm_mobility": "channel.delay_spread_ns=100",
+}
 
 
 def test_help_lists_each_experiment_on_one_line():
@@ -18,9 +23,13 @@ def test_help_lists_each_experiment_on_one_line():
 
 
 @pytest.mark.drawn
-@pytest.mark.parametrize("name", EXPERIMENTS)
-def test_experiment(name, tmp_path):
-    rows = run(f"experiment={name} budget=smoke", folder=tmp_path)
+@pytest.mark.parametrize(
+    ("name", "lighter"),
+    [(name, LIGHTER.get(name, "")) for name in EXPERIMENTS] + [slow(name, "") for name in LIGHTER],
+    ids=[*EXPERIMENTS, *(f"whole_{name}" for name in LIGHTER)],
+)
+def test_experiment(name, lighter, tmp_path):
+    rows = run(f"experiment={name} budget=smoke {lighter}", folder=tmp_path)
     curves = read_yaml(CONFIG_DIR / "experiment" / f"{name}.yaml")["curves"]
     measured = {
         row.get("curve") for file in tmp_path.glob("*.csv") for row in table(tmp_path, file.name)

@@ -13,7 +13,7 @@ from unittest import mock
 
 import pytest
 import torch
-from support import DATA, cli, counts, refused, run, table
+from support import DATA, cli, counts, refused, run, slow, table
 
 import torchlink as tl
 from torchlink.simulation.folder import claim
@@ -79,7 +79,7 @@ def assert_resumes_to_the_same_counts(folder):
 
 
 @posix
-@pytest.mark.parametrize(("stop", "status"), [(signal.SIGINT, 130), (signal.SIGKILL, -9)])
+@pytest.mark.parametrize(("stop", "status"), [(signal.SIGINT, 130), slow(signal.SIGKILL, -9)])
 def test_a_stopped_run_goes_on(stop, status, tmp_path):
     process = start(LONG, tmp_path)
     wait_for(tmp_path / "results.csv", process)
@@ -173,6 +173,7 @@ def test_a_run_and_weights_of_format_1_open_whole(tmp_path):
 
 
 @posix
+@pytest.mark.slow  # The next test compares the same counts, after an interruption.
 def test_two_processes_give_the_counts_of_one(tmp_path):
     command = f"{LIGHT} snr_db=[10,20] stop.precision=0.02 stop.max_frames=5000 device=cpu"
     finish(start(f"{command} workers=2", tmp_path / "two"))

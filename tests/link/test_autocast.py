@@ -3,7 +3,7 @@
 import pytest
 import torch
 from small_links import LINKS, SHORT
-from support import DETECTORS, MAPPERS, SMALL, assert_rate, each, noise
+from support import DETECTORS, MAPPERS, SMALL, assert_rate, covering, noise
 from torch import nn
 
 import torchlink as tl
@@ -11,7 +11,8 @@ from torchlink import mapping, receivers, transforms
 from torchlink.simulation import closed_form_ber, simulate_ber
 from torchlink.training.losses import LOSSES
 
-both = pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16], ids=["bf16", "fp16"])
+DTYPES = {"bf16": torch.bfloat16, "fp16": torch.float16}
+both = pytest.mark.parametrize("dtype", DTYPES.values(), ids=DTYPES)
 
 
 def assert_unchanged(dtype, compute):
@@ -27,14 +28,12 @@ def outputs(link):
     return link.llr(draw, 0.02), link.decide(draw, 0.02), link.transmit(draw.bits)
 
 
-@both
-@each(LINKS)
+@covering(make=LINKS, dtype=DTYPES)
 def test_links(make, dtype):
     assert_unchanged(dtype, lambda: (torch.manual_seed(0), outputs(make()))[1])
 
 
-@both
-@each(MAPPERS)
+@covering(make=MAPPERS, dtype=DTYPES)
 def test_every_mapper_with_every_detector(make, dtype):
     mapper, brief = make(), {"ep": lambda: tl.EP(2), "oamp": lambda: tl.OAMP(2)}
     for detector in (

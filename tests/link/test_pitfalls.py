@@ -18,6 +18,7 @@ from support import (
     assert_mean,
     assert_rate,
     counts,
+    covering,
     each,
     refused,
     run,
@@ -126,8 +127,10 @@ def test_doppler_does_not_depend_on_the_sample_rate(spacing_khz):
     assert_mean(taps[:, 16 * spacing_khz] * taps[:, 0].conj(), 0.110, 0.002)
 
 
-@each({**DETECTORS, "trained": trained_detector})
-@pytest.mark.parametrize("channel", [tl.TDL(), tl.Rayleigh(8)], ids=str)
+@covering(
+    channel={"tdl": tl.TDL(), "rayleigh": tl.Rayleigh(8)},
+    make=DETECTORS | {"trained": trained_detector},
+)
 def test_errors_do_not_rise_with_snr(make, channel):
     link = tl.Link(tl.QAM(), tl.WHTDM(32, blocks=1), channel, make())
     rows = simulate_ber(link, snr_db=[20, 40, 60, 80], precision=0, max_frames=512)

@@ -4,7 +4,7 @@ import math
 
 import pytest
 from scipy import stats
-from support import assert_rate, spread
+from support import assert_rate, slow, spread
 
 import torchlink as tl
 from torchlink.frontend import SLM, FrontEnd
@@ -57,17 +57,17 @@ def test_one_tap_ofdm_over_tdl_c(speed, csi, snr_db, expected, slack):
         (tl.WHTDM, 120, tl.CDMAMP(memory=False), 20, 1.1e-2),
         (tl.WHTDM, 120, tl.CDMAMP(memory=False), 30, 1.0e-2),
         (tl.WHTDM, 120, tl.CDMAMP(), 20, 1.0e-2),
-        (tl.WHTDM, 120, tl.CDMAMP(), 30, 1.9e-3),
+        slow(tl.WHTDM, 120, tl.CDMAMP(), 30, 1.9e-3),
         (tl.WHTDM, 120, tl.CDMAMP(memory=False, bandwidth=8), 30, 6e-2),
         (tl.WHTDM, 120, tl.CDMAMP(bandwidth=8), 30, 9e-2),
         (tl.WHTDM, 120, tl.LMMSE(), 20, 2.3e-3),
         (tl.WHTDM, 120, tl.OAMP(), 20, 1.4e-3),
         (tl.WHTDM, 120, tl.EP(), 20, 6e-4),
-        (tl.AFDM, 120, tl.CDMAMP(memory=False), 20, 5.1e-3),
+        slow(tl.AFDM, 120, tl.CDMAMP(memory=False), 20, 5.1e-3),
         (tl.AFDM, 500, tl.LMMSE(), 20, 7.8e-4),
-        (tl.OTFS, 120, tl.CDMAMP(memory=False), 20, 1.9e-2),
+        slow(tl.OTFS, 120, tl.CDMAMP(memory=False), 20, 1.9e-2),
         (tl.OTFS, 0, tl.LMMSE(), 20, 9.3e-4),
-        (tl.OTSM, 500, tl.CDMAMP(memory=False), 20, 4.0e-2),
+        slow(tl.OTSM, 500, tl.CDMAMP(memory=False), 20, 4.0e-2),
     ],
 )
 def test_detectors_over_tdl_c(waveform, speed, detector, snr_db, expected):
@@ -95,8 +95,8 @@ def test_small_ofdm_im_and_its_union_bound():
     [
         (15, None, 8.61e-2),
         (20, None, 1.01e-2),
-        (22, None, 1.60e-3),
-        (24, FrontEnd(clip_db=9), 6.7e-5),
+        slow(22, None, 1.60e-3),
+        slow(24, FrontEnd(clip_db=9), 6.7e-5),
         (24, FrontEnd(clip_db=9, clip="iq"), 6.8e-4),
     ],
 )
@@ -193,10 +193,10 @@ def test_pilot_codes_at_10_db(subblock, rule, spline, lmmse):
     ("transform", "shared", "detector", "ebn0_db", "expected"),
     [
         ("dwt", False, PerUser("zf"), 40, 0.19),
-        ("dwt", True, PerUser("zf"), 24.4, 1e-3),
+        slow("dwt", True, PerUser("zf"), 24.4, 1e-3),
         ("dwt", True, PerUser("mmse"), 14.0, 1e-3),
         ("dwt", False, tl.LMMSE(), 16.5, 1e-3),
-        ("dft", False, PerUser("mmse"), 24.4, 1e-3),
+        slow("dft", False, PerUser("mmse"), 24.4, 1e-3),
         ("dft", False, tl.LMMSE(), 13.4, 1e-3),
     ],
 )

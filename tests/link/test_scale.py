@@ -4,7 +4,7 @@ import functools
 
 import pytest
 import torch
-from support import DATA, DETECTORS, MAPPERS, SMALL, assert_close, assert_rate, each
+from support import DATA, DETECTORS, MAPPERS, SMALL, assert_close, assert_rate, each, slow
 
 import torchlink as tl
 from torchlink.channels import MeasuredTaps, Realisation
@@ -70,8 +70,8 @@ def assert_same_bits(actual, expected):
     assert actual.isfinite().all() and (actual != expected).sum() <= expected.numel() // 500
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, slow(torch.float64)], ids=str)
 @each(ALL)
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
 def test_scale_changes_no_decision_of_a_link(make, dtype):
     for mapper in mappers():
         if mapper.uses_covariance and make is ALL["iterative"]:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from support import run, table
+from support import run, slow, table
 
 import torchlink as tl
 from torchlink.reporting import FigureSpec
@@ -29,7 +29,7 @@ def rows_of(link, seed, frames):
     ]
 
 
-@pytest.mark.parametrize("frames", [(1024, 1024), (256, 256), (1024, 512)], ids=str)
+@pytest.mark.parametrize("frames", [(1024, 1024), slow((256, 256)), (1024, 512)], ids=str)
 def test_paired_intervals_cover_and_are_narrower(frames):
     links = [
         tl.Link(tl.QAM(order), tl.OFDM(16, 0, 1), tl.Rayleigh(), tl.OneTap()) for order in POINTS

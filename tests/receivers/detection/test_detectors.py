@@ -8,6 +8,7 @@ from support import (
     WAVEFORMS,
     assert_close,
     assert_mean,
+    covering,
     each,
     frame_matrix,
     spread,
@@ -25,14 +26,14 @@ def observed(waveform, detector, mapper=None, channel=None, frames=2, noise_var=
     return link, draw, (*link.observe(draw, noise_var)[:3], link.mapper)
 
 
-@each(DETECTORS)
-@pytest.mark.parametrize("waveform", WAVEFORMS)
-@pytest.mark.parametrize(
-    "mapper", [tl.QAM(16), tl.IndexMapper(4, 2, 4), spread(4, 1, 4, 2)], ids=["qam", "im", "jmsim"]
+@covering(
+    mapper={"qam": tl.QAM(16), "im": tl.IndexMapper(4, 2, 4), "jmsim": spread(4, 1, 4, 2)},
+    waveform=WAVEFORMS,
+    make=DETECTORS,
 )
 def test_every_combination_decodes_a_mild_channel(make, waveform, mapper):
     mild = tl.TDL("E", delay_spread_ns=20, speed_kmh=60)
-    link = tl.Link(mapper.float(), WAVEFORMS[waveform](), mild, make(), shared_channel=True)
+    link = tl.Link(mapper.float(), waveform(), mild, make(), shared_channel=True)
     draw = link.draw(4, 0)
     llr = link.llr(draw, 1e-3)
     assert ((llr > 0) != draw.bits).float().mean() < 1e-2
