@@ -1,6 +1,7 @@
 """Weights files: tensors and plain values only, so that loading executes nothing."""
 
 import io
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +13,12 @@ from torchlink._files import existing_file, write_atomically
 
 __all__ = ["load_weights", "save_weights"]
 
+Range = tuple[float, float]
+
 FORMAT_VERSION = 1
 PRETRAINED = "pretrained"  # in place of a path: the weights that come with the package
 SHIPPED = Path(__file__).parent / "pretrained"
+TRAINED_SNR = "_trained_snr_db"  # the attribute in which a trained layer keeps its range of SNRs
 
 
 def save_weights(module: nn.Module, path: str | Path) -> None:
@@ -24,9 +28,12 @@ def save_weights(module: nn.Module, path: str | Path) -> None:
         module: the link, or a part of one.
         path: the file, which is replaced whole or not at all.
     """
-    state = {name: value.cpu() for name, value in module.state_dict().items()}
+    state = {plain_name(name): value.cpu() for name, value in module.state_dict().items()}
+    content = {"format_version": FORMAT_VERSION, "state": state}
+    if ranges := trained_ranges(module):
+        content["trained_snr_db"] = ranges
     buffer = io.BytesIO()
-    torch.save({"format_version": FORMAT_VERSION, "state": state}, buffer)
+    torch.save(content, buffer)
     write_atomically(Path(path), buffer.getvalue())
 
 
@@ -40,20 +47,18 @@ def load_weights(module: nn.Module, path: str | Path, part: str | None = None) -
         part: which part of a saved link ``module`` is, such as ``"detector"``.
     """
     if path == PRETRAINED:
-        path, part = weights_file(path, type(module)), "detector"
+        path = weights_file(path, type(getattr(module, "_orig_mod", module)))
+        part = "detector"
     prefix = f"{part}." if part else ""
-    saved = {name: value for name, value in _read(path).items() if name.startswith(prefix)}
-    wanted = module.state_dict(prefix=prefix)
+    state, ranges = _read(path)
+    saved = {name: value for name, value in state.items() if name.startswith(prefix)}
     require(bool(saved), f"{path}: holds no weights for the {part or 'link'}")
-    for name in [*wanted, *saved]:
-        found, needed = (_describe(state.get(name)) for state in (saved, wanted))
-        require(
-            found == needed,
-            f"{path}: {name} is {found} in the file but {needed} in this link; "
-            "use the layers, sizes and orders that it was trained with",
-        )
-        require(bool(saved[name].isfinite().all()), f"{path}: {name} holds NaN or Inf")
-    module.load_state_dict({name.removeprefix(prefix): value for name, value in saved.items()})
+    own = module.state_dict()
+    wanted = {prefix + plain_name(name): value for name, value in own.items()}
+    _require_fit(path, saved, wanted)
+    module.load_state_dict({name: saved[prefix + plain_name(name)] for name in own})
+    for name, layer in module.named_modules():
+        vars(layer)[TRAINED_SNR] = ranges.get(prefix + _prefix_of(name))
 
 
 def weights_file(path: str | Path, kind: Any) -> Path:
@@ -69,18 +74,84 @@ def weights_file(path: str | Path, kind: Any) -> Path:
     return SHIPPED / str(name)
 
 
+def plain_name(name: str) -> str:
+    """A tensor's name without the levels that ``torch.compile`` puts into it."""
+    return name.replace("_orig_mod.", "")
+
+
+def note_trained_snr(module: nn.Module, snr_db: Range) -> None:
+    """Remember this range of SNRs in each layer that has parameters in training."""
+    for layer in module.modules():
+        if any(parameter.requires_grad for parameter in layer.parameters(recurse=False)):
+            vars(layer)[TRAINED_SNR] = snr_db
+
+
+def trained_ranges(module: nn.Module) -> dict[str, Range]:
+    """The SNRs in dB at which its layers were trained, by the prefix of their tensors' names."""
+    ranges = {name: vars(layer).get(TRAINED_SNR) for name, layer in module.named_modules()}
+    return {_prefix_of(name): ends for name, ends in ranges.items() if ends is not None}
+
+
+def trained_snr_db(module: nn.Module) -> Range | None:
+    """The SNRs in dB that all of its trained layers have seen, if any of them is known."""
+    ranges = trained_ranges(module).values()
+    if not ranges:
+        return None
+    return max(low for low, _ in ranges), min(high for _, high in ranges)
+
+
+def _prefix_of(layer_name: str) -> str:
+    return plain_name(f"{layer_name}.").lstrip(".")
+
+
+def _require_fit(
+    path: str | Path, saved: Mapping[str, Tensor], wanted: Mapping[str, Tensor]
+) -> None:
+    for name in [*wanted, *saved]:
+        found, needed = (_describe(state.get(name)) for state in (saved, wanted))
+        if found != needed:
+            raise ValueError(
+                f"{path}: {name} is {found} in the file but {needed} in this link; use the layers, "
+                f"sizes and orders that it was trained with{_offer_of_a_part(saved, wanted)}"
+            )
+        require(
+            wanted[name].is_complex() or not saved[name].is_complex(),
+            f"{path}: {name} is complex in the file but real in this link; use the layers that it "
+            "was trained with",
+        )
+        require(bool(saved[name].isfinite().all()), f"{path}: {name} holds NaN or Inf")
+
+
+def _offer_of_a_part(saved: Mapping[str, Tensor], wanted: Mapping[str, Tensor]) -> str:
+    """Advice on the parts of a link that the file does fit, if there are any."""
+
+    def shapes(state: Mapping[str, Tensor], part: str) -> dict[str, torch.Size]:
+        return {name: each.shape for name, each in state.items() if name.startswith(f"{part}.")}
+
+    keys = [
+        f"++{part}.weights=FILE"
+        for part in ("mapper", "pilots", "slm", "csi", "detector", "receiver")
+        if shapes(saved, part) and shapes(saved, part) == shapes(wanted, part)
+    ]
+    return f", or load a part alone: {' or '.join(keys)}" if keys else ""
+
+
 def _describe(tensor: Tensor | None) -> str:
     return "absent" if tensor is None else f"of shape {list(tensor.shape)}"
 
 
-def _read(path: str | Path) -> dict[str, Tensor]:
+def _read(path: str | Path) -> tuple[dict[str, Tensor], dict[str, Range]]:
+    """The tensors by name, and the SNRs at which the layers were trained."""
     path = existing_file(path)
     foreign = f"{path}: damaged, or not a weights file written by torchlink"
     try:
         content = torch.load(path, map_location="cpu", weights_only=True)
-        version, state = int(content["format_version"]), dict(content["state"])
+        version = int(content["format_version"])
+        state = {plain_name(name): value for name, value in content["state"].items()}
+        stated = content.get("trained_snr_db", {})
+        ranges = {name: (float(low), float(high)) for name, (low, high) in stated.items()}
     except Exception as error:  # torch.load raises a dozen types on foreign files
         raise ValueError(foreign) from error
     require(version <= FORMAT_VERSION, f"{path}: format {version} is newer; upgrade torchlink")
     require(all(isinstance(value, Tensor) for value in state.values()), foreign)
-    return state
+    return state, ranges

@@ -6,10 +6,11 @@ from torchlink._checks import require
 from torchlink._tensors import evaluating
 from torchlink.audit import as_link, check_measurable
 from torchlink.link import Link
-from torchlink.simulation.errors import ErrorMeter, snr_of_ebn0, warn_of_divergence
+from torchlink.simulation.errors import ErrorMeter, snr_of_ebn0
 from torchlink.simulation.meter import Row, Stop
 from torchlink.simulation.monte_carlo import measure, measure_all
 from torchlink.simulation.peaks import PeakMeter
+from torchlink.simulation.plausibility import warn_of_curves, warn_of_untrained_snrs
 from torchlink.simulation.workers import Workers
 
 
@@ -52,12 +53,14 @@ def simulate_ber(
     require(bool(points) != bool(converted), "give either snr_db or ebn0_db")
     stop = Stop(precision, max_frames)
     check_measurable(link)
+    warn_of_untrained_snrs("this link", link, points + converted)
     meters = [ErrorMeter(link, float(point), seed) for point in points + converted]
     with evaluating(link):
         workers, fresh = Workers(link.anchor.device, threads), [None] * len(meters)
         counts = measure_all(meters, stop, workers, fresh, max_piece_frames=max_piece_frames)
-        warn_of_divergence({"the detector": dict(zip(points + converted, counts, strict=True))})
-        return [meter.rows(each, stop)[0] for meter, each in zip(meters, counts, strict=True)]
+        measured = list(zip(meters, counts, strict=True))
+        warn_of_curves({"this link": measured}, max_piece_frames)
+        return [meter.rows(each, stop)[0] for meter, each in measured]
 
 
 def simulate_papr(

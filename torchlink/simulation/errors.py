@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._checks import warn
 from torchlink._tensors import product
 from torchlink.air import arrivals
 from torchlink.audit import transmit_power_db
@@ -23,7 +22,6 @@ Receiver = Callable[[Link, Draw, float], Tensor]
 
 STATISTICS = ("errors", "squares", "frame_errors", "worst")
 MIN_FRAME_ERRORS = 30  # fewer say too little about the spread of the bursts to stop on
-DIVERGED_SHARE = 0.1
 NORMAL_BLOCK = 16  # a CPU makes so many Gaussians at a time; whole blocks start any longer draw
 
 
@@ -39,8 +37,8 @@ class ErrorMeter(Meter):
     ) -> None:
         super().__init__(link, seed)
         self.snr_db, self.receiver = snr_db, receiver
-        if receiver is None and type(link) is not Link and isinstance(link, Link):
-            self.receiver = type(link).decide  # a subclass may have its own way
+        self.own_arrival = _overrides(link, "arrival")
+        self.own_decisions = _overrides(link, "decide")
         framing = link.framing
         subsets = {}
         if framing.is_index.any():
@@ -68,7 +66,7 @@ class ErrorMeter(Meter):
 
     def draw_first(self, batch: int, frames: int) -> Draw:
         link, frames = self.link, frames + -frames % NORMAL_BLOCK
-        own = type(self).draw is ErrorMeter.draw and type(link) is Link
+        own = type(self).draw is ErrorMeter.draw and not _overrides(link, "draw")
         # A GPU's generator deals its numbers out by the size of the tensor.
         if own and link.anchor.is_cpu and link.channel.draws_in_order and frames < self.batch:
             return link.draw(frames, self.seed, batch)
@@ -95,10 +93,18 @@ class ErrorMeter(Meter):
         link, noise_vars = self.link, [10 ** (-meter.snr_db / 10) for meter in meters]
         if self.receiver is not None:
             findings = (Findings(self.receiver(link, drawn, each)) for each in noise_vars)
+        elif self.own_arrival or self.own_decisions:
+            findings = (self._findings_of_subclass(drawn, each) for each in noise_vars)
         else:
             arrived = arrivals(link.transmitter, drawn, noise_vars, link.receiver.needs_truth)
             findings = (link.receiver.examine(each, link.layout) for each in arrived)
         return [self._values(found, drawn) for found in findings]
+
+    def _findings_of_subclass(self, drawn: Draw, noise_var: float) -> Findings:
+        link = self.link
+        bits = link.decide(drawn, noise_var) if self.own_decisions else None
+        found = link.receiver.examine(link.arrival(drawn, noise_var), link.layout)
+        return found if bits is None else found._replace(bits=bits)
 
     def _values(self, found: Findings, drawn: Draw) -> dict[str, Any]:
         wrong = found.bits.sub(drawn.bits).abs_()
@@ -140,12 +146,12 @@ class ErrorMeter(Meter):
         names = [name for name in ("ber", "bler") if name in self.trials]
         if any(counts.values.get(f"{name}.frame_errors", 0) < MIN_FRAME_ERRORS for name in names):
             return float("inf")
-        rates = (self._rate(name, counts) for name in names)
+        rates = (self.rate(name, counts) for name in names)
         return max((high - low) / (2 * rate) for rate, low, high in rates)
 
     def rows(self, counts: Counts, stop: Stop) -> list[Row]:
         rates = [
-            dict(zip((name, f"{name}_low", f"{name}_high"), self._rate(name, counts), strict=True))
+            dict(zip((name, f"{name}_low", f"{name}_high"), self.rate(name, counts), strict=True))
             for name in self.trials
         ]
         row = {
@@ -183,32 +189,16 @@ class ErrorMeter(Meter):
             values |= {"nmse.error": 1.0, "nmse.power": 1.0}
         return self.rows(Counts(1, 0.0, values), Stop())[0]
 
-    def _rate(self, name: str, counts: Counts) -> tuple[float, float, float]:
+    def rate(self, name: str, counts: Counts) -> tuple[float, float, float]:
+        """The error rate of this name, and the ends of its interval."""
         statistics = {statistic: counts.values[f"{name}.{statistic}"] for statistic in STATISTICS}
         trials = self.trials[name]
         low, high = error_rate_interval(frames=counts.frames, trials=trials, **statistics)
         return statistics["errors"] / (counts.frames * trials), low, high
 
 
-def warn_of_divergence(sweep: dict[str, dict[float, Counts]]) -> None:
-    """One warning for all settings of a sweep, given as the points of each named detector."""
-    failed = [(name, shown) for name, points in sweep.items() if (shown := _diverged(points))]
-    if failed:
-        (name, shown), *others = failed
-        more = f", and at {len(others)} more of its sweep's settings (see diverged_frames)"
-        warn(
-            f"{name} diverged in {shown}{more if others else ''}: there the BER is the detector's "
-            "failure, not the waveform's; compare with detector=lmmse, or damp it more"
-        )
-
-
-def _diverged(points: dict[float, Counts]) -> str:
-    """The SNRs at which the frames that diverged make a notable share of the errors."""
-    return ", ".join(
-        f"{counts.values['diverged.frames']} of {counts.frames} frames at {snr_db:.4g} dB"
-        for snr_db, counts in sorted(points.items())
-        if counts.values.get("diverged.errors", 0) > DIVERGED_SHARE * counts.values["ber.errors"]
-    )
+def _overrides(link: Link, method: str) -> bool:
+    return getattr(type(link), method, None) not in (None, getattr(Link, method))
 
 
 def snr_of_ebn0(link: Link, ebn0_db: float) -> float:

@@ -12,9 +12,9 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 from torchlink._signals import Stopped, stopping
 from torchlink.audit import note_fruitless_training
-from torchlink.simulation.errors import warn_of_divergence
 from torchlink.simulation.folder import Record, claim
 from torchlink.simulation.monte_carlo import NotFinite, measure_all
+from torchlink.simulation.plausibility import Points, warn_of_curves, warn_of_untrained_snrs
 from torchlink.simulation.statistics import Counts
 from torchlink.simulation.workers import Workers
 from torchlink.study.console import plain_console
@@ -89,6 +89,8 @@ class Run:
                 self._complete(series)
                 if self.leads:
                     self.outputs.add_direct(series)
+                    if series.counts_errors:
+                        warn_of_untrained_snrs(series.curve.name, series.link, series.snr_db)
         total, done = sum(len(series.points) for series in study.series), 0
         with self._bar("points", total) as advance:
             for series in study.series:
@@ -98,16 +100,19 @@ class Run:
                     self._measure(series, points)
                     done += len(points)
         if self.leads:
-            self._warn_of_divergence()
+            self._judge_curves()
 
-    def _warn_of_divergence(self) -> None:
-        sweeps: dict[str, dict[str, dict[float, Counts]]] = {}
+    def _judge_curves(self) -> None:
+        sweeps: dict[str, dict[str, Points]] = {}
         for series in self.study.series:
             stored = self._record(series).points
-            counts = {float(point): each for point, each in stored.items() if point != PAPR_POINT}
-            sweeps.setdefault(series.curve.name, {})[f"the detector of {series.curve.key}"] = counts
+            sweeps.setdefault(series.curve.name, {})[series.curve.key] = [
+                (series.error_meter(float(point)), counts)
+                for point, counts in stored.items()
+                if point != PAPR_POINT
+            ]
         for sweep in sweeps.values():
-            warn_of_divergence(sweep)
+            warn_of_curves(sweep, self.study.plan.config.get("max_piece_frames"))
 
     def _train(self, name: str) -> None:
         training, folder = self.study.trainings[name], self._training_folder(name)
@@ -125,6 +130,7 @@ class Run:
             self._save()
             self.log.print(f"trained {name} in {notes['training_seconds']:.0f} s")
         load_on_all_ranks(training.link, folder / "weights.pt", self.workers)
+        training.mixes[0].note_snr_range()
         if self.leads:
             self.outputs.add_training(name, training.link, notes["training"], folder)
 
@@ -148,9 +154,10 @@ class Run:
 
     def _complete(self, series: Series) -> None:
         """Give the link the weights or the matrices that it has been waiting for."""
-        if series.trained_as is not None:
-            series.link.load_state_dict(self.study.trainings[series.trained_as].link.state_dict())
-            note_fruitless_training(series.link, series.trained_as)
+        if series.transfer is not None:
+            series.transfer.load()
+            if not series.transfer.untrained:
+                note_fruitless_training(series.link, str(series.trained_as))
             series.audit()
         if series.pick is None:
             return

@@ -8,9 +8,8 @@ from typing import Any
 
 import torch
 
-from torchlink._checks import warn
 from torchlink._files import existing_file, split_variable
-from torchlink.simulation.folder import Identity, Record, stored_records
+from torchlink.simulation.folder import Identity, stored_records
 from torchlink.study.catalogue import CONFIG_DIR, CORRELATIONS, LINK_KEYS, Config, read_yaml
 from torchlink.study.instantiate import locate, parameters_of
 from torchlink.study.overrides import flattened
@@ -74,29 +73,6 @@ def former_methods(folder: Path) -> Config:
 def _ignored_labels(identity: Identity) -> bool:
     is_codebook = str(identity.get("mapper._target_")).endswith(".make_codebook")
     return is_codebook and "mapper.labels" not in identity
-
-
-def warn_of_corrections(name: str, record: Record, revised_file: bool = False) -> None:
-    """Counts that the first release may have got wrong are kept, but not in silence.
-
-    Args:
-        revised_file: the run has a file that the first release read as something else.
-    """
-    identity = record.identity
-    dispersion = str(identity.get("mapper.spreading._target_")).endswith("Dispersion")
-    causes = {
-        "mamp on quickly fading blocks": str(identity.get("detector._target_")).endswith(".MAMP"),
-        "very weak channels": identity.get("channel.normalise") is False,
-        "this file, of which it skipped a part": revised_file and "channel.path" in identity,
-        "the power of dispersion matrices": dispersion
-        and identity.get("mapper.k") not in (1, identity.get("mapper.n")),
-    }
-    for cause, applies in causes.items():
-        if applies and record.points and "version" not in record.notes:
-            warn(
-                f"{name} has counts from torchlink 0.1.0, which could be wrong for {cause}: "
-                "measure it again in another output_dir"
-            )
 
 
 def _file(key: str, name: str, identity: Identity) -> Path:

@@ -28,7 +28,8 @@ from torchlink.simulation.monte_carlo import Row
 from torchlink.simulation.tables import write_rows
 from torchlink.simulation.workers import Workers
 from torchlink.study.console import plain_console
-from torchlink.study.identity import difference, warn_of_corrections
+from torchlink.study.corrections import apply_corrections
+from torchlink.study.identity import difference
 from torchlink.study.instantiate import checked
 from torchlink.study.naming import as_printed
 from torchlink.study.plan import AXES, SEED
@@ -72,9 +73,10 @@ class Outputs:
             *figures,
         ]
         records = read_records(self.folder, wanted, plan.main, outputs, difference)
-        for name, record in records.items():
-            warn_of_corrections(name, record, any(each.revised for each in self.readings))
+        apply_corrections(self.folder, records, self.study.series)
         write_records(self.folder, plan.main, records)
+        if not any(record.points for record in records.values()):
+            (self.folder / "results.csv").unlink(missing_ok=True)  # it may hold withdrawn counts
         versions = {name: importlib.metadata.version(name) for name in PACKAGES}
         description = {
             "versions": {"torchlink": __version__, "python": platform.python_version(), **versions},

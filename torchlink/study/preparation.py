@@ -7,14 +7,15 @@ from dataclasses import replace
 
 import torch
 
-from torchlink._checks import require, require_choice, require_range, suggest
+from torchlink._checks import require, require_choice, require_range, suggest, warn
 from torchlink._files import collected_readings
 from torchlink.link import Link
 from torchlink.reporting.figure import FigureSpec
 from torchlink.study.instantiate import checked
 from torchlink.study.plan import Curve, Plan
 from torchlink.study.series import Series
-from torchlink.study.trainings import Training, prepare_training, shapes_of
+from torchlink.study.trainings import Training, prepare_training
+from torchlink.study.transfer import Transfer
 
 
 class Study:
@@ -27,6 +28,8 @@ class Study:
         self.series: list[Series] = []
         with collected_readings() as self.readings:
             self._build()
+        for series in self.series:
+            series.readings = self.readings
         self._check_sweeps()
         if plan.config["only"]:
             return  # what follows holds for the experiment as a whole
@@ -89,15 +92,35 @@ class Study:
                 self.trainings[each.trained_as] = prepare_training(source, self.device, repeat)
                 self.sources[each.trained_as] = replace(source, repeat=each.curve.repeat)
             each.identity |= self.trainings[each.trained_as].identity
-        own, trained = shapes_of(series.link), shapes_of(self.trainings[name].link)
-        for key in own | trained:
-            require(
-                own.get(key) == trained.get(key),
-                f"{key} differs in shape from that of the link trained as {name}: training comes "
-                "before the sweep, so give this link a curve of its own; train.link must keep "
-                "the trainable parts",
-            )
+            each.transfer = self._transfer(each, name)
         return every
+
+    def _transfer(self, series: Series, name: str) -> Transfer:
+        """Of the weights that the curve of this name learns."""
+        curve = series.curve
+        if name != curve.name:
+            advice = f"give it the sizes of {name}, or leave out weights_from"
+        elif curve.swept:
+            advice = "training comes before the sweep, so give this link a curve of its own"
+        else:
+            advice = "train.link must keep the trainable parts"
+        trained = self.trainings[str(series.trained_as)].link
+        transfer = Transfer(trained, series.link, series.identity, advice)
+        require(
+            bool(transfer.loaded),
+            f"it has none of the parts that {name} trains ({', '.join(transfer.left_out)}): "
+            f"{advice.replace('sizes', 'parts')}",
+        )
+        require(
+            name != curve.name or not transfer.untrained,
+            f"the link in training lacks its {' and its '.join(transfer.untrained)}: {advice}",
+        )
+        if transfer.left_out and not curve.repeat:
+            warn(
+                f"{curve.name} loads the {' and the '.join(transfer.loaded)} trained as {name}, "
+                f"and has no use for the trained {' and '.join(transfer.left_out)}"
+            )
+        return transfer
 
     def _trains(self, series: Series) -> bool:
         """Beside other curves, one that loads weights is a baseline unless it says otherwise."""
@@ -112,7 +135,8 @@ class Study:
         """Equal links under different names would pass for a finding."""
         seen: dict[str, str] = {}
         for series in self.series:
-            replaced = ("mapper.spreading",) if series.pick or series.trained_as else ()
+            learns_mapper = series.transfer is not None and "mapper" in series.transfer.loaded
+            replaced = ("mapper.spreading",) if series.pick or learns_mapper else ()
             settings = {k: v for k, v in series.identity.items() if not k.startswith(replaced)}
             fingerprint = json.dumps(
                 [series.curve.name, settings, vars(series.stop)], sort_keys=True

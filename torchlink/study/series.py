@@ -5,6 +5,7 @@ import copy
 import torch
 
 from torchlink._checks import require, require_choice
+from torchlink._files import Reading
 from torchlink._precision import strict_float32
 from torchlink.audit import check_measurable
 from torchlink.simulation.errors import ErrorMeter, signal_to_noise, snr_of_ebn0
@@ -18,6 +19,7 @@ from torchlink.study.identity import MEASURING_KEYS, identity_of
 from torchlink.study.instantiate import call, checked
 from torchlink.study.links import build_link
 from torchlink.study.plan import THEORIES, Curve, points_of
+from torchlink.study.transfer import Transfer
 from torchlink.training.selection import Pick
 
 FORMULAS = {"closed_form": closed_form_ber, "union_bound": union_bound_ber}
@@ -41,6 +43,8 @@ class Series:
         tables: the kinds of rows that it gives.
         identity: every setting that its counts depend on.
         trained_as: the curve whose training gives it its weights.
+        transfer: loads those weights.
+        readings: how the files of its study were read.
     """
 
     def __init__(self, curve: Curve, task: str, tables: list[str], device: torch.device) -> None:
@@ -61,6 +65,8 @@ class Series:
             self.identity = describe_link(self.link, trainable_values=task != "train")
             self.identity |= {key: config[key] for key in MEASURING_KEYS}
         self.trained_as: str | None = None
+        self.transfer: Transfer | None = None
+        self.readings: list[Reading] = []
         shift = snr_of_ebn0(self.link, 0.0) if curve.axis == "ebn0_db" else 0.0
         self.snr_db = [round(point + shift, 9) + 0.0 for point in points_of(curve)]
         self._check()
@@ -68,12 +74,12 @@ class Series:
     @property
     def points(self) -> list[str]:
         """The names of its Monte Carlo measurements: SNRs in dB, and ``papr``."""
-        names = [repr(value) for value in self.snr_db if self._counts_errors]
+        names = [repr(value) for value in self.snr_db if self.counts_errors]
         return names + [PAPR_POINT] * ("papr" in self.tables)
 
     def meter(self, point: str) -> Meter:
         if point != PAPR_POINT:
-            return self._error_meter(float(point))
+            return self.error_meter(float(point))
         oversampling = checked("oversampling", self.curve.config["oversampling"], int)
         prefix = checked("include_prefix", self.curve.config["include_prefix"], bool)
         return PeakMeter(self.link, oversampling, prefix, self.seed)
@@ -99,9 +105,9 @@ class Series:
 
     def error_columns(self) -> list[str]:
         """The columns of its simulated error rates, if it has any."""
-        if not self._counts_errors:
+        if not self.counts_errors:
             return []
-        return list(self.labelled([self._error_meter(0.0).blank_row()])[0])
+        return list(self.labelled([self.error_meter(0.0).blank_row()])[0])
 
     def audit(self) -> None:
         """Once the link has its final weights."""
@@ -109,10 +115,10 @@ class Series:
             check_measurable(self.link)
 
     @property
-    def _counts_errors(self) -> bool:
+    def counts_errors(self) -> bool:
         return "ber" in self.tables and self.theory not in FORMULAS
 
-    def _error_meter(self, snr_db: float) -> ErrorMeter:
+    def error_meter(self, snr_db: float) -> ErrorMeter:
         receiver = matched_filter_decisions if self.theory == "matched_filter" else None
         return ErrorMeter(self.link, snr_db, self.seed, receiver)
 

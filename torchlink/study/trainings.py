@@ -23,7 +23,7 @@ from torchlink.study.links import build_link
 from torchlink.study.overrides import Variant, flattened
 from torchlink.study.plan import Curve
 from torchlink.training import Recipe
-from torchlink.training.course import Course
+from torchlink.training.mix import TrainingMix
 from torchlink.weights import save_weights
 
 NOT_OF_RECIPE = ("link", "mix", "starts", "seeds", "fine_tune", "loggers", "callbacks")
@@ -39,44 +39,44 @@ class Training:
 
     Attributes:
         link: ends with the trained weights.
-        courses: one for each start; the first is that of ``link``.
+        mixes: one for each start; the first is that of ``link``.
     """
 
     link: Link
     recipe: Recipe
     seed: int
     identity: dict[str, Any]
-    courses: tuple[Course, ...] = ()
+    mixes: tuple[TrainingMix, ...] = ()
     watchers: Callable[[Path], dict[str, Any]] = lambda folder: {}
 
     def run(self, folder: Path, workers: Workers, report: Callable[[int], None]) -> list[Row]:
         """Leave the best weights in ``folder``, and return the log of the start that gave them."""
         from torchlink.training.lightning_loop import fit
 
-        outcomes, several = [], len(self.courses) > 1
-        for index, course in enumerate(self.courses):
+        outcomes, several = [], len(self.mixes) > 1
+        for index, mix in enumerate(self.mixes):
             own = folder / f"start_{index}" if several else folder
             first = (
-                (self._validation_loss(course), copy.deepcopy(course.link.state_dict()))
+                (self._validation_loss(mix), copy.deepcopy(mix.link.state_dict()))
                 if several
                 else None
             )
 
             def advance(step: int, done: int = index * self.recipe.steps) -> None:
-                report((done + step) // len(self.courses))
+                report((done + step) // len(self.mixes))
 
             log = fit(
-                course.link,
+                mix.link,
                 self.recipe,
                 own,
                 self.seed,
                 workers,
                 advance,
-                course=course,
+                mix=mix,
                 **self.watchers(own),
             )
             outcomes.append(
-                (min(row["validation_loss"] for row in log), course.link.state_dict(), log)
+                (min(row["validation_loss"] for row in log), mix.link.state_dict(), log)
             )
             if first is not None:  # a start that training cannot improve stays as it is
                 outcomes.append((*first, log))
@@ -88,12 +88,10 @@ class Training:
         return log
 
     @torch.no_grad()
-    def _validation_loss(self, course: Course) -> float:
-        with evaluating(course.link):
-            course.train(False)
-            figures = [
-                course.validate(self.seed, batch) for batch in self.recipe.validation_batches
-            ]
+    def _validation_loss(self, mix: TrainingMix) -> float:
+        with evaluating(mix.link):
+            mix.train(False)
+            figures = [mix.validate(self.seed, batch) for batch in self.recipe.validation_batches]
         return float(torch.stack(figures).mean(0)[0])
 
 
@@ -106,8 +104,8 @@ def prepare_training(curve: Curve, device: torch.device, repeat: int = 0) -> Tra
         require(name in known, f"train.link.{name} is unknown: {suggest(name, known)}")
     variant = curve.variant.changed(overrides)
     seed = checked("seed", variant.resolved()["seed"], int) + repeat * 1_000_003
-    recipe, courses = _recipe(values), []
-    mix, starts = (
+    recipe, mixes = _recipe(values), []
+    entries, starts = (
         checked(f"train.{key}", values[key], list[dict[str, Any]]) for key in ("mix", "starts")
     )
 
@@ -117,18 +115,18 @@ def prepare_training(curve: Curve, device: torch.device, repeat: int = 0) -> Tra
     for start in [dict[str, Any](), *starts]:
         own = variant.changed(start)
         link = built(own) if curve.link is None else copy.deepcopy(curve.link).to(device).train()
-        others = [own.changed(entry) for entry in mix]
-        courses.append(
-            Course(
+        others = [own.changed(entry) for entry in entries]
+        mixes.append(
+            TrainingMix(
                 link, recipe, [(built(each), _recipe(each.resolved()["train"])) for each in others]
             )
         )
-        courses[-1].check()
+        mixes[-1].check()
         require(
-            shapes_of(link) == shapes_of(courses[0].link),
+            shapes_of(link) == shapes_of(mixes[0].link),
             f"train.starts has {start}, which changes the layers: change only where they start",
         )
-    link = courses[0].link
+    link = mixes[0].link
     own_identity = (
         identity_of(variant.resolved(), device)
         if curve.link is None
@@ -140,7 +138,7 @@ def prepare_training(curve: Curve, device: torch.device, repeat: int = 0) -> Tra
     watchers = functools.partial(_watchers, values)
     watchers(Path())
     return Training(
-        link, recipe, seed, dict(flattened({"train": settings})), tuple(courses), watchers
+        link, recipe, seed, dict(flattened({"train": settings})), tuple(mixes), watchers
     )
 
 

@@ -11,12 +11,14 @@ import torch
 from torchlink._checks import require
 from torchlink._files import newest
 from torchlink._tensors import evaluating
+from torchlink.audit import as_link
 from torchlink.link import Link
 from torchlink.simulation.identity import describe, describe_link, first_difference
 from torchlink.simulation.monte_carlo import Row
 from torchlink.simulation.workers import Workers
-from torchlink.training.course import Course, Mix
+from torchlink.training.mix import Mix, TrainingMix, with_recipes
 from torchlink.training.recipe import Recipe
+from torchlink.weights import plain_name
 
 
 def train(
@@ -52,12 +54,12 @@ def train(
     """
     from torchlink.training.lightning_loop import fit
 
-    course = Course(link, recipe, mix)
-    course.check()
+    link = as_link(link)
+    training_mix = TrainingMix(link, recipe, mix)
+    training_mix.check()
     folder, workers = Path(folder), workers or Workers(link.anchor.device)
     settings = describe_link(link, trainable_values=False) | dict(describe("recipe", recipe))
-    for index, each in enumerate(mix):
-        other, own = each if isinstance(each, tuple) else (each, None)
+    for index, (other, own) in enumerate(with_recipes(mix)):
         settings |= {
             f"mix.{index}.{k}": v for k, v in describe_link(other, trainable_values=False).items()
         }
@@ -68,7 +70,7 @@ def train(
         if stored.get("identity") is None:
             change = _signs_of_change(stored, link, recipe, seed)
         else:
-            change = first_difference(stored["identity"], identity)
+            change = first_difference(_plain_keys(stored["identity"]), _plain_keys(identity))
         require(
             change is None,
             f"{folder} holds a training with {change}: choose another folder, or delete that one",
@@ -81,10 +83,14 @@ def train(
         workers,
         report,
         identity,
-        course=course,
+        mix=training_mix,
         loggers=loggers,
         callbacks=callbacks,
     )
+
+
+def _plain_keys(identity: dict[str, Any]) -> dict[str, Any]:
+    return {plain_name(key): value for key, value in identity.items()}
 
 
 def _read_checkpoint(path: Path) -> dict[str, Any]:

@@ -13,8 +13,9 @@ from typing import Any
 import torch
 from lightning import LightningModule, Trainer
 from torch import Tensor
+from torch.optim.lr_scheduler import CosineAnnealingLR, ReduceLROnPlateau
 
-from torchlink._checks import warn
+from torchlink._checks import require, warn
 from torchlink._files import newest
 from torchlink._signals import HeldSignals
 from torchlink.audit import check_power
@@ -23,12 +24,12 @@ from torchlink.simulation.monte_carlo import Row
 from torchlink.simulation.tables import write_rows
 from torchlink.simulation.workers import Workers
 from torchlink.training.checkpoints import BetweenValidations, LastCheckpoint
-from torchlink.training.course import Course
 from torchlink.training.memory import blaming_memory_on
+from torchlink.training.mix import TrainingMix
 from torchlink.training.ranks import CommonStatistics, trainer_options
 from torchlink.training.recipe import Recipe, undisturbed
 from torchlink.training.sharing import load_on_all_ranks
-from torchlink.weights import save_weights
+from torchlink.weights import plain_name, save_weights
 
 
 class LinkModule(LightningModule):
@@ -45,10 +46,10 @@ class LinkModule(LightningModule):
         seed: int,
         report: Callable[[int], None],
         identity: dict[str, Any] | None = None,
-        course: Course | None = None,
+        mix: TrainingMix | None = None,
     ) -> None:
         super().__init__()
-        self.course = course or Course(link, recipe)
+        self.mix = mix or TrainingMix(link, recipe)
         self.link, self.recipe, self.folder = link, recipe, folder
         self.seed, self.report, self.identity = seed, report, identity
         self.period = math.ceil(recipe.steps / recipe.validations)
@@ -57,16 +58,14 @@ class LinkModule(LightningModule):
         self.validations: list[Tensor] = []
 
     def training_step(self, *_: Any) -> Tensor:
-        self.course.train(self.link.training)
-        loss = self._finite(
-            self.course.loss(self.global_step, self.seed, "train", self.global_rank)
-        )
+        self.mix.train(self.link.training)
+        loss = self._finite(self.mix.loss(self.global_step, self.seed, "train", self.global_rank))
         self.training_losses.append(loss.detach())
         return loss
 
     def validation_step(self, batch: int) -> None:
-        self.course.train(False)
-        self.validations.append(self.course.validate(self.seed, batch))
+        self.mix.train(False)
+        self.validations.append(self.mix.validate(self.seed, batch))
         self._finite(self.validations[-1][0])
 
     def on_train_batch_end(self, *_: Any) -> None:
@@ -85,21 +84,28 @@ class LinkModule(LightningModule):
         figures = {"training_loss": training, "validation_loss": validation, "validation_ber": ber}
         self.history.append({"step": self.global_step, **figures})
         self.log_dict(figures, logger=bool(self.loggers))
-        self.training_losses, self.validations = [], []
+        self._step_plateau()
+        self.training_losses = []
+        self.validations = []
         if self.trainer.is_global_zero:
             if validation < best:
                 save_weights(self.link, self.folder / "weights.pt")
             write_rows(self.folder / "training.csv", self.history)
 
     def configure_optimizers(self) -> Any:
-        recipe, schedules = self.recipe, torch.optim.lr_scheduler
+        recipe = self.recipe
         kind = recipe.optimiser or torch.optim.Adam
         optimiser = kind(self.link.parameters(), lr=recipe.learning_rate)
-        cosine = functools.partial(schedules.CosineAnnealingLR, T_max=recipe.steps)
+        cosine = functools.partial(CosineAnnealingLR, T_max=recipe.steps)
         schedule = (recipe.schedule or cosine)(optimiser)
-        if isinstance(schedule, schedules.ReduceLROnPlateau):
+        if isinstance(schedule, ReduceLROnPlateau):
             return [optimiser], [{"scheduler": schedule, "monitor": "validation_loss"}]
         return [optimiser], [{"scheduler": schedule, "interval": "step"}]
+
+    def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
+        # Lightning steps a plateau schedule after its checkpoint, which would then lack that step.
+        if not isinstance(scheduler, ReduceLROnPlateau):
+            scheduler.step()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint.update(
@@ -107,9 +113,12 @@ class LinkModule(LightningModule):
             identity=self.identity,
             training_losses=self.training_losses,
             workers=self.trainer.world_size,
+            stopped_early=self.trainer.should_stop,
         )
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["state_dict"] = self._own_state(checkpoint["state_dict"])
+        self.trainer.should_stop = checkpoint.get("stopped_early", False)
         self.history = checkpoint["history"]
         self.training_losses = checkpoint.get("training_losses", [])
         workers, unfinished = self.trainer.world_size, checkpoint["global_step"] < self.recipe.steps
@@ -121,6 +130,28 @@ class LinkModule(LightningModule):
 
     def on_train_start(self) -> None:
         self.training_losses = [loss.to(self.device) for loss in self.training_losses]
+        if self.history and self.history[-1]["step"] == self.global_step:
+            self._step_plateau()  # release 0.2 saved its checkpoints before this step
+
+    def _step_plateau(self) -> None:
+        """Show a ``ReduceLROnPlateau`` the last validation, unless it has seen that one."""
+        schedule = self.lr_schedulers()
+        if isinstance(schedule, ReduceLROnPlateau) and schedule.last_epoch < len(self.history):
+            schedule.step(self.history[-1]["validation_loss"])
+            schedule.last_epoch = len(self.history)
+
+    def _own_state(self, stored: dict[str, Tensor]) -> dict[str, Tensor]:
+        """The stored tensors by their present names, which ``torch.compile`` may have changed."""
+        own = self.state_dict()
+        names = {plain_name(name): name for name in own}
+        state = {names.get(plain_name(name), name): each for name, each in stored.items()}
+        for name in own.keys() & state.keys():
+            require(
+                own[name].is_complex() == state[name].is_complex(),
+                f"{self.folder} holds a training that took the complex {name} for real: choose "
+                "another folder",
+            )
+        return state
 
     def _finite(self, loss: Tensor) -> Tensor:
         if not torch.isfinite(loss):
@@ -150,14 +181,15 @@ def fit(
     report: Callable[[int], None],
     identity: dict[str, Any] | None = None,
     *,
-    course: Course | None = None,
+    mix: TrainingMix | None = None,
     loggers: Sequence[Any] = (),
     callbacks: Sequence[Any] = (),
 ) -> list[Row]:
     """Train, going on from the folder's checkpoint; the caller knows that it is this link's."""
     if workers.rank == 0:
         folder.mkdir(parents=True, exist_ok=True)
-    module = LinkModule(link, recipe, folder, seed, report, identity, course)
+    module = LinkModule(link, recipe, folder, seed, report, identity, mix)
+    module.mix.note_snr_range()
     modes = {layer: layer.training for layer in link.modules()}
     if not link.training:
         link.train()  # Lightning would leave dropout and batch statistics switched off
@@ -198,6 +230,7 @@ def fit(
             for layer, mode in modes.items():
                 layer.training = mode
     load_on_all_ranks(link.to(workers.device), folder / "weights.pt", workers)
+    module.mix.note_snr_range()  # the best weights may be in a file that does not state it
     return module.history
 
 

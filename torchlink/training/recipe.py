@@ -3,8 +3,9 @@
 import contextlib
 import fnmatch
 import functools
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import torch
@@ -21,6 +22,7 @@ from torchlink.channels import Varied
 from torchlink.link import Draw, Link
 from torchlink.training.losses import ESTIMATION_LOSSES, LOSSES, Loss
 from torchlink.training.memory import drawn_bytes, kept_for_backward, require_room
+from torchlink.weights import plain_name
 
 PROBE_FRAMES = 2  # batch normalisation needs more than one
 
@@ -96,14 +98,22 @@ class Recipe:
         unit = link.energy_per_bit if self.ebn0_db else 1.0
         return link.draw(frames, *seed), unit * 10 ** (-(low + (high - low) * uniform) / 10)
 
+    def snr_range(self, link: Link) -> tuple[float, float]:
+        """The lowest and the highest SNR that its frames have, in dB."""
+        if not self.ebn0_db:
+            return float(self.snr_db[0]), float(self.snr_db[1])
+        shift = -10 * math.log10(link.energy_per_bit)
+        return self.ebn0_db[0] + shift, self.ebn0_db[1] + shift
+
     def objective(self, link: Link, draw: Draw, noise_var: Tensor) -> Tensor:
         """The weighted sum of the losses."""
         terms = []
         for loss, weight in self._terms():
             value = loss(link, draw, noise_var)
             require(
-                isinstance(value, Tensor) and value.ndim == 0,
-                f"the loss {getattr(loss, '__name__', loss)} must return a tensor of one number",
+                isinstance(value, Tensor) and value.ndim == 0 and not value.is_complex(),
+                f"the loss {getattr(loss, '__name__', loss)} must return a tensor of one number, "
+                "and a real one",
             )
             terms.append(weight * widened(value))
         return torch.stack(terms).sum()
@@ -120,8 +130,10 @@ class Recipe:
     @contextlib.contextmanager
     def freezing(self, link: Link) -> Iterator[None]:
         """Keep the gradient from the ``frozen`` parameters for a while."""
-        parameters, held = dict(link.named_parameters()), []
+        parameters = {plain_name(name): each for name, each in link.named_parameters()}
+        held = []
         for pattern in self.frozen:
+            pattern = plain_name(pattern)
             names = fnmatch.filter(parameters, pattern) + fnmatch.filter(parameters, f"{pattern}.*")
             require(
                 bool(names), f"train.frozen={pattern} is unknown: {suggest(pattern, parameters)}"
@@ -160,17 +172,44 @@ class Recipe:
             "nothing to train: use detector=unrolled, spreading=learned, mapper.trainable=true "
             "or slm.trainable=true",
         )
+        require(
+            self.mixed_precision != "fp16" or not any(p.is_complex() for p in parameters.values()),
+            "train.mixed_precision=fp16 cannot scale the gradients of complex weights: use bf16",
+        )
         with undisturbed(link), global_seed("check", device=link.anchor.device):
             check_power(link)
-            loss = self._trial(link, min(self.frames, PROBE_FRAMES))
-            reached: Sequence[Tensor | None] = [None] * len(parameters)
-            if loss.requires_grad:
-                reached = torch.autograd.grad(loss, list(parameters.values()), allow_unused=True)
+            if unreached := self._unreached(link, parameters):
+                advice = self._advice(link, unreached, len(unreached) < len(parameters))
+                name = plain_name(next(iter(unreached)))
+                raise ValueError(f"train.loss does not depend on {name}: {advice}")
             self._check_memory(link)
-        for name, gradient in zip(parameters, reached, strict=True):
-            require(
-                gradient is not None, f"train.loss does not depend on {name}: add cross_entropy"
+
+    def _unreached(self, link: Link, parameters: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """Those of the parameters that get no gradient."""
+        loss = self._trial(link, min(self.frames, PROBE_FRAMES))
+        if not loss.requires_grad:
+            return dict(parameters)
+        gradients = torch.autograd.grad(loss, list(parameters.values()), allow_unused=True)
+        found = zip(parameters.items(), gradients, strict=True)
+        return {name: value for (name, value), gradient in found if gradient is None}
+
+    def _advice(self, link: Link, unreached: dict[str, Tensor], others_train: bool) -> str:
+        """A built-in loss is recommended only if it does reach the parameters."""
+        for name in LOSSES | ESTIMATION_LOSSES:
+            with contextlib.suppress(ValueError):  # this loss is not defined for the link
+                if not replace(self, loss={name: 1.0})._unreached(link, unreached):
+                    return f"add a loss that does, train.loss.{name}=1"
+        advice = "no built-in loss does, so add your own as +train.loss.MODULE.FUNCTION=1"
+        code = link.framing.code
+        if code is not None and set(code.parameters()) & set(unreached.values()):
+            advice = (
+                f"{advice}. They all end before the decoder; yours can compare draw.bits with "
+                "link.framing.decode(link.llr(draw, noise_var)), if decode returns probabilities"
             )
+        if others_train:
+            names = ",".join([*self.frozen, *map(plain_name, unreached)])
+            advice = f"{advice}. Or train the rest alone, with train.frozen=[{names}]"
+        return advice
 
     def _trial(self, link: Link, frames: int) -> Tensor:
         try:

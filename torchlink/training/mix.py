@@ -8,13 +8,15 @@ from torch import Tensor
 from torchlink._checks import require
 from torchlink._settings import is_built_in
 from torchlink._streams import global_seed
+from torchlink.audit import as_link
 from torchlink.link import Link
 from torchlink.training.recipe import Recipe
+from torchlink.weights import note_trained_snr
 
 Mix = Sequence[Link | tuple[Link, Recipe]]
 
 
-class Course:
+class TrainingMix:
     """Takes its links in turn, one for each step, and validates on all of them.
 
     Args:
@@ -25,37 +27,51 @@ class Course:
     """
 
     def __init__(self, link: Link, recipe: Recipe, mix: Mix = ()) -> None:
-        self.link, self.recipe = link, recipe
-        pairs = [each if isinstance(each, tuple) else (each, recipe) for each in mix]
-        for other, _ in pairs:
+        self.link = link
+        self.recipe = recipe
+        self.members = [(recipe.varied(link), recipe)]
+        for other, own_recipe in with_recipes(mix):
             share_parameters(link, other.to(link.anchor))
-        self.lessons = [(own.varied(each), own) for each, own in [(link, recipe), *pairs]]
+            own_recipe = own_recipe or recipe
+            self.members.append((own_recipe.varied(other), own_recipe))
+
+    def note_snr_range(self) -> None:
+        """Let the trained layers remember the SNRs, so that a measurement beyond them warns."""
+        lows, highs = zip(*(recipe.snr_range(link) for link, recipe in self.members), strict=True)
+        with self.recipe.freezing(self.link):
+            note_trained_snr(self.link, (min(lows), max(highs)))
 
     def check(self) -> None:
         with self.recipe.freezing(self.link):
-            for link, recipe in self.lessons:
+            for link, recipe in self.members:
                 recipe.check(link)
 
     def train(self, mode: bool) -> None:
         """Follow the first link into training or evaluation."""
-        for link, _ in self.lessons:
+        for link, _ in self.members:
             if link.training != mode:
                 link.train(mode)
 
     def loss(self, step: int, *seed: int | str) -> Tensor:
-        link, recipe = self.lessons[step % len(self.lessons)]
+        link, recipe = self.members[step % len(self.members)]
         return recipe.loss_on(link, *seed, step)
 
     def validate(self, seed: int, batch: int) -> Tensor:
         """The loss and the BER on one batch of each link's fixed validation set."""
         figures = []
-        for link, recipe in self.lessons:
+        for link, recipe in self.members:
             loss = recipe.validation_loss(link, seed, batch)
             with global_seed(seed, "validate", batch, device=link.anchor.device):
                 draw, noise_var = recipe.sample(link, recipe.frames, seed, "validate", batch)
                 wrong = (link.decide(draw, noise_var) - draw.bits).abs().mean()
             figures.append(torch.stack([loss, wrong.to(loss.dtype)]))
         return torch.stack(figures).mean(0)
+
+
+def with_recipes(mix: Mix) -> list[tuple[Link, Recipe | None]]:
+    """Each link of the mix, with its own recipe if it has one."""
+    entries = [each if isinstance(each, tuple) else (each, None) for each in mix]
+    return [(as_link(link), recipe) for link, recipe in entries]
 
 
 def share_parameters(link: Link, other: Link) -> None:

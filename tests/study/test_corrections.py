@@ -1,0 +1,92 @@
+"""Stored counts that a corrected fault has touched are kept apart; all others go on."""
+
+import json
+
+import pytest
+import torch
+from support import SMALL, table
+
+import torchlink as tl
+from torchlink import channels, study
+
+pytestmark = pytest.mark.filterwarnings("error:.*has counts from")
+MARK = 10**4  # seconds, which no run of these few frames takes
+
+
+def measure(links, folder, frames, **keys):
+    stop = {"precision": 0, "max_frames": frames}
+    points = keys or {"snr_db": 5}
+    return study.run(links, stop=stop, output_dir=folder, quiet=True, **points).rows
+
+
+def as_if_released(folder):
+    """Date the counts back, and mark them so that any mixing shows."""
+    content = json.loads((folder / "counts.json").read_text())
+    for record in content["records"].values():
+        record["notes"]["version"] = "0.2.0"
+        for counts in record["points"].values():
+            counts["seconds"] += MARK
+    (folder / "counts.json").write_text(json.dumps(content))
+
+
+def link_of(channel, waveform=None, **options):
+    return tl.Link(tl.QAM(), waveform or tl.OFDM(**SMALL), channel, tl.LMMSE(), **options)
+
+
+class Weaker(tl.Paths):
+    def forward(self, grid, batch=(), generator=None):
+        return super().forward(grid, batch, generator)
+
+
+class Turned(tl.OneTap):
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("turn", torch.tensor(0.6 + 0.8j))
+
+
+def correlated(channel):
+    return link_of(channels.Kronecker(channel, rx_correlation=0.9), rx_antennas=2)
+
+
+def touched():
+    return {
+        "direct_ray": correlated(tl.TDL("D")),
+        "subclass": link_of(Weaker(), rx_antennas=2),
+        "complex": tl.Link(tl.QAM(), tl.OFDM(**SMALL), tl.AWGN(), Turned()),
+    }
+
+
+def untouched():
+    return {
+        "scattered": correlated(tl.TDL("C")),
+        "uncorrelated": link_of(tl.TDL("D"), rx_antennas=2),
+        "one_antenna": link_of(Weaker()),
+        "even_prefix": link_of(tl.AWGN(), charge_prefix=True),
+    }
+
+
+def test_touched_curves_are_set_aside_and_measured_anew(tmp_path):
+    links = touched() | untouched()
+    measure(links, tmp_path, 2)
+    as_if_released(tmp_path)
+    before = (tmp_path / "counts.json").read_bytes(), table(tmp_path)
+    with pytest.warns(UserWarning, match="They are kept in .*before_0") as caught:
+        rows = measure(links, tmp_path, 4)
+    told = {str(each.message).split()[0] for each in caught if "0.2.0" in str(each.message)}
+    assert told == set(touched())
+    assert {row["curve"] for row in rows if row["seconds"] < MARK} == set(touched())
+    assert all(row["frames"] == 4 for row in rows)
+    archive = tmp_path / f"before_{tl.__version__}"
+    assert ((archive / "counts.json").read_bytes(), table(archive)) == before
+    plotted = study.run(task="plot", runs=[archive], output_dir=tmp_path / "plot", quiet=True)
+    assert {row["frames"] for row in plotted.rows} == {2}
+    assert measure(links, tmp_path, 4) == rows
+
+
+def test_the_command_line_has_the_same_table(tmp_path):
+    keys = {"channel": {"profile": "D"}, "rx_antennas": 2, "rx_correlation": 0.9, "snr_db": 5}
+    measure(None, tmp_path, 2, **keys)
+    as_if_released(tmp_path)
+    with pytest.warns(UserWarning, match="correlation also mixed the channel's mean"):
+        [row] = measure(None, tmp_path, 2, **keys)
+    assert row["seconds"] < MARK

@@ -1,0 +1,153 @@
+"""Warnings about a measured curve that a reader should not take at face value."""
+
+import contextlib
+import math
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import binary_cross_entropy_with_logits
+
+from torchlink._checks import warn
+from torchlink._precision import strict_float32
+from torchlink._streams import global_seed
+from torchlink.link import Link
+from torchlink.simulation.errors import ErrorMeter
+from torchlink.simulation.statistics import Counts
+from torchlink.weights import trained_snr_db
+
+Points = Sequence[tuple[ErrorMeter, Counts]]
+
+DIVERGED_SHARE = 0.1  # of a point's errors
+TRAINED_MARGIN_DB = 1.0
+GUESSING = math.log(2)  # the cross-entropy of LLRs that are all 0, in nats per bit
+CALIBRATED_VARIANCE = 0.44  # the largest variance of a calibrated LLR's cross-entropy
+SUSPICIOUS_EXCESS = 0.2  # of the cross-entropy over the entropy that the LLRs claim
+
+
+def warn_of_untrained_snrs(name: str, link: Link, snr_db: Sequence[float]) -> None:
+    """A learned receiver need not work at SNRs that it has never seen."""
+    if (trained := trained_snr_db(link.receiver)) is None:
+        return
+    low, high = trained
+    covered = low - TRAINED_MARGIN_DB, high + TRAINED_MARGIN_DB
+    if outside := [f"{each:.4g}" for each in snr_db if not covered[0] <= each <= covered[1]]:
+        warn(
+            f"the receiver of {name} was trained at SNRs from {low:.4g} to {high:.4g} dB, and is "
+            f"measured beyond them, at {', '.join(outside)} dB. Its BER there may be far from "
+            "what it could learn: widen train.snr_db"
+        )
+
+
+def warn_of_curves(sweep: Mapping[str, Points], max_piece_frames: int | None = None) -> None:
+    """At most one warning of each kind for the settings of a sweep, which are given by name.
+
+    Args:
+        sweep: the measured points of each curve.
+        max_piece_frames: the most frames that are worked on at once.
+    """
+    _warn_of_divergence(sweep)
+    for name, points in sweep.items():
+        if rise := _rise(points):
+            warn(
+                f"the BER of {name} rises with the SNR, {rise}: the receiver's model or its "
+                "training does not fit the link there"
+            )
+            break
+    for name, points in sweep.items():
+        if excess := _overconfidence(points, max_piece_frames):
+            warn(
+                f"the LLRs of {name} are overconfident: their cross-entropy is {excess}, above the "
+                "0.69 (ln 2) of a guess. Their signs give the uncoded BER, but a decoder or a loss "
+                "that trusts their size does worse than it could"
+            )
+            break
+
+
+def _warn_of_divergence(sweep: Mapping[str, Points]) -> None:
+    failed = [(name, where) for name, points in sweep.items() if (where := _diverged(points))]
+    if not failed:
+        return
+    (name, where), *others = failed
+    if others:
+        where += f", and at {len(others)} more of its sweep's settings (see diverged_frames)"
+    warn(
+        f"the detector of {name} diverged in {where}: there the BER is the detector's failure, "
+        "not the waveform's; compare with detector=lmmse, or damp it more"
+    )
+
+
+def _diverged(points: Points) -> str:
+    """The SNRs at which the frames that diverged make a notable share of the errors."""
+    return ", ".join(
+        f"{counts.values['diverged.frames']} of {counts.frames} frames at {meter.snr_db:.4g} dB"
+        for meter, counts in _by_snr(points)
+        if counts.values.get("diverged.errors", 0) > DIVERGED_SHARE * counts.values["ber.errors"]
+    )
+
+
+def _rise(points: Points) -> str | None:
+    """The first point whose interval lies above that of a point at a lower SNR."""
+    lowest_end, start = math.inf, ""
+    for meter, counts in _by_snr(points):
+        rate, low, high = meter.rate("ber", counts)
+        here = f"{rate:.2g} at {meter.snr_db:.4g} dB"
+        if low > lowest_end:
+            return f"from {start} to {here}"
+        if high < lowest_end:
+            lowest_end = high
+            start = here
+    return None
+
+
+def _overconfidence(points: Points, max_piece_frames: int | None) -> str | None:
+    """The highest SNR at which the LLRs are worse than guessing, with their cross-entropy."""
+    for meter, counts in reversed(_by_snr(points)):
+        # A bound has no LLRs, and LLRs without a wrong sign are better than a guess.
+        if meter.receiver is None and counts.values["ber.errors"]:
+            # Some links give decisions alone, as index modulation with very many patterns does.
+            with contextlib.suppress(ValueError, NotImplementedError):
+                level = _excessive_cross_entropy(meter, counts.frames, max_piece_frames)
+                if level is not None:
+                    return f"{level:.3g} nats per bit at {meter.snr_db:.4g} dB"
+    return None
+
+
+def _excessive_cross_entropy(meter: ErrorMeter, counted: int, cap: int | None) -> float | None:
+    """The cross-entropy, if it is above ln 2 beyond chance.
+
+    A few frames clear most links. The others get a larger probe, still small beside the run.
+    """
+    few = min(max(counted // 256, 4), math.ceil(counted / 16), 64)
+    first, claimed = _probe(meter, few, cap, "first")
+    if first.mean() <= min(GUESSING, claimed + SUSPICIOUS_EXCESS):
+        return None
+    more = min(max(counted // 32, 32), 2 * counted, 256)
+    by_frame = torch.cat([first, _probe(meter, more, cap, "second")[0]])
+    # One very bad frame inflates the sample variance far beyond what chance could give.
+    variance = min(float(by_frame.var()), CALIBRATED_VARIANCE)
+    margin = 0.01 * GUESSING + 4 * math.sqrt(variance / len(by_frame))
+    level = float(by_frame.mean())
+    return level if level > GUESSING + margin else None
+
+
+@torch.no_grad()
+@strict_float32()
+def _probe(meter: ErrorMeter, frames: int, cap: int | None, name: str) -> tuple[Tensor, float]:
+    """The cross-entropy of each of some fresh frames, and the mean entropy that the LLRs claim."""
+    link = meter.link
+    piece = min(meter.piece, cap or meter.piece)
+    actual, claimed = [], []
+    for start in range(0, frames, piece):
+        seed = meter.seed, "cross-entropy", name, start
+        with global_seed(*seed, device=link.anchor.device):
+            draw = link.draw(min(piece, frames - start), *seed)
+            llr = link.llr(draw, 10 ** (-meter.snr_db / 10))
+            sent = link.encode(draw.bits)
+        actual.append(binary_cross_entropy_with_logits(llr, sent, reduction="none").mean(-1))
+        claimed.append(binary_cross_entropy_with_logits(llr, llr.sigmoid()))
+    return torch.cat(actual), float(torch.stack(claimed).mean())
+
+
+def _by_snr(points: Points) -> Points:
+    return sorted(points, key=lambda point: point[0].snr_db)

@@ -1,0 +1,157 @@
+"""Faults of earlier releases, and what becomes of the stored counts that they have touched.
+
+Such counts move into a subfolder, which is a run folder of its own, and their curve is measured
+anew. To record a correction, add a line to `CORRECTIONS`.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from torchlink import __version__
+from torchlink._checks import warn
+from torchlink._files import newest, write_atomically
+from torchlink._released.stored_runs import antennas_skipped_forward
+from torchlink.channels import Kronecker
+from torchlink.simulation.folder import COUNTS, MARKER, Record
+from torchlink.study.series import Series
+
+FIRST_RELEASE = "0.1.0"  # its records state no version
+
+
+@dataclass(frozen=True)
+class Correction:
+    """One fault that has been corrected.
+
+    Attributes:
+        release: the first one without the fault.
+        fault: what was wrong, in words for the user.
+        touches: whether the fault changed the results of a curve.
+        advice: given only where the counts stay in use: they are right, or nothing that is stored
+            tells whether they are.
+    """
+
+    release: str
+    fault: str
+    touches: Callable[[Series], bool]
+    advice: str | None = None
+
+
+def _uses_mamp(series: Series) -> bool:
+    return str(series.identity.get("detector._target_")).endswith(".MAMP")
+
+
+def _is_not_normalised(series: Series) -> bool:
+    return series.identity.get("channel.normalise") is False
+
+
+def _reads_revised_file(series: Series) -> bool:
+    return "channel.path" in series.identity and any(each.revised for each in series.readings)
+
+
+def _disperses_several_symbols(series: Series) -> bool:
+    settings = series.identity
+    is_dispersion = str(settings.get("mapper.spreading._target_")).endswith("Dispersion")
+    return is_dispersion and settings.get("mapper.k") not in (1, settings.get("mapper.n"))
+
+
+def _has_complex_weights(series: Series) -> bool:
+    tensors = itertools.chain(series.link.parameters(), series.link.buffers())
+    return any(tensor.is_complex() for tensor in tensors)
+
+
+def _correlates_a_mean(series: Series) -> bool:
+    wrappers = [each for each in series.link.channel.modules() if isinstance(each, Kronecker)]
+    inner = [layer for each in wrappers for layer in each.channel.modules()]
+    return any(getattr(layer, "line_of_sight", False) for layer in inner)
+
+
+def _skipped_forward(series: Series) -> bool:
+    link = series.link
+    several = link.layout.antennas.pairs > 1
+    return several and any(map(antennas_skipped_forward, link.channel.modules()))
+
+
+def _misjudged_the_prefix(series: Series) -> bool:
+    link = series.link
+    by_length = link.layout.power / link.spectral_efficiency
+    return link.charge_prefix and not math.isclose(link.energy_per_bit, by_length, rel_tol=1e-6)
+
+
+def _placed_points_by_the_prefix(series: Series) -> bool:
+    return series.curve.axis == "ebn0_db" and _misjudged_the_prefix(series)
+
+
+def _restates_ebn0(series: Series) -> bool:
+    return series.curve.axis == "snr_db" and _misjudged_the_prefix(series)
+
+
+def _lost_a_fixed_part(series: Series) -> bool:
+    return series.transfer is not None and series.transfer.keeps_other_tensors()
+
+
+UNSURE = "if that applies here, measure the curve again in another output_dir"
+PREFIX = "the prefix was charged by its length, not by its energy"
+CORRECTIONS = (
+    Correction("0.2.0", "mamp could be wrong on quickly fading blocks", _uses_mamp, UNSURE),
+    Correction("0.2.0", "very weak channels could be wrong", _is_not_normalised, UNSURE),
+    Correction("0.2.0", "a part of the channel's file was skipped", _reads_revised_file, UNSURE),
+    Correction(
+        "0.2.0", "the dispersion matrices' power could be wrong", _disperses_several_symbols, UNSURE
+    ),
+    Correction("0.3.0", "complex weights lost their imaginary part", _has_complex_weights),
+    Correction("0.3.0", "antenna correlation also mixed the channel's mean", _correlates_a_mean),
+    Correction("0.3.0", "several antennas bypassed the channel's forward", _skipped_forward),
+    Correction("0.3.0", PREFIX, _placed_points_by_the_prefix),
+    Correction("0.3.0", PREFIX, _restates_ebn0, "the counts are right, and ebn0_db is corrected"),
+    Correction("0.3.0", "training replaced a fixed part with another one", _lost_a_fixed_part),
+)
+
+
+def apply_corrections(
+    folder: Path, records: Mapping[str, Record], curves: Sequence[Series]
+) -> None:
+    """Take the counts that a corrected fault has touched out of the ``records``, and say so."""
+    archive = folder / f"before_{__version__}"
+    for series in curves:
+        name = series.curve.key
+        record = records[name]
+        release = record.notes.get("counted_by") or record.notes.get("version", FIRST_RELEASE)
+        faults = [
+            each
+            for each in CORRECTIONS
+            if _numbers(release) < _numbers(each.release) and each.touches(series)
+        ]
+        spoiling = [each.fault for each in faults if each.advice is None]
+        origin = f"{name} has counts from torchlink {release}, in which"
+        if record.points and not spoiling:
+            for each in faults:
+                warn(f"{origin} {each.fault}: {each.advice}")
+        if record.points and spoiling:
+            _copy_results(folder, archive)
+            warn(
+                f"{origin} {' and '.join(spoiling)}. They are kept in {archive}, and the curve is "
+                "measured anew"
+            )
+        if spoiling and "folder" in record.notes:
+            warn(f"{name} keeps weights from before that correction: train anew in another folder")
+        if spoiling:
+            record.points.clear()
+            record.ahead.clear()
+            record.notes["counted_by"] = __version__
+
+
+def _copy_results(folder: Path, archive: Path) -> None:
+    """The counts come last, so an archive that has them is whole."""
+    if not (archive / COUNTS).exists():
+        archive.mkdir(exist_ok=True)
+        tables = [path.name for path in folder.glob("*.csv") if ".newer" not in path.suffixes]
+        for name in (*tables, "config.yaml", MARKER, COUNTS):
+            if (folder / name).exists():
+                write_atomically(archive / name, newest(folder / name).read_bytes())
+
+
+def _numbers(release: str) -> tuple[int, ...]:
+    return tuple(int(each) for each in release.split(".")[:3])
