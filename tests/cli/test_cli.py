@@ -10,7 +10,8 @@ LIGHT = "detector=one_tap budget=smoke"
 EXPERIMENTS = sorted(file.stem for file in (CONFIG_DIR / "experiment").glob("*.yaml"))
 # These have sweeps or searches that take seconds even at the smallest budget.
 LIGHTER = {
-    "scfdma_receivers": "curves.jmsim16_cost.mapper.num_matrices=4",
+    "scfdma_receivers": "curves.jmsim16_cost.mapper.num_matrices=4 "
+    "curves.spim16_cost.mapper.order=4 curves.smim16_cost.mapper.n=8",
     "whtdm_mobility": "channel.delay_spread_ns=100",
 }
 

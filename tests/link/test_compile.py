@@ -5,7 +5,7 @@ import logging
 import numpy as np
 import pytest
 import torch
-from support import assert_close
+from support import assert_close, slow
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchlink as tl
@@ -47,7 +47,7 @@ def shortened(link):
     return link
 
 
-QUICK = ("qam256", "antennas", "lmmse", "ep", "index", "slm", "comb", "neural")
+QUICK = ("qam256", "antennas", "lmmse", "ep", slow("index"), slow("slm"), "comb", "neural")
 
 
 @pytest.mark.parametrize("name", QUICK)

@@ -7,6 +7,7 @@ from small_links import LINKS, link_of
 from support import (
     assert_close,
     each,
+    slow,
     spread,
 )
 
@@ -15,8 +16,15 @@ from torchlink import transforms
 from torchlink.simulation import simulate_ber
 from torchlink.training.losses import LOSSES
 
+# These take the same path as a constellation of another size.
+REPEATS = ("mapper_qam4", "mapper_qam32", "mapper_qam64")
 
-@each(LINKS)
+
+@pytest.mark.parametrize(
+    "make",
+    [slow(make) if name in REPEATS else make for name, make in LINKS.items()],
+    ids=LINKS,
+)
 def test_links_run_on_fake_cuda(make):
     with fake_cuda(make()) as link:
         bits = link.random_bits(2)

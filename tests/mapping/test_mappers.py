@@ -119,7 +119,9 @@ def test_rules_are_ml_for_unitary_matrices_in_white_noise(shape, count, rule, ma
 @pytest.mark.parametrize("rule", ["two_stage", "smld"])
 def test_rules_are_ml_with_1024_matrices(rule):
     mapper, groups = spread(16, 1, 16, 1024, rule=rule), noise(16, 16)
-    book = mapper.codebook()
+    # At once, the 2¹⁸ codewords would take half a gigabyte of matrices.
+    book = torch.cat([mapper.codebook(start, start + 2**12) for start in range(0, 2**18, 2**12)])
+    assert len(book) == 2**mapper.bits_per_group
     nearest = (book.abs().square().sum(-1) - 2 * (groups.conj() @ book.T).real).argmin(-1)
     assert_close(mapper(mapper.decide(groups, 1.0)), book[nearest])
 
