@@ -32,6 +32,7 @@ tx_antennas: 1
 rx_antennas: 1
 tx_correlation: 0
 rx_correlation: 0
+direct_ray: independent
 shared_channel: false
 code_index_bits: false
 charge_prefix: false

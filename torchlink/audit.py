@@ -10,6 +10,7 @@ from torchlink._settings import count_as_trained, is_untrained
 from torchlink._streams import global_seed, stream
 from torchlink._tensors import abs2, evaluating
 from torchlink._tracing import has_values
+from torchlink.channels.checks import check_channel
 from torchlink.coding.noiseless import noiseless_failure
 from torchlink.link import Link
 
@@ -21,6 +22,7 @@ def check_measurable(link: Link) -> None:
     """Refuse a link whose power makes its SNR untrue, and warn of parts that were never trained."""
     with evaluating(link):
         check_power(link)
+        check_channel(link.channel, link.waveform.grid, link.layout.antennas.pair_axes)
         check_code(link)
     if untrained := [name for name, part in link.named_children() if is_untrained(part)]:
         warn(

@@ -19,10 +19,14 @@ from torch import Tensor
 from torchlink._checks import require, require_choice
 from torchlink._constants import constant
 from torchlink._precision import strict_float32
+from torchlink._tensors import abs2
 from torchlink.audit import check_measurable
 from torchlink.channels import Channel, TapRealisation
+from torchlink.channels.base import has_closed_forms
+from torchlink.channels.batch import ArrayBatch
 from torchlink.channels.doppler import Doppler, doppler_hz, frame_modes
-from torchlink.channels.profile import SINC_MARGIN, doubt_unit, lag_window
+from torchlink.channels.interpolation import SINC_MARGIN, drawn_pulse_taps, lag_window
+from torchlink.channels.profile import warn_if_not_nanoseconds
 from torchlink.channels.tdl import profile_letter
 from torchlink.coding import LDPC
 from torchlink.link import Link
@@ -33,6 +37,9 @@ __all__ = ["LDPC", "SionnaChannel", "sim_ber_model", "sionna_channel"]
 _LOCK = threading.RLock()  # Sionna draws from one generator for the whole process
 GPU_INSTANTS = 2**16  # of all frames and pairs in one call; a CDL needs about 1 GiB for them
 FIT_TOLERANCE = 1e-8
+SURVEY_FRAMES = 64  # drawn at once, to measure the model by
+MAX_SURVEYS = 64
+POWER_PRECISION = 0.01  # the relative standard error at which the measurement stops
 
 
 def _sionna(module: str = "") -> Any:
@@ -60,7 +67,8 @@ class _Standard:
 @functools.lru_cache(64)
 @torch.inference_mode(False)
 def _built(standard: _Standard, device: str) -> Any:
-    tr38901, speed = _sionna("channel.tr38901"), standard.speed_kmh / 3.6
+    tr38901 = _sionna("channel.tr38901")
+    speed = standard.speed_kmh / 3.6
     carrier_hz = standard.carrier_ghz * 1e9
     setting = standard.profile, standard.delay_spread_ns * 1e-9, carrier_hz
     options = {"min_speed": speed, "max_speed": speed, "device": device}
@@ -86,6 +94,8 @@ class SionnaChannel(Channel):
         carrier_ghz: its carrier, in GHz. The two bound its Doppler shift.
         min_lag: the first tap that is kept, in samples.
         max_lag: the last one; by default 6 samples beyond the last path.
+        normalise: scale the model to unit mean power, which takes out the gain of its antenna
+            patterns. The power is measured from draws, to about 1%.
     """
 
     def __init__(
@@ -96,61 +106,55 @@ class SionnaChannel(Channel):
         *,
         min_lag: int = -SINC_MARGIN,
         max_lag: int | None = None,
+        normalise: bool = True,
     ) -> None:
         super().__init__()
         self._model = (model,)  # not as a child: .to() would move half of it
-        self.doppler_hz, self.min_lag, self.max_lag = (
-            doppler_hz(speed_kmh, carrier_ghz),
-            min_lag,
-            max_lag,
-        )
-        gains, delays = self._paths(64, 2, 20 * self.doppler_hz or 1e3, torch.Generator())
-        self.antennas = (gains.shape[1], gains.shape[2]) if gains.shape[1:3] != (1, 1) else None
+        self.doppler_hz = doppler_hz(speed_kmh, carrier_ghz)
+        self.min_lag = min_lag
+        self.max_lag = max_lag
+        rate_hz = 20 * self.doppler_hz or 1e3
+        gains, delays = self._paths(SURVEY_FRAMES, 2, rate_hz, torch.Generator())
+        _, rx, tx, *_ = gains.shape
+        if rx * tx > 1:
+            self.antennas = rx, tx
         self.longest_ns = float(delays.max()) * 1e9
-        doubt_unit(self.longest_ns)
+        warn_if_not_nanoseconds(self.longest_ns)
         # Over a twentieth of a period, nothing within the stated Doppler changes by more.
+        largest_change = 0.35 if self.doppler_hz else 1e-4
         change = (gains[..., 1] - gains[..., 0]).norm() / gains[..., 0].norm()
         require(
-            bool(change < (0.35 if self.doppler_hz else 1e-4)),
+            bool(change < largest_change),
             f"the model moves faster than speed_kmh={speed_kmh} at carrier_ghz={carrier_ghz}",
         )
+        self._power = self._measured_power()
+        self._amplitude = 1.0
+        if normalise:
+            self._amplitude = self._power**-0.5
+            self._power = 1.0
 
+    @has_closed_forms
     def forward(
         self, grid: Grid, batch: tuple[int, ...] = (), generator: torch.Generator | None = None
     ) -> TapRealisation:
-        return self._draw(grid, batch, (), generator)
-
-    def draw_pairs(
-        self,
-        grid: Grid,
-        batch: tuple[int, ...],
-        pairs: tuple[int, ...],
-        generator: torch.Generator | None = None,
-    ) -> TapRealisation:
-        if self.antennas is None:
-            return super().draw_pairs(grid, batch, pairs, generator)
-        return self._draw(grid, batch, pairs, generator)
-
-    def _draw(
-        self,
-        grid: Grid,
-        batch: tuple[int, ...],
-        pairs: tuple[int, ...],
-        generator: torch.Generator | None,
-    ) -> TapRealisation:
-        doppler, steps, stride = None, 1, 1
+        doppler = None
+        stride = 1
+        steps = 1
         if self.doppler_hz:
             doppler = Doppler(grid, self.doppler_hz, FIT_TOLERANCE)
             stride = max(1, grid.samples // (4 * len(frame_modes(doppler))))
             steps = (grid.samples - 1) // stride + 1
-        paths, delays = self._paths(
-            int(np.prod(batch)), steps, grid.sample_rate_hz / stride, generator
-        )
-        paths, delays = (paths, delays) if pairs else (paths[:, 0, 0], delays[:, 0, 0])
+        rate_hz = grid.sample_rate_hz / stride
+        if self.antennas is not None and isinstance(batch, ArrayBatch):
+            paths, delays = self._paths(math.prod(batch.frames), steps, rate_hz, generator)
+        else:
+            paths, delays = self._paths(math.prod(batch), steps, rate_hz, generator)
+            paths = paths[:, 0, 0]
+            delays = delays[:, 0, 0]
         if doppler is not None:
             paths = paths @ _fit(doppler, stride, like=paths)
         gains = self._taps(paths, delays, grid)
-        return TapRealisation(grid, gains.view(*batch, *gains.shape[1:]), self.lags(grid), doppler)
+        return TapRealisation(grid, gains.view(*batch, *gains.shape[-2:]), self.lags(grid), doppler)
 
     def lags(self, grid: Grid) -> range:
         return lag_window(self.longest_ns, grid, self.min_lag, self.max_lag)
@@ -161,11 +165,32 @@ class SionnaChannel(Channel):
         taps = self._taps(paths, delays, grid).flatten(0, -2).cpu().numpy().astype(complex)
         return taps.T @ taps.conj() / len(taps)
 
+    def _stated_power(self, grid: Grid) -> float:
+        return self._power
+
+    def _measured_power(self) -> float:
+        """The mean power of the model's paths; exactly 1 where the draws cannot tell it from 1."""
+        if isinstance(self._model[0], _Standard):
+            return 1.0  # its antennas are omnidirectional
+        generator = torch.Generator()
+        powers = torch.empty(0)
+        for _ in range(MAX_SURVEYS):
+            gains, _ = self._paths(SURVEY_FRAMES, 1, 1e3, generator)
+            powers = torch.cat([powers, abs2(gains).sum(-2).flatten(1).mean(1).cpu()])
+            power = float(powers.mean())
+            error = float(powers.std()) / len(powers) ** 0.5
+            if error < POWER_PRECISION * power:
+                break
+        require(power > 0, "the model's paths have no power: check its antennas' polarisations")
+        if abs(power - 1) < 4 * error + 1e-4:
+            return 1.0
+        return power
+
     def _taps(self, paths: Tensor, delays: Tensor, grid: Grid) -> Tensor:
-        lags = self.lags(grid)
-        whole = torch.arange(lags.start, lags.stop, device=delays.device)
-        shapes = torch.sinc(whole - delays.unsqueeze(-1) * grid.sample_rate_hz)
-        return paths.mT @ shapes.to(paths.dtype)
+        taps = drawn_pulse_taps(delays * grid.sample_rate_hz, self.lags(grid))
+        if self._amplitude != 1:
+            taps = taps * self._amplitude
+        return paths.mT @ taps.to(paths.dtype)
 
     def _sample(self, model: Any, count: int, steps: int, rate_hz: float) -> tuple[Tensor, Tensor]:
         """A model holds every ray of every path, so a GPU's large batch takes several calls."""
@@ -181,7 +206,8 @@ class SionnaChannel(Channel):
         self, count: int, steps: int, rate_hz: float, generator: torch.Generator | None
     ) -> tuple[Tensor, Tensor]:
         """Gains ``[count, rx, tx, paths, steps]``, and delays ``[count, 1, 1, paths]``."""
-        like, device = self.anchor, generator.device if generator else "cpu"
+        like = self.anchor
+        device = generator.device if generator else "cpu"
         seed = int(torch.randint(2**62, (), generator=generator, device=device))
         with _LOCK:
             [model] = self._model

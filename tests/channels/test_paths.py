@@ -141,6 +141,17 @@ def test_pairs_share_drawn_delays():
     assert (delays == delays[:, :1, :1]).all() and len(delays.unique(dim=0)) > 10
 
 
+@pytest.mark.parametrize(("count", "max_delay"), [(6, 2), (3, 0), (4, 1)])
+def test_more_paths_than_delays_share_them(count, max_delay):
+    model = tl.Paths(powers_db=[-3 * path for path in range(count)], max_delay=max_delay)
+    drawn = model(Grid(4, 2, 1), (8000,))
+    assert_mean(drawn.taps()[:, 0].abs().square(), model.covariance(GRID).sum(0))
+    # The first path has no delay, and each other takes any with the same probability.
+    expected = np.eye(max_delay + 1)[0] + (count - 1) / (max_delay + 1)
+    assert_mean((drawn.delays[..., None] == torch.arange(max_delay + 1)).sum(1).float(), expected)
+    assert np.trace(model.covariance(GRID)) == pytest.approx(1)
+
+
 def test_rounded_eva_has_three_taps_at_960_khz():
     powers = 10 ** (np.array([0, -1.5, -1.4, -3.6, -0.6, -9.1, -7, -12, -16.9]) / 10)
     expected = np.add.reduceat(powers, [0, 5, 7]) / powers.sum()
@@ -193,7 +204,7 @@ def test_carriers_fade_independently_behind_any_prefix():
         (lambda: tl.Paths([0, 1], count=2), "give delays, or count"),
         (lambda: tl.Paths(dopplers=[1], max_doppler=1), "give dopplers, or max_doppler"),
         (lambda: tl.Paths([0, 1], [0]), "delays gives 2 and powers_db gives 1 paths"),
-        (lambda: tl.Paths(count=4, max_delay=2), "max_delay=2 is out of range: use 3"),
+        (lambda: tl.Paths(count=4, max_delay=-1), "max_delay=-1 is out of range: use 0"),
         (lambda: tl.Paths([-1]), "delays=-1"),
         (lambda: tl.Paths(dopplers=[float("nan")]), "dopplers=nan"),
         (lambda: tl.Paths(max_doppler=1850)(GRID), "max_doppler gives .* check its unit"),

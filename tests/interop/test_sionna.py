@@ -99,6 +99,45 @@ def test_a_model_faster_than_stated_is_refused():
         interop.SionnaChannel(model, speed_kmh=100, carrier_ghz=28)
 
 
+def cdl_with_patterns():
+    arrays = [
+        sionna_channel.tr38901.AntennaArray(1, 1, "single", "V", "38.901", 28e9) for _ in range(2)
+    ]
+    return sionna_channel.tr38901.CDL("C", 100e-9, 28e9, *arrays, "downlink", min_speed=0.0)
+
+
+@pytest.mark.parametrize("normalise", [True, False])
+def test_the_gain_of_antenna_patterns_is_normalised_or_stated(normalise, monkeypatch):
+    monkeypatch.setattr(interop, "MAX_SURVEYS", 2)
+    channel = interop.SionnaChannel(cdl_with_patterns(), 0, 28, normalise=normalise)
+    power = channel.nominal_power(Grid())
+    assert power == 1 if normalise else power > 5
+    assert_mean(channel(Grid(blocks=1), (64,)).power() / power, 1, 0.1)
+
+
+def test_a_model_with_a_gain_has_the_ber_of_rayleigh_fading():
+    model = sionna_channel.tr38901.TDL("C", 100e-9, 28e9)
+
+    def amplified(*arguments):
+        gains, delays = model(*arguments)
+        return 3.3 * gains, delays
+
+    amplified.device = model.device
+    channel = interop.SionnaChannel(amplified, speed_kmh=0, carrier_ghz=28)
+    link = tl.Link(tl.QAM(), tl.OFDM(blocks=1), channel, tl.OneTap())
+    assert_rate(link, (1 - (5 / 6) ** 0.5) / 2, snr_db=10, slack=0.05)
+
+
+def test_a_plane_wave_gives_the_ber_of_sionnas_tdl_between_arrays():
+    model = sionna_channel.tr38901.TDL("D", 100e-9, 28e9, num_rx_ant=2, num_tx_ant=2)
+    theirs = interop.SionnaChannel(model, speed_kmh=0, carrier_ghz=28)
+    ours = tl.channels.Kronecker(tl.TDL("D", speed_kmh=0), direct_ray="plane_wave")
+    for channel in (theirs, ours):
+        parts = tl.QAM(), tl.OFDM(blocks=1), channel, tl.OneTap()
+        link = tl.Link(*parts, tx_antennas=2, rx_antennas=2)
+        assert_rate(link, 2.1e-2, snr_db=20, precision=0.07)
+
+
 def test_our_link_in_sim_ber():
     link = tl.Link(tl.QAM(), tl.OFDM(), tl.AWGN(), tl.OneTap())
     ber, _ = sim_ber(interop.sim_ber_model(link), torch.tensor([4.0]), 64, 4, verbose=False)

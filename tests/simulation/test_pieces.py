@@ -209,7 +209,9 @@ def test_a_short_run_draws_the_start_of_its_batch(make, dtype, rx):
 
 
 class Derived(tl.Rayleigh):
-    pass
+    def forward(self, grid, batch=(), generator=None):
+        drawn = super().forward(grid, batch, generator)
+        return drawn.scaled(torch.rand(*batch, 1, 1, generator=generator))
 
 
 @pytest.mark.parametrize("channel", [tl.TDL(fading="tones"), channels.Paths(), Derived()])

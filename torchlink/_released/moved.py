@@ -9,6 +9,7 @@ from typing import Any
 
 OLD_PATHS = Path(__file__).parent / "paths"
 MOVED_NAMES = {
+    "torchlink.channels.base.MAX_TAPS": "torchlink.channels.interpolation",
     "torchlink.simulation.monte_carlo.BATCH_SAMPLES": "torchlink.simulation.meter",
     "torchlink.simulation.monte_carlo.PIECE_VALUES": "torchlink.simulation.meter",
     "torchlink.receivers.operator.MultiUserOperator": "torchlink._released.operators",

@@ -3,20 +3,36 @@
 import contextlib
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchlink._checks import require
-from torchlink._settings import is_built_in
+from torchlink._released.channels import adapt_channel
+from torchlink._released.moved import names_moved_from
 from torchlink._streams import global_seed, stream
 from torchlink._tensors import Layer, abs2
+from torchlink.channels.batch import ArrayBatch, array_batch, with_antennas
 from torchlink.channels.realisation import TapRealisation, covers
 from torchlink.waveforms import Grid
 
-MAX_TAPS = 4096
-SURVEY_DRAWS, SURVEY_SAMPLES = 4096, 2**16  # in all; and at once
+Forward = TypeVar("Forward", bound=Callable[..., Any])
+__getattr__ = names_moved_from(__name__)
+
+SURVEY_DRAWS = 4096  # frames behind a measured covariance
+SURVEY_SAMPLES = 2**16  # of the frames that are drawn at once
+
+
+def has_closed_forms(forward: Forward) -> Forward:
+    """Declare that the formulas of a class (power, covariance, lags) describe this ``forward``.
+
+    The declaration sits on the method. A subclass that replaces the method does not inherit it,
+    and has its draws measured.
+    """
+    forward.has_closed_forms = True  # type: ignore[attr-defined]
+    return forward
 
 
 class Channel(Layer, ABC):
@@ -31,20 +47,27 @@ class Channel(Layer, ABC):
         generator: the source of the random numbers; by default PyTorch's global one.
 
     Attributes:
-        antennas: (rx, tx), for a channel that is made for certain arrays. `forward` then
+        antennas: (rx, tx), for a channel that is made for certain arrays. A call then
             gives one pair of them, and `draw_pairs` all.
         common_delay: in words, a long delay that all paths of a file share.
     """
 
     antennas: tuple[int, int] | None = None
     common_delay: str | None = None
-    _draws_once = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        adapt_channel(cls, with_antennas)
 
     @abstractmethod
     def forward(
         self, grid: Grid, batch: tuple[int, ...] = (), generator: torch.Generator | None = None
     ) -> TapRealisation:
-        """One independent realisation for each frame of the batch."""
+        """One independent realisation for each frame of the batch.
+
+        With several antennas, ``batch`` ends in (rx, tx), and tells torchlink's channels how the
+        antennas are related. Pass it on as it is to a parent class or to another channel.
+        """
 
     def draw_pairs(
         self,
@@ -53,15 +76,15 @@ class Channel(Layer, ABC):
         pairs: tuple[int, ...],
         generator: torch.Generator | None = None,
     ) -> TapRealisation:
-        """Realisations of the batch ``(*batch, *pairs)``, for pairs of antennas.
+        """Call `forward` for the batch ``(*batch, *pairs)``, whose last axes count antennas.
 
-        Their gains are independent. Delays and Doppler shifts that are drawn for each frame are
-        shared by its pairs.
+        The pairs of antennas have independent gains. They share the delays and Doppler shifts
+        that are drawn for a frame.
 
         Args:
             pairs: (rx, tx), the numbers of antennas.
         """
-        return self(grid, (*batch, *pairs), generator)
+        return self(grid, with_antennas(batch, pairs), generator)
 
     @property
     def draws_in_order(self) -> bool:
@@ -69,7 +92,7 @@ class Channel(Layer, ABC):
 
         That holds if all random numbers come from one call, with the frames on its first axis.
         """
-        return self._draws_once and is_built_in(self)
+        return self._has_closed_forms() and self._has_one_random_call()
 
     def check_antennas(self, rx: int, tx: int) -> None:
         """Raise ``ValueError`` if the channel cannot serve so many antennas.
@@ -78,16 +101,16 @@ class Channel(Layer, ABC):
             rx: receive antennas.
             tx: transmit antennas.
         """
-        own = self.antennas or (rx, tx)
+        own_rx, own_tx = self.antennas or (rx, tx)
         require(
-            own == (rx, tx),
-            f"the channel is for {own[1]} transmit and {own[0]} receive antennas: "
-            f"set tx_antennas={own[1]} rx_antennas={own[0]}",
+            (own_rx, own_tx) == (rx, tx),
+            f"the channel is for {own_tx} transmit and {own_rx} receive antennas: "
+            f"set tx_antennas={own_tx} rx_antennas={own_rx}",
         )
 
     def lags(self, grid: Grid) -> range:
         """The delays of the taps, in samples."""
-        return self._survey(grid, 1).lags
+        return survey(self, grid, 1).lags
 
     def keeps_blocks_apart(self, grid: Grid) -> bool:
         """Whether no block's echo reaches the next one's window."""
@@ -95,11 +118,7 @@ class Channel(Layer, ABC):
 
     def covariance(self, grid: Grid) -> np.ndarray:
         """E[h·hᴴ] of the taps, ``[lags, lags]``: the prior of channel estimation."""
-        frames = max(16, SURVEY_SAMPLES // grid.samples)
-        batches = range(max(1, min(SURVEY_DRAWS // frames, 64)))
-        samples = [_some_instants(self._survey(grid, frames, batch).taps()) for batch in batches]
-        taps = torch.cat(samples).cpu().numpy().astype(complex)
-        return taps.T @ taps.conj() / len(taps)
+        return measured_covariance(self, grid)
 
     def max_doppler_hz(self, grid: Grid) -> float:
         """The largest Doppler shift, in hertz.
@@ -107,36 +126,44 @@ class Channel(Layer, ABC):
         Unless the channel has an attribute ``doppler_hz``, this is that of the Jakes spectrum
         with the RMS shift of its taps.
         """
-        if isinstance(stated := getattr(self, "doppler_hz", None), int | float):
+        stated = getattr(self, "doppler_hz", None)
+        if isinstance(stated, int | float):
             return abs(stated)
-        drawn = self._survey(grid, max(16, min(256, 4 * SURVEY_SAMPLES // grid.samples)))
+        drawn = survey(self, grid, quick_survey_frames(grid))
         if drawn.doppler is not None:
             return drawn.doppler.max_hz
-        taps = drawn.taps().to(torch.complex128)
-        if taps.shape[-2] == 1:
-            return 0.0
-        turn = float(abs2(taps.diff(dim=-2)).mean() / abs2(taps).mean()) ** 0.5
-        return math.sqrt(2) * turn * grid.sample_rate_hz / (2 * math.pi)
+        return math.sqrt(2) * rms_doppler_hz(drawn)
 
     def nominal_power(self, grid: Grid) -> float:
         """The mean power gain: 1, unless the channel is not normalised."""
-        if is_built_in(self):
-            return 1.0
-        drawn = self._survey(grid, max(16, min(256, 4 * SURVEY_SAMPLES // grid.samples)))
-        powers = drawn.power().double()
+        if self._has_closed_forms():
+            return self._stated_power(grid)
+        powers = survey(self, grid, quick_survey_frames(grid)).power().double()
         power = float(powers.mean())
-        if abs(power - 1) + 5 * float(powers.std(correction=0)) / powers.numel() ** 0.5 < 0.1:
-            return 1.0  # beyond doubt, which spares the many draws behind a covariance
+        margin = 5 * float(powers.std(correction=0)) / powers.numel() ** 0.5
+        if abs(power - 1) + margin < 0.1:
+            return 1.0  # this spares the many draws behind a covariance
+        # The covariance is more precise, unless it was inherited from a channel of another power.
         with contextlib.suppress(NotImplementedError, ValueError):
-            stated = float(np.trace(self.covariance(grid)).real)
-            power = stated if 0.5 * power < stated < 2 * power else power
-        return 1.0 if 0.9 < power < 1.1 or power == 0 else power
+            trace = float(np.trace(self.covariance(grid)).real)
+            if abs(trace - power) < margin + 0.05 * power:
+                power = trace
+        if 0.9 < power < 1.1 or power == 0:
+            return 1.0
+        return power
 
-    @torch.no_grad()
-    def _survey(self, grid: Grid, frames: int, batch: int = 0) -> TapRealisation:
-        device = self.anchor.device
-        with global_seed("survey", batch, device=device):
-            return self(grid, (frames,), stream("survey", batch, device=device))
+    def _has_closed_forms(self) -> bool:
+        return getattr(self.forward, "has_closed_forms", False)
+
+    def _has_one_random_call(self) -> bool:
+        return False
+
+    def _stated_power(self, grid: Grid) -> float:
+        return 1.0
+
+    def _power_within_lags(self, grid: Grid) -> float:
+        """The share of the paths' power that is left after the tails of their pulses are cut."""
+        return 1.0
 
 
 class ChannelWrapper(Channel):
@@ -144,7 +171,8 @@ class ChannelWrapper(Channel):
 
     def __init__(self, channel: Channel) -> None:
         super().__init__()
-        self.channel, self.antennas = channel, channel.antennas
+        self.channel = channel
+        self.antennas = channel.antennas
         self.common_delay = channel.common_delay
 
     def check_antennas(self, rx: int, tx: int) -> None:
@@ -163,8 +191,61 @@ class ChannelWrapper(Channel):
         return self.channel.max_doppler_hz(grid)
 
     def nominal_power(self, grid: Grid) -> float:
-        return self.channel.nominal_power(grid)
+        if super()._has_closed_forms():
+            return self.channel.nominal_power(grid)
+        return super().nominal_power(grid)
+
+    def _has_closed_forms(self) -> bool:
+        return super()._has_closed_forms() and self.channel._has_closed_forms()
+
+    def _has_one_random_call(self) -> bool:
+        return self.channel.draws_in_order
+
+    def _power_within_lags(self, grid: Grid) -> float:
+        return self.channel._power_within_lags(grid)
 
 
-def _some_instants(taps: Tensor) -> Tensor:
-    return taps[:, :: max(1, taps.shape[1] // 8)].flatten(0, 1)
+def draw(
+    channel: Channel, grid: Grid, batch: tuple[int, ...], generator: torch.Generator | None
+) -> TapRealisation:
+    """Draw as a link does, through `Channel.draw_pairs` if the batch has antennas."""
+    if not isinstance(batch, ArrayBatch):
+        return channel(grid, batch, generator)
+    pairs = array_batch((), batch.antennas, batch.correlation)
+    return channel.draw_pairs(grid, batch.frames, pairs, generator)
+
+
+@torch.no_grad()
+def survey(
+    channel: Channel, grid: Grid, batch: int | tuple[int, ...], index: int = 0
+) -> TapRealisation:
+    """The ``index``-th batch of draws to measure a channel by. It disturbs no random state."""
+    if isinstance(batch, int):
+        batch = (batch,)
+    device = channel.anchor.device
+    with global_seed("survey", index, device=device):
+        return draw(channel, grid, batch, stream("survey", index, device=device))
+
+
+def quick_survey_frames(grid: Grid) -> int:
+    return max(16, min(256, 4 * SURVEY_SAMPLES // grid.samples))
+
+
+def measured_covariance(channel: Channel, grid: Grid) -> np.ndarray:
+    frames = max(16, SURVEY_SAMPLES // grid.samples)
+    batches = max(1, min(SURVEY_DRAWS // frames, 64))
+    snapshots = []
+    for index in range(batches):
+        taps = survey(channel, grid, frames, index).taps()
+        stride = max(1, taps.shape[1] // 8)
+        snapshots.append(taps[:, ::stride].flatten(0, 1))
+    responses = torch.cat(snapshots).cpu().numpy().astype(complex)
+    return responses.T @ responses.conj() / len(responses)
+
+
+def rms_doppler_hz(drawn: TapRealisation) -> float:
+    taps = drawn.taps().to(torch.complex128)
+    if taps.shape[-2] == 1:
+        return 0.0
+    radians_per_sample = float(abs2(taps.diff(dim=-2)).mean() / abs2(taps).mean()) ** 0.5
+    return radians_per_sample * drawn.grid.sample_rate_hz / (2 * math.pi)

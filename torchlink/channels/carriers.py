@@ -6,7 +6,9 @@ from torch import Tensor
 
 from torchlink._checks import require
 from torchlink._tensors import complex_normal
-from torchlink.channels.base import MAX_TAPS, Channel
+from torchlink.channels.base import Channel, has_closed_forms
+from torchlink.channels.batch import scattered_gains
+from torchlink.channels.interpolation import MAX_TAPS
 from torchlink.channels.realisation import TapRealisation
 from torchlink.waveforms import Grid
 
@@ -23,13 +25,14 @@ class RayleighCarriers(Channel):
     """
 
     doppler_hz = 0.0
-    _draws_once = True
 
+    @has_closed_forms
     def forward(
         self, grid: Grid, batch: tuple[int, ...] = (), generator: torch.Generator | None = None
     ) -> TapRealisation:
         lags = self.lags(grid)
-        gains = complex_normal((*batch, 1, grid.size), self.anchor, generator) * grid.size**-0.5
+        white = complex_normal((*batch, 1, grid.size), self.anchor, generator)
+        gains = scattered_gains(white, batch) * grid.size**-0.5
         return _CircularRealisation(grid, gains, lags)
 
     def lags(self, grid: Grid) -> range:
@@ -48,6 +51,9 @@ class RayleighCarriers(Channel):
 
     def covariance(self, grid: Grid) -> np.ndarray:
         return np.eye(grid.size) / grid.size
+
+    def _has_one_random_call(self) -> bool:
+        return True
 
 
 class _CircularRealisation(TapRealisation):

@@ -49,6 +49,11 @@ class Doppler:
                 "lower speed_kmh or blocks"
             )
 
+    @property
+    def ray_modes(self) -> int:
+        """How many of the modes belong to the direct ray."""
+        return 2 if self.line_of_sight else 0
+
     def modes(self, like: Tensor) -> Tensor:
         """``[modes, samples]``; with a line of sight, the last two are its cosine and sine."""
         return _modes(self, like=like)
@@ -126,7 +131,7 @@ def _tone_series(doppler: Doppler) -> np.ndarray:
     Its terms are Bessel functions of the phase at the frame's ends, which die out soon past that.
     """
     samples, modes = doppler.grid.samples, frame_modes(doppler)
-    modes = modes[: len(modes) - 2 * doppler.line_of_sight]
+    modes = modes[: len(modes) - doppler.ray_modes]
     reach = _step(doppler) * samples / 2
     count = math.ceil(reach + (1 - math.log10(doppler.tolerance) / 2) * (reach ** (1 / 3) + 0.5))
     angles = (np.arange(count) + 0.5) * np.pi / count

@@ -12,9 +12,9 @@ from torch import Tensor
 from torchlink._checks import require, require_choice, require_range
 from torchlink._constants import constant
 from torchlink._streams import drawn_from
-from torchlink.channels.base import MAX_TAPS, Channel
-from torchlink.channels.paths import path_shapes
-from torchlink.channels.profile import SINC_MARGIN
+from torchlink.channels.base import Channel, has_closed_forms
+from torchlink.channels.batch import ArrayBatch
+from torchlink.channels.interpolation import MAX_TAPS, SINC_MARGIN, last_lag, pulse_taps
 from torchlink.channels.realisation import TapRealisation
 from torchlink.channels.sampled import from_taps
 from torchlink.waveforms import Grid
@@ -92,23 +92,14 @@ class MeasuredPaths(Channel):
             max_lag,
         )
 
+    @has_closed_forms
     def forward(
         self, grid: Grid, batch: tuple[int, ...] = (), generator: torch.Generator | None = None
     ) -> TapRealisation:
         table = _table(self._paths, grid.sample_rate_hz, like=self.anchor)
+        if self.antennas is not None and isinstance(batch, ArrayBatch):
+            return self._draw(table, grid, batch.frames, generator)
         return self._draw(table.flatten(0, 2), grid, batch, generator)
-
-    def draw_pairs(
-        self,
-        grid: Grid,
-        batch: tuple[int, ...],
-        pairs: tuple[int, ...],
-        generator: torch.Generator | None = None,
-    ) -> TapRealisation:
-        if self.antennas is None:
-            return super().draw_pairs(grid, batch, pairs, generator)
-        table = _table(self._paths, grid.sample_rate_hz, like=self.anchor)
-        return self._draw(table, grid, batch, generator)
 
     def lags(self, grid: Grid) -> range:
         if self._time_step is not None:
@@ -127,7 +118,7 @@ class MeasuredPaths(Channel):
         turn = 2 * math.asin(min(1, _change(self._paths, grid.sample_rate_hz) ** 0.5 / 2))
         return math.sqrt(2) * turn / (2 * math.pi) * grid.sample_rate_hz / self._step(grid)
 
-    def nominal_power(self, grid: Grid) -> float:
+    def _stated_power(self, grid: Grid) -> float:
         if self._paths.normalise:
             return 1.0
         return _mean_power(_taps(self._paths, grid.sample_rate_hz))
@@ -202,7 +193,7 @@ def _lags(paths: _Paths, rate_hz: float) -> range:
     first, last = min(0, math.floor(delays.min())), math.ceil(delays.max())
     if (delays % 1).any():
         first += paths.min_lag
-        last = last + SINC_MARGIN if paths.max_lag is None else paths.max_lag
+        last = last_lag(last, paths.max_lag)
     elif paths.max_lag is not None:
         last = min(last, paths.max_lag)
     require(
@@ -223,10 +214,10 @@ def _taps(paths: _Paths, rate_hz: float) -> np.ndarray:
         f"the responses make {size:,} taps (limit 2^27): keep fewer, or set channel.max_lag",
     )
     if len(delays) == 1:
-        taps = paths.gains @ path_shapes(delays, lags)
+        taps = paths.gains @ pulse_taps(delays, lags)
     else:  # one by one, since all their sincs at once could fill the memory
         each = zip(paths.gains, delays, strict=True)
-        taps = np.stack([gains @ path_shapes(own, lags) for gains, own in each])
+        taps = np.stack([gains @ pulse_taps(own, lags) for gains, own in each])
     power = _mean_power(taps)
     require(
         power > 1e-20 * _mean_power(paths.gains),

@@ -12,7 +12,7 @@ from torchlink._constants import constant
 from torchlink._frames import own_axes
 from torchlink._tensors import accumulate
 from torchlink._tracing import uncompiled
-from torchlink.channels.base import Channel, ChannelWrapper
+from torchlink.channels.base import Channel, ChannelWrapper, draw, has_closed_forms
 from torchlink.channels.realisation import Realisation, TapRealisation
 from torchlink.channels.tones import Tones, jakes_shifts, require_resolvable
 from torchlink.waveforms import Grid
@@ -41,29 +41,17 @@ class FrequencyOffset(ChannelWrapper):
         require_range("cfo_hz", cfo_hz, -1e12, 1e12)
         self.cfo_hz = cfo_hz
 
-    @property
-    def _draws_once(self) -> bool:  # type: ignore[override]
-        return self.channel.draws_in_order
-
+    @has_closed_forms
     def forward(
         self, grid: Grid, batch: tuple[int, ...] = (), generator: torch.Generator | None = None
     ) -> TapRealisation:
-        return self._turned(self.channel(grid, batch, generator), grid)
-
-    def draw_pairs(
-        self,
-        grid: Grid,
-        batch: tuple[int, ...],
-        pairs: tuple[int, ...],
-        generator: torch.Generator | None = None,
-    ) -> TapRealisation:
-        return self._turned(self.channel.draw_pairs(grid, batch, pairs, generator), grid)
+        return self._shifted(draw(self.channel, grid, batch, generator), grid)
 
     def max_doppler_hz(self, grid: Grid) -> float:
         return self.channel.max_doppler_hz(grid) + abs(self.cfo_hz)
 
     @uncompiled
-    def _turned(self, drawn: TapRealisation, grid: Grid) -> TapRealisation:
+    def _shifted(self, drawn: TapRealisation, grid: Grid) -> TapRealisation:
         bin_hz = 1e3 * grid.spacing_khz
         width = self.channel.max_doppler_hz(grid) / bin_hz if drawn.rank > 1 else 0.0
         require_resolvable(width + abs(self.cfo_hz) / bin_hz, grid.size, "channel.cfo_hz")

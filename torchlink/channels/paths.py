@@ -6,20 +6,21 @@ from typing import Literal
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchlink._checks import require, require_choice, require_range
 from torchlink._constants import constant, vector
 from torchlink._tensors import complex_normal
 from torchlink._tracing import uncompiled
-from torchlink.channels.base import MAX_TAPS, Channel
+from torchlink.channels.base import Channel, has_closed_forms
+from torchlink.channels.batch import scattered_gains, shared_by_antennas
+from torchlink.channels.interpolation import MAX_TAPS, SINC_MARGIN, last_lag, pulse_taps
 from torchlink.channels.path_realisation import PathRealisation
-from torchlink.channels.profile import SINC_MARGIN
 from torchlink.channels.tones import Tones, jakes_shifts, require_resolvable, uniform_shifts
 from torchlink.waveforms import Grid
 
 DEFAULT_COUNT = 4
+SHIFTS_OF_LAW = {"jakes": jakes_shifts, "uniform": uniform_shifts}
 
 
 class Paths(Channel):
@@ -27,14 +28,15 @@ class Paths(Channel):
 
     $$ r[q] = ∑_p h_p e^{j2π ν_p (q − l_p)/N} s[q − l_p] $$
 
-    This holds over the whole stream, with hₚ ~ CN(0, Pₚ), blocks of N samples and νₚ in spacings.
+    This holds over the whole frame, with hₚ ~ CN(0, Pₚ), blocks of N samples and νₚ in spacings.
 
     Args:
         delays: lₚ in samples; fractions go through the sinc, as in `DelayProfile`.
         powers_db: Pₚ in dB, scaled here to a sum of 1; equal by default.
         dopplers: νₚ in ``doppler_unit``, one for each path.
-        count: in place of ``delays``, so many whole and distinct delays. They are drawn for each
-            frame, in rising order from 0. By default as many as the other lists have, or 4.
+        count: in place of ``delays``, so many whole delays. They are drawn for each frame, in
+            rising order from 0, and are distinct unless there are more paths than delays. By
+            default as many as the other lists have, or 4.
         max_delay: the largest of those, in samples; by default they lie next to each other.
         max_doppler: in place of ``dopplers``, the largest of shifts that are drawn for each frame.
             Without either, the channel stands still.
@@ -84,69 +86,72 @@ class Paths(Channel):
         require_range("max_lag", max_lag or 0, 0, MAX_TAPS)
         require_range("tolerance", tolerance, 1e-14, 1e-2)
         self.count = _path_count(count, delays=delays, powers_db=powers_db, dopplers=dopplers)
-        self.delays = None if delays is None else tuple(map(float, delays))
-        self.max_delay = self.count - 1 if max_delay is None else max_delay
-        require_range("max_delay", self.max_delay, self.count - 1, MAX_TAPS - 1)
+        if max_delay is None:
+            max_delay = self.count - 1
+        require_range("max_delay", max_delay, 0, MAX_TAPS - 1)
         _require_each("delays", delays, 0, MAX_TAPS - 1)
         _require_each("powers_db", powers_db, -1000, 1000)
         _require_each("dopplers", dopplers, -1e12, 1e12)
-        if self.delays is None and self.count in (1, self.max_delay + 1):
-            self.delays = tuple(map(float, range(self.count)))  # there is nothing left to draw
-        levels = np.zeros(self.count) if powers_db is None else np.array(powers_db, float)
-        powers = 10 ** ((levels - levels.max()) / 10)
-        self.powers = tuple((powers / powers.sum()).tolist())
-        self.dopplers = None if dopplers is None else tuple(map(float, dopplers))
+        if delays is None and self.count in (1, max_delay + 1):
+            delays = range(self.count)  # there is nothing left to draw
+        self.delays = _floats(delays)
+        self.max_delay = max_delay
+        self.powers = _normalised_powers(powers_db, self.count)
+        self.dopplers = _floats(dopplers)
         self.max_doppler = max_doppler or 0.0
-        self.doppler_law, self.doppler_unit = doppler_law, doppler_unit
-        self.round_doppler, self.tolerance = round_doppler, tolerance
-        self.min_lag, self.max_lag = min_lag, max_lag
+        self.doppler_law = doppler_law
+        self.doppler_unit = doppler_unit
+        self.round_doppler = round_doppler
+        self.min_lag = min_lag
+        self.max_lag = max_lag
+        self.tolerance = tolerance
 
+    @has_closed_forms
+    @uncompiled
     def forward(
         self, grid: Grid, batch: tuple[int, ...] = (), generator: torch.Generator | None = None
     ) -> PathRealisation:
-        return self.draw_pairs(grid, batch, (), generator)
-
-    @uncompiled
-    def draw_pairs(
-        self,
-        grid: Grid,
-        batch: tuple[int, ...],
-        pairs: tuple[int, ...],
-        generator: torch.Generator | None = None,
-    ) -> PathRealisation:
-        like, lags, shared = self.anchor, self.lags(grid), (*batch, *[1] * len(pairs))
+        like = self.anchor
+        lags = self.lags(grid)
         tones = self._tones(grid)
-        amplitudes = complex_normal((*batch, *pairs, self.count), like, generator)
-        amplitudes = amplitudes * vector(self.powers, like=like).sqrt()
-        delays, shapes = self._draw_delays(shared, lags, generator)
-        shifts = self._draw_dopplers(shared, generator) * (
-            self._unit_hz(grid) / grid.sample_rate_hz
-        )
-        gains = amplitudes.unsqueeze(-1) * shapes
-        return PathRealisation(grid, gains, lags, delays, shifts, tones)
+        white = complex_normal((*batch, self.count), like, generator)
+        gains = scattered_gains(white, batch) * vector(self.powers, like=like).sqrt()
+        frames = shared_by_antennas(batch)
+        delays, taps = self._draw_delays(frames, lags, generator)
+        cycles_per_sample = self._unit_hz(grid) / grid.sample_rate_hz
+        shifts = self._draw_dopplers(frames, generator) * cycles_per_sample
+        return PathRealisation(grid, gains.unsqueeze(-1) * taps, lags, delays, shifts, tones)
 
     def lags(self, grid: Grid) -> range:
         if self.delays is None:
             return range(self.max_delay + 1)
-        last = math.ceil(max(self.delays))
         if all(delay.is_integer() for delay in self.delays):
-            return range(last + 1)
-        return range(
-            self.min_lag, (last + SINC_MARGIN if self.max_lag is None else self.max_lag) + 1
-        )
+            return range(int(max(self.delays)) + 1)
+        return range(self.min_lag, last_lag(max(self.delays), self.max_lag) + 1)
 
     def covariance(self, grid: Grid) -> np.ndarray:
         if self.delays is None:
-            return np.diag(self.powers @ _chances(self.count, self.max_delay))
-        shapes = path_shapes(self.delays, self.lags(grid))
-        return shapes.T * self.powers @ shapes
+            return np.diag(self.powers @ _delay_probabilities(self.count, self.max_delay))
+        taps = pulse_taps(self.delays, self.lags(grid))
+        return taps.T * self.powers @ taps
 
     def max_doppler_hz(self, grid: Grid) -> float:
-        largest = self.max_doppler if self.dopplers is None else max(map(abs, self.dopplers))
-        largest_hz = (round(largest) if self.round_doppler else largest) * self._unit_hz(grid)
-        key = "channel.max_doppler" if self.dopplers is None else "channel.dopplers"
+        if self.dopplers is None:
+            key = "channel.max_doppler"
+            largest = self.max_doppler
+        else:
+            key = "channel.dopplers"
+            largest = max(map(abs, self.dopplers))
+        if self.round_doppler:
+            largest = round(largest)
+        largest_hz = largest * self._unit_hz(grid)
         require_resolvable(largest_hz / (1e3 * grid.spacing_khz), grid.size, key)
         return largest_hz
+
+    def _power_within_lags(self, grid: Grid) -> float:
+        if self.delays is None:
+            return 1.0
+        return float(np.sum(self.powers @ pulse_taps(self.delays, self.lags(grid)) ** 2))
 
     def _unit_hz(self, grid: Grid) -> float:
         spacing = 1e3 * grid.spacing_khz
@@ -154,39 +159,51 @@ class Paths(Channel):
         return units[self.doppler_unit]
 
     def _tones(self, grid: Grid) -> Tones:
-        """The shifts that the draws can have."""
+        """The shifts that the draws can have, in cycles a block."""
         bin_hz = 1e3 * grid.spacing_khz
-        largest, cycles = self.max_doppler_hz(grid) / bin_hz, self._unit_hz(grid) / bin_hz
-        if self.dopplers is not None:
-            shifts = cycles * (np.round if self.round_doppler else np.array)(self.dopplers)
+        largest = self.max_doppler_hz(grid) / bin_hz
+        unit = self._unit_hz(grid) / bin_hz
+        if self.dopplers is None:
+            shifts = SHIFTS_OF_LAW[self.doppler_law](largest)
+            whole_units = round(self.max_doppler)
+            if self.round_doppler and whole_units < len(shifts):
+                shifts = unit * np.arange(-whole_units, whole_units + 1)
+        elif self.round_doppler:
+            shifts = unit * np.round(self.dopplers)
         else:
-            law = jakes_shifts if self.doppler_law == "jakes" else uniform_shifts
-            shifts = law(largest)
-            if self.round_doppler and (whole := round(self.max_doppler)) < len(shifts):
-                shifts = cycles * np.arange(-whole, whole + 1)
+            shifts = unit * np.array(self.dopplers)
         return Tones(grid.size, tuple(shifts.tolist()), self.tolerance)
 
     def _draw_delays(
         self, batch: tuple[int, ...], lags: range, generator: torch.Generator | None
     ) -> tuple[Tensor, Tensor]:
-        """The delays ``[..., paths]``, and each path's share of each tap ``[..., paths, lags]``."""
+        """The delays ``[..., paths]``, and the taps ``[..., paths, lags]`` of unit paths."""
         like = self.anchor
         if self.delays is not None:
-            return vector(self.delays, like=like), _path_shapes(self.delays, lags, like=like)
-        chosen = self._uniform((*batch, self.max_delay), generator).topk(self.count - 1).indices
-        delays = torch.nn.functional.pad(chosen.sort().values + 1, (1, 0))
-        shapes = delays.unsqueeze(-1) == torch.arange(len(lags), device=like.device)
-        return delays.to(like), shapes.to(like)
+            return vector(self.delays, like=like), _cached_taps(self.delays, lags, like=like)
+        if self.count <= self.max_delay + 1:
+            scores = self._uniform((*batch, self.max_delay), generator)
+            echoes = scores.topk(self.count - 1).indices.sort().values + 1
+        else:
+            shape = (*batch, self.count - 1)
+            echoes = torch.randint(len(lags), shape, device=like.device, generator=generator)
+            echoes = echoes.sort().values
+        delays = torch.nn.functional.pad(echoes, (1, 0))
+        taps = delays.unsqueeze(-1) == torch.arange(len(lags), device=like.device)
+        return delays.to(like), taps.to(like)
 
     def _draw_dopplers(self, batch: tuple[int, ...], generator: torch.Generator | None) -> Tensor:
         """``[..., paths]``, in the channel's unit."""
         if self.dopplers is not None:
             dopplers = vector(self.dopplers, like=self.anchor)
+        elif self.doppler_law == "jakes":
+            angles = math.pi * self._uniform((*batch, self.count), generator)
+            dopplers = self.max_doppler * angles.cos()
         else:
-            even = self._uniform((*batch, self.count), generator)
-            law = (math.pi * even).cos() if self.doppler_law == "jakes" else 2 * even - 1
-            dopplers = self.max_doppler * law
-        return dopplers.round() if self.round_doppler else dopplers
+            dopplers = self.max_doppler * (2 * self._uniform((*batch, self.count), generator) - 1)
+        if self.round_doppler:
+            return dopplers.round()
+        return dopplers
 
     def _uniform(self, shape: tuple[int, ...], generator: torch.Generator | None) -> Tensor:
         like = self.anchor
@@ -196,23 +213,33 @@ class Paths(Channel):
         return f"count={self.count}"
 
 
-def path_shapes(delays: ArrayLike, lags: ArrayLike) -> np.ndarray:
-    """sinc(lag − delay), ``[..., paths, lags]``, with exact zeros beside a whole delay."""
-    offsets = np.array(lags) - np.array(delays)[..., None]
-    return np.where(offsets % 1 == 0, offsets == 0, np.sinc(offsets))
+_cached_taps = constant(pulse_taps)
 
 
-_path_shapes = constant(path_shapes)
+def _floats(values: Sequence[float] | None) -> tuple[float, ...] | None:
+    if values is None:
+        return None
+    return tuple(map(float, values))
 
 
 def _require_each(name: str, values: Sequence[float] | None, low: float, high: float) -> None:
-    for value in () if values is None else values:
-        require_range(name, value, low, high)
+    if values is not None:
+        for value in values:
+            require_range(name, value, low, high)
+
+
+def _normalised_powers(powers_db: Sequence[float] | None, count: int) -> tuple[float, ...]:
+    if powers_db is None:
+        return (1 / count,) * count
+    levels = np.array(powers_db, float)
+    powers = 10 ** ((levels - levels.max()) / 10)
+    return tuple((powers / powers.sum()).tolist())
 
 
 def _path_count(count: int | None, **lists: Sequence[float] | None) -> int:
-    counts = {} if count is None else {"count": count}
-    counts |= {name: len(values) for name, values in lists.items() if values is not None}
+    counts = {name: len(values) for name, values in lists.items() if values is not None}
+    if count is not None:
+        counts = {"count": count} | counts
     listing = " and ".join(f"{name} gives {each}" for name, each in counts.items())
     require(len({*counts.values()}) <= 1, f"{listing} paths: give one entry for each path")
     count = next(iter(counts.values()), DEFAULT_COUNT)
@@ -220,12 +247,22 @@ def _path_count(count: int | None, **lists: Sequence[float] | None) -> int:
     return count
 
 
-def _chances(count: int, max_delay: int) -> np.ndarray:
-    """That path p has the delay d, ``[count, max_delay + 1]``."""
-    chances, choices = np.zeros((count, max_delay + 1)), math.comb(max_delay, count - 1)
-    chances[0, 0] = 1
+def _delay_probabilities(count: int, max_delay: int) -> np.ndarray:
+    """The probability that path p has the delay d, ``[count, max_delay + 1]``."""
+    probabilities = np.zeros((count, max_delay + 1))
+    probabilities[0, 0] = 1
+    if count > max_delay + 1:
+        from scipy.special import betainc  # slow to import
+
+        # Path p is the p-th smallest of count − 1 uniform draws, which has a beta distribution.
+        paths = np.arange(1, count)[:, None]
+        edges = np.linspace(0, 1, max_delay + 2)
+        probabilities[1:] = np.diff(betainc(paths, count - paths, edges))
+        return probabilities
+    choices = math.comb(max_delay, count - 1)
     for path in range(1, count):
         for delay in range(1, max_delay + 1):
-            before, after = math.comb(delay - 1, path - 1), count - 1 - path
-            chances[path, delay] = before * math.comb(max_delay - delay, after) / choices
-    return chances
+            earlier = math.comb(delay - 1, path - 1)
+            later = math.comb(max_delay - delay, count - 1 - path)
+            probabilities[path, delay] = earlier * later / choices
+    return probabilities

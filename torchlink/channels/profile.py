@@ -12,14 +12,16 @@ from torchlink._checks import require, require_choice, require_range, warn
 from torchlink._constants import constant
 from torchlink._streams import drawn_from
 from torchlink._tensors import complex_normal
-from torchlink.channels.base import MAX_TAPS, Channel
+from torchlink.channels.base import Channel, has_closed_forms
+from torchlink.channels.batch import direct_ray_gains, scattered_gains, shared_by_antennas
 from torchlink.channels.doppler import Doppler, doppler_hz
+from torchlink.channels.interpolation import MAX_TAPS, SINC_MARGIN, lag_window, path_taps
 from torchlink.channels.realisation import TapRealisation
 from torchlink.waveforms import Grid
 
-SINC_MARGIN = 6  # lags kept on each side of the paths, as in Sionna
 SHORTEST_NS = 4.0  # about a metre of path
-DEFAULT_SPEED_KMH, DEFAULT_CARRIER_GHZ = 120.0, 28.0
+DEFAULT_SPEED_KMH = 120.0
+DEFAULT_CARRIER_GHZ = 28.0
 
 Fading = Literal["jakes", "tones"]
 
@@ -74,88 +76,85 @@ class DelayProfile(Channel):
         require_range("max_lag", max_lag or 0, 0, MAX_TAPS)
         require_range("tolerance", tolerance, 1e-14, 1e-2)
         require_choice("fading", fading, ("jakes", "tones"))
-        doubt_unit(max(delays_ns))
+        warn_if_not_nanoseconds(max(delays_ns))
         self.delays_ns = tuple(delays_ns)
         self.powers = tuple(power / sum(powers) for power in powers)
         self.doppler_hz = _largest_shift(speed_kmh, carrier_ghz, doppler_hz)
-        self.line_of_sight, self.fading, self.round_delays = line_of_sight, fading, round_delays
-        self.min_lag, self.max_lag, self.tolerance = min_lag, max_lag, tolerance
+        self.line_of_sight = line_of_sight
+        self.fading = fading
+        self.round_delays = round_delays
+        self.min_lag = min_lag
+        self.max_lag = max_lag
+        self.tolerance = tolerance
 
+    @has_closed_forms
     def forward(
         self, grid: Grid, batch: tuple[int, ...] = (), generator: torch.Generator | None = None
     ) -> TapRealisation:
-        return self._draw(grid, batch, (), generator)
-
-    def draw_pairs(
-        self,
-        grid: Grid,
-        batch: tuple[int, ...],
-        pairs: tuple[int, ...],
-        generator: torch.Generator | None = None,
-    ) -> TapRealisation:
-        if self.fading == "tones":
-            return self._draw(grid, batch, pairs, generator)
-        return super().draw_pairs(grid, batch, pairs, generator)
-
-    @property
-    def _draws_once(self) -> bool:  # type: ignore[override]
-        return self.fading == "jakes"
+        lags = self.lags(grid)
+        taps = self._path_table(grid, lags)
+        doppler = None
+        if self.doppler_hz:
+            doppler = Doppler(grid, self.doppler_hz, self.tolerance, self.line_of_sight)
+        weights = self._mode_weights(doppler, batch, generator)
+        if not self.line_of_sight:
+            return TapRealisation(grid, scattered_gains(weights, batch) @ taps, lags, doppler)
+        scattered = scattered_gains(weights[..., 1:], batch) @ taps[1:]
+        ray = direct_ray_gains(weights[..., :1, :1], batch) * taps[0]
+        if doppler is None:
+            return TapRealisation(grid, scattered + ray, lags)
+        # The last two modes are the cosine and the sine of the ray's Doppler shift.
+        return TapRealisation(grid, torch.cat([scattered, ray, 1j * ray], -2), lags, doppler)
 
     def lags(self, grid: Grid) -> range:
-        longest = max(self._delays_on(grid))
+        longest_ns = max(self._delays_on(grid))
         if not self.round_delays:
-            return lag_window(longest, grid, self.min_lag, self.max_lag)
-        last = round(longest * 1e-9 * grid.sample_rate_hz)
-        return lag_window(
-            longest, grid, 0, last if self.max_lag is None else min(last, self.max_lag)
-        )
+            return lag_window(longest_ns, grid, self.min_lag, self.max_lag)
+        last = round(longest_ns * 1e-9 * grid.sample_rate_hz)
+        if self.max_lag is not None:
+            last = min(last, self.max_lag)
+        return lag_window(longest_ns, grid, 0, last)
 
     def covariance(self, grid: Grid) -> np.ndarray:
-        shapes = path_taps(self._delays_on(grid), self.powers, grid.sample_rate_hz, self.lags(grid))
-        return shapes.T @ shapes.conj()
+        taps = self._path_taps(grid)
+        return taps.T @ taps.conj()
+
+    def _has_one_random_call(self) -> bool:
+        return self.fading == "jakes"
+
+    def _power_within_lags(self, grid: Grid) -> float:
+        return float(np.sum(abs(self._path_taps(grid)) ** 2))
 
     def _delays_on(self, grid: Grid) -> tuple[float, ...]:
-        """In nanoseconds, rounded if they are to be."""
+        """The delays in nanoseconds; with ``round_delays``, at the nearest samples."""
         if not self.round_delays:
             return self.delays_ns
         sample_ns = 1e9 / grid.sample_rate_hz
         return tuple(math.floor(delay / sample_ns + 0.5) * sample_ns for delay in self.delays_ns)
 
-    def _draw(
-        self,
-        grid: Grid,
-        batch: tuple[int, ...],
-        pairs: tuple[int, ...],
-        generator: torch.Generator | None,
-    ) -> TapRealisation:
-        like, lags, direct = self.anchor, self.lags(grid), int(self.line_of_sight)
-        delays, doppler = self._delays_on(grid), None
-        shapes = path_table(delays, self.powers, grid.sample_rate_hz, lags, like=like)
-        if self.doppler_hz:
-            doppler = Doppler(grid, self.doppler_hz, self.tolerance, self.line_of_sight)
-        paths = self._path_weights(doppler, batch, pairs, generator)
-        gains = paths[..., direct:] @ shapes[direct:]
-        if self.line_of_sight:
-            ray = paths[..., :1, :1].sgn() * shapes[0]
-            gains = gains + ray if doppler is None else torch.cat([gains, ray, 1j * ray], -2)
-        return TapRealisation(grid, gains, lags, doppler)
+    def _path_taps(self, grid: Grid) -> np.ndarray:
+        return path_taps(self._delays_on(grid), self.powers, grid.sample_rate_hz, self.lags(grid))
 
-    def _path_weights(
-        self,
-        doppler: Doppler | None,
-        batch: tuple[int, ...],
-        pairs: tuple[int, ...],
-        generator: torch.Generator | None,
+    def _path_table(self, grid: Grid, lags: range) -> Tensor:
+        """The taps ``[paths, lags]`` of each path, on the channel's device."""
+        delays_ns = self._delays_on(grid)
+        return _cached_taps(delays_ns, self.powers, grid.sample_rate_hz, lags, like=self.anchor)
+
+    def _mode_weights(
+        self, doppler: Doppler | None, batch: tuple[int, ...], generator: torch.Generator | None
     ) -> Tensor:
-        """How much of each fading mode each path has, ``[*batch, *pairs, modes, paths]``."""
-        like, count = self.anchor, len(self.powers)
-        if doppler is None or self.fading == "jakes":
-            modes = 1 if doppler is None else len(doppler.modes(like)) - 2 * self.line_of_sight
-            return complex_normal((*batch, *pairs, modes, count), like, generator)
-        gains = complex_normal((*batch, *pairs, 1, count), like, generator)
-        shared = *batch, *[1] * len(pairs), count
-        even = torch.rand(shared, dtype=like.dtype, device=like.device, **drawn_from(generator))
-        return gains * doppler.tone_weights(math.pi * even).mT
+        """The weight of each fading mode in each path, ``[*batch, modes, paths]``."""
+        like = self.anchor
+        paths = len(self.powers)
+        if doppler is None:
+            return complex_normal((*batch, 1, paths), like, generator)
+        if self.fading == "jakes":
+            modes = len(doppler.modes(like)) - doppler.ray_modes
+            return complex_normal((*batch, modes, paths), like, generator)
+        gains = complex_normal((*batch, 1, paths), like, generator)
+        shape = (*shared_by_antennas(batch), paths)
+        uniform = torch.rand(shape, dtype=like.dtype, device=like.device, **drawn_from(generator))
+        return gains * doppler.tone_weights(math.pi * uniform).mT
 
     def extra_repr(self) -> str:
         return f"paths={len(self.powers)}, doppler_hz={self.doppler_hz:.0f}"
@@ -172,7 +171,7 @@ def _largest_shift(speed_kmh: float, carrier_ghz: float, stated_hz: float | None
     return stated_hz
 
 
-def doubt_unit(longest_ns: float) -> None:
+def warn_if_not_nanoseconds(longest_ns: float) -> None:
     if 0 < longest_ns < SHORTEST_NS:
         warn(
             f"the longest delay is {longest_ns:.3g} ns, which is flat fading in practice: "
@@ -180,23 +179,4 @@ def doubt_unit(longest_ns: float) -> None:
         )
 
 
-def lag_window(longest_ns: float, grid: Grid, min_lag: int, max_lag: int | None) -> range:
-    last = math.ceil(longest_ns * 1e-9 * grid.sample_rate_hz) + SINC_MARGIN
-    lags = range(min_lag, (last if max_lag is None else max_lag) + 1)
-    if lags.stop - lags.start > MAX_TAPS:
-        raise ValueError(
-            f"a delay of {longest_ns:g} ns needs {lags.stop - lags.start} taps (limit {MAX_TAPS}): "
-            "check the unit of the delays, or set max_lag",
-        )
-    return lags
-
-
-def path_taps(
-    delays_ns: tuple[float, ...], powers: tuple[float, ...], rate_hz: float, lags: range
-) -> np.ndarray:
-    """What each path adds to each tap, ``[paths, lags]``."""
-    offsets = np.array(lags) - np.array(delays_ns)[:, None] * 1e-9 * rate_hz
-    return np.sqrt(powers)[:, None] * np.sinc(offsets) + 0j
-
-
-path_table = constant(path_taps)
+_cached_taps = constant(path_taps)

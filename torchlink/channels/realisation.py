@@ -173,7 +173,7 @@ class Realisation(PerFrame):
             left: complex ``[rx, rx]``.
             right: complex ``[tx, tx]``.
         """
-        return self._replace(terms=mix(self.terms, left, right, 3))
+        return self._replace(terms=mix_antennas(self.terms, left, right, 3))
 
     def _replace(self, **fields: Any) -> Self:
         return super()._replace(_conjugates=(), **fields)
@@ -248,7 +248,7 @@ class TapRealisation(Realisation):
 
     def mixed(self, left: Tensor, right: Tensor) -> Self:
         result = super().mixed(left, right)
-        result.gains = mix(self.gains, left, right, 2)
+        result.gains = mix_antennas(self.gains, left, right, 2)
         return result
 
     def _each_tap(self) -> Iterable[Tensor]:
@@ -261,7 +261,7 @@ class TapRealisation(Realisation):
         return self.doppler.modes(gains).T.to(gains.dtype) @ gains
 
 
-def mix(values: Tensor, left: Tensor, right: Tensor, ndim: int) -> Tensor:
+def mix_antennas(values: Tensor, left: Tensor, right: Tensor, ndim: int) -> Tensor:
     """For ``[..., rx, tx]`` followed by ``ndim`` more axes."""
     by_sender = right @ values.flatten(-ndim)
     return (left @ by_sender.flatten(-2)).view(values.shape)

@@ -8,7 +8,7 @@ from torchlink._checks import require, require_range
 from torchlink._constants import constant
 from torchlink._tensors import abs2, widened
 from torchlink._tracing import has_values, is_real, uncompiled
-from torchlink.channels.base import MAX_TAPS
+from torchlink.channels.interpolation import MAX_TAPS
 from torchlink.channels.realisation import Realisation, TapRealisation, bin_spectra, early_samples
 from torchlink.waveforms import Grid
 

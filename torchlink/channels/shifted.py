@@ -7,8 +7,11 @@ import torch
 from torchlink._checks import require
 from torchlink._constants import vector
 from torchlink._tensors import complex_normal
+from torchlink.channels.base import has_closed_forms
+from torchlink.channels.batch import direct_ray_gains, scattered_gains
+from torchlink.channels.interpolation import SINC_MARGIN
 from torchlink.channels.path_realisation import PathRealisation
-from torchlink.channels.profile import SINC_MARGIN, DelayProfile, path_table
+from torchlink.channels.profile import DelayProfile
 from torchlink.channels.tones import Tones, require_resolvable
 from torchlink.waveforms import Grid
 
@@ -50,21 +53,24 @@ class ShiftedProfile(DelayProfile):
         )
         self._shifts_hz = tuple(map(float, dopplers_hz))
 
+    @has_closed_forms
     def forward(
         self, grid: Grid, batch: tuple[int, ...] = (), generator: torch.Generator | None = None
     ) -> PathRealisation:
-        like, lags, rate = self.anchor, self.lags(grid), grid.sample_rate_hz
-        cycles = tuple(shift * grid.size / rate for shift in self._shifts_hz)
-        require_resolvable(max(map(abs, cycles)), grid.size, "the Doppler column")
-        gains = complex_normal((*batch, len(self.powers), 1), like, generator)
+        like = self.anchor
+        lags = self.lags(grid)
+        rate_hz = grid.sample_rate_hz
+        cycles_per_block = tuple(shift * grid.size / rate_hz for shift in self._shifts_hz)
+        require_resolvable(max(map(abs, cycles_per_block)), grid.size, "the Doppler column")
+        white = complex_normal((*batch, len(self.powers), 1), like, generator)
+        gains = scattered_gains(white, batch)
         if self.line_of_sight:
-            gains = torch.cat([gains[..., :1, :].sgn(), gains[..., 1:, :]], -2)
-        delays = self._delays_on(grid)
+            gains = torch.cat([direct_ray_gains(white[..., :1, :], batch), gains[..., 1:, :]], -2)
         return PathRealisation(
             grid,
-            gains * path_table(delays, self.powers, rate, lags, like=like),
+            gains * self._path_table(grid, lags),
             lags,
-            vector(delays, like=like) * (1e-9 * rate),
-            vector(cycles, like=like) / grid.size,
-            Tones(grid.size, cycles, self.tolerance),
+            vector(self._delays_on(grid), like=like) * (1e-9 * rate_hz),
+            vector(cycles_per_block, like=like) / grid.size,
+            Tones(grid.size, cycles_per_block, self.tolerance),
         )

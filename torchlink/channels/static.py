@@ -8,7 +8,9 @@ from torchlink._checks import require, require_range
 from torchlink._constants import constant
 from torchlink._streams import drawn_from
 from torchlink._tensors import abs2, complex_normal, from_pairs, lookup, pairs
-from torchlink.channels.base import MAX_TAPS, Channel
+from torchlink.channels.base import Channel, has_closed_forms
+from torchlink.channels.batch import ArrayBatch, scattered_gains
+from torchlink.channels.interpolation import MAX_TAPS
 from torchlink.channels.realisation import TapRealisation
 from torchlink.waveforms import Grid
 
@@ -23,22 +25,15 @@ class AWGN(Channel):
     """
 
     doppler_hz = 0.0
-    _draws_once = True
 
+    @has_closed_forms
     def forward(
         self, grid: Grid, batch: tuple[int, ...] = (), generator: torch.Generator | None = None
     ) -> TapRealisation:
+        if isinstance(batch, ArrayBatch):
+            gains = _dft_matrix(*batch.antennas, like=self.anchor).expand(*batch)
+            return TapRealisation(grid, gains[..., None, None], range(1))
         return TapRealisation(grid, self.anchor.new_ones(*batch, 1, 1) + 0j, range(1))
-
-    def draw_pairs(
-        self,
-        grid: Grid,
-        batch: tuple[int, ...],
-        pairs: tuple[int, ...],
-        generator: torch.Generator | None = None,
-    ) -> TapRealisation:
-        gains = _beams(*pairs, like=self.anchor).expand(*batch, *pairs)
-        return TapRealisation(grid, gains[..., None, None], range(1))
 
     def lags(self, grid: Grid) -> range:
         return range(1)
@@ -46,9 +41,12 @@ class AWGN(Channel):
     def covariance(self, grid: Grid) -> np.ndarray:
         return np.ones((1, 1))
 
+    def _has_one_random_call(self) -> bool:
+        return True
+
 
 @constant
-def _beams(rx: int, tx: int) -> np.ndarray:
+def _dft_matrix(rx: int, tx: int) -> np.ndarray:
     return np.exp(-2j * np.pi * np.outer(np.arange(rx), np.arange(tx)) / max(rx, tx))
 
 
@@ -63,17 +61,18 @@ class Rayleigh(Channel):
     """
 
     doppler_hz = 0.0
-    _draws_once = True
 
     def __init__(self, taps: int = 1) -> None:
         super().__init__()
         require_range("taps", taps, 1, MAX_TAPS)
         self.taps = taps
 
+    @has_closed_forms
     def forward(
         self, grid: Grid, batch: tuple[int, ...] = (), generator: torch.Generator | None = None
     ) -> TapRealisation:
-        gains = complex_normal((*batch, 1, self.taps), self.anchor, generator) * self.taps**-0.5
+        white = complex_normal((*batch, 1, self.taps), self.anchor, generator)
+        gains = scattered_gains(white, batch) * self.taps**-0.5
         return TapRealisation(grid, gains, self.lags(grid))
 
     def lags(self, grid: Grid) -> range:
@@ -81,6 +80,9 @@ class Rayleigh(Channel):
 
     def covariance(self, grid: Grid) -> np.ndarray:
         return np.eye(self.taps) / self.taps
+
+    def _has_one_random_call(self) -> bool:
+        return True
 
     def extra_repr(self) -> str:
         return f"taps={self.taps}"
@@ -97,7 +99,6 @@ class MeasuredTaps(Channel):
 
     responses: Tensor
     doppler_hz = 0.0
-    _draws_once = True
 
     def __init__(self, responses: Tensor, *, normalise: bool = True) -> None:
         super().__init__()
@@ -108,37 +109,34 @@ class MeasuredTaps(Channel):
         responses = responses.to(torch.complex128)
         power = float(abs2(responses).sum(-1).mean())
         require(power > 0, "all taps are zero")
-        scaled = responses * (power**-0.5 if normalise else 1)
-        self._power = 1.0 if normalise else power
-        self.store_index("responses", pairs(scaled.flatten(0, -2)).to(self.anchor))
+        if normalise:
+            responses = responses * power**-0.5
+            power = 1.0
+        self._power = power
+        self.store_index("responses", pairs(responses.flatten(0, -2)).to(self.anchor))
 
+    @has_closed_forms
     def forward(
         self, grid: Grid, batch: tuple[int, ...] = (), generator: torch.Generator | None = None
     ) -> TapRealisation:
-        rows = torch.randint(
-            len(self.responses), (*batch, 1), device=self.anchor.device, **drawn_from(generator)
-        )
-        return TapRealisation(grid, from_pairs(lookup(self.responses, rows)), self.lags(grid))
-
-    def draw_pairs(
-        self,
-        grid: Grid,
-        batch: tuple[int, ...],
-        pairs: tuple[int, ...],
-        generator: torch.Generator | None = None,
-    ) -> TapRealisation:
-        if self.antennas is None:
-            return super().draw_pairs(grid, batch, pairs, generator)
-        sets = self.responses.unflatten(0, (-1, *pairs, 1))
-        chosen = torch.randint(len(sets), batch, device=self.anchor.device, **drawn_from(generator))
-        return TapRealisation(grid, from_pairs(lookup(sets, chosen)), self.lags(grid))
+        if self.antennas is not None and isinstance(batch, ArrayBatch):
+            table = self.responses.unflatten(0, (-1, *batch.antennas, 1))
+            shape = batch.frames
+        else:
+            table = self.responses
+            shape = (*batch, 1)
+        rows = torch.randint(len(table), shape, device=self.anchor.device, **drawn_from(generator))
+        return TapRealisation(grid, from_pairs(lookup(table, rows)), self.lags(grid))
 
     def lags(self, grid: Grid) -> range:
         return range(self.responses.shape[1])
 
-    def nominal_power(self, grid: Grid) -> float:
-        return self._power
-
     def covariance(self, grid: Grid) -> np.ndarray:
         taps = from_pairs(self.responses.double()).cpu().numpy()
         return taps.T @ taps.conj() / len(taps)
+
+    def _has_one_random_call(self) -> bool:
+        return True
+
+    def _stated_power(self, grid: Grid) -> float:
+        return self._power

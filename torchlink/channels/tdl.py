@@ -4,10 +4,10 @@ import re
 
 from torchlink._checks import require, require_choice, require_range
 from torchlink.channels.absolute import ABSOLUTE_PROFILES
+from torchlink.channels.interpolation import SINC_MARGIN
 from torchlink.channels.profile import (
     DEFAULT_CARRIER_GHZ,
     DEFAULT_SPEED_KMH,
-    SINC_MARGIN,
     DelayProfile,
     Fading,
 )

@@ -12,10 +12,12 @@ from torchlink._checks import require
 from torchlink._streams import drawn_from
 from torchlink._tensors import complex_normal, lookup
 from torchlink.channels.absolute import ABSOLUTE_PROFILES
-from torchlink.channels.base import Channel
+from torchlink.channels.base import Channel, has_closed_forms
+from torchlink.channels.batch import direct_ray_gains, scattered_gains, shared_by_antennas
 from torchlink.channels.doppler import LOS_DOPPLER, Doppler, doppler_hz
+from torchlink.channels.interpolation import drawn_pulse_taps, lag_window
 from torchlink.channels.path_realisation import PathRealisation
-from torchlink.channels.profile import DEFAULT_CARRIER_GHZ, DelayProfile, lag_window
+from torchlink.channels.profile import DEFAULT_CARRIER_GHZ, DelayProfile
 from torchlink.channels.realisation import TapRealisation
 from torchlink.channels.tdl import DEFAULT_SPREAD_NS, TDL, plain_name
 from torchlink.channels.tones import Tones, uniform_shifts
@@ -95,40 +97,29 @@ class Varied(Channel):
             self.store_index(name, torch.tensor(values).to(self.anchor))
         self.to(channel.anchor)
 
+    @has_closed_forms
     def forward(
         self, grid: Grid, batch: tuple[int, ...] = (), generator: torch.Generator | None = None
     ) -> TapRealisation:
-        return self.draw_pairs(grid, batch, (), generator)
-
-    def draw_pairs(
-        self,
-        grid: Grid,
-        batch: tuple[int, ...],
-        pairs: tuple[int, ...],
-        generator: torch.Generator | None = None,
-    ) -> TapRealisation:
         like, lags = self.anchor, self.lags(grid)
         Doppler(grid, self.doppler_hz, self.tolerance)  # refuses a frame of too many periods
-        shape = (*batch, *[1] * len(pairs))
+        shape = shared_by_antennas(batch)
         source = drawn_from(generator)
         shares = torch.rand(3, *shape, dtype=like.dtype, device=like.device, **source)
         rows = (shares[0] * len(self.delays_ns)).long()
         stretch = _pick(self.stretches, shares[1], self.any_spread) * (1e-9 * grid.sample_rate_hz)
         largest = _pick(self.dopplers_hz, shares[2], self.any_speed) / grid.sample_rate_hz
         delays = lookup(self.delays_ns, rows) * stretch.unsqueeze(-1)
-        whole = torch.arange(lags.start, lags.stop, dtype=like.dtype, device=like.device)
-        shapes = (
-            lookup(self.amplitudes, rows).unsqueeze(-1) * torch.sinc(whole - delays.unsqueeze(-1))
-            + 0j
-        )
+        shapes = lookup(self.amplitudes, rows).unsqueeze(-1) * drawn_pulse_taps(delays, lags) + 0j
         # Gaussian gains on evenly spread angles of arrival give a Jakes process exactly.
         count = math.ceil(math.pi * self.doppler_hz * grid.samples / grid.sample_rate_hz) + 8
         angles = (torch.arange(count, dtype=like.dtype, device=like.device) + 0.5) * (
             math.pi / count
         )
-        normal = complex_normal((*batch, *pairs, count, shapes.shape[-2]), like, generator)
-        ray = normal[..., :1, :1].sgn() * shapes[..., :1, :]
-        gains = torch.cat([normal[..., 1:] @ shapes[..., 1:, :] * count**-0.5, ray], -2)
+        normal = complex_normal((*batch, count, shapes.shape[-2]), like, generator)
+        ray = direct_ray_gains(normal[..., :1, :1], batch) * shapes[..., :1, :]
+        scattered = scattered_gains(normal[..., 1:], batch)
+        gains = torch.cat([scattered @ shapes[..., 1:, :] * count**-0.5, ray], -2)
         shifts = largest.unsqueeze(-1) * torch.cat([angles.cos(), like.new_full((1,), LOS_DOPPLER)])
         reach = uniform_shifts(self.doppler_hz / (1e3 * grid.spacing_khz))
         tones = Tones(grid.size, tuple(reach.tolist()), self.tolerance / 4)

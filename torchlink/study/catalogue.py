@@ -21,7 +21,9 @@ GROUPS = (
 FLAGS = ("code_index_bits", "shared_channel", "charge_prefix")
 ANTENNAS = ("tx_antennas", "rx_antennas")
 CORRELATIONS = ("tx_correlation", "rx_correlation")
-LINK_KEYS = (*GROUPS, *FLAGS, *ANTENNAS, *CORRELATIONS, "turbo", "interleave", "weights")
+# The arguments of `Kronecker`, at the values that leave the antennas independent.
+UNCORRELATED = {"tx_correlation": 0, "rx_correlation": 0, "direct_ray": "independent"}
+LINK_KEYS = (*GROUPS, *FLAGS, *ANTENNAS, *UNCORRELATED, "turbo", "interleave", "weights")
 BUDGETS = ("smoke", "quick", "full")
 
 

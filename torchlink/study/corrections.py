@@ -14,7 +14,8 @@ from torchlink import __version__
 from torchlink._checks import warn
 from torchlink._files import newest, write_atomically
 from torchlink._released.stored_runs import antennas_skipped_forward
-from torchlink.channels import Kronecker
+from torchlink.channels import Kronecker, Varied
+from torchlink.interop import SionnaChannel
 from torchlink.simulation.folder import COUNTS, MARKER, Record
 from torchlink.study.series import Series
 
@@ -65,7 +66,15 @@ def _has_complex_weights(series: Series) -> bool:
 def _correlates_a_mean(series: Series) -> bool:
     wrappers = [each for each in series.link.channel.modules() if isinstance(each, Kronecker)]
     inner = [layer for each in wrappers for layer in each.channel.modules()]
-    return any(getattr(layer, "line_of_sight", False) for layer in inner)
+    if any(getattr(layer, "line_of_sight", isinstance(layer, Varied)) for layer in inner):
+        return True
+    mixers = [mixer for each in wrappers for mixer in each._mixers.values()]
+    return any(mixer.copies or mixer.mean is not None for mixer in mixers)
+
+
+def _normalises_sionna(series: Series) -> bool:
+    layers = series.link.channel.modules()
+    return any(isinstance(each, SionnaChannel) and each._amplitude != 1 for each in layers)
 
 
 def _skipped_forward(series: Series) -> bool:
@@ -103,6 +112,7 @@ CORRECTIONS = (
     ),
     Correction("0.3.0", "complex weights lost their imaginary part", _has_complex_weights),
     Correction("0.3.0", "antenna correlation also mixed the channel's mean", _correlates_a_mean),
+    Correction("0.3.0", "Sionna's model kept the gain of its antennas", _normalises_sionna),
     Correction("0.3.0", "several antennas bypassed the channel's forward", _skipped_forward),
     Correction("0.3.0", PREFIX, _placed_points_by_the_prefix),
     Correction("0.3.0", PREFIX, _restates_ebn0, "the counts are right, and ebn0_db is corrected"),

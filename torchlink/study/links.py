@@ -12,7 +12,7 @@ from torchlink.layout import Layout
 from torchlink.link import Link
 from torchlink.mapping import Mapper
 from torchlink.receivers import Detector, Receiver
-from torchlink.study.catalogue import ANTENNAS, CORRELATIONS, FLAGS, Config
+from torchlink.study.catalogue import ANTENNAS, FLAGS, UNCORRELATED, Config
 from torchlink.study.instantiate import checked, locate, parameters_of
 from torchlink.study.wrappers import construct_part
 from torchlink.waveforms import Pilots, Waveform
@@ -54,8 +54,8 @@ def build_link(config: Config, device: torch.device) -> Link:
 
     for group in ("waveform", "channel", "mapper", "pilots", "csi", "detector", "code", "frontend"):
         add(group, **senders)
-        if group == "channel" and any(config[key] != 0 for key in CORRELATIONS):
-            parts[group] = Kronecker(parts[group], **{key: config[key] for key in CORRELATIONS})
+        if group == "channel" and any(config[key] != value for key, value in UNCORRELATED.items()):
+            parts[group] = Kronecker(parts[group], **{key: config[key] for key in UNCORRELATED})
     comb = parts["pilots"].count if isinstance(parts["pilots"], Pilots) else 0
     add("slm", symbols=parts["waveform"].symbols - comb)
     if config["receiver"]["_target_"] is None:

@@ -14,7 +14,7 @@ from torchlink.simulation.monte_carlo import Meter, Row, Stop
 from torchlink.simulation.peaks import PeakMeter
 from torchlink.simulation.probes import PROBES
 from torchlink.simulation.theory import closed_form_ber, matched_filter_decisions, union_bound_ber
-from torchlink.study.catalogue import CORRELATIONS
+from torchlink.study.catalogue import UNCORRELATED
 from torchlink.study.identity import MEASURING_KEYS, identity_of
 from torchlink.study.instantiate import call, checked
 from torchlink.study.links import build_link
@@ -32,7 +32,7 @@ IDLE_RECEIVER = {
     "receiver": {"_target_": None},
     "shared_channel": True,
     "turbo": 0,
-    **dict.fromkeys(CORRELATIONS, 0),
+    **UNCORRELATED,
 }
 
 

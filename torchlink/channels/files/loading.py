@@ -25,8 +25,8 @@ from torchlink.channels.files.quantities import names_delay, names_link, names_p
 from torchlink.channels.files.request import Domain, FileFading, PowerUnit, Request
 from torchlink.channels.files.responses import response_channel
 from torchlink.channels.files.selection import is_profile_header
+from torchlink.channels.interpolation import SINC_MARGIN
 from torchlink.channels.measured import TimeStep
-from torchlink.channels.profile import SINC_MARGIN
 from torchlink.waveforms import Waveform
 
 

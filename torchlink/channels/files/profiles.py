@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from torchlink._files import Column, Table, counted, report
-from torchlink.channels.base import MAX_TAPS, Channel
+from torchlink.channels.base import Channel
 from torchlink.channels.files.direct_ray import DirectRay, direct_ray, doubt_spectra
 from torchlink.channels.files.quantities import (
     LOSS_WORDS,
@@ -18,6 +18,7 @@ from torchlink.channels.files.quantities import (
 )
 from torchlink.channels.files.request import PowerUnit, Request
 from torchlink.channels.files.selection import Selection, select_profile
+from torchlink.channels.interpolation import MAX_TAPS
 from torchlink.channels.measured import MeasuredPaths
 from torchlink.channels.profile import DEFAULT_SPEED_KMH, DelayProfile
 from torchlink.channels.shifted import ShiftedProfile

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Literal
 
 from torchlink._checks import require
+from torchlink.channels.interpolation import SINC_MARGIN
 from torchlink.channels.measured import TimeStep
-from torchlink.channels.profile import SINC_MARGIN
 
 Domain = Literal["time", "frequency", "frequency_centred"]
 PowerUnit = Literal["db", "linear", "amplitude"]

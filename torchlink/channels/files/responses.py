@@ -8,7 +8,7 @@ import torch
 from torchlink._checks import warn
 from torchlink._files import Contents, Variable, counted, listed, report
 from torchlink._files.table import words_of
-from torchlink.channels.base import MAX_TAPS, Channel
+from torchlink.channels.base import Channel
 from torchlink.channels.files import doubts
 from torchlink.channels.files.axes import (
     delays_in_order,
@@ -25,6 +25,7 @@ from torchlink.channels.files.quantities import (
     rms_spread,
 )
 from torchlink.channels.files.request import Request
+from torchlink.channels.interpolation import MAX_TAPS
 from torchlink.channels.measured import MeasuredPaths
 from torchlink.channels.static import MeasuredTaps
 

@@ -11,6 +11,7 @@ from torchlink._bits import bit_llrs, hard_bits
 from torchlink._checks import require, require_choice
 from torchlink._tensors import Layer, abs2, from_pairs, pairs, product, take
 from torchlink.channels import Channel, Realisation
+from torchlink.channels.checks import tap_covariance
 from torchlink.channels.realisation import lag_phases
 from torchlink.layout import Layout
 from torchlink.receivers.estimation.base import CSI, ChannelEstimate, require_one_channel
@@ -219,7 +220,7 @@ class Wiener(Layer):
 
 def _prior(waveform: Waveform, channel: Channel) -> np.ndarray:
     """P ``[rank, carriers]``: the response is distributed as w·P for white w."""
-    powers, vectors = np.linalg.eigh(channel.covariance(waveform.grid))
+    powers, vectors = np.linalg.eigh(tap_covariance(channel, waveform.grid))
     kept = powers > 1e-10 * powers.max()
     taps = (vectors[:, kept] * np.sqrt(powers[kept])).T
     return taps @ _carrier_phases(waveform, channel.lags(waveform.grid))

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchlink.channels import Channel, DelayProfile
+from torchlink.channels.checks import tap_covariance
 from torchlink.channels.doppler import Doppler, frame_modes
-from torchlink.channels.profile import lag_window, path_taps
+from torchlink.channels.interpolation import lag_window, path_taps
 from torchlink.channels.realisation import lag_turns
 from torchlink.waveforms import Grid
 
@@ -17,7 +18,7 @@ def mean_leakage(channel: Channel, grid: Grid) -> float:
     step = 2 * np.pi * channel.max_doppler_hz(grid) / grid.sample_rate_hz
     angles = (np.arange(64) + 0.5) * np.pi / 128
     kept = abs(np.exp(1j * step * np.outer(np.cos(angles), np.arange(grid.size))).mean(1)) ** 2
-    return float(max(0.0, 1 - kept.mean()) * np.trace(channel.covariance(grid)).real)
+    return float(max(0.0, 1 - kept.mean()) * np.trace(tap_covariance(channel, grid)).real)
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class Prior:
 
 def own_prior(channel: Channel, grid: Grid, tolerance: float) -> Prior:
     """The covariance of the channel's taps, and a Jakes spectrum of its width."""
-    covariance = channel.covariance(grid) / channel.nominal_power(grid)
+    covariance = tap_covariance(channel, grid) / channel.nominal_power(grid)
     modes = np.ones((1, grid.samples))
     if doppler_hz := channel.max_doppler_hz(grid):
         modes = frame_modes(Doppler(grid, doppler_hz, tolerance / 10))
@@ -67,7 +68,7 @@ def longest_delay_ns(channel: Channel, grid: Grid) -> float:
     """That of its last path or, if it names no paths, of its last tap that has any power."""
     if isinstance(channel, DelayProfile) and not channel.round_delays:
         return max(channel.delays_ns)
-    powers = channel.covariance(grid).diagonal().real
+    powers = tap_covariance(channel, grid).diagonal().real
     last = channel.lags(grid)[np.flatnonzero(powers > 1e-4 * powers.max())[-1]]
     return max(last, 0) / grid.sample_rate_hz * 1e9
 

@@ -6,6 +6,7 @@ from torch import Tensor
 from torchlink._checks import require, require_range, warn
 from torchlink._tensors import abs2
 from torchlink.channels import Channel, Realisation
+from torchlink.channels.checks import tap_covariance
 from torchlink.layout import Layout
 from torchlink.receivers.estimation.base import CSI, ChannelEstimate, require_one_channel
 from torchlink.receivers.estimation.expansion import MAX_TABLE, Expansion
@@ -42,7 +43,7 @@ class ThresholdEstimator(CSI):
         grid = waveform.grid
         self.assume(channel, grid)
         vars(self).update(waveform=waveform, pilots=pilots)
-        powers = channel.covariance(grid).diagonal().real
+        powers = tap_covariance(channel, grid).diagonal().real
         taps = min(pilots.guard + 1, len(powers))
         held = np.convolve(powers, np.ones(taps), "valid")
         lags = channel.lags(grid)[held.argmax() :][:taps]
