@@ -19,6 +19,7 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 MIN_VARIANCE = 1e-12  # keeps LLRs and their gradients finite in float32
+GPU_BATCH = 2**14  # matrices in one call; cuSOLVER is reported to fail from about 32,000 on
 
 _REAL = {kind: kind.to_real() for kind in (torch.complex32, torch.complex64, torch.complex128)}
 
@@ -183,13 +184,28 @@ def linear(x: Tensor, weight: Tensor) -> Tensor:
     return result.permute(0, 2, 3, 1).reshape(*x.shape[:-1], -1)
 
 
+def in_gpu_batches(function: Callable[[Tensor], Tensor], matrices: Tensor) -> Tensor:
+    """``function(matrices)`` for ``[..., rows, columns]``, in batches that a GPU's solvers take."""
+    batch = matrices.shape[:-2]
+    if matrices.is_cpu or math.prod(batch) <= GPU_BATCH:
+        return function(matrices)
+    parts = matrices.flatten(0, -3).split(GPU_BATCH)
+    return torch.cat([function(part) for part in parts]).unflatten(0, batch)
+
+
+def inverse_of(matrices: Tensor) -> Tensor:
+    """The inverse of each matrix. A singular one raises no error, so no GPU is waited for."""
+    return in_gpu_batches(lambda part: torch.linalg.inv_ex(part).inverse, matrices)
+
+
 def spectrum_of(gram: Tensor) -> Tensor:
     """The eigenvalues of positive semi-definite matrices. This waits for a GPU.
 
     There it works in double precision: CUDA's batched solver is reported to fail in complex64
     (pytorch/pytorch#192483).
     """
-    values = torch.linalg.eigvalsh(gram if gram.is_cpu else gram.to(torch.complex128))
+    precise = gram if gram.is_cpu else gram.to(torch.complex128)
+    values = in_gpu_batches(torch.linalg.eigvalsh, precise)
     return values.clamp(min=0).to(real_dtype(gram))
 
 

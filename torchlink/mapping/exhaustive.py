@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchlink._bits import bit_llrs, marginalise, to_bits
 from torchlink._memory import slice_values
-from torchlink._tensors import MIN_VARIANCE, abs2, pairs, precision_of, product
+from torchlink._tensors import MIN_VARIANCE, abs2, inverse_of, pairs, precision_of, product
 from torchlink.mapping.priors import extrinsic_llrs, mix_extrinsic, with_prior
 
 PIECE_BITS = 12
@@ -48,7 +48,7 @@ def invert(variance: Tensor) -> Tensor:
         return precision_of(variance, variance)
     diagonal = variance.real.diagonal(dim1=-2, dim2=-1)
     loading = diagonal * (8 * torch.finfo(diagonal.dtype).eps) + MIN_VARIANCE
-    return torch.linalg.inv_ex(variance + torch.diag_embed(loading)).inverse
+    return inverse_of(variance + torch.diag_embed(loading))
 
 
 class ExhaustiveSearch:

@@ -1,211 +1,181 @@
-"""The channel as a gain in each bin, or as a small matrix: what one tap can see of it."""
+"""The channel as a small matrix in each frequency bin, which is all that one tap sees of it.
 
-from abc import ABC, abstractmethod
+The matrices are so small and so many that each entry is a tensor of its own, which holds all bins.
+"""
 
 import torch
 from torch import Tensor
 
 from torchlink._tensors import abs2, spectrum_of
+from torchlink.receivers.ldl import LDL, Triangle
 from torchlink.waveforms.streams import by_antenna, side_by_side
 
-Matrix = list[list[Tensor]]  # a Hermitian matrix's entries up to the diagonal, each for all bins
-
-MIN_SIGNAL = 1e-3  # over the noise: a weaker stream's gain would be lost in 1 − missed
-
-
-class Equalisation(ABC):
-    """W = (H·diag(power)·Hᴴ + noise)⁻¹ in each bin.
-
-    Attributes:
-        gain, missed: hᴴ·W·h, and 1 − power·gain, for each sent bin ``[..., blocks, tx * size]``.
-    """
-
-    gain: Tensor
-    missed: Tensor
-
-    @abstractmethod
-    def whiten(self, received: Tensor) -> Tensor:
-        """W·y."""
-
-    @abstractmethod
-    def match(self, received: Tensor) -> Tensor:
-        """Hᴴ·W·y."""
+MIN_SNR = 1e-3  # a weaker stream's gain would be lost in the rounding of 1 − mmse
+MAX_UNROLLED = 4  # receive antennas up to which a loop of products is faster than a reduction
 
 
-class Bins(ABC):
-    """The mean response H of each bin. A ``power`` broadcasts as ``[..., blocks, tx * size]``."""
+class Bins:
+    """y = A·x + noise in each bin, where A = H/√tx since the streams share the power.
 
-    @abstractmethod
-    def arriving(self, power: Tensor) -> Tensor:
-        """The power in each bin of a receive antenna, ``[..., blocks, size]``."""
-
-    @abstractmethod
-    def equalisation(self, power: Tensor, noise: Tensor) -> Equalisation:
-        """For white ``noise`` that broadcasts as ``[..., blocks, 1]``."""
-
-
-class ScalarBins(Bins):
-    """For one antenna at each end; ``response`` is ``[..., blocks, size]``."""
-
-    def __init__(self, response: Tensor) -> None:
-        self.response, self.gains = response, abs2(response).contiguous()
-
-    def arriving(self, power: Tensor) -> Tensor:
-        return power * self.gains
-
-    def equalisation(self, power: Tensor, noise: Tensor) -> Equalisation:
-        return _ScalarEqualisation(self, power, noise)
-
-
-class _ScalarEqualisation(Equalisation):
-    def __init__(self, bins: ScalarBins, power: Tensor, noise: Tensor) -> None:
-        self.response, self.weights = bins.response, (bins.arriving(power) + noise).reciprocal()
-        self.gain, self._noise = self.weights * bins.gains, noise
-
-    @property
-    def missed(self) -> Tensor:  # type: ignore[override]
-        return self.weights * self._noise
-
-    def whiten(self, received: Tensor) -> Tensor:
-        return received * self.weights
-
-    def match(self, received: Tensor) -> Tensor:
-        return received * (self.response * self.weights).conj()
-
-
-class MatrixBins(Bins):
-    """For several antennas. The matrices are so small and so many that each entry is a tensor.
+    What is sent is laid out as ``[..., blocks, tx * size]``, and what is received as
+    ``[..., blocks, rx * size]``. A last axis of 1 broadcasts.
 
     Args:
-        response: ``[..., rx, tx, blocks, any]``, of which each stream gets 1/tx of the power.
+        responses: H, complex ``[..., rx, tx, blocks, size]``; ``size`` is 1 if it is flat.
         size: bins in a block.
+
+    Attributes:
+        gram: HᴴH.
+        trace: the trace of HᴴH, ``[..., blocks, size]``.
+        is_scalar: there is one antenna at each end, so that solving is dividing.
     """
 
-    def __init__(self, response: Tensor, size: int) -> None:
-        self.rx, self.tx, self.size = response.shape[-4], response.shape[-3], size
-        self.columns = response.unbind(-3)
+    def __init__(self, responses: Tensor, size: int) -> None:
+        self.rx, self.tx = responses.shape[-4:-2]
+        self.size = size
+        self.is_scalar = self.rx == self.tx == 1
+        self.columns = responses.unbind(-3)
         self.conjugates = [column.conj().resolve_conj() for column in self.columns]
-        # Of tx·HᴴH; the factor goes into the noise, which is one number a block.
-        self.gram: Matrix = [
-            [_inner(conjugate, column) for column in self.columns[: row + 1]]
-            for row, conjugate in enumerate(self.conjugates)
-        ]
-        for row in self.gram:
-            row[-1] = row[-1].real.contiguous()
-        self.trace = sum((row[-1] for row in self.gram[1:]), self.gram[0][0])
+        self.gram: Triangle = []
+        for index, conjugate in enumerate(self.conjugates):
+            *row, power = (_inner(conjugate, column) for column in self.columns[: index + 1])
+            # relu stops the gradient where H is 0. There it is 0 anyway, but may meet an overflow.
+            self.gram.append([*row, power.real.relu()])
+        self.trace = _total([row[-1] for row in self.gram])
 
     def arriving(self, power: Tensor) -> Tensor:
-        parts = [row[-1] * each for row, each in zip(self.gram, self.streams(power), strict=True)]
-        return sum(parts[1:], parts[0]) / (self.rx * self.tx)
+        """The mean power ``[..., blocks, size]`` at a receive antenna, if ``power`` is sent."""
+        if self.is_scalar:
+            return power * self.trace
+        parts = [row[-1] * each for row, each in zip(self.gram, self.split(power), strict=True)]
+        return _total(parts) / (self.rx * self.tx)
 
-    def equalisation(self, power: Tensor, noise: Tensor) -> "MatrixEqualisation":
-        return MatrixEqualisation(self, power, noise)
+    def solve(self, received: Tensor, loading: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """E·Aᴴ·y and noise·diag(E), for E = (AᴴA + loading)⁻¹.
 
-    def matched(self, received: Tensor) -> list[Tensor]:
-        """√tx·Hᴴ·y of each stream."""
-        antennas = by_antenna(received, self.rx)
-        return [_inner(conjugate, antennas) for conjugate in self.conjugates]
+        Args:
+            loading, noise: broadcast as ``[..., blocks, 1]``.
+        """
+        if self.is_scalar:
+            weight = (self.trace + loading).reciprocal_()
+            taps = weight.to(self.conjugates[0].dtype).mul_(self.conjugates[0].squeeze(-3))
+            return received * taps, noise * weight
+        factors = LDL(self.gram, [self.tx * loading] * self.tx)
+        estimate = self.join(factors.solve(self.matched(received))).mul_(self.tx**0.5)
+        return estimate, self.join(factors.inverse_diagonal()) * (self.tx * noise)
 
-    def inverse(self, loading: list[Tensor]) -> Matrix:
-        """(tx·HᴴH + diag(loading))⁻¹, by adding one row and column at a time."""
-        result: Matrix = []
-        for row, load in zip(self.gram, loading, strict=True):
-            border = [entry.conj() for entry in row[:-1]]
-            solved = times(result, border)
-            pivot = row[-1] + load
-            for entry, value in zip(row, solved, strict=False):
-                pivot = pivot - (entry * value).real
-            # Dependent columns leave only rounding of the diagonal.
-            floor = load + torch.finfo(pivot.dtype).eps * row[-1].detach()
-            corner = torch.maximum(pivot, floor).reciprocal()
-            edge = [value.conj() * corner for value in solved]
-            for i, value in enumerate(solved):
-                updates = [value * each for each in edge[: i + 1]]
-                updates[-1] = updates[-1].real
-                result[i] = [a + b for a, b in zip(result[i], updates, strict=True)]
-            result.append([*(-each for each in edge), corner])
-        return result
+    def equalisation(self, power: Tensor, noise: Tensor) -> "Equalisation":
+        """For the ``power`` of each sent bin, and white ``noise`` ``[..., blocks, 1]``."""
+        return Equalisation(self, power, noise)
 
     def eigenvalues(self) -> Tensor:
-        """Of HᴴH, ``[..., blocks, any, tx]``."""
+        """The eigenvalues of AᴴA, ``[..., blocks, size, tx]``."""
         if self.tx == 1:
             return self.trace.unsqueeze(-1)
         if self.tx == 2:
-            (first,), (across, second) = self.gram
-            reach = (
-                abs2(across) + (first - second).square() / 4 + 1e-12 * self.trace.square() + 1e-30
-            ).sqrt()
-            return (
-                torch.stack([self.trace / 2 - reach, self.trace / 2 + reach], -1).clamp(min=0) / 2
-            )
-        rows = [
-            torch.stack([_entry(self.gram, i, j) + 0j for j in range(self.tx)], -1)
-            for i in range(self.tx)
-        ]
+            (first,), (cross, second) = self.gram
+            discriminant = abs2(cross) + (first - second).square() / 4
+            # The root has no gradient at 0, where the two eigenvalues meet.
+            radius = (discriminant + 1e-12 * self.trace.square() + 1e-30).sqrt()
+            centre = self.trace / 2
+            return torch.stack([centre - radius, centre + radius], -1).clamp(min=0) / 2
+        rows = []
+        for index, (*left, diagonal) in enumerate(self.gram):
+            right = [row[index].conj() for row in self.gram[index + 1 :]]
+            rows.append(torch.stack([*left, diagonal + 0j, *right], -1))
         return spectrum_of(torch.stack(rows, -2)) / self.tx
 
-    def streams(self, values: Tensor) -> list[Tensor]:
-        """Each stream's part of ``[..., blocks, tx * size]``."""
-        return [values] * self.tx if values.shape[-1] == 1 else list(values.chunk(self.tx, -1))
+    def matched(self, received: Tensor) -> list[Tensor]:
+        """Hᴴ·y, stream by stream."""
+        antennas = by_antenna(received, self.rx)
+        return [_inner(conjugate, antennas) for conjugate in self.conjugates]
 
-    def stacked(self, streams: list[Tensor]) -> Tensor:
-        """The inverse of `streams`."""
+    def split(self, values: Tensor) -> list[Tensor]:
+        """Each stream's part of ``[..., blocks, tx * size]``."""
+        if values.shape[-1] == 1:
+            return [values] * self.tx
+        return list(values.chunk(self.tx, -1))
+
+    def join(self, streams: list[Tensor]) -> Tensor:
+        """The inverse of `split`, in new memory."""
         streams = list(torch.broadcast_tensors(*streams))
         return torch.cat([each.expand(*each.shape[:-1], self.size) for each in streams], -1)
 
 
-class MatrixEqualisation(Equalisation):
-    """Works with the inverse among the streams, which is smaller and better conditioned than W."""
+class Equalisation:
+    """LMMSE estimation in each bin, with W = (A·diag(power)·Aᴴ + noise)⁻¹.
 
-    def __init__(self, bins: MatrixBins, power: Tensor, noise: Tensor) -> None:
+    With several antennas it factors HᴴH + tx·noise/power among the streams, which is smaller and
+    better conditioned than the inverse of W.
+    """
+
+    def __init__(self, bins: Bins, power: Tensor, noise: Tensor) -> None:
+        self._bins = bins
+        if bins.is_scalar:
+            self._noise = noise
+            self._weights = torch.addcmul(noise, power, bins.trace).reciprocal_()
+            return
         trace = bins.trace.mean(-1, keepdim=True)
         # Whitening subtracts what the streams explain, and must leave more than rounding.
-        noise = noise + torch.finfo(trace.dtype).eps * 8 / bins.tx * trace.detach()
-        self.bins, self.noise, strongest = bins, noise, trace + MIN_SIGNAL * noise
-        self.powers = [
-            torch.maximum(each, MIN_SIGNAL * noise / strongest) for each in bins.streams(power)
-        ]
-        loading = [bins.tx * noise / each for each in self.powers]
-        self.inverse = bins.inverse(loading)
-        missed = [load * row[-1] for load, row in zip(loading, self.inverse, strict=True)]
-        self.missed = bins.stacked(missed)
-        self.gain = bins.stacked(
-            [(1 - each).clamp(min=0) / p for each, p in zip(missed, self.powers, strict=True)]
-        )
+        self._noise = noise + torch.finfo(trace.dtype).eps * 8 / bins.tx * trace.detach()
+        weakest = MIN_SNR * self._noise
+        least_power = weakest / (trace + weakest)
+        self._powers = [torch.maximum(each, least_power) for each in bins.split(power)]
+        self._loading = [bins.tx * self._noise / each for each in self._powers]
+        self._factors = LDL(bins.gram, self._loading)
+        self._mmse: list[Tensor] = []
+
+    @property
+    def gain(self) -> Tensor:
+        """aᴴ·W·a for each sent bin, whose column of A is a."""
+        if self._bins.is_scalar:
+            return self._weights * self._bins.trace
+        streams = zip(self._mmse_by_stream(), self._powers, strict=True)
+        return self._bins.join([(1 - mmse).clamp(min=0) / power for mmse, power in streams])
+
+    @property
+    def missed(self) -> Tensor:
+        """1 − power·gain: the MMSE of each sent bin, as a share of its power."""
+        if self._bins.is_scalar:
+            return self._weights * self._noise
+        return self._bins.join(self._mmse_by_stream())
 
     def match(self, received: Tensor) -> Tensor:
-        scale = self.bins.tx**0.5
-        solved = times(self.inverse, self.bins.matched(received))
-        return self.bins.stacked(
-            [z * (scale / p) for z, p in zip(solved, self.powers, strict=True)]
-        )
+        """Aᴴ·W·y."""
+        bins = self._bins
+        if bins.is_scalar:
+            return received * (bins.conjugates[0].squeeze(-3) * self._weights)
+        streams = zip(self._factors.solve(bins.matched(received)), self._powers, strict=True)
+        return bins.join([estimate * (bins.tx**0.5 / power) for estimate, power in streams])
 
     def whiten(self, received: Tensor) -> Tensor:
-        rest = by_antenna(received, self.bins.rx)
-        solved = times(self.inverse, self.bins.matched(received))
-        for column, value in zip(self.bins.columns, solved, strict=True):
-            rest = torch.addcmul(rest, column, value.unsqueeze(-3), value=-1)
-        return side_by_side(rest) / self.noise
+        """W·y."""
+        bins = self._bins
+        if bins.is_scalar:
+            return received * self._weights
+        residual = by_antenna(received, bins.rx)
+        estimates = self._factors.solve(bins.matched(received))
+        for column, estimate in zip(bins.columns, estimates, strict=True):
+            residual = torch.addcmul(residual, column, estimate.unsqueeze(-3), value=-1)
+        return side_by_side(residual) / self._noise
+
+    def _mmse_by_stream(self) -> list[Tensor]:
+        if not self._mmse:
+            streams = zip(self._loading, self._factors.inverse_diagonal(), strict=True)
+            self._mmse = [loading * diagonal for loading, diagonal in streams]
+        return self._mmse
 
 
-def times(matrix: Matrix, vector: list[Tensor]) -> list[Tensor]:
-    """The product with a Hermitian matrix."""
-    products = [
-        [_entry(matrix, i, j) * each for j, each in enumerate(vector)] for i in range(len(matrix))
-    ]
-    return [sum(row[1:], row[0]) for row in products]
-
-
-def _entry(matrix: Matrix, row: int, column: int) -> Tensor:
-    return matrix[row][column] if column <= row else matrix[column][row].conj()
+def _total(values: list[Tensor]) -> Tensor:
+    return sum(values[1:], values[0])
 
 
 def _inner(left: Tensor, right: Tensor) -> Tensor:
     """The sum of the products over the receive antennas."""
-    if left.shape[-3] > 4:
+    if left.shape[-3] > MAX_UNROLLED:
         return (left * right).sum(-3)
-    (a, b), *others = zip(left.unbind(-3), right.unbind(-3), strict=True)
-    total = a * b
-    for a, b in others:
-        total = torch.addcmul(total, a, b)
+    first, *others = zip(left.unbind(-3), right.unbind(-3), strict=True)
+    total = torch.mul(*first)
+    for factors in others:
+        total = torch.addcmul(total, *factors)
     return total

@@ -1,4 +1,4 @@
-"""Telling, without the sent bits, where an iterative detector has run away."""
+"""Telling, without the sent bits, where an iterative detector has diverged."""
 
 from torch import Tensor
 
@@ -15,16 +15,20 @@ MIN_NATS = 20  # by which the likelihood must fall short, so that short blocks g
 def diverged(
     decided: Tensor, received: Tensor, operator: Operator, noise_var: Tensor, mapper: Mapper
 ) -> Tensor:
-    """The frames ``[...]`` with a linear system whose ``decided`` symbols leave twice the
-    residual that the noise explains, and twice that of one tap's decisions."""
+    """The frames ``[...]`` in which the ``decided`` symbols fit what was received badly.
 
-    def residual(symbols: Tensor) -> Tensor:
+    That is so if they leave, in any linear system, twice the residual energy that the noise
+    explains, and twice that of the decisions of one tap.
+    """
+
+    def residual_energy(symbols: Tensor) -> Tensor:
         return abs2(received - operator.apply(symbols)).sum(operator.axes, keepdim=True)
 
-    noise_var, own = per_frame(noise_var, received), residual(decided)
-    samples = received.numel() // own.numel()
-    lost = own > (2 * samples + MIN_NATS) * noise_var
-    if not has_values(lost) or lost.any():
-        plain = mapper(mapper.decide(*one_tap(received, operator, noise_var)))
-        lost &= own > 2 * residual(plain) + MIN_NATS * noise_var
-    return lost.flatten(-2).any(-1)
+    noise_var = per_frame(noise_var, received)
+    energy = residual_energy(decided)
+    samples = received.numel() // energy.numel()
+    fits_badly = energy > (2 * samples + MIN_NATS) * noise_var
+    if not has_values(fits_badly) or fits_badly.any():
+        baseline = mapper(mapper.decide(*one_tap(received, operator, noise_var)))
+        fits_badly &= energy > 2 * residual_energy(baseline) + MIN_NATS * noise_var
+    return fits_badly.flatten(-2).any(-1)

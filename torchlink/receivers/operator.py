@@ -17,7 +17,7 @@ from torchlink.operators.channel import ChannelMap
 from torchlink.operators.layers import Unstack, UserShares
 from torchlink.operators.modulation import Modulation, ZeroFilledDFT
 from torchlink.operators.precoding import EqualPower
-from torchlink.receivers.bins import Bins, MatrixBins, ScalarBins
+from torchlink.receivers.bins import Bins
 from torchlink.transforms.linear_map import LinearMap
 from torchlink.waveforms import Waveform
 from torchlink.waveforms.placement import Placement
@@ -147,14 +147,14 @@ class Operator(PerFrame):
         return (by_user * self._user_weights()[:, None, None]).sum(-5)
 
     def responses_over_time(self, count: int) -> Tensor:
-        """`responses` at several instants, on a new first axis, if `can_merge`.
+        """`responses` at several instants, ``[..., count, rx, tx, blocks, size]``, if `can_merge`.
 
         Args:
             count: into how many equal parts each block is cut.
         """
         merged = self.merged()
         responses = merged.channel.responses_over_time(count)
-        return merged.antennas.with_channel_axes(responses, 3).squeeze(-6).movedim(-3, 0)
+        return merged.antennas.with_channel_axes(responses, 3).squeeze(-6).movedim(-3, -5)
 
     def frequency_response(self) -> Tensor:
         """The mean response of each block, ``[..., blocks, size]``; an axis is 1 if constant.
@@ -167,9 +167,7 @@ class Operator(PerFrame):
 
     def bins(self) -> Bins:
         """What one tap sees of the channel."""
-        if self.has_antennas:
-            return MatrixBins(self.responses(), self.single.size)
-        return ScalarBins(self.frequency_response())
+        return Bins(self.responses(), self.single.size)
 
     def leakage(self) -> Tensor:
         """The interference power ``[..., blocks, 1]`` that the response leaves out."""
@@ -275,8 +273,8 @@ class Operator(PerFrame):
             return spectrum_of(self.gram())
         size = self.single.size
         if self.has_antennas:
-            bins = MatrixBins(self.responses_over_time(self.channel.instants), size)
-            return bins.eigenvalues().movedim(0, -1).flatten(-3)
+            bins = Bins(self.responses_over_time(self.channel.instants), size)
+            return bins.eigenvalues().movedim(-4, -1).flatten(-3)
         channel = self.merged().channel
         gains = channel.local_gains()
         if self.symbols == size or channel.terms.shape[-1] == 1:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchlink._bits import bit_table
 from torchlink._checks import require
-from torchlink._tensors import MIN_VARIANCE
+from torchlink._tensors import MIN_VARIANCE, inverse_of
 from torchlink.channels import AWGN, Rayleigh, RayleighCarriers
 from torchlink.channels.realisation import lag_phases
 from torchlink.link import Draw, Link
@@ -138,7 +138,7 @@ def matched_filter_decisions(link: Link, draw: Draw, noise_var: float) -> Tensor
     gram = gram.mean(-4, keepdim=True) if link.waveform.spans_blocks else gram
     scale = gram.abs().amax((-4, -3, -2, -1), keepdim=True).clamp(min=1e-30)
     loading = MIN_VARIANCE * torch.eye(mapper.group_size, device=sent.device)
-    inverse = torch.linalg.inv_ex(gram / scale + loading).inverse / scale
+    inverse = inverse_of(gram / scale + loading) / scale
     error = (inverse * mapper.group(noise).unsqueeze(-2)).sum(-1).flatten(-2)
     estimate = sent + error[..., members.flatten().argsort()]
     covariance = inverse * variance[..., None, None, None, None]

@@ -7,13 +7,15 @@ from torch import Tensor
 
 from torchlink._checks import MAX_DENSE, require, require_range
 from torchlink._tensors import MIN_VARIANCE, from_pairs, mean_power, pairs
+from torchlink._tracing import is_plain
 from torchlink.mapping import Mapper
 from torchlink.receivers.detection.base import ScaleFreeEqualiser
 from torchlink.receivers.operator import Operator, spectrum_footprint
 from torchlink.receivers.solvers.banded import Banded
-from torchlink.receivers.solvers.scale import frame_power, rescaled
+from torchlink.receivers.solvers.scale import frame_power, noise_tensor, rescaled
 
 FADING_RANGE = 2.0**-10, 2.0**4  # the powers that frames of a channel of unit mean power have
+MAX_GRADIENT = 1e15
 
 
 @dataclass
@@ -74,34 +76,40 @@ class CDMAMP(ScaleFreeEqualiser):
         require_range("iterations", iterations, 1, 10_000)
         require_range("damping", damping, 1e-3, 1)
         require_range("bandwidth", bandwidth or 0, 0, MAX_DENSE)
-        self.iterations, self.damping = iterations, damping
-        self.memory, self.bandwidth = memory, bandwidth
+        self.iterations = iterations
+        self.damping = damping
+        self.memory = memory
+        self.bandwidth = bandwidth
 
     def equalise(
         self, received: Tensor, operator: Operator, noise_var: Tensor, mapper: Mapper
     ) -> tuple[Tensor, Tensor]:
+        noise_var = noise_tensor(noise_var, received)
         factor = _unit_of_power(operator, noise_var).rsqrt()
         received, operator, noise_var = rescaled(received, operator, noise_var, factor)
         state = self._start(received, operator, noise_var)
         for index in range(self.iterations - 1):
-            self._denoise(state, index, *self._linear(state, index), mapper)
+            estimate, variance = self._linear(state, index)
+            self._denoise(state, index, _with_bounded_gradient(estimate), variance, mapper)
             state.residual = received - state.system.apply(state.prior)
         return self._linear(state, self.iterations - 1)
 
     def _start(self, received: Tensor, operator: Operator, noise_var: Tensor) -> State:
         gains = operator.eigenvalues().clamp(min=MIN_VARIANCE)
+        largest = gains.amax(operator.axes, keepdim=True)
+        is_zero = largest <= MIN_VARIANCE  # such a channel gets steps of 1
         return State(
             operator,
             operator if self.bandwidth is None else Banded(operator, self.bandwidth),
             noise_var,
-            step=operator.mean(gains).reciprocal(),
-            memory_step=gains.amax(operator.axes, keepdim=True).reciprocal(),
+            step=(operator.mean(gains) + is_zero).reciprocal(),
+            memory_step=(largest + is_zero).reciprocal(),
             prior=received.new_zeros(*received.shape[:-1], operator.symbols),
             residual=received,
         )
 
     def _filter(self, state: State) -> Tensor:
-        """γ."""
+        """The filtered residual γ."""
         if not self.memory:
             return state.residual
         if state.filtered is None or state.direction is None:
@@ -112,7 +120,7 @@ class CDMAMP(ScaleFreeEqualiser):
         return state.filtered
 
     def _linear(self, state: State, index: int) -> tuple[Tensor, Tensor]:
-        """p and τ."""
+        """The estimate p and its variance τ."""
         state.direction = state.system.adjoint(self._filter(state))
         return torch.addcmul(state.prior, state.step, state.direction), self._variance(state)
 
@@ -143,6 +151,23 @@ class CDMAMP(ScaleFreeEqualiser):
         if self.bandwidth is not None:
             return operator.system_size
         return spectrum_footprint(operator)
+
+
+def _with_bounded_gradient(estimate: Tensor) -> Tensor:
+    """The estimate, whose gradient is cut off before it can overflow.
+
+    A symbol that the channel erases stays halfway between two points, where the posterior mean
+    has a slope of 1/τ. Every iteration multiplies its gradient by that.
+    """
+    if estimate.requires_grad and is_plain(estimate):
+        estimate.register_hook(_clipped)
+    return estimate
+
+
+def _clipped(gradient: Tensor | None) -> Tensor | None:
+    if gradient is None:
+        return None
+    return from_pairs(pairs(gradient).clamp(-MAX_GRADIENT, MAX_GRADIENT))
 
 
 def _unit_of_power(operator: Operator, noise_var: Tensor) -> Tensor:

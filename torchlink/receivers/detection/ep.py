@@ -1,6 +1,6 @@
 """Expectation propagation."""
 
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -20,9 +20,10 @@ from torchlink.receivers.solvers.auto import (
 )
 from torchlink.receivers.solvers.base import Solver, first_prior
 from torchlink.receivers.solvers.dense import NormalEquations, require_dense
-from torchlink.receivers.solvers.scale import at_unit_scale
+from torchlink.receivers.solvers.scale import at_unit_scale, noise_tensor
 
 MAX_CONFIDENCE = 1e3  # a prior's precision over the channel's; more would drown the channel's
+MAX_DIVERGENCE = 0.99  # the posterior's variance over its input's, from which a prior is kept
 
 
 class EP(ScaleFreeEqualiser):
@@ -40,7 +41,7 @@ class EP(ScaleFreeEqualiser):
         iterations: how many solves.
         damping: the weight of the new prior mean and variance against the old.
         solver: as in `LMMSE`. On a waveform that spreads its symbols, the iterative
-            solver does not see which doubtful symbols interfere with each other. That costs up
+            solver does not see which uncertain symbols interfere with each other. That costs up
             to a tenth in bit errors. Its LLRs are too confident in the blocks that fail, which
             raises their mean cross-entropy by up to 60%. So ``auto`` takes it there only for
             blocks of over 128 samples.
@@ -55,7 +56,9 @@ class EP(ScaleFreeEqualiser):
         require_range("iterations", iterations, 1, 1000)
         require_range("damping", damping, 1e-3, 1)
         require_choice("solver", solver, SOLVERS)
-        self.iterations, self.damping, self.solver = iterations, damping, solver
+        self.iterations = iterations
+        self.damping = damping
+        self.solver = solver
 
     def start(
         self, received: Tensor, operator: Operator, noise_var: Tensor | float, mapper: Mapper
@@ -66,9 +69,10 @@ class EP(ScaleFreeEqualiser):
     def equalise(
         self, received: Tensor, operator: Operator, noise_var: Tensor, mapper: Mapper
     ) -> tuple[Tensor, Tensor]:
-        state = self._start(received, operator, noise_var, mapper)
-        for _ in range(0 if _uncoupled(operator) else self.iterations - 1):
-            state.step(*mapper.posterior(state.estimate, state.variance))
+        state = self._start(received, operator, noise_tensor(noise_var, received), mapper)
+        if not _uncoupled(operator):
+            for _ in range(self.iterations - 1):
+                state.step(*mapper.posterior(state.estimate, state.variance))
         return state.estimate, state.variance
 
     def check(self, operator: Operator, mapper: Mapper) -> None:
@@ -99,7 +103,7 @@ class EPState(PerFrame):
     Args:
         received: the DFT of each received block, complex ``[..., blocks, rx * size]``.
         operator: G.
-        noise_var: linear; broadcasts as ``[..., 1, 1]``.
+        noise_var: linear: a number, or a tensor that broadcasts as ``[..., 1, 1]``.
         prior_var: the symbols' variances before detection; broadcasts as
             ``[..., blocks, symbols]``.
         solver: the class that does each solve; None if nothing interferes.
@@ -121,34 +125,36 @@ class EPState(PerFrame):
     _per_frame = own_axes(
         estimate=2,
         variance=2,
-        _operator=0,
         _received=2,
+        _operator=0,
         _noise_var=2,
-        _prior=2,
+        _prior_mean=2,
         _prior_var=2,
-        _unknown=2,
+        _has_data=2,
     )
 
     def __init__(
         self,
         received: Tensor,
         operator: Operator,
-        noise_var: Tensor,
+        noise_var: Tensor | float,
         prior_var: Tensor,
         solver: type[Solver] | None,
         damping: float,
     ) -> None:
-        self._solver, self._damping = None, damping
+        self._solver_class = solver
+        self._damping = damping
         if solver is None:  # nothing interferes, so no prior changes the estimate
             self._per_frame = own_axes(estimate=2, variance=2)
             self.estimate, self.variance = one_tap(received, operator, noise_var)
             return
         self._received, operator, self._noise_var = at_unit_scale(received, operator, noise_var)
-        self._solver = solver(operator, self._noise_var)
+        self._solver: Solver | None = solver(operator, self._noise_var)
         self._operator = self._solver.operator
         self.estimate, self.variance = self._solver.extrinsic(self._received, prior_var)
-        self._prior, self._prior_var = torch.zeros_like(self.estimate), prior_var
-        self._unknown = prior_var > 0 if prior_var.shape[-1] > 1 else None
+        self._prior_mean = torch.zeros_like(self.estimate)
+        self._prior_var = prior_var
+        self._has_data = prior_var > 0 if prior_var.shape[-1] > 1 else None
 
     def step(self, mean: Tensor, spread: Tensor) -> None:
         """Solve again, under the priors that follow from a posterior.
@@ -158,31 +164,38 @@ class EPState(PerFrame):
                 ``[..., blocks, symbols]``. Symbols of power 0 stay 0, whatever it says.
             spread: the posterior's variance, real and of the same shape.
         """
-        solver = self._solver
-        if solver is None:
+        if self._solver_class is None:
             return
-        if self._unknown is not None:
-            mean, spread = mean * self._unknown, spread * self._unknown
-        prior, prior_var = self._prior, solver.pool(self._prior_var)
-        variance = solver.pool(self.variance)
-        share = solver.pool(spread) / variance
-        # A posterior wider than its input has no Gaussian message; the old one stays.
-        weight = self._damping * (share < 0.99)
-        boost = (1 - share).clamp(min=0.01).reciprocal()
-        self._prior = prior + weight * ((mean - share * self.estimate) * boost - prior)
-        prior_var = prior_var + weight * (share * variance * boost - prior_var)
-        floor = solver.noise_var / (MAX_CONFIDENCE * solver.mean_gain + MIN_VARIANCE)
-        self._prior_var = torch.maximum(prior_var, floor)
-        residual = self._received - solver.operator.apply(self._prior)
-        correction, self.variance = solver.extrinsic(residual, self._prior_var)
-        self.estimate = self._prior + correction
+        if self._solver is None:
+            self._solver = self._solver_class(self._operator, self._noise_var)
+        self._update_priors(self._solver, mean, spread)
+        residual = self._received - self._operator.apply(self._prior_mean)
+        correction, self.variance = self._solver.extrinsic(residual, self._prior_var)
+        self.estimate = self._prior_mean + correction
 
     def __getitem__(self, frames: Frames) -> Self:
         """The state of some ``frames`` of the first batch axis; this one is left as it is."""
-        part = PerFrame.__getitem__(self.expand(self.estimate.shape[:-2]), frames)
-        if self._solver is not None:
-            part._solver = type(self._solver)(part._operator, part._noise_var)
-        return part
+        return PerFrame.__getitem__(self.expand(self.estimate.shape[:-2]), frames)
+
+    def _replace(self, **fields: Any) -> Self:
+        return super()._replace(_solver=None, **fields)
+
+    def _update_priors(self, solver: Solver, mean: Tensor, posterior_var: Tensor) -> None:
+        """Divide the posterior by its Gaussian input, and damp the quotient's moments."""
+        if self._has_data is not None:
+            mean = mean * self._has_data
+            posterior_var = posterior_var * self._has_data
+        variance = solver.pool(self.variance)
+        divergence = solver.pool(posterior_var) / variance
+        boost = (1 - divergence).clamp(min=0.01).reciprocal()
+        new_mean = (mean - divergence * self.estimate) * boost
+        new_var = divergence * variance * boost
+        # A posterior wider than its input has no Gaussian quotient, so the old prior stays.
+        weight = self._damping * (divergence < MAX_DIVERGENCE)
+        old_var = solver.pool(self._prior_var)
+        floor = solver.noise_var / (MAX_CONFIDENCE * solver.mean_gain + MIN_VARIANCE)
+        self._prior_mean = self._prior_mean + weight * (new_mean - self._prior_mean)
+        self._prior_var = torch.maximum(old_var + weight * (new_var - old_var), floor)
 
 
 def _uncoupled(operator: Operator) -> bool:

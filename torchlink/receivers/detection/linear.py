@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import require, require_choice
+from torchlink._released.one_tap import replaces_equaliser
 from torchlink._tensors import pairs
 from torchlink.mapping import Mapper
-from torchlink.receivers.bins import times
 from torchlink.receivers.detection.base import ScaleFreeEqualiser, alarm
 from torchlink.receivers.operator import Operator
 from torchlink.receivers.solvers.auto import (
@@ -19,7 +19,7 @@ from torchlink.receivers.solvers.auto import (
 )
 from torchlink.receivers.solvers.base import MIN_GAIN, Solver, first_prior
 from torchlink.receivers.solvers.dense import NormalEquations, require_dense
-from torchlink.receivers.solvers.scale import at_unit_scale
+from torchlink.receivers.solvers.scale import at_unit_scale, noise_tensor
 
 
 class OneTap(ScaleFreeEqualiser):
@@ -51,9 +51,8 @@ class OneTap(ScaleFreeEqualiser):
     def decide(
         self, received: Tensor, operator: Operator, noise_var: Tensor | float, mapper: Mapper
     ) -> Tensor:
-        unchanged = type(self).equalise is _ONE_TAP and type(self).estimate is _ESTIMATE
-        alone = operator.waveform.per_bin and not operator.has_antennas
-        if not (unchanged and alone and mapper.decides_by_sign):
+        has_own_bins = operator.waveform.per_bin and not operator.has_antennas
+        if not (has_own_bins and mapper.decides_by_sign) or replaces_equaliser(self, OneTap):
             return super().decide(received, operator, noise_var, mapper)
         # A positive weight changes no sign, so the matched filter is enough.
         matched = operator.from_bins(received * operator.frequency_response().conj())
@@ -62,8 +61,8 @@ class OneTap(ScaleFreeEqualiser):
     def check(self, operator: Operator, mapper: Mapper) -> None:
         require(
             operator.can_merge,
-            "detector=one_tap cannot part users that share bins and have channels of their own: "
-            "use lmmse or per_user",
+            "detector=one_tap cannot separate users that share bins and have channels of their "
+            "own: use lmmse or per_user",
         )
         require(
             operator.waveform.grid.parts == 1 or operator.channel.rank == 1,
@@ -76,49 +75,27 @@ class OneTap(ScaleFreeEqualiser):
         )
 
 
-_ONE_TAP, _ESTIMATE = OneTap.equalise, OneTap.estimate
-
-
 def one_tap(
-    received: Tensor, operator: Operator, noise_var: Tensor, criterion: str = "mmse"
+    received: Tensor, operator: Operator, noise_var: Tensor | float, criterion: str = "mmse"
 ) -> tuple[Tensor, Tensor]:
-    if operator.has_antennas:
-        return _joint_tap(received, operator, noise_var, criterion)
-    response = operator.frequency_response()
-    conjugate = response.conj().resolve_conj()
-    gain = (response * conjugate).real
-    disturbance = noise_var + operator.leakage() if operator.channel.rank > 1 else noise_var
-    forcing = criterion == "zf" or operator.waveform.per_bin
-    if forcing:  # a trace of the noise keeps a bin with no gain finite
-        weight = gain.add(noise_var, alpha=torch.finfo(gain.dtype).eps).reciprocal_()
-    else:
-        weight = (gain + disturbance).reciprocal_()
-    estimate = operator.from_bins(received * weight.to(conjugate.dtype).mul_(conjugate))
-    error = operator.symbol_average(disturbance * weight)
-    if forcing:
+    """`OneTap.equalise`: in each bin, solves y = H·x + noise for the streams x."""
+    noise_var = noise_tensor(noise_var, received)
+    disturbance = noise_var
+    if operator.channel.rank > 1:
+        disturbance = noise_var + operator.leakage()
+    # For a symbol that is alone in its bin, the unbiased MMSE estimate is that of zero forcing.
+    is_alone = operator.waveform.per_bin and operator.antennas.tx == 1
+    forces_zero = criterion == "zf" or is_alone
+    loading = disturbance
+    if forces_zero:  # a trace of the noise keeps a bin with no gain finite
+        loading = noise_var * torch.finfo(received.dtype).eps
+    sent_bins, bin_error = operator.bins().solve(received, loading, disturbance)
+    estimate = operator.from_bins(sent_bins)
+    error = operator.symbol_average(bin_error)
+    if forces_zero:
         return estimate, error
     unbias = (1 - error).clamp(min=MIN_GAIN).reciprocal()
     return estimate * unbias, error * unbias
-
-
-def _joint_tap(
-    received: Tensor, operator: Operator, noise_var: Tensor, criterion: str
-) -> tuple[Tensor, Tensor]:
-    """A small linear system in each bin, whose unknowns are the streams."""
-    bins = operator.bins()
-    trace = noise_var * torch.finfo(noise_var.dtype).eps
-    if operator.channel.rank > 1:
-        noise_var = noise_var + operator.leakage()
-    loading = bins.tx * (trace if criterion == "zf" else noise_var)
-    inverse = bins.inverse([loading] * bins.tx)
-    estimate = operator.from_bins(bins.stacked(times(inverse, bins.matched(received))))
-    error = operator.symbol_average(
-        bins.stacked([row[-1] for row in inverse]) * (bins.tx * noise_var)
-    )
-    if criterion == "zf":
-        return estimate * bins.tx**0.5, error
-    unbias = (1 - error).clamp(min=MIN_GAIN).reciprocal()
-    return estimate * (unbias * bins.tx**0.5), error * unbias
 
 
 class LMMSE(ScaleFreeEqualiser):
@@ -162,7 +139,7 @@ class LMMSE(ScaleFreeEqualiser):
 def lmmse(
     received: Tensor,
     operator: Operator,
-    noise_var: Tensor,
+    noise_var: Tensor | float,
     mapper: Mapper,
     covariance: bool,
     solver: SolverName = "dense",
@@ -180,8 +157,9 @@ def lmmse(
 def _solver(
     name: SolverName, operator: Operator, mapper: Mapper, covariance: bool
 ) -> type[Solver] | None:
-    """None where one tap is exact."""
-    waveform, has_powers = operator.waveform, _has_powers(mapper)
+    """The solver for this link, or None where one tap is exact."""
+    waveform = operator.waveform
+    has_powers = _has_powers(mapper)
     if operator.keeps_symbols_apart or (operator.is_diagonal and not (covariance or has_powers)):
         return None
     if covariance:
@@ -192,10 +170,9 @@ def _solver(
         )
         return NormalEquations
     # A run of empty inputs is far from the random mixture that the iterative variances assume.
-    has_guard = operator.symbols < waveform.size and not waveform.per_bin
-    return choose_solver(
-        name, operator, has_guard or (has_powers and is_small_and_spread(waveform))
-    )
+    has_empty_inputs = operator.symbols < waveform.size and not waveform.per_bin
+    prefer_dense = has_empty_inputs or (has_powers and is_small_and_spread(waveform))
+    return choose_solver(name, operator, prefer_dense)
 
 
 def _has_powers(mapper: Mapper) -> bool:

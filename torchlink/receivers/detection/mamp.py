@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import require_range
-from torchlink._tensors import MIN_VARIANCE, pairs
+from torchlink._tensors import MIN_VARIANCE, in_gpu_batches, pairs
 from torchlink._tracing import uncompiled
 from torchlink.layout import Layout
 from torchlink.mapping import Mapper
@@ -32,7 +32,8 @@ class MAMP(ScaleFreeEqualiser):
         super().__init__()
         require_range("iterations", iterations, 1, 200)
         require_range("damping_length", damping_length, 1, 16)
-        self.iterations, self.damping_length = iterations, damping_length
+        self.iterations = iterations
+        self.damping_length = damping_length
 
     @uncompiled
     def equalise(
@@ -40,16 +41,19 @@ class MAMP(ScaleFreeEqualiser):
     ) -> tuple[Tensor, Tensor]:
         received, operator, noise_var = at_unit_scale(received, operator, noise_var)
         memory = _MemoryFilter(operator, noise_var, self.iterations)
-        history = _History(operator, noise_var, memory.moments[..., :1] * memory.centre, received)
-        filtered = echo = torch.zeros_like(received)
+        mean_gain = memory.moments[..., :1] * memory.centre
+        history = _History(operator, noise_var, mean_gain, received)
+        filtered = torch.zeros_like(received)
+        fed_back = filtered  # GGᴴ·filtered/λ†
         for iteration in range(self.iterations):
-            keep, fresh, leak, variance = memory.advance(history.covariance)
-            filtered = keep * (filtered - echo) + fresh * history.residuals[-1]
+            relaxation, weight, onsager, variance = memory.advance(history.covariance)
+            filtered = relaxation * (filtered - fed_back) + weight * history.residuals[-1]
             matched = operator.adjoint(filtered) * memory.inverse_centre
-            scale = leak.sum(-1, keepdim=True).reciprocal()
-            estimate = (matched + _combine(history.priors, leak)) * scale
+            scale = onsager.sum(-1, keepdim=True).reciprocal()
+            estimate = (matched + _combine(history.priors, onsager)) * scale
             if iteration == 0:
-                best, best_variance = estimate, variance
+                best = estimate
+                best_variance = variance
             # In a finite block the iteration can turn away from a good estimate.
             better = (variance <= best_variance).to(variance.dtype)
             best = best + better * (estimate - best)
@@ -57,7 +61,7 @@ class MAMP(ScaleFreeEqualiser):
             if iteration + 1 < self.iterations:
                 prior, _ = orthogonal_posterior(estimate, variance, operator, mapper)
                 history.append(prior, received - operator.apply(prior), self.damping_length)
-                echo = operator.apply(matched)
+                fed_back = operator.apply(matched)
         return best, best_variance
 
     def footprint(self, operator: Operator, mapper: Mapper) -> int:
@@ -65,7 +69,8 @@ class MAMP(ScaleFreeEqualiser):
 
     def kept_values(self, layout: Layout) -> int:
         """All priors and residuals so far, and some matrices with a row for each of them."""
-        waveform, antennas = layout.waveform, layout.antennas
+        waveform = layout.waveform
+        antennas = layout.antennas
         vectors = (antennas.tx + antennas.rx) * waveform.blocks * waveform.size
         systems = 1 if waveform.spans_blocks else waveform.blocks
         return self.iterations * vectors + 8 * self.iterations**2 * systems
@@ -79,13 +84,15 @@ class _MemoryFilter:
     """
 
     def __init__(self, operator: Operator, noise_var: Tensor, iterations: int) -> None:
-        gains, axes = operator.eigenvalues().double().clamp(min=MIN_VARIANCE), operator.axes
+        gains = operator.eigenvalues().double().clamp(min=MIN_VARIANCE)
+        axes = operator.axes
         self.dtype = noise_var.dtype
         self.centre = (gains.amax(axes, keepdim=True) + gains.amin(axes, keepdim=True)) / 2
         self.inverse_centre = self.centre.reciprocal().to(self.dtype)
         self.noise_var = noise_var / self.centre
         term = gains / self.centre
-        decay, moments = 1 - term, []
+        decay = 1 - term
+        moments = []
         for _ in range(2 * iterations):
             moments.append(operator.mean(term))
             term = term * decay
@@ -93,7 +100,12 @@ class _MemoryFilter:
         self.weights = self.moments[..., :0]
 
     def advance(self, covariance: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The relaxation θ, the weight ξ of the new residual, each prior's leak, the variance."""
+        """The next step's constants, from the ``covariance`` of the priors' errors so far.
+
+        Returns:
+            The relaxation θ, the weight ξ of the new residual, the Onsager coefficient of each
+            prior, and the error variance of the estimate.
+        """
         count = covariance.shape[-1]
         age = torch.arange(count - 1, -1, -1, device=covariance.device)
         ages = (age.unsqueeze(-1) + age).flatten()
@@ -102,18 +114,26 @@ class _MemoryFilter:
             self.moments.index_select(-1, ages + shift).unflatten(-1, (count, count))
             for shift in (0, 1)
         )
-        spread = double - next_double - single.unsqueeze(-1) * single.unsqueeze(-2)
-        form = self.noise_var.unsqueeze(-1) * double + covariance * spread
-        keep = (1 + self.noise_var / covariance[..., -1, -1:]).reciprocal()
-        old = keep * self.weights if count > 1 else keep[..., :0]
-        fresh = self._best_weight(old, single, form) if count > 1 else torch.ones_like(keep)
-        weights = torch.cat([old, fresh], -1)
+        interference = double - next_double - single.unsqueeze(-1) * single.unsqueeze(-2)
+        # The error variance is this quadratic form in the weights.
+        form = self.noise_var.unsqueeze(-1) * double + covariance * interference
+        relaxation = (1 + self.noise_var / covariance[..., -1, -1:]).reciprocal()
+        if count == 1:
+            new = torch.ones_like(relaxation)
+            weights = new
+        else:
+            old = relaxation * self.weights
+            new = self._best_weight(old, single, form)
+            weights = torch.cat([old, new], -1)
         norm = (weights * single).sum(-1, keepdim=True).clamp(min=MIN_VARIANCE).reciprocal()
         self.weights = weights * norm
         variance = _quadratic(self.weights, form).clamp(min=MIN_VARIANCE)
-        results = keep * norm, fresh * norm, self.weights * single, variance
-        keep, fresh, leak, variance = (result.to(self.dtype) for result in results)
-        return keep, fresh, leak, variance
+        return (
+            (relaxation * norm).to(self.dtype),
+            (new * norm).to(self.dtype),
+            (self.weights * single).to(self.dtype),
+            variance.to(self.dtype),
+        )
 
     @staticmethod
     def _best_weight(old: Tensor, single: Tensor, form: Tensor) -> Tensor:
@@ -133,9 +153,11 @@ class _History:
     def __init__(
         self, operator: Operator, noise_var: Tensor, mean_gain: Tensor, received: Tensor
     ) -> None:
-        self.operator, self.residuals = operator, [received]
+        self.operator = operator
+        self.residuals = [received]
         self.priors = [received.new_zeros(*received.shape[:-1], operator.symbols)]
-        self.noise_var, self.mean_gain = noise_var.double(), mean_gain.clamp(min=MIN_VARIANCE)
+        self.noise_var = noise_var.double()
+        self.mean_gain = mean_gain.clamp(min=MIN_VARIANCE)
         self.covariance = torch.ones_like(self._correlate(received, [received])).unsqueeze(-1)
 
     def append(self, prior: Tensor, residual: Tensor, length: int) -> None:
@@ -145,7 +167,7 @@ class _History:
         stacked = torch.stack([self._correlate(each, residuals) for each in residuals], -1)
         diagonal = stacked.diagonal(dim1=-2, dim2=-1)
         loaded = stacked + torch.diag_embed(1e-4 * diagonal + MIN_VARIANCE)
-        weights = torch.linalg.solve_ex(loaded, torch.ones_like(diagonal).unsqueeze(-1)).result
+        weights = in_gpu_batches(_solve_for_ones, loaded)
         weights = (weights / weights.sum(-2, keepdim=True)).squeeze(-1).to(prior.real.dtype)
         self.priors.append(_combine(priors, weights))
         self.residuals.append(_combine(residuals, weights))
@@ -164,6 +186,10 @@ class _History:
         floor = self.noise_var * 0.1 * size**-0.5
         excess = torch.maximum(correlation - self.noise_var, floor)
         return excess * (size / self.operator.symbols) / self.mean_gain
+
+
+def _solve_for_ones(matrices: Tensor) -> Tensor:
+    return torch.linalg.solve_ex(matrices, torch.ones_like(matrices[..., :1])).result
 
 
 def _combine(vectors: list[Tensor], weights: Tensor) -> Tensor:

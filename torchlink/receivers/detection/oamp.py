@@ -20,7 +20,7 @@ from torchlink.receivers.solvers.dense import (
 )
 from torchlink.receivers.solvers.scale import at_unit_scale
 
-MAX_DIVERGENCE = 0.9
+MAX_DIVERGENCE = 0.9  # the posterior's variance over its input's
 
 Map = Callable[[Tensor], Tensor]
 # From Gᴴ·(y − G·prior) and the prior's variance, to an unbiased correction and its error variance.
@@ -45,7 +45,8 @@ class OAMP(ScaleFreeEqualiser):
         super().__init__()
         require_range("iterations", iterations, 1, 1000)
         require_range("damping", damping, 1e-3, 1)
-        self.iterations, self.damping = iterations, damping
+        self.iterations = iterations
+        self.damping = damping
 
     def equalise(
         self, received: Tensor, operator: Operator, noise_var: Tensor, mapper: Mapper
@@ -53,15 +54,16 @@ class OAMP(ScaleFreeEqualiser):
         received, operator, noise_var = at_unit_scale(received, operator, noise_var)
         solve = _linear_step(operator, noise_var)
         matched = operator.adjoint(received)
-        prior, prior_var = torch.zeros_like(matched), torch.ones_like(noise_var)
+        prior_mean = torch.zeros_like(matched)
+        prior_var = torch.ones_like(noise_var)
         for iteration in range(self.iterations):
             correction, variance = solve(matched, prior_var)
-            estimate = prior + correction
+            estimate = prior_mean + correction
             if iteration + 1 < self.iterations:
-                mean, spread = orthogonal_posterior(estimate, variance, operator, mapper)
-                prior = prior + self.damping * (mean - prior)
-                prior_var = prior_var + self.damping * (spread - prior_var)
-                matched = operator.adjoint(received - operator.apply(prior))
+                new_mean, new_var = orthogonal_posterior(estimate, variance, operator, mapper)
+                prior_mean = prior_mean + self.damping * (new_mean - prior_mean)
+                prior_var = prior_var + self.damping * (new_var - prior_var)
+                matched = operator.adjoint(received - operator.apply(prior_mean))
         return estimate, variance
 
     def check(self, operator: Operator, mapper: Mapper) -> None:
@@ -75,18 +77,20 @@ class OAMP(ScaleFreeEqualiser):
 def orthogonal_posterior(
     estimate: Tensor, variance: Tensor, operator: Operator, mapper: Mapper
 ) -> tuple[Tensor, Tensor]:
-    """The posterior mean less its linear dependence on the estimate, and its error variance."""
-    mean, spread = mapper.posterior(estimate, variance)
-    divergence = (operator.mean(spread) / variance).clamp(max=MAX_DIVERGENCE)
+    """The posterior mean less its Onsager term, rescaled, and the variance of its error."""
+    mean, posterior_var = mapper.posterior(estimate, variance)
+    divergence = (operator.mean(posterior_var) / variance).clamp(max=MAX_DIVERGENCE)
     boost = (1 - divergence).reciprocal()
     return (mean - divergence * estimate) * boost, divergence * variance * boost
 
 
 def _linear_step(operator: Operator, noise_var: Tensor) -> LinearStep:
-    gram = None if operator.is_diagonal else operator.gram()
+    if operator.is_diagonal:
+        return _in_eigenbasis(operator, None, noise_var)
+    gram = operator.gram()
     # CUDA's batched eigenvectors are slow, and reported to be wrong (pytorch/pytorch#192483).
     # Nor have they a gradient where two eigenvalues meet.
-    if gram is not None and (gram.requires_grad or not gram.is_cpu):
+    if gram.requires_grad or not gram.is_cpu:
         return _by_factoring(operator, gram, noise_var)
     return _in_eigenbasis(operator, gram, noise_var)
 
@@ -108,7 +112,8 @@ def _by_factoring(operator: Operator, gram: Tensor, noise_var: Tensor) -> Linear
     """The same step from W = (prior_var·GᴴG + σ²)⁻¹ = L⁻ᴴ·L⁻¹, factored anew each time."""
     enter, leave = _across_blocks(operator)
     # No eigenvalue exceeds the largest row sum. A Cholesky factor needs the wider margin.
-    noise_var = safe_noise(noise_var, gram.detach().abs().sum(-1).amax(operator.axes, keepdim=True))
+    largest_row_sum = gram.detach().abs().sum(-1).amax(operator.axes, keepdim=True)
+    noise_var = safe_noise(noise_var, largest_row_sum)
 
     def step(matched: Tensor, prior_var: Tensor) -> tuple[Tensor, Tensor]:
         factor = inverse_factor(prior_var.unsqueeze(-1) * gram, noise_var)
@@ -116,8 +121,8 @@ def _by_factoring(operator: Operator, gram: Tensor, noise_var: Tensor) -> Linear
         # The diagonal of W·GᴴG; 1 − σ²·W would cancel once the priors are sharp.
         gain = operator.mean((inverse * gram.conj()).real.sum(-1))
         unbias = gain.clamp(min=MIN_VARIANCE).reciprocal()
-        left = operator.mean(inverse.real.diagonal(dim1=-2, dim2=-1))
-        return leave(times(inverse, enter(matched))) * unbias, noise_var * left * unbias
+        diagonal = operator.mean(inverse.real.diagonal(dim1=-2, dim2=-1))
+        return leave(times(inverse, enter(matched))) * unbias, noise_var * diagonal * unbias
 
     return step
 
@@ -141,7 +146,9 @@ def _eigenbasis(operator: Operator, gram: Tensor | None) -> tuple[Tensor, Map, M
 def _across_blocks(operator: Operator) -> tuple[Map, Map]:
     """Into the inputs of `Operator.matrix`, and back."""
     waveform = operator.waveform
-    return (waveform.spread, waveform.despread) if waveform.spans_blocks else (_same, _same)
+    if waveform.spans_blocks:
+        return waveform.spread, waveform.despread
+    return _same, _same
 
 
 def _same(symbols: Tensor) -> Tensor:

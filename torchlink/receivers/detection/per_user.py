@@ -45,10 +45,12 @@ class PerUser(ScaleFreeEqualiser):
 
     def _weights(self, operator: Operator, noise_var: Tensor) -> Tensor:
         """The equaliser as matrices ``[..., blocks, symbols, size]``."""
-        waveform, response = operator.waveform, operator.channel.frequency_response()
+        waveform = operator.waveform
         assert isinstance(waveform, SCFDMA)
-        several = operator.antennas.users > 1
-        response = response if several else response.unsqueeze(-3)
+        has_own_channels = operator.antennas.users > 1
+        response = operator.channel.frequency_response()
+        if not has_own_channels:
+            response = response.unsqueeze(-3)
         response = response.expand(*response.shape[:-1], waveform.size)
         taps = response.conj()
         if self.criterion != "mf":
@@ -58,7 +60,9 @@ class PerUser(ScaleFreeEqualiser):
         carrier_gains = product((taps * response).real, abs2(to_carriers)).clamp(min=MIN_VARIANCE)
         rows = taps.unsqueeze(-1) * to_carriers * carrier_gains.reciprocal().unsqueeze(-2)
         symbols = waveform.from_carriers(rows).movedim(-2, 0)
-        return (own_shares(symbols) if several else symbols.squeeze(-3)).movedim(0, -1)
+        if has_own_channels:
+            return own_shares(symbols).movedim(0, -1)
+        return symbols.squeeze(-3).movedim(0, -1)
 
     def check(self, operator: Operator, mapper: Mapper) -> None:
         require(

@@ -12,7 +12,8 @@ from torchlink.receivers.bins import Bins
 from torchlink.receivers.detection.cd_mamp import CDMAMP, State
 from torchlink.receivers.operator import Operator
 
-# One number of each for every layer; 0 is the classical value.
+# The learned constants, by their names in weights files. Each layer has its own, and 0 is the
+# classical value.
 KNOBS = (
     "step",  # log-scale of θ
     "memory",  # extra weight of the paper's γ
@@ -21,14 +22,14 @@ KNOBS = (
     "surprise",  # exponent on the residual's power over its expected power
     "noise",  # log-scale of σ² in the per-bin weights
     "leakage",  # log-scale of the interference between bins in them
-    "onsager",
+    "onsager",  # weight of the Onsager term
     "damping",  # shift of its logit
-    "momentum",
+    "momentum",  # of the prior mean
     "spread",  # log-scale of the posterior variance
-    "change",  # log-weight of the squared change of a symbol, as a sign of doubt
+    "change",  # log-weight of the squared change of a symbol, which adds to its variance
     "spread_damping",  # logit of the damping of the symbols' variances
 )
-GATE_RATE = 100.0  # Adam must open the gate all the way: ajar, it costs a tenth of the BER
+GATE_RATE = 100.0  # lets Adam open the gate all the way; a half-open one costs a tenth in BER
 
 
 @dataclass(kw_only=True)
@@ -76,7 +77,9 @@ class UnrolledCDMAMP(CDMAMP):
 
     def _linear(self, state: State, index: int) -> tuple[Tensor, Tensor]:
         assert isinstance(state, _UnrolledState)
-        knob, operator, gate = self._knobs(index), state.operator, state.gate
+        knob = self._knobs(index)
+        operator = state.operator
+        gate = state.gate
         noise = state.noise_var * knob["noise"].exp()
         noise = noise + state.leakage * operator.mean(state.prior_var) * knob["leakage"].exp()
         equalisation = state.bins.equalisation(operator.bin_average(state.prior_var), noise)
@@ -95,26 +98,27 @@ class UnrolledCDMAMP(CDMAMP):
 
         classical = self._variance(state).log()
         extrinsic = (unbias - state.prior_var).clamp(min=0) + 1e-3 * unbias
-        surprise = 2 * operator.mean((pairs(state.residual) * pairs(whitened)).flatten(-2))
-        surprise = surprise.clamp(1e-3, 1e3).log()
-        refined = extrinsic.log() + knob["surprise"] * surprise
+        # This is 1 if the residual has the power that the variances predict.
+        power_ratio = 2 * operator.mean((pairs(state.residual) * pairs(whitened)).flatten(-2))
+        refined = extrinsic.log() + knob["surprise"] * power_ratio.clamp(1e-3, 1e3).log()
         return estimate, torch.exp(knob["variance"] + classical + gate * (refined - classical))
 
     def _denoise(
         self, state: State, index: int, estimate: Tensor, variance: Tensor, mapper: Mapper
     ) -> None:
         assert isinstance(state, _UnrolledState)
-        knob, prior = self._knobs(index), state.prior
-        mean, spread = mapper.posterior(estimate, variance)
-        onsager = spread / (spread + variance) * (knob["onsager"] + 0.5 * state.gate)
+        knob = self._knobs(index)
+        prior = state.prior
+        mean, posterior_var = mapper.posterior(estimate, variance)
+        onsager = posterior_var / (posterior_var + variance) * (knob["onsager"] + 0.5 * state.gate)
         damping = self.damping / (self.damping + (1 - self.damping) * torch.exp(-knob["damping"]))
         move = mean - prior
         change = damping * (move + onsager * (mean - estimate))
         state.prior = prior + change + knob["momentum"] * (prior - state.last_prior)
         state.last_prior = prior
-        doubt = spread * knob["spread"].exp() + abs2(move) * (0.1 * knob["change"].exp())
+        new_var = posterior_var * knob["spread"].exp() + abs2(move) * (0.1 * knob["change"].exp())
         rate = torch.sigmoid(knob["spread_damping"] + 1)
-        state.prior_var = state.prior_var + rate * (doubt - state.prior_var)
+        state.prior_var = state.prior_var + rate * (new_var - state.prior_var)
 
     def _knobs(self, index: int) -> dict[str, Tensor]:
         return {name: values[index] for name, values in self.layers.items()}

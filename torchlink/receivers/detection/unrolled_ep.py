@@ -15,24 +15,24 @@ from torchlink.receivers.operator import Operator
 from torchlink.receivers.solvers.auto import choose_solver
 from torchlink.receivers.solvers.base import Solver, first_prior
 from torchlink.receivers.solvers.scale import at_unit_scale
-from torchlink.receivers.solvers.truncated_cg import TruncatedCG, only_leaks
+from torchlink.receivers.solvers.truncated_cg import TruncatedCG, has_only_ici
 from torchlink.receivers.tuner import Tuner
 from torchlink.weights import PRETRAINED, load_weights
 
-FEATURES = 7  # of a solve
-FINDINGS = 2  # of a posterior
-MAX_SHARE = 0.8
+SOLVE_FEATURES = 7
+POSTERIOR_FEATURES = 2
+MAX_DIVERGENCE = 0.8  # the posterior's variance over its input's, averaged over a system
 INNER_SLACK = 10  # on the tolerance of the inner layers, whose errors the later ones correct
 SMALL_SYSTEM = 64  # symbols; the features of larger systems scatter less
 
 
 @dataclass
 class _Prior:
-    """What a solve takes each symbol for, and how well the last posterior fitted its input."""
+    """The Gaussian prior of each symbol, with features of the posterior that it came from."""
 
     mean: Tensor
     variance: Tensor
-    findings: list[Tensor]
+    features: list[Tensor]
 
 
 @dataclass
@@ -53,16 +53,19 @@ class _Solved:
     @classmethod
     def of(cls, solver: Solver, residual: Tensor, prior_var: Tensor, leakage: Tensor) -> Self:
         correction, variance = solver.extrinsic(residual, prior_var)
-        operator, noise_var, logs = solver.operator, solver.noise_var, _log(variance)
+        operator = solver.operator
+        noise_var = solver.noise_var
         mean = operator.mean
-        level, doubt = mean(logs), mean(prior_var)
-        contrast = logs - level
+        log_variance = _log(variance)
+        level = mean(log_variance)
+        contrast = log_variance - level
+        mean_prior_var = mean(prior_var)
         features = [
-            3 * _log(mean(abs2(correction) / (prior_var + variance))),  # the surprise
+            3 * _log(mean(abs2(correction) / (prior_var + variance))),  # 0 if the variances hold
             level / 2 + 2,
-            level + _log(solver.mean_gain / noise_var),  # what the fades cost
-            torch.log1p(mean(leakage) * doubt / noise_var),
-            torch.log1p(doubt / level.exp()) / 2,
+            level + _log(solver.mean_gain / noise_var),  # the loss against a flat channel
+            torch.log1p(mean(leakage) * mean_prior_var / noise_var),  # ICI over the noise
+            torch.log1p(mean_prior_var / level.exp()) / 2,  # the SINR
             torch.log1p(4 * mean(contrast.square())),
             level.new_full((1, 1), min(1, SMALL_SYSTEM / operator.system_size) ** 0.5),
         ]
@@ -70,7 +73,7 @@ class _Solved:
 
 
 class UnrolledEP(ScaleFreeEqualiser):
-    """A few layers of `EP` with rough solves, whose variances and damping are learned.
+    """A few layers of `EP` with truncated solves, whose variances and damping are learned.
 
     In each layer one network corrects the solver's variances, and another sets the step to the
     next priors. Both see only ratios, averaged over a block, so one set of weights serves any
@@ -100,9 +103,10 @@ class UnrolledEP(ScaleFreeEqualiser):
         super().__init__()
         require_range("layers", layers, 2, 1000)
         require_range("tolerance", tolerance, 1e-4, 100)
-        self.layers, self.tolerance = layers, tolerance
-        self.trust = Tuner(layers, FEATURES + FINDINGS, knobs=4)
-        self.step = Tuner(layers - 1, FEATURES + FINDINGS, knobs=6)
+        self.layers = layers
+        self.tolerance = tolerance
+        self.trust = Tuner(layers, SOLVE_FEATURES + POSTERIOR_FEATURES, knobs=4)
+        self.step = Tuner(layers - 1, SOLVE_FEATURES + POSTERIOR_FEATURES, knobs=6)
 
     @classmethod
     def pretrained(cls) -> Self:
@@ -119,33 +123,39 @@ class UnrolledEP(ScaleFreeEqualiser):
         received, operator, noise_var = at_unit_scale(received, operator, noise_var)
         tolerances = self._tolerances(operator)
         solver = _solver(operator, noise_var, [*tolerances.values()])
-        zero, leakage, residual = noise_var.new_zeros(1, 1), solver.operator.leakage(), received
-        prior = _Prior(zero, first_prior(mapper, noise_var), [zero] * FINDINGS)
+        leakage = solver.operator.leakage()
+        residual = received
+        zero = noise_var.new_zeros(1, 1)
+        prior = _Prior(zero, first_prior(mapper, noise_var), [zero] * POSTERIOR_FEATURES)
         for layer in tolerances:
             solved = _Solved.of(solver, residual, prior.variance, leakage)
-            estimate, variance = self._trusted(layer, solver, solved, prior)
+            estimate, variance = self._corrected(layer, solver, solved, prior)
             if layer < self.layers - 1:
                 prior = self._next(layer, solver, solved, prior, estimate, variance, mapper)
                 residual = received - solver.operator.apply(prior.mean)
         return estimate, variance
 
     def footprint(self, operator: Operator, mapper: Mapper) -> int:
-        kind = TruncatedCG if operator.can_merge else choose_solver("auto", operator, True)
-        return kind.footprint(operator, shared=False)
+        if operator.can_merge:
+            return TruncatedCG.footprint(operator, shared=False)
+        return choose_solver("auto", operator, prefer_dense=True).footprint(operator, shared=False)
 
     def _tolerances(self, operator: Operator) -> dict[int, float]:
-        """Of the layers that run. OFDM settles in fewer, but keeps its residual in a few fades."""
+        """The tolerance of each layer that runs.
+
+        OFDM converges in fewer layers. They get no slack, since its residual lies in a few fades.
+        """
         last = self.layers - 1
-        if only_leaks(operator):
+        if has_only_ici(operator):
             return dict.fromkeys([*range(self.layers // 2), last], self.tolerance)
         inner = dict.fromkeys(range(1, last), INNER_SLACK * self.tolerance)
         return {0: self.tolerance, **inner, last: self.tolerance}
 
-    def _trusted(
+    def _corrected(
         self, layer: int, solver: Solver, solved: _Solved, prior: _Prior
     ) -> tuple[Tensor, Tensor]:
         """The estimate and its variance, with the solver's approximations corrected."""
-        level, slope, certainty, gain = self.trust(layer, solved.features + prior.findings)
+        level, slope, certainty, gain = self.trust(layer, solved.features + prior.features)
         known = solved.variance / (solved.variance + prior.variance)
         estimate = torch.addcmul(prior.mean, solved.correction, 1 + 0.5 * gain.tanh() * known)
         exponent = level + 0.2 * slope.tanh() * solved.contrast + certainty * solver.pool(known)
@@ -161,33 +171,38 @@ class UnrolledEP(ScaleFreeEqualiser):
         variance: Tensor,
         mapper: Mapper,
     ) -> _Prior:
-        """EP's division of the posterior by its input, with a limit on how far that reaches."""
-        pool, average = solver.pool, solver.operator.mean
-        mean, spread = mapper.posterior(estimate, variance)
-        pull, spread = mean - estimate, pool(spread)
-        share = spread / pool(variance)
-        usual = average(share)
-        findings = [2 * _log(average(abs2(pull) / variance) + usual), _log(usual + 1e-3) / 2]
-        onsager, limit, damping, width, change, forgetting = self.step(
-            layer, solved.features + findings
+        """EP's division of the posterior by its input, with a limit on the Onsager term."""
+        pool = solver.pool
+        average = solver.operator.mean
+        mean, posterior_var = mapper.posterior(estimate, variance)
+        posterior_var = pool(posterior_var)
+        shift = mean - estimate
+        divergence = posterior_var / pool(variance)
+        typical = average(divergence)
+        features = [2 * _log(average(abs2(shift) / variance) + typical), _log(typical + 1e-3) / 2]
+        strength, limit, damping, width, change, forgetting = self.step(
+            layer, solved.features + features
         )
-        # EP has share/(1 − share), which makes a few symbols so doubtful that solves are slow.
-        usual = usual.clamp(max=MAX_SHARE)
-        reach = share * onsager.exp() / (1 - usual + (share - usual).clamp(min=0) * limit.exp())
-        move = torch.addcmul(mean - prior.mean, reach, pull)
-        doubt = spread * (1 + reach) * width.exp() + pool(abs2(move)) * (0.02 * change.exp())
+        # EP has divergence/(1 − divergence), which gives a few symbols so large a variance that
+        # conjugate gradients become slow.
+        typical = typical.clamp(max=MAX_DIVERGENCE)
+        excess = (divergence - typical).clamp(min=0)
+        onsager = divergence * strength.exp() / (1 - typical + excess * limit.exp())
+        move = torch.addcmul(mean - prior.mean, onsager, shift)
+        new_var = posterior_var * (1 + onsager) * width.exp()
+        new_var = new_var + pool(abs2(move)) * (0.02 * change.exp())
         # The offsets start both dampings near EP's 0.8.
         return _Prior(
             torch.addcmul(prior.mean, 1.2 * torch.sigmoid(damping + 0.8), move),
-            torch.lerp(pool(prior.variance), doubt, torch.sigmoid(forgetting + 1.5)),
-            findings,
+            torch.lerp(pool(prior.variance), new_var, torch.sigmoid(forgetting + 1.5)),
+            features,
         )
 
 
 def _solver(operator: Operator, noise_var: Tensor, tolerances: list[float]) -> Solver:
     if operator.can_merge:
         return TruncatedCG(operator, noise_var, tolerances)
-    return choose_solver("auto", operator, True)(operator, noise_var)
+    return choose_solver("auto", operator, prefer_dense=True)(operator, noise_var)
 
 
 def _log(values: Tensor) -> Tensor:

@@ -13,14 +13,15 @@ from torchlink._tracing import has_values, uncompiled
 from torchlink.receivers.operator import Operator
 from torchlink.receivers.solvers.base import Solver
 from torchlink.receivers.solvers.dense import NormalEquations
-from torchlink.receivers.solvers.iterative import MAX_DOUBT, ColumnByColumn, Iterative
+from torchlink.receivers.solvers.iterative import ColumnByColumn, Iterative
 from torchlink.waveforms import Waveform
 
 SolverName = Literal["auto", "dense", "iterative"]
 SOLVERS = ("auto", "dense", "iterative")
 
-MIN_ITERATIVE_SIZE = 32  # below it, matrices cost little more
-MAX_EXACT_SIZE = 128  # up to it, they are worth their cost for better LLRs under unequal priors
+MIN_ITERATIVE_SIZE = 32  # symbols; in smaller blocks the dense solver costs little more
+MAX_EXACT_SIZE = 128  # up to this size it is worth its cost, for better LLRs under unequal priors
+MAX_TALLNESS = 4  # receive antennas for each stream; with more, the dense solver costs too much
 MAX_DENSE_FRAME = 2**26  # values in the matrices of one frame
 CPU_SLICE = 2**19  # values in the matrices that are worked on at once
 
@@ -31,7 +32,7 @@ def choose_solver(name: SolverName, operator: Operator, prefer_dense: bool) -> t
     Args:
         name: ``auto``, ``dense`` or ``iterative``.
         operator: of the link.
-        prefer_dense: the detector needs more than the iterative variances give.
+        prefer_dense: the priors are such that the approximate variances would cost accuracy.
     """
     if name == "dense":
         return NormalEquations
@@ -39,12 +40,9 @@ def choose_solver(name: SolverName, operator: Operator, prefer_dense: bool) -> t
     fits = size <= MAX_DENSE and _frame_values(operator) <= MAX_DENSE_FRAME
     if name == "iterative" or not fits:
         return Iterative if operator.can_merge else ColumnByColumn
-    # Without values, no frame could be handed over. On meta no result can be wrong.
-    terms = operator.channel.terms
-    will_run = has_values(terms) or torch.compiler.is_dynamo_compiling() or terms.is_meta
-    can_iterate = operator.can_merge and will_run
-    prefer_dense = prefer_dense and operator.rows <= 4 * size  # tall arrays make matrices dear
-    if prefer_dense or not can_iterate or size < MIN_ITERATIVE_SIZE:
+    if not operator.can_merge or size < MIN_ITERATIVE_SIZE or not _can_hand_over(operator):
+        return NormalEquations
+    if prefer_dense and operator.rows <= MAX_TALLNESS * size:
         return NormalEquations
     return IterativeOrDense
 
@@ -55,25 +53,29 @@ def is_small_and_spread(waveform: Waveform) -> bool:
 
 
 class IterativeOrDense(Iterative):
-    """Hands to the dense solver the frames whose variances are in doubt, and stubborn ones."""
+    """Iterates, and solves some frames again with the dense solver.
+
+    These are the frames whose approximate variances are unreliable, or where CG has not converged.
+    """
 
     @uncompiled
     def extrinsic(self, residual: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        errors = self.fading.errors(variance)
-        doubtful = (errors.doubt > MAX_DOUBT)[..., None, None]
+        predicted = self.fading.predict(variance)
+        unreliable = self.reliability.unreliable(predicted, variance)[..., None, None]
+        covariance = self._covariance(variance, predicted.bin_var)
         # After about as many steps as a block has samples, a matrix would have been cheaper.
-        correction, unfinished = self._correction(
-            residual * ~doubtful, variance, errors, self.operator.waveform.size
-        )
-        redo = doubtful | unfinished.any(-2, keepdim=True)
+        max_steps = self.operator.waveform.size
+        matched, unconverged = covariance.match(residual * ~unreliable, max_steps)
+        correction = matched * (variance + predicted.variance)
+        redo = unreliable | unconverged.any(-2, keepdim=True)
         if redo.is_meta or not redo.any():
-            return correction, errors.variance
+            return correction, predicted.variance
         systems = _Systems(self.operator, self.noise_var, residual, variance)
         frames = redo[..., 0, 0]
         exact_correction, exact_variance = systems.expand(frames.shape)[frames].solve_densely()
         return (
             correction.masked_scatter(redo, exact_correction),
-            errors.variance.expand(correction.shape).masked_scatter(redo, exact_variance),
+            predicted.variance.expand(correction.shape).masked_scatter(redo, exact_variance),
         )
 
 
@@ -100,6 +102,13 @@ class _Systems(PerFrame):
             corrections.append(correction)
             variances.append(variance.expand(correction.shape))
         return torch.cat(corrections), torch.cat(variances)
+
+
+def _can_hand_over(operator: Operator) -> bool:
+    """Whether frames can be picked by their values, at least once the compiled code runs."""
+    terms = operator.channel.terms
+    # No result on the meta device can be wrong, and its sizes should be those of a real run.
+    return has_values(terms) or torch.compiler.is_dynamo_compiling() or terms.is_meta
 
 
 def _frame_values(operator: Operator) -> int:

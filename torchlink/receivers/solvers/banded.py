@@ -22,7 +22,8 @@ class Banded:
         self.reach = min(bandwidth, count - 1)
         inputs = unit_vectors(count, response.ndim - 1, response).unflatten(-1, (blocks, -1))
         matrix = self._system(operator.from_bins(operator.apply(inputs))).movedim(0, -1)
-        self.rows, self.columns = self._band(matrix), self._band(matrix.mH)
+        self.rows = self._band(matrix)
+        self.columns = self._band(matrix.mH)
 
     def apply(self, symbols: Tensor) -> Tensor:
         return self.operator.to_bins(self._multiply(self.rows, symbols))
@@ -32,7 +33,9 @@ class Banded:
 
     def _system(self, symbols: Tensor) -> Tensor:
         """The symbols of each linear system on the last axis."""
-        return symbols.flatten(-2).unsqueeze(-2) if self.operator.waveform.spans_blocks else symbols
+        if self.operator.waveform.spans_blocks:
+            return symbols.flatten(-2).unsqueeze(-2)
+        return symbols
 
     def _band(self, matrix: Tensor) -> list[Tensor]:
         """The diagonals, each padded to line up with the rows."""

@@ -8,12 +8,12 @@ from torch import Tensor
 from torchlink.mapping import Mapper
 from torchlink.receivers.operator import Operator
 
-MIN_GAIN = 1e-6  # below this, 1 − error is rounding in float32
+MIN_GAIN = 1e-6  # below this, 1 − MMSE is lost in the rounding of float32
 PEAK_GAIN = 8  # about the largest gain of a fading channel over its mean
 
 
 class Solver(ABC):
-    """Gaussian estimation of the symbols under independent priors.
+    """LMMSE estimation of x in y = G·x + noise, under independent Gaussian priors.
 
     Args:
         operator: G, at about unit scale.
@@ -42,7 +42,7 @@ class Solver(ABC):
         """
 
     def pool(self, values: Tensor) -> Tensor:
-        """Prior variances ``[..., blocks, symbols]``, averaged to what one solve can tell apart."""
+        """Variances ``[..., blocks, symbols]``, averaged where one solve needs them equal."""
         return values
 
     @staticmethod
@@ -57,6 +57,12 @@ def first_prior(mapper: Mapper, noise_var: Tensor) -> Tensor:
     return noise_var.new_ones(1, 1) if powers is None else powers.to(noise_var)
 
 
+def is_white(operator: Operator, prior_var: Tensor) -> bool:
+    """Whether the symbols of each linear system have one prior variance, and fill all bins."""
+    is_uniform = all(prior_var.shape[axis] == 1 for axis in operator.axes)
+    return is_uniform and operator.symbols == operator.waveform.size
+
+
 def safe_noise(noise_var: Tensor, largest_gain: Tensor) -> Tensor:
-    """Noise below the rounding error of GᴴG would let that error act as a channel."""
+    """The noise, kept above the rounding error of GᴴG, which would else act as a channel."""
     return noise_var + 4 * torch.finfo(noise_var.dtype).eps * largest_gain.detach()

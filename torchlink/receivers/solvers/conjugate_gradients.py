@@ -1,6 +1,5 @@
 """The whitened matched filter, by preconditioned conjugate gradients on many systems at once."""
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import torch
@@ -11,56 +10,47 @@ from torchlink._frames import PerFrame, own_axes
 from torchlink._tensors import accumulate, mean_power, pairs
 from torchlink._tracing import has_values
 from torchlink.receivers.operator import Operator
+from torchlink.receivers.solvers.preconditioners import Preconditioner
 
 # The power of the residual over the noise's. The error that it leaves in an estimate is at most
 # that of so much more noise.
 TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-20}
-BLIND_STEPS = 32  # where the residuals cannot be looked at
-
-
-class Preconditioner(PerFrame, ABC):
-    """An approximation of C⁻¹."""
-
-    @abstractmethod
-    def __mul__(self, bins: Tensor) -> Tensor: ...
+BLIND_STEPS = 32  # that are run where tensors have no values, so that no residual can be tested
 
 
 @dataclass(frozen=True)
 class Covariance(PerFrame):
-    """C = G·diag(variance)·Gᴴ + noise_var, of the received bins.
+    """C = G·diag(prior_var)·Gᴴ + noise_var, the covariance of the received bins.
 
     Attributes:
         operator, noise_var: as `Solver` takes them.
-        variance: of the symbols; broadcasts as ``[..., blocks, symbols]``.
-        preconditioner: roughly C⁻¹; a tensor is its diagonal, ``[..., blocks, size]``.
+        prior_var: of the symbols; broadcasts as ``[..., blocks, symbols]``.
+        preconditioner: close to C⁻¹.
         tolerance: the power of the residual over the noise's at which a system is finished; by
             default, so little that it changes no decision.
     """
 
     operator: Operator
-    variance: Tensor
+    prior_var: Tensor
     noise_var: Tensor
-    preconditioner: Tensor | Preconditioner
+    preconditioner: Preconditioner
     tolerance: float | None = None
 
-    @property
-    def _per_frame(self):
-        own = 2 if isinstance(self.preconditioner, Tensor) else 0
-        return {"operator": 0, "variance": 2, "noise_var": 2, "preconditioner": own}
+    _per_frame = own_axes(operator=0, prior_var=2, noise_var=2, preconditioner=0)
 
     def match(self, bins: Tensor, max_steps: int) -> tuple[Tensor, Tensor]:
         """Gᴴ·C⁻¹·bins ``[..., blocks, symbols]``, and which blocks ``[..., blocks, 1]`` are
-        unfinished after ``max_steps``.
+        unconverged after ``max_steps``.
 
         Each system stops by its own residual, so the others in the batch do not affect it.
         """
         if not has_values(bins):
             max_steps = min(max_steps, BLIND_STEPS)
-        descent = _ConjugateGradients(self, bins)
-        matched, unfinished = iterate(descent, max_steps, bins)
-        if descent.in_bins:
+        solve = _ConjugateGradients(self, bins)
+        matched, unconverged = iterate(solve, max_steps, bins)
+        if solve.in_bins:
             matched = self.operator.from_bins(matched)
-        return matched, unfinished
+        return matched, unconverged
 
 
 class _ConjugateGradients(Iteration):
@@ -79,13 +69,14 @@ class _ConjugateGradients(Iteration):
 
     def __init__(self, covariance: Covariance, bins: Tensor) -> None:
         self.covariance = covariance
-        self.in_bins = covariance.operator.is_white(covariance.variance)
+        self.in_bins = covariance.operator.is_white(covariance.prior_var)
         self.axes = (-1,) if self.in_bins else covariance.operator.axes
         self.residual = bins
-        self.direction = covariance.preconditioner * bins
+        self.direction = covariance.preconditioner.apply(bins)
         self.energy = self._dot(bins, self.direction)
         self.active = self.energy > 0
-        self.limit = covariance.noise_var * (covariance.tolerance or TOLERANCE[self.energy.dtype])
+        tolerance = covariance.tolerance or TOLERANCE[self.energy.dtype]
+        self.limit = tolerance * covariance.noise_var
         self.matched = bins.new_zeros(())
         self.has_moved = False
 
@@ -107,7 +98,7 @@ class _ConjugateGradients(Iteration):
         return self.matched, self.active
 
     def _next_direction(self) -> None:
-        preconditioned = self.covariance.preconditioner * self.residual
+        preconditioned = self.covariance.preconditioner.apply(self.residual)
         energy = self._dot(self.residual, preconditioned)
         momentum = _ratio(energy, self.energy, self.active)
         self.direction = torch.addcmul(preconditioned, momentum, self.direction)
@@ -118,10 +109,10 @@ class _ConjugateGradients(Iteration):
         operator = self.covariance.operator
         if self.in_bins:
             matched = operator.channel.adjoint_bins(bins)
-            signal = operator.channel.apply_bins(matched * self.covariance.variance)
+            signal = operator.channel.apply_bins(matched * self.covariance.prior_var)
         else:
             matched = operator.adjoint(bins)
-            signal = operator.apply(matched * self.covariance.variance)
+            signal = operator.apply(matched * self.covariance.prior_var)
         return accumulate(signal, self.covariance.noise_var, bins), matched
 
     def _dot(self, left: Tensor, right: Tensor) -> Tensor:
@@ -129,6 +120,6 @@ class _ConjugateGradients(Iteration):
         return (pairs(left) * pairs(right)).flatten(-2).sum(self.axes, keepdim=True)
 
 
-def _ratio(top: Tensor, bottom: Tensor, active: Tensor) -> Tensor:
-    """0 for finished systems, whose 0/0 must not reach the gradient either."""
-    return top * active / torch.where(active, bottom, 1)
+def _ratio(numerator: Tensor, denominator: Tensor, active: Tensor) -> Tensor:
+    """The ratio, or 0 for finished systems, whose 0/0 must not reach the gradient either."""
+    return numerator * active / torch.where(active, denominator, 1)

@@ -4,15 +4,15 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import MAX_DENSE, require
-from torchlink._tensors import broadcast_shape, pairs, take
+from torchlink._tensors import broadcast_shape, in_gpu_batches, inverse_of, pairs, take
 from torchlink._tracing import is_plain
 from torchlink.mapping import Mapper
 from torchlink.receivers.operator import Operator
 from torchlink.receivers.solvers.base import MIN_GAIN, Solver, first_prior, safe_noise
 
-DIRECT_SIZE = 8
+DIRECT_SIZE = 8  # larger matrices are halved on a CPU
 KNOWN_LOADING = 1e12  # stands for σ²/0
-UNPOOLING_ROUNDS = 3
+UNPOOLING_ROUNDS = 3  # further solves, where the priors differ between the blocks of a Zak form
 
 
 def require_dense(operator: Operator, detector: str) -> None:
@@ -25,8 +25,10 @@ def require_dense(operator: Operator, detector: str) -> None:
 
 
 def dense_footprint(operator: Operator) -> int:
-    alike = operator.frequency_response().shape[-2] == 1 and operator.placement is None
-    return max(1, operator.symbols // (operator.waveform.blocks if alike else 1))
+    """Working values for each received sample; blocks with one channel share their matrix."""
+    if operator.frequency_response().shape[-2] == 1 and operator.placement is None:
+        return max(1, operator.symbols // operator.waveform.blocks)
+    return operator.symbols
 
 
 def times(matrices: Tensor, vectors: Tensor) -> Tensor:
@@ -54,12 +56,7 @@ def _inverse_factor(matrix: Tensor, loading: Tensor) -> Tensor:
     """On a CPU, halving moves the work from LAPACK to matrix products, and halves the time."""
     size = matrix.shape[-1]
     if size <= DIRECT_SIZE or matrix.device.type != "cpu" or not is_plain(matrix):
-        loaded = _loaded(matrix, loading)
-        identity = torch.eye(size, dtype=matrix.dtype, device=matrix.device)
-        lower = torch.linalg.cholesky_ex(loaded).L
-        if torch.compiler.is_compiling():  # it mistakes the strides of the faster form's gradient
-            return torch.linalg.solve_triangular(lower, identity, upper=False)
-        return torch.linalg.solve_triangular(lower.mT, identity, upper=True).mT
+        return in_gpu_batches(_inverse_cholesky, _loaded(matrix, loading))
     half = size // 2
     top = _inverse_factor(matrix[:, :half, :half], loading[:, :half])
     cross = top @ matrix[:, :half, half:]
@@ -67,9 +64,19 @@ def _inverse_factor(matrix: Tensor, loading: Tensor) -> Tensor:
     schur = torch.baddbmm(matrix[:, half:, half:], adjoint, cross, alpha=-1)
     bottom = _inverse_factor(schur, loading[:, half:])
     result = matrix.new_empty(matrix.shape)
-    result[:, :half, :half], result[:, :half, half:] = top, 0
-    result[:, half:, :half], result[:, half:, half:] = (bottom @ (adjoint @ top)).neg_(), bottom
+    result[:, :half, :half] = top
+    result[:, :half, half:] = 0
+    result[:, half:, :half] = (bottom @ (adjoint @ top)).neg_()
+    result[:, half:, half:] = bottom
     return result
+
+
+def _inverse_cholesky(matrix: Tensor) -> Tensor:
+    identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    lower = torch.linalg.cholesky_ex(matrix).L
+    if torch.compiler.is_compiling():  # it mistakes the strides of the faster form's gradient
+        return torch.linalg.solve_triangular(lower, identity, upper=False)
+    return torch.linalg.solve_triangular(lower.mT, identity, upper=True).mT
 
 
 def _loaded(matrix: Tensor, loading: Tensor) -> Tensor:
@@ -89,26 +96,31 @@ class NormalEquations(Solver):
     """
 
     def __init__(self, operator: Operator, noise_var: Tensor) -> None:
-        self.operator, self.gram = operator, operator.gram()
+        self.operator = operator
+        self.gram = operator.gram()
         gains = self.gram.real.diagonal(dim1=-2, dim2=-1)
         self.noise_var = safe_noise(noise_var, self.pool(gains.sum(-1, keepdim=True)) / 8)
         self.mean_gain = operator.mean(gains)
 
     def pool(self, values: Tensor, dim: int = -2) -> Tensor:
-        return values.mean(dim, keepdim=True) if self.operator.waveform.spans_blocks else values
+        if self.operator.waveform.spans_blocks:
+            return values.mean(dim, keepdim=True)
+        return values
 
     def extrinsic(self, residual: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         pooled = self.pool(variance)
-        correction, error = self._extrinsic(residual, pooled)
+        correction, error_var = self._extrinsic(residual, pooled)
+        if pooled.shape == variance.shape:
+            return correction, error_var
         # Expectation propagation between the pooled priors and the true ones.
-        for _ in range(0 if pooled.shape == variance.shape else UNPOOLING_ROUNDS):
-            weight = (variance + error).reciprocal()
+        for _ in range(UNPOOLING_ROUNDS):
+            weight = (variance + error_var).reciprocal()
             weight = weight / self.pool(weight)
-            prior = (1 - weight) * correction
-            unexplained = residual - self.operator.apply(prior)
-            correction, error = self._extrinsic(unexplained, self.pool(weight * variance))
-            correction = prior + correction
-        return correction, error
+            prior_mean = (1 - weight) * correction
+            unexplained = residual - self.operator.apply(prior_mean)
+            correction, error_var = self._extrinsic(unexplained, self.pool(weight * variance))
+            correction = prior_mean + correction
+        return correction, error_var
 
     def extrinsic_groups(self, received: Tensor, mapper: Mapper) -> tuple[Tensor, Tensor]:
         """The LMMSE estimate, unbiased group by group, and its covariance in each group."""
@@ -120,14 +132,13 @@ class NormalEquations(Solver):
             mapper.group(values.expand(*values.shape[:-1], step.shape[-1])).unsqueeze(-2)
             for values in (variance, loading)
         )
-        error = self.pool(columns.mH @ columns, -4) * (loading * (variance > 0))
-        identity = torch.eye(mapper.group_size, dtype=error.dtype, device=error.device)
-        gain = torch.linalg.inv_ex((1 + MIN_GAIN) * identity - error).inverse
-        groups = (gain * mapper.group(step).unsqueeze(-2)).sum(-1)
-        covariance = gain @ error * variance
-        return take(groups.flatten(-2), members.flatten().argsort()), (
-            covariance + covariance.mH
-        ) / 2
+        mmse = self.pool(columns.mH @ columns, -4) * (loading * (variance > 0))
+        identity = torch.eye(mapper.group_size, dtype=mmse.dtype, device=mmse.device)
+        unbias = inverse_of((1 + MIN_GAIN) * identity - mmse)
+        groups = (unbias * mapper.group(step).unsqueeze(-2)).sum(-1)
+        estimate = take(groups.flatten(-2), members.flatten().argsort())
+        covariance = unbias @ mmse * variance
+        return estimate, (covariance + covariance.mH) / 2
 
     @staticmethod
     def footprint(operator: Operator, shared: bool) -> int:
@@ -135,16 +146,22 @@ class NormalEquations(Solver):
 
     def _extrinsic(self, residual: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         step, factor, loading = self._solve(residual, variance)
-        parts = pairs(factor).flatten(-2).square().sum(-2)
-        error = self.pool(parts[..., ::2] + parts[..., 1::2]) * loading
-        gain = (1 - error).clamp(min=MIN_GAIN).reciprocal()
-        return step * gain, variance.masked_fill(variance == 0, 1) * error * gain
+        squares = pairs(factor).flatten(-2).square().sum(-2)
+        inverse_diagonal = squares[..., ::2] + squares[..., 1::2]
+        mmse = self.pool(inverse_diagonal) * loading  # as a share of the prior variance
+        unbias = (1 - mmse).clamp(min=MIN_GAIN).reciprocal()
+        return step * unbias, variance.masked_fill(variance == 0, 1) * mmse * unbias
 
     def _solve(self, residual: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        waveform, known = self.operator.waveform, variance == 0
+        """The biased correction, L⁻¹ for GᴴG + diag(loading) = L·Lᴴ, and that loading."""
+        waveform = self.operator.waveform
+        known = variance == 0
         loading = torch.where(known, KNOWN_LOADING, self.noise_var / variance.masked_fill(known, 1))
         factor = inverse_factor(self.gram, loading)
         matched = self.operator.adjoint(residual)
-        matched = waveform.spread(matched) if waveform.spans_blocks else matched
+        if waveform.spans_blocks:
+            matched = waveform.spread(matched)
         step = times_adjoint(factor, times(factor, matched))
-        return waveform.despread(step) if waveform.spans_blocks else step, factor, loading
+        if waveform.spans_blocks:
+            step = waveform.despread(step)
+        return step, factor, loading

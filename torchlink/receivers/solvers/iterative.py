@@ -1,5 +1,7 @@
 """Solvers that only apply the operator, and form no matrix."""
 
+import functools
+
 import torch
 from torch import Tensor
 
@@ -7,100 +9,103 @@ from torchlink._checks import warn
 from torchlink._tensors import MIN_VARIANCE
 from torchlink._tracing import has_values, uncompiled
 from torchlink.receivers.operator import Operator
-from torchlink.receivers.solvers.array_fading import ArrayFading
 from torchlink.receivers.solvers.base import PEAK_GAIN, Solver, safe_noise
 from torchlink.receivers.solvers.conjugate_gradients import Covariance
-from torchlink.receivers.solvers.local_fading import Errors, LocalFading
+from torchlink.receivers.solvers.local_fading import LocalFading
+from torchlink.receivers.solvers.preconditioners import Diagonal
+from torchlink.receivers.solvers.reliability import Reliability
 
 MAX_STEPS = 20_000
-MAX_DOUBT = 0.14  # frames within it together lose under 1% in cross-entropy
-COLUMNS = 16  # solved for at once
+COLUMNS = 16  # of G that `ColumnByColumn` solves for at once
 
 
 class Iterative(Solver):
-    """Exact means by conjugate gradients, with the variances of `LocalFading`.
+    """Exact means by conjugate gradients, with the approximate variances of `LocalFading`.
 
-    It warns of frames in which those do not hold. The operator must be one that ``can_merge``.
+    It warns of frames whose variances are unreliable. The operator must be one that ``can_merge``.
     """
 
     def __init__(self, operator: Operator, noise_var: Tensor) -> None:
         self.operator = operator.merged()
-        self.fading = (
-            ArrayFading(self.operator, noise_var)
-            if self.operator.has_antennas
-            else LocalFading(self.operator, noise_var)
-        )
-        self.noise_var, self.mean_gain = self.fading.assumed_noise, self.fading.mean_gain
+        self.fading = LocalFading(self.operator, noise_var)
+        self.noise_var = self.fading.noise_var
+        self.mean_gain = self.fading.mean_gain
+
+    @functools.cached_property
+    def reliability(self) -> Reliability:
+        return Reliability(self.operator, self.noise_var)
 
     @uncompiled
     def extrinsic(self, residual: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        errors = self.fading.errors(variance)
-        if has_values(errors.doubt) and (errors.doubt > MAX_DOUBT).any():
+        predicted = self.fading.predict(variance)
+        if has_values(residual) and self.reliability.unreliable(predicted, variance).any():
             warn(
                 "the iterative solver's variances are off in some frames, as on a fast channel at "
                 "a high SNR: bit errors change by a few percent, but the LLRs may be far too "
                 "confident. detector.solver=auto avoids that as long as its matrices fit"
             )
-        correction, unfinished = self._correction(residual, variance, errors, MAX_STEPS)
-        return spoiled(correction, unfinished), errors.variance
+        covariance = self._covariance(variance, predicted.bin_var)
+        matched = converged_match(covariance, residual)
+        return matched * (variance + predicted.variance), predicted.variance
 
     def pool(self, values: Tensor) -> Tensor:
-        # All symbols of a Zak waveform have one spectrum, and under one prior its blocks part.
-        operator = self.operator
-        if not operator.waveform.spans_blocks:
-            return values
-        return operator.symbol_average(values)  # the mean over each antenna's symbols
+        # All symbols of a Zak waveform have one spectrum, and under one prior its blocks decouple.
+        if self.operator.waveform.spans_blocks:
+            return self.operator.symbol_average(values)  # the mean over each antenna's symbols
+        return values
 
     @staticmethod
     def footprint(operator: Operator, shared: bool) -> int:
         return 2 * max(operator.channel.rank, 2)
 
-    def _correction(
-        self,
-        residual: Tensor,
-        variance: Tensor,
-        errors: Errors,
-        max_steps: int,
-        tolerance: float | None = None,
-    ) -> tuple[Tensor, Tensor]:
-        preconditioner = self.fading.preconditioner(errors.power)
-        covariance = Covariance(self.operator, variance, self.noise_var, preconditioner, tolerance)
-        matched, unfinished = covariance.match(residual, max_steps)
-        return matched * (variance + errors.variance), unfinished
+    def _covariance(
+        self, prior_var: Tensor, bin_var: Tensor, tolerance: float | None = None
+    ) -> Covariance:
+        preconditioner = self.fading.preconditioner(bin_var)
+        return Covariance(self.operator, prior_var, self.noise_var, preconditioner, tolerance)
 
 
 class ColumnByColumn(Solver):
     """Exact means and variances for any operator, at the price of one solve for each symbol.
 
-    It serves users who share bins and have channels of their own, whose errors no gain of a bin
-    tells. It is slower than the dense solver, and only saves its memory.
+    It serves users who share bins and have channels of their own, so that no single response
+    describes a bin. It is slower than the dense solver, and only saves its memory.
     """
 
     def __init__(self, operator: Operator, noise_var: Tensor) -> None:
-        self.operator, self.mean_gain = operator, operator.power()
+        self.operator = operator
+        self.mean_gain = operator.power()
         self.noise_var = safe_noise(noise_var, PEAK_GAIN * self.mean_gain)
 
     @uncompiled
     def extrinsic(self, residual: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        operator, noise_var = self.operator, self.noise_var
-        covariance = Covariance(operator, variance, noise_var, torch.ones_like(noise_var))
-        matched = spoiled(*covariance.match(residual, MAX_STEPS))
-        # Probes this far above the noise come out precisely enough to take the prior off them.
-        height = (operator.waveform.size * (noise_var + 1 / noise_var)).sqrt().detach()
-        index = torch.arange(operator.symbols, device=residual.device)
-        gain = torch.zeros_like(matched.real)
-        for columns in index.split(COLUMNS):
-            units = columns.view(-1, *[1] * matched.ndim) == index
-            probes = operator.apply(units * height + 0j)
-            gain = gain + (spoiled(*covariance.match(probes, MAX_STEPS)).real * units).sum(0)
-        total = (gain / height).clamp(min=MIN_VARIANCE).reciprocal()
-        return matched * total, torch.maximum(total - variance, torch.finfo(gain.dtype).eps * total)
+        identity = Diagonal(torch.ones_like(self.noise_var))
+        covariance = Covariance(self.operator, variance, self.noise_var, identity)
+        matched = converged_match(covariance, residual)
+        total_var = self._gains(covariance, matched).clamp(min=MIN_VARIANCE).reciprocal()
+        rounding = torch.finfo(total_var.dtype).eps * total_var
+        return matched * total_var, torch.maximum(total_var - variance, rounding)
 
     @staticmethod
     def footprint(operator: Operator, shared: bool) -> int:
         return 2 * COLUMNS
 
+    def _gains(self, covariance: Covariance, like: Tensor) -> Tensor:
+        """gᴴ·C⁻¹·g for each column g of G."""
+        operator = self.operator
+        # The solves stop at the noise. Probes this far above it come out precisely enough for the
+        # prior variance to be subtracted from their inverse.
+        amplitude = (operator.waveform.size * (self.noise_var + 1 / self.noise_var)).sqrt().detach()
+        index = torch.arange(operator.symbols, device=like.device)
+        gains = torch.zeros_like(like.real)
+        for columns in index.split(COLUMNS):
+            units = columns.view(-1, *[1] * like.ndim) == index
+            probes = operator.apply(units * amplitude + 0j)
+            gains = gains + (converged_match(covariance, probes).real * units).sum(0)
+        return gains / amplitude
 
-def spoiled(values: Tensor, unfinished: Tensor) -> Tensor:
-    """An unfinished system must stop the run, not pass for an error floor."""
-    return values.masked_fill(unfinished, torch.nan)
+
+def converged_match(covariance: Covariance, bins: Tensor) -> Tensor:
+    """Gᴴ·C⁻¹·bins, or NaN where CG does not converge: that must not pass for an error floor."""
+    matched, unconverged = covariance.match(bins, MAX_STEPS)
+    return matched.masked_fill(unconverged, torch.nan)
