@@ -10,6 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchlink as tl
 from torchlink import _tensors
+from torchlink.channels import Realisation
 from torchlink.receivers import ML, MP, MRC, PerUser
 from torchlink.waveforms import ZeroPadded
 
@@ -62,7 +63,7 @@ def operator_of(link, frames):
 
 
 def with_terms(operator, terms):
-    return operator._replace(channel=operator.channel._replace(terms=terms))
+    return operator._replace(channel=Realisation(terms, operator.channel.basis))
 
 
 def nearly_singular(terms, weakening, has_antennas):

@@ -193,7 +193,8 @@ def test_gradcheck_in_the_bins_the_channel_and_the_noise(detector, waveform):
 
     def llr(received, terms, noise_var):
         channel = Realisation(terms, operator.channel.basis)
-        return detector(received, type(operator)(channel, waveform), noise_var, link.mapper)
+        changed = Operator(channel, waveform, antennas=operator.antennas)
+        return detector(received, changed, noise_var, link.mapper)
 
     inputs = [x.clone().requires_grad_() for x in (received, operator.channel.terms, noise_var)]
     assert torch.autograd.gradcheck(llr, inputs, fast_mode=True)

@@ -82,7 +82,7 @@ def one_tap(
     noise_var = noise_tensor(noise_var, received)
     disturbance = noise_var
     if operator.channel.rank > 1:
-        disturbance = noise_var + operator.leakage()
+        disturbance = noise_var + operator.leakage().relu()  # relu as in `Bins`, for H = 0
     # For a symbol that is alone in its bin, the unbiased MMSE estimate is that of zero forcing.
     is_alone = operator.waveform.per_bin and operator.antennas.tx == 1
     forces_zero = criterion == "zf" or is_alone
