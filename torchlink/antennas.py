@@ -2,14 +2,12 @@
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from torchlink._checks import require, require_range
-from torchlink.channels import Realisation
 from torchlink.waveforms import Waveform
 from torchlink.waveforms.streams import by_antenna
-from torchlink.waveforms.users import own_shares, separate
+from torchlink.waveforms.users import separate
 
 MAX_TX = 16
 MAX_RX = 256
@@ -102,10 +100,6 @@ class Antennas:
         return values.view(*values.shape, *[1] * (len(self.receive_axes) + 2))
 
     @property
-    def sources(self) -> int:
-        return self.tx * self.users
-
-    @property
     def amplitude(self) -> float:
         """Of each transmit antenna, so that all together have a power of 1."""
         return self.tx**-0.5
@@ -114,44 +108,3 @@ class Antennas:
         """``[..., blocks, tx * symbols]`` as ``[..., sources, blocks, symbols]``, scaled."""
         symbols = by_antenna(symbols * self.amplitude if self.tx > 1 else symbols, self.tx)
         return separate(symbols, waveform).flatten(-4, -3) if self.users > 1 else symbols
-
-    def join(self, symbols: Tensor) -> Tensor:
-        """The adjoint of `split`, but as ``[..., tx, blocks, symbols]``."""
-        symbols = own_shares(symbols.unflatten(-3, (self.tx, -1))) if self.users > 1 else symbols
-        return symbols * self.amplitude if self.tx > 1 else symbols
-
-    def terms(self, channel: Realisation) -> Tensor:
-        """The channel's terms as ``[..., rx, sources, rank, blocks, size]``."""
-        batch = channel.terms.shape[: -3 - len(self.axes)]
-        terms = channel.terms.view(*batch, self.users, self.rx, self.tx, *channel.terms.shape[-3:])
-        return terms.movedim(-6, -4).flatten(-5, -4)
-
-    def channel(self, by_source: Realisation) -> Realisation:
-        """The inverse of `terms`."""
-        terms = by_source.terms.unflatten(-4, (self.tx, self.users)).movedim(-4, -6)
-        return Realisation(
-            terms.view(*terms.shape[:-6], *self.axes, *terms.shape[-3:]), by_source.basis
-        )
-
-    def propagate(self, channel: Realisation, bins: Tensor) -> Tensor:
-        """The sources' bins ``[..., sources, blocks, size]`` to ``[..., rx, blocks, size]``."""
-        terms = self.terms(channel).unbind(-4)
-        first, *others = bins[..., None, :, None, :, :].unbind(-4)
-        mixed = terms[0] * first
-        for term, source in zip(terms[1:], others, strict=True):
-            mixed = torch.addcmul(mixed, term, source)
-        if channel.basis is None or channel.rank == 1:
-            return mixed.squeeze(-3)
-        moved = torch.fft.ifft(mixed[..., 1:, :, :]) * (channel.basis[1:, None] + 0j)
-        moved = moved.squeeze(-3) if channel.rank == 2 else moved.sum(-3)
-        return torch.fft.fft(moved).add_(mixed[..., 0, :, :])
-
-    def gather(self, channel: Realisation, bins: Tensor) -> Tensor:
-        """The adjoint of `propagate`."""
-        parts = bins.unsqueeze(-3)
-        if channel.basis is not None and channel.rank > 1:
-            moved = torch.fft.fft(torch.fft.ifft(parts) * (channel.basis[1:, None] + 0j))
-            parts = torch.cat([parts, moved], -3)
-        # Conjugating the bins twice spares a pass over the terms.
-        products = self.terms(channel) * parts.conj().resolve_conj().unsqueeze(-4)
-        return products.sum((-5, -3)).conj().resolve_conj()

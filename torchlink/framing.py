@@ -45,7 +45,8 @@ class Framing(Layer):
         in_group = np.arange(groups * mapper.bits_per_group)
         on_pilots = np.ones(pilot_bits, dtype=bool)
         is_index = np.append(on_pilots, in_group % mapper.bits_per_group < mapper.index_bits)
-        owner = np.append(0 * on_pilots, in_group * users // len(in_group))
+        pilot_owner = np.arange(pilot_bits) * users // max(pilot_bits, 1)
+        owner = np.append(pilot_owner, in_group * users // len(in_group))
         self.is_index, self.owner = np.tile(is_index, blocks), np.tile(owner, blocks)
         self.bits = self.channel_bits = len(self.owner)
         self.codewords = 0

@@ -18,7 +18,7 @@ from torchlink.framing import Framing
 from torchlink.frontend import SLM, FrontEnd
 from torchlink.layout import Layout
 from torchlink.mapping import Mapper
-from torchlink.receivers import CSI, Arrival, Detector, ModelReceiver, Receiver
+from torchlink.receivers import Arrival, ChannelEstimator, Detector, ModelReceiver, Receiver
 from torchlink.receivers.estimation.auto import default_csi
 from torchlink.transmitter import Transmitter
 from torchlink.waveforms import PilotPattern, Waveform
@@ -34,7 +34,7 @@ INTERFACES = {
     "waveform": (Waveform, "modulate"),
     "channel": (Channel, "lags"),
     "detector": (Detector, "footprint"),
-    "csi": (CSI, "needs_truth"),
+    "csi": (ChannelEstimator, "needs_truth"),
     "pilots": (PilotPattern, "mask"),
     "code": (Code, "decode"),
 }
@@ -55,7 +55,7 @@ class Joined(Layer, ABC):
     waveform: Waveform
     channel: Channel
     detector: Detector | None
-    csi: CSI | None
+    csi: ChannelEstimator | None
     pilots: PilotPattern | None
     slm: SLM | None
     frontend: FrontEnd | None
@@ -199,7 +199,7 @@ def _require_room(width: int, layout: Layout) -> int:
     return footprint
 
 
-def _receiver(parts: dict[str, Any], layout: Layout) -> tuple[Receiver, CSI | None]:
+def _receiver(parts: dict[str, Any], layout: Layout) -> tuple[Receiver, ChannelEstimator | None]:
     receiver, detector, csi, turbo = (parts[k] for k in ("receiver", "detector", "csi", "turbo"))
     if receiver is None:
         require(detector is not None, "a link needs a detector, or a receiver of your own")

@@ -1,5 +1,8 @@
 """What the two ends of a link agree on."""
 
+import copy
+from typing import Self
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -111,11 +114,23 @@ class Layout(Configured):
 
     @property
     def prior(self) -> Mapper:
+        if "_informed_prior" in vars(self):
+            return vars(self)["_informed_prior"]
         return self.mapper if self.masked is None else self.masked
+
+    def with_prior(self, prior: Mapper) -> Self:
+        """A view whose ``prior`` is another, as an estimator gets it in a turbo pass.
+
+        Args:
+            prior: that of the symbols, with what the decoder has found.
+        """
+        view = copy.copy(self)
+        vars(view)["_informed_prior"] = prior
+        return view
 
     @property
     def placement(self) -> Placement | None:
-        return None if self.pilots is None else self.pilots.placement
+        return None if self.stream_pilots is None else self.stream_pilots.placement
 
     @property
     def pilot_bins(self) -> Tensor:

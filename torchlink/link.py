@@ -13,7 +13,7 @@ from torchlink.coding import Code
 from torchlink.frontend import SLM, FrontEnd
 from torchlink.joining import MAX_FOOTPRINT, Joined
 from torchlink.mapping import Mapper
-from torchlink.receivers import CSI, Arrival, Detector, Receiver
+from torchlink.receivers import Arrival, ChannelEstimator, Detector, Receiver
 from torchlink.receivers.model import Observation, as_model
 from torchlink.waveforms import PilotPattern, Waveform
 
@@ -68,7 +68,7 @@ class Link(Joined):
         channel: Channel,
         detector: Detector | None = None,
         *,
-        csi: CSI | None = None,
+        csi: ChannelEstimator | None = None,
         pilots: PilotPattern | None = None,
         slm: SLM | None = None,
         code: Code | None = None,

@@ -45,6 +45,8 @@ def test_imports_point_one_way():
         if part.startswith("__"):
             continue
         allowed = ORDER[: ORDER.index(part) + 1] if part in ORDER else []
+        if part == "_released":  # an adapter stands beside the interface that it adapts
+            allowed = LAYERS
         for package, *inner in imports(path):
             if package == "torchlink" and inner and not inner[0].startswith("_"):
                 assert inner[0] in allowed, f"{path} imports {inner[0]}"

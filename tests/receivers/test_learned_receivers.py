@@ -130,7 +130,7 @@ def test_the_neural_receiver_learns_to_part_two_streams():
         (lambda: neural_link(None), "needs pilots"),
         (lambda: neural_link(PilotCodes), "bits that pilots carry"),
         (lambda: neural_link().with_parts(rx_antennas=2), "rx_antennas=2"),
-        (lambda: chain().with_parts(tx_antennas=2), "trainable=true needs tx_antennas=1"),
+        (lambda: chain().with_parts(tx_antennas=2), "pass it tx_antennas=2"),
         (lambda: chain().with_parts(pilots=ScatteredPilots(tl.WHTDM(**SMALL))), "must follow"),
     ],
 )

@@ -52,7 +52,12 @@ def gradients(link: Link) -> None:
 
 
 def _draws(link: Link) -> bool:
-    return link.csi is not None and bool(link.csi.wanted(generator=None))
+    """Whether the receiver takes random numbers from the arrival's generator."""
+    arrival = link.arrival(link.draw(1, "contract"), 0.1)
+    assert arrival.generator is not None
+    before = arrival.generator.get_state()
+    link.receiver.llr(arrival, link.layout)
+    return not torch.equal(before, arrival.generator.get_state())
 
 
 def _exercise(link: Link) -> Tensor:

@@ -13,10 +13,12 @@ from torchlink.receivers.detection.oamp import OAMP
 from torchlink.receivers.detection.per_user import PerUser
 from torchlink.receivers.detection.unrolled import UnrolledCDMAMP
 from torchlink.receivers.detection.unrolled_ep import UnrolledEP
-from torchlink.receivers.estimation.base import CSI, ChannelEstimate, FrameCSI, FreshCSI
-from torchlink.receivers.estimation.comb import LMMSEEstimator, SplineEstimator
+from torchlink.receivers.estimation.base import ChannelEstimate, ChannelEstimator
+from torchlink.receivers.estimation.interpolating import LMMSEEstimator, SplineEstimator
 from torchlink.receivers.estimation.iterative import IterativeEstimator
+from torchlink.receivers.estimation.least_squares import LeastSquares, least_squares
 from torchlink.receivers.estimation.noisy import NoisyCSI
+from torchlink.receivers.estimation.perfect import CSI, FrameCSI, FreshCSI
 from torchlink.receivers.estimation.threshold import ThresholdEstimator
 from torchlink.receivers.estimation.unrolled import UnrolledEstimator
 from torchlink.receivers.model import ModelReceiver
@@ -36,6 +38,7 @@ __all__ = [
     "OAMP",
     "Arrival",
     "ChannelEstimate",
+    "ChannelEstimator",
     "Detector",
     "EPState",
     "Equaliser",
@@ -44,6 +47,7 @@ __all__ = [
     "FreshCSI",
     "IterativeEstimator",
     "LMMSEEstimator",
+    "LeastSquares",
     "ModelReceiver",
     "NeuralReceiver",
     "NoisyCSI",
@@ -56,6 +60,7 @@ __all__ = [
     "UnrolledCDMAMP",
     "UnrolledEP",
     "UnrolledEstimator",
+    "least_squares",
 ]
 __path__.append(old_modules_of(__name__))
 __getattr__ = on_first_use(__name__)

@@ -1,6 +1,5 @@
 """The receiver that follows the model: a channel estimate, a detector and the decoder."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -8,6 +7,7 @@ from torch import Tensor
 
 from torchlink._bits import hard_bits
 from torchlink._checks import require, require_range
+from torchlink._released.estimators import estimate_with
 from torchlink._settings import is_built_in
 from torchlink._streams import global_seed
 from torchlink._tensors import widened
@@ -18,7 +18,7 @@ from torchlink.receivers.blind import blind_choice, check_blind
 from torchlink.receivers.detection.base import Detector, alarm, per_frame
 from torchlink.receivers.detection.linear import one_tap
 from torchlink.receivers.divergence import diverged
-from torchlink.receivers.estimation.base import CSI, ChannelEstimate
+from torchlink.receivers.estimation.base import ChannelEstimate, ChannelEstimator
 from torchlink.receivers.operator import Operator
 from torchlink.receivers.receiver import Arrival, Findings, Receiver
 from torchlink.receivers.turbo import System, turbo_passes
@@ -52,7 +52,7 @@ class ModelReceiver(Receiver):
             an estimator that uses the data.
     """
 
-    def __init__(self, detector: Detector, csi: CSI, turbo: int = 0) -> None:
+    def __init__(self, detector: Detector, csi: ChannelEstimator, turbo: int = 0) -> None:
         super().__init__()
         require_range("turbo", turbo, 0, 100)
         self.detector, self.csi, self.turbo = detector, csi, turbo
@@ -92,13 +92,12 @@ class ModelReceiver(Receiver):
         Args:
             prior: of the symbols, for the estimator; by default the layout's.
         """
+        received, noise_var = arrival.bins, arrival.noise_var[..., 0, 0]
         if layout.antennas.receive_axes:
-            arrival = replace(
-                arrival, bins=side_by_side(arrival.bins), noise_var=arrival.noise_var[..., 0]
-            )
-        received, pilots, slm = arrival.bins, layout.stream_pilots, layout.slm
-        known, index_bits = self._estimate(arrival, layout, prior or layout.prior)
-        noise_var = arrival.noise_var[..., 0, 0] + known.error_var
+            received, noise_var = side_by_side(received), noise_var[..., 0]
+        pilots, slm = layout.stream_pilots, layout.slm
+        known, index_bits = self._estimate(arrival, layout.with_prior(prior) if prior else layout)
+        noise_var = noise_var + known.error_var
         if pilots is not None:
             received = received - operator_of(layout, known.channel).apply(pilots(index_bits))
         placement = layout.placement
@@ -163,7 +162,7 @@ class ModelReceiver(Receiver):
             detector.takes_antennas,
             f"{type(detector).__name__} takes one antenna at each end: use detector=lmmse or ep",
         )
-        culprit: CSI | Detector = self.csi
+        culprit: ChannelEstimator | Detector = self.csi
         try:
             seen = self.observe(arrival, layout)
             if seen.operator.channel.terms.shape[:-3] != (1, *axes):
@@ -180,19 +179,20 @@ class ModelReceiver(Receiver):
                 "use tx_antennas=1 and rx_antennas=1"
             ) from error
 
-    def _estimate(
-        self, arrival: Arrival, layout: Layout, prior: Mapper
-    ) -> tuple[ChannelEstimate, Tensor]:
+    def _estimate(self, arrival: Arrival, layout: Layout) -> tuple[ChannelEstimate, Tensor]:
         """The estimate, and the bits that the pilots are taken to carry."""
-        bins, framing = arrival.bins, layout.framing
-        unknown = bins.real.new_zeros(*bins.shape[:-2], framing.blocks, framing.pilot_bits)
-        truth, index_bits = arrival.truth or (None, unknown)
-        noise_var = per_frame(arrival.noise_var[..., 0, 0], bins)
-        extras = self.csi.wanted(generator=arrival.generator, mapper=prior)
-        known = self.csi(bins, truth, noise_var, index_bits, **extras)
+        known = estimate_with(self.csi, arrival, layout)
+        truth = arrival.truth
         if known.channel.nominal_power is None:
-            known.channel.nominal_power = truth.nominal_power if truth else self.channel_power
-        return known, index_bits if known.index_llr is None else hard_bits(known.index_llr)
+            power = truth.channel.nominal_power if truth else self.channel_power
+            known.channel.nominal_power = power
+        if known.index_llr is not None:
+            return known, hard_bits(known.index_llr)
+        if truth:
+            return known, truth.index_bits
+        return known, layout.mapper.anchor.new_zeros(
+            layout.framing.blocks, layout.framing.pilot_bits
+        )
 
     def _llr(self, seen: Observation, layout: Layout) -> Tensor:
         return _join(seen.index_llr, self.detector(*seen[:3], layout.prior))

@@ -15,7 +15,8 @@ from torchlink.waveforms.pilot_grids import (
     ScatteredPilots,
     SuperimposedPilots,
 )
-from torchlink.waveforms.pilots import PilotCodes, PilotPattern, Pilots
+from torchlink.waveforms.pilot_pattern import PilotPattern
+from torchlink.waveforms.pilots import PilotCodes, Pilots
 from torchlink.waveforms.prefixes import FramePrefixed, ZeroPadded
 from torchlink.waveforms.sc_fdma import SCFDMA
 from torchlink.waveforms.wht_ofdm import WHTOFDM

@@ -1,4 +1,4 @@
-"""Pilots among the own symbols of any waveform."""
+"""Ways to write pilots among the own symbols of any waveform."""
 
 from collections.abc import Sequence
 
@@ -9,28 +9,27 @@ from torch import Tensor
 from torchlink._checks import require, require_range
 from torchlink._tensors import from_pairs, pairs, put
 from torchlink.waveforms.base import Waveform
-from torchlink.waveforms.pilots import PilotPattern, random_qpsk
+from torchlink.waveforms.pilot_pattern import MaskedPilots, PilotLayers, PilotPattern, random_qpsk
 
-DATA, PILOT, EMPTY = 0, 1, 2
+DATA, PILOT, EMPTY = range(3)
 
 
-class MaskedPilots(PilotPattern):
-    """Random QPSK where ``mask`` is true, and data where ``data_mask`` is.
+class RandomPilots(MaskedPilots):
+    """Random QPSK on a mask. Transmit antennas share the places, and have values of their own.
 
     Args:
         mask: where the pilots are, booleans ``[blocks, symbols]``.
-        data_mask: where the data are, likewise.
-        energy: the pilots' share of a frame's energy. None gives them that of the symbols
-            without data, so that a data symbol keeps a power of 1.
         seed: of the pilots' values.
         trainable: make the values and the energy parameters, ``points`` and ``energy_logit``.
-            Whatever they become, a frame keeps its power of 1.
+            Whatever they become, each antenna keeps its power.
+        tx_antennas: how many antennas have trained values of their own.
+
+    The other arguments are those of ``MaskedPilots``.
     """
 
     points: Tensor
     energy_logit: Tensor
     places: Tensor
-    table: Tensor
 
     def __init__(
         self,
@@ -40,23 +39,19 @@ class MaskedPilots(PilotPattern):
         seed: int,
         *,
         trainable: bool = False,
+        tx_antennas: int = 1,
     ) -> None:
-        super().__init__()
-        require(bool(mask.any()), "no symbol is a pilot: choose some")
-        require(bool(data_mask.any()), "no symbol is left for data: choose fewer pilots")
-        share = 1 - data_mask.mean() if energy is None else energy
-        require(0 < share < 1, f"energy={share} is a share of the frame's: use 0.1 for 10%")
-        self.mask, self.data_mask, self.count = mask, data_mask, int(mask.sum())
-        self._share, self._seed, self.trainable = float(share), seed, trainable
-        self._data_fraction = float(data_mask.mean())
-        values = random_qpsk(mask.size, seed).reshape(mask.shape) * mask
+        require_range("tx_antennas", tx_antennas, 1, 1024)
+        values = _random_layers(mask, tx_antennas if trainable else 1, seed)
+        super().__init__(values[0], data_mask, energy)
+        self._trained_layers = len(values)
+        self._seed = seed
+        self.trainable = trainable
         if trainable:
-            self.store("points", pairs(torch.from_numpy(values[mask])), trainable=True)
+            points = torch.from_numpy(values[:, mask].flatten())
+            self.store("points", pairs(points), trainable=True)
             self.store("energy_logit", torch.tensor(self._share).logit(), trainable=True)
             self.store_index("places", torch.from_numpy(np.flatnonzero(mask)))
-        else:
-            table = values * np.sqrt(share / mask.mean())
-            self.store_index("table", pairs(torch.from_numpy(table)).to(self.anchor))
 
     @property
     def share(self) -> float:
@@ -73,25 +68,42 @@ class MaskedPilots(PilotPattern):
         return torch.sigmoid(-self.energy_logit) / self._data_fraction
 
     def forward(self, bits: Tensor) -> Tensor:
-        if not self.trainable:
-            return from_pairs(self.table)
-        energy = self.energy_logit.sigmoid() * self.mask.size
-        points = from_pairs(self.points * (energy / self.points.square().sum()).sqrt())
-        return put(points, self.places, self.mask.size).view(self.mask.shape)
+        return self._trained_values()[0] if self.trainable else super().forward(bits)
 
     def for_antennas(self, count: int) -> PilotPattern:
         """Each antenna has the same places, and random values of its own."""
-        if count == 1 or isinstance(self, ImpulsePilots):
-            return super().for_antennas(count)
-        require(not self.trainable, "pilots.trainable=true needs tx_antennas=1")
-        mask, data_mask = (np.tile(each, count) for each in (self.mask, self.data_mask))
-        return MaskedPilots(mask, data_mask, self._share, self._seed).to(self.anchor)
+        if count == 1 == self._trained_layers:
+            return self
+        if count == self._trained_layers:
+            return _TrainedLayers(self, np.stack([self.mask] * count))
+        require(
+            self._trained_layers == 1,
+            f"the pilots are trained for {self._trained_layers} transmit antennas: pass them "
+            f"tx_antennas={count}",
+        )
+        own, first = (_random_layers(self.mask, layers, self._seed) for layers in (count, 1))
+        # From one QPSK point to another is a whole number of quarter turns.
+        return PilotLayers(self, (own * first.conj()).round())
 
-    def extra_repr(self) -> str:
-        return f"count={self.count}, data_power={self.data_power:.3g}"
+    def _trained_values(self) -> Tensor:
+        """The pilots of each layer, ``[layers, blocks, symbols]``."""
+        points = self.points.view(self._trained_layers, -1, 2)
+        energy = self.energy_logit.sigmoid() * self.mask.size
+        gains = (energy / points.square().sum((1, 2), keepdim=True)).sqrt()
+        placed = put(from_pairs(points * gains), self.places, self.mask.size)
+        return placed.unflatten(-1, self.mask.shape)
 
 
-class ScatteredPilots(MaskedPilots):
+class _TrainedLayers(PilotLayers):
+    """Each layer has trained values of its own."""
+
+    pattern: RandomPilots
+
+    def _unweighted(self, bits: Tensor) -> Tensor:
+        return self.pattern._trained_values()
+
+
+class ScatteredPilots(RandomPilots):
     """Pilots on the symbols k of block b with (k + shift·b) mod spacing = 0.
 
     Args:
@@ -101,6 +113,8 @@ class ScatteredPilots(MaskedPilots):
         energy: the pilots' share of a frame's energy, between 0 and 1.
         seed: of the pilots' values, which are random QPSK.
         trainable: learn the values and the energy, starting from these.
+        tx_antennas: those of the link, so that each learns values of its own. With 1, all of a
+            link's antennas send the same trained values, under fixed random phases.
 
     >>> from torchlink import WHTDM
     >>> ScatteredPilots(WHTDM(size=8, blocks=2), spacing=4).mask.astype(int)
@@ -117,14 +131,15 @@ class ScatteredPilots(MaskedPilots):
         energy: float = 0.1,
         seed: int = 0,
         trainable: bool = False,
+        tx_antennas: int = 1,
     ) -> None:
         require_range("spacing", spacing, 2, waveform.symbols * waveform.blocks)
-        block, symbol = _places(waveform)
+        block, symbol = native_places(waveform)
         mask = (symbol + shift * block) % spacing == 0
-        super().__init__(mask, ~mask, energy, seed, trainable=trainable)
+        super().__init__(mask, ~mask, energy, seed, trainable=trainable, tx_antennas=tx_antennas)
 
 
-class SuperimposedPilots(MaskedPilots):
+class SuperimposedPilots(RandomPilots):
     """A weak pilot added to every data symbol, at no loss of rate.
 
     The data are the estimator's noise until they are found, so this suits QPSK on a waveform
@@ -137,16 +152,25 @@ class SuperimposedPilots(MaskedPilots):
     """
 
     def __init__(
-        self, waveform: Waveform, *, energy: float = 0.1, seed: int = 0, trainable: bool = False
+        self,
+        waveform: Waveform,
+        *,
+        energy: float = 0.1,
+        seed: int = 0,
+        trainable: bool = False,
+        tx_antennas: int = 1,
     ) -> None:
         everywhere = np.ones((waveform.blocks, waveform.symbols), bool)
-        super().__init__(everywhere, everywhere, energy, seed, trainable=trainable)
+        super().__init__(
+            everywhere, everywhere, energy, seed, trainable=trainable, tx_antennas=tx_antennas
+        )
 
 
 class ImpulsePilots(MaskedPilots):
     """One strong symbol with empty ones around it: one a frame, or for AFDM one a block.
 
-    The guard covers every Doppler bin, as shifts between the bins need.
+    The guard covers every Doppler bin, as shifts between the bins need. Several transmit antennas
+    have an impulse each, with one guard between neighbours.
 
     Args:
         waveform: OTFS, OTSM or AFDM.
@@ -156,26 +180,27 @@ class ImpulsePilots(MaskedPilots):
     """
 
     def __init__(self, waveform: Waveform, guard: int = 7, *, energy: float | None = None) -> None:
-        native = waveform.native
-        stride = native.symbols_per_lag
         require(
-            stride > 0,
+            waveform.native.symbols_per_lag > 0,
             f"an impulse needs waveform=otfs, otsm or afdm, not {waveform.title}: "
             "use pilots=scattered",
         )
-        reach, centre = (guard + 1) * stride - 1, native.symbols // 2
-        require(
-            guard >= 0 and 2 * reach + 1 < native.symbols,
-            f"guard={guard} takes {2 * reach + 1} of a block's {native.symbols} symbols: "
-            f"use 0 to {centre // stride - 1}, or a larger waveform.size",
-        )
-        block, symbol = _places(waveform)
-        mask = (symbol == centre) & ((block == 0) | (not native.spans_blocks))
-        super().__init__(mask, abs(symbol - centre) > reach, energy, 0)
-        self.guard, self.peaky = guard, native.spans_blocks
+        super().__init__(*_impulses(waveform, guard, 1), energy)
+        vars(self)["_waveform"] = waveform
+        self._energy = energy
+        self.guard = guard
+        self.peaky = waveform.native.spans_blocks
+
+    def for_antennas(self, count: int) -> PilotPattern:
+        """Each antenna has an impulse of its own, and none sends data within reach of any."""
+        if count == 1:
+            return self
+        layers = MaskedPilots(*_impulses(vars(self)["_waveform"], self.guard, count), self._energy)
+        layers.peaky = self.peaky
+        return layers.to(self.anchor)
 
 
-class GridPilots(MaskedPilots):
+class GridPilots(RandomPilots):
     """Pilots where chosen blocks and chosen symbols cross, or on any mask.
 
     Args:
@@ -189,6 +214,8 @@ class GridPilots(MaskedPilots):
         energy: the pilots' share of a frame's energy; by default, that of the symbols they take.
         seed: of the pilots' values.
         trainable: learn the values and the energy, starting from these.
+        tx_antennas: those of the link, so that each learns values of its own. With 1, all of a
+            link's antennas send the same trained values, under fixed random phases.
 
     >>> from torchlink import OFDM, WHTDM
     >>> GridPilots(OFDM(blocks=14), blocks=[2, 11]).count, GridPilots(WHTDM(), comb=8).count
@@ -206,6 +233,7 @@ class GridPilots(MaskedPilots):
         energy: float | None = None,
         seed: int = 0,
         trainable: bool = False,
+        tx_antennas: int = 1,
     ) -> None:
         native = waveform.native
         shape = native.blocks, native.symbols
@@ -217,16 +245,52 @@ class GridPilots(MaskedPilots):
         if mask is not None:
             kinds = _tiled(mask, shape)
         else:
-            columns = _chosen("symbols", symbols, shape[1]) if comb is None else _comb(native, comb)
-            kinds = PILOT * np.outer(_chosen("blocks", blocks, shape[0]), columns)
+            rows = _chosen("blocks", blocks, native.blocks)
+            columns = _chosen("symbols", symbols, native.symbols)
+            if comb is not None:
+                columns = _comb(native, comb)
+            kinds = PILOT * np.outer(rows, columns)
         kinds = waveform.from_native(kinds)
-        super().__init__(kinds == PILOT, kinds == DATA, energy, seed, trainable=trainable)
+        super().__init__(
+            kinds == PILOT,
+            kinds == DATA,
+            energy,
+            seed,
+            trainable=trainable,
+            tx_antennas=tx_antennas,
+        )
 
 
-def _places(waveform: Waveform) -> list[np.ndarray]:
+def native_places(waveform: Waveform) -> list[np.ndarray]:
     """The block of each symbol and its number there, as people count them."""
     native = waveform.native
     return [waveform.from_native(each) for each in np.indices((native.blocks, native.symbols))]
+
+
+def _random_layers(mask: np.ndarray, layers: int, seed: int) -> np.ndarray:
+    """Random QPSK on the mask, ``[layers, blocks, symbols]``."""
+    values = random_qpsk(layers * mask.size, seed).reshape(len(mask), layers, -1)
+    return values.swapaxes(0, 1) * mask
+
+
+def _impulses(waveform: Waveform, guard: int, layers: int) -> tuple[np.ndarray, np.ndarray]:
+    """The values and the data mask of the layers, side by side."""
+    native = waveform.native
+    distance = (guard + 1) * native.symbols_per_lag
+    taken = (layers + 1) * distance - 1
+    longest = native.symbols // (layers + 1) // native.symbols_per_lag - 1
+    require(
+        guard >= 0 and taken < native.symbols,
+        f"guard={guard} takes {taken} of a block's {native.symbols} symbols with "
+        f"tx_antennas={layers}: use 0 to {longest}, or a larger waveform.size",
+    )
+    first = native.symbols // 2 - ((layers - 1) * distance + 1) // 2
+    centres = first + distance * np.arange(layers)
+    block, symbol = native_places(waveform)
+    has_impulse = (block == 0) | (not native.spans_blocks)
+    mask = np.hstack([(symbol == centre) & has_impulse for centre in centres])
+    data_mask = (symbol <= centres[0] - distance) | (symbol >= centres[-1] + distance)
+    return _random_layers(mask, 1, 0)[0], np.tile(data_mask, layers)
 
 
 def _chosen(name: str, numbers: Sequence[int] | None, count: int) -> np.ndarray:

@@ -1,11 +1,11 @@
-"""The interface of pilots, and comb pilots for OFDM, plain or carrying index bits."""
+"""Comb pilots for OFDM, plain or carrying index bits."""
 
-from abc import ABC, abstractmethod
 from typing import Literal
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchlink._bits import to_labels
 from torchlink._checks import (
@@ -15,80 +15,23 @@ from torchlink._checks import (
     require_power_of_two,
     require_range,
 )
-from torchlink._streams import fixed_rng
-from torchlink._tensors import Layer, from_pairs, lookup, pairs, put
+from torchlink._tensors import from_pairs, lookup, put, take
 from torchlink.transforms.hadamard import sylvester
 from torchlink.waveforms.base import Waveform
+from torchlink.waveforms.pilot_pattern import (
+    MaskedPilots,
+    PilotLayers,
+    PilotPattern,
+    in_turn,
+    random_qpsk,
+)
 from torchlink.waveforms.placement import Placement
 
 
-class PilotPattern(Layer, ABC):
-    """Known symbols among a waveform's own. With the data, a frame keeps its mean power of 1.
-
-    Method args:
-        bits: the index bits that the pilots carry, ``[..., blocks, bits]``; plain pilots take 0 of
-            them.
-
-    Attributes:
-        mask: where the pilots are, NumPy booleans ``[blocks, symbols]``; one row if all blocks are
-            alike.
-        data_mask: where the data are, likewise. A symbol may be in both masks, or in neither.
-        data_power: of each data symbol.
-        bits: index bits that the pilots carry in a block.
-        peaky: whether they add up to high peaks in time.
-        trainable: whether their values and ``data_power`` can change, so that nothing derived
-            from them may be stored.
-    """
-
-    mask: np.ndarray
-    data_mask: np.ndarray
-    data_power = 1.0
-    bits = 0
-    peaky = False
-    trainable = False
-    _fixed: tuple[str, ...] = (
-        "spacing",
-        "count",
-        "size",
-        "values",
-        "bits",
-        "data_power",
-        "trainable",
-    )
-
-    @abstractmethod
-    def forward(self, bits: Tensor) -> Tensor:
-        """The pilots without data, complex; they broadcast as ``[..., blocks, symbols]``."""
-
-    def live_data_power(self) -> Tensor | float:
-        """``data_power`` as a forward pass takes it: a tensor, if the pilots' energy is trained."""
-        return self.data_power
-
-    def for_antennas(self, count: int) -> "PilotPattern":
-        """The pilots of several transmit antennas side by side, which must tell them apart.
-
-        Args:
-            count: how many antennas.
-        """
-        require(
-            count == 1,
-            f"{type(self).__name__} cannot tell {count} transmit antennas apart: "
-            "use pilots=scattered, superimposed or grid",
-        )
-        return self
-
-    @property
-    def placement(self) -> Placement | None:
-        """Of the data, if a detector can leave the pilots' symbols out of every block."""
-        return None
-
-
-def random_qpsk(count: int, seed: int) -> np.ndarray:
-    return np.exp(0.5j * np.pi * (fixed_rng(seed, "pilots").randint(4, size=count) + 0.5))
-
-
-class Pilots(PilotPattern):
+class Pilots(MaskedPilots):
     """Pilots on the carriers ``offset::spacing`` of every OFDM block.
+
+    Several transmit antennas take the pilots in turn, so each has a comb of a wider spacing.
 
     Args:
         waveform: an `OFDM`.
@@ -104,7 +47,6 @@ class Pilots(PilotPattern):
 
     positions: Tensor
     data_positions: Tensor
-    sequence: Tensor | None
     code_length = 1
 
     def __init__(
@@ -115,25 +57,28 @@ class Pilots(PilotPattern):
         *,
         values: Literal["ones", "qpsk"] = "ones",
     ) -> None:
-        super().__init__()
         require(
             waveform.per_bin,
             f"comb pilots need waveform=ofdm, not {waveform.title}: use pilots=scattered",
         )
         require_range("spacing", spacing, 2, waveform.symbols)
         require_choice("values", values, ("ones", "qpsk"))
-        offset = spacing - 1 if offset is None else offset
+        if offset is None:
+            offset = spacing - 1
         require_range("offset", offset, 0, spacing - 1)
-        self.size, self.spacing, self.peaky = waveform.symbols, spacing, values == "ones"
-        self.carriers = np.arange(offset, self.size, spacing)
-        self.count = len(self.carriers)
-        require(self.count <= MAX_DENSE, f"{self.count} pilots exceed {MAX_DENSE}: raise spacing")
-        self.mask = np.isin(np.arange(self.size), self.carriers)[None]
-        self.data_mask = ~self.mask
-        self.store_index("positions", torch.from_numpy(self.carriers))
+        carriers = np.arange(offset, waveform.symbols, spacing)
+        count = len(carriers)
+        require(count <= MAX_DENSE, f"{count} pilots exceed {MAX_DENSE}: raise spacing")
+        table = np.zeros((1, waveform.symbols), complex)
+        table[0, carriers] = random_qpsk(count, 0) if values == "qpsk" else 1
+        super().__init__(table, table == 0, None)
+        self.size = waveform.symbols
+        self.spacing = spacing
+        self.carriers = carriers
+        self.peaky = values == "ones"
+        self._is_real = values == "ones"
+        self.store_index("positions", torch.from_numpy(carriers))
         self.store_index("data_positions", torch.from_numpy(np.flatnonzero(self.data_mask)))
-        sequence = pairs(torch.from_numpy(random_qpsk(self.count, 0))).to(self.anchor)
-        self.store_index("sequence", sequence if values == "qpsk" else None)
 
     @property
     def placement(self) -> Placement:
@@ -142,7 +87,7 @@ class Pilots(PilotPattern):
     def values(self, bits: Tensor) -> Tensor:
         """The pilots of each block, ``[..., blocks, count]``; real unless ``qpsk``."""
         signs = self._signs(bits)
-        return signs if self.sequence is None else signs * from_pairs(self.sequence)
+        return signs if self._is_real else signs * self._sequence()
 
     def descramble(self, at_pilots: Tensor) -> Tensor:
         """Take the ``qpsk`` sequence off, which leaves the code.
@@ -150,10 +95,13 @@ class Pilots(PilotPattern):
         Args:
             at_pilots: the pilots' carriers, complex ``[..., count]``.
         """
-        return at_pilots if self.sequence is None else at_pilots * from_pairs(self.sequence).conj()
+        return at_pilots if self._is_real else at_pilots * self._sequence().conj()
 
     def forward(self, bits: Tensor) -> Tensor:
         return put(self.values(bits) + 0j, self.positions, self.size)
+
+    def _sequence(self) -> Tensor:
+        return take(from_pairs(self.table[0]), self.positions)
 
     def _signs(self, bits: Tensor) -> Tensor:
         return self.anchor.new_ones(*bits.shape[:-1], self.count)
@@ -161,6 +109,8 @@ class Pilots(PilotPattern):
 
 class PilotCodes(Pilots):
     """Pilots that carry bits in the choice of a row of the Sylvester matrix.
+
+    Several transmit antennas take the pilots in turn, and each sends shorter codes of its own.
 
     Args:
         subblock: carriers for each code (SOPC-IM); by default one code for the block (OPC-IM).
@@ -181,7 +131,8 @@ class PilotCodes(Pilots):
         values: Literal["ones", "qpsk"] = "ones",
     ) -> None:
         super().__init__(waveform, spacing, offset, values=values)
-        subblock = self.size if subblock is None else subblock
+        if subblock is None:
+            subblock = self.size
         require(
             subblock >= 2 * spacing and self.size % subblock == 0 and subblock % spacing == 0,
             f"subblock={subblock} must divide the {self.size} carriers and be two or more "
@@ -189,9 +140,39 @@ class PilotCodes(Pilots):
         )
         self.code_length = subblock // spacing
         require_power_of_two("pilots in a code", self.code_length, "the size of a Hadamard matrix")
-        self.bits = self.size // subblock * (self.code_length.bit_length() - 1)
+        self.bits = self.size // subblock * _log2(self.code_length)
         self.store_index("codes", torch.from_numpy(sylvester(self.code_length)).to(self.anchor))
+
+    def for_antennas(self, count: int) -> PilotPattern:
+        if count == 1:
+            return self
+        require(
+            self.code_length % (2 * count) == 0,
+            f"{count} transmit antennas cannot divide a code of {self.code_length} pilots, since "
+            "each needs a Hadamard code of 2, 4, 8 or more: use 2, 4 or 8 antennas, with a smaller "
+            "pilots.spacing or a larger pilots.subblock if need be",
+        )
+        return _CodeLayers(self, count)
 
     def _signs(self, bits: Tensor) -> Tensor:
         bits = bits.to(self.anchor.dtype).unflatten(-1, (self.count // self.code_length, -1))
         return lookup(self.codes, to_labels(bits)).flatten(-2)
+
+
+class _CodeLayers(PilotLayers):
+    """Each layer has a code of its own on its pilots. The bits are those of layer after layer."""
+
+    def __init__(self, pattern: PilotCodes, layers: int) -> None:
+        super().__init__(pattern, in_turn(pattern.mask, layers))
+        self.subblocks = pattern.count // pattern.code_length
+        self.bits = layers * self.subblocks * _log2(pattern.code_length // layers)
+
+    def _unweighted(self, bits: Tensor) -> Tensor:
+        by_layer = bits.unflatten(-1, (self.layers, self.subblocks, -1)).transpose(-4, -3)
+        # The last bits of a row's number give all of one layer's pilots the same sign, which a
+        # receiver could not tell from the sign of that layer's channel.
+        return self.pattern(pad(by_layer, (0, _log2(self.layers))).flatten(-2))
+
+
+def _log2(power_of_two: int) -> int:
+    return power_of_two.bit_length() - 1

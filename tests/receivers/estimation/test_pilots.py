@@ -316,7 +316,7 @@ def test_pilots_and_priors_that_fall_short_get_a_warning(pilots, csi, words, rec
         ("pilots=impulse", "needs waveform=otfs, otsm or afdm"),
         ("waveform=afdm pilots=impulse pilots.guard=12", "use 0 to 9"),
         ("pilots=scattered csi=threshold", "needs pilots=impulse"),
-        ("pilots=scattered csi=spline", "use csi=iterative"),
+        ("pilots=superimposed csi=spline", "cannot part pilots from the data"),
         ("csi=iterative", "needs a value for pilots"),
         ("pilots=scattered pilots.energy=10", "use 0.1 for 10%"),
         ("pilots=grid", "pilots.blocks=[2,11]"),

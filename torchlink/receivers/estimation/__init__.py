@@ -1,1 +1,1 @@
-"""Sources of channel state information."""
+"""Channel estimators, and the models of perfect and imperfect knowledge that stand in for them."""

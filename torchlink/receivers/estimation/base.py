@@ -1,21 +1,26 @@
-"""What the receiver knows of the channel."""
+"""The interface of channel estimators."""
 
 from abc import ABC, abstractmethod
-from typing import Any, Literal, NamedTuple
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from torchlink._checks import require, require_choice
-from torchlink._settings import fix_settings, signature_of
-from torchlink._tensors import Layer
+from torchlink._checks import require
+from torchlink._settings import fix_settings
+from torchlink._tensors import Layer, as_tensor, widened
+from torchlink.antennas import Antennas
 from torchlink.channels import Channel, Realisation
 from torchlink.channels.realisation import early_samples
 from torchlink.layout import Layout
+from torchlink.receivers.detection.base import per_frame
+from torchlink.receivers.estimation.sources import link_channel, source_count
+from torchlink.receivers.receiver import Arrival
 from torchlink.waveforms import Grid
 
 
 class ChannelEstimate(NamedTuple):
-    """What a `CSI` tells the detector.
+    """What a `ChannelEstimator` tells the detector. `from_response` makes one.
 
     Attributes:
         channel: what the detector takes for the channel.
@@ -27,24 +32,44 @@ class ChannelEstimate(NamedTuple):
     error_var: Tensor | float = 0.0
     index_llr: Tensor | None = None
 
+    @classmethod
+    def from_response(
+        cls, response: Tensor, error_var: Tensor | float, layout: Layout
+    ) -> "ChannelEstimate":
+        """The estimate of a channel that stands still within each block.
 
-class CSI(Layer, ABC):
-    """A source of channel state information. A subclass writes `forward`.
+        Args:
+            response: the gain of each DFT bin, complex ``[..., rx, tx, blocks, size]``, with the
+                axes of `least_squares`. ``blocks`` and ``size`` may be 1.
+            error_var: its mean squared error: a number, one for each frame, or a tensor with the
+                axes of ``response``, which is averaged over the bins in use.
+            layout: that of the link.
+        """
+        _check_response(response, layout)
+        channel = link_channel(Realisation(widened(response).unsqueeze(-3)), layout.antennas)
+        return cls(channel, _error_of_each_frame(error_var, response, layout))
+
+
+class ChannelEstimator(Layer, ABC):
+    """Finds the channel from what arrived. A subclass writes `estimate`.
 
     Method args:
+        arrival: the received bins of a batch of frames, with their noise variance.
         layout: what the transmitter and the receiver agree on.
 
     Attributes:
-        needs_truth: if False, ``truth`` is None and ``index_bits`` are 0, as on a recording.
+        needs_truth: ask for ``arrival.truth``, to model a receiver that is told the channel.
+            It cannot run on a recording.
         reads_pilots: whether it finds the bits that pilots carry.
-        uses_data: whether a ``mapper`` that knows more of the bits gives a better estimate.
+        uses_data: whether it gains from ``layout.prior``. Each turbo pass then estimates again,
+            with a prior that includes what the decoder has found.
         advance: how many samples early the receiver opens each block's window on a recording.
         channel_power: the mean power gain that it expects.
         footprint: working values for each received sample.
-        prior: what an estimator assumes of the channel; results show it as ``csi_prior``.
+        prior: what it assumes of the channel; results show it as ``csi_prior``.
     """
 
-    needs_truth = True
+    needs_truth = False
     reads_pilots = False
     uses_data = False
     advance = 0
@@ -53,32 +78,11 @@ class CSI(Layer, ABC):
     prior: str | None = None
 
     @abstractmethod
-    def forward(
-        self, received: Tensor, truth: Realisation, noise_var: Tensor, index_bits: Tensor
-    ) -> ChannelEstimate:
-        """The channel that the detector is to assume.
-
-        With a further argument ``generator``, it gets the batch's own stream of random numbers;
-        with ``mapper``, the prior of the symbols.
-
-        Args:
-            received: the DFT of each received block, complex ``[..., blocks, rx * size]``.
-            truth: the true channel, for sources that model perfect knowledge.
-            noise_var: linear, real ``[..., 1, 1]``.
-            index_bits: the true bits of the pilots, ``[..., blocks, bits]``, for such sources too.
-        """
+    def estimate(self, arrival: Arrival, layout: Layout) -> ChannelEstimate:
+        """The channel that the detector is to assume, and its error."""
 
     def check(self, layout: Layout) -> None:
-        """Raise ``ValueError`` if the source cannot work with this layout."""
-
-    def wanted(self, **offers: Any) -> dict[str, Any]:
-        """The offers that `forward` has arguments for.
-
-        Args:
-            offers: further arguments, by name.
-        """
-        names = signature_of(type(self).forward).parameters
-        return {name: value for name, value in offers.items() if name in names}
+        """Raise ``ValueError`` if the estimator cannot work with this layout."""
 
     def assume(self, channel: Channel, grid: Grid) -> None:
         """Take the timing and the power from the channel model that serves as a prior.
@@ -92,38 +96,44 @@ class CSI(Layer, ABC):
         self.channel_power = channel.nominal_power(grid)
 
 
-def require_one_channel(layout: Layout, name: str) -> None:
+def by_receive_antenna(arrival: Arrival, antennas: Antennas) -> tuple[Tensor, Tensor]:
+    """The bins ``[..., rx, blocks, size]``, and their noise variance ``[..., 1, 1]``.
+
+    That variance is large enough to divide by.
+    """
+    bins = antennas.with_antenna_axis(arrival.bins)
+    noise_var = antennas.with_antenna_axis(arrival.noise_var)
+    return bins, per_frame(noise_var[..., 0, 0, 0], bins)
+
+
+def _check_response(response: Tensor, layout: Layout) -> None:
+    antennas = layout.antennas
+    waveform = layout.waveform
+    wanted = f"[..., {antennas.rx}, {source_count(antennas)}, {waveform.blocks}, {waveform.size}]"
     require(
-        not layout.channel_axes,
-        f"csi={name} estimates one channel, and this link has one for each user or pair of "
-        "antennas: use csi=iterative",
+        response.is_complex()
+        and response.shape[-4:-2] == (antennas.rx, source_count(antennas))
+        and response.shape[-2] in (1, waveform.blocks)
+        and response.shape[-1] in (1, waveform.size),
+        f"the response is {response.dtype} {list(response.shape)}: give complex {wanted}, "
+        "for the axes rx, tx, blocks and size",
     )
 
 
-class FreshCSI(CSI):
-    """The true channel at every sample."""
-
-    def forward(
-        self, received: Tensor, truth: Realisation, noise_var: Tensor, index_bits: Tensor
-    ) -> ChannelEstimate:
-        return ChannelEstimate(truth)
-
-
-class FrameCSI(CSI):
-    """One noiseless frequency response for the whole frame, which the detector trusts fully.
-
-    Args:
-        source: the ``mean`` over the frame, or the response of the ``first_block``.
-    """
-
-    def __init__(self, source: Literal["mean", "first_block"] = "mean") -> None:
-        super().__init__()
-        require_choice("source", source, ("mean", "first_block"))
-        self.source = source
-
-    def forward(
-        self, received: Tensor, truth: Realisation, noise_var: Tensor, index_bits: Tensor
-    ) -> ChannelEstimate:
-        response = truth.frequency_response()
-        held = response.mean(-2, keepdim=True) if self.source == "mean" else response[..., :1, :]
-        return ChannelEstimate(Realisation(held.unsqueeze(-3)))
+def _error_of_each_frame(error_var: Tensor | float, response: Tensor, layout: Layout) -> Tensor:
+    is_complex = isinstance(error_var, Tensor) and error_var.is_complex()
+    require(not is_complex, "error_var is complex: give the real mean of |error|²")
+    error_var = as_tensor(error_var, layout.mapper.anchor)
+    batch = response.shape[:-4]
+    if error_var.ndim == response.ndim:
+        used = layout.data_mask | layout.pilot_mask
+        by_pair = torch.where(used, error_var, 0).sum((-2, -1)) / used.sum()
+        return by_pair.mean((-2, -1))
+    if error_var.numel() == 1:
+        return error_var.reshape(())
+    require(
+        error_var.shape[: len(batch)] == batch and error_var.numel() == batch.numel(),
+        f"error_var has shape {list(error_var.shape)}: give a number, {list(batch)} with one for "
+        f"each frame, or the {response.ndim} axes of the response",
+    )
+    return error_var.reshape(batch)

@@ -1,4 +1,4 @@
-"""A channel as a linear function of a few coefficients."""
+"""The basis expansion model: a channel as a linear function of a few coefficients."""
 
 import numpy as np
 import torch
@@ -8,11 +8,12 @@ from torchlink._checks import require
 from torchlink._tensors import Layer, abs2, from_pairs, full_precision, pairs, put, take
 from torchlink.channels import Realisation
 from torchlink.channels.realisation import lag_phases
-from torchlink.receivers.estimation.prior import Prior
+from torchlink.receivers.estimation.channel_prior import ChannelPrior
 from torchlink.waveforms import Grid
 
 MAX_COEFFICIENTS = 2048
 MAX_TABLE = 2**25
+FEWER_COEFFICIENTS = "use fewer waveform.blocks, or csi=iterative with a larger csi.tolerance"
 
 
 class Expansion(Layer):
@@ -25,7 +26,8 @@ class Expansion(Layer):
 
     Attributes:
         count: of the coefficients.
-        gains, leakage: the prior's mean power in each bin ``[size]``, and between the bins.
+        gains: the prior's mean power in each bin, ``[size]``.
+        leakage: the mean power that it moves between the bins.
         powers: what each coefficient adds to the mean power of each bin, ``[count, size]``.
         dropped: the prior's power that no coefficient stands for.
     """
@@ -35,7 +37,7 @@ class Expansion(Layer):
     spectra: Tensor
     index: Tensor
 
-    def __init__(self, prior: Prior, grid: Grid, advance: int, tolerance: float) -> None:
+    def __init__(self, prior: ChannelPrior, grid: Grid, advance: int, tolerance: float) -> None:
         super().__init__()
         self.count = int(prior.kept.sum())
         windows = prior.modes.reshape(len(prior.modes), grid.blocks, -1)[..., grid.cp :]
@@ -56,8 +58,9 @@ class Expansion(Layer):
         self.store_index("index", torch.from_numpy(np.flatnonzero(prior.kept)))
 
     def forward(self, coefficients: Tensor) -> Realisation:
-        """The channel of ``[..., count]``."""
-        modes, spectra = from_pairs(self.block_modes), from_pairs(self.spectra)
+        """The channel that has the coefficients ``[..., count]``."""
+        modes = from_pairs(self.block_modes)
+        spectra = from_pairs(self.spectra)
         table = put(coefficients, self.index, modes.shape[-1] * len(spectra))
         # With the modes last, both products are one large matrix product each.
         by_block = table.unflatten(-1, (-1, len(spectra))).mT @ modes.flatten(0, 1).T
@@ -66,23 +69,34 @@ class Expansion(Layer):
 
     def correlate(self, sent: Tensor, received: Tensor) -> Tensor:
         """Φ(sent)ᴴ·received, ``[..., count]``, for bins ``[..., blocks, size]``."""
-        modes, spectra = from_pairs(self.block_modes), from_pairs(self.spectra)
+        modes = from_pairs(self.block_modes)
+        spectra = from_pairs(self.spectra)
         parts = [received]
         if len(self.basis) > 1:
             samples = torch.fft.ifft(received)
             parts += [torch.fft.fft(samples * row) for row in self.basis[1:] + 0j]
-        sent, analysis = sent.conj().resolve_conj(), spectra.mH.resolve_conj()
-        by_block = torch.stack([(part * sent) @ analysis for part in parts], -3)
+        conjugate = sent.conj().resolve_conj()
+        analysis = spectra.mH.resolve_conj()
+        by_block = torch.stack([(part * conjugate) @ analysis for part in parts], -3)
         if modes.shape[1] == 1:
             by_block = by_block.sum(-2, keepdim=True)
         table = by_block.flatten(-3, -2).mT @ modes.flatten(0, 1).conj()
         return take(table.mT.flatten(-2), self.index)
 
+    def mean_gram(self, in_use: np.ndarray) -> np.ndarray:
+        """M such that cᴴ·M·c is the channel's mean power in the bins ``in_use``."""
+        modes = from_pairs(self.block_modes.double()).cpu().numpy()
+        spectra = from_pairs(self.spectra.double()).cpu().numpy()[:, in_use]
+        in_time = np.einsum("rbm,rbn->mn", modes.conj(), modes) / modes.shape[1]
+        in_frequency = spectra.conj() @ spectra.T / in_use.sum()
+        mode, shape = np.divmod(self.index.cpu().numpy(), len(spectra))
+        return in_time[np.ix_(mode, mode)] * in_frequency[np.ix_(shape, shape)]
+
 
 class WeightedGram(Layer):
     """ΦᴴN⁻¹Φ of an expansion with real modes, from products of the sent bins alone.
 
-    What the motion within a block moves between the bins meets that block's mean weight.
+    It is approximate: the leakage between the bins of a block gets that block's mean weight.
     """
 
     waves: Tensor
@@ -90,16 +104,17 @@ class WeightedGram(Layer):
     mode_products: Tensor
     index: Tensor
 
-    def __init__(self, prior: Prior, expansion: Expansion, size: int) -> None:
+    def __init__(self, prior: ChannelPrior, expansion: Expansion, size: int) -> None:
         super().__init__()
-        (modes, shapes), taps = prior.kept.shape, len(prior.lags)
+        modes, shapes = prior.kept.shape
+        taps = len(prior.lags)
         require(
             expansion.count <= MAX_COEFFICIENTS
             and max(modes**2, 4 * taps) * shapes**2 <= MAX_TABLE,
             f"the prior has {expansion.count} coefficients, {modes} in time by {shapes} in delay "
-            f"(limit {MAX_COEFFICIENTS}): use fewer waveform.blocks, or a larger csi.tolerance",
+            f"(limit {MAX_COEFFICIENTS}): {FEWER_COEFFICIENTS}",
         )
-        # Between two taps, weights over the bins count only by their DFT at the taps' distance.
+        # The entry for two taps depends only on the DFT of the weights at the taps' distance.
         angles = 2 * np.pi * np.outer(np.arange(size), np.arange(taps)) / size
         shifted = np.stack(
             [prior.shapes[:, d:].conj() @ prior.shapes[:, : taps - d].T for d in range(taps)]
@@ -154,7 +169,8 @@ def _block_basis(windows: np.ndarray, tolerance: float) -> tuple[np.ndarray, flo
     rows = windows.reshape(-1, size)
     rows = rows[abs(rows).max(1) > 0]
     varying = rows - rows.mean(1, keepdims=True)
-    varying = np.vstack([varying.real, varying.imag]) if np.iscomplexobj(rows) else varying
+    if np.iscomplexobj(rows):
+        varying = np.vstack([varying.real, varying.imag])
     _, values, vectors = np.linalg.svd(varying, full_matrices=False)
     left_out = np.append(np.cumsum(values[::-1] ** 2)[::-1], 0) / np.sum(abs(rows) ** 2)
     rank = int(np.argmax(left_out <= tolerance))

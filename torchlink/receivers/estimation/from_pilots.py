@@ -1,4 +1,4 @@
-"""The Bayesian estimate of a channel's coefficients from the pilots, with the data as noise."""
+"""The LMMSE estimate of a channel's coefficients from the pilots, with the data as noise."""
 
 import copy
 from typing import Self
@@ -19,9 +19,12 @@ from torchlink._tensors import (
     pairs,
     take,
 )
-from torchlink.receivers.estimation.expansion import MAX_COEFFICIENTS, Expansion
+from torchlink.receivers.estimation.expansion import FEWER_COEFFICIENTS, MAX_COEFFICIENTS, Expansion
+from torchlink.receivers.estimation.sent_pilots import SentPilots, data_places
+from torchlink.receivers.estimation.sources import source_count
 from torchlink.receivers.solvers.dense import inverse_factor
-from torchlink.waveforms import PilotPattern, Waveform
+from torchlink.waveforms import Waveform
+from torchlink.waveforms.streams import by_antenna
 
 MAX_ENTRIES = 2**26
 LOADING = 1e-6  # of the diagonal; keeps a Cholesky factor from breaking down in float32
@@ -42,21 +45,23 @@ class PilotStage(Layer):
     by_level: Tensor
 
     @torch.no_grad()
-    def __init__(
-        self, expansion: Expansion, waveform: Waveform, pilots: PilotPattern, sent: Tensor
-    ) -> None:
-        """``pilots`` are those of one antenna; ``sent`` is ``[sources, blocks, size]``."""
+    def __init__(self, expansion: Expansion, sent: SentPilots) -> None:
         super().__init__()
-        count, samples = len(sent) * expansion.count, waveform.blocks * waveform.size
+        waveform = sent.waveform
+        like = waveform.anchor
+        count = source_count(sent.antennas) * expansion.count
+        samples = waveform.blocks * waveform.size
         require(
             count <= MAX_COEFFICIENTS and count * samples <= MAX_ENTRIES,
             f"{count} coefficients on {samples} samples exceed the limits, {MAX_COEFFICIENTS} and "
-            "2^26 for their product: use fewer waveform.blocks, or a larger csi.tolerance",
+            f"2^26 for their product: {FEWER_COEFFICIENTS}",
         )
-        self.among_symbols = not waveform.per_bin and not (pilots.mask | pilots.data_mask).all()
-        like = waveform.anchor
-        self.data_power = pilots.data_power
-        powers = data_places(waveform, pilots) * self.data_power
+        layers = sent.layers
+        occupied = np.split(layers.mask | layers.data_mask, sent.antennas.tx, 1)
+        self.among_symbols = not waveform.per_bin and not np.any(occupied, 0).all()
+        self.data_power = layers.data_power
+        is_data = by_antenna(data_places(layers, waveform.blocks), sent.antennas.tx).mean(0)
+        powers = is_data * self.data_power
         of_data = self._interference(expansion, waveform, powers)
         interference = (of_data + expansion.dropped).flatten().double().cpu().numpy()
         steps = np.rint(10 * np.log10(interference + 1e-8) / STEP_DB)
@@ -67,13 +72,14 @@ class PilotStage(Layer):
         self.store_index("level_of", torch.from_numpy(level_of).view(waveform.blocks, -1))
         self.store_index("by_level", torch.from_numpy(level_of.argsort(kind="stable")))
         self.to(like.device)
-        self.store_index("grams", self._grams(expansion, waveform, sent))
+        self.store_index("grams", self._grams(expansion, waveform, sent()))
 
     def for_pilots(
         self, expansion: Expansion, waveform: Waveform, sent: Tensor, data_power: Tensor | float
     ) -> Self:
         """A copy for other values and another energy in the same places, with their gradients."""
-        other, dropped = copy.copy(self), expansion.dropped
+        other = copy.copy(self)
+        dropped = expansion.dropped
         other._buffers = self._buffers | {
             "grams": self._grams(expansion, waveform, sent),
             "levels": (self.levels - dropped) * (data_power / self.data_power) + dropped,
@@ -87,7 +93,9 @@ class PilotStage(Layer):
 
     def weigh(self, waveform: Waveform, bins: Tensor, noise_var: Tensor) -> Tensor:
         """N⁻¹y, as bins."""
-        weighted = self._view(waveform, bins) / (noise_var + lookup(self.levels, self.level_of))
+        weighted = self._in_domain(waveform, bins) / (
+            noise_var + lookup(self.levels, self.level_of)
+        )
         return waveform.to_bins(weighted) if self.among_symbols else weighted
 
     def _grams(self, expansion: Expansion, waveform: Waveform, sent: Tensor) -> Tensor:
@@ -95,7 +103,7 @@ class PilotStage(Layer):
         units = torch.eye(expansion.count, dtype=sent.dtype, device=sent.device)
         responses = torch.cat(
             [
-                self._view(waveform, expansion(part).apply_bins(source))
+                self._in_domain(waveform, expansion(part).apply_bins(source))
                 for source in sent
                 for part in units.split(32)
             ]
@@ -103,10 +111,12 @@ class PilotStage(Layer):
         members = take(responses, self.by_level).split(self.sizes, 1)
         return pairs(torch.stack([each.conj() @ each.T for each in members]))
 
-    def _view(self, waveform: Waveform, bins: Tensor) -> Tensor:
+    def _in_domain(self, waveform: Waveform, bins: Tensor) -> Tensor:
+        """The bins, or the symbols if N is diagonal among those."""
         return waveform.from_bins(bins) if self.among_symbols else bins
 
     def _interference(self, expansion: Expansion, waveform: Waveform, powers: Tensor) -> Tensor:
+        """The mean power that data of these ``powers`` put into each received bin or symbol."""
         shape = waveform.blocks, waveform.size
         if not self.among_symbols:
             in_bins = waveform.bin_average(powers).expand(shape)
@@ -117,8 +127,9 @@ class PilotStage(Layer):
             values = torch.randn(size, dtype=torch.cfloat, generator=generator)
             return values.to(powers.device, complex_dtype(powers))
 
-        # No formula serves every waveform; a tenth of error in a weight costs next to nothing.
-        generator, frames = stream("interference"), max(32, 2**18 // (shape[0] * shape[1]))
+        # No formula serves every waveform, and an error of 10% in a weight costs next to nothing.
+        generator = stream("interference")
+        frames = max(32, 2**18 // (waveform.blocks * waveform.size))
         data = waveform.to_bins(normal(frames, *powers.shape) * powers.sqrt())
         arrived = expansion(normal(frames, expansion.count)).apply_bins(data)
         mean = abs2(waveform.from_bins(arrived)).mean(0)
@@ -127,21 +138,14 @@ class PilotStage(Layer):
 
 
 def solve(gram: Tensor, gradient: Tensor, precision: Tensor | float = 1.0) -> tuple[Tensor, Tensor]:
-    """Σ times each row of ``gradient``, and the diagonal of Σ = (diag(precision) + gram)⁻¹."""
+    """Σ times each row of ``gradient``, and F with Fᴴ·F = Σ = (diag(precision) + gram)⁻¹."""
     diagonal = gram.diagonal(dim1=-2, dim2=-1).real.detach()
     factor = inverse_factor(gram, precision + LOADING * diagonal)
     half = gradient @ factor.mT
-    step = (half.conj().resolve_conj() @ factor).conj().resolve_conj()
+    return (half.conj().resolve_conj() @ factor).conj().resolve_conj(), factor
+
+
+def variances_of(factor: Tensor) -> Tensor:
+    """The diagonal of Fᴴ·F."""
     parts = pairs(factor).flatten(-2).square().sum(-2)
-    return step, parts[..., ::2] + parts[..., 1::2]
-
-
-def pilot_bins(waveform: Waveform, pilots: PilotPattern) -> Tensor:
-    """``[blocks, size]``."""
-    return waveform.to_bins(pilots(waveform.anchor.new_zeros(waveform.blocks, pilots.bits)))
-
-
-def data_places(waveform: Waveform, pilots: PilotPattern) -> Tensor:
-    """1 for data and 0 elsewhere, ``[blocks, symbols]``."""
-    places = np.broadcast_to(1.0 * pilots.data_mask, (waveform.blocks, waveform.symbols))
-    return cast(places, waveform.anchor.device, waveform.anchor.dtype)
+    return parts[..., ::2] + parts[..., 1::2]

@@ -6,6 +6,10 @@ from torch import Tensor, nn
 from torchlink._checks import require
 from torchlink.layout import Layout
 from torchlink.receivers.estimation.iterative import IterativeEstimator, Scales
+from torchlink.receivers.estimation.sources import source_count
+
+# The names under which weights files hold the fields of Scales.
+STORED_SCALES = ("variance", "divergence", "doubt", "noise")
 
 
 class UnrolledEstimator(IterativeEstimator):
@@ -20,26 +24,29 @@ class UnrolledEstimator(IterativeEstimator):
     _fixed = (*IterativeEstimator._fixed, "iterations")
 
     def _add_parameters(self) -> None:
-        modes, shapes = self.expansion.block_modes.shape[-2], len(self.expansion.spectra)
-        shapes_of = {"modes": (modes, 1), "shapes": (shapes,), "error": ()}
-        shapes_of |= dict.fromkeys(Scales._fields if self.iterations else (), (self.iterations,))
+        modes = self.expansion.block_modes.shape[-2]
+        shapes = len(self.expansion.spectra)
+        sizes = {"modes": (modes, 1), "shapes": (shapes,), "error": ()}
+        if self.iterations:
+            sizes |= dict.fromkeys(STORED_SCALES, (self.iterations,))
         self.logs = nn.ParameterDict(
-            {name: self.anchor.new_zeros(shape) for name, shape in shapes_of.items()}
+            {name: self.anchor.new_zeros(shape) for name, shape in sizes.items()}
         )
 
     def check(self, layout: Layout) -> None:
         super().check(layout)
         require(
-            layout.waveform is self.waveform and layout.pilots is self._given_pilots,
+            layout.waveform is self.waveform and layout.pilots is self.pilots,
             "the estimator was built for another waveform or other pilots: build a new one",
         )
 
     def _scales(self, iteration: int) -> Scales:
-        return Scales(*(self.logs[name][iteration].exp() for name in Scales._fields))
+        return Scales(*(self.logs[name][iteration].exp() for name in STORED_SCALES))
 
     def _prior_precision(self) -> Tensor:
-        powers = (self.logs["modes"] + self.logs["shapes"]).flatten()
-        return torch.exp(-powers.index_select(0, self.expansion.index)).repeat(self.senders.sources)
+        log_powers = (self.logs["modes"] + self.logs["shapes"]).flatten()
+        of_one_source = torch.exp(-log_powers.index_select(0, self.expansion.index))
+        return of_one_source.repeat(source_count(self.sent_pilots.antennas))
 
-    def _admitted(self, error: Tensor) -> Tensor:
+    def _reported_error(self, error: Tensor) -> Tensor:
         return error * self.logs["error"].exp()

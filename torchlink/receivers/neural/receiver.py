@@ -65,7 +65,7 @@ class NeuralReceiver(Receiver):
         grid, rx, tx = (layout.waveform.blocks, layout.waveform.size), self.rx, self.tx
         batch = arrival.bins.shape[: -2 - len(layout.antennas.receive_axes)]
         received, noise_var = _at_unit_power(arrival, rx)
-        pilots, amplitude = layout.pilot_bins.view(tx, *grid), layout.antennas.amplitude
+        pilots, amplitude = layout.pilot_bins.view(tx, *grid), tx**-0.5
         sent, doubt = pilots, layout.data_mask.to(noise_var).expand(tx, *grid)
         gains, features = received.new_zeros(1, rx, tx, *grid), noise_var.new_zeros(())
         for stage, network in enumerate(self.networks, 1):

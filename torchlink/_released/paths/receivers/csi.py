@@ -1,3 +1,3 @@
 from torchlink._released.moved import redirect
 
-redirect(__name__, "torchlink.receivers.estimation.base")
+redirect(__name__, "torchlink.receivers.estimation.perfect")

@@ -1,10 +1,11 @@
-"""What an estimator believes of the channel before it has seen anything."""
+"""The statistics that an estimator assumes of the channel."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from torchlink._checks import require, require_range
 from torchlink.channels import Channel, DelayProfile
 from torchlink.channels.checks import tap_covariance
 from torchlink.channels.doppler import Doppler, frame_modes
@@ -22,12 +23,12 @@ def mean_leakage(channel: Channel, grid: Grid) -> float:
 
 
 @dataclass(frozen=True)
-class Prior:
+class ChannelPrior:
     """h(t, lag) = Σ c·mode(t)·shape(lag), with independent c ~ CN(0, 1), at a mean power of 1.
 
     Attributes:
-        modes: ``[modes, samples]``, over the frame with its prefixes.
-        shapes: ``[shapes, lags]``.
+        modes: the basis in time, ``[modes, samples]``, over the frame with its prefixes.
+        shapes: the basis in delay, ``[shapes, lags]``.
         kept: booleans ``[modes, shapes]``: the products that have a coefficient.
         dropped: the power of all that is left out.
     """
@@ -39,7 +40,32 @@ class Prior:
     dropped: float = 0.0
 
 
-def own_prior(channel: Channel, grid: Grid, tolerance: float) -> Prior:
+def choose_prior(
+    kind: str,
+    channel: Channel,
+    grid: Grid,
+    max_delay_ns: float | None,
+    max_doppler_hz: float | None,
+    tolerance: float,
+) -> ChannelPrior:
+    """The prior that the arguments of `IterativeEstimator` describe."""
+    if kind == "channel":
+        require(
+            max_delay_ns is None and max_doppler_hz is None,
+            "max_delay_ns and max_doppler_hz need prior=flat",
+        )
+        return model_prior(channel, grid, tolerance)
+    if max_delay_ns is None:
+        max_delay_ns = longest_delay_ns(channel, grid)
+    if max_doppler_hz is None:
+        max_doppler_hz = channel.max_doppler_hz(grid)
+    require_range("max_delay_ns", max_delay_ns, 0, 1e9)
+    require_range("max_doppler_hz", max_doppler_hz, 0, 1e9)
+    min_lag = min(0, channel.lags(grid).start)
+    return flat_prior(grid, max_delay_ns, max_doppler_hz, min_lag, tolerance)
+
+
+def model_prior(channel: Channel, grid: Grid, tolerance: float) -> ChannelPrior:
     """The covariance of the channel's taps, and a Jakes spectrum of its width."""
     covariance = tap_covariance(channel, grid) / channel.nominal_power(grid)
     modes = np.ones((1, grid.samples))
@@ -50,7 +76,7 @@ def own_prior(channel: Channel, grid: Grid, tolerance: float) -> Prior:
 
 def flat_prior(
     grid: Grid, max_delay_ns: float, max_doppler_hz: float, min_lag: int, tolerance: float
-) -> Prior:
+) -> ChannelPrior:
     """Paths that lie anywhere up to these limits with equal likelihood."""
     lags = lag_window(max_delay_ns, grid, min_lag, None)
     delays, weights = _nodes(2 * len(lags))
@@ -65,7 +91,7 @@ def flat_prior(
 
 
 def longest_delay_ns(channel: Channel, grid: Grid) -> float:
-    """That of its last path or, if it names no paths, of its last tap that has any power."""
+    """The delay of its last path or, if it names no paths, of its last tap with any power."""
     if isinstance(channel, DelayProfile) and not channel.round_delays:
         return max(channel.delays_ns)
     powers = tap_covariance(channel, grid).diagonal().real
@@ -74,20 +100,23 @@ def longest_delay_ns(channel: Channel, grid: Grid) -> float:
 
 
 def _nodes(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Points of 0 to 1, and the weights that average over them."""
+    """Gauss-Legendre nodes between 0 and 1, and weights that add up to 1."""
     points, weights = np.polynomial.legendre.leggauss(min(count, 2048))
     return (points + 1) / 2, weights / 2
 
 
 def _strongest(
     modes: np.ndarray, covariance: np.ndarray, lags: range, grid: Grid, tolerance: float
-) -> Prior:
+) -> ChannelPrior:
+    """The strongest products of a mode and an eigenvector, which hold all but ``tolerance``."""
     values, vectors = np.linalg.eigh(covariance)
     shapes = (vectors * np.sqrt(values.clip(0))).T[::-1] * lag_turns(lags, grid)
     powers = np.outer(np.mean(modes**2, 1), values.clip(0)[::-1])
-    total, ordered = float(values.sum()), np.sort(powers, axis=None)[::-1]
+    total = float(values.sum())
+    ordered = np.sort(powers, axis=None)[::-1]
     needed = int(np.searchsorted(np.cumsum(ordered), (1 - tolerance) * total))
     kept = powers >= max(ordered[min(needed, len(ordered) - 1)], 1e-12 * total)
-    rows, columns = kept.any(1), kept.any(0)
+    rows = kept.any(1)
+    columns = kept.any(0)
     dropped = max(0.0, total - float(powers[kept].sum()))
-    return Prior(modes[rows], shapes[columns], lags, kept[rows][:, columns], dropped)
+    return ChannelPrior(modes[rows], shapes[columns], lags, kept[rows][:, columns], dropped)
