@@ -11,12 +11,12 @@ from torchlink._tensors import MIN_VARIANCE, abs2
 from torchlink.mapping import Mapper
 from torchlink.receivers.detection.base import ScaleFreeEqualiser
 from torchlink.receivers.detection.linear import one_tap
+from torchlink.receivers.hypernetwork import HyperNetwork
 from torchlink.receivers.operator import Operator
 from torchlink.receivers.solvers.auto import choose_solver
 from torchlink.receivers.solvers.base import Solver, first_prior
 from torchlink.receivers.solvers.scale import at_unit_scale
 from torchlink.receivers.solvers.truncated_cg import TruncatedCG, has_only_ici
-from torchlink.receivers.tuner import Tuner
 from torchlink.weights import PRETRAINED, load_weights
 
 SOLVE_FEATURES = 7
@@ -105,8 +105,8 @@ class UnrolledEP(ScaleFreeEqualiser):
         require_range("tolerance", tolerance, 1e-4, 100)
         self.layers = layers
         self.tolerance = tolerance
-        self.trust = Tuner(layers, SOLVE_FEATURES + POSTERIOR_FEATURES, knobs=4)
-        self.step = Tuner(layers - 1, SOLVE_FEATURES + POSTERIOR_FEATURES, knobs=6)
+        self.trust = HyperNetwork(layers, SOLVE_FEATURES + POSTERIOR_FEATURES, outputs=4)
+        self.step = HyperNetwork(layers - 1, SOLVE_FEATURES + POSTERIOR_FEATURES, outputs=6)
 
     @classmethod
     def pretrained(cls) -> Self:

@@ -1,4 +1,4 @@
-"""A tiny network that sets the constants of an iteration."""
+"""A small network that sets the constants of an unrolled iteration."""
 
 import torch
 from torch import Tensor, nn
@@ -7,30 +7,31 @@ from torchlink._streams import stream
 from torchlink._tensors import full_precision
 
 HIDDEN = 24
-FEATURE_RANGE = 8.0  # features level off here, so that nothing far from the training set surprises
+FEATURE_RANGE = 8.0  # features saturate here, which bounds the effect of inputs never trained on
 
 
-class Tuner(nn.Module):
-    """From a few features of a block or a frame to a few knobs, all 0 until it is trained.
+class HyperNetwork(nn.Module):
+    """Maps a few features of a block or a frame to a few outputs, all 0 until it is trained.
 
     The layers of the iteration share the weights, and have biases of their own.
 
     Args:
         layers: of the iteration.
-        features, knobs: how many.
+        features, outputs: how many.
     """
 
-    def __init__(self, layers: int, features: int, knobs: int) -> None:
+    def __init__(self, layers: int, features: int, outputs: int) -> None:
         super().__init__()
+        # Seeded runs and stored weights depend on the names of the stream and of the parameters.
         first = torch.randn(features, HIDDEN, generator=stream("tuner")) / (2 * features**0.5)
         self.hidden_weight = nn.Parameter(first)
         self.hidden_bias = nn.Parameter(torch.zeros(layers, HIDDEN))
-        self.knob_weight = nn.Parameter(torch.zeros(HIDDEN, knobs))
-        self.knob_bias = nn.Parameter(torch.zeros(layers, knobs))
+        self.knob_weight = nn.Parameter(torch.zeros(HIDDEN, outputs))
+        self.knob_bias = nn.Parameter(torch.zeros(layers, outputs))
 
     @full_precision
     def forward(self, layer: int, features: list[Tensor]) -> tuple[Tensor, ...]:
-        """The knobs of this layer. Each is ``[..., 1]``, as the features are when broadcast."""
+        """The outputs for this layer. Each is ``[..., 1]``, as the features are when broadcast."""
         inputs = torch.cat(torch.broadcast_tensors(*features), -1)
         inputs = FEATURE_RANGE * torch.tanh(inputs / FEATURE_RANGE)
         hidden = torch.tanh(inputs @ self.hidden_weight + self.hidden_bias[layer])
