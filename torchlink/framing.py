@@ -100,6 +100,11 @@ class Framing(Layer):
         """``[..., channel_bits]`` from the unprotected bits' values and the codewords'."""
         return take(torch.cat([plain, words.flatten(-2)], -1), self.order)
 
+    def data_llr(self, word_llr: Tensor) -> Tensor:
+        """LLRs ``[..., codewords, n]`` as a detector orders them; unprotected bits get 0."""
+        unprotected = word_llr.new_zeros(*word_llr.shape[:-2], len(self.plain))
+        return self.split(self.merge(unprotected, word_llr))[1]
+
     def information(self, llr: Tensor, messages: Tensor) -> Tensor:
         """The information bits, given the decoded ``messages`` ``[..., codewords, k]``."""
         return torch.cat([hard_bits(take(llr, self.plain)), messages.flatten(-2)], -1)

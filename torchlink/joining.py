@@ -136,7 +136,7 @@ class Joined(Layer, ABC):
         receiver, csi = _receiver(parts, layout)
         check_fit(layout.waveform, channel)
         children = {name: parts[name] for name in CHILDREN} | {"csi": csi}
-        children |= {"framing": layout.framing, "masked": layout.masked}
+        children |= {"framing": layout.framing}
         own_pilots = layout.stream_pilots if layout.stream_pilots is not layout.pilots else None
         children |= {"stream_pilots": own_pilots, "receiver": parts["receiver"]}
         others = {k: v for k, v in self._modules.items() if k not in children}

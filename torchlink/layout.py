@@ -16,7 +16,7 @@ from torchlink.coding import Code
 from torchlink.framing import Framing
 from torchlink.frontend import SLM
 from torchlink.mapping import Mapper
-from torchlink.mapping.masked import MaskedMapper
+from torchlink.mapping.prior import DataPositions, SymbolPrior
 from torchlink.waveforms import PilotPattern, Waveform
 from torchlink.waveforms.placement import Placement
 from torchlink.waveforms.streams import Streams, by_antenna, side_by_side
@@ -40,7 +40,8 @@ class Layout(Configured):
     Attributes:
         bits: the information bits of a frame.
         channel_bits: the bits of a frame that go on the air.
-        prior: the mapper as a detector sees it. It also knows where the frame has no data.
+        symbol_prior: the mapper, together with where the frame has no data.
+        prior: that as a detector gets it, which is the mapper itself if there is no more to know.
         placement: of the data among the symbols, if the detector leaves the pilots' symbols out.
         antennas: who has a channel to whom.
         streams: the waveform of all transmit antennas side by side.
@@ -81,7 +82,7 @@ class Layout(Configured):
         self.stream_pilots = pilots = pilots and pilots.for_antennas(tx_antennas)
         shape = waveform.blocks, waveform.symbols
         self._pilots_at, self._data_at = np.zeros(shape, bool), np.ones(shape, bool)
-        self.masked, rows = None, waveform.blocks
+        positions, rows = None, waveform.blocks
         if pilots is not None:
             require(
                 pilots.mask.shape in (shape, (1, waveform.symbols)),
@@ -91,12 +92,14 @@ class Layout(Configured):
             self._pilots_at = np.broadcast_to(pilots.mask, shape)
             self._data_at = np.broadcast_to(pilots.data_mask, shape)
             if pilots.placement is None:
+                mask = self._data_at.astype(bool).tobytes()
                 power = pilots.live_data_power
-                self.masked = MaskedMapper(mapper, self._data_at, power, waveform.users)
+                positions = DataPositions(mask, waveform.blocks, waveform.users, power)
                 rows = 1
         self._data_places = self._data_at[:, : self.waveform.symbols].astype(bool).tobytes()
         self.data_symbols = int(self._data_at.sum()) // rows
-        self._check_groups("block" if self.masked is None else "frame")
+        self._check_groups("block" if positions is None else "frame")
+        self.symbol_prior = SymbolPrior(mapper, positions, self._mapper_sections())
         if slm is not None:
             self._check_slm(slm)
         self.framing = Framing(
@@ -114,9 +117,7 @@ class Layout(Configured):
 
     @property
     def prior(self) -> Mapper:
-        if "_informed_prior" in vars(self):
-            return vars(self)["_informed_prior"]
-        return self.mapper if self.masked is None else self.masked
+        return self.symbol_prior.as_mapper()
 
     def with_prior(self, prior: Mapper) -> Self:
         """A view whose ``prior`` is another, as an estimator gets it in a turbo pass.
@@ -125,7 +126,7 @@ class Layout(Configured):
             prior: that of the symbols, with what the decoder has found.
         """
         view = copy.copy(self)
-        vars(view)["_informed_prior"] = prior
+        view._modules = self._modules | {"symbol_prior": SymbolPrior.of(prior)}
         return view
 
     @property
@@ -172,8 +173,7 @@ class Layout(Configured):
         if self.waveform.per_bin:
             values = self.waveform.from_bins(values)
         values = side_by_side(values) if self.antennas.pairs > 1 else values
-        if self.masked is not None:
-            return self.masked.data(values).flatten(-2)
+        values = self.symbol_prior.data(values)
         return (values if self.placement is None else self.placement.adjoint(values)).flatten(-2)
 
     def spectral_efficiency(self, charge_prefix: bool = False) -> float:
@@ -201,15 +201,20 @@ class Layout(Configured):
             f"mapper.n={n} must divide the {share} data symbols that a user has in a {unit}: "
             "change mapper.n or waveform.size",
         )
+
+    def _mapper_sections(self) -> int:
+        """A mapper whose groups would mix the streams, as interleaved ones do, maps each apart."""
+        streams = self.streams.users
         first_group = self.mapper.group(torch.arange(self.data_symbols))[0]
-        require(int(first_group[-1]) < share, "mapper.interleaved=true would mix the streams")
+        mixes_streams = int(first_group[-1]) >= self.data_symbols // streams
+        return streams if mixes_streams else 1
 
     def _check_slm(self, slm: SLM) -> None:
         require(
             self.streams.users == 1 and not self.waveform.spans_blocks,
             "slm needs one user and one transmit antenna, and blocks that are modulated one by one",
         )
-        require(self.masked is None, "slm needs pilots=none, comb, opc or sopc")
+        require(self.symbol_prior.positions is None, "slm needs pilots=none, comb, opc or sopc")
         require(
             slm.symbols == self.data_symbols,
             f"slm has {slm.symbols} symbols, but a block has {self.data_symbols}",

@@ -6,6 +6,7 @@ from torchlink.mapping.constellation import PSK, Constellation
 from torchlink.mapping.design import Spreading
 from torchlink.mapping.index import IndexMapper
 from torchlink.mapping.measures import dcmc_capacity, union_bound
+from torchlink.mapping.prior import SymbolPrior
 from torchlink.mapping.qam import QAM
 from torchlink.mapping.spreading import (
     Dispersion,
@@ -31,6 +32,7 @@ __all__ = [
     "Mapper",
     "MatrixFile",
     "Spreading",
+    "SymbolPrior",
     "Unbiased",
     "dcmc_capacity",
     "make_codebook",

@@ -10,8 +10,8 @@ from torchlink._bits import hard_bits, to_bits
 from torchlink._checks import require
 from torchlink._tensors import Layer, as_tensor, real_dtype
 from torchlink._tensors import precision_of as precision_of
+from torchlink.mapping.bit_priors import LARGEST_PRIOR
 from torchlink.mapping.exhaustive import ExhaustiveSearch
-from torchlink.mapping.priors import LARGEST_PRIOR
 
 MAX_CODEBOOK_BITS = 20
 
@@ -34,6 +34,10 @@ class Mapper(Layer, ABC):
         index_bits: how many leading bits of a group choose a matrix or a pattern.
         bits_per_symbol: the bits of one constellation point; by default those of a group.
         decides_by_sign: whether no positive factor on an estimate changes a decision.
+        decides_by_ml: whether `decide` and `llr` weigh the codewords by their true likelihood,
+            even where the noise differs between the symbols.
+        decoder_llr: None, except in the `SymbolPrior` of a turbo pass: the decoder's LLR of each
+            bit, shaped like a detector's LLRs.
         footprint: working values for each symbol, from which batches are sized.
         bits_per_group: the bits of one codeword.
         group_size: the symbols of one codeword.
@@ -46,6 +50,8 @@ class Mapper(Layer, ABC):
     index_bits = 0
     uses_covariance = False
     decides_by_sign = False
+    decides_by_ml = True
+    decoder_llr: Tensor | None = None
     footprint = 1
     _fixed: tuple[str, ...] = ("bits_per_group", "bits_per_symbol", "group_size", "order")
 

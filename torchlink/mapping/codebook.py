@@ -9,6 +9,7 @@ from torch import Tensor
 from torchlink._bits import to_labels
 from torchlink._checks import require, require_choice, require_power_of_two, require_range
 from torchlink._files import read_codebook
+from torchlink._released.shortcuts import shortcut_for
 from torchlink._streams import fixed_rng
 from torchlink._tensors import from_pairs, lookup, pairs
 from torchlink.mapping.base import MAX_CODEBOOK_BITS, Mapper
@@ -70,6 +71,7 @@ class CodebookMapper(Mapper):
     def codebook(self, start: int = 0, stop: int | None = None) -> Tensor:
         return from_pairs(_at_unit_power(self.table))[start:stop]
 
+    @shortcut_for("llr")
     @torch.no_grad()
     def decide(self, estimate: Tensor, variance: Tensor | float) -> Tensor:
         return self._search(estimate, variance).decide().view(*estimate.shape[:-1], -1)

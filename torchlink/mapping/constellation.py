@@ -6,9 +6,10 @@ from torch import Tensor
 
 from torchlink._bits import bit_llrs, hard_bits, marginalise, to_labels
 from torchlink._checks import require, require_power_of_two, require_range
+from torchlink._released.shortcuts import shortcut_for
 from torchlink._tensors import abs2, from_pairs, full_precision, lookup, pairs
 from torchlink.mapping.base import Mapper, precision_of
-from torchlink.mapping.priors import extrinsic_llrs, with_prior
+from torchlink.mapping.bit_priors import extrinsic_llrs, with_prior
 
 
 class Constellation(Mapper):
@@ -45,12 +46,18 @@ class Constellation(Mapper):
         """The points at unit mean power, complex ``[order]``."""
         return from_pairs(self.table * (self.table.square().sum() / self.order).rsqrt())
 
+    @property
+    def per_axis(self) -> bool:
+        """Whether the real and the imaginary part are demapped apart."""
+        return False
+
     def forward(self, bits: Tensor) -> Tensor:
         return lookup(self.points, to_labels(self._group_bits(bits)))
 
     def llr(self, estimate: Tensor, variance: Tensor | float) -> Tensor:
         return self._llr(estimate, precision_of(variance, estimate), self.max_log)
 
+    @shortcut_for("llr")
     def decide(self, estimate: Tensor, variance: Tensor | float) -> Tensor:
         return hard_bits(self._llr(estimate, precision_of(1.0, estimate), max_log=True))
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchlink._bits import bit_llrs, marginalise, to_bits
 from torchlink._memory import slice_values
 from torchlink._tensors import MIN_VARIANCE, abs2, inverse_of, pairs, precision_of, product
-from torchlink.mapping.priors import extrinsic_llrs, mix_extrinsic, with_prior
+from torchlink.mapping.bit_priors import extrinsic_llrs, mix_extrinsic, with_prior
 
 PIECE_BITS = 12
 WORKING_VALUES = 2**19  # logits that are weighed at once, on a CPU
@@ -21,6 +21,12 @@ class Codebook(Protocol):
     bits_per_group: int
 
     def codebook(self, start: int = 0, stop: int | None = None) -> Tensor: ...
+
+
+def label_bits(width: int, start: int, stop: int | None, like: Tensor) -> Tensor:
+    """The bits ``[labels, width]`` of a range of labels, as `Codebook.codebook` names it."""
+    stop = 2**width if stop is None else stop
+    return to_bits(torch.arange(start, stop, device=like.device), width, like)
 
 
 def quadratic_features(codewords: Tensor, form: Tensor) -> tuple[Tensor, Tensor]:

@@ -61,9 +61,9 @@ class FactoredSearch:
         evidence, active = self.patterns.marginals(self._scores(max_log=False))
         mean, variance = self.constellation.posterior(self.despread, self.variance)
         if matrices is None:
-            return (active * mean).squeeze(1), (
-                active * (variance + (1 - active) * abs2(mean))
-            ).squeeze(1)
+            inactive = (1 - active).clamp(min=0)  # rounding can lift a probability above 1
+            variance = active * (variance + inactive * abs2(mean))
+            return (active * mean).squeeze(1), variance.squeeze(1)
         weights = (evidence - self.energy()).softmax(-1).unsqueeze(-1)
         overall = torch.einsum("gqi,qji->gj", weights * active * mean, matrices)
         power = torch.einsum("gqi,qji->gj", weights * active * variance, abs2(matrices))

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchlink._bits import to_labels
 from torchlink._checks import require, require_choice, require_power_of_two, require_range
 from torchlink._memory import slice_values
+from torchlink._released.shortcuts import shortcut_for
 from torchlink._tensors import as_tensor, lookup, put
 from torchlink.mapping.base import MAX_CODEBOOK_BITS, Mapper
 from torchlink.mapping.constellation import PSK, Constellation
@@ -128,6 +129,10 @@ class IndexMapper(Mapper):
         spread = self.matrices is not None
         return self.rule in ("mld", "smld") or (spread and not self.uses_covariance)
 
+    @property
+    def decides_by_ml(self) -> bool:  # type: ignore[override]
+        return self.uses_covariance or (self.rule == "two_stage" and self.matrices is None)
+
     def forward(self, bits: Tensor) -> Tensor:
         bits = self._group_bits(bits)
         matrix_bits = self.index_bits - self.patterns.bits
@@ -156,6 +161,7 @@ class IndexMapper(Mapper):
             )
         return llr.view(*estimate.shape[:-1], -1)
 
+    @shortcut_for("llr")
     def decide(self, estimate: Tensor, variance: Tensor | float) -> Tensor:
         with torch.no_grad():
             groups, variance = self._rows(estimate, variance)

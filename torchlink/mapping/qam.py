@@ -11,11 +11,12 @@ from torch import Tensor
 
 from torchlink._bits import above_zero, bit_llrs, marginalise
 from torchlink._constants import constant
+from torchlink._released.shortcuts import shortcut_for
 from torchlink._tensors import abs2, from_pairs, full_precision, pairs
 from torchlink._tracing import is_plain, require_compiler
 from torchlink.mapping.base import precision_of
+from torchlink.mapping.bit_priors import extrinsic_llrs, with_prior
 from torchlink.mapping.constellation import Constellation, bits_of
-from torchlink.mapping.priors import extrinsic_llrs, with_prior
 
 
 class QAM(Constellation):
@@ -47,9 +48,9 @@ class QAM(Constellation):
         if self.per_axis:
             self.footprint = 2**self.axis_bits // 2
 
+    @shortcut_for("points")  # type: ignore[prop-decorator]
     @property
     def per_axis(self) -> bool:
-        """Whether the real and the imaginary part are demapped apart."""
         return self.on_grid and self.bits_per_symbol % 2 == 0
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
@@ -59,9 +60,10 @@ class QAM(Constellation):
         if self.on_grid and not torch.allclose(self.table, before):
             self.on_grid = False
 
+    @shortcut_for("llr", "decide")  # type: ignore[prop-decorator]
     @property
     def decides_by_sign(self) -> bool:  # type: ignore[override]
-        return self._is_qpsk and type(self) is QAM
+        return self._is_qpsk
 
     @property
     def _is_qpsk(self) -> bool:
@@ -72,6 +74,7 @@ class QAM(Constellation):
             return super().forward(bits)
         return from_pairs(torch.rsub(self._group_bits(bits), self.unit, alpha=2 * self.unit))
 
+    @shortcut_for("llr")
     def decide(self, estimate: Tensor, variance: Tensor | float) -> Tensor:
         if not self.per_axis:
             return super().decide(estimate, variance)
@@ -86,6 +89,7 @@ class QAM(Constellation):
             folds.append(folds[-1].abs().sub_(self.unit * 2 ** (self.axis_bits - bit)))
         return above_zero(_interleave(folds))
 
+    @shortcut_for("forward", "llr", "decide")
     def nearest(self, estimate: Tensor) -> Tensor:
         if not self._is_qpsk:
             return super().nearest(estimate)
@@ -95,13 +99,17 @@ class QAM(Constellation):
         if not self.per_axis:
             return super().posterior(estimate, variance)
         if self._is_qpsk:
-            mean = self.posterior_mean(estimate, variance)
+            mean = self._qpsk_mean(estimate, variance)
             return mean, (1 - abs2(mean)).clamp_min_(0)
         return self._axis_moments(self._axis_logits(estimate, precision_of(variance, estimate)))
 
+    @shortcut_for("posterior")
     def posterior_mean(self, estimate: Tensor, variance: Tensor | float) -> Tensor:
         if not self._is_qpsk:
             return super().posterior_mean(estimate, variance)
+        return self._qpsk_mean(estimate, variance)
+
+    def _qpsk_mean(self, estimate: Tensor, variance: Tensor | float) -> Tensor:
         # tanh(x) = 2·sigmoid(2x) − 1, and the sigmoid is eight times faster on a CPU.
         negative = pairs(estimate * (-4 * self.unit * precision_of(variance, estimate))).sigmoid()
         return from_pairs(torch.rsub(negative, self.unit, alpha=2 * self.unit))

@@ -15,7 +15,7 @@ from torchlink.channels import Realisation
 from torchlink.layout import Layout
 from torchlink.mapping import Mapper
 from torchlink.receivers.blind import blind_choice, check_blind
-from torchlink.receivers.detection.base import Detector, alarm, per_frame
+from torchlink.receivers.detection.base import Detector, nan_flag, per_frame
 from torchlink.receivers.detection.linear import one_tap
 from torchlink.receivers.divergence import diverged
 from torchlink.receivers.estimation.base import ChannelEstimate, ChannelEstimator
@@ -210,7 +210,7 @@ class ModelReceiver(Receiver):
             return self._turbo(arrival, seen, layout)[::-1]
         if layout.framing.code is not None:
             llr = self._llr(seen, layout)
-            return layout.framing.decode(llr) + alarm(llr, 1), llr
+            return layout.framing.decode(llr) + nan_flag(llr, 1), llr
         index_bits = None if seen.index_llr is None else hard_bits(seen.index_llr)
         bits = _join(index_bits, self.detector.decide(*seen[:3], layout.prior))
         return bits, bits

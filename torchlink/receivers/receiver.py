@@ -11,7 +11,7 @@ from torchlink._checks import require
 from torchlink._tensors import Layer, abs2, as_tensor, complex_dtype, widened
 from torchlink.channels import Realisation
 from torchlink.layout import Layout
-from torchlink.receivers.detection.base import alarm
+from torchlink.receivers.detection.base import nan_flag
 from torchlink.transforms.fourier import dft
 
 
@@ -102,7 +102,7 @@ class Receiver(Layer, ABC):
     def decide(self, arrival: Arrival, layout: Layout) -> Tensor:
         """The information bits ``[..., layout.bits]``; NaN in a frame that met a NaN or an Inf."""
         llr = self.llr(arrival, layout)
-        return layout.framing.decode(llr) + alarm(llr, 1)
+        return layout.framing.decode(llr) + nan_flag(llr, 1)
 
     def examine(self, arrival: Arrival, layout: Layout) -> Findings:
         """`decide`, and what else a run should know."""

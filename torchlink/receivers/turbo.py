@@ -1,27 +1,25 @@
-"""Passes between the detector and the decoder."""
+"""Turbo detection: the detector and the decoder take turns, and exchange extrinsic LLRs."""
 
-import copy
-import functools
 import math
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from torchlink._early_stopping import Iteration, hold, iterate
+from torchlink._frames import own_axes
 from torchlink._tensors import widened
 from torchlink._tracing import has_values, uncompiled
 from torchlink.layout import Layout
-from torchlink.mapping import Mapper
-from torchlink.mapping.informed import InformedMapper
-from torchlink.receivers.detection.base import Detector, alarm
-from torchlink.receivers.detection.ep import EP, EPState
-from torchlink.receivers.detection.linear import LMMSE
+from torchlink.mapping import SymbolPrior
+from torchlink.receivers.detection.base import Detector, nan_flag
 from torchlink.receivers.operator import Operator
 
+# The received bins, the operator and the noise variance.
 System = tuple[Tensor, Operator, Tensor]
-
-MIN_DOUBT = 1e-3  # a symbol of variance 0 would count as known, and get no estimate
+# The system of the frames with these indices, or of all, with the channel estimated under a prior.
+Estimation = Callable[[Tensor | None, SymbolPrior], System]
 
 
 @uncompiled
@@ -31,7 +29,7 @@ def turbo_passes(
     index_llr: Tensor | None,
     layout: Layout,
     passes: int,
-    estimate_again: Callable[[Tensor | None, Mapper], System] | None = None,
+    estimate_again: Estimation | None = None,
 ) -> tuple[Tensor, Tensor]:
     """The detector's last LLRs ``[..., channel_bits]``, and the information bits.
 
@@ -39,115 +37,95 @@ def turbo_passes(
     detected again under the decoder's extrinsic LLRs, up to ``passes`` times.
 
     Args:
-        system: the received bins, the operator and the noise variance.
         index_llr: of the bits that the pilots carry, if any.
-        estimate_again: the system of some frames, or of all, with the channel estimated under
-            a mapper that knows the priors.
+        estimate_again: called before each further detection, if the estimator uses the data.
     """
-    framing, batch = layout.framing, system[0].shape[:-2]
-    assert framing.code is not None
-    kind = next((k for base, k in KINDS.items() if isinstance(detector, base)), Rerun)
-    detection = kind(detector, system, layout.prior, passes)
-    of_data = widened(detection.first())
-    of_pilots = of_data[..., :0] if index_llr is None else index_llr
-    llr = torch.cat([of_pilots, of_data], -1).flatten(-2)
-    refined = framing.code.refine(framing.words(llr))
-    bits = framing.information(llr, refined.bits) + alarm(llr, 1)
-    waiting = ~refined.done.all(-1)
-    can_drop = len(batch) == 1 and has_values(waiting)
-    frames = torch.arange(batch[0], device=llr.device) if can_drop else None
-    for _ in range(passes):
-        extrinsic = refined.extrinsic
-        if frames is not None:
-            kept = waiting.nonzero().squeeze(-1)
-            if not len(kept):
-                break
-            if len(kept) < len(frames):
-                detection, frames = detection[kept], frames[kept]
-                extrinsic, of_pilots = extrinsic[kept], of_pilots[kept]
-        unprotected = extrinsic.new_zeros(*extrinsic.shape[:-2], len(framing.plain))
-        prior = framing.split(framing.merge(unprotected, extrinsic))[1]
-        if estimate_again is not None:
-            system = estimate_again(frames, InformedMapper(layout.prior, prior))
-            detection = kind(detector, system, layout.prior, passes)
-        new_llr = torch.cat([of_pilots, widened(detection.again(prior))], -1).flatten(-2)
-        refined = framing.code.refine(framing.words(new_llr))
-        new_bits = framing.information(new_llr, refined.bits) + alarm(new_llr, 1)
-        if frames is None:
-            llr, bits = (
-                new_llr.where(waiting[..., None], llr),
-                new_bits.where(waiting[..., None], bits),
-            )
-            waiting = waiting & ~refined.done.all(-1)
-        else:
-            llr, bits = llr.index_copy(0, frames, new_llr), bits.index_copy(0, frames, new_bits)
-            waiting = ~refined.done.all(-1)
+    turbo = _Turbo(detector, system, index_llr, layout, passes, estimate_again)
+    llr, bits = iterate(turbo, 1 + passes, like=system[0], period=1)
     return llr, bits
 
 
-class Rerun:
-    """Runs any detector again, with a mapper that knows the priors."""
+class _Turbo(Iteration):
+    """One step is a detection and a decoding.
 
-    def __init__(self, detector: Detector, system: System, mapper: Mapper, passes: int) -> None:
-        self.detector, self.system, self.mapper, self.passes = detector, system, mapper, passes
+    Attributes:
+        frames: the indices of these frames in the first batch; None until some are dropped.
+        detector_state: what `Detector.turbo_pass` keeps from one pass to the next.
+        extrinsic: the decoder's latest LLRs, ``[..., codewords, n]``; None at first.
+    """
 
-    def first(self) -> Tensor:
-        """The LLRs without priors."""
-        return self.detector(*self.system, self.mapper)
+    llr: Tensor
+    bits: Tensor
+    unfinished: Tensor
+    _per_frame = own_axes(
+        received=2, operator=0, noise_var=0, index_llr=2, extrinsic=2, llr=1, bits=1, unfinished=0
+    )
 
-    def again(self, prior: Tensor) -> Tensor:
-        """The extrinsic LLRs under these priors."""
-        return self.detector(*self.system, InformedMapper(self.mapper, prior))
+    def __init__(
+        self,
+        detector: Detector,
+        system: System,
+        index_llr: Tensor | None,
+        layout: Layout,
+        passes: int,
+        estimate_again: Estimation | None,
+    ) -> None:
+        self.detector = detector
+        self.received, self.operator, self.noise_var = system
+        self.index_llr = index_llr
+        self.layout = layout
+        self.passes = passes
+        self.estimate_again = estimate_again
+        self.frames: Tensor | None = None
+        self.detector_state: Any = None
+        self.extrinsic: Tensor | None = None
+        # A pass costs far more than a copy. Estimators and detectors select along one batch axis.
+        can_drop = self.received.ndim == 3 and has_values(self.received)
+        self.worth_dropping = 0 if can_drop else math.inf
 
-    def __getitem__(self, frames: Tensor) -> Self:
-        part, (received, operator, noise_var) = copy.copy(self), self.system
-        batch = received.shape[:-2]
-        part.system = (
-            received[frames],
-            operator.expand(batch)[frames],
-            noise_var.expand(batch)[frames],
+    def step(self) -> None:
+        framing = self.layout.framing
+        assert framing.code is not None
+        llr = self._detect()
+        refined = framing.code.refine(framing.words(llr))
+        bits = framing.information(llr, refined.bits) + nan_flag(llr, 1)
+        unfinished = ~refined.done.all(-1)
+        if self.extrinsic is not None:
+            llr = hold(self.unfinished, llr, self.llr)
+            bits = hold(self.unfinished, bits, self.bits)
+            unfinished = unfinished & self.unfinished
+        self.llr = llr
+        self.bits = bits
+        self.unfinished = unfinished
+        self.extrinsic = refined.extrinsic
+
+    def running(self) -> Tensor:
+        return self.unfinished
+
+    def results(self) -> tuple[Tensor, Tensor]:
+        return self.llr, self.bits
+
+    def keep(self, batch: torch.Size, frames: tuple[Tensor, ...]) -> Self:
+        (kept,) = frames
+        rest = self.expand(batch)[kept]
+        rest.frames = kept if self.frames is None else self.frames[kept]
+        if self.detector_state is not None:
+            rest.detector_state = self.detector_state[kept]
+        return rest
+
+    def _detect(self) -> Tensor:
+        """The LLRs ``[..., channel_bits]``, under all that the decoder has found so far."""
+        prior = self.layout.prior
+        if self.extrinsic is not None:
+            prior = self.layout.symbol_prior.given(self.layout.framing.data_llr(self.extrinsic))
+            if self.estimate_again is not None:
+                system = self.estimate_again(self.frames, prior)
+                self.received, self.operator, self.noise_var = system
+                self.detector_state = None
+        llr, self.detector_state = self.detector.turbo_pass(
+            self.received, self.operator, self.noise_var, prior, self.detector_state, self.passes
         )
-        return part
-
-
-class Cancellation(Rerun):
-    """Turbo equalisation: LMMSE around the symbols' prior means, with their prior variances."""
-
-    detector: LMMSE
-
-    def again(self, prior: Tensor) -> Tensor:
-        informed, (received, operator, noise_var) = InformedMapper(self.mapper, prior), self.system
-        mean, variance = informed.moments()
-        power = 1.0 if informed.powers is None else informed.powers
-        informed.powers = variance + MIN_DOUBT * power
-        rest = received - operator.apply(mean)
-        correction, error = self.detector.estimate(rest, operator, noise_var, informed)
-        return informed.llr(mean + correction, error)
-
-
-class Propagation(Rerun):
-    """EP starts with its LMMSE step, which finishes most frames. Its other iterations are shared
-    out among the passes, one at least to each, and go on from where the last pass left them."""
-
-    detector: EP
-
-    @functools.cached_property
-    def state(self) -> EPState:
-        return self.detector.start(*self.system, self.mapper)
-
-    def first(self) -> Tensor:
-        return self.mapper.llr(self.state.estimate, self.state.variance)
-
-    def again(self, prior: Tensor) -> Tensor:
-        state = self.state
-        for _ in range(max(1, math.ceil((self.detector.iterations - 1) / self.passes))):
-            state.step(*self.mapper.posterior_given(state.estimate, state.variance, prior))
-        return self.mapper.llr_given(state.estimate, state.variance, prior)
-
-    def __getitem__(self, frames: Tensor) -> Self:
-        part = copy.copy(self)
-        part.state = self.state[frames]
-        return part
-
-
-KINDS: dict[type[Detector], type[Rerun]] = {EP: Propagation, LMMSE: Cancellation}
+        llr = widened(llr)
+        if self.index_llr is not None:
+            llr = torch.cat([self.index_llr, llr], -1)
+        return llr.flatten(-2)

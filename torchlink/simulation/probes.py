@@ -55,7 +55,7 @@ def spectrum(link: Link, snr_db: float, seed: int) -> list[Row]:
         "the spectrum is measured on a link with one stream and without pilots or SLM",
     )
     bits = link.draw(_frames(link, SPECTRUM_SAMPLES), seed, "spectrum").bits
-    clean = waveform.modulate(link.mapper(link.framing.split(link.encode(bits))[1]))
+    clean = waveform.modulate(link.layout.prior(link.framing.split(link.encode(bits))[1]))
     factor = frontend.oversampling if frontend else 4
     power = waveform.symbols / waveform.size
     sent = frontend.radiate(clean, power) if frontend else oversample(clean, factor)
@@ -107,8 +107,7 @@ def _estimate(link: Link, symbols: int, snr_db: float, seed: int) -> tuple[torch
     draw = link.draw(_frames(link, symbols), seed, "probe")
     received, operator, noise_var, _ = link.observe(draw, 10 ** (-snr_db / 10))
     estimate, variance = detector.estimate(received, operator, noise_var, link.layout.prior)
-    masked = link.layout.masked
-    return (estimate, variance) if masked is None else masked.gather(estimate, variance)
+    return link.layout.symbol_prior.for_mapper(estimate, variance)
 
 
 PROBES = {

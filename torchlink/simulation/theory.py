@@ -13,7 +13,7 @@ from torchlink.channels.realisation import lag_phases
 from torchlink.link import Draw, Link
 from torchlink.mapping import QAM, union_bound
 from torchlink.receivers import FreshCSI
-from torchlink.receivers.detection.base import alarm
+from torchlink.receivers.detection.base import nan_flag
 from torchlink.receivers.solvers.dense import require_dense
 
 MAX_FADING_BITS = 10
@@ -112,7 +112,7 @@ def _is_fading(link: Link, curve: str) -> bool:
 
 
 def _require_plain(link: Link, curve: str) -> None:
-    require(link.layout.masked is None, f"{curve} holds for pilots=none or comb")
+    require(link.layout.symbol_prior.positions is None, f"{curve} holds for pilots=none or comb")
     extras = link.framing.code, link.frontend, link.slm, link.framing.pilot_bits or None
     require(
         all(part is None for part in extras),
@@ -122,7 +122,7 @@ def _require_plain(link: Link, curve: str) -> None:
 
 def matched_filter_decisions(link: Link, draw: Draw, noise_var: float) -> Tensor:
     """The bits that ML finds in each group when it is told all other groups: a bound on the BER."""
-    mapper = link.mapper
+    mapper = link.layout.prior
     _require_plain(link, "matched_filter")
     require(
         mapper.group_size == 1 or mapper.uses_covariance,
@@ -143,4 +143,4 @@ def matched_filter_decisions(link: Link, draw: Draw, noise_var: float) -> Tensor
     estimate = sent + error[..., members.flatten().argsort()]
     covariance = inverse * variance[..., None, None, None, None]
     bits = mapper.decide(estimate, covariance if mapper.uses_covariance else 1.0)
-    return (bits + alarm(estimate.real, 2)).flatten(-2)
+    return (bits + nan_flag(estimate.real, 2)).flatten(-2)

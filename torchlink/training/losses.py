@@ -110,11 +110,10 @@ class LinearStage(NamedTuple):
     def of(cls, link: Link, draw: Draw, noise_var: Tensor | float) -> "LinearStage":
         mapper, n = link.mapper, link.mapper.group_size
         received, operator, noise_var, _ = link.observe(draw, noise_var)
-        noise_var, masked = per_frame(noise_var, received), link.layout.masked
-        covariance = n > 1 and masked is None
+        noise_var = per_frame(noise_var, received)
+        covariance = n > 1 and link.layout.symbol_prior.positions is None
         estimate, variance = lmmse(received, operator, noise_var, link.layout.prior, covariance)
-        if masked is not None:
-            estimate, variance = masked.gather(estimate, variance)
+        estimate, variance = link.layout.symbol_prior.for_mapper(estimate, variance)
         groups = mapper.group(estimate)
         if variance.is_complex():
             variance = variance.expand(*groups.shape, n).reshape(-1, n, n)

@@ -11,7 +11,7 @@ from fake_cuda import fake_cuda
 from support import ROOT, assert_close, each
 
 import torchlink as tl
-from torchlink.mapping.informed import InformedMapper
+from torchlink.mapping import SymbolPrior
 from torchlink.transforms.fourier import idft
 from torchlink.waveforms import FramePrefixed, ScatteredPilots, ZeroPadded
 
@@ -175,7 +175,7 @@ def test_ml_equals_brute_force(waveform, mapper, pilots):
     assert_close(link.llr(draw, 0.3), llrs(logits), 1e-8)
     assert torch.equal(link.decide(draw, 0.3), bits[logits.argmax(1)])
     known = torch.randn(5, link.bits_per_frame, dtype=torch.float64)
-    informed = InformedMapper(prior, link.framing.split(known)[1])
+    informed = SymbolPrior.of(prior).given(link.framing.split(known)[1])
     extrinsic = link.detector(*seen[:3], informed).flatten(1)
     assert_close(extrinsic, llrs(logits + known @ bits.T) - known, 1e-8)
 

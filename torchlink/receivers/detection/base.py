@@ -1,11 +1,13 @@
 """The detector interface."""
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchlink._bits import hard_bits
+from torchlink._released.shortcuts import shortcut_for
 from torchlink._tensors import MIN_VARIANCE, Layer, as_tensor, pairs
 from torchlink.layout import Layout
 from torchlink.mapping import Mapper
@@ -21,7 +23,7 @@ class Detector(Layer, ABC):
         received: the DFT of each received block, complex ``[..., blocks, rx * size]``.
         operator: G, from the true or the estimated channel.
         noise_var: linear: a number, or ``[...]`` with one value for each frame.
-        mapper: the prior of the symbols.
+        mapper: the prior of the symbols: the link's mapper, or a `SymbolPrior` around it.
 
     Attributes:
         iterates: the detector feeds its own estimates back, so it can diverge.
@@ -46,7 +48,32 @@ class Detector(Layer, ABC):
     ) -> Tensor:
         """The bits, shaped like the LLRs, or NaN in a frame whose soft values are not finite."""
         llr = self(received, operator, noise_var, mapper)
-        return hard_bits(llr).add_(alarm(llr, 2))
+        return hard_bits(llr).add_(nan_flag(llr, 2))
+
+    def turbo_pass(
+        self,
+        received: Tensor,
+        operator: Operator,
+        noise_var: Tensor | float,
+        mapper: Mapper,
+        state: Any,
+        passes: int,
+    ) -> tuple[Tensor, Any]:
+        """One detection between two decodings. By default it is `forward` under the new prior.
+
+        In the first pass, ``mapper.decoder_llr`` is None. In the others, ``mapper`` is a
+        `SymbolPrior` that holds the decoder's LLRs.
+
+        Args:
+            state: what the last pass returned. It is None in the first pass, and whenever the
+                channel has been estimated anew.
+            passes: the most passes that follow the first.
+
+        Returns:
+            The extrinsic LLRs, and the next state: None, or anything of which ``state[frames]``
+            selects the frames that go on.
+        """
+        return self(received, operator, noise_var, mapper), None
 
     def check(self, operator: Operator, mapper: Mapper) -> None:
         """Raise ``ValueError`` if the detector cannot work on such a link."""
@@ -98,13 +125,17 @@ class Equaliser(Detector):
     ) -> Tensor:
         return mapper.llr(*self.estimate(received, operator, noise_var, mapper))
 
+    @shortcut_for("forward")
     def decide(
         self, received: Tensor, operator: Operator, noise_var: Tensor | float, mapper: Mapper
     ) -> Tensor:
         estimate, variance = self.estimate(received, operator, noise_var, mapper)
-        flag = alarm(pairs(estimate).flatten(-2), 2)
-        spread = pairs(variance).flatten(-4) if variance.is_complex() else variance
-        return mapper.decide(estimate, variance).add_(flag + alarm(spread, 2))
+        flag = nan_flag(pairs(estimate).flatten(-2), 2)
+        if variance.is_complex():
+            flag = flag + nan_flag(pairs(variance).flatten(-4), 2)
+        else:
+            flag = flag + nan_flag(variance, 2)
+        return mapper.decide(estimate, variance).add_(flag)
 
 
 class ScaleFreeEqualiser(Equaliser):
@@ -122,7 +153,10 @@ def per_frame(noise_var: Tensor | float, like: Tensor) -> Tensor:
     return as_tensor(noise_var, like).clamp(min=limits.tiny / limits.eps)[..., None, None]
 
 
-def alarm(values: Tensor, ndim: int) -> Tensor:
+def nan_flag(values: Tensor, ndim: int) -> Tensor:
     """0, or NaN where the last ``ndim`` axes hold a NaN or an Inf. It never stalls a GPU."""
     total = torch.sum(values.detach(), tuple(range(-ndim, 0)), keepdim=True)
     return total - total
+
+
+alarm = nan_flag  # the released name

@@ -1,5 +1,6 @@
 """Expectation propagation."""
 
+import math
 from typing import Any, Self
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor
 
 from torchlink._checks import require_choice, require_range
 from torchlink._frames import Frames, PerFrame, own_axes
+from torchlink._released.shortcuts import shortcut_for
 from torchlink._tensors import MIN_VARIANCE
 from torchlink.mapping import Mapper
 from torchlink.receivers.detection.base import ScaleFreeEqualiser, per_frame
@@ -74,6 +76,25 @@ class EP(ScaleFreeEqualiser):
             for _ in range(self.iterations - 1):
                 state.step(*mapper.posterior(state.estimate, state.variance))
         return state.estimate, state.variance
+
+    @shortcut_for("forward", "estimate", "equalise")
+    def turbo_pass(
+        self,
+        received: Tensor,
+        operator: Operator,
+        noise_var: Tensor | float,
+        mapper: Mapper,
+        state: "EPState | None",
+        passes: int,
+    ) -> tuple[Tensor, "EPState"]:
+        """The first pass is the LMMSE step, which finishes most frames. The later passes share
+        the other iterations, take one at least, and each goes on where the last one stopped."""
+        if state is None:
+            state = self.start(received, operator, noise_var, mapper)
+        if mapper.decoder_llr is not None:
+            for _ in range(max(1, math.ceil((self.iterations - 1) / passes))):
+                state.step(*mapper.posterior(state.estimate, state.variance))
+        return mapper.llr(state.estimate, state.variance), state
 
     def check(self, operator: Operator, mapper: Mapper) -> None:
         if self._solver(operator) is NormalEquations:

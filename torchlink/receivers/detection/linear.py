@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import require, require_choice
-from torchlink._released.one_tap import replaces_equaliser
+from torchlink._released.shortcuts import shortcut_for
 from torchlink._tensors import pairs
 from torchlink.mapping import Mapper
-from torchlink.receivers.detection.base import ScaleFreeEqualiser, alarm
+from torchlink.mapping.prior import SymbolPrior, symbol_powers
+from torchlink.receivers.detection.base import ScaleFreeEqualiser, nan_flag
 from torchlink.receivers.operator import Operator
 from torchlink.receivers.solvers.auto import (
     SOLVERS,
@@ -48,15 +49,16 @@ class OneTap(ScaleFreeEqualiser):
     ) -> tuple[Tensor, Tensor]:
         return one_tap(received, operator, noise_var, self.criterion)
 
+    @shortcut_for("forward", "estimate", "equalise")
     def decide(
         self, received: Tensor, operator: Operator, noise_var: Tensor | float, mapper: Mapper
     ) -> Tensor:
         has_own_bins = operator.waveform.per_bin and not operator.has_antennas
-        if not (has_own_bins and mapper.decides_by_sign) or replaces_equaliser(self, OneTap):
+        if not (has_own_bins and mapper.decides_by_sign):
             return super().decide(received, operator, noise_var, mapper)
         # A positive weight changes no sign, so the matched filter is enough.
         matched = operator.from_bins(received * operator.frequency_response().conj())
-        return mapper.decide(matched, 1.0).add_(alarm(pairs(matched).flatten(-2), 2))
+        return mapper.decide(matched, 1.0).add_(nan_flag(pairs(matched).flatten(-2), 2))
 
     def check(self, operator: Operator, mapper: Mapper) -> None:
         require(
@@ -127,6 +129,21 @@ class LMMSE(ScaleFreeEqualiser):
     ) -> tuple[Tensor, Tensor]:
         return lmmse(received, operator, noise_var, mapper, mapper.uses_covariance, self.solver)
 
+    def turbo_pass(
+        self,
+        received: Tensor,
+        operator: Operator,
+        noise_var: Tensor | float,
+        mapper: Mapper,
+        state: None,
+        passes: int,
+    ) -> tuple[Tensor, None]:
+        """Soft interference cancellation: LMMSE on what the symbols' prior means leave over."""
+        if mapper.decoder_llr is not None:
+            mean, mapper = SymbolPrior.of(mapper).centred()
+            received = received - operator.apply(mean)
+        return self(received, operator, noise_var, mapper), None
+
     def check(self, operator: Operator, mapper: Mapper) -> None:
         if _solver(self.solver, operator, mapper, mapper.uses_covariance) is NormalEquations:
             require_dense(operator, "lmmse")
@@ -176,4 +193,4 @@ def _solver(
 
 
 def _has_powers(mapper: Mapper) -> bool:
-    return getattr(mapper, "powers", None) is not None
+    return symbol_powers(mapper) is not None

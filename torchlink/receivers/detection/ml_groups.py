@@ -1,32 +1,30 @@
-"""Maximum likelihood between arrays, where a group meets only those on the other antennas."""
+"""Maximum likelihood with several antennas, where only the antennas interfere with each other."""
 
 import torch
 from torch import Tensor
 
-from torchlink._bits import to_bits
+from torchlink._bits import to_labels
 from torchlink._checks import require
+from torchlink._tensors import lookup
 from torchlink.mapping import Mapper
 from torchlink.mapping.base import MAX_CODEBOOK_BITS
-from torchlink.mapping.exhaustive import ExhaustiveSearch
-from torchlink.mapping.informed import InformedMapper
-from torchlink.mapping.masked import MaskedMapper
-from torchlink.mapping.priors import LARGEST_PRIOR
-from torchlink.receivers.detection.base import alarm, per_frame
+from torchlink.mapping.bit_priors import LARGEST_PRIOR
+from torchlink.mapping.exhaustive import ExhaustiveSearch, label_bits
+from torchlink.receivers.detection.base import nan_flag, per_frame
 from torchlink.receivers.operator import Operator
 from torchlink.receivers.solvers.scale import at_unit_scale
 
 
-def parts_by_group(operator: Operator) -> bool:
+def splits_into_groups(operator: Operator) -> bool:
     """Whether there are antennas, and a symbol reaches no other symbol of its own antenna."""
-    terms = operator.channel.terms
     if not operator.has_antennas or operator.channel.rank > 1:
         return False
-    flat = terms.shape[-2:] == (1, 1) and operator.can_merge
-    return flat or operator.waveform.per_bin
+    is_flat = operator.channel.terms.shape[-2:] == (1, 1) and operator.can_merge
+    return is_flat or operator.waveform.per_bin
 
 
 def check_groups(operator: Operator, mapper: Mapper) -> None:
-    bits = _streams(operator) * mapper.bits_per_group
+    bits = operator.antennas.tx * mapper.bits_per_group
     require(
         bits <= MAX_CODEBOOK_BITS,
         f"detector=ml would weigh 2^{bits} codewords (limit 2^{MAX_CODEBOOK_BITS}): use fewer "
@@ -35,57 +33,61 @@ def check_groups(operator: Operator, mapper: Mapper) -> None:
 
 
 class GroupSearch:
-    """A search over the groups in the same place on all transmit antennas, for each place."""
+    """Searches jointly the groups that have the same position on all transmit antennas."""
 
     def __init__(
         self, received: Tensor, operator: Operator, noise_var: Tensor | float, mapper: Mapper
     ) -> None:
-        received, operator, noise_var = at_unit_scale(
-            received, operator, per_frame(noise_var, received)
-        )
-        self.prior = mapper.prior if isinstance(mapper, InformedMapper) else None
-        self.mapper = mapper.mapper if isinstance(mapper, InformedMapper) else mapper
-        self.tx, n = _streams(operator), mapper.group_size
+        noise_var = per_frame(noise_var, received)
+        received, operator, noise_var = at_unit_scale(received, operator, noise_var)
+        self.mapper = mapper
+        self.tx = operator.antennas.tx
         self.bits_per_group = self.tx * mapper.bits_per_group
         matched = operator.adjoint(received) / noise_var
-        owners = torch.arange(operator.symbols, device=matched.device) * self.tx // operator.symbols
-        # Ones on one antenna show its entry of GᴴG in every place at once.
-        probes = owners == torch.arange(self.tx, device=owners.device).view(-1, *[1] * matched.ndim)
-        columns = operator.adjoint(operator.apply(probes.to(matched.dtype))) / noise_var
-        entries = self._places(mapper.group(columns.expand(-1, *matched.shape))).movedim(0, -1)
-        identity = torch.eye(n, dtype=matched.dtype, device=matched.device)
-        gram = (entries.unsqueeze(-1) * identity.unsqueeze(-2)).reshape(
-            -1, self.tx * n, self.tx * n
-        )
-        groups = self._places(mapper.group(matched))
+        gram = self._gram(operator, noise_var, matched)
+        groups = self._by_position(mapper.group(matched))
         self.shape = groups.shape[:-1]
-        self.search = ExhaustiveSearch.matched_to(self, groups.reshape(-1, self.tx * n), gram)
+        self.search = ExhaustiveSearch.matched_to(self, groups.reshape(len(gram), -1), gram)
 
     def codebook(self, start: int = 0, stop: int | None = None) -> Tensor:
-        mapper, stop = self.mapper, 2**self.bits_per_group if stop is None else stop
-        labels = torch.arange(start, stop, device=mapper.anchor.device)
-        bits = to_bits(labels, self.bits_per_group, mapper.anchor).unflatten(-1, (self.tx, -1))
-        if isinstance(mapper, MaskedMapper):
-            return mapper.mapper(bits).flatten(-2) * mapper.power**0.5
-        return mapper(bits).flatten(-2)
+        """The antennas' codewords side by side; the first antenna has the leading bits."""
+        if self.tx == 1:  # a single group may be too large to list whole
+            return self.mapper.codebook(start, stop)
+        bits = label_bits(self.bits_per_group, start, stop, self.mapper.anchor)
+        labels = to_labels(bits.unflatten(-1, (self.tx, -1)))
+        return lookup(self.mapper.codebook(), labels).flatten(-2)
 
     def llr(self) -> Tensor:
-        if self.prior is None:
-            return self._in_order(self.search.llr(max_log=False))
-        prior = self._places(self.prior.unflatten(-1, (-1, self.mapper.bits_per_group)))
+        prior = self.mapper.decoder_llr
+        if prior is None:
+            return self._by_antenna(self.search.llr(max_log=False))
+        prior = self._by_position(prior.unflatten(-1, (-1, self.mapper.bits_per_group)))
         prior = prior.reshape(-1, self.bits_per_group).clamp(-LARGEST_PRIOR, LARGEST_PRIOR)
-        return self._in_order(self.search.llr_given(prior, max_log=False))
+        return self._by_antenna(self.search.llr_given(prior, max_log=False))
 
     def decide(self) -> Tensor:
-        return self._in_order(self.search.decide()) + alarm(self._in_order(self.search.matched), 2)
+        flag = nan_flag(self._by_antenna(self.search.matched), 2)
+        return self._by_antenna(self.search.decide()) + flag
 
-    def _places(self, groups: Tensor) -> Tensor:
+    def _gram(self, operator: Operator, noise_var: Tensor, matched: Tensor) -> Tensor:
+        """GᴴG/σ² among the symbols of each position, ``[positions, tx * n, tx * n]``."""
+        device = matched.device
+        antenna_of = torch.arange(operator.symbols, device=device) * self.tx // operator.symbols
+        antennas = torch.arange(self.tx, device=device).view(-1, *[1] * matched.ndim)
+        # Ones on a single antenna show its column of GᴴG at every position at once.
+        probes = (antenna_of == antennas).to(matched.dtype)
+        columns = operator.adjoint(operator.apply(probes)) / noise_var
+        columns = self.mapper.group(columns.expand(-1, *matched.shape))
+        entries = self._by_position(columns).movedim(0, -1)
+        n = self.mapper.group_size
+        identity = torch.eye(n, dtype=matched.dtype, device=device)
+        gram = entries.unsqueeze(-1) * identity.unsqueeze(-2)
+        return gram.reshape(-1, self.tx * n, self.tx * n)
+
+    def _by_position(self, groups: Tensor) -> Tensor:
         """``[..., tx * groups, any]`` as ``[..., groups, tx, any]``."""
         return groups.unflatten(-2, (self.tx, -1)).transpose(-3, -2)
 
-    def _in_order(self, values: Tensor) -> Tensor:
+    def _by_antenna(self, values: Tensor) -> Tensor:
+        """The search's rows in the order of the bits."""
         return values.view(*self.shape, -1).transpose(-3, -2).flatten(-3)
-
-
-def _streams(operator: Operator) -> int:
-    return operator.antennas.tx

@@ -11,8 +11,8 @@ from torchlink._tensors import MIN_VARIANCE, abs2, lookup, pairs
 from torchlink._tracing import uncompiled
 from torchlink.layout import Layout
 from torchlink.mapping import Mapper
-from torchlink.mapping.informed import IGNORANT, InformedMapper
-from torchlink.receivers.detection.base import ScaleFreeEqualiser, alarm
+from torchlink.mapping.prior import UNINFORMATIVE_VARIANCE, SymbolPrior
+from torchlink.receivers.detection.base import ScaleFreeEqualiser, nan_flag
 from torchlink.receivers.detection.sparse import Graph, sparse_graph
 from torchlink.receivers.operator import Operator
 from torchlink.receivers.solvers.base import first_prior, safe_noise
@@ -52,14 +52,14 @@ class MP(ScaleFreeEqualiser):
         noise_var, batch = safe_noise(noise_var, operator.power()), received.shape[:-2]
         powers = first_prior(mapper, noise_var)
         graph = sparse_graph(received, operator, noise_var, powers, self.entries)
-        if isinstance(mapper, InformedMapper):
-            mapper = InformedMapper(mapper.mapper, mapper.prior.view(-1, *mapper.prior.shape[-2:]))
+        if (llr := mapper.decoder_llr) is not None:
+            mapper = SymbolPrior.of(mapper).given(llr.reshape(-1, *llr.shape[-2:]))
         messages = _Messages(graph, mapper, self.damping, operator.axes)
         estimate, variance = iterate(messages, self.iterations, received)
         # A NaN in the channel would only have failed to become an edge.
-        variance = variance + alarm(graph.noise, 1).unsqueeze(-1)
+        variance = variance + nan_flag(graph.noise, 1).unsqueeze(-1)
         shape = *batch, *estimate.shape[-2:]
-        return estimate.view(shape) + alarm(pairs(received).flatten(-2), 2), variance.view(shape)
+        return estimate.view(shape) + nan_flag(pairs(received).flatten(-2), 2), variance.view(shape)
 
     def check(self, operator: Operator, mapper: Mapper) -> None:
         require(
@@ -92,7 +92,7 @@ class _Messages(Iteration):
         self.mapper, self.damping, self.axes = mapper, damping, axes
         self._use(graph)
         nothing = torch.zeros_like(graph.weights[:1])
-        self.mean, self.spread = mapper.posterior(nothing, IGNORANT)
+        self.mean, self.spread = mapper.posterior(nothing, UNINFORMATIVE_VARIANCE)
         # The estimate, its variance and its share of sure symbols; any iterate beats this one.
         self.best = self.mean[0], self.spread[0], torch.full_like(self.spread[0, :, :1, :1], -1)
 
@@ -121,8 +121,8 @@ class _Messages(Iteration):
         self._use(self.graph.of(kept))
         self.mean, self.spread = self.mean[:, kept], self.spread[:, kept]
         self.best = self.best[0][kept], self.best[1][kept], self.best[2][kept]
-        if isinstance(self.mapper, InformedMapper):
-            self.mapper = InformedMapper(self.mapper.mapper, self.mapper.prior[kept])
+        if self.mapper.decoder_llr is not None:
+            self.mapper = SymbolPrior.of(self.mapper)[kept]
         return self
 
     def _use(self, graph: Graph) -> None:

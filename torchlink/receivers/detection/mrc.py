@@ -10,9 +10,7 @@ from torchlink._checks import require, require_range
 from torchlink._early_stopping import iterate
 from torchlink._tensors import MIN_VARIANCE, abs2, as_tensor
 from torchlink._tracing import uncompiled
-from torchlink.mapping import Mapper
-from torchlink.mapping.informed import InformedMapper
-from torchlink.mapping.masked import MaskedMapper
+from torchlink.mapping import Mapper, SymbolPrior
 from torchlink.receivers.detection.base import ScaleFreeEqualiser
 from torchlink.receivers.detection.linear import one_tap
 from torchlink.receivers.detection.rake import PASSES, Rake, by_delay, rake_lags, rake_taps
@@ -98,9 +96,8 @@ class MRC(ScaleFreeEqualiser):
         gains: Tensor,
         mapper: Mapper,
     ) -> Tensor:
-        waveform, powers = operator.waveform, getattr(mapper, "powers", None)
-        while isinstance(mapper, InformedMapper | MaskedMapper):
-            mapper = mapper.mapper
+        waveform, prior = operator.waveform, SymbolPrior.of(mapper)
+        powers, mapper = prior.powers, prior.mapper
         rake = Rake(
             waveform,
             lags,

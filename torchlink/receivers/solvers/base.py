@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchlink.mapping import Mapper
+from torchlink.mapping.prior import symbol_powers
 from torchlink.receivers.operator import Operator
 
 MIN_GAIN = 1e-6  # below this, 1 − MMSE is lost in the rounding of float32
@@ -53,7 +54,7 @@ class Solver(ABC):
 
 def first_prior(mapper: Mapper, noise_var: Tensor) -> Tensor:
     """The symbols' variances before detection: the mapper's ``powers`` if it has any, or 1."""
-    powers = getattr(mapper, "powers", None)
+    powers = symbol_powers(mapper)
     return noise_var.new_ones(1, 1) if powers is None else powers.to(noise_var)
 
 
