@@ -82,7 +82,7 @@ def _built(standard: _Standard, device: str) -> Any:
 
 
 class SionnaChannel(Channel):
-    """Any channel model of Sionna between one sender and one receiver, on our low-rank operator.
+    """Any channel model of Sionna from one transmitter to one receiver, as a `Channel`.
 
     The model is sampled at a few instants of each frame, and its paths are fitted to the Doppler
     basis. Seeding it reads one number from ``generator``, which waits for a GPU.
@@ -192,8 +192,10 @@ class SionnaChannel(Channel):
             taps = taps * self._amplitude
         return paths.mT @ taps.to(paths.dtype)
 
-    def _sample(self, model: Any, count: int, steps: int, rate_hz: float) -> tuple[Tensor, Tensor]:
-        """A model holds every ray of every path, so a GPU's large batch takes several calls."""
+    def _call_model(
+        self, model: Any, count: int, steps: int, rate_hz: float
+    ) -> tuple[Tensor, Tensor]:
+        """Call the model. It holds every ray in memory, so a GPU's batch takes several calls."""
         if self.anchor.is_cpu:
             return model(count, steps, rate_hz)
         pairs = math.prod(self.antennas or ())
@@ -217,7 +219,7 @@ class SionnaChannel(Channel):
             state = source.get_state()
             source.manual_seed(seed)
             try:
-                gains, delays = self._sample(model, count, steps, rate_hz)
+                gains, delays = self._call_model(model, count, steps, rate_hz)
             finally:
                 source.set_state(state)
         require(
@@ -228,6 +230,7 @@ class SionnaChannel(Channel):
 
 @constant
 def _fit(doppler: Doppler, stride: int) -> np.ndarray:
+    """The least-squares fit of the Doppler modes to every ``stride``-th sample."""
     return np.linalg.pinv(frame_modes(doppler)[:, ::stride]) + 0j
 
 
@@ -257,7 +260,7 @@ def sionna_channel(
         carrier_ghz: the carrier, in GHz.
         min_lag: the first tap that is kept, in samples.
         max_lag: the last one; by default 6 samples beyond the last path.
-        tx_antennas: in the sender's row.
+        tx_antennas: in the transmitter's row.
         rx_antennas: in the receiver's row.
     """
     require_choice("model", model, ("cdl", "tdl"))

@@ -16,8 +16,8 @@ from torchlink.waveforms import Grid
 class RayleighCarriers(Channel):
     """Each DFT bin has a Gaussian gain of its own, which lasts for the frame.
 
-    This ideal of the literature on OFDM-IM stands for carriers that are interleaved over a much
-    wider band. It has as many taps as a block has samples, and acts on each block as a circular
+    Papers on OFDM-IM use this model for carriers that are interleaved over a much wider
+    band. It has as many taps as a block has samples, and acts on each block as a circular
     convolution, however short the prefix is.
 
     >>> RayleighCarriers()(Grid(size=8, cp=0)).frequency_response().shape

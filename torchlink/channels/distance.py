@@ -1,4 +1,4 @@
-"""How far an estimate lies from the channel."""
+"""The squared error of a channel estimate."""
 
 import torch
 from torch import Tensor
@@ -13,19 +13,20 @@ def squared_error(truth: Realisation, estimate: Realisation) -> Tensor:
     It includes the leakage between the bins. The two may expand a block in different bases.
     """
     overlap = _overlap(truth, estimate).to(truth.terms.dtype)
-    shared = torch.einsum("te,...ebk->...tbk", overlap, estimate.terms)
-    outside = abs2(estimate.terms).sum(-3) - abs2(shared).sum(-3)
-    return abs2(truth.terms - shared).sum(-3) + outside.clamp(min=0)
+    projected = torch.einsum("te,...ebk->...tbk", overlap, estimate.terms)
+    orthogonal = abs2(estimate.terms).sum(-3) - abs2(projected).sum(-3)
+    return abs2(truth.terms - projected).sum(-3) + orthogonal.clamp(min=0)
 
 
 def energies(truth: Realisation, estimate: Realisation, used: Tensor) -> tuple[Tensor, Tensor]:
     """The summed `squared_error` and power of the channel, in the ``used`` bins."""
-    both = torch.broadcast_tensors(squared_error(truth, estimate), abs2(truth.terms).sum(-3))
-    error, power = ((each * used).sum(dtype=torch.float64) for each in both)
-    return error, power
+    power = abs2(truth.terms).sum(-3)
+    error, power = torch.broadcast_tensors(squared_error(truth, estimate), power)
+    return (error * used).sum(dtype=torch.float64), (power * used).sum(dtype=torch.float64)
 
 
 def _overlap(one: Realisation, other: Realisation) -> Tensor:
+    """The inner products of the rows of the two bases."""
     if one.basis is None or other.basis is None:
         return torch.eye(one.rank, other.rank, device=one.terms.device)
     return product(one.basis, other.basis.T) / one.basis.shape[-1]

@@ -1,4 +1,4 @@
-"""A Jakes process over one frame, as a few fixed functions of time with Gaussian weights."""
+"""A Jakes process over one frame, as its Karhunen-Loève modes with Gaussian weights."""
 
 import functools
 import math
@@ -69,8 +69,8 @@ class Doppler:
     def tone_weights(self, angles: Tensor) -> Tensor:
         """Weights ``[..., modes]`` of the fading modes that give a tone of max_hz·cos(angles).
 
-        Its phase is 0 in the middle of the frame. For uniform angles they leave out as much of
-        its power as of the Jakes process, whose covariance it has.
+        The tone's phase is 0 in the middle of the frame. With uniform angles it has the Jakes
+        covariance, so the modes leave out the same share of its power.
         """
         series = _tone_series(self, like=angles)
         orders = torch.arange(len(series), dtype=angles.dtype, device=angles.device)
@@ -83,6 +83,10 @@ def principal_modes(samples: int, step: float, tolerance: float, centred: bool) 
 
     J₀ is an average of cosines over the angle of arrival, and a few angles give it to machine
     precision. So a thin SVD replaces the eigenproblem of size ``samples``.
+
+    Args:
+        step: the largest Doppler shift, in radians a sample.
+        centred: take the mean over time out of the process first.
     """
     from scipy.linalg import svd  # slow to import, and only a moving channel needs it
 
@@ -103,21 +107,24 @@ def principal_modes(samples: int, step: float, tolerance: float, centred: bool) 
     return modes * np.sign(modes[:, :1])  # LAPACK leaves the signs open; seeds must not
 
 
-def _step(doppler: Doppler) -> float:
+def _phase_step(doppler: Doppler) -> float:
+    """The largest Doppler shift, in radians a sample."""
     return 2 * np.pi * doppler.max_hz / doppler.grid.sample_rate_hz
 
 
 @functools.lru_cache(maxsize=16)
 def frame_modes(doppler: Doppler) -> np.ndarray:
     samples = doppler.grid.samples
-    modes = principal_modes(samples, _step(doppler), doppler.tolerance, centred=False)
-    phase = LOS_DOPPLER * _step(doppler) * np.arange(samples)
-    return np.vstack([modes, np.cos(phase), np.sin(phase)]) if doppler.line_of_sight else modes
+    modes = principal_modes(samples, _phase_step(doppler), doppler.tolerance, centred=False)
+    if not doppler.line_of_sight:
+        return modes
+    phase = LOS_DOPPLER * _phase_step(doppler) * np.arange(samples)
+    return np.vstack([modes, np.cos(phase), np.sin(phase)])
 
 
 def _basis(doppler: Doppler) -> np.ndarray:
     size = doppler.grid.size
-    varying = principal_modes(size, _step(doppler), doppler.tolerance, centred=True)
+    varying = principal_modes(size, _phase_step(doppler), doppler.tolerance, centred=True)
     return np.vstack([np.ones(size), varying / np.sqrt(np.mean(varying**2, 1, keepdims=True))])
 
 
@@ -128,16 +135,21 @@ _modes = constant(frame_modes)
 def _tone_series(doppler: Doppler) -> np.ndarray:
     """The cosine series of a tone's weights in its angle, ``[orders, modes * 2]`` as real pairs.
 
-    Its terms are Bessel functions of the phase at the frame's ends, which die out soon past that.
+    Its terms are Bessel functions of the phase at the frame's ends. They vanish at orders a little
+    above that phase.
     """
-    samples, modes = doppler.grid.samples, frame_modes(doppler)
+    samples = doppler.grid.samples
+    modes = frame_modes(doppler)
     modes = modes[: len(modes) - doppler.ray_modes]
-    reach = _step(doppler) * samples / 2
-    count = math.ceil(reach + (1 - math.log10(doppler.tolerance) / 2) * (reach ** (1 / 3) + 0.5))
+    edge_phase = _phase_step(doppler) * samples / 2
+    digits = 1 - math.log10(doppler.tolerance) / 2
+    count = math.ceil(edge_phase + digits * (edge_phase ** (1 / 3) + 0.5))
     angles = (np.arange(count) + 0.5) * np.pi / count
-    phases = np.outer(_step(doppler) * np.cos(angles), np.arange(samples) - (samples - 1) / 2)
-    duals = modes.T / np.sum(modes**2, 1)
-    weights = np.stack([np.cos(phases) @ duals, np.sin(phases) @ duals], -1).reshape(count, -1)
+    phases = np.outer(_phase_step(doppler) * np.cos(angles), np.arange(samples) - (samples - 1) / 2)
+    projector = modes.T / np.sum(modes**2, 1)
+    weights = np.stack([np.cos(phases) @ projector, np.sin(phases) @ projector], -1).reshape(
+        count, -1
+    )
     return np.linalg.solve(np.cos(np.outer(angles, np.arange(count))), weights)
 
 
@@ -148,6 +160,7 @@ def _block_basis(doppler: Doppler, advance: int) -> np.ndarray:
 
 @constant
 def _block_modes(doppler: Doppler) -> np.ndarray:
-    grid, modes = doppler.grid, frame_modes(doppler)
+    grid = doppler.grid
+    modes = frame_modes(doppler)
     windows = modes.reshape(len(modes), grid.blocks, -1)[..., grid.cp :]
     return np.einsum("rn,mbn->rbm", _basis(doppler), windows).reshape(-1, len(modes)) / grid.size

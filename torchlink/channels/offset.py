@@ -21,7 +21,7 @@ TOLERANCE = 1e-6
 
 
 class FrequencyOffset(ChannelWrapper):
-    """Turns all that ``channel`` delivers by exp(j2π·cfo_hz·t), from a phase of 0 in each frame.
+    """Multiplies the output of ``channel`` by exp(j2π·cfo_hz·t), from a phase of 0 in each frame.
 
     The offset is a part of the channel: a receiver with the true CSI knows it, and an estimator
     takes it for more Doppler.
@@ -53,27 +53,32 @@ class FrequencyOffset(ChannelWrapper):
     @uncompiled
     def _shifted(self, drawn: TapRealisation, grid: Grid) -> TapRealisation:
         bin_hz = 1e3 * grid.spacing_khz
-        width = self.channel.max_doppler_hz(grid) / bin_hz if drawn.rank > 1 else 0.0
-        require_resolvable(width + abs(self.cfo_hz) / bin_hz, grid.size, "channel.cfo_hz")
-        shifts = self.cfo_hz / bin_hz + jakes_shifts(width)
+        offset = self.cfo_hz / bin_hz
+        doppler = 0.0
+        if drawn.rank > 1:
+            doppler = self.channel.max_doppler_hz(grid) / bin_hz
+        require_resolvable(doppler + abs(offset), grid.size, "channel.cfo_hz")
+        shifts = offset + jakes_shifts(doppler)
         tones = Tones(grid.size, tuple(shifts.tolist()), TOLERANCE)
-        return _TurnedRealisation(drawn, grid, self.cfo_hz / grid.sample_rate_hz, tones)
+        return _OffsetRealisation(drawn, grid, self.cfo_hz / grid.sample_rate_hz, tones)
 
 
-class _TurnedRealisation(TapRealisation):
+class _OffsetRealisation(TapRealisation):
     """``source`` times a tone of ``shift`` cycles a sample, in the basis of ``tones``."""
 
     _per_frame = own_axes(**TapRealisation._per_frame, source=0)
 
     def __init__(self, source: TapRealisation, grid: Grid, shift: float, tones: Tones) -> None:
-        self.source, self.shift, self.grid, self.doppler = source, shift, grid, None
-        self.gains, self.lags, self.advance = source.gains, source.lags, source.advance
+        self._set_taps(grid, source.gains, source.lags)
+        self.advance = source.advance
+        self.source = source
+        self.shift = shift
         phases = grid.windows(self._phases())
-        course = (phases[0] * phases[0, 0].conj()).roll(-self.advance)
-        courses = course[None] if source.basis is None else source.basis * course
-        basis = tones.basis(self.advance, course)
-        # What each old term adds to each new one in each block: [old, new, blocks, 1].
-        mixing = (courses @ (basis.T / grid.size + 0j))[..., None, None] * phases[:, :1]
+        tone = (phases[0] * phases[0, 0].conj()).roll(-self.advance)
+        shifted_basis = tone[None] if source.basis is None else source.basis * tone
+        basis = tones.basis(self.advance, tone)
+        # This is the weight of each old term in each new one, [old, new, blocks, 1].
+        mixing = (shifted_basis @ (basis.T / grid.size + 0j))[..., None, None] * phases[:, :1]
         first, *others = source.terms.split(1, -3)
         terms = first * mixing[0]
         for term, weights in zip(others, mixing[1:], strict=True):

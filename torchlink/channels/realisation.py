@@ -52,10 +52,13 @@ class Realisation(PerFrame):
     _per_frame = own_axes(terms=3)
 
     def __init__(self, terms: Tensor, basis: Tensor | None = None) -> None:
-        self.terms, self.basis = terms, basis
+        self.terms = terms
+        self.basis = basis
         self._conjugates: tuple[Tensor, ...] = ()
-        # The varying rows of the basis, with the 1/N of a pair of unscaled FFTs.
-        self._weights = () if basis is None else (basis[1:] / basis.shape[-1] + 0j).unbind()
+        self._weights: tuple[Tensor, ...] = ()
+        if basis is not None:
+            # The varying rows of the basis also carry the 1/N of two unscaled FFTs.
+            self._weights = (basis[1:] / basis.shape[-1] + 0j).unbind()
 
     @property
     def rank(self) -> int:
@@ -84,6 +87,7 @@ class Realisation(PerFrame):
     def adjoint_bins(self, bins: Tensor) -> Tensor:
         """F·Hᴴ·Fᴴ: the adjoint of `apply_bins`."""
         conjugates = self._conjugates or self.terms.conj().resolve_conj().unbind(-3)
+        # Conjugates that belong to a graph or to inference mode would break a later backward pass.
         if is_plain(bins) and (self.terms.is_inference() or not torch.is_inference_mode_enabled()):
             self._conjugates = () if self.terms.requires_grad else conjugates
         mean, *varying = conjugates
@@ -99,18 +103,18 @@ class Realisation(PerFrame):
         return self.terms[..., 0, :, :]
 
     def leakage(self) -> Tensor:
-        """The power that moves between bins, for each unit sent: ``[..., blocks, 1]``."""
+        """The power gain of the inter-carrier interference: ``[..., blocks, 1]``."""
         return mean_power(self.terms[..., 1:, :, :]).sum(-3)
 
     def power(self) -> Tensor:
-        """The power that arrives in each frame, for each unit sent: ``[..., 1, 1]``."""
+        """The mean power gain of each frame: ``[..., 1, 1]``."""
         return self.rank * mean_power(self.terms.flatten(-3)).unsqueeze(-1)
 
     @property
     def instants(self) -> int:
-        """How many times in a block show all of its fading, peaks and troughs included.
+        """How many instants of a block resolve its fading, with the peaks and the deep fades.
 
-        Up to rank 3 the channel follows one arc. Every two further terms add a Doppler period.
+        Up to rank 3 a block lasts less than a Doppler period. Every two further terms add one.
         """
         if self.basis is None or self.rank == 1:
             return 1
@@ -130,7 +134,7 @@ class Realisation(PerFrame):
         return abs2(torch.einsum("...rbk,rt->...btk", self.terms, instants)).flatten(-2)
 
     def gains_over_time(self, count: int) -> Tensor:
-        """|H(t, f)|² amid ``count`` equal parts of each block, ``[..., count, blocks, size]``."""
+        """|H(t, f)|² at the centres of ``count`` block parts, ``[..., count, blocks, size]``."""
         return abs2(self.responses_over_time(count)).contiguous()
 
     def responses_over_time(self, count: int) -> Tensor:
@@ -139,12 +143,11 @@ class Realisation(PerFrame):
             return self.terms
         middles = torch.arange(1, 2 * count, 2, device=self.basis.device) * self.basis.shape[-1]
         instants = self.basis.index_select(-1, middles // (2 * count))
-        # A few samples of each row miss its mean and its power, which matter most.
-        (variance, mean), (sampled_variance, sampled_mean) = (
-            torch.var_mean(rows, -1, correction=0, keepdim=True) for rows in (self.basis, instants)
-        )
-        stretch = (variance + MIN_VARIANCE).sqrt() * (sampled_variance + MIN_VARIANCE).rsqrt()
-        instants = torch.addcmul(mean, stretch, instants - sampled_mean).to(self.terms.dtype)
+        # The samples of each row are rescaled to the row's own mean and variance.
+        variance, mean = torch.var_mean(self.basis, -1, correction=0, keepdim=True)
+        sampled_variance, sampled_mean = torch.var_mean(instants, -1, correction=0, keepdim=True)
+        scale = (variance + MIN_VARIANCE).sqrt() * (sampled_variance + MIN_VARIANCE).rsqrt()
+        instants = torch.addcmul(mean, scale, instants - sampled_mean).to(self.terms.dtype)
         return (instants.T @ self.terms.flatten(-2)).unflatten(-1, self.terms.shape[-2:])
 
     def matrix(self, size: int) -> Tensor:
@@ -199,8 +202,7 @@ class TapRealisation(Realisation):
     def __init__(
         self, grid: Grid, gains: Tensor, lags: range, doppler: Doppler | None = None
     ) -> None:
-        self.grid, self.gains, self.lags, self.doppler = grid, gains, lags, doppler
-        self.advance = early_samples(grid, lags)
+        self._set_taps(grid, gains, lags, doppler)
         spectra = bin_spectra(gains, lags, grid)
         if doppler is None:
             super().__init__(spectra.unsqueeze(-2))
@@ -211,7 +213,7 @@ class TapRealisation(Realisation):
 
     @property
     def keeps_blocks_apart(self) -> bool:
-        """Whether `apply` is all that happens to the blocks."""
+        """Whether the prefix covers the taps, so that `apply` is exact."""
         return covers(self.grid, self.lags)
 
     def taps(self) -> Tensor:
@@ -224,8 +226,8 @@ class TapRealisation(Realisation):
         Args:
             stream: a frame with its prefixes, complex ``[..., samples]``.
         """
-        first, last = self.lags.start, self.lags.stop - 1
-        before, after = max(0, last + self.advance), max(0, -first - self.advance)
+        before = max(0, self.lags.stop - 1 + self.advance)
+        after = max(0, -self.lags.start - self.advance)
         padded = torch.nn.functional.pad(stream, (before, after))
         result = stream.new_zeros(())
         for lag, tap in zip(self.lags, self._each_tap(), strict=True):
@@ -251,6 +253,15 @@ class TapRealisation(Realisation):
         result.gains = mix_antennas(self.gains, left, right, 2)
         return result
 
+    def _set_taps(
+        self, grid: Grid, gains: Tensor, lags: range, doppler: Doppler | None = None
+    ) -> None:
+        self.grid = grid
+        self.gains = gains
+        self.lags = lags
+        self.doppler = doppler
+        self.advance = early_samples(grid, lags)
+
     def _each_tap(self) -> Iterable[Tensor]:
         """``[..., samples]``, one at a time to spare memory."""
         return (self._over_time(gains).squeeze(-1) for gains in self.gains.split(1, -1))
@@ -262,12 +273,13 @@ class TapRealisation(Realisation):
 
 
 def mix_antennas(values: Tensor, left: Tensor, right: Tensor, ndim: int) -> Tensor:
-    """For ``[..., rx, tx]`` followed by ``ndim`` more axes."""
-    by_sender = right @ values.flatten(-ndim)
-    return (left @ by_sender.flatten(-2)).view(values.shape)
+    """left·H·rightᵀ for ``values`` ``[..., rx, tx]`` that have ``ndim`` more axes."""
+    tx_mixed = right @ values.flatten(-ndim)
+    return (left @ tx_mixed.flatten(-2)).view(values.shape)
 
 
 def prefix_needed(lags: range) -> int:
+    """The shortest prefix, in samples, that keeps the blocks apart."""
     return max(lags.stop - 1, 0) - min(lags.start, 0)
 
 
@@ -279,8 +291,10 @@ def covers(grid: Grid, lags: range) -> bool:
 def early_samples(grid: Grid, lags: range) -> int:
     """How early a receiver opens its window, to catch the negative lags."""
     early = max(0, -lags.start)
+    if covers(grid, lags):
+        return early
     # A short prefix goes mostly to the strong, positive lags.
-    return early if covers(grid, lags) else min(early, grid.guard // 3)
+    return min(early, grid.guard // 3)
 
 
 def unit_vectors(size: int, ndim: int, like: Tensor) -> Tensor:
@@ -307,8 +321,9 @@ _lag_turns = constant(lag_turns)
 
 def bin_spectra(gains: Tensor, lags: range, grid: Grid) -> Tensor:
     """`tap_spectra` at the bins of the grid."""
-    turned = gains * _lag_turns(lags, grid, like=gains) if grid.shift else gains
-    return tap_spectra(turned, lags, grid.size)
+    if grid.shift:
+        gains = gains * _lag_turns(lags, grid, like=gains)
+    return tap_spectra(gains, lags, grid.size)
 
 
 def tap_spectra(gains: Tensor, lags: range, size: int) -> Tensor:

@@ -9,7 +9,7 @@ from torchlink._constants import constant
 from torchlink._tensors import abs2, widened
 from torchlink._tracing import has_values, is_real, uncompiled
 from torchlink.channels.interpolation import MAX_TAPS
-from torchlink.channels.realisation import Realisation, TapRealisation, bin_spectra, early_samples
+from torchlink.channels.realisation import Realisation, TapRealisation, bin_spectra
 from torchlink.waveforms import Grid
 
 RANKS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
@@ -45,7 +45,8 @@ def from_taps(
         f"taps has shape {list(taps.shape)}: give [..., {grid.samples}, lags], one row for each "
         "sample of the frame with its prefixes, or [..., 1, lags] if they stand still",
     )
-    lags = range(taps.shape[-1]) if lags is None else lags
+    if lags is None:
+        lags = range(taps.shape[-1])
     require(
         isinstance(lags, range) and lags.step == 1 and len(lags) == taps.shape[-1],
         f"lags={lags} must be a range of {taps.shape[-1]} consecutive delays, one for each tap",
@@ -59,13 +60,12 @@ def from_taps(
 
 
 class _SampledRealisation(TapRealisation):
-    """Its ``gains`` are the taps themselves."""
+    """Taps that change within a block, expanded in polynomials. ``gains`` holds the taps."""
 
     def __init__(
         self, grid: Grid, taps: Tensor, lags: range, tolerance: float, rank: int | None
     ) -> None:
-        self.grid, self.gains, self.lags, self.doppler = grid, taps, lags, None
-        self.advance = early_samples(grid, lags)
+        self._set_taps(grid, taps, lags)
         windows = grid.windows(taps.mT).contiguous()  # or each product would copy them
         rank = rank or _rank(windows, tolerance)
         basis = _polynomials(grid.size, min(rank, grid.size), like=taps)
@@ -77,10 +77,12 @@ class _SampledRealisation(TapRealisation):
 @uncompiled
 @torch.no_grad()
 def _rank(windows: Tensor, tolerance: float) -> int:
+    """The fewest polynomials that leave out no more than ``tolerance`` of the power."""
     if not has_values(windows):
         require(windows.is_meta or not is_real(windows), "under vmap, pass from_taps its rank")
         return 4
-    size, power = windows.shape[-1], abs2(windows).sum()
+    size = windows.shape[-1]
+    power = abs2(windows).sum()
     tolerance = max(tolerance, 100 * torch.finfo(power.dtype).eps ** 2)
     for rank in RANKS:
         if rank >= size:

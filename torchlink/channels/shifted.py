@@ -17,7 +17,7 @@ from torchlink.waveforms import Grid
 
 
 class ShiftedProfile(DelayProfile):
-    """Each path has one Rayleigh gain for a frame, and turns at its own fixed shift.
+    """Each path has one Rayleigh gain for a frame, and a fixed Doppler shift of its own.
 
     These are the paths of `Paths`, in units that do not depend on the waveform.
 

@@ -21,7 +21,7 @@ class AWGN(Channel):
     """H = I, which leaves only the noise.
 
     Between arrays it is a DFT matrix: each pair has a gain of 1, and with at least as many
-    antennas receiving as sending, the streams do not interfere.
+    antennas receiving as sending, the layers do not interfere.
     """
 
     doppler_hz = 0.0

@@ -109,10 +109,10 @@ def _paths(profile: str, delay_spread_ns: float) -> tuple[list[tuple[float, floa
         )
         return ABSOLUTE_PROFILES[name], False
     letter = name.removeprefix("TDL")
-    require_choice(
-        "profile", letter if letter in PROFILES else profile, PROFILES | ABSOLUTE_PROFILES
-    )
-    return [(delay * delay_spread_ns, power) for delay, power in PROFILES[letter]], letter in "DE"
+    if letter not in PROFILES:
+        require_choice("profile", profile, PROFILES | ABSOLUTE_PROFILES)
+    paths = [(delay * delay_spread_ns, power_db) for delay, power_db in PROFILES[letter]]
+    return paths, letter in "DE"
 
 
 def plain_name(profile: str) -> str:
@@ -123,5 +123,6 @@ def plain_name(profile: str) -> str:
 def profile_letter(profile: str, family: str) -> str:
     """``c``, ``TDL-C`` and ``tdl_c`` all mean C."""
     letter = plain_name(profile).removeprefix(family)
-    require_choice("profile", letter if letter in PROFILES else profile, PROFILES)
+    if letter not in PROFILES:
+        require_choice("profile", profile, PROFILES)
     return letter

@@ -1,4 +1,4 @@
-"""Doppler shifts within a block, as a few real functions of time."""
+"""A basis expansion of Doppler shifts within a block."""
 
 import math
 from dataclasses import dataclass
@@ -32,24 +32,28 @@ class Tones:
 
 
 def jakes_shifts(largest: float) -> np.ndarray:
-    """Points whose mean is that under a Jakes spectrum, for whatever a block can resolve."""
+    """Equally weighted quadrature nodes of a Jakes spectrum, fine enough for one block."""
     count = _node_count(largest)
     return largest * np.cos((np.arange(count) + 0.5) * np.pi / count)
 
 
 def uniform_shifts(largest: float) -> np.ndarray:
-    """The same for a flat spectrum, with its ends."""
+    """Evenly spaced nodes of a flat spectrum, with its two ends."""
     return np.linspace(-largest, largest, _node_count(largest))
 
 
-def turns(cycles: Tensor) -> Tensor:
+def phasors(cycles: Tensor) -> Tensor:
     """exp(j2π·cycles), several times faster than ``torch.polar`` on a CPU."""
     angles = cycles * (2 * math.pi)
     return torch.complex(angles.cos(), angles.sin())
 
 
 def require_resolvable(largest: float, size: int, key: str) -> None:
-    """``largest`` is the largest shift in cycles a block, and ``key`` the setting that gave it."""
+    """Refuse a shift of ``largest`` cycles a block whose basis would be too large.
+
+    Args:
+        key: the setting that gave the shift.
+    """
     if not (largest <= MAX_SHIFT and largest * size <= 2**22):
         raise ValueError(
             f"{key} gives a shift of {largest:.0f} cycles in a block of {size} samples (limits: "

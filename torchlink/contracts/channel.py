@@ -24,6 +24,16 @@ def contract_on(grid: Grid) -> Contract:
             require_shape("taps", taps, *batch, *taps.shape[-2:], is_complex=True)
             require(drawn.lags == channel.lags(grid), f"it draws {drawn.lags}, unlike lags()")
 
+    def antennas(channel: Channel) -> None:
+        """draw_pairs gives a realisation for each frame and each pair of antennas"""
+        pairs = channel.antennas or (3, 2)
+        try:
+            channel.check_antennas(*pairs)
+        except ValueError:
+            return  # the channel is made for other arrays
+        taps = channel.draw_pairs(grid, (4,), pairs).taps()
+        require_shape("taps", taps, 4, *pairs, *taps.shape[-2:], is_complex=True)
+
     def seeding(channel: Channel) -> None:
         """everything random comes from the generator, so that a seed fixes the draw"""
         first, second = (channel(grid, (4,), stream("contract")).taps() for _ in range(2))
@@ -40,13 +50,17 @@ def contract_on(grid: Grid) -> Contract:
         taps = channel(grid, (draws,)).taps()[:, -1].numpy()
         stated = channel.covariance(grid)
         require(stated.shape == (taps.shape[1],) * 2, f"it has shape {list(stated.shape)}")
-        spread = np.sqrt((abs(taps.T) ** 2 @ abs(taps) ** 2) / draws**2)
+        standard_error = np.sqrt((abs(taps.T) ** 2 @ abs(taps) ** 2) / draws**2)
         error = abs(taps.T @ taps.conj() / draws - stated)
-        require(bool((error < 8 * spread + 1e-3).all()), f"they differ by up to {error.max():.2g}")
+        require(
+            bool((error < 8 * standard_error + 1e-3).all()),
+            f"they differ by up to {error.max():.2g}",
+        )
 
     def operator(channel: Channel) -> None:
         """apply equals the plain convolution where the prefix covers the taps"""
-        drawn, blocks = channel(grid, (16,)), noise(channel, 16, grid.blocks, grid.size)
+        drawn = channel(grid, (16,))
+        blocks = noise(channel, 16, grid.blocks, grid.size)
         blocks[..., grid.size - grid.padding :] = 0
         if drawn.keeps_blocks_apart:
             plain = drawn.propagate(blocks)
@@ -54,5 +68,6 @@ def contract_on(grid: Grid) -> Contract:
             require(error < 1e-3, f"they differ by {error:.1e} of the power")
 
     return Contract(
-        (shapes, seeding, unit_power, covariance, operator), lambda part: part(grid, (2,)).terms
+        (shapes, antennas, seeding, unit_power, covariance, operator),
+        lambda part: part(grid, (2,)).terms,
     )

@@ -51,7 +51,8 @@ class DAFT(nn.Module):
 
     def __init__(self, c1: float, c2: float) -> None:
         super().__init__()
-        self.c1, self.c2 = c1, c2
+        self.c1 = c1
+        self.c2 = c2
 
     def forward(self, x: Tensor) -> Tensor:
         """The transform, complex ``[..., N]``."""

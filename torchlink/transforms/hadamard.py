@@ -1,6 +1,7 @@
 """The fast Walsh-Hadamard transform."""
 
 import functools
+import math
 from typing import Literal
 
 import numpy as np
@@ -13,7 +14,7 @@ from torchlink._tensors import from_pairs, full_precision, linear, pairs, take
 
 Ordering = Literal["natural", "sequency"]
 
-SHORT = 256  # up to here a row is too short to fill matrix products of its own
+SHORT = 256  # rows up to this length share one matrix product
 
 
 class FWHT(nn.Module):
@@ -58,15 +59,21 @@ def fwht(x: Tensor) -> Tensor:
     H_N is a Kronecker product of small Hadamard matrices. One matrix product for each factor
     makes far fewer passes over memory than log₂N butterfly stages.
     """
-    size, width = x.shape[-1], 2 if x.is_complex() else 1
+    size = x.shape[-1]
     require_power_of_two("size", size, "there is no Walsh-Hadamard transform of this size")
-    values = pairs(x) if x.is_complex() else x
-    result = (_short if size <= SHORT else _long)(values, size, width).view(values.shape)
-    return from_pairs(result) if x.is_complex() else result
+    transform = _short if size <= SHORT else _long
+    if not x.is_complex():
+        return transform(x, size, 1).view(x.shape)
+    values = pairs(x)
+    return from_pairs(transform(values, size, 2).view(values.shape))
 
 
 def _short(values: Tensor, size: int, width: int) -> Tensor:
-    """One product over all rows for the low bits of the index, and one for any others."""
+    """One matrix product transforms the low bits of the index, and a second one any others.
+
+    Args:
+        width: the real numbers in a sample, 1 or 2.
+    """
     low = min(size, 64 // width)
     result = linear(values.reshape(-1, low * width), _factor(low, width, like=values))
     if low == size:
@@ -81,12 +88,12 @@ def _long(values: Tensor, size: int, width: int) -> Tensor:
     """
     length = size * width
     bits = length.bit_length() - 1
-    count = -(-bits // 4)
-    for index in range(count):
-        side = 2 ** ((bits + index) // count)
-        parts = width if index == 0 else 1  # the lowest bit tells the real from the imaginary part
-        columns = values.reshape(-1, length // side, side).mT
-        factor = _factor(side // parts, parts, like=values)
+    stages = math.ceil(bits / 4)
+    for stage in range(stages):
+        radix = 2 ** ((bits + stage) // stages)
+        parts = width if stage == 0 else 1  # the lowest bit tells the real from the imaginary part
+        columns = values.reshape(-1, length // radix, radix).mT
+        factor = _factor(radix // parts, parts, like=values)
         values = torch.bmm(factor.expand(len(columns), -1, -1), columns)
     return values
 
@@ -109,4 +116,5 @@ def _factor(size: int, width: int) -> np.ndarray:
 @constant
 def _sequency_rows(size: int) -> np.ndarray:
     rows = np.arange(size)
-    return bit_reversal(size)[rows ^ rows >> 1]
+    gray_code = rows ^ (rows >> 1)
+    return bit_reversal(size)[gray_code]

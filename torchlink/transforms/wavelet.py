@@ -12,7 +12,9 @@ from torchlink._tensors import full_precision, linear
 
 DENSE_SIZE = 64  # up to here one matrix product does all remaining levels
 TILE = 32  # outputs of one small matrix product in a filter stage
-SHORT, FEW = 256, 32  # more samples and more rows than this fill matrix products of their own
+# Beyond both of these, a matrix product across the rows is faster than one along each.
+LONG_ROW = 256
+MANY_ROWS = 32
 
 
 class DWT(nn.Module):
@@ -49,16 +51,20 @@ class DWT(nn.Module):
             self.levels is None or self.levels <= most,
             f"levels={self.levels} is too deep for {size} samples: use at most {most}",
         )
-        return most if self.levels is None else self.levels
+        if self.levels is None:
+            return most
+        return self.levels
 
     @full_precision
     def forward(self, x: Tensor) -> Tensor:
         """The coefficients, with the shape and the type of ``x``."""
         if x.is_complex():
             return torch.complex(*self(torch.stack([x.real, x.imag])))
-        levels = self.depth(x.shape[-1])
-        size, overlapping = x.shape[-1], len(self.filters[0]) > 2
-        if levels and overlapping and size > SHORT and size % TILE == 0 and x.numel() > FEW * size:
+        size = x.shape[-1]
+        levels = self.depth(size)
+        tiles_overlap = len(self.filters[0]) > 2
+        is_large = size > LONG_ROW and x.numel() > MANY_ROWS * size
+        if levels and tiles_overlap and is_large and size % TILE == 0:
             return self._across_rows(x.reshape(-1, size), levels).view(x.shape)
         return self._along_rows(x, levels)
 
@@ -67,15 +73,18 @@ class DWT(nn.Module):
         """The samples behind the coefficients ``x``."""
         if x.is_complex():
             return torch.complex(*self.inverse(torch.stack([x.real, x.imag])))
-        size, levels = x.shape[-1], self.depth(x.shape[-1])
+        size = x.shape[-1]
+        levels = self.depth(size)
         while levels and size > DENSE_SIZE:
-            size, levels = size // 2, levels - 1
+            size //= 2
+            levels -= 1
         result = x[..., :size]
         if levels:
             result = linear(result, _dense(self.filters, size, levels, like=x).T)
         while size < x.shape[-1]:
             interleaved = torch.stack([result, x[..., size : 2 * size]], -1).flatten(-2)
-            result, size = linear(*self._tiles(interleaved, inverse=True)).flatten(-2), 2 * size
+            result = linear(*self._tiles(interleaved, inverse=True)).flatten(-2)
+            size *= 2
         return result
 
     def _along_rows(self, x: Tensor, levels: int) -> Tensor:
@@ -87,21 +96,26 @@ class DWT(nn.Module):
             levels -= 1
         if levels:
             x = linear(x, _dense(self.filters, x.shape[-1], levels, like=x))
-        return torch.cat([x, *details], -1) if details else x
+        if not details:
+            return x
+        return torch.cat([x, *details], -1)
 
     def _across_rows(self, rows: Tensor, levels: int) -> Tensor:
-        """The same for many long ``[rows, N]``, with one product for a window of all rows.
+        """The transform of many long ``[rows, N]``, with one product for each window of all rows.
 
-        No window is copied. The approximations keep their samples on the first axis, where
-        narrow tiles, which waste few products on zeros, are fast too.
+        No window is copied. The approximations keep their samples on the first axis. There
+        narrow tiles are fast too, and they multiply fewer zeros.
         """
-        margin, count, details = len(self.filters[0]) // 2 - 1, len(rows), list[Tensor]()
+        margin = _margin(self.filters)
+        count = len(rows)
+        details: list[Tensor] = []
         low = _band(self.filters, 0, TILE // 2, like=rows)
         high = _band(self.filters, 1, TILE, like=rows).T.contiguous()
         x = rows.T
         while levels and len(x) > DENSE_SIZE and len(x) % TILE == 0:
             x = _wrap(x, margin, 0) if details else _wrap(rows, margin, 1).T
-            wide, narrow = (x.unfold(0, tile + 2 * margin, tile) for tile in (TILE, TILE // 2))
+            wide = x.unfold(0, TILE + 2 * margin, TILE)
+            narrow = x.unfold(0, TILE // 2 + 2 * margin, TILE // 2)
             details.insert(0, torch.bmm(wide, high.expand(len(wide), -1, -1)).transpose(0, 1))
             x = torch.bmm(low.expand(len(narrow), -1, -1), narrow.mT).view(-1, count)
             levels -= 1
@@ -110,8 +124,8 @@ class DWT(nn.Module):
 
     def _tiles(self, x: Tensor, inverse: bool) -> tuple[Tensor, Tensor]:
         """Overlapping windows, and the matrix of one level with the two bands interleaved."""
-        size = x.shape[-1]
-        tile, margin = math.gcd(size, TILE), len(self.filters[0]) // 2 - 1
+        tile = math.gcd(x.shape[-1], TILE)
+        margin = _margin(self.filters)
         margin += margin % 2
         windows = _wrap(x, margin, -1).unfold(-1, tile + 2 * margin, tile).contiguous()
         return windows, _tile(self.filters, tile, margin, inverse, like=x)
@@ -125,6 +139,11 @@ def _wrap(x: Tensor, margin: int, dim: int) -> Tensor:
 
 
 Filters = tuple[tuple[float, ...], tuple[float, ...]]
+
+
+def _margin(filters: Filters) -> int:
+    """How many samples the filters reach beyond each end of a tile."""
+    return len(filters[0]) // 2 - 1
 
 
 def _filters(name: str) -> Filters:
@@ -153,13 +172,15 @@ def _stage_matrix(filters: Filters, size: int) -> np.ndarray:
 @constant
 def _tile(filters: Filters, tile: int, margin: int, inverse: bool) -> np.ndarray:
     stage = _stage_matrix(filters, tile + 2 * margin)
-    return (stage.T if inverse else stage)[margin : margin + tile]
+    if inverse:
+        stage = stage.T
+    return stage[margin : margin + tile]
 
 
 @constant
 def _band(filters: Filters, band: int, tile: int) -> np.ndarray:
     """One band of a tile, from the shortest window around it: ``[tile / 2, window]``."""
-    margin = len(filters[0]) // 2 - 1
+    margin = _margin(filters)
     # A stage starts on an even sample, so it is built with twice the margin.
     stage = _stage_matrix(filters, tile + 4 * margin)
     return stage[2 * margin + band : 2 * margin + tile : 2, margin : 3 * margin + tile]

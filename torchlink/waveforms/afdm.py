@@ -43,7 +43,12 @@ class AFDM(Waveform):
     ) -> None:
         super().__init__(size, cp, blocks, spacing_khz)
         require_range("alpha", alpha, 0, size)
-        sweeps = 2 * alpha + 1 if c1 is None else _whole_if_near(2 * size * c1)
+        # Each chirp sweeps the band 2·N·c1 times in a block.
+        if c1 is None:
+            sweeps: float = 2 * alpha + 1
+            self.max_doppler_hz = (alpha + 0.5) * spacing_khz * 1e3
+        else:
+            sweeps = _whole_if_near(2 * size * c1)
         require(
             cp == 0 or sweeps % 1 == 0,
             f"c1={c1} must be a multiple of 1/(2·size) for the prefix to keep the channel "
@@ -51,9 +56,8 @@ class AFDM(Waveform):
         )
         if cp and sweeps * size % 2:
             self.grid = dataclasses.replace(self.grid, shift=0.5)
-        if c1 is None:
-            self.max_doppler_hz = (alpha + 0.5) * spacing_khz * 1e3
-        c2 = 1 / (2 * math.pi * size) if c2 is None else c2
+        if c2 is None:
+            c2 = 1 / (2 * math.pi * size)
         self.transform = DAFT(sweeps / (2 * size), c2)
 
     @property
@@ -71,4 +75,6 @@ class AFDM(Waveform):
 
 
 def _whole_if_near(value: float) -> float:
-    return round(value) if abs(value - round(value)) < WHOLE else value
+    if abs(value - round(value)) < WHOLE:
+        return round(value)
+    return value

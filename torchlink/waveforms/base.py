@@ -67,7 +67,10 @@ class Waveform(Layer, ABC):
     ) -> None:
         super().__init__()
         self.grid = Grid(size, cp, blocks, spacing_khz)
-        self.size, self.cp, self.blocks, self.symbols = size, cp, blocks, size
+        self.size = size
+        self.cp = cp
+        self.blocks = blocks
+        self.symbols = size
         self._tables: dict[tuple[str, torch.device, torch.dtype], Tensor] = {}
 
     @abstractmethod
@@ -79,7 +82,7 @@ class Waveform(Layer, ABC):
         """Uᴴ·s: the symbols, complex ``[..., blocks, symbols]``."""
 
     def forward(self, symbols: Tensor) -> Tensor:
-        """The stream of a frame with its prefixes, complex ``[..., grid.samples]``."""
+        """The samples of a frame with its prefixes, complex ``[..., grid.samples]``."""
         return self.grid.add_prefix(self.modulate(symbols))
 
     def to_bins(self, symbols: Tensor) -> Tensor:
@@ -95,7 +98,7 @@ class Waveform(Layer, ABC):
         return self.demodulate(idft(bins))
 
     def spread(self, symbols: Tensor) -> Tensor:
-        """Of a Zak form, the transform across the blocks.
+        """The transform across the blocks, for a waveform that has ``spans_blocks``.
 
         Args:
             symbols: complex ``[..., blocks, columns]``, with any number of columns.
@@ -115,7 +118,7 @@ class Waveform(Layer, ABC):
         return self.from_bins(bins)
 
     def symbol_average(self, per_bin: Tensor) -> Tensor:
-        """For each symbol, the mean of some values under its power spectrum.
+        """For each symbol, the mean of values on the bins, weighted by its power spectrum.
 
         Args:
             per_bin: real ``[..., blocks, size]``.
@@ -151,7 +154,7 @@ class Waveform(Layer, ABC):
 
     @property
     def native(self) -> "Waveform":
-        """The waveform by whose blocks and symbols people place pilots: as a rule, this one."""
+        """The waveform whose blocks and symbols give the pilots' places; as a rule, this one."""
         return self
 
     def from_native(self, values: np.ndarray) -> np.ndarray:
@@ -164,48 +167,56 @@ class Waveform(Layer, ABC):
 
     @property
     def title(self) -> str:
-        """What messages call it."""
+        """Its name in messages."""
         return type(self).__name__
 
     def operations(self) -> Operations:
-        """What modulating one frame costs."""
+        """The arithmetic operations that modulate one frame."""
         raise ValueError(f"{type(self).__name__} does not count its operations")
 
     def check(self) -> None:
         """Refuse a map that breaks what the detectors assume, since their numbers would mislead."""
-        name, like = type(self).__name__, self.anchor
-        if not has_values(like):
+        if not has_values(self.anchor):
             return
-        x, y = (
-            torch.randn(self.blocks, width, dtype=torch.cfloat, generator=stream("check", part)).to(
-                like.device, complex_dtype(like)
-            )
-            for part, width in enumerate((self.symbols, self.size))
+        full_precision = torch.autocast(self.anchor.device.type, enabled=False)
+        with torch.no_grad(), strict_float32(), full_precision:
+            symbols = self._test_signal(self.symbols, 0)
+            self._check_unitary(symbols, self._test_signal(self.size, 1))
+            self._check_block_structure(symbols)
+
+    def _test_signal(self, width: int, index: int) -> Tensor:
+        generator = stream("check", index)
+        values = torch.randn(self.blocks, width, dtype=torch.cfloat, generator=generator)
+        return values.to(self.anchor.device, complex_dtype(self.anchor))
+
+    def _check_unitary(self, x: Tensor, y: Tensor) -> None:
+        """Test Uᴴ·U·x = x, and ⟨U·x, y⟩ = ⟨x, Uᴴ·y⟩."""
+        name = type(self).__name__
+        samples = self.modulate(x)
+        require(samples.shape == y.shape, f"{name}.modulate must give [..., blocks, size]")
+        mismatch = (samples * y.conj()).sum() - (x * self.demodulate(y).conj()).sum()
+        require(
+            _close(self.demodulate(samples), x) and bool(mismatch.abs() < 1e-3 * y.norm()),
+            f"{name} is not unitary: modulate must keep the energy, and demodulate must be "
+            "its adjoint (for torch.fft, pass norm='ortho')",
         )
-        with torch.no_grad(), strict_float32(), torch.autocast(like.device.type, enabled=False):
+
+    def _check_block_structure(self, x: Tensor) -> None:
+        name = type(self).__name__
+        if self.spans_blocks:
+            require(
+                self.symbols == self.size,
+                f"{name} is a Zak form (spans_blocks) with {self.symbols} symbols on "
+                f"{self.size} samples: let it fill every sample, and leave the last ones "
+                "empty with waveform.prefix=zero (ZeroPadded)",
+            )
+            x[1:] = 0
+            holds = _close(self.modulate(x).abs(), x[:1].abs() / self.blocks**0.5)
+        else:
             samples = self.modulate(x)
-            require(samples.shape == y.shape, f"{name}.modulate must give [..., blocks, size]")
-            mismatch = (samples * y.conj()).sum() - (x * self.demodulate(y).conj()).sum()
-            require(
-                _close(self.demodulate(samples), x) and bool(mismatch.abs() < 1e-3 * y.norm()),
-                f"{name} is not unitary: modulate must keep the energy, and demodulate must be "
-                "its adjoint (for torch.fft, pass norm='ortho')",
-            )
-            if self.spans_blocks:
-                require(
-                    self.symbols == self.size,
-                    f"{name} is a Zak form (spans_blocks) with {self.symbols} symbols on "
-                    f"{self.size} samples: let it fill every sample, and leave the last ones "
-                    "empty with waveform.prefix=zero (ZeroPadded)",
-                )
-                x[1:] = 0
-                holds = _close(self.modulate(x).abs(), x[:1].abs() / self.blocks**0.5)
-            else:
-                holds = _close(self.modulate(x.roll(1, 0)), samples.roll(1, 0))
-                holds = holds and _close(self.modulate(x[:1]), samples[:1])
-            require(
-                holds, f"{name} must treat each block by itself, or be a Zak form (spans_blocks)"
-            )
+            holds = _close(self.modulate(x.roll(1, 0)), samples.roll(1, 0))
+            holds = holds and _close(self.modulate(x[:1]), samples[:1])
+        require(holds, f"{name} must treat each block by itself, or be a Zak form (spans_blocks)")
 
     def _change(self, name: str, value: Any) -> None:
         super()._change(name, value)

@@ -8,7 +8,7 @@ from torchlink.waveforms.operations import Operations, fft_operations
 
 
 class DFTSOFDM(OnCarriers):
-    """A DFT of each block's symbols, whose outputs ride on the carriers of `OFDM`.
+    """A DFT of each block's symbols, whose outputs go on the carriers of `OFDM`.
 
     Args:
         guard: carriers left empty, half at each edge of the band. Without any, the two transforms

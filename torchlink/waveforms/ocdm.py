@@ -10,12 +10,12 @@ from torchlink.waveforms.operations import COMPLEX_PRODUCT, Operations, fft_oper
 
 
 class OCDM(Waveform):
-    r"""An inverse discrete Fresnel transform of each block: symbol k rides on one chirp, delayed.
+    r"""An inverse discrete Fresnel transform of each block: symbol k is a chirp delayed by k.
 
     $$ s[n] = \frac{e^{jπ/4}}{\sqrt{N}} ∑_k x[k] e^{−jπ (k − n)^2/N} $$
 
-    If N is odd, the chirp has k + ½ for k. The matrix is circulant, so each DFT bin is only turned
-    by a phase.
+    If N is odd, the chirp has k + ½ for k. The matrix is circulant, so each DFT bin is only rotated
+    in phase.
 
     The arguments are those of `Waveform`.
 
@@ -31,7 +31,7 @@ class OCDM(Waveform):
         return idft(dft(samples) * _chirp_spectrum(self.size, like=samples).conj())
 
     def operations(self) -> Operations:
-        """Of the form with one FFT between two chirps."""
+        """Counted for the form that has one FFT between two chirps."""
         return (fft_operations(self.size) + COMPLEX_PRODUCT * (2 * self.size)) * self.blocks
 
 

@@ -10,8 +10,9 @@ from torchlink.waveforms.operations import Operations, fft_operations
 
 
 class OnCarriers(Waveform):
-    """A waveform that fills the DFT bins inside a guard band; a subclass writes `to_bins` and
-    `from_bins`.
+    """A waveform on the DFT bins between two guard bands.
+
+    A subclass writes `to_bins` and `from_bins`.
 
     Args:
         guard: carriers left empty, half at each edge of the band.
@@ -38,13 +39,13 @@ class OnCarriers(Waveform):
 
 
 class OFDM(OnCarriers):
-    r"""An inverse DFT of each block; symbol k rides on bin k.
+    r"""An inverse DFT of each block; symbol k goes on bin k.
 
     $$ s[n] = \frac{1}{\sqrt{N}} ∑_k x[k] e^{j2πkn/N} $$
 
     Args:
-        guard: carriers left empty, half at each edge of the band. With a guard, the symbols are
-            in order of frequency, from the most negative up.
+        guard: carriers left empty, half at each edge of the band. With guard carriers, the symbols
+            are in order of frequency, from the most negative up.
 
     The other arguments are those of `Waveform`.
 
@@ -61,10 +62,14 @@ class OFDM(OnCarriers):
         return remove_guard(bins, self.symbols)
 
     def symbol_average(self, per_bin: Tensor) -> Tensor:
-        return per_bin if per_bin.shape[-1] == 1 else self.from_bins(per_bin)
+        if per_bin.shape[-1] == 1:
+            return per_bin
+        return self.from_bins(per_bin)
 
     def bin_average(self, per_symbol: Tensor) -> Tensor:
-        return per_symbol if per_symbol.shape[-1] == 1 else self.to_bins(per_symbol)
+        if per_symbol.shape[-1] == 1:
+            return per_symbol
+        return self.to_bins(per_symbol)
 
     def operations(self) -> Operations:
         return fft_operations(self.size) * self.blocks
@@ -80,6 +85,7 @@ def add_guard(symbols: Tensor, size: int) -> Tensor:
 
 
 def remove_guard(bins: Tensor, count: int) -> Tensor:
+    """The ``count`` bins around bin 0, in order of frequency: the adjoint of `add_guard`."""
     size = bins.shape[-1]
     if count == size:
         return bins

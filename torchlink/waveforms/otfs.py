@@ -42,12 +42,16 @@ class OTFS(Waveform):
 
     def modulate(self, symbols: Tensor) -> Tensor:
         samples = torch.fft.ifft(symbols, dim=-2, norm="ortho")
-        return samples if self.form == "zak" else idft(dft(samples))
+        if self.form == "isfft":
+            return idft(dft(samples))
+        return samples
 
     def demodulate(self, samples: Tensor) -> Tensor:
         return torch.fft.fft(samples, dim=-2, norm="ortho")
 
     def operations(self) -> Operations:
-        stages = 0 if self.form == "zak" else 2
-        across = fft_operations(self.blocks) * self.size
-        return across + fft_operations(self.size) * self.blocks * stages
+        across_blocks = fft_operations(self.blocks) * self.size
+        within_blocks = fft_operations(self.size) * self.blocks
+        if self.form == "isfft":
+            return across_blocks + within_blocks * 2
+        return across_blocks

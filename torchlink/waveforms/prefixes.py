@@ -1,4 +1,4 @@
-"""Any waveform with another guard than a cyclic prefix on each block."""
+"""Any waveform with zero padding or one prefix a frame, in place of a prefix on each block."""
 
 import re
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from torchlink.waveforms.grid import MAX_SIZE, Grid
 from torchlink.waveforms.operations import Operations
 
 
-class Guarded(Waveform):
+class PrefixWrapper(Waveform):
     """A waveform made of the blocks of another one, ``inner``, which has no prefix of its own."""
 
     prefix: str
@@ -27,9 +27,12 @@ class Guarded(Waveform):
     def __init__(self, inner: Waveform, grid: Grid, cp: int) -> None:
         super().__init__(grid.size, grid.cp, grid.blocks, grid.spacing_khz)
         fix_settings(inner)  # the tables kept here would not follow a change
-        self.inner, self.grid, self.cp = inner, grid, cp
+        self.inner = inner
+        self.grid = grid
+        self.cp = cp
         self.symbols = inner.symbols * grid.parts
-        self.users, self.users_share_bins = inner.users, inner.users > 1
+        self.users = inner.users
+        self.users_share_bins = inner.users > 1
         self.max_doppler_hz = inner.max_doppler_hz
 
     @property
@@ -43,7 +46,7 @@ class Guarded(Waveform):
         self.inner.check()
 
 
-class ZeroPadded(Guarded):
+class ZeroPadded(PrefixWrapper):
     """Blocks whose last ``cp`` samples are empty, and no prefix (``prefix=zero``).
 
     Each block's echo dies away in its own empty tail, so the convolution is circular.
@@ -72,7 +75,8 @@ class ZeroPadded(Guarded):
         spacing_khz: float = 120.0,
         **options: Any,
     ) -> None:
-        grid, filled = Grid(size, 0, blocks, spacing_khz, padding=cp), size - cp
+        grid = Grid(size, 0, blocks, spacing_khz, padding=cp)
+        filled = size - cp
         require(
             0 < filled <= size,
             f"cp={cp} zeros are a part of the size={size} samples of a block: use 0 to {size - 1}",
@@ -108,11 +112,12 @@ class ZeroPadded(Guarded):
     def to_outputs(self, bins: Tensor) -> Tensor:
         samples = idft(bins)
         tail = samples[..., self.inner.size :]
-        tail = self.despread(tail) if self.spans_blocks and self.cp else tail
+        if self.spans_blocks and self.cp:
+            tail = self.despread(tail)
         return torch.cat([self.demodulate(samples), tail], -1)
 
 
-class FramePrefixed(Guarded):
+class FramePrefixed(PrefixWrapper):
     """One cyclic prefix before the whole frame (``prefix=frame``).
 
     The blocks interfere, so everything else sees a single block of ``blocks * size`` samples.
@@ -122,7 +127,7 @@ class FramePrefixed(Guarded):
         kind: the class of the waveform.
         size: samples in each of its blocks.
         cp: samples in the one prefix.
-        blocks: of its blocks in a frame.
+        blocks: how many of its blocks a frame has.
         spacing_khz: the carrier spacing in kHz, which is the sample rate over ``size``.
         options: further arguments of ``kind``.
 

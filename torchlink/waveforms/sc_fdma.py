@@ -45,15 +45,19 @@ class SCFDMA(Waveform):
         require(size % users == 0, f"users={users} must divide size={size}")
         require_choice("transform", transform, ("dwt", "dft"))
         require_choice("allocation", allocation, ("interleaved", "localised"))
-        self.users, self.allocation, self.precode = users, allocation, precode
+        self.users = users
+        self.allocation = allocation
+        self.precode = precode
         self.users_share_bins = transform == "dwt" and users > 1
         self.transform = DWT(wavelet, levels) if transform == "dwt" else DFT()
 
     def modulate(self, symbols: Tensor) -> Tensor:
         shares = symbols.unflatten(-1, (self.users, -1))
-        shares = self.transform(shares) if self.precode else shares
-        carriers = shares.mT if self.allocation == "interleaved" else shares
-        return self.transform.inverse(carriers.flatten(-2))
+        if self.precode:
+            shares = self.transform(shares)
+        if self.allocation == "interleaved":
+            shares = shares.mT
+        return self.transform.inverse(shares.flatten(-2))
 
     def demodulate(self, samples: Tensor) -> Tensor:
         return self.from_carriers(self.transform(samples))
@@ -68,4 +72,6 @@ class SCFDMA(Waveform):
             shares = carriers.unflatten(-1, (-1, self.users)).mT
         else:
             shares = carriers.unflatten(-1, (self.users, -1))
-        return (self.transform.inverse(shares) if self.precode else shares).flatten(-2)
+        if self.precode:
+            shares = self.transform.inverse(shares)
+        return shares.flatten(-2)

@@ -37,15 +37,19 @@ class WHTOFDM(Waveform):
         require_power_of_two("size", size, "the size of a Hadamard matrix")
         require_choice("wht", wht, ("after", "before"))
         require_range("guard", guard, 0, size - 1)
-        self.wht, self.symbols = wht, size - guard
+        self.wht = wht
+        self.symbols = size - guard
 
     def modulate(self, symbols: Tensor) -> Tensor:
         carriers = add_guard(symbols, self.size)
-        return fwht(idft(carriers)) if self.wht == "after" else idft(fwht(carriers))
+        if self.wht == "after":
+            return fwht(idft(carriers))
+        return idft(fwht(carriers))
 
     def demodulate(self, samples: Tensor) -> Tensor:
-        carriers = dft(fwht(samples)) if self.wht == "after" else fwht(dft(samples))
-        return remove_guard(carriers, self.symbols)
+        if self.wht == "after":
+            return remove_guard(dft(fwht(samples)), self.symbols)
+        return remove_guard(fwht(dft(samples)), self.symbols)
 
     def operations(self) -> Operations:
         return (fft_operations(self.size) + fwht_operations(self.size)) * self.blocks

@@ -1,0 +1,86 @@
+"""The taps of a set of recorded paths, at a link's sample rate."""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchlink._checks import require
+from torchlink.channels.interpolation import MAX_TAPS, last_lag, pulse_taps
+
+MAX_TABLE = 2**27  # taps of all responses and steps
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """The arguments of `MeasuredPaths` that fix its taps. It is the key of their caches."""
+
+    gains: np.ndarray
+    delays: np.ndarray
+    unit: str
+    normalise: bool
+    min_lag: int
+    max_lag: int | None
+
+    def delays_in_samples(self, rate_hz: float) -> np.ndarray:
+        delays = self.delays
+        if self.unit == "ns":
+            delays = delays * (1e-9 * rate_hz)
+        return np.where(abs(delays - delays.round()) < 1e-6, delays.round(), delays)
+
+
+@functools.lru_cache(maxsize=4)
+def recorded_lags(recording: Recording, rate_hz: float) -> range:
+    delays = recording.delays_in_samples(rate_hz)
+    first = min(0, math.floor(delays.min()))
+    last = math.ceil(delays.max())
+    if (delays % 1).any():
+        first += recording.min_lag
+        last = last_lag(last, recording.max_lag)
+    elif recording.max_lag is not None:
+        last = min(last, recording.max_lag)
+    require(
+        last - first < MAX_TAPS,
+        f"the delays need {last - first + 1} taps (limit {MAX_TAPS}): check their unit, "
+        "or set channel.remove_delay=true or channel.max_lag",
+    )
+    return range(first, last + 1)
+
+
+@functools.lru_cache(maxsize=4)
+def recorded_taps(recording: Recording, rate_hz: float) -> np.ndarray:
+    """``[responses, rx, tx, steps, lags]``."""
+    lags = recorded_lags(recording, rate_hz)
+    delays = recording.delays_in_samples(rate_hz)
+    size = max(math.prod(recording.gains.shape[:-1]), delays[0].size) * len(lags)
+    require(
+        size <= MAX_TABLE,
+        f"the responses make {size:,} taps (limit 2^27): keep fewer, or set channel.max_lag",
+    )
+    if len(delays) == 1:
+        taps = recording.gains @ pulse_taps(delays, lags)
+    else:
+        # The pulses of all responses at once could fill the memory.
+        responses = zip(recording.gains, delays, strict=True)
+        taps = np.stack([gains @ pulse_taps(own, lags) for gains, own in responses])
+    power = total_power(taps)
+    require(
+        power > 1e-20 * total_power(recording.gains),
+        f"no path arrives by lag {lags[-1]}: raise channel.max_lag, or set channel.remove_delay",
+    )
+    if recording.normalise:
+        return taps * power**-0.5
+    return taps
+
+
+@functools.lru_cache(maxsize=4)
+def change_per_step(recording: Recording, rate_hz: float) -> float:
+    """The power of the difference between neighbouring steps, over that of the taps."""
+    taps = recorded_taps(recording, rate_hz)
+    return total_power(np.diff(taps, axis=-2)) / total_power(taps)
+
+
+def total_power(taps: np.ndarray) -> float:
+    """The sum of the powers along the last axis, averaged over the others."""
+    return float((abs(taps) ** 2).sum(-1).mean())
