@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchlink._checks import require
-from torchlink._files import existing_file, write_atomically
+from torchlink.io.disk import existing_file, write_atomically
 
 __all__ = ["load_weights", "save_weights"]
 

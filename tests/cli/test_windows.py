@@ -31,7 +31,7 @@ def held_open(*names):
     with (
         mock.patch("os.replace", refusing(os.replace, 1)),
         mock.patch("os.unlink", refusing(os.unlink, 0)),
-        mock.patch("torchlink._files.disk.time"),
+        mock.patch("torchlink.io.disk.time"),
     ):
         yield
 

@@ -12,6 +12,7 @@ import pytest
 from support import ROOT, table
 
 LAYERS = [
+    "io",
     "weights", "transforms", "coding", "mapping", "waveforms", "frontend", "channels", "framing",
     "antennas", "operators",
     "layout", "transmitter", "receivers", "air", "joining", "link", "audit", "contracts",
@@ -96,6 +97,19 @@ main()
     ).stdout
     assert output.count(str(site)) == len(list((ROOT / "configs" / "experiment").iterdir()))
     assert len({row["curve"] for row in table(empty / "out")}) == 5
+
+
+def test_the_readers_build_on_each_other_in_one_order():
+    order = [
+        "wording", "numbers", "limits", "disk", "readings", "formats", "arrays", "tables",
+        "any_format", "channels", "correlations", "mapping", "reference",
+    ]  # fmt: skip
+    folder = ROOT / "torchlink" / "io"
+    for path in set(folder.rglob("*.py")) - {folder / "__init__.py"}:
+        place = order.index(path.relative_to(folder).parts[0].removesuffix(".py"))
+        for module in imports(path):
+            assert module[0] != "torch", path
+            assert module[:2] != ["torchlink", "io"] or module[2] in order[: place + 1], path
 
 
 def test_no_files_import_each_other_in_a_circle():

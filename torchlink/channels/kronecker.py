@@ -8,7 +8,6 @@ import numpy as np
 import torch
 
 from torchlink._checks import require, require_choice, warn
-from torchlink._files import read_correlation
 from torchlink._tracing import has_values, uncompiled
 from torchlink.channels.base import Channel, ChannelWrapper, draw, has_closed_forms, survey
 from torchlink.channels.batch import ArrayBatch, array_batch
@@ -16,6 +15,7 @@ from torchlink.channels.correlation import AntennaCorrelation, EndCorrelation
 from torchlink.channels.mixing import Mixer, mixer_for
 from torchlink.channels.realisation import TapRealisation
 from torchlink.channels.static import AWGN
+from torchlink.io.correlations import read_correlation
 from torchlink.waveforms import Grid
 
 Correlation = float | Sequence[Sequence[complex]] | np.ndarray | torch.Tensor | str | Path

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torchlink._bits import to_labels
 from torchlink._checks import require, require_choice, require_power_of_two, require_range
-from torchlink._files import read_codebook
 from torchlink._released.shortcuts import shortcut_for
 from torchlink._streams import fixed_rng
 from torchlink._tensors import from_pairs, lookup, pairs
+from torchlink.io.mapping.codebooks import read_codebook
 from torchlink.mapping.base import MAX_CODEBOOK_BITS, Mapper
 
 Rule = Literal["covariance", "mld"]

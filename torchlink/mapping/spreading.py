@@ -2,15 +2,14 @@
 
 import copy
 from dataclasses import dataclass, field
-from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchlink._checks import require, require_power_of_two, require_range
-from torchlink._files import Variable, joined_parts, read_array
 from torchlink._streams import fixed_rng, stream
+from torchlink.io.mapping.spreading import read_spreading_matrices
 from torchlink.mapping.base import MAX_CODEBOOK_BITS
 from torchlink.mapping.design import Spreading
 from torchlink.mapping.index import IndexMapper
@@ -152,36 +151,12 @@ class MatrixFile(Spreading):
     def matrices(self, mapper: IndexMapper) -> Tensor:
         n, count = mapper.group_size, mapper.num_matrices
         require(self.matrix_axis in (None, 0, 2), f"matrix_axis={self.matrix_axis} must be 0 or 2")
-        array = read_array(
-            self.path,
-            self.variable,
-            lambda found: self._arranged(found, n, count),
-            "spreading.variable=",
+        array = read_spreading_matrices(
+            self.path, n, count, variable=self.variable, matrix_axis=self.matrix_axis
         )
         matrices = torch.from_numpy(array)
         require_usable(str(self.path), matrices, (count, n, n), mapper.patterns.usage())
         return matrices
-
-    def _arranged(self, found: Variable, n: int, count: int) -> tuple[np.ndarray, str]:
-        array, axis, parts = found.array, self.matrix_axis, ""
-        if not found.is_complex and array.shape[-1:] == (2,) and array.size == 2 * count * n * n:
-            # Two real pages for one matrix are as likely a wrong num_matrices.
-            require(
-                array.ndim == 4 or Path(self.path).suffix.lower() != ".mat",
-                f"{self.path}: shape {array.shape} is 2 matrices; set num_matrices=2, "
-                "or save a complex array",
-            )
-            array, parts = joined_parts(array), ", with real and imaginary parts on the last axis"
-        if axis is None and not found.stacked and Path(self.path).suffix.lower() == ".mat":
-            require(
-                array.shape != (n, n, n),
-                f"{self.path}: shape {array.shape} can be read two ways; set "
-                "spreading.matrix_axis to 0 for A(q,:,:) or 2 for A(:,:,q)",
-            )
-            axis = 2 if array.shape == (n, n, count) else 0
-        array = np.moveaxis(array, axis or 0, 0) if array.ndim == 3 else array[None]
-        layout = "(n, n, matrices)" if axis else "(matrices, n, n)"
-        return array, f"as spreading matrices {layout}{parts}; {len(array)} of size {n}"
 
 
 @dataclass

@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from torchlink._files import write_atomically
+from torchlink.io.disk import write_atomically
 from torchlink.reporting.names import lower_first, setting
 from torchlink.reporting.spec import DEFAULT_AXES as DEFAULT_AXES
 from torchlink.reporting.spec import FigureSpec, Panel

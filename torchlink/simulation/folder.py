@@ -8,7 +8,8 @@ from typing import Any
 
 from torchlink import __version__
 from torchlink._checks import require
-from torchlink._files import read_text, write_atomically
+from torchlink.io.disk import write_atomically
+from torchlink.io.formats.text import read_text
 from torchlink.simulation.identity import first_difference
 from torchlink.simulation.lock import ELSEWHERE as ELSEWHERE
 from torchlink.simulation.lock import claim as claim

@@ -6,7 +6,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from torchlink._files import read_text, write_atomically
+from torchlink.io.disk import write_atomically
+from torchlink.io.formats.text import read_text
 from torchlink.simulation.monte_carlo import Row
 
 TEXT_COLUMNS = ("curve", "label", "reference", "figure")

@@ -12,10 +12,11 @@ from pathlib import Path
 
 from torchlink import __version__
 from torchlink._checks import warn
-from torchlink._files import newest, write_atomically
 from torchlink._released.stored_runs import antennas_skipped_forward
 from torchlink.channels import Kronecker, Varied
 from torchlink.interop import SionnaChannel
+from torchlink.io.channels.paths import SPLIT_BY_LINK
+from torchlink.io.disk import newest, write_atomically
 from torchlink.simulation.folder import COUNTS, MARKER, Record
 from torchlink.study.series import Series
 
@@ -50,6 +51,11 @@ def _is_not_normalised(series: Series) -> bool:
 
 def _reads_revised_file(series: Series) -> bool:
     return "channel.path" in series.identity and any(each.revised for each in series.readings)
+
+
+def _splits_paths_by_link(series: Series) -> bool:
+    is_split = any(SPLIT_BY_LINK in each.line for each in series.readings)
+    return is_split and "channel.path" in series.identity
 
 
 def _disperses_several_symbols(series: Series) -> bool:
@@ -110,6 +116,7 @@ CORRECTIONS = (
     Correction(
         "0.2.0", "the dispersion matrices' power could be wrong", _disperses_several_symbols, UNSURE
     ),
+    Correction("0.3.0", "the paths of several links made one response", _splits_paths_by_link),
     Correction("0.3.0", "complex weights lost their imaginary part", _has_complex_weights),
     Correction("0.3.0", "antenna correlation also mixed the channel's mean", _correlates_a_mean),
     Correction("0.3.0", "Sionna's model kept the gain of its antennas", _normalises_sionna),

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from torchlink._files import existing_file, split_variable
+from torchlink.io.disk import existing_file, split_variable
 from torchlink.simulation.folder import Identity, stored_records
 from torchlink.study.catalogue import CONFIG_DIR, CORRELATIONS, LINK_KEYS, Config, read_yaml
 from torchlink.study.instantiate import locate, parameters_of

@@ -15,7 +15,8 @@ from rich.console import Console
 
 from torchlink import __version__
 from torchlink._checks import require
-from torchlink._files import Reading, collected_readings, write_atomically
+from torchlink.io.disk import write_atomically
+from torchlink.io.readings import Reading, collected_readings
 from torchlink.link import Link
 from torchlink.mapping import IndexMapper
 from torchlink.reporting.figure import FigureSpec, draw_figure, save_figure

@@ -16,6 +16,7 @@ from torchlink.weights import PRETRAINED
 # Keys that released options have gained. A user's class that replaces one never asked for them.
 ADDED_KEYS = {
     "detector": {"solver"},
+    "mapper": {"labels"},
     "pilots": {"values"},
     "code": {"schedule"},
     "waveform": {"prefix", "c1"},

@@ -8,7 +8,7 @@ from dataclasses import replace
 import torch
 
 from torchlink._checks import require, require_choice, require_range, suggest, warn
-from torchlink._files import collected_readings
+from torchlink.io.readings import collected_readings
 from torchlink.link import Link
 from torchlink.reporting.figure import FigureSpec
 from torchlink.study.instantiate import checked

@@ -12,8 +12,8 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from torchlink._checks import require, warn
-from torchlink._files import read_users_text
-from torchlink._files.disk import MAX_DEPTH
+from torchlink.io.formats.text import read_users_text
+from torchlink.io.limits import MAX_DEPTH
 from torchlink.study.ranges import RANGE
 
 MAX_BYTES, MAX_NODES = 2**20, 50_000

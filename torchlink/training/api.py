@@ -9,9 +9,9 @@ from typing import Any
 import torch
 
 from torchlink._checks import require
-from torchlink._files import newest
 from torchlink._tensors import evaluating
 from torchlink.audit import as_link
+from torchlink.io.disk import newest
 from torchlink.link import Link
 from torchlink.simulation.identity import describe, describe_link, first_difference
 from torchlink.simulation.monte_carlo import Row

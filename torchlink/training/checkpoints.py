@@ -10,8 +10,8 @@ from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from torchlink._files import write_atomically
 from torchlink._signals import HeldSignals
+from torchlink.io.disk import write_atomically
 from torchlink.simulation.workers import Workers
 
 CHECKPOINT_SECONDS = 60.0  # of training that a kill without warning can undo

@@ -16,9 +16,9 @@ from torch import Tensor
 from torch.optim.lr_scheduler import CosineAnnealingLR, ReduceLROnPlateau
 
 from torchlink._checks import require, warn
-from torchlink._files import newest
 from torchlink._signals import HeldSignals
 from torchlink.audit import check_power
+from torchlink.io.disk import newest
 from torchlink.link import Link
 from torchlink.simulation.monte_carlo import Row
 from torchlink.simulation.tables import write_rows

@@ -1,0 +1,1 @@
+"""Files of variables, such as MATLAB's, as arrays with names."""

@@ -1,0 +1,1 @@
+"""Channel files: delay profiles, and sets of measured or ray-traced responses."""

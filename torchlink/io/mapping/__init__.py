@@ -1,0 +1,1 @@
+"""Files for mappers: constellations, codebooks and spreading matrices."""

@@ -1,0 +1,1 @@
+"""Reference points from elsewhere, such as a paper's figure."""

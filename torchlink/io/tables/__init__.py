@@ -1,0 +1,1 @@
+"""Text, workbooks and vectors as tables with named columns."""
