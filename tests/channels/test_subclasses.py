@@ -9,6 +9,7 @@ import torchlink as tl
 from torchlink import channels
 from torchlink.channels.checks import check_channel, tap_covariance
 from torchlink.simulation import simulate_ber
+from torchlink.simulation.theory import closed_form_ber
 from torchlink.waveforms import Grid
 
 GRID = Grid(16, 15, 2)
@@ -133,6 +134,14 @@ def test_an_inherited_covariance_gives_way_to_the_measured_one():
         assert_close(
             torch.tensor(100 * tap_covariance(weaker(tl.Rayleigh)(2), GRID)), np.eye(2) / 2, 0.04
         )
+
+
+def test_what_rests_on_the_parents_formulas_refuses_another_forward():
+    with pytest.raises(ValueError, match="Weaker has a forward of its own"):
+        channels.Varied(weaker(tl.TDL)(), speed_kmh=[0, 100])
+    link = tl.Link(tl.QAM(), tl.OFDM(blocks=1), weaker(tl.AWGN)(), tl.OneTap())
+    with pytest.raises(ValueError, match="Weaker draws taps of its own"):
+        closed_form_ber(link, 10)
 
 
 def test_inherited_lags_and_doppler_that_no_longer_hold_are_named():

@@ -65,6 +65,11 @@ class Varied(Channel):
             "only channel=tdl or a delay profile, with Jakes fading and unrounded delays, can "
             "vary from frame to frame: for other channels use train.mix",
         )
+        require(
+            channel._has_closed_forms(),
+            f"{type(channel).__name__} has a forward of its own, which varying its profile would "
+            "leave out: use train.mix",
+        )
         own = channel._arguments or {}
         profiles = [channel] if profile is None else [_named(name, own) for name in _names(profile)]
         carrier = own.get("carrier_ghz", DEFAULT_CARRIER_GHZ)

@@ -100,6 +100,11 @@ def _is_fading(link: Link, curve: str) -> bool:
         isinstance(link.csi, FreshCSI) and channel.keeps_blocks_apart(waveform.grid),
         f"{curve} holds for csi=fresh and a prefix that covers the channel",
     )
+    require(
+        channel._has_closed_forms(),
+        f"{curve} needs channel=awgn, rayleigh or carriers, and {type(channel).__name__} draws "
+        "taps of its own: measure the link with simulate_ber",
+    )
     if isinstance(channel, AWGN):
         return False
     flat = len(channel.lags(waveform.grid)) == 1 and link.layout.antennas.users == 1

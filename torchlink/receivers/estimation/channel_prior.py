@@ -92,7 +92,11 @@ def flat_prior(
 
 def longest_delay_ns(channel: Channel, grid: Grid) -> float:
     """The delay of its last path or, if it names no paths, of its last tap with any power."""
-    if isinstance(channel, DelayProfile) and not channel.round_delays:
+    if (
+        isinstance(channel, DelayProfile)
+        and channel._has_closed_forms()
+        and not channel.round_delays
+    ):
         return max(channel.delays_ns)
     powers = tap_covariance(channel, grid).diagonal().real
     last = channel.lags(grid)[np.flatnonzero(powers > 1e-4 * powers.max())[-1]]
