@@ -46,7 +46,8 @@ class Code(Layer, ABC):
     def __init__(self, k: int, n: int) -> None:
         super().__init__()
         require_range("k", k, 1, n)
-        self.k, self.n = k, n
+        self.k = k
+        self.n = n
 
     @abstractmethod
     def forward(self, bits: Tensor) -> Tensor:

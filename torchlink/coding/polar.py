@@ -15,7 +15,8 @@ class Polar(Code):
     """The polar code P(k, n), constructed for the erasure channel of probability 1/2.
 
     The generator is the Kronecker power of [[1, 0], [1, 1]] with its rows in bit-reversed order, as
-    in Liu and Liang (2023), eq. 10. It is decoded by successive cancellation.
+    in Liu and Liang (2023), eq. 10. It is decoded by successive cancellation. It is not 5G's polar
+    code, whose frozen bits differ and give fewer errors at low rates.
 
     Args:
         k: information bits, 1 to n.
@@ -50,7 +51,8 @@ class Polar(Code):
 
 def _erasure_numerators(n: int) -> list[int]:
     """Bhattacharyya parameters times 2ⁿ. Floats saturate at 1 and then rank high rates wrongly."""
-    values, unit = [1], 2
+    values = [1]
+    unit = 2
     while len(values) < n:
         values = [child for z in values for child in (2 * z * unit - z * z, z * z)]
         unit *= unit
@@ -74,6 +76,7 @@ def _cancel(llr: Tensor, frozen: list[bool]) -> Tensor:
         return hard_bits(llr)
     half = len(frozen) // 2
     a, b = llr[:half], llr[half:]
+    # This is the exact check-node update: min-sum, and its correction.
     correction = softplus(-(a - b).abs()) - softplus(-(a + b).abs())
     upper = _cancel(correction - (a * b).sign() * torch.minimum(a.abs(), b.abs()), frozen[:half])
     lower = _cancel(b + a * (1 - 2 * upper), frozen[half:])

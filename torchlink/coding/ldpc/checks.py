@@ -14,9 +14,9 @@ TIE = 1e-5  # a belief this close to 1 may be nothing but rounding
 class Checks(Layer):
     """Parity checks in layers; the checks of a layer share no variable.
 
-    Scattering is slow, so layered decoding overwrites no belief. It keeps a *trail* that starts
-    with one belief for each variable. Each edge appends the new belief of its variable, and the
-    variable's next edge gathers it from there.
+    Scattering is slow, so layered decoding overwrites no belief. It keeps a *history* that
+    starts with one belief for each variable. Each edge appends the new belief of its variable, and
+    the variable's next edge gathers it from there.
 
     Args:
         layers: the variables ``[degree, checks]`` of each layer.
@@ -24,7 +24,7 @@ class Checks(Layer):
 
     Attributes:
         variables: the variable of each edge, ``[edges]``.
-        previous: where the trail has that variable before this edge, ``[edges]``.
+        previous: where the history has that variable before this edge, ``[edges]``.
         latest: the last edge of each variable, ``[size]``.
     """
 
@@ -37,7 +37,9 @@ class Checks(Layer):
         self.degrees = [len(layer) for layer in layers]
         self.edges = [layer.size for layer in layers]
         self.widest = max(layer.shape[1] for layer in layers)
-        latest, previous, end = np.arange(size), [], size
+        latest = np.arange(size)
+        previous = []
+        end = size
         for layer in layers:
             previous.append(latest[layer])
             latest[layer.flatten()] = end + np.arange(layer.size)

@@ -1,25 +1,26 @@
 """The code as its users see it: bits and LLRs of any batch shape."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Literal
 
 import torch
 from torch import Tensor
 
 from torchlink._checks import require, require_choice
+from torchlink._early_stopping import iterate
 from torchlink._memory import slice_values
 from torchlink._tracing import row_by_row, uncompiled
 from torchlink.coding.base import Code, Refined
 from torchlink.coding.ldpc.checks import Checks
-from torchlink.coding.ldpc.decoding import Decoding, converge
+from torchlink.coding.ldpc.decoding import Decoding
 from torchlink.coding.ldpc.encoder import Encoder
 from torchlink.coding.ldpc.flooding import Flooding
 from torchlink.coding.ldpc.graph import TannerGraph
 from torchlink.coding.ldpc.layered import Layered
 from torchlink.coding.ldpc.puncturing import puncturing_problem
 
-SCHEDULES: dict[str, Callable[[Checks, Tensor], Decoding]] = {
+SCHEDULES: dict[str, type[Decoding]] = {
     "flooding": Flooding,
     "layered": Layered,
 }
@@ -53,7 +54,6 @@ class LDPC(Code):
     """
 
     soft_output = True
-    _fixed = ("k", "n")
 
     def __init__(
         self,
@@ -66,7 +66,8 @@ class LDPC(Code):
         super().__init__(k, n)
         require(iterations >= 0, f"iterations={iterations} is negative: use 20, for example")
         require_choice("schedule", schedule, SCHEDULES)
-        self.iterations, self.schedule = iterations, schedule
+        self.iterations = iterations
+        self.schedule = schedule
         self.graph = TannerGraph(k, n)
         self.encoder = Encoder(self.graph)
         self.checks = Checks(self.graph.layers(), self.graph.size)
@@ -83,7 +84,8 @@ class LDPC(Code):
 
     def refine(self, llr: Tensor) -> Refined:
         """The extrinsic LLRs are those of the iteration at which the word finished, within ±20."""
-        clipped, batch = self._clipped(llr), llr.shape[:-1]
+        batch = llr.shape[:-1]
+        clipped = self._clipped(llr)
         beliefs, done = self._beliefs(clipped, self.graph.size)
         extrinsic = self._sent(beliefs, beliefs.dtype).log_().sub_(clipped)
         return Refined(
@@ -108,21 +110,21 @@ class LDPC(Code):
     @uncompiled
     def _beliefs(self, llr: Tensor, wanted: int) -> tuple[Tensor, ...]:
         """P(1)/P(0) of the first variables, ``[words, wanted]``, and whether all checks hold."""
-        return row_by_row(lambda words: self._converged(words, wanted), llr)
+        return row_by_row(lambda words: self._decode_words(words, wanted), llr)
 
-    def _converged(self, llr: Tensor, wanted: int) -> tuple[Tensor, Tensor]:
+    def _decode_words(self, llr: Tensor, wanted: int) -> tuple[Tensor, Tensor]:
         if not len(llr):
             return llr.new_empty(0, wanted), llr.new_empty(0, dtype=torch.bool)
         edges = len(self.checks.variables)
         pieces = math.ceil(len(llr) * edges / slice_values(llr, CPU_MESSAGES))
-        start = SCHEDULES[self.schedule]
         with torch.inference_mode():  # lightens each small step; joining gives ordinary tensors
-            results = [
-                converge(start(self.checks, self._channel(piece)), self.iterations, wanted)
-                for piece in llr.chunk(pieces)
-            ]
+            results = [self._decode_piece(piece, wanted) for piece in llr.chunk(pieces)]
         beliefs, done = (torch.cat(parts) for parts in zip(*results, strict=True))
         return beliefs, done
+
+    def _decode_piece(self, llr: Tensor, wanted: int) -> Sequence[Tensor]:
+        state = SCHEDULES[self.schedule](self.checks, self._channel(llr), self.iterations, wanted)
+        return iterate(state, self.iterations, like=llr)
 
     def _channel(self, llr: Tensor) -> Tensor:
         """LLRs ``[words, n]`` to those of all variables, ``[size, words]``."""

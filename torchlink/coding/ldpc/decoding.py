@@ -1,86 +1,94 @@
-"""A decoding under way, and the loop that stops for each word as soon as it is finished."""
+"""Belief propagation under way, in which each word stops as soon as it is finished."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._tracing import has_values, look_period
+from torchlink._early_stopping import Iteration
+from torchlink._tracing import look_period
 from torchlink.coding.ldpc.checks import Checks
 
-WORTH_DROPPING = 0.35  # the share of finished words that pays for copying the others
 
-
-class Decoding(ABC):
-    """The state of some words, made from the checks and the LLRs ``[size, words]``.
+class Decoding(Iteration):
+    """The messages and beliefs of some words. A subclass is a schedule.
 
     It belongs to one call of the decoder, and so to one thread. No step mixes words or rounds by
     their number, so a word's result is the same in any batch.
+
+    Args:
+        checks: of the code.
+        llr: ln P(1)/P(0) of all variables, ``[size, words]``.
+        iterations: the most that a word gets.
+        wanted: how many of the first variables are in the results.
 
     Attributes:
         beliefs: P(1)/P(0) of each variable, ``[size, words]``.
     """
 
-    checks: Checks
+    worth_dropping = 0.35
     beliefs: Tensor
 
+    def __init__(self, checks: Checks, llr: Tensor, iterations: int, wanted: int) -> None:
+        self.checks = checks
+        self.iterations_left = iterations
+        self.wanted = wanted
+        self._start_records(llr, words=llr.shape[1])
+
     @abstractmethod
-    def iterate(self) -> None:
+    def update(self) -> None:
         """Update all messages and beliefs once."""
 
     @abstractmethod
-    def keep(self, columns: Tensor) -> None:
+    def keep_words(self, columns: Tensor) -> None:
         """Drop all other words."""
 
     def finished(self) -> Tensor:
         """Which words need no further iteration, ``[words]``."""
         return self.checks.hold(self.beliefs)
 
+    def step(self) -> None:
+        self.update()
+        self.iterations_left -= 1
 
-def converge(state: Decoding, iterations: int, wanted: int) -> tuple[Tensor, Tensor]:
-    """The beliefs ``[words, wanted]`` of the first variables, and whether all checks hold.
-
-    A word's beliefs are those of the first look that finds it finished, whenever it is dropped.
-    """
-    like, words = state.beliefs, state.beliefs.shape[1]
-    beliefs, done = like.new_empty(words, wanted), like.new_ones(words, dtype=torch.bool)
-    if not has_values(like):
-        for _ in range(iterations):
-            state.iterate()
-        return state.beliefs[:wanted].T, state.checks.hold(state.beliefs)
-
-    def on_device(indices: np.ndarray) -> Tensor:
-        return torch.from_numpy(indices).to(like.device)
-
-    def record(columns: np.ndarray) -> None:
-        chosen = state.beliefs[:wanted].index_select(1, on_device(columns))
-        beliefs.index_copy_(0, on_device(word_of[columns]), chosen.T.contiguous())
-
-    word_of, running = np.arange(words), np.ones(words, dtype=bool)  # for each column of the state
-    for iteration in range(1, iterations + 1):
-        state.iterate()
-        if iteration == iterations or iteration % look_period(like):
-            continue
-        finished = _finished(state, running)
+    def running(self) -> Tensor:
+        """This also records the beliefs of the words that have just finished."""
+        finished = self.unfinished
+        if look_period(self.beliefs) == 1:  # where looking is free, a cheap test comes first
+            finished = finished & self.checks.first_layer_holds(self.beliefs).numpy()
         if finished.any():
-            record(finished.nonzero()[0])
-            running &= ~finished
-        if not running.any():
-            return beliefs, done
-        if running.mean() <= 1 - WORTH_DROPPING:
-            state.keep(on_device(running.nonzero()[0]))
-            word_of, running = word_of[running], running[running]
-    last = running.nonzero()[0]
-    record(last)
-    done[on_device(word_of[last])] = state.checks.hold(state.beliefs)[on_device(last)]
-    return beliefs, done
+            finished = finished & self.finished().cpu().numpy()
+        if finished.any():
+            self._record(finished)
+            self.unfinished = self.unfinished & ~finished
+        return torch.from_numpy(self.unfinished)
 
+    def results(self) -> tuple[Tensor, Tensor]:
+        """The beliefs ``[words, wanted]``, and whether all checks hold.
 
-def _finished(state: Decoding, running: np.ndarray) -> np.ndarray:
-    """Which of the running words are finished now."""
-    if look_period(state.beliefs) == 1:  # where looking is free, a cheap test comes first
-        running = running & state.checks.first_layer_holds(state.beliefs).numpy()
-    if running.any():
-        running = running & state.finished().cpu().numpy()
-    return running
+        A word that still has iterations left gets no valid result here.
+        """
+        if self.iterations_left:
+            return self.recorded, self.recorded.new_ones(len(self.recorded), dtype=torch.bool)
+        done = self.checks.hold(self.beliefs)
+        if self.unfinished.all():
+            return self.beliefs[: self.wanted].T, done
+        self._record(self.unfinished)
+        return self.recorded, done | torch.from_numpy(~self.unfinished).to(done.device)
+
+    def keep(self, batch: torch.Size, frames: tuple[Tensor, ...]) -> Self:
+        (columns,) = frames
+        self.keep_words(columns.to(self.beliefs.device))
+        self._start_records(self.beliefs, words=len(columns))
+        return self
+
+    def _start_records(self, like: Tensor, words: int) -> None:
+        self.recorded = like.new_empty(words, self.wanted)
+        self.unfinished = np.ones(words, dtype=bool)  # on the host, so a look waits only once
+
+    def _record(self, words: np.ndarray) -> None:
+        columns = torch.from_numpy(words.nonzero()[0]).to(self.beliefs.device)
+        beliefs = self.beliefs[: self.wanted].index_select(1, columns)
+        self.recorded.index_copy_(0, columns, beliefs.T.contiguous())

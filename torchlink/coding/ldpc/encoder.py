@@ -18,7 +18,8 @@ class Encoder(Layer):
         # The sum of the core rows stands in for the last of them.
         rows = [graph.first_parity_checks(), *graph.rows[: CORE_ROWS - 1], *graph.rows[CORE_ROWS:]]
         known = [row[:-1, row[-1].argsort()] for row in rows]
-        self.size, self.first_parity = graph.size, graph.fillers.stop
+        self.size = graph.size
+        self.first_parity = graph.fillers.stop
         self.shapes = [each.shape for each in known]
         self.store_index("known", torch.from_numpy(np.concatenate(known, axis=None)))
 

@@ -18,36 +18,38 @@ LARGEST_TOTAL = 80.0  # whose exponential is finite
 
 
 class Flooding(Decoding):
-    """All checks hear the totals of the iteration before. These are ln P(0)/P(1)."""
+    """All checks work on the total LLRs of the iteration before, here ln P(0)/P(1)."""
 
-    def __init__(self, checks: Checks, llr: Tensor) -> None:
-        self.checks, self.dtype = checks, llr.dtype
+    def __init__(self, checks: Checks, llr: Tensor, iterations: int, wanted: int) -> None:
+        super().__init__(checks, llr, iterations, wanted)
+        self.dtype = llr.dtype
         self.channel = -llr.float()
         self.messages = self.channel.new_zeros(len(checks.variables), llr.shape[1])
-        self._believe(self.channel)
+        self._set_totals(self.channel)
 
-    def iterate(self) -> None:
-        received = torch.zeros_like(self.channel)
+    def update(self) -> None:
+        sums = torch.zeros_like(self.channel)
         layers = self.checks.variables.split_with_sizes(self.checks.edges)
         for variables, messages in zip(layers, self.checks.by_layer(self.messages), strict=True):
-            heard = self.totals.index_select(0, variables).view_as(messages).sub_(messages)
-            signs, doubts = torch.ones_like(heard).copysign_(heard), _phi(heard.abs_())
+            incoming = self.totals.index_select(0, variables).view_as(messages).sub_(messages)
+            signs = torch.ones_like(incoming).copysign_(incoming)
+            phis = _phi(incoming.abs_())
             # sum() would choose its order, and so its rounding, by the size of the batch.
-            strengths = _phi(functools.reduce(torch.add, doubts.unbind()) - doubts)
-            torch.mul(strengths, signs.mul_(signs.prod(0)), out=messages)
-            received.index_add_(0, variables, messages.view(len(variables), -1))
-        self._believe(received.add_(self.channel))
+            magnitudes = _phi(functools.reduce(torch.add, phis.unbind()) - phis)
+            torch.mul(magnitudes, signs.mul_(signs.prod(0)), out=messages)
+            sums.index_add_(0, variables, messages.view(len(variables), -1))
+        self._set_totals(sums.add_(self.channel))
 
     def finished(self) -> Tensor:
         """A short code can leave a codeword again, unless every bit is firm."""
         return super().finished() & (self.totals.abs().amin(0) > FIRM_LLR)
 
-    def keep(self, columns: Tensor) -> None:
+    def keep_words(self, columns: Tensor) -> None:
         self.channel = self.channel.index_select(1, columns)
         self.messages = self.messages.index_select(1, columns)
-        self._believe(self.totals.index_select(1, columns))
+        self._set_totals(self.totals.index_select(1, columns))
 
-    def _believe(self, totals: Tensor) -> None:
+    def _set_totals(self, totals: Tensor) -> None:
         self.totals = totals
         self.beliefs = totals.clamp(-LARGEST_TOTAL, LARGEST_TOTAL).neg_().exp_().to(self.dtype)
 

@@ -11,6 +11,7 @@ CORE_ROWS = 4  # each later row adds one parity column that no other row has
 PUNCTURED_COLUMNS = 2
 SHORTEST_MESSAGE = 12
 _MESSAGE_COLUMNS = {1: 22, 2: 10}
+_LOWEST_RATE = {1: 1 / 3, 2: 1 / 5}
 _LARGEST_LIFTING = 384
 _SETS = (2, 3, 5, 7, 9, 11, 13, 15)  # the lifting sizes of a set are this times a power of two
 
@@ -69,10 +70,11 @@ def _base_graph(k: int, n: int) -> int:
     """Section 7.2.2. Bits are never repeated, so the rate cannot fall below the graph's own."""
     require_range("k", k, SHORTEST_MESSAGE, _MESSAGE_COLUMNS[1] * _LARGEST_LIFTING)
     rate = k / n
-    base = 2 if k <= 292 or (k <= 3824 and rate <= 0.67) or rate <= 0.25 else 1
+    takes_second = k <= 292 or (k <= 3824 and rate <= 0.67) or rate <= 0.25
+    base = 2 if takes_second else 1
     fits = k <= _MESSAGE_COLUMNS[base] * _LARGEST_LIFTING
     require(
-        fits and (1 / 3 if base == 1 else 1 / 5) <= rate <= 0.95,
+        fits and _LOWEST_RATE[base] <= rate <= 0.95,
         f"n={n} gives the rate {rate:.3g}, which the LDPC code does not have at k={k}: "
         f"use n from {-(-20 * k // 19)} to {k * (5 if k <= 3824 else 3)}",
     )
@@ -81,9 +83,16 @@ def _base_graph(k: int, n: int) -> int:
 
 def _lifting(k: int, base: int) -> tuple[int, int]:
     """The smallest lifting size that holds the message, and its set; section 5.2.2."""
-    columns = 22 if base == 1 else 10 if k > 640 else 9 if k > 560 else 8 if k > 192 else 6
+    columns = _used_columns(k, base)
     sizes = [(first << power, index) for index, first in enumerate(_SETS) for power in range(8)]
     return min(entry for entry in sizes if entry[0] * columns >= k)
+
+
+def _used_columns(k: int, base: int) -> int:
+    """K_b of section 5.2.2."""
+    if base == 1:
+        return 22
+    return next(columns for above, columns in ((640, 10), (560, 9), (192, 8), (0, 6)) if k > above)
 
 
 @functools.cache
