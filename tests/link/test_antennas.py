@@ -362,7 +362,6 @@ def test_4_by_64_runs(detector):
         ("tx_antennas=16 rx_antennas=128", "2048 pairs"),
         ("tx_antennas=4 rx_antennas=256 waveform.size=2048", "fewer waveform.blocks or antennas"),
         ("tx_antennas=2 detector=one_tap detector.criterion=zf", "as many receive"),
-        ("rx_antennas=2 detector=mrc", "takes one antenna"),
         ("rx_antennas=2 waveform=sc_fdma detector=per_user", "takes one antenna"),
         ("rx_antennas=2 detector=cd_mamp detector.bandwidth=2", "takes one antenna"),
         ("tx_antennas=4 pilots=comb pilots.spacing=32", "cannot tell 4 transmit antennas apart"),

@@ -124,7 +124,6 @@ def test_detectors_with_every_other_part(name, part):
         "im": name != "ml" and f"detector={name} .* has groups",
         "codebook": name != "ml" and f"detector={name} .* has groups",
         "slm": name == "mrc" and "slm needs .* one by one",
-        "antennas": name == "mrc" and "MRC takes one antenna",
         "threshold": name == "ml" and "an impulse needs",
     }
     assert_decodes_or_refuses(refusals.get(part), waveform, DETECTORS[name](), channel, part)

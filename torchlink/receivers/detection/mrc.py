@@ -1,6 +1,5 @@
 """Maximal-ratio combining with decision feedback, for zero-padded Zak waveforms."""
 
-import functools
 import math
 
 import torch
@@ -8,30 +7,40 @@ from torch import Tensor
 
 from torchlink._checks import require, require_range
 from torchlink._early_stopping import iterate
-from torchlink._tensors import MIN_VARIANCE, abs2, as_tensor
+from torchlink._tensors import MIN_VARIANCE
 from torchlink._tracing import uncompiled
 from torchlink.mapping import Mapper, SymbolPrior
 from torchlink.receivers.detection.base import ScaleFreeEqualiser
 from torchlink.receivers.detection.linear import one_tap
-from torchlink.receivers.detection.rake import PASSES, Rake, by_delay, rake_lags, rake_taps
+from torchlink.receivers.detection.rake import (
+    PASSES_PER_STEP,
+    Fingers,
+    Rake,
+    Slicer,
+    by_delay,
+    by_frame,
+    rake_lags,
+)
 from torchlink.receivers.operator import Operator
 from torchlink.receivers.solvers.scale import at_unit_scale
 from torchlink.transforms.fourier import idft
 
-DENSE_BITS, DENSE_DAMPING = 6, 0.25  # from 64QAM on, the authors' program trusts a decision less
+# From 64QAM on, the authors' program trusts a decision less.
+DENSE_BITS = 6
+DENSE_DAMPING = 0.25
 
 
 class MRC(ScaleFreeEqualiser):
     r"""The rake detector of Thaj and Viterbo (2020), for OTFS and OTSM with ``prefix=zero``.
 
     It starts from the decisions of `OneTap`. Each pass takes the delays m in turn, over all blocks
-    at once. From the residual Δ it combines
+    at once. From the residual Δ at all lags l and receive antennas r it combines
 
-    $$ c = \tilde{x}_m + \frac{∑_l h^*(m + l, l) Δ[m + l]}{∑_l |h(m + l, l)|^2} $$
+    $$ c = \tilde{x}_m + \frac{∑_{r,l} h_r^*(m + l, l) Δ_r[m + l]}{∑_{r,l} |h_r(m + l, l)|^2} $$
 
-    and then decides on the symbols behind c, and updates Δ. It stops when ‖Δ‖ no longer falls. The
-    LLRs take the decisions on all other symbols to be right. Priors, as of a turbo pass, enter the
-    start and the LLRs, but not the passes.
+    and then decides on the symbols behind c, and updates Δ. Several transmit antennas take turns
+    at each delay. It stops when ‖Δ‖ no longer falls. The LLRs take the decisions on all other
+    symbols to be right. A decoder's LLRs enter the start and the LLRs, but not the passes.
 
     Args:
         iterations: the most passes that a frame gets.
@@ -39,88 +48,105 @@ class MRC(ScaleFreeEqualiser):
     """
 
     iterates = True
-    takes_antennas = False
 
     def __init__(self, iterations: int = 50, damping: float | None = None) -> None:
         super().__init__()
         require_range("iterations", iterations, 1, 10_000)
-        require_range("damping", 1 if damping is None else damping, 1e-3, 1)
-        self.iterations, self.damping = iterations, damping
+        if damping is not None:
+            require_range("damping", damping, 1e-3, 1)
+        self.iterations = iterations
+        self.damping = damping
 
     @uncompiled
     def equalise(
         self, received: Tensor, operator: Operator, noise_var: Tensor, mapper: Mapper
     ) -> tuple[Tensor, Tensor]:
         received, operator, noise_var = at_unit_scale(received, operator, noise_var)
-        grid, batch = operator.waveform.grid, received.shape[:-2]
-        lags = rake_lags(operator.channel, grid)
-        taps = rake_taps(operator.channel.expand(batch), lags, grid)
-        gains = sum(map(abs2, taps.split(1, 1)), as_tensor(MIN_VARIANCE, taps)).reciprocal()
+        fingers = Fingers.of(operator.expand(received.shape[:-2]))
         start = mapper(mapper.decide(*one_tap(received, operator, noise_var)))
-        estimate = self._passes(received, operator, start, lags, taps, gains, mapper)
+        estimate = self._passes(received, operator, fingers, start, SymbolPrior.of(mapper))
         estimate = estimate.reshape(start.shape)
-        gains = gains.flatten(1).T.reshape(start.shape)
-        variance = noise_var * gains.mean(-2, keepdim=True)
-        if received.requires_grad or gains.requires_grad:
+        inverse_gains = by_frame(fingers.inverse_gains.squeeze(2).transpose(0, 1))
+        inverse_gains = inverse_gains.reshape(start.shape)
+        variance = noise_var * inverse_gains.mean(-2, keepdim=True)
+        if received.requires_grad or inverse_gains.requires_grad:
             # Decisions have no gradient, so that of one combination around them is all there is.
             decided = mapper(mapper.decide(estimate, variance))
-            combined = _combined(received, operator, decided, gains)
+            combined = _combined(received, operator, decided, inverse_gains)
             estimate = estimate + (combined - combined.detach())
         return estimate, variance
 
     def check(self, operator: Operator, mapper: Mapper) -> None:
         waveform = operator.waveform
         require(
-            waveform.spans_blocks and waveform.grid.padding > 0 and operator.antennas.is_single,
-            "detector=mrc needs waveform=otfs or otsm with waveform.prefix=zero, and one channel: "
-            "use those, or detector=ep",
+            waveform.spans_blocks and waveform.grid.padding > 0,
+            "detector=mrc needs waveform=otfs or otsm with waveform.prefix=zero, where a symbol "
+            "stays at one delay and no echo leaves its block: use those, or detector=ep",
+        )
+        require(
+            operator.antennas.users == 1,
+            "detector=mrc combines the paths of one channel for each delay, and these users have "
+            "channels of their own: use shared_channel=true, or detector=ep",
         )
         require(
             mapper.group_size == 1,
-            "detector=mrc decides on single symbols, and this mapper has groups: "
-            "use mapper=qam or psk, or detector=ep",
+            "detector=mrc decides on one delay at a time, and this mapper has groups that span "
+            "several: use mapper=qam or psk, or detector=ep",
         )
 
     def footprint(self, operator: Operator, mapper: Mapper) -> int:
+        lags = len(rake_lags(operator.channel, operator.waveform.grid))
         # A step works on one delay alone, so many frames at once still fit the cache.
-        return 1 + len(rake_lags(operator.channel, operator.waveform.grid)) // 8
+        return 1 + lags * min(operator.antennas.rx, operator.antennas.tx) // 8
 
     @torch.no_grad()
     def _passes(
         self,
         received: Tensor,
         operator: Operator,
+        fingers: Fingers,
         start: Tensor,
-        lags: range,
-        taps: Tensor,
-        gains: Tensor,
-        mapper: Mapper,
+        prior: SymbolPrior,
     ) -> Tensor:
-        waveform, prior = operator.waveform, SymbolPrior.of(mapper)
-        powers, mapper = prior.powers, prior.mapper
+        rx, tx = operator.antennas.rx, operator.antennas.tx
+        samples = idft(received.unflatten(-1, (rx, -1))).flatten(-2)
         rake = Rake(
-            waveform,
-            lags,
-            taps,
-            gains,
-            by_delay(waveform.spread(start)),
-            by_delay(idft(received)),
-            None if powers is None else by_delay(powers.sqrt()),
-            functools.partial(_nearest, mapper),
-            self.damping or (DENSE_DAMPING if mapper.bits_per_group >= DENSE_BITS else 1.0),
-            self.iterations,
+            operator.single,
+            fingers,
+            sent=by_delay(operator.waveform.spread(start), tx),
+            received=by_delay(samples, rx),
+            slicer=_slicer(prior, tx),
+            damping=self._damping(prior),
+            passes=self.iterations,
         )
-        return iterate(rake, math.ceil(self.iterations / PASSES), received)[0]
+        [estimate] = iterate(rake, math.ceil(self.iterations / PASSES_PER_STEP), received)
+        return estimate
+
+    def _damping(self, mapper: Mapper) -> float:
+        if self.damping is not None:
+            return self.damping
+        return DENSE_DAMPING if mapper.bits_per_group >= DENSE_BITS else 1.0
 
 
-def _nearest(mapper: Mapper, estimate: Tensor, amplitudes: Tensor | None) -> Tensor:
-    """Pilots leave amplitudes of 0 where they are, and change those of the data."""
-    if amplitudes is None:
-        return mapper.nearest(estimate)
-    return amplitudes * mapper.nearest(estimate / (amplitudes + MIN_VARIANCE))
+def _slicer(prior: SymbolPrior, tx: int) -> Slicer:
+    nearest = prior.mapper.nearest
+    powers = prior.powers
+    if powers is None:
+        return lambda estimate, delays, antenna: nearest(estimate)
+    # Pilots leave amplitudes of 0 where they are, and change those of the data.
+    amplitudes = by_delay(powers.sqrt(), tx).split(1, 1)
+
+    def nearest_scaled(estimate: Tensor, delays: slice, antenna: int) -> Tensor:
+        amplitude = amplitudes[antenna][delays]
+        return amplitude * nearest(estimate / (amplitude + MIN_VARIANCE))
+
+    return nearest_scaled
 
 
-def _combined(received: Tensor, operator: Operator, decided: Tensor, gains: Tensor) -> Tensor:
+def _combined(
+    received: Tensor, operator: Operator, decided: Tensor, inverse_gains: Tensor
+) -> Tensor:
     """The symbols behind c, for all delays at once."""
-    matched = idft(operator.channel.adjoint_bins(received - operator.apply(decided)))
-    return decided + operator.waveform.despread(matched[..., : operator.symbols] * gains)
+    waveform = operator.waveform
+    matched = waveform.spread(operator.adjoint(received - operator.apply(decided)))
+    return decided + waveform.despread(matched * inverse_gains)
