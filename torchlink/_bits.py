@@ -8,10 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlink._checks import require
 from torchlink._constants import constant
 from torchlink._streams import drawn_from
 from torchlink._tensors import lookup, product, real_dtype
-from torchlink._tracing import is_plain
+from torchlink._tracing import has_values, is_plain
 
 
 @constant
@@ -37,6 +38,20 @@ def to_bits(labels: Tensor, width: int, like: Tensor) -> Tensor:
     """Integers ``[...]`` to floating-point bits ``[..., width]``."""
     weights = _place_values(width, like=like)
     return (labels.unsqueeze(-1) & weights).bool().to(real_dtype(like))
+
+
+def require_bits(bits: Tensor) -> None:
+    """Refuse values outside 0 to 1. On a GPU they pass, since looking would make the host wait."""
+    require(isinstance(bits, Tensor), "bits must be a tensor: pass torch.as_tensor(bits)")
+    require(not bits.is_complex(), "bits must be 0 or 1, not complex: the link maps them itself")
+    if not (has_values(bits) and bits.is_cpu and bits.numel()):
+        return
+    lowest, highest = (float(each) for each in bits.detach().aminmax())
+    require(
+        lowest >= 0 and highest <= 1,
+        f"bits must be 0 or 1, and these range from {lowest:.3g} to {highest:.3g}: "
+        "use link.random_bits(frames), or (values > 0)",
+    )
 
 
 def hard_bits(llr: Tensor) -> Tensor:

@@ -139,6 +139,8 @@ def mean_power(x: Tensor) -> Tensor:
 
 
 def as_tensor(value: Tensor | float, like: Tensor) -> Tensor:
+    if isinstance(value, (np.ndarray, list, tuple)):
+        value = torch.from_numpy(np.array(value, dtype=float))
     if isinstance(value, Tensor):
         return value.to(like.device, real_dtype(like))
     return torch.full((), value, dtype=real_dtype(like), device=like.device)

@@ -4,6 +4,7 @@ import contextlib
 import math
 
 import torch
+from torch import Tensor
 
 from torchlink._checks import require, warn
 from torchlink._settings import count_as_trained, is_untrained
@@ -13,9 +14,11 @@ from torchlink._tracing import has_values
 from torchlink.channels.checks import check_channel
 from torchlink.coding.noiseless import noiseless_failure
 from torchlink.link import Link
+from torchlink.operators.layers import Unstack
 
 POWER_SAMPLES = 2**15
-WARNED_DB, REFUSED_DB = 0.05, 0.4
+WARNED_DB = 0.05
+REFUSED_DB = 0.4
 
 
 def check_measurable(link: Link) -> None:
@@ -23,6 +26,8 @@ def check_measurable(link: Link) -> None:
     with evaluating(link):
         check_power(link)
         check_channel(link.channel, link.waveform.grid, link.layout.antennas.pair_axes)
+        check_prefix_energy(link)
+        check_stage_power(link)
         check_code(link)
     if untrained := [name for name, part in link.named_children() if is_untrained(part)]:
         warn(
@@ -88,6 +93,37 @@ def check_power(link: Link) -> None:
             warn(f"{error}. It has changed since it was built, and the detectors assume otherwise")
 
 
+def check_stage_power(link: Link) -> None:
+    """Warn of trainable stages that add power, which would pass for a gain of their own."""
+    frontend = link.frontend
+    if frontend is None or not list(frontend.parameters()) or not has_values(link.anchor):
+        return
+    level, margin = transmit_power_db(link)
+    if level > WARNED_DB + margin:
+        warn(
+            f"the front end raises the power by {level:.2f} dB, which SNR and Eb/N0 do not count: "
+            "end its last trainable transmit stage with .with_power_of(signal)"
+        )
+
+
+@torch.no_grad()
+def check_prefix_energy(link: Link) -> None:
+    """Warn where the symbols put another energy into the prefix than Eb/N0 is charged."""
+    layout = link.layout
+    grid = link.waveform.grid
+    if not link.charge_prefix or not grid.cp or not has_values(link.anchor):
+        return
+    blocks = link.waveform.modulate(Unstack(layout.antennas.layers).apply(_some_symbols(link)))
+    charged = layout.energy_per_bit(True) / layout.energy_per_bit(False)
+    power = layout.power * charged * grid.size / (grid.size + grid.cp)
+    level, margin = _level_db(abs2(grid.add_prefix(blocks)) / power)
+    if abs(level) > WARNED_DB + margin:
+        warn(
+            f"with its prefixes a frame has {level:+.2f} dB against the energy that Eb/N0 assumes, "
+            "since the mapper's symbols are correlated or unequal in power: use charge_prefix=false"
+        )
+
+
 @torch.no_grad()
 def transmit_power_db(link: Link, radiated: bool = True) -> tuple[float, float]:
     """The mean power over the nominal one, and five standard errors of that, in dB.
@@ -95,20 +131,33 @@ def transmit_power_db(link: Link, radiated: bool = True) -> tuple[float, float]:
     Args:
         radiated: measure behind the front end, not before it.
     """
-    waveform, device = link.waveform, link.anchor.device
-    frames = max(2, POWER_SAMPLES // (waveform.blocks * waveform.size))
+    layout = link.layout
+    symbols = _some_symbols(link)
+    if not radiated:
+        return _level_db(abs2(layout.streams.modulate(symbols)) / layout.power)
+    with global_seed("power", device=link.anchor.device):
+        by_antenna = link.transmitter.send(symbols).blocks().sum(-4)
+    return _level_db(abs2(by_antenna) * layout.antennas.tx / layout.power)
+
+
+def _some_symbols(link: Link) -> Tensor:
+    device = link.anchor.device
+    frames = max(2, POWER_SAMPLES // (link.waveform.blocks * link.waveform.size))
     bits = link.random_bits(frames, stream("power", device=device))
     with global_seed("power", device=device):
-        symbols = link.transmitter.prepare(bits).symbols
-        sent = link.layout.streams.modulate(symbols)
-        if radiated:
-            by_user = link.transmitter.radiate(symbols).unflatten(1, (-1, waveform.users))
-            sent = by_user.sum(2) / link.layout.antennas.amplitude
-    by_frame = abs2(sent).double().flatten(1) / link.layout.power
+        return link.transmitter.prepare(bits).symbols
+
+
+def _level_db(powers: Tensor) -> tuple[float, float]:
+    """The mean of the samples' powers ``[frames, ...]``, and five standard errors of it, in dB."""
+    by_frame = powers.double().flatten(1)
+    frames, samples = by_frame.shape
     mean = float(by_frame.mean())
-    # Few frames say little of their spread; that of the samples about their own means does.
-    variance = by_frame.mean(1).var() if frames >= 16 else by_frame.var(0).mean() / len(by_frame.T)
+    if mean == 0:
+        return -math.inf, 0.0
+    if not math.isfinite(mean):
+        return mean, 0.0
+    # A few frames say little about their variance, so that of the samples is used instead.
+    variance = by_frame.mean(1).var() if frames >= 16 else by_frame.var(0).mean() / samples
     error = math.sqrt(float(variance) / frames)
-    if not 0 < mean < math.inf:
-        return (-math.inf if mean == 0 else mean), 0.0
     return 10 * math.log10(mean), 10 * math.log10(1 + 5 * error / mean)

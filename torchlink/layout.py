@@ -11,6 +11,7 @@ from torchlink._checks import require
 from torchlink._constants import constant
 from torchlink._settings import Configured
 from torchlink._tensors import abs2
+from torchlink._tracing import has_values
 from torchlink.antennas import Antennas
 from torchlink.coding import Code
 from torchlink.framing import Framing
@@ -19,6 +20,7 @@ from torchlink.mapping import Mapper
 from torchlink.mapping.prior import DataPositions, SymbolPrior
 from torchlink.waveforms import PilotPattern, Waveform
 from torchlink.waveforms.placement import Placement
+from torchlink.waveforms.prefix_energy import prefix_power
 from torchlink.waveforms.streams import Streams, by_antenna, side_by_side
 
 
@@ -47,6 +49,7 @@ class Layout(Configured):
         streams: the waveform of all transmit antennas side by side.
         stream_pilots: their pilots, likewise.
         power: the nominal mean power of a sample. Pilots share it; empty carriers lower it.
+        sample_power: the same, over the samples that are not zero padding.
 
     >>> from torchlink import OFDM, QAM
     >>> from torchlink.waveforms import Pilots
@@ -57,6 +60,7 @@ class Layout(Configured):
     """
 
     _fixed = ("mapper", "waveform", "pilots", "slm")
+    _known_prefix_power: float | None = None
 
     def __init__(
         self,
@@ -77,7 +81,9 @@ class Layout(Configured):
         require(code is not None or not interleave, "interleave needs a code: choose code=ldpc")
         self.mapper, self.waveform, self.pilots, self.slm = mapper, waveform, pilots, slm
         self.antennas = Antennas(rx_antennas, tx_antennas, 1 if shared_channel else waveform.users)
-        self.channel_axes, self.power = self.antennas.axes, waveform.symbols / waveform.size
+        self.channel_axes = self.antennas.axes
+        self.power = waveform.symbols / waveform.size
+        self.sample_power = waveform.symbols / (waveform.size - waveform.grid.padding)
         self.streams = waveform = waveform if tx_antennas == 1 else Streams(waveform, tx_antennas)
         self.stream_pilots = pilots = pilots and pilots.for_antennas(tx_antennas)
         shape = waveform.blocks, waveform.symbols
@@ -186,6 +192,31 @@ class Layout(Configured):
         side_bits = grid.blocks * (self.slm.side_bits if self.slm else 0)
         bits = self.bits / (1 + side_bits / self.channel_bits)
         return bits / (grid.samples if charge_prefix else grid.blocks * grid.size)
+
+    def energy_per_bit(self, charge_prefix: bool = False) -> float:
+        """The nominal energy of a frame over its information bits, less SLM's side bits.
+
+        Args:
+            charge_prefix: count the energy in the prefixes too.
+        """
+        energy = self.power / self.spectral_efficiency(charge_prefix)
+        grid = self.waveform.grid
+        if not charge_prefix or not grid.cp:
+            return energy
+        # So far the prefix is charged by its length, as if it had the frame's mean power.
+        share = self._prefix_power() / self.power
+        return energy * round((grid.size + share * grid.cp) / (grid.size + grid.cp), 4)
+
+    def _prefix_power(self) -> float:
+        if self._known_prefix_power is not None:
+            return self._known_prefix_power
+        if not (has_values(self.mapper.anchor) or torch.compiler.is_dynamo_compiling()):
+            return self.power
+        power = prefix_power(self.waveform, self.stream_pilots, self.antennas.layers)
+        # Training and loading can change whatever has a state.
+        if not any(part.state_dict() for part in (self.waveform, self.pilots) if part is not None):
+            self._known_prefix_power = power
+        return power
 
     def _check_groups(self, unit: str) -> None:
         users, n = self.streams.users, self.mapper.group_size

@@ -1,17 +1,19 @@
 """From the bits of a frame to the samples that leave the antenna."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchlink._bits import random_bits
+from torchlink._bits import random_bits, require_bits
 from torchlink._checks import warn
+from torchlink._released.front_ends import stages_of
 from torchlink._settings import Configured
 from torchlink._tensors import widened
-from torchlink.frontend import FrontEnd
+from torchlink.frontend.stages import Signal, run_stages
 from torchlink.layout import Layout
+from torchlink.operators.layers import Unstack, UserShares
+from torchlink.operators.precoding import EqualPower
 
 PEAKY_PILOTS = (
     "these pilots add up to peaks in time, which raise the PAPR and the distortion: use "
@@ -34,14 +36,15 @@ class Transmission(NamedTuple):
 
 
 class Transmitter(Configured):
-    """Code, mapper, SLM, pilots, waveform and front end.
+    """Code, mapper, SLM, pilots, waveform and transmit stages.
 
     Args:
         layout: what it shares with the receiver.
-        frontend: the distortions on the way out, if any.
+        frontend: as for `Link`. The transmitter runs its transmit stages.
 
     Method args:
         bits: the information bits, 0 or 1, ``[..., layout.bits]``.
+        symbols: data and pilots from `prepare`, complex ``[..., blocks, tx * symbols]``.
 
     >>> from torchlink import OFDM, QAM
     >>> transmitter = Transmitter(Layout(QAM(4), OFDM(size=64, cp=16, blocks=2)))
@@ -49,9 +52,13 @@ class Transmitter(Configured):
     torch.Size([3, 160])
     """
 
-    def __init__(self, layout: Layout, frontend: FrontEnd | None = None) -> None:
+    _fixed = ("layout", "frontend")
+
+    def __init__(self, layout: Layout, frontend: nn.Module | None = None) -> None:
         super().__init__()
-        self.layout, self.frontend = layout, frontend
+        self.layout = layout
+        self.frontend = frontend
+        self.stages = stages_of(frontend)
         if frontend is not None and layout.pilots is not None and layout.pilots.peaky:
             warn(PEAKY_PILOTS)
 
@@ -60,8 +67,9 @@ class Transmitter(Configured):
 
         With several users or antennas it is ``[..., streams, samples]``.
         """
-        blocks = self.radiate(self.prepare(bits).symbols)
-        return self.layout.waveform.grid.add_prefix(blocks.squeeze(-3))
+        require_bits(bits)
+        samples = self.send(self.prepare(bits).symbols).samples
+        return samples.transpose(-3, -2).flatten(-3, -2).squeeze(-2)
 
     def random_bits(self, frames: int, generator: torch.Generator | None = None) -> Tensor:
         """Fair bits ``[frames, layout.bits]``.
@@ -87,25 +95,38 @@ class Transmitter(Configured):
             side = None if slm.blind else choice
         return Transmission(with_pilots(data), side, index_bits)
 
-    def radiate(self, symbols: Tensor) -> Tensor:
-        """The samples after the waveform and the front end, without prefixes.
+    def send(self, symbols: Tensor, generator: torch.Generator | None = None) -> Signal:
+        """What leaves the transmit stages, with samples ``[..., users, tx, samples]``.
 
         Args:
-            symbols: data and pilots from `prepare`, complex ``[..., blocks, tx * symbols]``.
+            generator: for stages that draw random numbers; by default PyTorch's global one.
+        """
+        layout = self.layout
+        grid = layout.waveform.grid
+        power = layout.sample_power / (layout.waveform.users * layout.antennas.tx)
+        signal = Signal(grid.add_prefix(self._modulate(symbols)), grid, power, generator=generator)
+        return run_stages(self.stages.transmit, signal)
+
+    def radiate(self, symbols: Tensor) -> Tensor:
+        """The samples that `send` gives, without the prefixes.
 
         Returns:
             Complex ``[..., streams, blocks, size]``; for each transmit antenna, those of each user.
         """
-        layout, waveform = self.layout, self.layout.waveform
-        apart = replace(layout.antennas, users=waveform.users)
-        samples = waveform.modulate(apart.split(symbols, waveform))
-        if self.frontend is None:
-            return samples
-        return self.frontend(samples, layout.power / layout.streams.users)
+        blocks = self.send(symbols).blocks() if self.stages.transmit else self._modulate(symbols)
+        return blocks.transpose(-4, -3).flatten(-4, -3)
 
     @property
     def footprint(self) -> int:
         """Working values for each sample, from which batches are sized."""
-        slm, frontend = self.layout.slm, self.frontend
-        widths = slm.candidates if slm else 1, frontend.oversampling if frontend else 1
-        return max(self.layout.mapper.footprint, *widths)
+        slm = self.layout.slm
+        candidates = slm.candidates if slm else 1
+        return max(self.layout.mapper.footprint, candidates, self.stages.footprint)
+
+    def _modulate(self, symbols: Tensor) -> Tensor:
+        """The blocks of each user and antenna, ``[..., users, tx, blocks, size]``."""
+        waveform = self.layout.waveform
+        antennas = self.layout.antennas
+        # Users have transmitters of their own even where they share a channel.
+        to_layers = UserShares(waveform, waveform.users) @ Unstack(antennas.layers)
+        return EqualPower(antennas.tx).apply(waveform.modulate(to_layers.apply(symbols)))

@@ -88,3 +88,14 @@ def test_parts_in_the_wrong_order_and_bits_from_numpy():
     link = tl.Link(tl.QAM(), tl.OFDM(), tl.AWGN(), tl.OneTap())
     with pytest.raises(ValueError, match="as_tensor"):
         link(link.random_bits(1).numpy(), 0.1)
+
+
+def test_a_changed_link_leaves_the_parts_that_it_shares_as_they_were():
+    link = tl.Link(tl.QAM(16), tl.OFDM(blocks=1), tl.TDL(), tl.UnrolledCDMAMP(2)).double()
+    with torch.no_grad():
+        for parameter in link.parameters():
+            parameter += 1e-12
+    before = {name: value.clone() for name, value in link.state_dict().items()}
+    other = link.with_parts(mapper=tl.QAM(4), rx_antennas=2)
+    assert other.mapper.anchor.dtype == torch.float64 and link.rx_antennas == 1
+    assert all(torch.equal(value, before[name]) for name, value in link.state_dict().items())

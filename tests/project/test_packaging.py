@@ -15,7 +15,7 @@ LAYERS = [
     "io",
     "weights", "transforms", "coding", "mapping", "waveforms", "frontend", "channels", "framing",
     "antennas", "operators",
-    "layout", "transmitter", "receivers", "air", "joining", "link", "audit", "contracts",
+    "layout", "transmitter", "receivers", "link", "audit", "contracts",
 ]  # fmt: skip
 ORDER = [*LAYERS, "interop", "simulation", "selftest", "training", "reporting", "study", "cli"]
 OWNERS = {

@@ -10,12 +10,14 @@ from torch import nn
 from torchlink._checks import require, warn
 from torchlink._precision import strict_float32
 from torchlink._streams import global_seed
+from torchlink.antennas import Antennas
 from torchlink.channels import TDL, Channel
 from torchlink.coding import Code
-from torchlink.contracts import sending
+from torchlink.contracts import sending, stages
 from torchlink.contracts.channel import contract_on
 from torchlink.contracts.receiving import RECEIVING
 from torchlink.contracts.rules import Contract, Rule
+from torchlink.frontend.stages import StageSource
 from torchlink.link import Link
 from torchlink.mapping import QAM, IndexMapper, Mapper, Spreading
 from torchlink.receivers import CSI, Detector, OneTap, Receiver
@@ -36,7 +38,7 @@ def check(part: nn.Module | Spreading) -> None:
     What would only fail or stall on a GPU is a warning. The part itself is left as it is.
 
     Args:
-        part: a mapper, spreading, code, waveform, pilot pattern, channel, detector, CSI or
+        part: a mapper, spreading, code, waveform, pilot pattern, stage, channel, detector, CSI or
             receiver; the last three are tried on QPSK and the default OFDM and TDL. Or a link,
             to try all its parts as they are set up there.
 
@@ -60,10 +62,15 @@ def _subjects(part: Any, grid: Grid | None = None) -> Iterator[tuple[str, nn.Mod
     if isinstance(part, Link):
         for each in (part.mapper, part.waveform, part.channel, part.pilots, part.framing.code):
             yield from _subjects(each, part.waveform.grid) if each is not None else ()
+        if part.frontend is not None:
+            contract = stages.contract_on(part.waveform.grid, part.layout.antennas)
+            yield type(part.frontend).__name__, stages.WithFrontEnd(part.frontend), contract
         own = [part.receiver] if part.detector is None else [part.detector, part.csi]
         yield " with ".join(type(each).__name__ for each in own), part, RECEIVING
     elif isinstance(part, Channel):
         yield name, part, contract_on(grid or Grid())
+    elif isinstance(part, StageSource):
+        yield name, stages.WithFrontEnd(part), stages.contract_on(Grid(), Antennas(rx=2, tx=2))
     elif isinstance(part, Spreading):
         yield name, IndexMapper(4, 1, spreading=part), sending.MAPPER
     elif isinstance(part, Detector | CSI | Receiver):

@@ -46,9 +46,13 @@ def llr_sign(link: Link) -> None:
 def gradients(link: Link) -> None:
     """the LLRs have a finite gradient in what was received"""
     arrival = link.arrival(link.draw(2, "contract"), 0.1)
-    require_gradient(
-        lambda bins: link.receiver.llr(replace(arrival, bins=bins), link.layout), arrival.bins
-    )
+
+    def llr(gain: Tensor) -> Tensor:
+        signal = arrival.signal and arrival.signal.with_samples(gain * arrival.signal.samples)
+        scaled = replace(arrival, bins=gain * arrival.bins, signal=signal)
+        return link.receiver.llr(scaled, link.layout)
+
+    require_gradient(llr, arrival.bins.new_ones(()))
 
 
 def _draws(link: Link) -> bool:

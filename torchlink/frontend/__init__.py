@@ -1,16 +1,21 @@
-"""The analogue edge of a link: peaks, their reduction, and distortion."""
+"""What happens to the samples at both ends: stages, distortion, peaks and their reduction."""
 
 from torchlink.frontend.chain import FrontEnd
 from torchlink.frontend.distortion import Clipper, Quantiser, RappAmplifier
 from torchlink.frontend.measures import evm, oversample, papr_db, power_spectrum, smooth_papr_db
 from torchlink.frontend.slm import SLM
+from torchlink.frontend.stages import Chain, ReceiveStage, Signal, TransmitStage
 
 __all__ = [
     "SLM",
+    "Chain",
     "Clipper",
     "FrontEnd",
     "Quantiser",
     "RappAmplifier",
+    "ReceiveStage",
+    "Signal",
+    "TransmitStage",
     "evm",
     "oversample",
     "papr_db",

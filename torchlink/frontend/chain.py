@@ -1,20 +1,22 @@
-"""The distortions of a link, in the order that a signal meets them."""
+"""The built-in front end: clipper, converters and amplifier."""
 
 from typing import Literal
 
 from torch import Tensor, nn
 
 from torchlink._checks import require_range
-from torchlink._settings import Configured
+from torchlink.frontend.blockwise import distort_received_blocks, distort_sent_blocks
 from torchlink.frontend.distortion import Clipper, Quantiser, RappAmplifier
 from torchlink.frontend.measures import MAX_OVERSAMPLING, downsample, oversample
+from torchlink.frontend.stages import Signal, Stages, StageSource
 
 
-class FrontEnd(Configured):
+class FrontEnd(StageSource):
     """Clipper, DAC and amplifier at the transmitter, and an ADC at the receiver.
 
-    A stage exists if its level or bit count is given. The receiver does not correct the gain
-    that compression takes away.
+    Each exists if its level or bit count is given. The nominal power is that of the samples which
+    carry a signal, so zero padding does not lower it. Each block is interpolated periodically and
+    gets its prefix afterwards. The receiver does not correct the gain that compression takes away.
 
     Args:
         clip_db: the clipper's limit, in dB above the nominal RMS.
@@ -71,4 +73,18 @@ class FrontEnd(Configured):
             samples: complex, of any shape.
             power: their nominal mean power with the noise; a number, or broadcasts against them.
         """
-        return samples if self.adc is None else self.adc(samples * power**-0.5) * power**0.5
+        return self._quantised(samples, power)
+
+    def _by_end(self) -> Stages:
+        return Stages((self._transmit_stage,), (self._receive_stage,), self.oversampling)
+
+    def _transmit_stage(self, signal: Signal) -> Signal:
+        return distort_sent_blocks(self, signal)
+
+    def _receive_stage(self, signal: Signal) -> Signal:
+        return distort_received_blocks(self.receive, signal, in_prefixes=self._quantised)
+
+    def _quantised(self, samples: Tensor, power: Tensor | float) -> Tensor:
+        if self.adc is None:
+            return samples
+        return self.adc(samples * power**-0.5) * power**0.5

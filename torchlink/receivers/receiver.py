@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import require
-from torchlink._tensors import Layer, abs2, as_tensor, complex_dtype, widened
+from torchlink._tensors import Layer, abs2, widened
 from torchlink.channels import Realisation
+from torchlink.frontend.stages import Signal
 from torchlink.layout import Layout
 from torchlink.receivers.detection.base import nan_flag
+from torchlink.receivers.recordings import amplitude_scale, checked_noise, frames_of
 from torchlink.transforms.fourier import dft
 
 
@@ -34,6 +36,8 @@ class Arrival:
         side: what the transmitter tells the receiver apart from the signal, if anything.
         truth: only for a receiver that declares ``needs_truth``.
         generator: for whatever the receiver draws at random.
+        signal: the samples ``[..., rx, samples]`` behind the bins, prefixes included; only for a
+            receiver that declares ``needs_samples``.
     """
 
     bins: Tensor
@@ -41,6 +45,7 @@ class Arrival:
     side: Tensor | None = None
     truth: Truth | None = None
     generator: torch.Generator | None = None
+    signal: Signal | None = None
 
     def __getitem__(self, frames: slice | Tensor) -> "Arrival":
         """The ``frames`` of the first batch axis."""
@@ -49,7 +54,8 @@ class Arrival:
             noise_var = noise_var[frames]
         side = None if self.side is None else self.side[frames]
         truth = self.truth and Truth(self.truth.channel[frames], self.truth.index_bits[frames])
-        return Arrival(self.bins[frames], noise_var, side, truth, self.generator)
+        signal = None if self.signal is None else self.signal[frames]
+        return Arrival(self.bins[frames], noise_var, side, truth, self.generator, signal)
 
 
 class Findings(NamedTuple):
@@ -75,12 +81,14 @@ class Receiver(Layer, ABC):
 
     Attributes:
         needs_truth: ask for ``arrival.truth``. Such a receiver cannot run on a recording.
+        needs_samples: ask for ``arrival.signal``. The link then works on samples throughout.
         advance: how many samples early it opens each block's window on a recording, inside the
             prefix, to catch the taps before lag 0.
         channel_power: the mean power gain that it expects; a recording is scaled to that.
     """
 
     needs_truth = False
+    needs_samples = False
     advance = 0
     channel_power = 1.0
 
@@ -127,11 +135,13 @@ class Receiver(Layer, ABC):
     ) -> Arrival:
         """Recorded samples as an arrival, for `forward` or `decide`.
 
+        A recording has passed a real front end, so no receive stage of a link acts on it.
+
         Args:
             stream: complex ``[..., samples]``, a tensor or an array: one frame in each row, at
                 the waveform's sample rate and free of a frequency offset. With several antennas
                 at either end it is ``[..., rx, samples]``.
-            noise_var: of a sample, in the stream's units; a number, or ``[...]``.
+            noise_var: of a sample, linear and in the stream's units; a number, or ``[...]``.
             layout: that of the transmitter.
             start: the sample at which the frame's first prefix begins, as it arrives by lag 0.
             gain: the amplitude that stands for 1. By default it follows from the mean power of
@@ -143,29 +153,21 @@ class Receiver(Layer, ABC):
             "this receiver needs the true channel or bits, which a recording lacks: "
             "use pilots and a csi that estimates",
         )
-        grid, like = layout.waveform.grid, layout.mapper.anchor
-        stream = torch.as_tensor(stream)
-        require(stream.is_complex() and stream.ndim > 0, "the stream must be complex: I + 1j·Q")
-        for rx in layout.antennas.receive_axes:
-            require(
-                stream.shape[-2:-1] == (rx,),
-                f"the stream has shape {list(stream.shape)}: give [..., {rx}, samples], a row for "
-                "each receive antenna",
-            )
-        require(
-            start >= 0 and grid.samples <= stream.shape[-1] - start < 2 * grid.samples,
-            f"the stream has {stream.shape[-1] - start} samples from start={start} on, and a frame "
-            f"has {grid.samples}: give one frame in each row, as stream.view(-1, {grid.samples})",
+        grid = layout.waveform.grid
+        samples = frames_of(stream, layout, start, self.advance)
+        power = abs2(grid.windows(samples)).mean((-3, -2, -1))
+        noise_var = checked_noise(noise_var, power, grid.blocks * grid.size)
+        scale = amplitude_scale(gain, power, noise_var, layout.power * self.channel_power)
+        noise_var = noise_var * scale**2
+        signal = Signal(
+            samples * scale,
+            grid,
+            power=layout.sample_power * self.channel_power + noise_var[..., None, None],
+            advance=self.advance,
         )
-        # The first window may open before the recording does, where silence is taken to be.
-        frames = torch.nn.functional.pad(stream, (self.advance, 0)).narrow(-1, start, grid.samples)
-        windows = grid.receive(frames.to(like.device, complex_dtype(like)), self.advance)
-        noise_var = layout.antennas.per_frame(as_tensor(noise_var, like))
-        scale: Tensor | float
-        if gain is None:
-            power = abs2(windows).mean()
-            signal = torch.maximum(power - noise_var.mean(), 0.01 * power)
-            scale = (layout.power * self.channel_power / signal).sqrt()
-        else:
-            scale = 1 / gain
-        return Arrival(dft(windows) * scale, noise_var * scale**2, side)
+        return Arrival(
+            layout.antennas.without_antenna_axis(dft(signal.blocks())),
+            layout.antennas.per_frame(noise_var),
+            side,
+            signal=signal if self.needs_samples else None,
+        )

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from torchlink._tensors import product
-from torchlink.air import arrivals
 from torchlink.audit import transmit_power_db
 from torchlink.channels.distance import energies
 from torchlink.link import Draw, Link
@@ -96,7 +95,7 @@ class ErrorMeter(Meter):
         elif self.own_arrival or self.own_decisions:
             findings = (self._findings_of_subclass(drawn, each) for each in noise_vars)
         else:
-            arrived = arrivals(link.transmitter, drawn, noise_vars, link.receiver.needs_truth)
+            arrived = link.arrivals(drawn, noise_vars)
             findings = (link.receiver.examine(each, link.layout) for each in arrived)
         return [self._values(found, drawn) for found in findings]
 

@@ -29,7 +29,7 @@ def describe_link(link: Link, *, trainable_values: bool) -> dict[str, Any]:
     Args:
         trainable_values: also what training changes: parameters and running statistics.
     """
-    entries = dict(_arguments("", Link, link._parts))
+    entries = dict(_arguments("", Link, vars(link._assembly.parts)))
     for name, layer in link.named_modules():
         edits = layer._edits if isinstance(layer, Configured) else ()
         entries |= {f"{name}.{key}": getattr(layer, key) for key in edits}

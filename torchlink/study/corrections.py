@@ -89,6 +89,10 @@ def _skipped_forward(series: Series) -> bool:
     return several and any(map(antennas_skipped_forward, link.channel.modules()))
 
 
+def _distorts_padded_blocks(series: Series) -> bool:
+    return series.link.frontend is not None and series.link.waveform.grid.padding > 0
+
+
 def _misjudged_the_prefix(series: Series) -> bool:
     link = series.link
     by_length = link.layout.power / link.spectral_efficiency
@@ -121,6 +125,7 @@ CORRECTIONS = (
     Correction("0.3.0", "antenna correlation also mixed the channel's mean", _correlates_a_mean),
     Correction("0.3.0", "Sionna's model kept the gain of its antennas", _normalises_sionna),
     Correction("0.3.0", "several antennas bypassed the channel's forward", _skipped_forward),
+    Correction("0.3.0", "the front end's levels counted the zero padding", _distorts_padded_blocks),
     Correction("0.3.0", PREFIX, _placed_points_by_the_prefix),
     Correction("0.3.0", PREFIX, _restates_ebn0, "the counts are right, and ebn0_db is corrected"),
     Correction("0.3.0", "training replaced a fixed part with another one", _lost_a_fixed_part),

@@ -96,8 +96,7 @@ class Grid:
             advance: how many samples into the stream the frame begins, and so how early they open.
         """
         blocks = self.remove_prefix(stream).roll(-advance, -1)
-        angle = 2 * math.pi * self.shift * advance / self.size
-        return blocks * complex(math.cos(angle), math.sin(angle)) if self.shift else blocks
+        return _turned(blocks, self.shift * advance / self.size)
 
     def shifted(self, blocks: Tensor) -> Tensor:
         """The blocks, moved up in frequency by ``shift``.
@@ -117,6 +116,25 @@ class Grid:
         if not self.shift:
             return blocks
         return blocks * _carrier(-self.shift, self.size, blocks.shape[-1], like=blocks)
+
+
+def prefixes_of(grid: Grid, stream: Tensor) -> Tensor:
+    """The samples ``[..., blocks, cp]`` that the windows leave out."""
+    return stream.unflatten(-1, (-1, grid.size + grid.cp))[..., : grid.cp]
+
+
+def join_windows(grid: Grid, prefixes: Tensor, blocks: Tensor, advance: int) -> Tensor:
+    """The stream that has these ``prefixes``, and from which `Grid.receive` takes ``blocks``."""
+    blocks = _turned(blocks, -grid.shift * advance / grid.size)
+    windows = grid.shifted(blocks.roll(advance, -1))
+    return torch.cat([prefixes, windows], -1).flatten(-2)
+
+
+def _turned(samples: Tensor, cycles: float) -> Tensor:
+    if not cycles:
+        return samples
+    angle = 2 * math.pi * cycles
+    return samples * complex(math.cos(angle), math.sin(angle))
 
 
 @constant

@@ -1,0 +1,158 @@
+"""Building the two ends of a link from its parts, and refusing parts that do not fit."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from torchlink._checks import require, warn
+from torchlink._streams import stream
+from torchlink._tensors import Layer, evaluating
+from torchlink.channels import Channel
+from torchlink.channels.realisation import prefix_needed
+from torchlink.layout import Layout
+from torchlink.link.parts import Parts
+from torchlink.link.propagation import Propagation
+from torchlink.receivers import ModelReceiver, Receiver
+from torchlink.receivers.estimation.auto import default_csi
+from torchlink.transmitter import Transmitter
+from torchlink.waveforms import Waveform
+
+MAX_FOOTPRINT = 2**26
+"""The most working values that one frame may need."""
+
+# Stored weights are named by these parts, and stored optimisers count on their order.
+NAMED_PARTS = ("mapper", "waveform", "channel", "detector", "csi", "pilots", "slm", "frontend")
+
+
+@dataclass(frozen=True)
+class Assembly:
+    """Everything that follows from a link's parts.
+
+    Attributes:
+        layers: the link's submodules. The two ends are not among them, since they hold the same
+            parts, whose weights would then be stored twice.
+        footprint: the working values that one frame needs.
+        channel_footprint: the values that the channels of one frame hold.
+    """
+
+    parts: Parts
+    transmitter: Transmitter
+    propagation: Propagation
+    receiver: Receiver
+    layers: dict[str, nn.Module]
+    footprint: int
+    channel_footprint: int
+
+
+def assemble(parts: Parts, like: Tensor) -> Assembly:
+    """Build both ends on the device and at the precision of ``like``, and try them on a frame."""
+    _group(vars(parts)).to(like)
+    layout = parts.layout()
+    antennas = layout.antennas
+    parts.channel.check_antennas(antennas.rx, antennas.tx)
+    _frame_footprint(4 * antennas.pairs * antennas.users, layout)  # A draw would need this much.
+    receiver = _receiver(parts, layout)
+    _warn_of_misfit(parts.waveform, parts.channel)
+    transmitter = Transmitter(layout, parts.frontend)
+    propagation = Propagation(transmitter, parts.channel, receiver)
+    layers = _layers(parts, layout, receiver)
+
+    with torch.no_grad(), evaluating(_group(layers).to(like)):
+        bits = transmitter.random_bits(1, stream("check", "bits", device=like.device))
+        draw = propagation.seeded_draw(bits, ("check",))
+        [arrival] = propagation.arrivals(draw, [1.0])
+        receiver.check(arrival, layout)
+        receiver_width = receiver.footprint(arrival, layout)
+    width = max(
+        receiver_width * max(antennas.rx, antennas.tx),
+        transmitter.footprint * antennas.tx,
+        antennas.pairs,
+    )
+    return Assembly(
+        parts,
+        transmitter,
+        propagation,
+        receiver,
+        layers,
+        footprint=_frame_footprint(width, layout),
+        channel_footprint=draw.channel.terms.numel() + draw.channel.gains.numel(),
+    )
+
+
+def _receiver(parts: Parts, layout: Layout) -> Receiver:
+    if parts.receiver is not None:
+        require(
+            isinstance(parts.receiver, Receiver),
+            "receiver must be a subclass of torchlink's Receiver",
+        )
+        require(
+            parts.detector is None and parts.csi is None and not parts.turbo,
+            "detector, csi and turbo have no effect beside a receiver of your own: leave them out",
+        )
+        return parts.receiver
+    if parts.detector is None:
+        raise ValueError("a link needs a detector, or a receiver of your own")
+    require(
+        not isinstance(parts.detector, Receiver), "pass a Receiver as receiver=, not as detector"
+    )
+    csi = parts.csi
+    if csi is None:
+        csi = default_csi(layout, parts.channel)
+    return ModelReceiver(parts.detector, csi, parts.turbo)
+
+
+def _layers(parts: Parts, layout: Layout, receiver: Receiver) -> dict[str, nn.Module]:
+    layers = {name: getattr(parts, name) for name in NAMED_PARTS}
+    if parts.receiver is None:
+        layers["csi"] = receiver.csi
+    for name, layer in layout.named_children():
+        layers.setdefault(name, layer)
+    layers["receiver"] = parts.receiver
+    return {name: layer for name, layer in layers.items() if layer is not None}
+
+
+def _group(values: dict[str, object]) -> nn.Module:
+    """The modules among the values as one module, to be moved or switched to ``eval`` together."""
+    group = Layer()
+    for name, value in values.items():
+        if isinstance(value, nn.Module):
+            group.add_module(name, value)
+    return group
+
+
+def _frame_footprint(width: int, layout: Layout) -> int:
+    """The working values of a frame that has ``width`` of them for each sample."""
+    footprint = width * layout.waveform.blocks * layout.waveform.size
+    fewer = "waveform.blocks or antennas" if layout.antennas.pairs > 1 else "waveform.blocks"
+    require(
+        footprint <= MAX_FOOTPRINT,
+        f"one frame would need {footprint:.2g} working values (limit {MAX_FOOTPRINT:.2g}): "
+        f"use fewer {fewer}, or a matrix-free detector (one_tap, cd_mamp, mamp)",
+    )
+    return footprint
+
+
+def _warn_of_misfit(waveform: Waveform, channel: Channel) -> None:
+    """Warn where the waveform is not made for the channel."""
+    lags = channel.lags(waveform.grid)
+    if channel.common_delay and not channel.keeps_blocks_apart(waveform.grid):
+        warn(
+            f"all paths share a delay of {channel.common_delay}, with which the channel needs a "
+            f"prefix of {prefix_needed(lags)} samples, and the blocks interfere: set "
+            "channel.remove_delay=true to take it out, as a synchronised receiver does"
+        )
+    elif not channel.keeps_blocks_apart(waveform.grid):
+        warn(
+            f"the prefix (waveform.cp={waveform.cp}) is shorter than the "
+            f"{prefix_needed(lags)} samples that a channel of {len(lags)} taps needs: "
+            "the blocks interfere, and the detector does not model it"
+        )
+    if waveform.max_doppler_hz < float("inf"):
+        doppler = channel.max_doppler_hz(waveform.grid)
+        if doppler > waveform.max_doppler_hz:
+            spacings = doppler / (1e3 * waveform.native.grid.spacing_khz)
+            warn(
+                f"the Doppler shift reaches {spacings:.2g} carrier "
+                f"spacings, more than {waveform.title} is tuned for: raise waveform.alpha"
+            )

@@ -1,0 +1,131 @@
+"""The record of what a link is made of."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+from torch import nn
+
+from torchlink._checks import require, require_choice
+from torchlink._settings import Configured
+from torchlink.channels import Channel
+from torchlink.coding import Code
+from torchlink.frontend import SLM
+from torchlink.layout import Layout
+from torchlink.mapping import Mapper
+from torchlink.receivers import ChannelEstimator, Detector, Receiver
+from torchlink.waveforms import PilotPattern, Waveform
+
+# A compiled or wrapped part is no instance of its interface, so each is also known by a member.
+INTERFACES = {
+    "mapper": (Mapper, "bits_per_group", "mapping"),
+    "waveform": (Waveform, "modulate", "waveforms"),
+    "channel": (Channel, "lags", "channels"),
+    "detector": (Detector, "footprint", "receivers"),
+    "csi": (ChannelEstimator, "needs_truth", "receivers"),
+    "pilots": (PilotPattern, "mask", "waveforms"),
+    "code": (Code, "decode", "coding"),
+}
+# Each of these may have been built from a part before it.
+DEPENDENT_PARTS = ("pilots", "csi", "detector", "receiver")
+
+
+@dataclass(frozen=True)
+class Parts:
+    """The arguments of `Link`, as they were given."""
+
+    mapper: Mapper
+    waveform: Waveform
+    channel: Channel
+    detector: Detector | None
+    csi: ChannelEstimator | None
+    pilots: PilotPattern | None
+    slm: SLM | None
+    code: Code | None
+    frontend: nn.Module | None
+    code_index_bits: bool
+    shared_channel: bool
+    charge_prefix: bool
+    receiver: Receiver | None
+    turbo: int
+    interleave: bool | None
+    tx_antennas: int
+    rx_antennas: int
+
+    def __post_init__(self) -> None:
+        for name in INTERFACES:
+            _require_interface(name, getattr(self, name))
+        require(
+            self.frontend is None or isinstance(self.frontend, nn.Module),
+            f"frontend={self.frontend!r} is no layer: pass a FrontEnd(...), a Chain(...), "
+            "a stage or an nn.Module",
+        )
+
+    def layout(self) -> Layout:
+        """What the two ends agree on."""
+        interleave = self.interleave
+        if interleave is None:
+            interleave = self.turbo > 0 and self.code is not None
+        return Layout(
+            self.mapper,
+            self.waveform,
+            pilots=self.pilots,
+            slm=self.slm,
+            code=self.code,
+            code_index_bits=self.code_index_bits,
+            interleave=interleave,
+            shared_channel=self.shared_channel,
+            tx_antennas=self.tx_antennas,
+            rx_antennas=self.rx_antennas,
+        )
+
+    def changed(self, changes: dict[str, Any]) -> "Parts":
+        """The record after the changes. A part that was built from a replaced one is built anew."""
+        for name in changes:
+            require_choice("part", name, PART_NAMES)
+        if changes.get("receiver") is not None:
+            changes = {"detector": None, "csi": None, "turbo": 0} | changes
+        parts = replace(self, **changes)
+        successors = {id(getattr(self, name)): new for name, new in changes.items()}
+        for name in DEPENDENT_PARTS:
+            if name not in changes:
+                old = getattr(self, name)
+                successors[id(old)] = _rebuilt(old, successors)
+                parts = replace(parts, **{name: successors[id(old)]})
+        return parts
+
+
+PART_NAMES = tuple(field.name for field in fields(Parts))
+
+
+def _require_interface(name: str, part: Any) -> None:
+    interface, member, package = INTERFACES[name]
+    if isinstance(part, type):
+        raise ValueError(f"{name} is the class {part.__name__}: pass {part.__name__}(...)")
+    roles = [role for role, (other, *_) in INTERFACES.items() if isinstance(part, other)]
+    require(
+        not roles or name in roles,
+        f"{name} is a {type(part).__name__}, which is a {' and a '.join(roles)}: the order is "
+        "Link(mapper, waveform, channel, detector)",
+    )
+    require(
+        part is None or isinstance(part, interface) or hasattr(part, member),
+        f"{name} is a {type(part).__name__}: make it a subclass of "
+        f"torchlink.{package}.{interface.__name__}",
+    )
+
+
+def _rebuilt(part: Any, successors: dict[int, Any]) -> Any:
+    """The part, or a new one if one of its arguments has a successor, given by its ``id``."""
+    if not isinstance(part, Configured) or not part._arguments:
+        return part
+    if list(part.parameters()):  # What has been trained must not be lost.
+        return part
+    changes = {}
+    for name, old in part._arguments.items():
+        if isinstance(old, nn.Module):
+            new = successors[id(old)] if id(old) in successors else _rebuilt(old, successors)
+            if new is not old:
+                changes[name] = new
+    if not changes:
+        return part
+    return type(part)(**part._arguments | changes)

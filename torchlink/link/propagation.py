@@ -1,0 +1,162 @@
+"""Between the two ends: transmit stages, channel, noise and receive stages."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchlink._checks import require
+from torchlink._streams import stream
+from torchlink._tensors import accumulate, as_tensor, complex_normal
+from torchlink.channels import Channel, TapRealisation
+from torchlink.frontend.stages import Signal, run_stages
+from torchlink.layout import Layout
+from torchlink.link.draw import Draw, Seed
+from torchlink.receivers.operator import Operator
+from torchlink.receivers.receiver import Arrival, Receiver, Truth
+from torchlink.transforms.fourier import dft, idft
+from torchlink.transmitter import Transmitter
+from torchlink.waveforms.grid import join_windows
+
+Generator = torch.Generator | None
+# The bins that arrive, and the samples behind them if the link works on those.
+Received = tuple[Tensor, Signal | None]
+
+
+class Propagation:
+    """Draws the channels and the noise, and takes what is sent through them.
+
+    The model is the stream of samples: it passes the transmit stages, is convolved with the taps,
+    gets its noise and passes the receive stages. Where no stage and no receiver looks at samples,
+    and the prefix keeps the blocks apart, the same bins follow from the operator G without a
+    convolution. A link takes that shortcut by itself.
+    """
+
+    def __init__(self, transmitter: Transmitter, channel: Channel, receiver: Receiver) -> None:
+        self.transmitter = transmitter
+        self.layout = transmitter.layout
+        self.channel = channel
+        self.receiver = receiver
+        self.channel_power = channel.nominal_power(self.layout.waveform.grid)
+
+    @property
+    def sees_prefixes(self) -> bool:
+        """Whether anything at the receiver looks at samples, and so at those in the prefixes."""
+        return self.receiver.needs_samples or len(self.transmitter.stages.receive) > 0
+
+    def takes_shortcut(self, channel: TapRealisation) -> bool:
+        """Whether the operator G gives the same as the stream of samples."""
+        is_linear = not self.sees_prefixes and len(self.transmitter.stages.transmit) == 0
+        return is_linear and channel.keeps_blocks_apart
+
+    def draw(self, bits: Tensor, for_channel: Generator, for_noise: Generator) -> Draw:
+        """The channels and the noise that these bits meet."""
+        layout = self.layout
+        batch = bits.shape[:-1]
+        channel = draw_channel(self.channel, layout, batch, for_channel)
+        channel.nominal_power = channel.nominal_power or self.channel_power
+        shape = *batch, *layout.antennas.receive_axes, layout.waveform.blocks, layout.waveform.size
+        noise = complex_normal(shape, layout.mapper.anchor, for_noise)
+        return Draw(bits, channel, noise, for_noise)
+
+    def seeded_draw(self, bits: Tensor, seed: Seed) -> Draw:
+        """`draw`, with a generator for each kind of number, so that none depends on another."""
+        for_channel = stream(*seed, "channel", device=bits.device)
+        for_noise = stream(*seed, "noise", device=bits.device)
+        draw = replace(self.draw(bits, for_channel, for_noise), source=seed)
+        if self.sees_prefixes:
+            draw = replace(draw, prefix_noise=self._prefix_noise(draw))
+        return draw
+
+    def arrivals(self, draw: Draw, noise_vars: Sequence[Tensor | float]) -> Iterator[Arrival]:
+        """What arrives at each noise variance. Everything before the noise is done once."""
+        sent = self.transmitter.prepare(draw.bits)
+        variances = [_checked_variance(each, draw.noise) for each in noise_vars]
+        if self.takes_shortcut(draw.channel):
+            received = self._on_bins(sent.symbols, draw, variances)
+        else:
+            received = self._on_samples(sent.symbols, draw, variances)
+        truth = None
+        if self.receiver.needs_truth:
+            truth = Truth(draw.channel, sent.index_bits)
+        for (bins, signal), noise_var in zip(received, variances, strict=True):
+            noise_var = self.layout.antennas.per_frame(noise_var)
+            yield Arrival(bins, noise_var, sent.side, truth, draw.generator(), signal)
+
+    def _on_bins(self, symbols: Tensor, draw: Draw, variances: list[Tensor]) -> Iterator[Received]:
+        antennas = self.layout.antennas
+        clean = Operator(draw.channel, self.layout.streams, antennas=antennas).arrive(symbols)
+        add = accumulate if len(variances) == 1 else torch.addcmul
+        for noise_var in variances:
+            yield add(clean, draw.noise, antennas.per_frame(noise_var).sqrt()), None
+
+    def _on_samples(
+        self, symbols: Tensor, draw: Draw, variances: list[Tensor]
+    ) -> Iterator[Received]:
+        layout = self.layout
+        channel = draw.channel
+        sent = self.transmitter.send(symbols, draw.generator("transmit stages"))
+        clean = convolve(sent.samples, channel, layout)
+        noise = self._sample_noise(draw)
+        signal_power = layout.sample_power * (channel.nominal_power or 1.0)
+        for each in variances:
+            noise_var = each[..., None, None]
+            signal = Signal(
+                torch.addcmul(clean, noise, noise_var.sqrt()),
+                layout.waveform.grid,
+                power=signal_power + noise_var,
+                advance=channel.advance,
+                generator=draw.generator("receive stages"),
+            )
+            signal = run_stages(self.transmitter.stages.receive, signal)
+            bins = layout.antennas.without_antenna_axis(dft(signal.blocks()))
+            yield bins, signal if self.receiver.needs_samples else None
+
+    def _sample_noise(self, draw: Draw) -> Tensor:
+        """White noise ``[..., rx, samples]`` whose bins are ``draw.noise``."""
+        grid = self.layout.waveform.grid
+        in_windows = idft(self.layout.antennas.with_antenna_axis(draw.noise))
+        if draw.prefix_noise is not None:
+            in_prefixes = draw.prefix_noise
+        elif self.sees_prefixes:
+            in_prefixes = self._prefix_noise(draw)
+        else:
+            in_prefixes = in_windows.new_zeros(*in_windows.shape[:-1], grid.cp)
+        return join_windows(grid, in_prefixes, in_windows, draw.channel.advance)
+
+    def _prefix_noise(self, draw: Draw) -> Tensor:
+        windows = self.layout.antennas.with_antenna_axis(draw.noise).shape[:-1]
+        shape = *windows, self.layout.waveform.grid.cp
+        return complex_normal(shape, draw.noise, draw.generator("prefix noise"))
+
+
+def draw_channel(
+    channel: Channel, layout: Layout, batch: Sequence[int], generator: torch.Generator | None
+) -> TapRealisation:
+    """A realisation for each frame of the batch, and for each of its users and antennas."""
+    grid, antennas = layout.waveform.grid, layout.antennas
+    batch = (*batch, *antennas.user_axes)
+    if antennas.pair_axes:
+        return channel.draw_pairs(grid, batch, antennas.pair_axes, generator)
+    return channel(grid, batch, generator)
+
+
+def convolve(samples: Tensor, channel: TapRealisation, layout: Layout) -> Tensor:
+    """``[..., users, tx, samples]`` through the taps, and summed: ``[..., rx, samples]``."""
+    antennas = layout.antennas
+    if antennas.users == 1:
+        samples = samples.sum(-3, keepdim=True)  # Users that share a channel add up before it.
+    batch = samples.shape[:-3]
+    to_each_antenna = samples.unsqueeze(-3).expand(*batch, -1, antennas.rx, -1, -1)
+    arrived = channel.convolve(antennas.without_channel_axes(to_each_antenna, 1))
+    return antennas.with_channel_axes(arrived, 1).sum((-4, -2))
+
+
+def _checked_variance(noise_var: Tensor | float, like: Tensor) -> Tensor:
+    if isinstance(noise_var, (int, float)) and not torch.compiler.is_compiling():
+        require(
+            noise_var >= 0,
+            f"noise_var={noise_var} is negative: it is linear, as link.noise_var(snr_db=...) gives",
+        )
+    return as_tensor(noise_var, like)
