@@ -5,9 +5,6 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchlink._checks import require, require_range
-from torchlink.waveforms import Waveform
-from torchlink.waveforms.streams import by_antenna
-from torchlink.waveforms.users import separate
 
 MAX_TX = 16
 MAX_RX = 256
@@ -98,13 +95,3 @@ class Antennas:
     def per_frame(self, values: Tensor) -> Tensor:
         """``[...]`` with the axes that let it broadcast against the bins of an `Arrival`."""
         return values.view(*values.shape, *[1] * (len(self.receive_axes) + 2))
-
-    @property
-    def amplitude(self) -> float:
-        """Of each transmit antenna, so that all together have a power of 1."""
-        return self.tx**-0.5
-
-    def split(self, symbols: Tensor, waveform: Waveform) -> Tensor:
-        """``[..., blocks, tx * symbols]`` as ``[..., sources, blocks, symbols]``, scaled."""
-        symbols = by_antenna(symbols * self.amplitude if self.tx > 1 else symbols, self.tx)
-        return separate(symbols, waveform).flatten(-4, -3) if self.users > 1 else symbols

@@ -18,10 +18,12 @@ from torchlink.framing import Framing
 from torchlink.frontend import SLM
 from torchlink.mapping import Mapper
 from torchlink.mapping.prior import DataPositions, SymbolPrior
+from torchlink.operators.layers import Unstack
+from torchlink.operators.precoding import EqualPower
 from torchlink.waveforms import PilotPattern, Waveform
 from torchlink.waveforms.placement import Placement
 from torchlink.waveforms.prefix_energy import prefix_power
-from torchlink.waveforms.streams import Streams, by_antenna, side_by_side
+from torchlink.waveforms.streams import Streams, side_by_side
 
 
 class Layout(Configured):
@@ -150,9 +152,8 @@ class Layout(Configured):
         bins = like.new_zeros(streams.blocks, streams.size) + 0j
         if pilots is not None:
             bins = streams.to_bins(pilots(like.new_zeros(streams.blocks, pilots.bits)))
-        if self.antennas.pairs == 1:
-            return bins
-        return by_antenna(bins, self.antennas.tx) * self.antennas.amplitude
+        to_antennas = EqualPower(self.antennas.tx) @ Unstack(self.antennas.layers)
+        return self.antennas.without_antenna_axis(to_antennas.apply(bins))
 
     @property
     def pilot_mask(self) -> Tensor:

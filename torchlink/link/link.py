@@ -19,7 +19,7 @@ from torchlink.link.assembly import Assembly, assemble
 from torchlink.link.draw import Draw
 from torchlink.link.parts import PART_NAMES, Parts
 from torchlink.mapping import Mapper
-from torchlink.receivers import ChannelEstimator, Arrival, Detector, Receiver
+from torchlink.receivers import Arrival, ChannelEstimator, Detector, Receiver
 from torchlink.receivers.model import Observation, as_model
 from torchlink.transmitter import Transmitter
 from torchlink.waveforms import PilotPattern, Waveform
