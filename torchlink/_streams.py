@@ -65,3 +65,24 @@ def global_seed(*names: int | str, device: torch.device | str = "cpu") -> Iterat
             with torch.cuda.device(gpu):
                 torch.cuda.manual_seed(_digest(*names, "global"))
         yield
+
+
+class GlobalState:
+    """The present state of PyTorch's global generators, to tell later whether a layer used them."""
+
+    def __init__(self, device: torch.device) -> None:
+        generators = [torch.default_generator]
+        if device.type == "cuda" and torch.cuda.is_initialized():
+            generators += torch.cuda.default_generators
+        with _GLOBAL_LOCK:
+            self._states = [(generator, generator.get_state()) for generator in generators]
+
+    def has_changed(self) -> bool:
+        # The lock hides what another thread does for a while under `global_seed`.
+        with _GLOBAL_LOCK:
+            return not all(torch.equal(each.get_state(), state) for each, state in self._states)
+
+    def restore(self) -> None:
+        with _GLOBAL_LOCK:
+            for generator, state in self._states:
+                generator.set_state(state)

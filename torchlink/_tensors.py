@@ -68,6 +68,8 @@ class Layer(Configured):
     """A module that knows its device and precision even if it holds no tensor of its own."""
 
     anchor: Tensor
+    # Training takes any other buffer for a running statistic, such as batch normalisation has.
+    _constants = frozenset({"anchor"})
 
     def __init__(self) -> None:
         super().__init__()
@@ -82,10 +84,12 @@ class Layer(Configured):
             self.register_parameter(name, nn.Parameter(value))
         else:
             self.register_buffer(name, value)
+            self._constants |= {name}
 
     def store_index(self, name: str, value: Tensor | None) -> None:
         """Keep a table that follows from the constructor's arguments, outside ``state_dict``."""
         self.register_buffer(name, value, persistent=False)
+        self._constants |= {name}
 
 
 @contextlib.contextmanager

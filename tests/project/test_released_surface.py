@@ -12,9 +12,9 @@ import surface
 
 import torchlink as tl
 from torchlink import coding, mapping, receivers, reporting, study, training, waveforms
+from torchlink._released.configs import ADDED_KEYS
 from torchlink._released.moved import OLD_PATHS
 from torchlink.study.instantiate import locate
-from torchlink.study.overrides import ADDED_KEYS
 
 RELEASED = json.loads(surface.SNAPSHOT.read_text())
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")

@@ -10,6 +10,12 @@ from typing import Any
 OLD_PATHS = Path(__file__).parent / "paths"
 MOVED_NAMES = {
     "torchlink.channels.base.MAX_TAPS": "torchlink.channels.interpolation",
+    "torchlink.simulation.errors.MIN_FRAME_ERRORS": "torchlink.simulation.metrics.error_rates",
+    "torchlink.simulation.errors.STATISTICS": "torchlink.simulation.metrics.error_rates",
+    "torchlink.simulation.peaks.BIN_DB": "torchlink.simulation.metrics.transmitter",
+    "torchlink.simulation.peaks.MANTISSAS": "torchlink.simulation.metrics.transmitter",
+    "torchlink.simulation.peaks.MIN_EXCEEDANCES": "torchlink.simulation.metrics.transmitter",
+    "torchlink.simulation.peaks.SUM_UNIT_DB": "torchlink.simulation.metrics.transmitter",
     "torchlink.simulation.monte_carlo.BATCH_SAMPLES": "torchlink.simulation.meter",
     "torchlink.simulation.monte_carlo.PIECE_VALUES": "torchlink.simulation.meter",
     "torchlink.receivers.operator.MultiUserOperator": "torchlink._released.operators",

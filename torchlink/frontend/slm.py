@@ -71,6 +71,7 @@ class SLM(Layer):
         ]
         self.store("angles", torch.from_numpy(angles), trainable)
         self.register_buffer("orders", torch.from_numpy(np.stack(orders)))
+        self._constants |= {"orders"}
 
     def forward(
         self, symbols: Tensor, modulate: Callable[[Tensor], Tensor]

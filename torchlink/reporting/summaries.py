@@ -8,7 +8,7 @@ from torchlink.simulation.monte_carlo import Row
 FRONT_CCDF = 1e-3
 
 
-def spread_rows(rows: list[Row], swept: Sequence[str], seed: str) -> list[Row]:
+def rows_over_seeds(rows: list[Row], swept: Sequence[str], seed: str) -> list[Row]:
     """For each point of a curve that was trained several times, how its BER varies with that.
 
     Args:
@@ -21,17 +21,20 @@ def spread_rows(rows: list[Row], swept: Sequence[str], seed: str) -> list[Row]:
     for row in rows:
         if seed in row:
             points.setdefault(tuple(row.get(key) for key in keys), []).append(row)
-    return [
-        {key: repeats[0][key] for key in keys if key in repeats[0]}
-        | {
-            "seeds": len(rates),
-            "mean_ber": statistics.fmean(rates),
-            "std_ber": statistics.stdev(rates),
-        }
-        | {"min_ber": min(rates), "max_ber": max(rates)}
-        for repeats in points.values()
-        if len(rates := [row["ber"] for row in repeats]) > 1
-    ]
+    summaries = []
+    for repeats in points.values():
+        rates = [row["ber"] for row in repeats]
+        if len(rates) > 1:
+            point = {key: repeats[0][key] for key in keys if key in repeats[0]}
+            summary = {
+                "seeds": len(rates),
+                "mean_ber": statistics.fmean(rates),
+                "std_ber": statistics.stdev(rates),
+                "min_ber": min(rates),
+                "max_ber": max(rates),
+            }
+            summaries.append(point | summary)
+    return summaries
 
 
 def front_rows(errors: list[Row], peaks: list[Row], swept: Sequence[str]) -> list[Row]:

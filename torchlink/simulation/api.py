@@ -51,12 +51,14 @@ def simulate_ber(
     points = _points("snr_db", snr_db)
     converted = [snr_of_ebn0(link, value) for value in _points("ebn0_db", ebn0_db)]
     require(bool(points) != bool(converted), "give either snr_db or ebn0_db")
+    points += converted
     stop = Stop(precision, max_frames)
     check_measurable(link)
-    warn_of_untrained_snrs("this link", link, points + converted)
-    meters = [ErrorMeter(link, float(point), seed) for point in points + converted]
+    warn_of_untrained_snrs("this link", link, points)
+    meters = [ErrorMeter(link, float(point), seed) for point in points]
     with evaluating(link):
-        workers, fresh = Workers(link.anchor.device, threads), [None] * len(meters)
+        workers = Workers(link.anchor.device, threads)
+        fresh = [None] * len(meters)
         counts = measure_all(meters, stop, workers, fresh, max_piece_frames=max_piece_frames)
         measured = list(zip(meters, counts, strict=True))
         warn_of_curves({"this link": measured}, max_piece_frames)
@@ -84,7 +86,8 @@ def simulate_papr(
     The other arguments are those of `simulate_ber`.
     """
     link = as_link(link)
-    meter, stop = PeakMeter(link, oversampling, include_prefix, seed), Stop(0, frames)
+    meter = PeakMeter(link, oversampling, include_prefix, seed)
+    stop = Stop(0, frames)
     with evaluating(link):
         workers = Workers(link.anchor.device, threads)
         return meter.rows(measure(meter, stop, workers, max_piece_frames=max_piece_frames), stop)
@@ -93,4 +96,6 @@ def simulate_papr(
 def _points(name: str, values: float | Iterable[float]) -> list[float]:
     # A string would be read digit by digit.
     require(not isinstance(values, str), f"{name}={values!r}: give a number, or a list of numbers")
-    return list(values) if isinstance(values, Iterable) else [values]
+    if isinstance(values, Iterable):
+        return list(values)
+    return [values]

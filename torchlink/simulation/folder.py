@@ -18,7 +18,8 @@ from torchlink.simulation.statistics import Counts
 Identity = dict[str, Any]
 
 FORMAT_VERSION = 1
-MARKER, COUNTS = "run.json", "counts.json"
+MARKER = "run.json"
+COUNTS = "counts.json"
 
 
 @dataclass
@@ -29,7 +30,7 @@ class Record:
         identity: every setting that its counts depend on, by dotted key.
         points: counts by SNR in dB, and by the name of any other measurement.
         notes: results of long preparations, such as the seed of a chosen draw.
-        ahead: counts of points that have shared an earlier point's frames, and have no row yet.
+        ahead: counts of points that advance together with an unfinished one, and have no row yet.
     """
 
     identity: dict[str, Any]
@@ -81,11 +82,11 @@ def read_records(
     unclaimed = [name for name in wanted if name not in stored]
     for name, record in stored.items():
         if name not in wanted:
-            heirs = [each for each in unclaimed if not difference(record.identity, wanted[each])]
+            renamed = [each for each in unclaimed if not difference(record.identity, wanted[each])]
             require(
-                bool(heirs), f"{folder} holds the curve {name}, which this run lacks: {ELSEWHERE}"
+                bool(renamed), f"{folder} holds the curve {name}, which this run lacks: {ELSEWHERE}"
             )
-            name = unclaimed.pop(unclaimed.index(heirs[0]))
+            name = unclaimed.pop(unclaimed.index(renamed[0]))
         change = difference(record.identity, wanted[name])
         require(change is None, f"{folder} holds {name} with {change}: {ELSEWHERE}")
         records[name] = record

@@ -1,10 +1,8 @@
 """A link that was built in Python, as plain values by which a folder can know it again."""
 
-import contextlib
 import dataclasses
 import functools
 import hashlib
-import inspect
 import json
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,7 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchlink._settings import Configured, is_built_in
+from torchlink._released.stored_runs import (
+    editable_settings,
+    frozen_defaults,
+    may_be_edited,
+    source_digest,
+)
+from torchlink._settings import Configured
 from torchlink.link import Link
 
 Entries = Iterator[tuple[str, Any]]
@@ -34,9 +38,11 @@ def describe_link(link: Link, *, trainable_values: bool) -> dict[str, Any]:
         edits = layer._edits if isinstance(layer, Configured) else ()
         entries |= {f"{name}.{key}": getattr(layer, key) for key in edits}
     for name, tensor in link.state_dict(keep_vars=True).items():
-        statistic = not is_built_in(link.get_submodule(name.rpartition(".")[0]))
-        moves = tensor.requires_grad if isinstance(tensor, nn.Parameter) else statistic
-        if isinstance(tensor, Tensor) and (trainable_values or not moves):
+        if isinstance(tensor, nn.Parameter):
+            is_trained = tensor.requires_grad
+        else:
+            is_trained = may_be_edited(link.get_submodule(name.rpartition(".")[0]))
+        if isinstance(tensor, Tensor) and (trainable_values or not is_trained):
             entries[f"{name}.values"] = _digest(tensor)
     entries |= {"dtype": str(link.anchor.dtype), "device": link.anchor.device.type}
     return json.loads(json.dumps(entries))
@@ -57,7 +63,7 @@ def describe(key: str, value: Any, inside: tuple[int, ...] = ()) -> Entries:
         yield key, list(value)
     elif isinstance(value, list | tuple | dict):
         for name, item in value.items() if isinstance(value, dict) else enumerate(value):
-            if callable(name):  # as a loss may be
+            if callable(name):  # A loss is a key, and its weight the value.
                 yield from describe(f"{key}.{_name_of(name)}.function", name, within)
                 name = _name_of(name)
             yield from describe(f"{key}.{name}", item, within)
@@ -84,31 +90,21 @@ def _name_of(value: Any) -> str:
 
 
 def _contents(key: str, value: Any, inside: tuple[int, ...]) -> Entries:
-    if inspect.isfunction(value) and not value.__module__.startswith("torch"):
-        with contextlib.suppress(OSError):  # typed at a prompt, it has no source
-            yield (
-                f"{key}.source",
-                hashlib.sha256(inspect.getsource(value).encode()).hexdigest()[:16],
-            )
+    if (digest := source_digest(value)) is not None:
+        yield f"{key}.source", digest
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         yield from _arguments(f"{key}.", type(value), vars(value), inside)
     if isinstance(value, Configured):
         yield from _arguments(f"{key}.", type(value), value._arguments or {}, inside)
-    if isinstance(value, nn.Module) and not is_built_in(value):
-        # The defaults of a user's class may be edited, so all that it keeps counts.
-        kept = {name: each for name, each in vars(value).items() if isinstance(each, PLAIN)}
-        for name, setting in kept.items():
-            if not name.startswith("_") and name != "training":
-                yield f"{key}.{name}", setting
-        for name, child in value.named_children():
-            yield from describe(f"{key}.{name}", child, inside)
+    for name, setting in editable_settings(value).items():
+        if isinstance(setting, (*PLAIN, nn.Module)):
+            yield from describe(f"{key}.{name}", setting, inside)
 
 
 def _arguments(
     prefix: str, kind: type, arguments: dict[str, Any], inside: tuple[int, ...] = ()
 ) -> Entries:
-    ours = kind.__module__.startswith("torchlink.")
-    defaults = {name: p.default for name, p in inspect.signature(kind).parameters.items() if ours}
+    defaults = frozen_defaults(kind)
     for name, value in arguments.items():
         comparable = name in defaults and isinstance(value, (*PLAIN, tuple))
         if not (comparable and value == defaults[name]):

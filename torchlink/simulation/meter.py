@@ -1,5 +1,6 @@
-"""What is counted on the frames of a link, how many are taken at once, and when it is enough."""
+"""Which frames of a link are measured, how many at once, and when they are enough."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,12 +9,12 @@ from typing import Any, Self
 from torchlink._checks import floor_power_of_two, require_range
 from torchlink._tracing import kind_of
 from torchlink.link import Link
+from torchlink.simulation.metrics.base import Metric, Outcome, Sums
 from torchlink.simulation.statistics import Counts
-
-Row = dict[str, Any]
+from torchlink.simulation.statistics import Row as Row
 
 # A batch is drawn at once, and its size follows from the frame's, so that all curves get the same
-# draws. It is judged after each piece, which fits a CPU's cache or keeps a large GPU busy.
+# draws. It is counted in pieces, each of which fits a CPU's cache or keeps a large GPU busy.
 BATCH_SAMPLES = {"cpu": 2**17, "gpu": 2**22}
 PIECE_VALUES = {"cpu": 2**19, "gpu": 2**28}
 GPU_CHANNEL_VALUES = 2**27  # in the channels of a batch; only very fast or long channels reach it
@@ -37,22 +38,30 @@ class Stop:
 
 
 class Meter(ABC):
-    """Counts something on the frames of a link. Frame number i is the same in every run.
+    """Draws the frames of one point, and has its metrics count them.
+
+    Frame number i is the same in every run.
 
     Args:
         link: whose frames are drawn.
         seed: of all draws.
 
     Attributes:
+        metrics: what is counted.
         batch: the frames that are drawn at once.
         piece: the most frames that are worked on at once. Neither size depends on the free
             memory, so a point stops at the same frame on any device of one kind.
     """
 
+    metrics: Sequence[Metric] = ()
+
     def __init__(self, link: Link, seed: int) -> None:
-        self.link, self.seed = link, seed
-        kind, grid = kind_of(link.anchor.device), link.waveform.grid
-        samples = grid.blocks * grid.size * -(-link.layout.antennas.pairs // 2)
+        self.link = link
+        self.seed = seed
+        kind = kind_of(link.anchor.device)
+        grid = link.waveform.grid
+        antennas = link.layout.antennas
+        samples = grid.blocks * grid.size * math.ceil(antennas.rx * antennas.tx / 2)
         self.batch = floor_power_of_two(BATCH_SAMPLES[kind] // samples)
         if kind == "gpu":
             fitting = floor_power_of_two(GPU_CHANNEL_VALUES // link.channel_footprint)
@@ -84,13 +93,10 @@ class Meter(ABC):
         return 0
 
     @abstractmethod
-    def count(self, drawn: Any) -> dict[str, Any]:
-        """The values of `Counts`; a non-zero ``invalid`` stops the run.
+    def count(self, drawn: Any) -> Sums:
+        """The sums over some drawn frames, as `Metric.count` describes them."""
 
-        ``by_frame`` may hold arrays with an entry for each frame, to be summed by fold.
-        """
-
-    def count_each(self, meters: Sequence[Self], drawn: Any) -> list[dict[str, Any]]:
+    def count_each(self, meters: Sequence[Self], drawn: Any) -> list[Sums]:
         """`count` of several meters of this link, which may share work."""
         return [meter.count(drawn) for meter in meters]
 
@@ -98,12 +104,45 @@ class Meter(ABC):
     def rows(self, counts: Counts, stop: Stop) -> list[Row]:
         """The rows of the result table."""
 
+    def sums(self, outcome: Outcome) -> Sums:
+        """Those of all its metrics."""
+        sums: Sums = {}
+        by_frame = {}
+        for metric in self.metrics:
+            sums |= metric.count(outcome)
+            by_frame |= sums.pop("by_frame", {})
+        if by_frame:
+            sums["by_frame"] = by_frame
+        return sums
+
+    def metric_rows(self, counts: Counts) -> list[Row]:
+        """The columns of all its metrics, side by side."""
+        rows: list[Row] = [{}]
+        for metric in self.metrics:
+            own_rows = metric.rows(counts)
+            rows = [row | own for row in rows for own in own_rows]
+        return rows
+
+    def example_row(self) -> Row:
+        """A row with every column that the link may give."""
+        sums: Sums = {}
+        for metric in self.metrics:
+            sums |= metric.example_sums()
+        return self.rows(Counts(1, 0.0, sums), Stop())[0]
+
     def precision(self, counts: Counts) -> float:
-        return float("inf")
+        """The worst of its metrics'. Without any that states one, a point runs to its cap."""
+        worst = None
+        for metric in self.metrics:
+            if (own := metric.precision(counts)) is not None:
+                worst = max(own, worst or 0.0)
+        return math.inf if worst is None else worst
 
     def stopped_by(self, counts: Counts, stop: Stop) -> str | None:
         # Only whole pieces are judged, so that a resumed run stops where a fresh one would.
         whole = counts.frames > 0 and counts.frames % self.piece == 0
         if whole and stop.precision > 0 and self.precision(counts) <= stop.precision:
             return "precision"
-        return "max_frames" if counts.frames >= stop.max_frames else None
+        if counts.frames >= stop.max_frames:
+            return "max_frames"
+        return None

@@ -56,37 +56,47 @@ def measure_all(
     Points that have reached the same frame share its draw, and its signal before the noise.
     ``report`` is told the number of a point and its totals.
     """
-    totals, first = [each or Counts() for each in counts], meters[0]
+    totals = [each or Counts() for each in counts]
 
-    def unfinished(indices: Iterable[int]) -> list[int]:
-        return [index for index in indices if not meters[index].stopped_by(totals[index], stop)]
+    def unfinished() -> list[int]:
+        return [i for i, meter in enumerate(meters) if not meter.stopped_by(totals[i], stop)]
 
-    if not unfinished(range(len(meters))):
+    def add_pieces(active: dict[int, Meter], results: Iterable[dict[int, Counts] | None]) -> bool:
+        """False if it has met a piece whose draws had no seed."""
+        clock = time.perf_counter()
+        for result in results:
+            if result is None:
+                return False
+            seconds = time.perf_counter() - clock
+            clock += seconds
+            for index, meter in list(active.items()):
+                if result[index].values.pop("invalid", 0):
+                    raise NotFinite(index, totals[index].frames)
+                result[index].seconds = seconds / len(result)
+                totals[index] = totals[index].merged(result[index])
+                report(index, totals[index])
+                if meter.stopped_by(totals[index], stop):
+                    del active[index]
+            if not active:
+                break
+        return True
+
+    if not unfinished():
         return totals
-    counter = PieceCounter(first, stop.max_frames, max_piece_frames)
-    while waiting := unfinished(range(len(meters))):
+    counter = PieceCounter(meters[0], stop.max_frames, max_piece_frames)
+    while waiting := unfinished():
         start = totals[waiting[0]].frames
-        level = [index for index in waiting if totals[index].frames == start]
+        at_start = [index for index in waiting if totals[index].frames == start]
+        # Points that shared a seeded piece would get other global draws than they get alone.
+        together = 1 if counter.seeds_globally else SHARED_POINTS
         # The workers read this as it shrinks; what they count in vain is dropped.
-        active = {
-            index: meters[index] for index in level[: 1 if counter.unseeded else SHARED_POINTS]
-        }
-        work = functools.partial(counter.count, active)
-        clock, pieces = time.perf_counter(), _pieces(start, stop.max_frames, first.piece)
-        with strict_float32(), contextlib.closing(workers.map(work, pieces)) as results:
-            for result in results:
-                seconds = time.perf_counter() - clock
-                clock += seconds
-                for index in list(active):
-                    if result[index].values.pop("invalid", 0):
-                        raise NotFinite(index, totals[index].frames)
-                    result[index].seconds = seconds / len(result)
-                    totals[index] = totals[index].merged(result[index])
-                    report(index, totals[index])
-                    if not unfinished([index]):
-                        del active[index]
-                if not active:
-                    break
+        active = {index: meters[index] for index in at_start[:together]}
+        pieces = _pieces(start, stop.max_frames, meters[0].piece)
+        results = workers.map(functools.partial(counter.count, active), pieces)
+        with strict_float32(), contextlib.closing(results):
+            was_seeded = add_pieces(active, results)
+        if not was_seeded:
+            counter.seed_globally()
     return totals
 
 
@@ -95,7 +105,8 @@ class NotFinite(FloatingPointError):
 
     def __init__(self, index: int, frames: int) -> None:
         super().__init__(index, frames)
-        self.index, self.frames = index, frames
+        self.index = index
+        self.frames = frames
 
     def __str__(self) -> str:
         return (

@@ -10,13 +10,13 @@ import torch
 
 from torchlink._checks import floor_power_of_two, require_range, warn
 from torchlink._memory import free_bytes, is_out_of_memory
-from torchlink._streams import global_seed
+from torchlink._streams import GlobalState, global_seed
 from torchlink._tensors import complex_dtype
-from torchlink.audit import has_foreign_parts, without_gradients
+from torchlink.audit import without_gradients
 from torchlink.simulation.meter import Meter
 from torchlink.simulation.statistics import Counts, folded
 
-COPIES = 8  # of its working values that most links hold at their peak
+COPIES = 8  # Most links hold so many copies of their working values at their peak.
 SHARE = 0.75  # of the free memory; the rest is for fragmentation and for libraries' workspaces
 
 
@@ -36,37 +36,59 @@ class PieceCounter:
 
     Attributes:
         part: the frames that are worked on at once. It is halved when the memory runs out.
-        unseeded: a user's layer draws without a generator, so pieces run one at a time.
+        seeds_globally: some layer draws from PyTorch's global generator, as dropout does. Pieces
+            then run one at a time, each with a seed of its own.
     """
 
     def __init__(self, meter: Meter, max_frames: int, max_piece_frames: int | None = None) -> None:
         check_cap(max_piece_frames)
-        self.meter, self.max_frames, self.device = meter, max_frames, meter.link.anchor.device
+        self.meter = meter
+        self.max_frames = max_frames
+        self.device = meter.link.anchor.device
         fitting = max(1, int(SHARE * free_bytes(self.device)) // frame_bytes(meter))
         self.part = min(meter.piece, floor_power_of_two(fitting), max_piece_frames or meter.piece)
-        self.room = threading.Semaphore(fitting // self.part)  # many threads, and long frames
-        # Autocast belongs to a thread; a user's network keeps it in the workers' too.
-        kind = self.device.type
-        lowered = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
-        self.low_precision = torch.get_autocast_dtype(kind) if lowered else None
-        self.unseeded = has_foreign_parts(meter.link) and self._uses_global_generator()
-        self.draw = functools.lru_cache(0 if meter.piece == meter.batch else 2)(self._draw)
+        # With many threads and long frames, not all threads can work at once.
+        self.room = threading.Semaphore(fitting // self.part)
+        # Autocast belongs to a thread, so it is passed on to the workers.
+        self.autocast_dtype = _autocast_dtype(self.device)
+        self.seeds_globally = False
+        self._global_state = GlobalState(self.device)
+        kept_batches = 0 if meter.piece == meter.batch else 2
+        self.draw = functools.lru_cache(kept_batches)(self._draw)
 
-    def count(self, active: dict[int, Meter], frames: range) -> dict[int, Counts]:
-        """The counts of the ``active`` meters, by their numbers, on these ``frames``."""
-        (batch, start), meters = divmod(frames.start, self.meter.batch), active.copy()
-        if not meters:  # all were done while this piece waited for a thread
-            return {}
-        totals, done = {index: Counts() for index in meters}, 0
+    def count(self, active: dict[int, Meter], frames: range) -> dict[int, Counts] | None:
+        """The counts of the ``active`` meters, by their numbers, on these ``frames``.
+
+        None means that the global generator was used without a seed: call `seed_globally`.
+        """
+        meters = active.copy()
+        totals: dict[int, Counts] = {}
+        if not meters:  # All were done while this piece waited for a thread.
+            return totals
+        batch, start = divmod(frames.start, self.meter.batch)
+        done = 0
         with self.room, self._modes():
             piece = self.draw(batch)[start : start + len(frames)]
             while part := frames[done : done + self.part]:
-                whole = len(part) == len(frames)
-                drawn = piece if whole else self.meter.part(piece, slice(done, done + len(part)))
-                if counts := self._attempt(meters, drawn, part):
-                    totals = {index: totals[index].merged(counts[index]) for index in meters}
-                    done += len(part)
+                drawn = piece
+                if len(part) < len(frames):
+                    drawn = self.meter.part(piece, slice(done, done + len(part)))
+                counts = self._attempt(meters, drawn, part)
+                if counts is None:
+                    continue
+                if totals:
+                    counts = {index: totals[index].merged(counts[index]) for index in meters}
+                totals = counts
+                done += len(part)
+        if not self.seeds_globally and self._global_state.has_changed():
+            return None
         return totals
+
+    def seed_globally(self) -> None:
+        """Undo the unseeded draws, and seed all later ones. No thread may be counting."""
+        self._global_state.restore()
+        self.draw.cache_clear()
+        self.seeds_globally = True
 
     def _attempt(
         self, meters: dict[int, Meter], drawn: Any, frames: range
@@ -74,23 +96,23 @@ class PieceCounter:
         """None if the memory ran out, and fewer frames should be tried."""
         try:
             with self._seeded("count", frames.start):
-                values = self.meter.count_each(list(meters.values()), drawn)
+                sums_of_each = self.meter.count_each(list(meters.values()), drawn)
         except (RuntimeError, MemoryError) as error:
             if not is_out_of_memory(error):
                 raise
             self._halve(len(frames))
             return None
         counts = {}
-        for index, each in zip(meters, values, strict=True):
-            by_frame = each.pop("by_frame", {})
-            folds = {name: folded(row, frames.start) for name, row in by_frame.items()}
-            counts[index] = Counts(len(frames), 0.0, each, folds)
+        for index, sums in zip(meters, sums_of_each, strict=True):
+            by_frame = sums.pop("by_frame", {})
+            folds = {name: folded(values, frames.start) for name, values in by_frame.items()}
+            counts[index] = Counts(len(frames), 0.0, sums, folds)
         return counts
 
-    def _halve(self, failed: int) -> None:
-        if failed == 1:
+    def _halve(self, failed_frames: int) -> None:
+        if failed_frames == 1:
             raise self._no_room("a single frame") from None
-        self.part = min(self.part, -(-failed // 2))
+        self.part = min(self.part, -(-failed_frames // 2))
         warn(
             f"{self.device} ran out of memory, so the run goes on with fewer frames at once; "
             "max_piece_frames sets that number from the start"
@@ -115,26 +137,20 @@ class PieceCounter:
     def _modes(self) -> Iterator[None]:
         with contextlib.ExitStack() as modes:
             modes.enter_context(without_gradients(self.meter.link))
-            if self.low_precision is not None:
-                modes.enter_context(torch.autocast(self.device.type, self.low_precision))
+            if self.autocast_dtype is not None:
+                modes.enter_context(torch.autocast(self.device.type, self.autocast_dtype))
             yield
 
     def _seeded(self, *names: int | str) -> contextlib.AbstractContextManager[None]:
-        if self.unseeded:
+        if self.seeds_globally:
             return global_seed(self.meter.seed, *names, device=self.device)
         return contextlib.nullcontext()
 
-    def _uses_global_generator(self) -> bool:
-        meter, device = self.meter, self.device
 
-        def state() -> list[int]:
-            on_gpu = torch.cuda.get_rng_state(device).tolist() if device.type == "cuda" else []
-            return torch.get_rng_state().tolist() + on_gpu
-
-        with without_gradients(meter.link), global_seed("probe", device=device):
-            before = state()
-            meter.count(meter.draw_first(0, 1)[:1])
-            return state() != before
+def _autocast_dtype(device: torch.device) -> torch.dtype | None:
+    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+        return torch.get_autocast_dtype(device.type)
+    return None
 
 
 def check_cap(max_piece_frames: int | None) -> None:

@@ -88,9 +88,10 @@ def _diverged(points: Points) -> str:
 
 def _rise(points: Points) -> str | None:
     """The first point whose interval lies above that of a point at a lower SNR."""
-    lowest_end, start = math.inf, ""
+    lowest_end = math.inf
+    start = ""
     for meter, counts in _by_snr(points):
-        rate, low, high = meter.rate("ber", counts)
+        rate, low, high = meter.error_rates.rate("ber", counts)
         here = f"{rate:.2g} at {meter.snr_db:.4g} dB"
         if low > lowest_end:
             return f"from {start} to {here}"
@@ -137,12 +138,13 @@ def _probe(meter: ErrorMeter, frames: int, cap: int | None, name: str) -> tuple[
     """The cross-entropy of each of some fresh frames, and the mean entropy that the LLRs claim."""
     link = meter.link
     piece = min(meter.piece, cap or meter.piece)
-    actual, claimed = [], []
+    actual = []
+    claimed = []
     for start in range(0, frames, piece):
         seed = meter.seed, "cross-entropy", name, start
         with global_seed(*seed, device=link.anchor.device):
             draw = link.draw(min(piece, frames - start), *seed)
-            llr = link.llr(draw, 10 ** (-meter.snr_db / 10))
+            llr = link.llr(draw, meter.noise_var)
             sent = link.encode(draw.bits)
         actual.append(binary_cross_entropy_with_logits(llr, sent, reduction="none").mean(-1))
         claimed.append(binary_cross_entropy_with_logits(llr, llr.sigmoid()))

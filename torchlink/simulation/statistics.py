@@ -6,19 +6,21 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-TAIL = 0.025
+Row = dict[str, Any]
+
+TAIL = 0.025  # the probability beyond each end of an interval
 FOLDS = 32
 
 
 @dataclass
 class Counts:
-    """Statistics of some frames: integers, but for the energies behind an NMSE.
+    """Statistics of some frames: the sums that its metrics have counted.
 
     Values add up, except those named ``*.worst``, which are maxima.
 
     Attributes:
-        folds: by name, a sum over the frames of each number modulo 32. Curves that share their
-            frames can be compared fold by fold.
+        folds: by name, 32 sums; frame i counts in sum i modulo 32. Curves that share their frames
+            can be compared fold by fold.
     """
 
     frames: int = 0
@@ -69,8 +71,10 @@ def error_rate_interval(
     >>> error_rate_interval(frames=1000, trials=64, errors=0, squares=0, frame_errors=0, worst=0)
     (0.0, 0.00368...)
     """
-    if errors == 0 or frames == 1:
-        return 0.0, 1.0 if errors else 1 - TAIL ** (1 / frames)
+    if errors == 0:
+        return 0.0, 1 - TAIL ** (1 / frames)
+    if frames == 1:
+        return 0.0, 1.0
     burst = min(trials, max(worst * (1 + 10 / frame_errors), trials / (1 + frame_errors) ** 2))
     low = _quantile(TAIL, frames, trials, errors, squares)
     high = _quantile(1 - TAIL, frames + 1, trials, errors + burst, squares + burst**2)

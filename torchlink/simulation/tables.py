@@ -8,7 +8,7 @@ from typing import Any
 
 from torchlink.io.disk import write_atomically
 from torchlink.io.formats.text import read_text
-from torchlink.simulation.monte_carlo import Row
+from torchlink.simulation.statistics import Row
 
 TEXT_COLUMNS = ("curve", "label", "reference", "figure")
 # A spreadsheet would run text that starts like a formula; an apostrophe keeps it text.
@@ -46,7 +46,9 @@ def read_rows(path: Path) -> list[Row]:
 def _cell(value: Any) -> Any:
     if isinstance(value, float):
         return f"{value:.12g}"
-    return f"'{value}" if isinstance(value, str) and value.startswith(FORMULA_STARTS) else value
+    if isinstance(value, str) and value.startswith(FORMULA_STARTS):
+        return f"'{value}"
+    return value
 
 
 def _value(name: str, cell: str) -> Any:

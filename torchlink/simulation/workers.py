@@ -28,11 +28,13 @@ class Workers:
         threads: by default as many as PyTorch uses on a CPU, and one for a GPU.
     """
 
-    rank, processes = 0, 1
+    rank = 0
+    processes = 1
 
     def __init__(self, device: torch.device, threads: int | None = None) -> None:
         self.device = device
-        self.threads = threads or (torch.get_num_threads() if device.type == "cpu" else 1)
+        default = torch.get_num_threads() if device.type == "cpu" else 1
+        self.threads = threads or default
 
     def share(self, value: Item) -> Item:
         """The value of rank 0, on every rank."""
@@ -79,7 +81,8 @@ class GroupWorkers(Workers):
         super().__init__(device, threads)
         self.gradients: Any = None
         if distributed.is_initialized():
-            self.rank, self.processes = distributed.get_rank(), distributed.get_world_size()
+            self.rank = distributed.get_rank()
+            self.processes = distributed.get_world_size()
 
     def share(self, value: Item) -> Item:
         values = [value]

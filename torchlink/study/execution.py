@@ -6,21 +6,23 @@ import re
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 from torchlink._signals import Stopped, stopping
 from torchlink.audit import note_fruitless_training
+from torchlink.simulation.errors import ErrorMeter
 from torchlink.simulation.folder import Record, claim
-from torchlink.simulation.monte_carlo import NotFinite, measure_all
+from torchlink.simulation.monte_carlo import NotFinite
 from torchlink.simulation.plausibility import Points, warn_of_curves, warn_of_untrained_snrs
 from torchlink.simulation.statistics import Counts
 from torchlink.simulation.workers import Workers
 from torchlink.study.console import plain_console
+from torchlink.study.measurements import Measurement
 from torchlink.study.outputs import Outputs
 from torchlink.study.preparation import Study
-from torchlink.study.series import PAPR_POINT, Series
+from torchlink.study.series import Series
 from torchlink.training.selection import Pick, best_first, use_draw
 from torchlink.training.sharing import load_on_all_ranks
 
@@ -38,7 +40,9 @@ class Run:
     """
 
     def __init__(self, study: Study, workers: Workers, quiet: bool = False) -> None:
-        self.study, self.workers, self.leads = study, workers, workers.rank == 0
+        self.study = study
+        self.workers = workers
+        self.leads = workers.rank == 0
         self.outputs = Outputs(study, quiet)
         self.records: dict[str, Record] = {}
         self.saved_at = self.logged_at = time.monotonic()
@@ -68,16 +72,19 @@ class Run:
                 with contextlib.nullcontext() if self.progress.disable else self.progress:
                     self._work()
             except BaseException as error:
-                with contextlib.suppress(OSError, ValueError):  # the first error is to be told
+                with contextlib.suppress(OSError, ValueError):  # The first error matters more.
                     self._save()
                 if isinstance(error, KeyboardInterrupt | Stopped):
-                    by = f" by {error.name}" if isinstance(error, Stopped) else ""
-                    again = f"repeat the command with output_dir={self.study.plan.folder}"
-                    self.log.print(f"interrupted{by}; to go on, {again}", soft_wrap=True)
+                    self._say_how_to_go_on(error)
                 raise
             self._save()
             if self.leads:
                 self.outputs.finish(self.records)
+
+    def _say_how_to_go_on(self, interruption: BaseException) -> None:
+        cause = f" by {interruption.name}" if isinstance(interruption, Stopped) else ""
+        again = f"repeat the command with output_dir={self.study.plan.folder}"
+        self.log.print(f"interrupted{cause}; to go on, {again}", soft_wrap=True)
 
     def _work(self) -> None:
         study = self.study
@@ -91,39 +98,41 @@ class Run:
                     self.outputs.add_direct(series)
                     if series.counts_errors:
                         warn_of_untrained_snrs(series.curve.name, series.link, series.snr_db)
-        total, done = sum(len(series.points) for series in study.series), 0
+        total = sum(len(series.points) for series in study.series)
+        done = 0
         with self._bar("points", total) as advance:
             for series in study.series:
-                errors = [point for point in series.points if point != PAPR_POINT]
-                for points in filter(None, (errors, series.points[len(errors) :])):
+                for measurement in series.wanted:
                     advance(done, f"{done} of {total}")
-                    self._measure(series, points)
-                    done += len(points)
+                    self._measure(series, measurement)
+                    done += len(measurement.points())
         if self.leads:
             self._judge_curves()
 
     def _judge_curves(self) -> None:
         sweeps: dict[str, dict[str, Points]] = {}
         for series in self.study.series:
-            stored = self._record(series).points
+            counts = self._record(series).points
+            errors = series.measurements["ber"]
             sweeps.setdefault(series.curve.name, {})[series.curve.key] = [
-                (series.error_meter(float(point)), counts)
-                for point, counts in stored.items()
-                if point != PAPR_POINT
+                (cast(ErrorMeter, errors.meter(point)), counts[point])
+                for point in errors.stored(counts)
             ]
         for sweep in sweeps.values():
-            warn_of_curves(sweep, self.study.plan.config.get("max_piece_frames"))
+            warn_of_curves(sweep, self._max_piece_frames)
 
     def _train(self, name: str) -> None:
-        training, folder = self.study.trainings[name], self._training_folder(name)
-        notes = self._record(next(s for s in self.study.series if s.trained_as == name)).notes
+        training = self.study.trainings[name]
+        folder = self._training_folder(name)
+        notes = self._records_trained_as(name)[0].notes
         if "training" not in notes:
-            start, steps = time.monotonic(), training.recipe.steps
+            start = time.monotonic()
+            steps = training.recipe.steps
             with self._bar(f"training {name}", steps) as advance:
 
                 def report(step: int) -> None:
                     advance(step, f"step {step} of {steps}")
-                    self._save_if_due()  # and so notice if the folder is no longer ours
+                    self._save_if_due()  # This also notices if another run has taken the folder.
 
                 notes["training"] = training.run(folder, self.workers, report)
             notes["training_seconds"] = round(time.monotonic() - start, 1)
@@ -136,21 +145,22 @@ class Run:
 
     def _training_folder(self, name: str) -> Path:
         """The run's own folder for the first trained curve, a subfolder for any other."""
-        records, folder = self.records.values(), self.study.plan.folder
-        known = {n: sub for record in records for n, sub in record.notes.get("folder", {}).items()}
-        own = (self._record(s).notes for s in self.study.series if s.trained_as == name)
+        subfolders = {}
+        for record in self.records.values():
+            subfolders |= record.notes.get("folder", {})
+        own = self._records_trained_as(name)
         # The curve may have had another name when it was trained.
-        if earlier := [sub for notes in own for sub in notes.get("folder", {}).values()]:
-            known[name] = earlier[0]
-        if name not in known:
-            plain = re.sub(r"[^\w-]", "_", name)
-            digest = hashlib.sha256(name.encode()).hexdigest()[:6]
-            unique = plain if plain == name else f"{plain}_{digest}"
-            known[name] = unique if known else "."
-            first = next(series for series in self.study.series if series.trained_as == name)
-            self._record(first).notes["folder"] = {name: known[name]}
+        if earlier := [each for record in own for each in record.notes.get("folder", {}).values()]:
+            subfolders[name] = earlier[0]
+        if name not in subfolders:
+            subfolders[name] = _folder_name(name) if subfolders else "."
+            own[0].notes["folder"] = {name: subfolders[name]}
             self._save()
-        return folder / re.sub(r"[^\w-]", "", known[name])
+        # A stored name must not lead out of the folder; "." becomes the folder itself.
+        return self.study.plan.folder / re.sub(r"[^\w-]", "", subfolders[name])
+
+    def _records_trained_as(self, name: str) -> list[Record]:
+        return [self._record(each) for each in self.study.series if each.trained_as == name]
 
     def _complete(self, series: Series) -> None:
         """Give the link the weights or the matrices that it has been waiting for."""
@@ -163,10 +173,10 @@ class Run:
             return
         notes = self._record(series).notes
         if "ranking" not in notes:
-            ranked = (
-                self._record(other) for other in self.study.series if _same_draws(series, other)
+            alike = [self._record(each) for each in self.study.series if _same_draws(series, each)]
+            ranking = next(
+                (each.notes["ranking"] for each in alike if "ranking" in each.notes), None
             )
-            ranking = next((r.notes["ranking"] for r in ranked if "ranking" in r.notes), None)
             if ranking is None and self.leads:
                 ranking = self._rank_draws(series, series.pick)
             notes["ranking"] = self.workers.share(ranking)
@@ -184,42 +194,56 @@ class Run:
                 self._save_if_due()
         return best_first(scores)
 
-    def _measure(self, series: Series, points: list[str]) -> None:
+    def _measure(self, series: Series, measurement: Measurement) -> None:
         """The points advance together, but only the first unfinished one has a row yet."""
-        record, stop = self._record(series), series.stop
-        meters = [series.meter(point) for point in points]
+        record = self._record(series)
+        stop = series.stop
+        points = measurement.points()
+        meters = [measurement.meter(point) for point in points]
         latest = [record.points.get(point) or record.ahead.get(point) for point in points]
-        finished = [bool(c and m.stopped_by(c, stop)) for m, c in zip(meters, latest, strict=True)]
+        finished = [
+            bool(counts and meter.stopped_by(counts, stop))
+            for meter, counts in zip(meters, latest, strict=True)
+        ]
 
-        def publish() -> int:
-            first = finished.index(False) if False in finished else len(points) - 1
+        def store() -> int:
+            """Put the latest counts into the record; return the point that is in progress."""
+            current = finished.index(False) if False in finished else len(points) - 1
             for index, (point, counts) in enumerate(zip(points, latest, strict=True)):
-                if counts is not None:
-                    shown = index <= first or finished[index] or point in record.points
+                if counts is None:
+                    continue
+                if index <= current or finished[index] or point in record.points:
                     record.ahead.pop(point, None)
-                    (record.points if shown else record.ahead)[point] = counts
-            return first
+                    record.points[point] = counts
+                else:
+                    record.ahead[point] = counts
+            return current
 
         def report(index: int, counts: Counts) -> None:
-            latest[index], finished[index] = counts, bool(meters[index].stopped_by(counts, stop))
-            if index == publish():
+            latest[index] = counts
+            finished[index] = bool(meters[index].stopped_by(counts, stop))
+            if index == store():
                 # The width of an interval falls with the root of the number of frames.
-                precise = (stop.precision / meters[index].precision(counts)) ** 2
-                detail = f"{_where(points[index])}, {counts.frames:,} frames"
-                advance(max(precise, counts.frames / stop.max_frames), detail)
+                by_precision = (stop.precision / meters[index].precision(counts)) ** 2
+                detail = f"{measurement.describe(points[index])}, {counts.frames:,} frames"
+                advance(max(by_precision, counts.frames / stop.max_frames), detail)
             self._save_if_due()
 
         with self._bar(series.curve.key, 1.0) as advance:
-            publish()
+            store()
             try:
                 with self.study.naming(series.curve.key, always=True):
-                    cap = self.study.plan.config.get("max_piece_frames")
-                    measure_all(meters, stop, self.workers, latest, report, max_piece_frames=cap)
+                    cap = self._max_piece_frames
+                    measurement.advance(meters, stop, self.workers, latest, report, cap)
             except FloatingPointError as error:
                 if not isinstance(cause := error.__cause__, NotFinite):
                     raise
-                where = f"curve {series.curve.key} at {_where(points[cause.index])}"
+                where = f"curve {series.curve.key} at {measurement.describe(points[cause.index])}"
                 raise FloatingPointError(f"{where}: {cause}") from cause
+
+    @property
+    def _max_piece_frames(self) -> int | None:
+        return self.study.plan.config.get("max_piece_frames")
 
     def _record(self, series: Series) -> Record:
         return self.records[series.curve.key]
@@ -250,8 +274,12 @@ class Run:
             self.progress.remove_task(task)
 
 
-def _where(point: str) -> str:
-    return "PAPR" if point == PAPR_POINT else f"snr_db={float(point):g}"
+def _folder_name(curve: str) -> str:
+    """A hash keeps apart the names that differ only in letters which a path cannot have."""
+    plain = re.sub(r"[^\w-]", "_", curve)
+    if plain == curve:
+        return plain
+    return f"{plain}_{hashlib.sha256(curve.encode()).hexdigest()[:6]}"
 
 
 def _same_draws(one: Series, other: Series) -> bool:

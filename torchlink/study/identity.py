@@ -8,10 +8,11 @@ from typing import Any
 
 import torch
 
+from torchlink._released.configs import defaults_of
 from torchlink.io.disk import existing_file, split_variable
 from torchlink.simulation.folder import Identity, stored_records
 from torchlink.study.catalogue import CONFIG_DIR, CORRELATIONS, LINK_KEYS, Config, read_yaml
-from torchlink.study.instantiate import locate, parameters_of
+from torchlink.study.instantiate import locate
 from torchlink.study.overrides import flattened
 from torchlink.weights import weights_file
 
@@ -45,10 +46,11 @@ def identity_of(config: Config, device: torch.device) -> Identity:
 def difference(stored: Identity, wanted: Identity) -> str | None:
     """The first setting in which they differ. A key that one lacks has its released value."""
     for key in stored | wanted:
-        if (key in stored) == (key in wanted):
-            old, new = stored[key], wanted[key]
-        else:
-            old, new = (each.get(key, _released_value(key, wanted)) for each in (stored, wanted))
+        missing = None
+        if key not in stored or key not in wanted:
+            missing = _released_value(key, wanted)
+        old = stored.get(key, missing)
+        new = wanted.get(key, missing)
         if key.endswith("_target_"):
             old, new = (RENAMED_TARGETS.get(each, each) for each in (old, new))
         if old != new:
@@ -87,11 +89,10 @@ def _released_value(key: str, wanted: Identity) -> Any:
     part, _, name = key.rpartition(".")
     own = key.removeprefix("train.link.")
     if target := wanted.get(f"{part}._target_"):
-        parameter = parameters_of(locate(part, target)).get(name)
-        known = parameter is not None and parameter.default is not parameter.empty
-        default = parameter.default if parameter and known else UNWRAPPED.get(own)
-        former = FORMER_METHODS | UNLABELLED
-        return former.get(own, list(default) if isinstance(default, tuple) else default)
+        default = defaults_of(locate(part, target)).get(name, UNWRAPPED.get(own))
+        if isinstance(default, tuple):
+            default = list(default)
+        return (FORMER_METHODS | UNLABELLED).get(own, default)
     return _defaults().get(own)
 
 

@@ -1,9 +1,7 @@
 """From a piece of config to an object, with every key and value checked first."""
 
 import collections.abc
-import functools
 import importlib
-import inspect
 import math
 import re
 import sys
@@ -14,6 +12,9 @@ from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 from torchlink._checks import require, suggest
+from torchlink._released.configs import accepts as accepts
+from torchlink._released.configs import annotation_of, required_arguments
+from torchlink._released.configs import parameters_of as parameters_of
 from torchlink.study.catalogue import GROUPS, Config
 from torchlink.study.ranges import NUMBER, with_ranges
 
@@ -47,21 +48,20 @@ def construct(key: str, config: Any, **context: Any) -> Any:
 def call(key: str, target: Callable[..., Built], values: Config, **context: Any) -> Built:
     """``target(**values)``. It imports nothing, so ``values`` may come from a stored run."""
     require(isinstance(values, dict), f"{key}={values}: expected keys with values")
-    parameters, arguments = parameters_of(target), {}
+    parameters = parameters_of(target)
+    arguments = {name: each for name, each in context.items() if name in parameters}
     for name, value in values.items():
         require(accepts(target, name), f"{key}.{name} is unknown: {suggest(name, parameters)}")
-        kind = parameters[name].annotation if name in parameters else Any
-        arguments[name] = checked(f"{key}.{name}", value, kind)
-    arguments = {name: each for name, each in context.items() if name in parameters} | arguments
-    for name, parameter in parameters.items():
-        if parameter.default is parameter.empty and not _is_variadic(parameter):
-            key_name = name if name in context else f"{key}.{name}"
-            require(arguments.get(name) is not None, f"{key} needs a value for {key_name}")
+        arguments[name] = checked(f"{key}.{name}", value, annotation_of(target, name))
+    for name in required_arguments(target):
+        full_name = name if name in context else f"{key}.{name}"
+        require(arguments.get(name) is not None, f"{key} needs a value for {full_name}")
     try:
         return target(**arguments)
     except ValueError as error:
-        first = str(error).partition("=")[0]
-        raise ValueError(f"{key}.{error}" if first in values else f"{key}: {error}") from error
+        starts_with_a_key = str(error).partition("=")[0] in values
+        separator = "." if starts_with_a_key else ": "
+        raise ValueError(f"{key}{separator}{error}") from error
 
 
 def locate(key: str, name: Any) -> Callable[..., Any]:
@@ -84,23 +84,6 @@ def own_keys(group: str, config: Config, keep: set[str]) -> Config:
     return {k: v for k, v in config.items() if k in {"_target_", *keep} or accepts(target, k)}
 
 
-def parameters_of(target: Callable[..., Any]) -> dict[str, inspect.Parameter]:
-    return dict(_signature(typing.cast(Any, target)).parameters)
-
-
-@functools.lru_cache(256)
-def _signature(target: Any) -> inspect.Signature:
-    try:
-        return inspect.signature(target, eval_str=True)
-    except NameError:  # an annotation that is imported for type checkers only
-        return inspect.signature(target)
-
-
-def accepts(target: Callable[..., Any], name: str) -> bool:
-    parameters = parameters_of(target)
-    return name in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
-
-
 def checked(key: str, value: Any, kind: Any) -> Any:
     """``value`` as the annotation ``kind`` wants it: 1e6 for an int, say, or "ZF" for "zf"."""
     options = typing.get_args(kind) if _is_union(kind) else (kind,)
@@ -108,7 +91,8 @@ def checked(key: str, value: Any, kind: Any) -> Any:
         return None
     wanted = []
     for option in options:
-        origin, inner = typing.get_origin(option), typing.get_args(option)
+        origin = typing.get_origin(option)
+        inner = typing.get_args(option)
         if origin is Literal:
             # YAML reads on and off as booleans.
             text = ("off", "on")[value] if isinstance(value, bool) else str(value).lower()
@@ -144,15 +128,12 @@ def _unquoted(value: Any) -> Any:
 
 
 def _fits(value: Any, kind: type) -> bool:
-    number = isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
-    if kind is int:
-        return number and value == int(value)
-    return number if kind is float else isinstance(value, kind) or (kind is str and number)
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return kind in (bool, str) and isinstance(value, kind)
+    if kind is bool or not math.isfinite(value):
+        return False
+    return kind is not int or value == int(value)
 
 
 def _is_union(kind: Any) -> bool:
     return typing.get_origin(kind) in (typing.Union, types.UnionType)
-
-
-def _is_variadic(parameter: inspect.Parameter) -> bool:
-    return parameter.kind in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)

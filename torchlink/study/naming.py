@@ -4,6 +4,7 @@ import re
 from typing import Any
 
 from torchlink.study.catalogue import LINK_KEYS, Catalogue, Config
+from torchlink.study.instantiate import locate
 from torchlink.study.overrides import Variant, flattened
 
 
@@ -15,21 +16,41 @@ def name_of(config: Config, catalogue: Catalogue) -> str:
 
 
 def _option(group: str, values: Config, catalogue: Catalogue) -> str:
+    """The option that has this class, or else the name of the class in snake case."""
     target = str(values.get("_target_"))
-    package, _, name = target.rpartition(".")
-
-    def fits(option: str) -> bool:
-        own = str(catalogue.load(group, option).get("_target_"))
-        return own == target or (package.startswith("torchlink") and own.endswith(f".{name}"))
-
-    options = [option for option in catalogue.options(group) if fits(option)]
+    name = target.rpartition(".")[2]
+    options = [
+        option
+        for option in catalogue.options(group)
+        if _is_same_class(target, str(catalogue.load(group, option).get("_target_")))
+    ]
     if catalogue.choices[group] in options:
         return catalogue.choices[group]
-    if name == "IndexMapper" and options:
-        several, full = values.get("num_matrices", 1) > 1, values.get("k") == values.get("n")
-        spread = ("smim" if full else "jmsim") if several else "spim"
-        return spread if values.get("spreading") else "im"
-    return options[0] if options else re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", name).lower()
+    if not options:
+        return re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", name).lower()
+    if name == "IndexMapper":
+        return _index_scheme(values)
+    return options[0]
+
+
+def _is_same_class(one: str, other: str) -> bool:
+    """A class can be imported by several paths."""
+    if one == other:
+        return True
+    if one.rpartition(".")[2] != other.rpartition(".")[2]:
+        return False
+    try:
+        return locate("", one) is locate("", other)
+    except ValueError:
+        return False  # Building the link will say that it cannot be imported.
+
+
+def _index_scheme(values: Config) -> str:
+    if not values.get("spreading"):
+        return "im"
+    if values.get("num_matrices", 1) == 1:
+        return "spim"
+    return "smim" if values.get("k") == values.get("n") else "jmsim"
 
 
 def changes_of(base: Variant, variants: dict[str, Variant], curves: Config) -> dict[str, Config]:
@@ -60,17 +81,21 @@ def amended(label: str, changes: Config, common: Config, catalogue: Catalogue) -
     """
 
     def may_be_quoted(key: str) -> bool:
-        words = [r"\d", *(["psk", "qam"] if key.startswith("mapper") else [])]
+        words = [r"\d"]
+        if key.startswith("mapper"):
+            words += ["psk", "qam"]
         words += [re.escape(option.replace("_", "")) for option in catalogue.options(key)]
         return bool(re.search("|".join(words), re.sub(r"[\W_]", "", label).lower()))
 
-    doubtful = {k: v for k, v in changes.items() if k not in common or may_be_quoted(k)}
-    return with_changes(label, doubtful)
+    relevant = {k: v for k, v in changes.items() if k not in common or may_be_quoted(k)}
+    return with_changes(label, relevant)
 
 
 def with_changes(text: str, changes: dict[str, Any]) -> str:
+    if not changes:
+        return text
     listed = ", ".join(f"{key}={value}" for key, value in changes.items())
-    return f"{text} (but {listed})" if changes else text
+    return f"{text} (but {listed})"
 
 
 def as_printed(row: dict[str, Any]) -> dict[str, Any]:

@@ -22,7 +22,7 @@ from torchlink.mapping import IndexMapper
 from torchlink.reporting.figure import FigureSpec, draw_figure, save_figure
 from torchlink.reporting.gains import gain_rows
 from torchlink.reporting.reference import read_reference
-from torchlink.reporting.summaries import front_rows, spread_rows
+from torchlink.reporting.summaries import front_rows, rows_over_seeds
 from torchlink.reporting.terminal import print_table
 from torchlink.simulation.folder import Record, read_records, write_description, write_records
 from torchlink.simulation.monte_carlo import Row
@@ -35,10 +35,11 @@ from torchlink.study.instantiate import checked
 from torchlink.study.naming import as_printed
 from torchlink.study.plan import AXES, SEED
 from torchlink.study.preparation import Study
-from torchlink.study.series import PAPR_POINT, Series
+from torchlink.study.series import Series
 
 Tables = dict[str, list[Row]]
 
+FILES = ("results.csv", "config.yaml", "weights.pt", "last.ckpt", "matrices.npy")
 PACKAGES = ("torch", "numpy", "scipy", "hydra-core", "lightning", "PyWavelets")
 
 
@@ -53,7 +54,9 @@ class Outputs:
         self.quiet = quiet
         self.tables: Tables = {}
         self.figures: dict[str, Any] = {}
-        self.study, self.plan, self.folder = study, study.plan, study.plan.folder
+        self.study = study
+        self.plan = study.plan
+        self.folder = study.plan.folder
         self.direct: dict[str, Tables] = defaultdict(dict)
         self.trained: list[Row] = []
         self._known_rows: dict[tuple[str, str], tuple[int, list[Row]]] = {}
@@ -65,15 +68,7 @@ class Outputs:
         plan = self.plan
         wanted = {series.curve.key: series.identity for series in self.study.series}
         figures = [f"{name}.{suffix}" for name in plan.figures for suffix in ("png", "pdf")]
-        outputs = [
-            "results.csv",
-            "config.yaml",
-            "weights.pt",
-            "last.ckpt",
-            "matrices.npy",
-            *figures,
-        ]
-        records = read_records(self.folder, wanted, plan.main, outputs, difference)
+        records = read_records(self.folder, wanted, plan.main, [*FILES, *figures], difference)
         apply_corrections(self.folder, records, self.study.series)
         write_records(self.folder, plan.main, records)
         if not any(record.points for record in records.values()):
@@ -117,34 +112,25 @@ class Outputs:
                 tables[table] += series.labelled(rows)
             record = records[series.curve.key]
             # Points of earlier runs stay in the table, whether or not this run asks for them.
-            for point in sorted(record.points, key=lambda p: 0.0 if p == PAPR_POINT else float(p)):
-                tables["papr" if point == PAPR_POINT else "ber"] += self._rows(
-                    series, record, point
-                )
+            for table, measurement in series.measurements.items():
+                for point in measurement.stored(record.points):
+                    tables[table] += self._rows(series, record, point)
         for table, rows in tables.items():
             if rows:
                 write_rows(self.folder / table_file(table, self.plan.main), rows)
         return tables
 
     def finish(self, records: dict[str, Record]) -> None:
-        plan, console = self.plan, plain_console(self.quiet)
+        plan = self.plan
+        console = plain_console(self.quiet)
         tables = self.save(records)
         if self.trained:
             tables["training"] = self.trained
             write_rows(self.folder / table_file("training", plan.main), self.trained)
         if any(spec.data == "front" for spec in plan.figures.values()):
             tables["front"] = front_rows(tables["ber"], tables["papr"], plan.swept)
-        tables["spread"] = spread_rows(tables["ber"], plan.swept, SEED)
-        tables["gains"] = [
-            {"figure": name, **row}
-            for name, spec in plan.figures.items()
-            if spec.gain
-            for row in gain_rows(
-                self._with_folds(records) if spec.data == "ber" else tables[spec.data],
-                spec,
-                plan.swept,
-            )
-        ]
+        tables["spread"] = rows_over_seeds(tables["ber"], plan.swept, SEED)
+        tables["gains"] = self._gains(tables, records)
         for table in ("front", "spread", "gains"):
             if tables[table]:
                 write_rows(self.folder / f"{table}.csv", tables[table])
@@ -156,19 +142,29 @@ class Outputs:
             plan.figures, tables, plan.swept, self.reference, self.folder, console
         )
 
+    def _gains(self, tables: Tables, records: dict[str, Record]) -> list[Row]:
+        gains = []
+        for name, spec in self.plan.figures.items():
+            if spec.gain:
+                rows = self._with_folds(records) if spec.data == "ber" else tables[spec.data]
+                gains += [{"figure": name, **row} for row in gain_rows(rows, spec, self.plan.swept)]
+        return gains
+
     def _with_folds(self, records: dict[str, Record]) -> list[Row]:
-        """The error rates, each with its errors by fold of frames, which pair it with others."""
+        """The error rates, each with its errors by fold of frames, for paired comparisons."""
         rows = []
         for series in self.study.series:
             record = records[series.curve.key]
             rows += series.labelled(self.direct[series.curve.key].get("ber", []))
-            for point in record.points.keys() - {PAPR_POINT}:
+            for point in series.measurements["ber"].stored(record.points):
                 [row] = self._rows(series, record, point)
                 rows.append(row | {"folds": record.points[point].folds})
         return rows
 
     def _rows(self, series: Series, record: Record, point: str) -> list[Row]:
-        counts, key = record.points[point], (series.curve.key, point)
+        """They are worked out again only when the point has gained frames."""
+        counts = record.points[point]
+        key = series.curve.key, point
         if self._known_rows.get(key, (0, []))[0] != counts.frames:
             rows = series.labelled(series.meter(point).rows(counts, series.stop))
             self._known_rows[key] = counts.frames, rows
@@ -182,8 +178,10 @@ def reference_points(
     path = config["reference"]
     columns = checked("reference_columns", config["reference_columns"], list[str] | None)
     require(bool(path) or not columns, "reference_columns has no effect without reference")
+    if not path:
+        return [], []
     with collected_readings() as readings:
-        rows = read_reference(str(path), list(specs.values()), columns=columns) if path else []
+        rows = read_reference(str(path), list(specs.values()), columns=columns)
     return rows, readings
 
 
@@ -193,7 +191,11 @@ def print_readings(console: Console, readings: list[Reading]) -> None:
 
 
 def table_file(table: str, main: str) -> str:
-    return "results.csv" if table == main else "loss.csv" if table == "training" else f"{table}.csv"
+    if table == main:
+        return "results.csv"
+    if table == "training":
+        return "loss.csv"
+    return f"{table}.csv"
 
 
 def save_figures(

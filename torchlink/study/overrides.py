@@ -9,28 +9,15 @@ from typing import Any
 from omegaconf import OmegaConf
 
 from torchlink._checks import require, suggest
+from torchlink._released.configs import withheld_keys
 from torchlink.study.catalogue import GROUPS, Catalogue, Config
 from torchlink.study.instantiate import locate, own_keys
 from torchlink.weights import PRETRAINED
 
-# Keys that released options have gained. A user's class that replaces one never asked for them.
-ADDED_KEYS = {
-    "detector": {"solver"},
-    "mapper": {"labels"},
-    "pilots": {"values"},
-    "code": {"schedule"},
-    "waveform": {"prefix", "c1"},
-    "channel": {
-        *("doppler_hz", "fading", "round_delays", "cfo_hz"),
-        *("columns", "delay_unit", "power_unit", "select", "line_of_sight", "remove_delay"),
-        *("axes", "domain", "sample_rate_hz", "time_step_s"),
-    },
-}
-
 
 @dataclass
 class Variant:
-    """A config, its interpolations still open, and the option that each group is on.
+    """A config, its interpolations still unresolved, and the option that each group is on.
 
     Attributes:
         given: the dotted keys set on the command line.
@@ -47,7 +34,8 @@ class Variant:
         """A group's override is an option's name, keys to set, or ``{use: option, key: value}``."""
         variant = replace(self, config=copy.deepcopy(self.config), choices=dict(self.choices))
         for dotted in _classes_first(overrides):
-            value, (key, *inner) = overrides[dotted], str(dotted).split(".")
+            value = overrides[dotted]
+            key, *inner = str(dotted).split(".")
             for name in reversed(inner):
                 value = {name: value}
             require(key in variant.config, f"{key} is unknown: {suggest(key, variant.config)}")
@@ -55,19 +43,16 @@ class Variant:
                 value = dict(value) if isinstance(value, dict) else {"use": value}
                 if "use" in value:
                     variant._switch(key, str(value.pop("use")))
-            variant.config[key] = value if key == "sweep" else merged(variant.config[key], value)
+            if key != "sweep":
+                value = merged(variant.config[key], value)
+            variant.config[key] = value
         return variant
 
     def resolved(self) -> Config:
         config = _interpolated(self.config)
         for group in GROUPS:
-            default, own = self._default(group), config[group]
-            if own.get("_target_") not in (None, default.get("_target_")):
-                altered = {*self._altered(group)}
-                config[group] = own_keys(group, own, altered)
-                for key in ADDED_KEYS.get(group, set()) - altered:
-                    if not _inherits(group, own["_target_"], default.get("_target_")):
-                        config[group].pop(key, None)
+            if config[group].get("_target_") not in (None, self._default(group).get("_target_")):
+                config[group] = self._for_other_class(group, config[group])
         config["detector"] = self._pretrained(config["detector"])
         for group, values in self.pinned_values(config).items():
             config[group] |= values
@@ -83,6 +68,14 @@ class Variant:
                 values.setdefault(group, {})[key] = value
         return values
 
+    def _for_other_class(self, group: str, values: Config) -> Config:
+        """The keys for a class that replaces the option's own. All that the user set stay."""
+        altered = set(self._altered(group))
+        name = self._default(group).get("_target_")
+        replaced = name and locate(group, name)
+        withheld = withheld_keys(group, locate(group, values["_target_"]), replaced) - altered
+        return {k: v for k, v in own_keys(group, values, altered).items() if k not in withheld}
+
     def _pretrained(self, detector: Config) -> Config:
         """``unrolled`` with the weights that ship is the architecture that they belong to."""
         released = self.catalogue.load("detector", "unrolled")["_target_"]
@@ -93,11 +86,11 @@ class Variant:
 
     def _switch(self, group: str, option: str) -> None:
         """Values that the experiment or the command line set carry over, where the key exists."""
-        new, kept = self.catalogue.load(group, option), self._altered(group)
+        new = self.catalogue.load(group, option)
         if option != self.choices[group]:
-            self.config[group] = new | {
-                k: v for k, v in kept.items() if k in new and k != "_target_"
-            }
+            altered = self._altered(group)
+            kept = {key: altered[key] for key in altered if key in new and key != "_target_"}
+            self.config[group] = new | kept
             self.choices[group] = option
 
     def _default(self, group: str) -> Config:
@@ -114,8 +107,9 @@ class Variant:
 
 def _interpolated(config: Config) -> Config:
     """OmegaConf is slow, so it gets only the keys with a ``${by_budget:…}`` if those are all."""
-    live = {key: value for key, value in config.items() if key == "budget" or "${" in repr(value)}
-    needed = config if re.search(r"\$\{(?!by_budget:)", repr(live)) else live
+    needed = {key: value for key, value in config.items() if key == "budget" or "${" in repr(value)}
+    if re.search(r"\$\{(?!by_budget:)", repr(needed)):
+        needed = config
     values: Any = OmegaConf.to_container(OmegaConf.create(needed), resolve=True)
     return {key: values[key] if key in values else copy.deepcopy(config[key]) for key in config}
 
@@ -130,13 +124,6 @@ def _classes_first(overrides: Config) -> list[str]:
     return keys
 
 
-def _inherits(group: str, name: str, replaced: str | None) -> bool:
-    if name.startswith("torchlink."):
-        return True
-    own, base = locate(group, name), replaced and locate(group, replaced)
-    return isinstance(own, type) and isinstance(base, type) and issubclass(own, base)
-
-
 def merged(old: Any, new: Any) -> Any:
     if isinstance(old, dict) and isinstance(new, dict):
         return old | {key: _nested(old.get(key), value) for key, value in new.items()}
@@ -145,7 +132,9 @@ def merged(old: Any, new: Any) -> Any:
 
 def _nested(old: Any, new: Any) -> Any:
     """An inner object with a ``_target_`` of its own takes no keys from the one it replaces."""
-    return new if isinstance(new, dict) and "_target_" in new else merged(old, new)
+    if isinstance(new, dict) and "_target_" in new:
+        return new
+    return merged(old, new)
 
 
 def flattened(config: Config, prefix: str = "") -> Iterator[tuple[str, Any]]:

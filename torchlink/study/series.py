@@ -8,22 +8,22 @@ from torchlink._checks import require, require_choice
 from torchlink._precision import strict_float32
 from torchlink.audit import check_measurable
 from torchlink.io.readings import Reading
-from torchlink.simulation.errors import ErrorMeter, signal_to_noise, snr_of_ebn0
+from torchlink.simulation.errors import signal_to_noise, snr_of_ebn0
 from torchlink.simulation.identity import describe_link
 from torchlink.simulation.monte_carlo import Meter, Row, Stop
-from torchlink.simulation.peaks import PeakMeter
 from torchlink.simulation.probes import PROBES
 from torchlink.simulation.theory import closed_form_ber, matched_filter_decisions, union_bound_ber
 from torchlink.study.catalogue import UNCORRELATED
 from torchlink.study.identity import MEASURING_KEYS, identity_of
 from torchlink.study.instantiate import call, checked
 from torchlink.study.links import build_link
+from torchlink.study.measurements import MEASUREMENTS, Measurement
+from torchlink.study.measurements import PAPR_POINT as PAPR_POINT
 from torchlink.study.plan import THEORIES, Curve, points_of
 from torchlink.study.transfer import Transfer
 from torchlink.training.selection import Pick
 
 FORMULAS = {"closed_form": closed_form_ber, "union_bound": union_bound_ber}
-PAPR_POINT = "papr"
 TRANSMITTER_TASKS = ("papr", "complexity", "efficiency")
 # Stands in where nothing is received, so that no limit or warning of a receiver gets in the way.
 IDLE_RECEIVER = {
@@ -41,6 +41,7 @@ class Series:
 
     Attributes:
         tables: the kinds of rows that it gives.
+        measurements: every kind by its table, since its folder may hold points of any.
         identity: every setting that its counts depend on.
         trained_as: the curve whose training gives it its weights.
         transfer: loads those weights.
@@ -49,17 +50,18 @@ class Series:
 
     def __init__(self, curve: Curve, task: str, tables: list[str], device: torch.device) -> None:
         config = curve.config
-        self.curve, self.tables, self.theory = curve, tables, config["theory"]
-        self.stop, self.seed = (
-            call("stop", Stop, config["stop"]),
-            checked("seed", config["seed"], int),
-        )
+        self.curve = curve
+        self.tables = tables
+        self.theory = config["theory"]
+        self.stop = call("stop", Stop, config["stop"])
+        self.seed = checked("seed", config["seed"], int)
         self.pick = call("pick", Pick, config["pick"]) if config["pick"]["rank"] else None
         # The weights of a whole link include its detector's, and ranking may need the channel.
         if {task, *tables} <= {*TRANSMITTER_TASKS} and not (self.pick or config["weights"]):
             config = config | IDLE_RECEIVER
         if curve.link is None:
-            self.link, self.identity = build_link(config, device), identity_of(config, device)
+            self.link = build_link(config, device)
+            self.identity = identity_of(config, device)
         else:
             self.link = copy.deepcopy(curve.link).to(device).eval()
             self.identity = describe_link(self.link, trainable_values=task != "train")
@@ -69,26 +71,37 @@ class Series:
         self.readings: list[Reading] = []
         shift = snr_of_ebn0(self.link, 0.0) if curve.axis == "ebn0_db" else 0.0
         self.snr_db = [round(point + shift, 9) + 0.0 for point in points_of(curve)]
+        self.measurements = {
+            kind.table: kind(self.link, curve.config, self.snr_db) for kind in MEASUREMENTS
+        }
         self._check()
 
     @property
+    def wanted(self) -> list[Measurement]:
+        """The measurements that this run makes. A formula needs none."""
+        if self.theory in FORMULAS:
+            return []
+        return [each for table, each in self.measurements.items() if table in self.tables]
+
+    @property
     def points(self) -> list[str]:
-        """The names of its Monte Carlo measurements: SNRs in dB, and ``papr``."""
-        names = [repr(value) for value in self.snr_db if self.counts_errors]
-        return names + [PAPR_POINT] * ("papr" in self.tables)
+        """The names of the points of those measurements: SNRs in dB, and ``papr``."""
+        return [point for measurement in self.wanted for point in measurement.points()]
+
+    @property
+    def counts_errors(self) -> bool:
+        return self.measurements["ber"] in self.wanted
 
     def meter(self, point: str) -> Meter:
-        if point != PAPR_POINT:
-            return self.error_meter(float(point))
-        oversampling = checked("oversampling", self.curve.config["oversampling"], int)
-        prefix = checked("include_prefix", self.curve.config["include_prefix"], bool)
-        return PeakMeter(self.link, oversampling, prefix, self.seed)
+        [owner] = (each for each in self.measurements.values() if each.stored([point]))
+        return owner.meter(point)
 
     @torch.no_grad()
     @strict_float32()
     def direct_rows(self, table: str) -> list[Row]:
         """The rows that need no Monte Carlo loop."""
-        link, formula = self.link, FORMULAS.get(self.theory)
+        link = self.link
+        formula = FORMULAS.get(self.theory)
         if formula is not None:
             return [
                 {**signal_to_noise(link, snr), "ber": formula(link, snr), "stopped_by": "theory"}
@@ -107,20 +120,12 @@ class Series:
         """The columns of its simulated error rates, if it has any."""
         if not self.counts_errors:
             return []
-        return list(self.labelled([self.error_meter(0.0).blank_row()])[0])
+        return list(self.labelled([self.meter("0.0").example_row()])[0])
 
     def audit(self) -> None:
         """Once the link has its final weights."""
         if "ber" in self.tables:
             check_measurable(self.link)
-
-    @property
-    def counts_errors(self) -> bool:
-        return "ber" in self.tables and self.theory not in FORMULAS
-
-    def error_meter(self, snr_db: float) -> ErrorMeter:
-        receiver = matched_filter_decisions if self.theory == "matched_filter" else None
-        return ErrorMeter(self.link, snr_db, self.seed, receiver)
 
     def _check(self) -> None:
         if self.pick is not None:
@@ -137,5 +142,5 @@ class Series:
                 matched_filter_decisions(self.link, self.link.draw(1, "check"), 1.0)
         for table in {"complexity", "spectrum", "constellation", "delay_doppler"} & {*self.tables}:
             self.direct_rows(table)
-        if "papr" in self.tables:
-            self.meter(PAPR_POINT)
+        for measurement in self.wanted:
+            measurement.meter(measurement.points()[0])

@@ -23,17 +23,18 @@ from torchlink.link import Link
 from torchlink.simulation.monte_carlo import Row
 from torchlink.simulation.tables import write_rows
 from torchlink.simulation.workers import Workers
+from torchlink.training.buffers import undisturbed
 from torchlink.training.checkpoints import BetweenValidations, LastCheckpoint
 from torchlink.training.memory import blaming_memory_on
 from torchlink.training.mix import TrainingMix
 from torchlink.training.ranks import CommonStatistics, trainer_options
-from torchlink.training.recipe import Recipe, undisturbed
+from torchlink.training.recipe import Recipe
 from torchlink.training.sharing import load_on_all_ranks
 from torchlink.weights import plain_name, save_weights
 
 
 class LinkModule(LightningModule):
-    """Draws each batch from the stream named by the seed, the rank and the step.
+    """Draws each batch from the random stream named by the seed, the rank and the step.
 
     The data loaders only count. So a resumed run sees the batches that it would have seen.
     """
@@ -50,8 +51,12 @@ class LinkModule(LightningModule):
     ) -> None:
         super().__init__()
         self.mix = mix or TrainingMix(link, recipe)
-        self.link, self.recipe, self.folder = link, recipe, folder
-        self.seed, self.report, self.identity = seed, report, identity
+        self.link = link
+        self.recipe = recipe
+        self.folder = folder
+        self.seed = seed
+        self.report = report
+        self.identity = identity
         self.period = math.ceil(recipe.steps / recipe.validations)
         self.history: list[Row] = []
         self.training_losses: list[Tensor] = []
@@ -121,7 +126,8 @@ class LinkModule(LightningModule):
         self.trainer.should_stop = checkpoint.get("stopped_early", False)
         self.history = checkpoint["history"]
         self.training_losses = checkpoint.get("training_losses", [])
-        workers, unfinished = self.trainer.world_size, checkpoint["global_step"] < self.recipe.steps
+        workers = self.trainer.world_size
+        unfinished = checkpoint["global_step"] < self.recipe.steps
         if unfinished and checkpoint.get("workers", workers) != workers:
             warn(
                 f"this training began with workers={checkpoint['workers']} and goes on with "
@@ -168,7 +174,8 @@ class _Steps:
         self.module = module
 
     def __iter__(self) -> Iterator[int]:
-        start, period = self.module.global_step, self.module.period
+        start = self.module.global_step
+        period = self.module.period
         yield from range(start, min((start // period + 1) * period, self.module.recipe.steps))
 
 
@@ -193,7 +200,8 @@ def fit(
     modes = {layer: layer.training for layer in link.modules()}
     if not link.training:
         link.train()  # Lightning would leave dropout and batch statistics switched off
-    steps, last = _Steps(module), folder / "last.ckpt"
+    steps = _Steps(module)
+    last = folder / "last.ckpt"
     validation = recipe.validation_batches
     # Under Slurm, Lightning resumes from any hpc_ckpt_* in its root, so that root is empty.
     with _quiet(), recipe.freezing(link), tempfile.TemporaryDirectory() as root:

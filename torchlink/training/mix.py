@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torchlink._checks import require
-from torchlink._settings import is_built_in
 from torchlink._streams import global_seed
 from torchlink.audit import as_link
 from torchlink.link import Link
+from torchlink.training.buffers import share_buffers
 from torchlink.training.recipe import Recipe
 from torchlink.weights import note_trained_snr
 
@@ -30,6 +30,7 @@ class TrainingMix:
         self.link = link
         self.recipe = recipe
         self.members = [(recipe.varied(link), recipe)]
+        self._others = [other for other, _ in with_recipes(mix)]
         for other, own_recipe in with_recipes(mix):
             share_parameters(link, other.to(link.anchor))
             own_recipe = own_recipe or recipe
@@ -45,6 +46,9 @@ class TrainingMix:
         with self.recipe.freezing(self.link):
             for link, recipe in self.members:
                 recipe.check(link)
+        # The trial steps may have shown further buffers to be running statistics.
+        for other in self._others:
+            share_parameters(self.link, other)
 
     def train(self, mode: bool) -> None:
         """Follow the first link into training or evaluation."""
@@ -76,7 +80,8 @@ def with_recipes(mix: Mix) -> list[tuple[Link, Recipe | None]]:
 
 def share_parameters(link: Link, other: Link) -> None:
     """Make the parameters of ``other``, and its networks' running statistics, those of ``link``."""
-    own, wanted = dict(link.named_parameters()), dict(other.named_parameters())
+    own = dict(link.named_parameters())
+    wanted = dict(other.named_parameters())
     for name in own | wanted:
         shapes = [list(each[name].shape) if name in each else "absent" for each in (own, wanted)]
         require(
@@ -88,7 +93,4 @@ def share_parameters(link: Link, other: Link) -> None:
     for name, layer in other.named_modules():
         if name in layers:
             layer._parameters.update(layers[name]._parameters)
-            if not is_built_in(layer):
-                stored = layers[name].state_dict()
-                buffers = layers[name]._buffers
-                layer._buffers.update({key: buffers[key] for key in buffers if key in stored})
+            share_buffers(layers[name], layer)

@@ -8,8 +8,8 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 
 from torchlink.simulation.workers import Workers
+from torchlink.training.buffers import running_statistics
 from torchlink.training.checkpoints import AtomicCheckpoints
-from torchlink.training.recipe import running_statistics
 
 
 class CommonStatistics(Callback):

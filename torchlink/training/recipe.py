@@ -13,13 +13,13 @@ from torch import Tensor
 
 from torchlink._checks import require, require_choice, require_range, suggest
 from torchlink._released.moved import names_moved_from
-from torchlink._settings import is_built_in
 from torchlink._streams import global_seed, stream
 from torchlink._tensors import widened
 from torchlink._tracing import has_values
 from torchlink.audit import check_power
 from torchlink.channels import Varied
 from torchlink.link import Draw, Link
+from torchlink.training.buffers import undisturbed
 from torchlink.training.losses import ESTIMATION_LOSSES, LOSSES, Loss
 from torchlink.training.memory import drawn_bytes, kept_for_backward, require_room
 from torchlink.weights import plain_name
@@ -92,7 +92,8 @@ class Recipe:
 
     def sample(self, link: Link, frames: int, *seed: int | str) -> tuple[Draw, Tensor]:
         """A batch of frames, and the noise variance of each, ``[frames]``."""
-        like, (low, high) = link.anchor, self.ebn0_db or self.snr_db
+        like = link.anchor
+        low, high = self.ebn0_db or self.snr_db
         generator = stream(*seed, "snr", device=like.device)
         uniform = torch.rand(frames, dtype=like.dtype, device=like.device, generator=generator)
         unit = link.energy_per_bit if self.ebn0_db else 1.0
@@ -238,23 +239,6 @@ class Recipe:
             if not callable(name):
                 require_choice("loss", name, known)
         return [(known.get(name, name), weight) for name, weight in weights.items() if weight]
-
-
-def running_statistics(link: Link) -> list[Tensor]:
-    """The buffers that a forward pass may change. Those of the built-in layers are constants."""
-    layers = [layer for layer in link.modules() if not is_built_in(layer)]
-    return [buffer for layer in layers for buffer in layer.buffers(recurse=False)]
-
-
-@contextlib.contextmanager
-def undisturbed(link: Link) -> Iterator[None]:
-    """Undo what a trial run in training mode does to running statistics."""
-    saved = [(buffer, buffer.clone()) for buffer in running_statistics(link)]
-    try:
-        yield
-    finally:
-        for buffer, values in saved:
-            buffer.data.copy_(values)
 
 
 __getattr__ = names_moved_from(__name__)

@@ -1,0 +1,16 @@
+"""The quantities that are measured on a link's frames. Each is a `Metric`."""
+
+from torchlink.simulation.metrics.base import Metric, Outcome
+from torchlink.simulation.metrics.error_rates import ErrorRates
+from torchlink.simulation.metrics.receiver import ChannelError, Divergence
+from torchlink.simulation.metrics.transmitter import PeakPower, TransmitPower
+
+__all__ = [
+    "ChannelError",
+    "Divergence",
+    "ErrorRates",
+    "Metric",
+    "Outcome",
+    "PeakPower",
+    "TransmitPower",
+]

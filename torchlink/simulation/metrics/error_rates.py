@@ -1,0 +1,105 @@
+"""Error rates of bits, symbols and codewords."""
+
+import math
+
+import numpy as np
+import torch
+
+from torchlink._tensors import product
+from torchlink.link import Link
+from torchlink.simulation.metrics.base import Metric, Outcome, Sums
+from torchlink.simulation.statistics import Counts, Row, error_rate_interval
+
+STATISTICS = ("errors", "squares", "frame_errors", "worst")
+MIN_FRAME_ERRORS = 30  # Fewer say too little about the sizes of the bursts to stop on.
+
+
+class ErrorRates(Metric):
+    """The BER, and every other error rate that the link has.
+
+    Attributes:
+        trials: for each rate, how many bits, symbols or codewords a frame holds.
+    """
+
+    def __init__(self, link: Link) -> None:
+        super().__init__(link)
+        framing = link.framing
+        subsets = _subsets_of_bits(link)
+        self.trials = {"ber": framing.bits}
+        self.trials |= {name: int(members.sum()) for name, members in subsets.items()}
+        self._subsets = None
+        if subsets:
+            self._subsets = torch.from_numpy(np.stack(list(subsets.values()), -1)).to(link.anchor)
+        # A word is a symbol, or with a code the message of a codeword. Index bits are in neither.
+        in_words = np.flatnonzero(~framing.is_index)
+        self._in_words = torch.from_numpy(in_words).to(link.anchor.device)
+        if framing.code is None:
+            self._word_bits = link.mapper.bits_per_symbol
+            self.trials["ser"] = len(in_words) // self._word_bits
+        else:
+            self._word_bits = framing.code.k
+            self.trials["bler"] = len(in_words) // self._word_bits
+        self._names = [f"{rate}.{statistic}" for statistic in STATISTICS for rate in self.trials]
+
+    def count(self, outcome: Outcome) -> Sums:
+        assert outcome.found is not None
+        wrong = outcome.found.bits.sub(outcome.bits).abs_()
+        columns = [wrong.sum(-1, keepdim=True)]
+        if self._subsets is not None:
+            columns.append(product(wrong, self._subsets))
+        if len(self._in_words) < wrong.shape[-1]:
+            wrong = wrong.index_select(-1, self._in_words)
+        wrong_words = torch.nn.functional.max_pool1d(wrong.unsqueeze(0), self._word_bits).squeeze(0)
+        columns.append(wrong_words.sum(-1, keepdim=True))
+        per_frame = torch.cat(columns, -1).cpu().numpy()
+        if not np.isfinite(per_frame).all():
+            return {"invalid": 1}
+        errors = per_frame.astype(np.int64)
+        statistics = errors.sum(0), (errors**2).sum(0), (errors > 0).sum(0), errors.max(0)
+        sums = dict(zip(self._names, np.concatenate(statistics).tolist(), strict=True))
+        by_rate = dict(zip(self.trials, errors.T, strict=True))
+        return {"by_frame": {"frames": np.ones(len(errors)), **by_rate}, **sums}
+
+    def rows(self, counts: Counts) -> list[Row]:
+        row: Row = {
+            "frame_errors": counts.values["ber.frame_errors"],
+            "bits": counts.frames * self.trials["ber"],
+            "bit_errors": counts.values["ber.errors"],
+        }
+        for name in self.trials:
+            row[name], row[f"{name}_low"], row[f"{name}_high"] = self.rate(name, counts)
+        return [row]
+
+    def precision(self, counts: Counts) -> float:
+        """Of the BER and, with a code, of the block error rate: the worse of the two."""
+        worst = 0.0
+        for name in self.trials.keys() & {"ber", "bler"}:
+            if counts.values.get(f"{name}.frame_errors", 0) < MIN_FRAME_ERRORS:
+                return math.inf
+            rate, low, high = self.rate(name, counts)
+            worst = max(worst, (high - low) / (2 * rate))
+        return worst
+
+    def example_sums(self) -> Sums:
+        return dict.fromkeys(self._names, 0)
+
+    def rate(self, name: str, counts: Counts) -> tuple[float, float, float]:
+        """The error rate of this name, and the ends of its interval."""
+        statistics = {statistic: counts.values[f"{name}.{statistic}"] for statistic in STATISTICS}
+        trials = self.trials[name]
+        low, high = error_rate_interval(frames=counts.frames, trials=trials, **statistics)
+        return statistics["errors"] / (counts.frames * trials), low, high
+
+
+def _subsets_of_bits(link: Link) -> dict[str, np.ndarray]:
+    """By the name of its column, each subset of the information bits that has its own BER."""
+    framing = link.framing
+    subsets = {}
+    if framing.is_index.any():
+        subsets["index_ber"] = framing.is_index
+        subsets["symbol_ber"] = ~framing.is_index
+    antenna, user = np.divmod(framing.owner, link.waveform.users)
+    for name, owner in (("user", user), ("stream", antenna)):
+        if owner.any():
+            subsets |= {f"{name}{each}_ber": owner == each for each in range(owner.max() + 1)}
+    return subsets

@@ -1,0 +1,60 @@
+"""What a receiver reports beside its bits."""
+
+import math
+
+import torch
+
+from torchlink.channels.distance import energies
+from torchlink.receivers import FreshCSI
+from torchlink.simulation.metrics.base import Metric, Outcome, Sums
+from torchlink.simulation.statistics import Counts, Row
+
+
+class Divergence(Metric):
+    """The frames in which an iterative detector diverged, and the bit errors in them."""
+
+    def count(self, outcome: Outcome) -> Sums:
+        found = outcome.found
+        if found is None or found.diverged is None:
+            return {}
+        bit_errors = found.bits.sub(outcome.bits).abs_().sum(-1)
+        by_frame = torch.stack([found.diverged, found.diverged * bit_errors])
+        frames, errors = by_frame.sum(-1, dtype=torch.float64).tolist()
+        if not math.isfinite(errors):
+            return {"invalid": 1}
+        return {"diverged.frames": int(frames), "diverged.errors": int(errors)}
+
+    def rows(self, counts: Counts) -> list[Row]:
+        if "diverged.frames" not in counts.values:
+            return [{}]
+        return [{"diverged_frames": counts.values["diverged.frames"]}]
+
+    def example_sums(self) -> Sums:
+        return {"diverged.frames": 0}
+
+
+class ChannelError(Metric):
+    """The NMSE of the channel estimate on the used bins, and the prior that it assumed."""
+
+    def count(self, outcome: Outcome) -> Sums:
+        found = outcome.found
+        if found is None or found.channel is None or outcome.draw is None:
+            return {}
+        used = self.link.layout.data_mask | self.link.layout.pilot_mask
+        error, power = torch.stack(energies(outcome.draw.channel, found.channel, used)).tolist()
+        return {"nmse.error": error, "nmse.power": power}
+
+    def rows(self, counts: Counts) -> list[Row]:
+        row: Row = {}
+        if counts.values.get("nmse.power"):
+            ratio = counts.values["nmse.error"] / counts.values["nmse.power"]
+            row["nmse_db"] = 10 * math.log10(max(ratio, 1e-30))
+        estimator = getattr(self.link.receiver, "csi", None)
+        if prior := getattr(estimator, "prior", None):
+            row["csi_prior"] = str(prior)
+        return [row]
+
+    def example_sums(self) -> Sums:
+        if isinstance(self.link.csi, FreshCSI):
+            return {}
+        return {"nmse.error": 1.0, "nmse.power": 1.0}
