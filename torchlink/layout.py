@@ -18,8 +18,8 @@ from torchlink.framing import Framing
 from torchlink.frontend import SLM
 from torchlink.mapping import Mapper
 from torchlink.mapping.prior import DataPositions, SymbolPrior
-from torchlink.operators.layers import Unstack
-from torchlink.operators.precoding import EqualPower
+from torchlink.operators.modulation import ToBins
+from torchlink.operators.sending import sending_map
 from torchlink.waveforms import PilotPattern, Waveform
 from torchlink.waveforms.placement import Placement
 from torchlink.waveforms.prefix_energy import prefix_power
@@ -148,12 +148,13 @@ class Layout(Configured):
         With several antennas at either end it is ``[tx, blocks, size]``. Pilots that carry bits
         are given for bits of 0.
         """
-        like, streams, pilots = self.mapper.anchor, self.streams, self.stream_pilots
-        bins = like.new_zeros(streams.blocks, streams.size) + 0j
-        if pilots is not None:
-            bins = streams.to_bins(pilots(like.new_zeros(streams.blocks, pilots.bits)))
-        to_antennas = EqualPower(self.antennas.tx) @ Unstack(self.antennas.layers)
-        return self.antennas.without_antenna_axis(to_antennas.apply(bins))
+        like = self.mapper.anchor
+        blocks = self.waveform.blocks
+        symbols = like.new_zeros(blocks, self.streams.symbols) + 0j
+        if self.stream_pilots is not None:
+            symbols = symbols + self.stream_pilots(like.new_zeros(blocks, self.stream_pilots.bits))
+        to_bins = sending_map(ToBins(self.waveform), self.antennas)
+        return self.antennas.without_antenna_axis(to_bins.apply(symbols).sum(-4))
 
     @property
     def pilot_mask(self) -> Tensor:

@@ -1,5 +1,6 @@
 """From the bits of a frame to the samples that leave the antenna."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -12,8 +13,8 @@ from torchlink._settings import Configured
 from torchlink._tensors import widened
 from torchlink.frontend.stages import Signal, run_stages
 from torchlink.layout import Layout
-from torchlink.operators.layers import Unstack, UserShares
-from torchlink.operators.precoding import EqualPower
+from torchlink.operators.modulation import ToSamples
+from torchlink.operators.sending import sending_map
 
 PEAKY_PILOTS = (
     "these pilots add up to peaks in time, which raise the PAPR and the distortion: use "
@@ -59,6 +60,9 @@ class Transmitter(Configured):
         self.layout = layout
         self.frontend = frontend
         self.stages = stages_of(frontend)
+        # Users have transmitters of their own even where they share a channel.
+        senders = replace(layout.antennas, users=layout.waveform.users)
+        self._to_antennas = sending_map(ToSamples(layout.waveform), senders)
         if frontend is not None and layout.pilots is not None and layout.pilots.peaky:
             warn(PEAKY_PILOTS)
 
@@ -104,7 +108,8 @@ class Transmitter(Configured):
         layout = self.layout
         grid = layout.waveform.grid
         power = layout.sample_power / (layout.waveform.users * layout.antennas.tx)
-        signal = Signal(grid.add_prefix(self._modulate(symbols)), grid, power, generator=generator)
+        samples = grid.add_prefix(self._to_antennas.apply(symbols))
+        signal = Signal(samples, grid, power, generator=generator)
         return run_stages(self.stages.transmit, signal)
 
     def radiate(self, symbols: Tensor) -> Tensor:
@@ -113,7 +118,10 @@ class Transmitter(Configured):
         Returns:
             Complex ``[..., streams, blocks, size]``; for each transmit antenna, those of each user.
         """
-        blocks = self.send(symbols).blocks() if self.stages.transmit else self._modulate(symbols)
+        if self.stages.transmit:
+            blocks = self.send(symbols).blocks()
+        else:
+            blocks = self._to_antennas.apply(symbols)
         return blocks.transpose(-4, -3).flatten(-4, -3)
 
     @property
@@ -122,11 +130,3 @@ class Transmitter(Configured):
         slm = self.layout.slm
         candidates = slm.candidates if slm else 1
         return max(self.layout.mapper.footprint, candidates, self.stages.footprint)
-
-    def _modulate(self, symbols: Tensor) -> Tensor:
-        """The blocks of each user and antenna, ``[..., users, tx, blocks, size]``."""
-        waveform = self.layout.waveform
-        antennas = self.layout.antennas
-        # Users have transmitters of their own even where they share a channel.
-        to_layers = UserShares(waveform, waveform.users) @ Unstack(antennas.layers)
-        return EqualPower(antennas.tx).apply(waveform.modulate(to_layers.apply(symbols)))

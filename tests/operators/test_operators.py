@@ -10,7 +10,7 @@ import torchlink as tl
 from torchlink.antennas import Antennas
 from torchlink.operators.channel import ChannelMap
 from torchlink.operators.layers import Unstack, UserShares
-from torchlink.operators.modulation import Modulation, ZeroFilledDFT
+from torchlink.operators.modulation import ToBins, ToSamples, ZeroFilledDFT
 from torchlink.operators.precoding import EqualPower
 from torchlink.waveforms import ZeroPadded
 from torchlink.waveforms.placement import Placement
@@ -31,14 +31,15 @@ MAPS = {
     "antennas": lambda: (Unstack(2).H, (3, 2, 2, 8)),
     "one_user": lambda: (UserShares(tl.SCFDMA(**TIMING, users=2), 1), (3, 2, 2, 8)),
     "users": lambda: (UserShares(tl.SCFDMA(**TIMING, users=2), 2), (3, 3, 2, 8)),
-    "modulation": lambda: (Modulation(tl.AFDM(**TIMING)), (3, 1, 2, 2, 8)),
+    "modulation": lambda: (ToBins(tl.AFDM(**TIMING)), (3, 1, 2, 2, 8)),
+    "samples": lambda: (ToSamples(tl.OTFS(**TIMING)), (3, 1, 2, 2, 8)),
     "zero_filled": lambda: (ZeroFilledDFT(ZeroPadded(tl.OTFS, 8, 3, 2)), (3, 2, 5)),
     "equal_power": lambda: (EqualPower(3), (1, 3, 2, 8)),
     "one_channel": lambda: channel_map(1, 1, 1, 2000),
     "still_arrays": lambda: channel_map(1, 3, 2, 0),
     "moving_users": lambda: channel_map(2, 1, 1, 2000),
     "moving_arrays": lambda: channel_map(2, 3, 2, 2000),
-    "product": lambda: (EqualPower(2) @ Modulation(tl.WHTDM(**TIMING)) @ Unstack(2), (3, 2, 16)),
+    "product": lambda: (EqualPower(2) @ ToBins(tl.WHTDM(**TIMING)) @ Unstack(2), (3, 2, 16)),
 }
 
 

@@ -4,7 +4,7 @@
     Placement        [..., blocks, layers * symbols]
     Unstack          [..., layers, blocks, symbols]
     UserShares       [..., users, layers, blocks, symbols]
-    Modulation       [..., users, layers, blocks, size]
+    ToBins           [..., users, layers, blocks, size]
     EqualPower       [..., users, tx, blocks, size]
     ChannelMap       [..., rx, blocks, size]
     Unstack.H        [..., blocks, rx * size]

@@ -14,11 +14,11 @@ from torchlink.antennas import Antennas
 from torchlink.channels import Realisation
 from torchlink.channels.realisation import unit_vectors
 from torchlink.operators.channel import ChannelMap
-from torchlink.operators.layers import Unstack, UserShares
-from torchlink.operators.modulation import Modulation, ZeroFilledDFT
-from torchlink.operators.precoding import EqualPower
+from torchlink.operators.layers import Unstack
+from torchlink.operators.modulation import ToBins, ZeroFilledDFT
+from torchlink.operators.sending import sending_map
 from torchlink.receivers.bins import Bins
-from torchlink.transforms.linear_map import LinearMap
+from torchlink.transforms.linear_map import LinearMap, Product
 from torchlink.waveforms import Waveform
 from torchlink.waveforms.placement import Placement
 from torchlink.waveforms.streams import Streams, by_antenna, side_by_side
@@ -71,20 +71,14 @@ class Operator(PerFrame):
         self.single = waveform.single if isinstance(waveform, Streams) else waveform
         self.symbols = waveform.symbols if placement is None else placement.positions.shape[-1]
         self._stack_antennas = Unstack(antennas.rx).H
-        self._transmitter = self._transmitter_with(Modulation(self.single))
-
-    def _transmitter_with(self, modulation: LinearMap) -> LinearMap:
-        """From the waveform's symbols to the bins of each user's antennas."""
-        antennas = self.antennas
-        to_layers = UserShares(self.single, antennas.users) @ Unstack(antennas.layers)
-        return EqualPower(antennas.tx) @ modulation @ to_layers
+        self._sending = sending_map(ToBins(self.single), antennas)
 
     def _to_antennas(self) -> LinearMap:
         """From the data symbols to the bins ``[..., rx, blocks, size]``."""
-        product = ChannelMap(self.channel, self.antennas) @ self._transmitter
+        channel = ChannelMap(self.channel, self.antennas)
         if self.placement is None:
-            return product
-        return product @ self.placement
+            return Product(channel, self._sending)
+        return Product(channel, self._sending, self.placement)
 
     # The map itself.
 
@@ -111,8 +105,11 @@ class Operator(PerFrame):
         inputs = unit_vectors(self.symbols, terms.ndim - len(self.antennas.axes) - 1, terms)
         if not self.waveform.spans_blocks:
             return self.apply(inputs).movedim(0, -1)
-        channel = self._stack_antennas @ ChannelMap(self.channel, self.antennas)
-        of_one_block = channel @ self._transmitter_with(ZeroFilledDFT(self.single))
+        of_one_block = Product(
+            self._stack_antennas,
+            ChannelMap(self.channel, self.antennas),
+            sending_map(ZeroFilledDFT(self.single), self.antennas),
+        )
         return of_one_block.apply(inputs).movedim(0, -1)
 
     def gram(self) -> Tensor:

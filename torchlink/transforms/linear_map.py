@@ -17,35 +17,26 @@ class LinearMap(ABC):
         """Aᴴ·y."""
 
     @property
-    def factors(self) -> tuple["LinearMap", ...]:
-        """The maps whose product this is, from left to right."""
-        return (self,)
-
-    @property
     def H(self) -> "LinearMap":
         return Adjoint(self)
 
     def __matmul__(self, right: "LinearMap") -> "LinearMap":
-        return Product(self.factors + right.factors)
+        return Product(self, right)
 
 
 class Product(LinearMap):
-    """The product of some maps; of none, the identity."""
+    """``A @ B @ …``. A forward pass writes it this way, since ``torch.compile`` cannot trace @."""
 
-    def __init__(self, factors: tuple[LinearMap, ...]) -> None:
-        self._factors = factors
-
-    @property
-    def factors(self) -> tuple[LinearMap, ...]:
-        return self._factors
+    def __init__(self, *factors: LinearMap) -> None:
+        self.factors = factors
 
     def apply(self, values: Tensor) -> Tensor:
-        for factor in self._factors[::-1]:
+        for factor in self.factors[::-1]:
             values = factor.apply(values)
         return values
 
     def adjoint(self, values: Tensor) -> Tensor:
-        for factor in self._factors:
+        for factor in self.factors:
             values = factor.adjoint(values)
         return values
 
@@ -59,6 +50,3 @@ class Adjoint(LinearMap):
 
     def adjoint(self, values: Tensor) -> Tensor:
         return self.original.apply(values)
-
-
-IDENTITY = Product(())

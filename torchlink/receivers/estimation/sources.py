@@ -9,9 +9,8 @@ from torch import Tensor
 from torchlink.antennas import Antennas
 from torchlink.channels import Realisation
 from torchlink.operators.channel import ChannelMap
-from torchlink.operators.layers import Unstack, UserShares
-from torchlink.operators.modulation import Modulation
-from torchlink.operators.precoding import EqualPower
+from torchlink.operators.modulation import ToBins
+from torchlink.operators.sending import sending_map
 from torchlink.waveforms import Waveform
 
 
@@ -21,8 +20,7 @@ def source_count(antennas: Antennas) -> int:
 
 def source_bins(symbols: Tensor, waveform: Waveform, antennas: Antennas) -> Tensor:
     """The symbols ``[..., blocks, tx * symbols]`` as bins ``[..., sources, blocks, size]``."""
-    to_users = UserShares(waveform, antennas.users) @ Unstack(antennas.layers)
-    transmitter = EqualPower(antennas.tx) @ Modulation(waveform) @ to_users
+    transmitter = sending_map(ToBins(waveform), antennas)
     return transmitter.apply(symbols).flatten(-4, -3)
 
 
