@@ -14,7 +14,7 @@ from slurm import task
 from torch import nn
 
 import torchlink as tl
-from torchlink.cli import main, watch
+from torchlink.cli import main, watchdog
 from torchlink.receivers import Detector
 from torchlink.study import execution
 
@@ -48,7 +48,7 @@ def _meet(fault):
         raise KeyError("typo")
     if fault == "SIGUSR1":
         signal.raise_signal(signal.SIGUSR1)
-        time.sleep(3 * watch.WATCH_SECONDS)  # the other ranks hear of it within this step
+        time.sleep(3 * watchdog.POLL_SECONDS)  # the other ranks hear of it within this step
     return torch.nan if fault == "overflow" else 1.0
 
 

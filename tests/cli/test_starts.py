@@ -9,8 +9,8 @@ import torch
 from slurm import batch_script, task
 from support import cli, counts, refused, run, table
 
-from torchlink.cli import team
-from torchlink.cli.starter import Seat, seat_of
+from torchlink.cli import process_group
+from torchlink.cli.cluster_env import RankInfo, rank_info_for
 
 LIGHT = "detector=one_tap budget=smoke snr_db=10 waveform.blocks=1"
 TORCHRUN = {
@@ -49,27 +49,27 @@ def under(monkeypatch):
 )
 def test_a_lone_process_starts_its_own_workers(variables, under):
     under(variables)
-    assert seat_of(2, 1) is None
+    assert rank_info_for(2, 1) is None
 
 
 def test_a_command_typed_into_sruns_shell_is_alone_but_an_srun_from_there_is_not(under):
     under(task(0) | {"SLURM_PTY_PORT": "4000"})
     with mock.patch("os.isatty", return_value=True):
-        assert seat_of(2, 1) is None
+        assert rank_info_for(2, 1) is None
     with mock.patch("os.isatty", return_value=False):
-        assert seat_of(2, 1).processes == 2
+        assert rank_info_for(2, 1).processes == 2
 
 
 @pytest.mark.parametrize("name", ["study", "interactive", "bash"])
 @pytest.mark.parametrize(("tasks", "nodes"), [(2, 1), (4, 2), (3, 2)])
 def test_the_tasks_of_srun_form_one_group(name, tasks, nodes, under):
-    seats = []
+    infos = []
     for rank in range(tasks):
         under(task(rank, tasks, nodes, name=name))
-        seats.append(seat_of(tasks, 1))
-    assert [seat.rank for seat in seats] == list(range(tasks))
-    assert [seat.local_rank for seat in seats] == [0, 1, 0, 1][:tasks]
-    [(address, _)] = {(seat.address, seat.port) for seat in seats}
+        infos.append(rank_info_for(tasks, 1))
+    assert [info.rank for info in infos] == list(range(tasks))
+    assert [info.local_rank for info in infos] == [0, 1, 0, 1][:tasks]
+    [(address, _)] = {(info.address, info.port) for info in infos}
     assert address == ("gpu07" if nodes > 1 else "127.0.0.1")
 
 
@@ -77,13 +77,13 @@ def test_jobs_and_steps_on_one_node_meet_on_different_ports(under):
     ports = set()
     for job, step in (("4711", 0), ("4711", 1), ("4712", 0), ("14711", 0)):
         under(task(0, job=job, step=step))
-        ports.add(seat_of(2, 1).port)
+        ports.add(rank_info_for(2, 1).port)
     assert len(ports) == 4
 
 
 def test_torchrun_inside_srun_counts_its_own_processes(under):
     under(task(1, 2, 2) | TORCHRUN)
-    assert seat_of(4, 2) == Seat("torchrun", 3, 4, 1, 2, "gpu07", 29500)
+    assert rank_info_for(4, 2) == RankInfo("torchrun", 3, 4, 1, 2, "gpu07", 29500)
 
 
 @pytest.mark.parametrize(
@@ -149,8 +149,8 @@ def test_hydras_flags_repeat_a_stored_run(flags, tmp_path, monkeypatch):
     assert [row["snr_db"] for row in table(tmp_path / "moved")] == ["10", "12"]
 
 
-def seat(rank):
-    return Seat("srun", rank, 2, rank, 1, "", 0)
+def rank_info(rank):
+    return RankInfo("srun", rank, 2, rank, 1, "", 0)
 
 
 @pytest.mark.parametrize(
@@ -159,7 +159,9 @@ def seat(rank):
 )
 def test_the_gpus_of_a_node_go_to_its_processes_in_order(visible, first, expected):
     with mock.patch("torch.cuda.device_count", return_value=visible):
-        assert [team.gpu_of(torch.device(first), seat(rank)).index for rank in (0, 1)] == expected
+        assert [
+            process_group.gpu_of(torch.device(first), rank_info(rank)).index for rank in (0, 1)
+        ] == expected
 
 
 def test_gpus_that_are_not_there_are_refused(tmp_path):
@@ -167,7 +169,7 @@ def test_gpus_that_are_not_there_are_refused(tmp_path):
         line = refused(LIGHT, "device=cuda:2 workers=2", folder=tmp_path)
         assert "cuda:2 to cuda:3, and PyTorch finds 3" in line
         with pytest.raises(ValueError, match="needs GPU 3 of a node that shows 3"):
-            team.gpu_of(torch.device("cuda:2"), seat(1))
+            process_group.gpu_of(torch.device("cuda:2"), rank_info(1))
 
 
 @pytest.mark.parametrize(
@@ -197,10 +199,13 @@ def test_gradients_go_by_nccl_unless_gpus_are_hidden_from_each_other(other, back
             new_group=lambda backend, **_: backend,
         ),
         mock.patch("socket.gethostname", return_value="here"),
-        mock.patch.object(team.GroupWorkers, "gather", gather),
+        mock.patch.object(process_group.GroupWorkers, "gather", gather),
     ):
         if backend == "refused":
             with pytest.raises(ValueError, match="some share one"):
-                team.workers_on(torch.device("cuda"), seat(0), None)
+                process_group.workers_on(torch.device("cuda"), rank_info(0), None)
         else:
-            assert team.workers_on(torch.device("cuda"), seat(0), None).gradients == backend
+            assert (
+                process_group.workers_on(torch.device("cuda"), rank_info(0), None).gradients
+                == backend
+            )

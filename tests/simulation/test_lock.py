@@ -15,20 +15,16 @@ from torchlink.simulation import lock
 from torchlink.simulation.folder import claim
 
 
-@pytest.fixture(params=["missing", "no locks", "local to a node", "windows"])
+@pytest.fixture(params=["missing", "no locks", "local to a node"])
 def _no_flock(request, monkeypatch):
     codes = {"missing": errno.ENOSYS, "no locks": errno.ENOLCK}
-    if request.param == "windows":
-        monkeypatch.setattr(lock, "sys", mock.Mock(platform="win32"))
-        monkeypatch.setitem(sys.modules, "fcntl", None)
-    else:
-        error = OSError(codes[request.param], "") if request.param in codes else None
-        monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", mock.Mock(side_effect=error))
+    error = OSError(codes[request.param], "") if request.param in codes else None
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", mock.Mock(side_effect=error))
 
 
 @pytest.fixture(autouse=True)
 def _quick(monkeypatch):
-    monkeypatch.setattr(lock, "BEAT_SECONDS", 0.01)
+    monkeypatch.setattr(lock, "HEARTBEAT_SECONDS", 0.01)
 
 
 def leave_note(folder, /, **changes):
@@ -49,7 +45,7 @@ def opens(folder):
 
 @contextlib.contextmanager
 def at_once():
-    with mock.patch.object(lock, "_is_touched", side_effect=AssertionError("it waited")):
+    with mock.patch.object(lock, "_has_heartbeat", side_effect=AssertionError("it waited")):
         yield
 
 
@@ -81,7 +77,7 @@ class TestWithoutFlock:
 
     @pytest.mark.parametrize("change", [{"host": "elsewhere"}, {"started": 1}, {"folder": "copy"}])
     def test_any_other_note_is_watched_first(self, change, tmp_path, monkeypatch):
-        monkeypatch.setattr(lock, "SILENCE_SECONDS", 0.02)
+        monkeypatch.setattr(lock, "TIMEOUT_SECONDS", 0.02)
         leave_note(tmp_path, **change)
         assert opens(tmp_path)
 

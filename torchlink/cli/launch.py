@@ -13,10 +13,10 @@ import torch
 
 from torchlink._checks import require, require_range
 from torchlink._signals import Stopped, handling, unhandled_signals
+from torchlink.cli.cluster_env import LOOPBACK, RankInfo, rank_info_for
 from torchlink.cli.mistakes import REPORTED, one_line_errors, plain_warnings
-from torchlink.cli.starter import LOOPBACK, Seat, seat_of
-from torchlink.cli.team import join, open_store, workers_on
-from torchlink.cli.watch import GRACE_SECONDS, Watch
+from torchlink.cli.process_group import join_process_group, open_store, workers_on
+from torchlink.cli.watchdog import GRACE_SECONDS, Watchdog
 from torchlink.simulation.identity import first_difference
 from torchlink.simulation.workers import GroupWorkers, Workers
 from torchlink.study.execution import Run
@@ -26,6 +26,8 @@ from torchlink.study.plan import Plan
 from torchlink.study.preparation import Study
 from torchlink.study.resolvers import register_resolvers
 
+MAX_COUNT = 4096  # of workers, nodes or threads
+
 
 def launch(plan: Plan, verbose: bool = False) -> None:
     """Carry out a plan: in this process, with those started beside it, or in new ones.
@@ -34,112 +36,134 @@ def launch(plan: Plan, verbose: bool = False) -> None:
         plan: its config gives ``device``, ``workers``, ``nodes`` and ``threads``.
         verbose: print the traceback of a worker's failure.
     """
-    config = plan.config
-    count, nodes = (checked(key, config[key], int) for key in ("workers", "nodes"))
-    threads = checked("threads", config["threads"], int | None)
-    for key, value in (("workers", count), ("nodes", nodes), ("threads", threads)):
-        require_range(key, 1 if value is None else value, 1, 4096)
+    workers = _count(plan, "workers")
+    nodes = _count(plan, "nodes")
+    threads = checked("threads", plan.config["threads"], int | None)
+    if threads is not None:
+        require_range("threads", threads, 1, MAX_COUNT)
     require(
-        count % nodes == 0, f"workers={count} counts all nodes: use a multiple of nodes={nodes}"
+        workers % nodes == 0, f"workers={workers} counts all nodes: use a multiple of nodes={nodes}"
     )
-    if seat := seat_of(count, nodes):
-        join(seat)
-        _work(plan, seat, threads, Watch(_died(plan, "has gone"), verbose))
+    if info := rank_info_for(workers, nodes):
+        join_process_group(info)
+        _run_rank(plan, info, threads, Watchdog(_lost_worker_message(plan, "has gone"), verbose))
         return
-    device = device_of(str(config["device"]))
-    if count == 1:
+    device = device_of(str(plan.config["device"]))
+    if workers == 1:
         Run(Study(plan, device), Workers(device, threads)).execute()
         return
-    first = device.index or 0
+    if device.type != "cpu":
+        _require_gpus(device.index or 0, workers)
+    elif threads is None:
+        threads = max(1, torch.get_num_threads() // workers)
+    _spawn_workers(plan, workers, threads, verbose)
+
+
+def _count(plan: Plan, key: str) -> int:
+    count = checked(key, plan.config[key], int)
+    require_range(key, count, 1, MAX_COUNT)
+    return count
+
+
+def _require_gpus(first: int, count: int) -> None:
     require(
-        device.type == "cpu" or first + count <= torch.cuda.device_count(),
+        first + count <= torch.cuda.device_count(),
         f"workers={count} needs a GPU each, cuda:{first} to cuda:{first + count - 1}, and PyTorch "
         f"finds {torch.cuda.device_count()}: use fewer workers, a lower device, or device=cpu",
     )
-    if threads is None and device.type == "cpu":
-        threads = max(1, torch.get_num_threads() // count)
-    _start_workers(plan, count, threads, verbose)
 
 
-def _start_workers(plan: Plan, count: int, threads: int | None, verbose: bool) -> None:
-    store = open_store(LOOPBACK, 0, hosts=True)
+def _spawn_workers(plan: Plan, count: int, threads: int | None, verbose: bool) -> None:
+    """Start the ranks on this machine, pass signals on to rank 0, and exit as the ranks do.
+
+    PyTorch's own ``join`` would end the other ranks at the first exit, while rank 0 still saves.
+    """
+    store = open_store(LOOPBACK, 0, is_server=True)
     context = torch.multiprocessing.start_processes(
-        _worker, (plan, count, store.port, threads, verbose), count, join=False
+        _spawned_worker, (plan, count, store.port, threads, verbose), count, join=False
     )
-    processes, received = context.processes, []
+    processes = context.processes
+    signals = []
 
-    def pass_on(number: int) -> None:
-        received.append(number)
+    def forward(number: int) -> None:
+        signals.append(number)
         if processes[0].exitcode is None:
             os.kill(processes[0].pid, number)
 
     try:
-        with handling(unhandled_signals(), pass_on):
+        with handling(unhandled_signals(), forward):
             multiprocessing.connection.wait(context.sentinels)
-            # After a failure all leave by themselves, unless it came before they had met.
-            ended = _wait_for(processes, GRACE_SECONDS + 2)
-    finally:  # also after Ctrl-C, and when submitit requeues the job
-        if sys.exception() is not None and sys.platform != "win32":
-            pass_on(signal.SIGTERM)
-        _wait_for(processes, GRACE_SECONDS if sys.exception() else 0)
+            # After a failure the watchdog ends all ranks, unless they had not yet connected.
+            statuses = _wait_for(processes, GRACE_SECONDS + 2)
+    except BaseException:  # Ctrl-C, or submitit requeues the job
+        if sys.platform != "win32":
+            forward(signal.SIGTERM)
+        _wait_for(processes, GRACE_SECONDS)
+        raise
+    finally:
         for process in processes:
             process.kill()
-    if received and any(ended):
-        raise Stopped(received[0])
-    if killed := [-status for status in ended if status < 0]:
-        raise ChildProcessError(_died(plan, f"died ({signal.Signals(killed[0]).name})"))
-    if crashed := [status for status in ended if status not in (0, REPORTED) and status < 128]:
-        raise ChildProcessError(_died(plan, f"died (status {crashed[0]})"))
-    if any(ended):
-        sys.exit(max(ended))
+    if signals and any(statuses):
+        raise Stopped(signals[0])
+    _exit_like_workers(plan, statuses)
 
 
 def _wait_for(processes: list[BaseProcess], seconds: float) -> list[int]:
-    """The exit statuses of those that end in time."""
+    """The exit statuses of the processes that end in time."""
     deadline = time.monotonic() + seconds
     for process in processes:
         process.join(max(0.0, deadline - time.monotonic()))
     return [process.exitcode for process in processes if process.exitcode is not None]
 
 
-def _died(plan: Plan, how: str) -> str:
-    keys = "train.frames or workers" if plan.config["task"] == "train" else "threads or workers"
+def _exit_like_workers(plan: Plan, statuses: list[int]) -> None:
+    """A worker that was killed or has crashed has printed nothing, so that is reported here."""
+    if kills := [signal.Signals(-status) for status in statuses if status < 0]:
+        raise ChildProcessError(_lost_worker_message(plan, f"died ({kills[0].name})"))
+    if crashes := [status for status in statuses if status not in (0, REPORTED) and status < 128]:
+        raise ChildProcessError(_lost_worker_message(plan, f"died (status {crashes[0]})"))
+    if any(statuses):
+        sys.exit(max(statuses))
+
+
+def _lost_worker_message(plan: Plan, what_happened: str) -> str:
+    key = "train.frames" if plan.config["task"] == "train" else "threads"
     return (
-        f"a worker {how}; if memory ran out, lower {keys}; to go on, repeat the command with "
-        f"output_dir={plan.folder}"
+        f"a worker {what_happened}; if memory ran out, lower {key} or workers; to go on, repeat "
+        f"the command with output_dir={plan.folder}"
     )
 
 
-def _worker(
+def _spawned_worker(
     rank: int, plan: Plan, count: int, port: int, threads: int | None, verbose: bool
 ) -> None:
     register_resolvers()
     plain_warnings()
-    seat = Seat("torchlink", rank, count, rank, 1, LOOPBACK, port)
+    info = RankInfo("torchlink", rank, count, local_rank=rank, nodes=1, address=LOOPBACK, port=port)
     with one_line_errors():
-        join(seat, hosted=True)
-        _work(plan, seat, threads, Watch("", verbose))
+        join_process_group(info, launcher_has_store=True)
+        _run_rank(plan, info, threads, Watchdog(lost_rank_message="", verbose=verbose))
 
 
-def _work(plan: Plan, seat: Seat, threads: int | None, watch: Watch) -> None:
+def _run_rank(plan: Plan, info: RankInfo, threads: int | None, watchdog: Watchdog) -> None:
     def work() -> None:
         if threads is not None:
             torch.set_num_threads(threads)
-        workers = workers_on(device_of(str(plan.config["device"])), seat, threads)
+        workers = workers_on(device_of(str(plan.config["device"])), info, threads)
         study = Study(plan, workers.device)
-        _require_one_study(study, workers)
+        _require_same_study(study, workers)
         Run(study, workers).execute()
-        if workers.gradients is not None:  # or each job of a sweep would leave one on the GPUs
+        if workers.gradients is not None:  # or each job of a sweep would leave a group on the GPUs
             torch.distributed.destroy_process_group(workers.gradients)
 
     with warnings.catch_warnings():
-        if seat.rank:
-            warnings.simplefilter("ignore")  # rank 0 gives the same ones
-        watch.run(work)
+        if info.rank != 0:
+            warnings.simplefilter("ignore")  # rank 0 gives the same warnings
+        watchdog.run(work)
 
 
-def _require_one_study(study: Study, workers: GroupWorkers) -> None:
-    """Counts of different links would be added up without a word."""
+def _require_same_study(study: Study, workers: GroupWorkers) -> None:
+    """Otherwise the counts of different links would be added up unnoticed."""
     own: dict[str, Any] = {"curves": [series.curve.key for series in study.series]}
     for series in study.series:
         settings = series.identity | {"points": series.points, "stop": vars(series.stop)}

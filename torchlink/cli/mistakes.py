@@ -47,7 +47,8 @@ def in_one_line(error: BaseException) -> str:
     if _lacks_memory(error):
         return NO_MEMORY
     frames = traceback.extract_tb(error.__traceback__)
-    *_, last = [each for each in frames if "site-packages" not in each.filename] or frames
+    outside_libraries = [each for each in frames if "site-packages" not in each.filename]
+    last = (outside_libraries or frames)[-1]
     return (
         f"{type(error).__name__}: {' '.join(str(error).split())} ({Path(last.filename).name}, "
         f"line {last.lineno}); HYDRA_FULL_ERROR=1 shows the traceback"

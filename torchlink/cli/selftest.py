@@ -1,6 +1,7 @@
 """``torchlink task=selftest``: its keys, its table and its exit status."""
 
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 
 import torch
@@ -22,11 +23,11 @@ def selftest(config: DictConfig, overrides: list[str], folder: Path) -> None:
     for key in (each.partition("=")[0].lstrip("+~") for each in overrides):
         require(key in KEYS, f"{key} has no effect on task=selftest: use {', '.join(KEYS[1:])}")
     require_choice("dtype", config.dtype, ("float32", "float64"))
-    device, only = device_of(str(config.device)), config.only
+    device = device_of(str(config.device))
     pending = checks(
         device,
         dtype=getattr(torch, config.dtype),
-        only=[only] if isinstance(only, str) else only and list(only),
+        only=_names(config.only),
         seed=checked("seed", config.seed, int),
         max_piece_frames=checked("max_piece_frames", config.max_piece_frames, int | None),
     )
@@ -41,10 +42,20 @@ def selftest(config: DictConfig, overrides: list[str], folder: Path) -> None:
         print(_line(row), flush=True)
     write_rows(folder / "selftest.csv", rows)
     failed = [row["check"] for row in rows if row["verdict"] != "ok"]
-    verdict = f"FAILED: {', '.join(failed)}" if failed else f"All {len(rows)} checks passed"
+    verdict = f"All {len(rows)} checks passed"
+    if failed:
+        verdict = f"FAILED: {', '.join(failed)}"
     print(f"\n{verdict}. The table is in {folder / 'selftest.csv'}")
     if failed:
         sys.exit(1)
+
+
+def _names(only: str | Iterable[str] | None) -> list[str] | None:
+    if only is None:
+        return None
+    if isinstance(only, str):
+        return [only]
+    return list(only)
 
 
 def _heading(against: str) -> str:
@@ -55,10 +66,13 @@ def _heading(against: str) -> str:
 
 
 def _line(row: Row) -> str:
-    shares = ("llr_error", "gradient_error", "differing_bits")
-    style = ".0e"
     if row["against"] == "closed form":
-        shares, style = ("ber", "exact_ber", ""), ".2e"
-    cells = [format(row[name], style) if name in row else "" for name in shares]
-    speeds = [f"{row[n]:,.0f}" if n in row else "" for n in ("frames_per_s", "cpu_frames_per_s")]
-    return LINE.format(row["title"], *cells, *speeds, row["verdict"])
+        results = [*_cells(row, ".2e", "ber", "exact_ber"), ""]
+    else:
+        results = _cells(row, ".0e", "llr_error", "gradient_error", "differing_bits")
+    speeds = _cells(row, ",.0f", "frames_per_s", "cpu_frames_per_s")
+    return LINE.format(row["title"], *results, *speeds, row["verdict"])
+
+
+def _cells(row: Row, number_format: str, *columns: str) -> list[str]:
+    return [format(row[column], number_format) if column in row else "" for column in columns]

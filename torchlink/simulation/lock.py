@@ -1,31 +1,34 @@
 """Keeping two runs out of one folder, on any file system.
 
-``flock`` is missing on some cluster file systems, and on others holds only within a node. So the
-owner also leaves a note, and touches it every few seconds for as long as it lives.
+``filelock`` takes the operating system's lock. That is missing on some cluster file systems, and on
+others holds only within a node. So the owner also writes a file that describes it, and touches that
+file as a heartbeat. A lease from ``filelock`` cannot replace this file: it could not tell a
+requeued Slurm job from another live one, and would not see a run of an earlier release.
 """
 
 import contextlib
 import json
 import os
 import socket
-import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import filelock
 import psutil
 
 from torchlink._checks import require
 
 ELSEWHERE = "choose another output_dir"
-LOCK, OWNER = ".lock", ".owner"
-BEAT_SECONDS = 2.0
-SILENCE_SECONDS = 20.0  # for this long a note from another machine is watched for a touch
-STALE_SECONDS = 600.0  # an older one needs no watching, even if the clocks differ
+LOCK = ".lock"
+OWNER = ".owner"
+HEARTBEAT_SECONDS = 2.0
+TIMEOUT_SECONDS = 20.0  # how long to wait for a heartbeat from another machine
+STALE_SECONDS = 600.0  # an owner's file this old is dead at once, even if the clocks differ
 
-Note = dict[str, Any]
+Owner = dict[str, Any]
 
 
 @contextlib.contextmanager
@@ -41,121 +44,141 @@ def claim(folder: Path) -> Iterator[Callable[[], None]]:
     """
     require(not folder.is_file(), f"{folder} is a file: {ELSEWHERE}")
     folder.mkdir(parents=True, exist_ok=True)
-    path, own, ended = folder / OWNER, _own_note(folder), threading.Event()
-
-    def beat() -> None:
-        while not ended.wait(BEAT_SECONDS):
-            with contextlib.suppress(OSError):
-                os.utime(path)
+    path = folder / OWNER
+    this_run = _describe_this_run(folder)
 
     def confirm() -> None:
-        # A note that cannot be read just now is no reason to give up.
-        ours = _read(path) == own or (path.exists() and not _read(path))
-        require(ours, f"another run has taken over {folder}, or it was deleted; this one ends")
+        owner = _read_owner(path)
+        is_unreadable = not owner and path.exists()  # a passing fault is no reason to give up
+        require(
+            owner == this_run or is_unreadable,
+            f"another run has taken over {folder}, or it was deleted; this one ends",
+        )
 
-    with (folder / LOCK).open("a") as lock:
-        if _is_locked(lock.fileno()) or not _leave_note(path, own):
-            raise ValueError(f"{folder} is in use by a live run{_advice(_read(path), own)}")
-        threading.Thread(target=beat, daemon=True).start()
+    with _system_lock(folder / LOCK) as is_free:
+        if not (is_free and _become_owner(path, this_run)):
+            advice = _advice(_read_owner(path), this_run)
+            raise ValueError(f"{folder} is in use by a live run{advice}")
         try:
-            yield confirm
+            with _heartbeat(path):
+                yield confirm
         finally:
-            ended.set()
-            if _read(path) == own:
+            if _read_owner(path) == this_run:
                 with contextlib.suppress(OSError):
                     path.unlink()
 
 
-def _is_locked(descriptor: int) -> bool:
-    """Take the system's lock, where there is one. It ends with the process, however that ends."""
-    if sys.platform != "win32":
-        import fcntl
-
+@contextlib.contextmanager
+def _system_lock(path: Path) -> Iterator[bool]:
+    """Yields False if another process holds it. It ends with the process, however that ends."""
+    with path.open("a") as file:
         try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            return isinstance(error, BlockingIOError)
-    return False
+            is_free = filelock.lock_descriptor(file.fileno(), blocking=False)
+        except OSError:  # this file system has no locks
+            is_free = True
+        yield is_free
 
 
-def _leave_note(path: Path, own: Note) -> bool:
+@contextlib.contextmanager
+def _heartbeat(path: Path) -> Iterator[None]:
+    stopped = threading.Event()
+
+    def beat() -> None:
+        while not stopped.wait(HEARTBEAT_SECONDS):
+            with contextlib.suppress(OSError):
+                os.utime(path)
+
+    threading.Thread(target=beat, daemon=True).start()
+    try:
+        yield
+    finally:
+        stopped.set()
+
+
+def _become_owner(path: Path, this_run: Owner) -> bool:
     if path.exists():
-        if _owner_lives(path, own):
+        if _owner_is_alive(path, this_run):
             return False
         path.unlink(missing_ok=True)
     try:
         with path.open("x", encoding="utf-8") as file:
-            json.dump(own, file)
+            json.dump(this_run, file)
     except FileExistsError:
         return False
     return True
 
 
-def _own_note(folder: Path) -> Note:
+def _describe_this_run(folder: Path) -> Owner:
     # Containers may share a host's name but not its process numbers.
-    numbering = Path("/proc/self/ns/pid")
-    slurm = {"job": "JOB_ID", "step": "STEP_ID", "array": "ARRAY_JOB_ID", "tasks": "STEP_NUM_TASKS"}
+    pid_namespace = Path("/proc/self/ns/pid")
     return {
         "host": socket.gethostname(),
-        "numbering": str(numbering.readlink()) if numbering.is_symlink() else None,
+        "numbering": str(pid_namespace.readlink()) if pid_namespace.is_symlink() else None,
         "folder": str(folder.resolve()),
         "process": os.getpid(),
         "started": psutil.Process().create_time(),
         "restarts": os.environ.get("SLURM_RESTART_COUNT", "0"),
-        **{key: os.environ.get(f"SLURM_{name}") for key, name in slurm.items()},
+        "job": os.environ.get("SLURM_JOB_ID"),
+        "step": os.environ.get("SLURM_STEP_ID"),
+        "array": os.environ.get("SLURM_ARRAY_JOB_ID"),
+        "tasks": os.environ.get("SLURM_STEP_NUM_TASKS"),
     }
 
 
-def _owner_lives(path: Path, own: Note) -> bool:
-    note = _read(path)
-    if _share(note, own, "job") and not _share(note, own, "restarts"):
+def _owner_is_alive(path: Path, this_run: Owner) -> bool:
+    owner = _read_owner(path)
+    if _have_same(owner, this_run, "job") and not _have_same(owner, this_run, "restarts"):
         return False  # Slurm ends a job before it starts it again
-    if all(note.get(key) == own[key] for key in ("host", "numbering", "folder")):
+    is_local = all(owner.get(key) == this_run[key] for key in ("host", "numbering", "folder"))
+    if is_local:
         try:
-            process = psutil.Process(note["process"])
+            process = psutil.Process(owner["process"])
             if process.status() == psutil.STATUS_ZOMBIE:
                 return False
-            if process.create_time() == note["started"]:
+            if process.create_time() == owner["started"]:
                 return True
         except psutil.NoSuchProcess:
             return False
         except (psutil.Error, KeyError):
             pass
-    return _is_touched(path)
+    return _has_heartbeat(path)
 
 
-def _is_touched(path: Path) -> bool:
-    def touched_at() -> float:
+def _has_heartbeat(path: Path) -> bool:
+    def last_beat() -> float:
         with path.open("rb") as file:  # opening makes NFS ask its server
             return os.fstat(file.fileno()).st_mtime
 
+    deadline = time.monotonic() + TIMEOUT_SECONDS
     with contextlib.suppress(FileNotFoundError):
-        first, deadline = touched_at(), time.monotonic() + SILENCE_SECONDS
-        while time.monotonic() < deadline and time.time() - first < STALE_SECONDS:
-            time.sleep(BEAT_SECONDS / 4)
-            if touched_at() != first:
+        first_seen = last_beat()
+        while time.monotonic() < deadline and time.time() - first_seen < STALE_SECONDS:
+            time.sleep(HEARTBEAT_SECONDS / 4)
+            if last_beat() != first_seen:
                 return True
     return False
 
 
-def _advice(note: Note, own: Note) -> str:
-    if _share(note, own, "job", "step", "tasks") and own["tasks"] != "1":
+def _advice(owner: Owner, this_run: Owner) -> str:
+    """The end of the message that the folder is in use."""
+    if _have_same(owner, this_run, "job", "step", "tasks") and this_run["tasks"] != "1":
         return (
-            f", another task of this srun: add workers={own['tasks']} to share the run, "
+            f", another task of this srun: add workers={this_run['tasks']} to share the run, "
             "or give each task its own output_dir"
         )
-    if _share(note, own, "array"):
+    if _have_same(owner, this_run, "array"):
         return " of this job array: put $SLURM_ARRAY_TASK_ID into output_dir"
-    who = f" (process {note.get('process')} on {note.get('host')})" if note else ""
-    return f"{who}: wait for it, or {ELSEWHERE}"
+    if not owner:
+        return f": wait for it, or {ELSEWHERE}"
+    return f" (process {owner.get('process')} on {owner.get('host')}): wait for it, or {ELSEWHERE}"
 
 
-def _share(note: Note, own: Note, *keys: str) -> bool:
-    return all(own[key] is not None and note.get(key) == own[key] for key in keys)
+def _have_same(owner: Owner, this_run: Owner, *keys: str) -> bool:
+    return all(this_run[key] is not None and owner.get(key) == this_run[key] for key in keys)
 
 
-def _read(path: Path) -> Note:
-    """Empty if there is none, or a kill has cut it short."""
+def _read_owner(path: Path) -> Owner:
+    """Empty if there is no such file, or if a kill has cut it short."""
     try:
         return dict(json.loads(path.read_bytes()))
     except (OSError, ValueError, TypeError):
