@@ -17,16 +17,16 @@ class Framing(Layer):
 
     The channel bits of a block are those of its pilots, then those of its groups. With a code,
     the information bits are the unprotected ones, then the messages of user after user. With
-    ``interleave``, one fixed random permutation spreads each user's coded bits over the frame.
+    ``interleave``, one fixed random permutation scatters each user's coded bits over the frame.
 
     Attributes:
         bits, channel_bits: how many a frame has.
         is_index, owner: for each information bit, whether it is an index bit, and its user.
     """
 
-    coded: Tensor
-    plain: Tensor
-    order: Tensor
+    coded: Tensor  # the channel bit of each bit of the codewords
+    plain: Tensor  # the channel bits that no code protects
+    order: Tensor  # the inverse of the permutation [plain, coded]
 
     def __init__(
         self,
@@ -41,20 +41,24 @@ class Framing(Layer):
         interleave: bool = False,
     ) -> None:
         super().__init__()
-        self.code, self.blocks, self.pilot_bits = code, blocks, pilot_bits
-        in_group = np.arange(groups * mapper.bits_per_group)
+        self.code = code
+        self.blocks = blocks
+        self.pilot_bits = pilot_bits
+        data_bit = np.arange(groups * mapper.bits_per_group)
         on_pilots = np.ones(pilot_bits, dtype=bool)
-        is_index = np.append(on_pilots, in_group % mapper.bits_per_group < mapper.index_bits)
+        is_index = np.append(on_pilots, data_bit % mapper.bits_per_group < mapper.index_bits)
         pilot_owner = np.arange(pilot_bits) * users // max(pilot_bits, 1)
-        owner = np.append(pilot_owner, in_group * users // len(in_group))
-        self.is_index, self.owner = np.tile(is_index, blocks), np.tile(owner, blocks)
+        owner = np.append(pilot_owner, data_bit * users // len(data_bit))
+        self.is_index = np.tile(is_index, blocks)
+        self.owner = np.tile(owner, blocks)
         self.bits = self.channel_bits = len(self.owner)
         self.codewords = 0
         if code is not None:
             self._place_code(code, users, ~self.is_index | code_index_bits, interleave)
 
     def _place_code(self, code: Code, users: int, protected: np.ndarray, interleave: bool) -> None:
-        coded, plain = np.flatnonzero(protected), np.flatnonzero(~protected)
+        coded = np.flatnonzero(protected)
+        plain = np.flatnonzero(~protected)
         coded = coded[np.argsort(self.owner[coded], kind="stable")]
         require(
             len(coded) % (users * code.n) == 0,

@@ -3,15 +3,14 @@
 from abc import ABC, abstractmethod
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from torchlink._bits import hard_bits, to_bits
+from torchlink._bits import hard_bits
 from torchlink._checks import require
 from torchlink._tensors import Layer, as_tensor, real_dtype
 from torchlink._tensors import precision_of as precision_of
 from torchlink.mapping.bit_priors import LARGEST_PRIOR
-from torchlink.mapping.exhaustive import ExhaustiveSearch
+from torchlink.mapping.exhaustive import ExhaustiveSearch, label_bits
 
 MAX_CODEBOOK_BITS = 20
 
@@ -28,7 +27,7 @@ class Mapper(Layer, ABC):
         variance: of the noise: a number, or a real tensor that broadcasts against ``estimate``.
             With ``uses_covariance``, also complex matrices
             ``[..., groups, group_size, group_size]``.
-        prior: independent LLRs ln P(1)/P(0) of the bits, ``[..., groups * bits_per_group]``.
+        prior: the a-priori ln P(1)/P(0) of each bit, ``[..., groups * bits_per_group]``.
 
     Attributes:
         index_bits: how many leading bits of a group choose a matrix or a pattern.
@@ -56,7 +55,9 @@ class Mapper(Layer, ABC):
     _fixed: tuple[str, ...] = ("bits_per_group", "bits_per_symbol", "group_size", "order")
 
     def __getattr__(self, name: str) -> Any:
-        return self.bits_per_group if name == "bits_per_symbol" else super().__getattr__(name)
+        if name == "bits_per_symbol":  # a subclass need not set it
+            return self.bits_per_group
+        return super().__getattr__(name)
 
     @abstractmethod
     def forward(self, bits: Tensor) -> Tensor:
@@ -72,8 +73,8 @@ class Mapper(Layer, ABC):
 
     def posterior(self, estimate: Tensor, variance: Tensor | float) -> tuple[Tensor, Tensor]:
         """The mean (complex) and variance (real) of each symbol, shaped like ``estimate``."""
-        mean, spread = self._search(estimate, variance).posterior()
-        return mean.reshape(estimate.shape), spread.reshape(estimate.shape)
+        mean, posterior_var = self._search(estimate, variance).posterior()
+        return mean.reshape(estimate.shape), posterior_var.reshape(estimate.shape)
 
     def posterior_mean(self, estimate: Tensor, variance: Tensor | float) -> Tensor:
         """The mean of `posterior` alone."""
@@ -81,7 +82,8 @@ class Mapper(Layer, ABC):
 
     def llr_given(self, estimate: Tensor, variance: Tensor | float, prior: Tensor) -> Tensor:
         """The extrinsic LLRs: `llr` of each bit under the ``prior`` of all other bits."""
-        search, prior = self._search(estimate, variance), self._group_prior(prior, estimate)
+        search = self._search(estimate, variance)
+        prior = self._group_prior(prior, estimate)
         llr = search.llr_given(prior.flatten(0, -2), max_log=False)
         return llr.view(*estimate.shape[:-1], -1)
 
@@ -89,9 +91,10 @@ class Mapper(Layer, ABC):
         self, estimate: Tensor, variance: Tensor | float, prior: Tensor
     ) -> tuple[Tensor, Tensor]:
         """`posterior` under the ``prior`` of all bits."""
-        search, prior = self._search(estimate, variance), self._group_prior(prior, estimate)
-        mean, spread = search.posterior_given(prior.flatten(0, -2))
-        return mean.reshape(estimate.shape), spread.reshape(estimate.shape)
+        search = self._search(estimate, variance)
+        prior = self._group_prior(prior, estimate)
+        mean, posterior_var = search.posterior_given(prior.flatten(0, -2))
+        return mean.reshape(estimate.shape), posterior_var.reshape(estimate.shape)
 
     def decide(self, estimate: Tensor, variance: Tensor | float) -> Tensor:
         """Floating-point bits ``[..., groups * bits_per_group]`` of the likeliest symbols."""
@@ -113,8 +116,7 @@ class Mapper(Layer, ABC):
             stop - start <= 2**MAX_CODEBOOK_BITS,
             f"2^{self.bits_per_group} codewords are too many to list (limit 2^{MAX_CODEBOOK_BITS})",
         )
-        labels = torch.arange(start, stop, device=self.anchor.device)
-        return self(to_bits(labels, self.bits_per_group, self.anchor))
+        return self(label_bits(self.bits_per_group, start, stop, self.anchor))
 
     def group(self, symbols: Tensor) -> Tensor:
         """The symbols of each group, ``[..., groups, group_size]``.
@@ -131,7 +133,8 @@ class Mapper(Layer, ABC):
             f"(limit 2^{MAX_CODEBOOK_BITS}): write its llr and posterior, and for priors "
             "its llr_given and posterior_given",
         )
-        groups, n = self.group(estimate), self.group_size
+        groups = self.group(estimate)
+        n = self.group_size
         if isinstance(variance, Tensor) and variance.is_complex():
             variance = variance.expand(*groups.shape, n).reshape(-1, n, n)
         else:

@@ -1,4 +1,4 @@
-"""Labels whose bits have independent prior LLRs.
+"""Labels whose bits have independent a-priori LLRs, as a decoder gives them.
 
 Extrinsic LLRs leave a bit's own prior out of the sums. Subtracting it afterwards would lose them
 to rounding when it is large.
@@ -30,9 +30,12 @@ def with_prior(logits: Tensor, prior: Tensor) -> Tensor:
 
 def extrinsic_llrs(logits: Tensor, prior: Tensor, max_log: bool) -> list[Tensor]:
     """``bit_llrs`` of ``logits`` ``[2**width, ...]`` under ``prior`` ``[width, ...]``."""
-    if len(prior) < 2:
-        return [logits[1] - logits[0]] if len(prior) else []
-    high, low = prior[: len(prior) // 2], prior[len(prior) // 2 :]
+    if len(prior) == 0:
+        return []
+    if len(prior) == 1:
+        return [logits[1] - logits[0]]
+    high = prior[: len(prior) // 2]
+    low = prior[len(prior) // 2 :]
     table = logits.unflatten(0, (2 ** len(high), -1))
     of_high = marginalise(with_prior(table.transpose(0, 1), low), 0, max_log)
     of_low = marginalise(with_prior(table, high), 0, max_log)

@@ -17,7 +17,8 @@ from torchlink.mapping.base import MAX_CODEBOOK_BITS, Mapper
 Rule = Literal["covariance", "mld"]
 
 MAX_ENTRIES = 2**24
-DEFAULT_SIZE, DEFAULT_BITS = 2, 4
+DEFAULT_SIZE = 2
+DEFAULT_BITS = 4
 
 
 class CodebookMapper(Mapper):
@@ -60,7 +61,8 @@ class CodebookMapper(Mapper):
         self.bits_per_group = rows.bit_length() - 1
         require_range("index_bits", index_bits, 0, self.bits_per_group - 1)
         require_choice("rule", rule, ("covariance", "mld"))
-        self.index_bits, self.bits_per_symbol = index_bits, self.bits_per_group - index_bits
+        self.index_bits = index_bits
+        self.bits_per_symbol = self.bits_per_group - index_bits
         self.uses_covariance = rule == "covariance" and self.group_size > 1
         self.footprint = self.group_size  # the searches bound their own memory
         self.store("table", _at_unit_power(table), trainable)

@@ -40,12 +40,16 @@ def quadratic_features(codewords: Tensor, form: Tensor) -> tuple[Tensor, Tensor]
         # Symmetric and antisymmetric parts are orthogonal, so their sum loses nothing.
         return (outer.real + outer.imag).flatten(-2), (form.real + form.imag).flatten(-2)
     power = abs2(codewords)
-    return power.sum(-1, keepdim=True) if form.shape[-1] == 1 else power, form
+    if form.shape[-1] == 1:
+        power = power.sum(-1, keepdim=True)
+    return power, form
 
 
 def multiply(form: Tensor, vectors: Tensor) -> Tensor:
     """M·v for any ``form`` of `quadratic_features`."""
-    return (form * vectors.unsqueeze(-2)).sum(-1) if form.is_complex() else form * vectors
+    if form.is_complex():
+        return (form * vectors.unsqueeze(-2)).sum(-1)
+    return form * vectors
 
 
 def invert(variance: Tensor) -> Tensor:
@@ -72,7 +76,8 @@ class ExhaustiveSearch:
         return search
 
     def _start(self, mapper: Codebook, matched: Tensor, precision: Tensor) -> None:
-        self.mapper, self.precision = mapper, precision
+        self.mapper = mapper
+        self.precision = precision
         self.matched = 2 * pairs(matched).flatten(-2)
         self.piece = 2 ** min(mapper.bits_per_group, PIECE_BITS)
 
@@ -127,16 +132,15 @@ class ExhaustiveSearch:
 
         ``summarise`` gets the logits of some rows, the codewords, and those rows of ``by_row``.
         """
-        pieces, count = [], slice_values(self.matched, WORKING_VALUES) // self.piece
+        pieces = []
+        rows_at_once = slice_values(self.matched, WORKING_VALUES) // self.piece
         for start in range(0, 2**self.mapper.bits_per_group, self.piece):
             codewords = self.mapper.codebook(start, start + self.piece)
             features, form = quadratic_features(codewords, self.precision)
             book = torch.cat([pairs(codewords).flatten(-2), -features], -1).T
             rows = torch.cat([self.matched, form], -1)
-            summaries = [
-                summarise(product(part, book), codewords, *others)
-                for part, *others in zip(*(x.split(count) for x in (rows, *by_row)), strict=True)
-            ]
+            slices = zip(*(each.split(rows_at_once) for each in (rows, *by_row)), strict=True)
+            summaries = [summarise(product(part, book), codewords, *rest) for part, *rest in slices]
             pieces.append([torch.cat(parts) for parts in zip(*summaries, strict=True)])
         return [torch.stack(parts) for parts in zip(*pieces, strict=True)]
 
@@ -156,7 +160,9 @@ def mix_llrs(logits: Tensor, llr: Tensor, dim: int, max_log: bool) -> Tensor:
     """The LLR of a bit whose LLR under each hypothesis along ``dim`` is known."""
     logits = logits - logits.detach().amax(dim, keepdim=True)
     if max_log:
-        one, zero = llr.clamp(max=0), (-llr).clamp(max=0)
+        one = llr.clamp(max=0)
+        zero = (-llr).clamp(max=0)
     else:
-        one, zero = torch.nn.functional.logsigmoid(llr), torch.nn.functional.logsigmoid(-llr)
+        one = torch.nn.functional.logsigmoid(llr)
+        zero = torch.nn.functional.logsigmoid(-llr)
     return marginalise(logits + one, dim, max_log) - marginalise(logits + zero, dim, max_log)

@@ -73,7 +73,7 @@ class FactoredSearch:
     def _power_of_means(
         self, mean: Tensor, active: Tensor, weights: Tensor, matrices: Tensor
     ) -> Tensor:
-        """E|A·(mask ⊙ mean)|². Positions are active together, so pairs of them count."""
+        """E|A·(mask ⊙ mean)|². Positions are active together, so joint probabilities count."""
         table = self.patterns
         assert isinstance(table, PatternTable)
         if table.active == 1:

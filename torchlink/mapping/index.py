@@ -45,7 +45,8 @@ class IndexMapper(Mapper):
         mapping: with ``off`` the chosen positions are the empty ones.
         num_matrices: how many matrices $A_q$, a power of two.
         spreading: their design, or the matrices themselves, complex ``[num_matrices, n, n]``.
-        interleaved: spread each group evenly over the last axis.
+        interleaved: space each group's positions evenly over the last axis. In a link that is
+            the data of one user on one antenna.
         rule: how `decide` searches.
 
             - ``two_stage``: the best legal pattern under each matrix, from the nearest point of
@@ -95,8 +96,11 @@ class IndexMapper(Mapper):
         require_choice("despread", despread, ("inverse", "adjoint"))
         self.constellation = _constellation(constellation, order, max_log)
         self.patterns = make_patterns(n, k, patterns, off=mapping == "off")
-        self.group_size, self.num_matrices = n, num_matrices
-        self.interleaved, self.despread, self.max_log = interleaved, despread, max_log
+        self.group_size = n
+        self.num_matrices = num_matrices
+        self.interleaved = interleaved
+        self.despread = despread
+        self.max_log = max_log
         self.boost = math.sqrt(n / self.patterns.active)
         self.bits_per_symbol = self.constellation.bits_per_symbol
         self.index_bits = num_matrices.bit_length() - 1 + self.patterns.bits
@@ -126,8 +130,8 @@ class IndexMapper(Mapper):
     @property
     def is_euclidean(self) -> bool:
         """Whether the rule treats the noise within a group as white."""
-        spread = self.matrices is not None
-        return self.rule in ("mld", "smld") or (spread and not self.uses_covariance)
+        has_matrices = self.matrices is not None
+        return self.rule in ("mld", "smld") or (has_matrices and not self.uses_covariance)
 
     @property
     def decides_by_ml(self) -> bool:  # type: ignore[override]
@@ -148,7 +152,9 @@ class IndexMapper(Mapper):
 
     def group(self, symbols: Tensor) -> Tensor:
         groups = super().group(symbols)
-        return symbols.unflatten(-1, (self.group_size, -1)).mT if self.interleaved else groups
+        if self.interleaved:
+            return symbols.unflatten(-1, (self.group_size, -1)).mT
+        return groups
 
     def llr(self, estimate: Tensor, variance: Tensor | float) -> Tensor:
         groups, variance = self._rows(estimate, variance)
@@ -156,31 +162,28 @@ class IndexMapper(Mapper):
             llr = ExhaustiveSearch(self, groups, variance).llr(self.max_log)
         else:
             table = self._table("LLRs")
-            llr = torch.cat(
-                [part.llr(table, self.max_log) for part in self._parts(groups, variance)]
-            )
+            searches = self._factored_searches(groups, variance)
+            llr = torch.cat([search.llr(table, self.max_log) for search in searches])
         return llr.view(*estimate.shape[:-1], -1)
 
     @shortcut_for("llr")
+    @torch.no_grad()
     def decide(self, estimate: Tensor, variance: Tensor | float) -> Tensor:
-        with torch.no_grad():
-            groups, variance = self._rows(estimate, variance)
-            if self._is_exhaustive(variance):
-                bits = ExhaustiveSearch(self, groups, variance).decide()
-            else:
-                parts = self._parts(groups, variance, soft=False)
-                bits = torch.cat([part.decide(self.rule, self.folded_book) for part in parts])
+        groups, variance = self._rows(estimate, variance)
+        if self._is_exhaustive(variance):
+            bits = ExhaustiveSearch(self, groups, variance).decide()
+        else:
+            searches = self._factored_searches(groups, variance, soft=False)
+            bits = torch.cat([search.decide(self.rule, self.folded_book) for search in searches])
         return bits.view(*estimate.shape[:-1], -1)
 
     def posterior(self, estimate: Tensor, variance: Tensor | float) -> tuple[Tensor, Tensor]:
         groups, variance = self._rows(estimate, variance)
         if self._is_exhaustive(variance):
-            mean, spread = ExhaustiveSearch(self, groups, variance).posterior()
+            moments = ExhaustiveSearch(self, groups, variance).posterior()
         else:
-            matrices = None if self.matrices is None else self.matrices()
-            parts = [part.posterior(matrices) for part in self._parts(groups, variance)]
-            mean, spread = self._boosted(parts)
-        return self._ungroup_moments(mean, spread, estimate)
+            moments = self._joined_posterior(self._factored_searches(groups, variance))
+        return self._ungroup_moments(*moments, estimate)
 
     def llr_given(self, estimate: Tensor, variance: Tensor | float, prior: Tensor) -> Tensor:
         groups, variance = self._rows(estimate, variance)
@@ -188,9 +191,8 @@ class IndexMapper(Mapper):
         if self._is_exhaustive(variance):
             llr = ExhaustiveSearch(self, groups, variance).llr_given(prior, self.max_log)
         else:
-            llr = torch.cat(
-                [part.llr(self.max_log) for part in self._slots(groups, variance, prior)]
-            )
+            searches = self._slot_searches(groups, variance, prior)
+            llr = torch.cat([search.llr(self.max_log) for search in searches])
         return llr.view(*estimate.shape[:-1], -1)
 
     def posterior_given(
@@ -199,38 +201,44 @@ class IndexMapper(Mapper):
         groups, variance = self._rows(estimate, variance)
         prior = self._group_prior(prior, estimate).flatten(0, -2)
         if self._is_exhaustive(variance):
-            mean, spread = ExhaustiveSearch(self, groups, variance).posterior_given(prior)
+            moments = ExhaustiveSearch(self, groups, variance).posterior_given(prior)
         else:
-            matrices = None if self.matrices is None else self.matrices()
-            parts = [part.posterior(matrices) for part in self._slots(groups, variance, prior)]
-            mean, spread = self._boosted(parts)
-        return self._ungroup_moments(mean, spread, estimate)
+            moments = self._joined_posterior(self._slot_searches(groups, variance, prior))
+        return self._ungroup_moments(*moments, estimate)
 
-    def _boosted(self, parts: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
-        """Join means and variances that are at the scale of the constellation."""
-        mean, spread = (torch.cat(values) for values in zip(*parts, strict=True))
-        return mean * self.boost, spread * self.boost**2
+    def _joined_posterior(
+        self, searches: Iterator[FactoredSearch | SlotSearch]
+    ) -> tuple[Tensor, Tensor]:
+        """The searches work at the scale of the constellation, without the boost."""
+        matrices = None if self.matrices is None else self.matrices()
+        means, variances = zip(*(search.posterior(matrices) for search in searches), strict=True)
+        return torch.cat(means) * self.boost, torch.cat(variances) * self.boost**2
 
     def _ungroup_moments(
-        self, mean: Tensor, spread: Tensor, estimate: Tensor
+        self, mean: Tensor, variance: Tensor, estimate: Tensor
     ) -> tuple[Tensor, Tensor]:
         shape = (*estimate.shape[:-1], -1, self.group_size)
-        return self._ungroup(mean.reshape(shape)), self._ungroup(spread.reshape(shape))
+        return self._ungroup(mean.reshape(shape)), self._ungroup(variance.reshape(shape))
 
     def _ungroup(self, groups: Tensor) -> Tensor:
-        return (groups.mT if self.interleaved else groups).flatten(-2)
+        if self.interleaved:
+            groups = groups.mT
+        return groups.flatten(-2)
 
     def _rows(self, estimate: Tensor, variance: Tensor | float) -> tuple[Tensor, Tensor]:
         """One row for each group, with as much of its variance as the rule looks at."""
-        groups, n = self.group(estimate), self.group_size
+        n = self.group_size
+        groups = self.group(estimate)
         if isinstance(variance, Tensor) and variance.is_complex():
             require(self.uses_covariance, "covariance matrices need rule=covariance")
             return groups.reshape(-1, n), variance.expand(*groups.shape, n).reshape(-1, n, n)
         variance = as_tensor(variance, estimate)
-        white = variance.ndim == 0 or variance.shape[-1] == 1
+        is_white = variance.ndim == 0 or variance.shape[-1] == 1
         variance = self.group(variance.expand(estimate.shape)).reshape(-1, n)
-        if white or self.is_euclidean:
-            variance = variance[:, :1] if white else variance.mean(-1, keepdim=True)
+        if is_white:
+            variance = variance[:, :1]
+        elif self.is_euclidean:
+            variance = variance.mean(-1, keepdim=True)
         return groups.reshape(-1, n), variance
 
     def _is_exhaustive(self, variance: Tensor) -> bool:
@@ -238,28 +246,42 @@ class IndexMapper(Mapper):
             return False  # the factored search gives the same answer sooner
         return self.rule in ("mld", "covariance")
 
-    def _parts(
+    def _factored_searches(
         self, groups: Tensor, variance: Tensor, soft: bool = True
     ) -> Iterator[FactoredSearch]:
-        """Factored searches of so many rows that their working values fit a slice."""
-        n, patterns = self.group_size, self.patterns
-        listed = 2**patterns.bits if isinstance(patterns, PatternTable) else n * patterns.active
-        listed = listed if self.folded_book is None else len(self.folded_book)
-        width = n * self.constellation.footprint + listed * (patterns.active if soft else 1)
-        rows = max(1, slice_values(groups, 2 * WORKING_VALUES) // (self.num_matrices * width))
-        undo = None if self.matrices is None else self.matrices.undo(self.despread).flatten(0, 1).T
+        """Each takes so many rows that its working values fit a slice."""
+        rows = max(1, slice_values(groups, 2 * WORKING_VALUES) // self._values_per_row(soft))
+        despreader = None
+        if self.matrices is not None:
+            despreader = self.matrices.undo(self.despread).flatten(0, 1).T
         for part, noise in zip(groups.split(rows), variance.split(rows), strict=True):
             part = part * (1 / self.boost)
-            despread = (part if undo is None else part @ undo).unflatten(-1, (-1, n))
+            if despreader is not None:
+                part = part @ despreader
+            despread = part.unflatten(-1, (-1, self.group_size))
             noise = noise.unsqueeze(1) / self.boost**2
-            yield FactoredSearch(self.constellation, patterns, despread, noise, self._unitary)
+            yield FactoredSearch(self.constellation, self.patterns, despread, noise, self._unitary)
 
-    def _slots(self, groups: Tensor, variance: Tensor, prior: Tensor) -> Iterator[SlotSearch]:
-        """The searches of `_parts`, each under the priors of its rows."""
-        table, start = self._table("priors"), 0
-        for part in self._parts(groups, variance):
-            yield SlotSearch(part, table, prior[start : start + len(part.despread)])
-            start += len(part.despread)
+    def _values_per_row(self, soft: bool) -> int:
+        if self.folded_book is not None:
+            hypotheses = len(self.folded_book)
+        elif isinstance(self.patterns, PatternTable):
+            hypotheses = 2**self.patterns.bits
+        else:
+            hypotheses = self.group_size * self.patterns.active
+        if soft:
+            hypotheses *= self.patterns.active
+        return self.num_matrices * (self.group_size * self.constellation.footprint + hypotheses)
+
+    def _slot_searches(
+        self, groups: Tensor, variance: Tensor, prior: Tensor
+    ) -> Iterator[SlotSearch]:
+        """The factored searches, each under the bit LLRs of its rows."""
+        table = self._table("priors")
+        start = 0
+        for search in self._factored_searches(groups, variance):
+            yield SlotSearch(search, table, prior[start : start + len(search.despread)])
+            start += len(search.despread)
 
     @property
     def _unitary(self) -> bool:
@@ -292,7 +314,8 @@ class IndexMapper(Mapper):
         )
 
     def _fold(self) -> Tensor:
-        table, points = self._table("rule=smld"), quadrant(self.constellation.points)
+        table = self._table("rule=smld")
+        points = quadrant(self.constellation.points)
         fixed = not any(True for _ in self.constellation.parameters())
         require(
             len(points) > 0 and fixed,

@@ -26,7 +26,8 @@ class Matrices(Layer):
 
     def __init__(self, matrices: Tensor, trainable: bool) -> None:
         super().__init__()
-        self.trainable, self.unitary = trainable, _is_unitary(matrices)
+        self.trainable = trainable
+        self.unitary = _is_unitary(matrices)
         require(self.unitary or not trainable, "learned spreading must start from unitary matrices")
         self.store("start", pairs(matrices))
         if trainable:
@@ -41,9 +42,11 @@ class Matrices(Layer):
             f"num_matrices={mapper.num_matrices} with n={n} exceeds the limit of 2^24 entries",
         )
         if isinstance(spreading, Tensor):
-            matrices, trainable = spreading, False
+            matrices = spreading
+            trainable = False
         else:
-            matrices, trainable = spreading.matrices(mapper), spreading.trainable
+            matrices = spreading.matrices(mapper)
+            trainable = spreading.trainable
         require_usable("spreading", matrices, shape, mapper.patterns.usage())
         return cls(matrices.to(torch.complex128), trainable)
 

@@ -61,12 +61,12 @@ def dcmc_capacity(
 
 
 def information(mapper: Mapper, sent: Tensor, received: Tensor, variance: Tensor) -> Tensor:
-    """The mutual information per position, estimated from pairs of groups ``[rows, n]``."""
+    """The mutual information per position, from sent and received groups ``[rows, n]``."""
     _require_listable(mapper, "the DCMC capacity", MAX_CODEBOOK_BITS)
     search = ExhaustiveSearch(mapper, received, variance)
     own = (sent.conj() * multiply(search.precision, 2 * received - sent)).real.sum(-1)
-    doubt = (search.evidence() - own).clamp(min=0).mean()
-    return (mapper.bits_per_group - doubt / math.log(2)) / mapper.group_size
+    equivocation = (search.evidence() - own).clamp(min=0).mean()
+    return (mapper.bits_per_group - equivocation / math.log(2)) / mapper.group_size
 
 
 def union_bound(
@@ -106,7 +106,8 @@ def row_bounds(
     totals = []
     rows = max(1, slice_values(book, WORKING_VALUES) // len(book))
     for part, part_form in zip(labels.split(rows), form.split(rows), strict=True):
-        sent, sent_bits = lookup(book, part), lookup(bits, part)
+        sent = lookup(book, part)
+        sent_bits = lookup(bits, part)
         distance = pair_distances(sent, book, part_form)
         if coloured:
             plain = pair_distances(sent, book, torch.ones_like(sent_bits[:, :1]))

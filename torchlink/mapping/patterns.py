@@ -25,7 +25,9 @@ class Patterns(Layer, ABC):
 
     def __init__(self, n: int, active: int, bits: int) -> None:
         super().__init__()
-        self.n, self.active, self.bits = n, active, bits
+        self.n = n
+        self.active = active
+        self.bits = bits
 
     @abstractmethod
     def forward(self, rank: Tensor) -> Tensor:
@@ -88,7 +90,9 @@ class RankedPatterns(Patterns):
         bits = math.comb(n, chosen).bit_length() - 1
         require(bits <= 61, f"n={n} with this k has {bits} pattern bits: the limit is 61")
         super().__init__(n, n - chosen if complement else chosen, bits)
-        self.chosen, self.complement, self.mirror = chosen, complement, mirror
+        self.chosen = chosen
+        self.complement = complement
+        self.mirror = mirror
         table = [[min(math.comb(c, j + 1), 2**62) for c in range(n + 1)] for j in range(chosen)]
         self.store_index("binomials", torch.tensor(table, dtype=torch.int64))
         self.limits = [int(position) for position in self._unrank(torch.tensor([2**bits]))]
@@ -105,14 +109,17 @@ class RankedPatterns(Patterns):
 
     def best(self, scores: Tensor) -> tuple[Tensor, Tensor]:
         scores, offset = self._oriented(scores)
-        below, tops, totals = torch.zeros_like(scores), [], []
+        below = torch.zeros_like(scores)
+        tops = []
+        totals = []
         for limit, shared in zip(self.limits, self._shared(scores), strict=True):
             running, top = (below + scores).cummax(-1)
             below = _shift_up(running)
             tops.append(top)
             totals.append(shared + below[..., limit])
         best, split = torch.stack(totals, -1).max(-1)
-        rank, position = torch.zeros_like(split), torch.zeros_like(split)
+        rank = torch.zeros_like(split)
+        position = torch.zeros_like(split)
         for j, limit in reversed(list(enumerate(self.limits))):
             ceiling = torch.where(split == j, limit, position)
             free = take(tops[j], (ceiling - 1).clamp(min=0).unsqueeze(-1)).squeeze(-1)
@@ -124,14 +131,17 @@ class RankedPatterns(Patterns):
         scores, offset = self._oriented(scores)
         shared = self._shared(scores)
         # lower[j][i]: the weight of position j at i together with all positions below it.
-        below, lower, totals = torch.zeros_like(scores), [], []
+        below = torch.zeros_like(scores)
+        lower = []
+        totals = []
         for j, limit in enumerate(self.limits):
             lower.append(below + scores)
             below = _shift_up(lower[j].logcumsumexp(-1))
             totals.append(shared[j] + below[..., limit])
         split = torch.stack(totals, -1).logcumsumexp(-1)
         index = torch.arange(self.n + 1, device=scores.device)
-        upper, probability = torch.full_like(scores, IMPOSSIBLE), torch.zeros_like(scores)
+        upper = torch.full_like(scores, IMPOSSIBLE)
+        probability = torch.zeros_like(scores)
         for j, limit in reversed(list(enumerate(self.limits))):
             above = _shift_up((upper + scores).flip(-1).logcumsumexp(-1)).flip(-1)
             splits_here = torch.where(index < limit, shared[j].unsqueeze(-1), IMPOSSIBLE)
@@ -142,8 +152,11 @@ class RankedPatterns(Patterns):
                 logits = torch.logaddexp(logits, on_limit)
             probability = probability + logits.softmax(-1)
         probability = probability[..., :-1].clamp(max=1)
-        probability = 1 - probability if self.complement else probability
-        return split[..., -1] + offset, probability.flip(-1) if self.mirror else probability
+        if self.complement:
+            probability = 1 - probability
+        if self.mirror:
+            probability = probability.flip(-1)
+        return split[..., -1] + offset, probability
 
     def _unrank(self, rank: Tensor) -> list[Tensor]:
         positions: list[Tensor] = []
@@ -155,9 +168,12 @@ class RankedPatterns(Patterns):
 
     def _oriented(self, scores: Tensor) -> tuple[Tensor, Tensor | float]:
         """Scores of the combinadic problem, padded since the limit may use position n."""
-        scores = scores.flip(-1) if self.mirror else scores
+        if self.mirror:
+            scores = scores.flip(-1)
         padded = torch.nn.functional.pad(scores, (0, 1))
-        return (-padded, scores.sum(-1)) if self.complement else (padded, 0.0)
+        if self.complement:
+            return -padded, scores.sum(-1)
+        return padded, 0.0
 
     def _shared(self, scores: Tensor) -> list[Tensor]:
         """For each j, the score of the positions above j that a pattern shares with the limit."""

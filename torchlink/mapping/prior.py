@@ -26,13 +26,13 @@ class DataPositions:
     Attributes:
         mask: the bytes of booleans ``[blocks, symbols]``, true for data.
         blocks: of a frame.
-        streams: the users and antennas that share the symbols. The data fill one after the other.
+        senders: the users and antennas that share the symbols. The data fill each share in turn.
         power: gives that of a data symbol, which changes while the pilots' energy is trained.
     """
 
     mask: bytes
     blocks: int
-    streams: int
+    senders: int
     power: Callable[[], Tensor | float]
 
     def powers(self, like: Tensor) -> Tensor:
@@ -41,7 +41,7 @@ class DataPositions:
 
     def indices(self, like: Tensor) -> Tensor:
         """Of the data in the flattened frame, in the order of the bits."""
-        return _indices(self.mask, self.blocks, self.streams, like=like)
+        return _indices(self.mask, self.blocks, self.senders, like=like)
 
 
 def symbol_powers(mapper: Mapper) -> Tensor | None:
@@ -164,8 +164,9 @@ class SymbolPrior(Mapper, PerFrame):
         The deviations have their variances for ``powers``, which is what a linear detector needs.
         """
         mean, variance = self.moments()
-        powers = self.powers
-        floor = MIN_RELATIVE_VARIANCE * (1.0 if powers is None else powers)
+        floor: Tensor | float = MIN_RELATIVE_VARIANCE
+        if (powers := self.powers) is not None:
+            floor = MIN_RELATIVE_VARIANCE * powers
         return mean, self._replace(_offset=mean, _variances=variance + floor)
 
     def forward(self, bits: Tensor) -> Tensor:
@@ -280,8 +281,8 @@ def _ones_at(mask: bytes, blocks: int) -> np.ndarray:
 
 
 @constant
-def _indices(mask: bytes, blocks: int, streams: int) -> np.ndarray:
+def _indices(mask: bytes, blocks: int, senders: int) -> np.ndarray:
     symbols = len(mask) // blocks
     positions = np.flatnonzero(np.frombuffer(mask, bool))
-    stream = positions % symbols * streams // symbols
-    return positions[stream.argsort(kind="stable")]
+    sender = positions % symbols * senders // symbols
+    return positions[sender.argsort(kind="stable")]

@@ -173,11 +173,10 @@ class QAM(Constellation):
 
     @full_precision
     def _axis_moments(self, logits: Tensor) -> tuple[Tensor, Tensor]:
-        first, second = torch.tensordot(
-            _levels(self.axis_bits, like=logits).T, logits.softmax(0), 1
-        )
-        spread = (second - first.square()).clamp(min=0)
-        return from_pairs(first), spread[..., 0] + spread[..., 1]
+        levels = _levels(self.axis_bits, like=logits)
+        mean, power = torch.tensordot(levels.T, logits.softmax(0), 1)
+        variance = (power - mean.square()).clamp(min=0)
+        return from_pairs(mean), variance[..., 0] + variance[..., 1]
 
     @full_precision
     def _axis_logits(self, estimate: Tensor, precision: Tensor) -> Tensor:

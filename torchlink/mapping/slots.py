@@ -21,8 +21,11 @@ class SlotSearch:
     """
 
     def __init__(self, search: FactoredSearch, table: PatternTable, prior: Tensor) -> None:
-        self.search, self.table, self.constellation = search, table, search.constellation
-        width, reach = self.constellation.bits_per_symbol, table.n - table.active + 1
+        self.search = search
+        self.table = table
+        self.constellation = search.constellation
+        width = self.constellation.bits_per_symbol
+        reach = table.n - table.active + 1
         index_bits = prior.shape[-1] - table.active * width
         self.index_prior = prior[:, :index_bits].T
         self.slot_prior = prior[:, index_bits:].reshape(-1, 1, table.active, 1, width)
@@ -42,7 +45,8 @@ class SlotSearch:
         index = extrinsic_llrs(likelihoods.flatten(1).T, self.index_prior, max_log)
         cells = self._cell_logits(self._with_index_prior(likelihoods), max_log)
         given_cell = self.constellation.llr_given(*self.cells).view(*cells.shape, -1)
-        logits, given_cell = _by_slot(cells.unsqueeze(-1)), _by_slot(given_cell)
+        logits = _by_slot(cells.unsqueeze(-1))
+        given_cell = _by_slot(given_cell)
         symbols = mix_extrinsic(logits, given_cell, _by_slot(self.slot_prior), 2, max_log)
         return torch.cat([*(llr.unsqueeze(-1) for llr in index), symbols.flatten(1)], -1)
 
@@ -59,7 +63,8 @@ class SlotSearch:
             return _sum_at(occupied * values, self.positions.flatten(), self.table.n)
 
         if matrices is None:
-            overall, power = expected(mean).squeeze(1), expected(variance + abs2(mean)).squeeze(1)
+            overall = expected(mean).squeeze(1)
+            power = expected(variance + abs2(mean)).squeeze(1)
         else:
             sent = put(self._of_patterns(mean), self.table.positions, self.table.n)
             centres = torch.einsum("gqpi,qji->gqpj", sent, matrices)

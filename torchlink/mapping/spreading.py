@@ -92,8 +92,10 @@ class Dispersion(Spreading):
             noise_var = 10 ** (-self.snr_db / 10)
             return float(dcmc_capacity(trial_mapper, noise_var, self.samples, generator))
 
+        if self.trials == 1:
+            return draw(0)
         with torch.no_grad():
-            return draw(max(range(self.trials), key=capacity) if self.trials > 1 else 0)
+            return draw(max(range(self.trials), key=capacity))
 
 
 @dataclass
@@ -110,7 +112,8 @@ class Unbiased(Spreading):
     rotate: bool = False
 
     def matrices(self, mapper: IndexMapper) -> Tensor:
-        n, count = mapper.group_size, mapper.num_matrices
+        n = mapper.group_size
+        count = mapper.num_matrices
         require(count <= n + 1, f"num_matrices={count}: n={n} has {n + 1} unbiased bases at most")
         require(
             self.rotate or count == 1 or mapper.patterns.active == 1 or n & n - 1 != 0,
@@ -118,7 +121,8 @@ class Unbiased(Spreading):
         )
         points = np.arange(n)
         if n & n - 1 == 0:
-            core, chirps = sylvester(n), _binary_chirps(n)
+            core = sylvester(n)
+            chirps = _binary_chirps(n)
         else:
             prime = all(n % divisor for divisor in range(2, n))
             require(prime, f"n={n}: unbiased bases need a power of two or an odd prime")
@@ -149,7 +153,8 @@ class MatrixFile(Spreading):
     matrix_axis: int | None = None
 
     def matrices(self, mapper: IndexMapper) -> Tensor:
-        n, count = mapper.group_size, mapper.num_matrices
+        n = mapper.group_size
+        count = mapper.num_matrices
         require(self.matrix_axis in (None, 0, 2), f"matrix_axis={self.matrix_axis} must be 0 or 2")
         array = read_spreading_matrices(
             self.path, n, count, variable=self.variable, matrix_axis=self.matrix_axis

@@ -26,7 +26,7 @@ class Detector(Layer, ABC):
         mapper: the prior of the symbols: the link's mapper, or a `SymbolPrior` around it.
 
     Attributes:
-        iterates: the detector feeds its own estimates back, so it can diverge.
+        iterates: whether it feeds its own estimates back, so it can diverge.
         takes_antennas: if False, a link with several antennas at either end is refused.
     """
 
@@ -94,7 +94,7 @@ class Detector(Layer, ABC):
 
 
 class Equaliser(Detector):
-    """A detector that ends with a noisy estimate of each symbol, for the mapper to judge.
+    """A detector that ends with a noisy estimate of each symbol, for the mapper to demap.
 
     A subclass writes `equalise`.
     """
@@ -139,7 +139,7 @@ class Equaliser(Detector):
 
 
 class ScaleFreeEqualiser(Equaliser):
-    """An equaliser whose floors are relative to the channel, so 0 needs no stand-in as noise."""
+    """An equaliser that bounds the noise relative to the channel, so noise_var may be 0."""
 
     def estimate(
         self, received: Tensor, operator: Operator, noise_var: Tensor | float, mapper: Mapper

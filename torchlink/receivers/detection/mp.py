@@ -42,14 +42,16 @@ class MP(ScaleFreeEqualiser):
         require_range("iterations", iterations, 1, 10_000)
         require_range("damping", damping, 1e-3, 1)
         require_range("entries", entries, 1, MAX_DENSE)
-        self.iterations, self.damping, self.entries = iterations, damping, entries
+        self.iterations = iterations
+        self.damping = damping
+        self.entries = entries
 
     @uncompiled
     def equalise(
         self, received: Tensor, operator: Operator, noise_var: Tensor, mapper: Mapper
     ) -> tuple[Tensor, Tensor]:
         received, operator, noise_var = at_unit_scale(received, operator, noise_var)
-        noise_var, batch = safe_noise(noise_var, operator.power()), received.shape[:-2]
+        noise_var = safe_noise(noise_var, operator.power())
         powers = first_prior(mapper, noise_var)
         graph = sparse_graph(received, operator, noise_var, powers, self.entries)
         if (llr := mapper.decoder_llr) is not None:
@@ -58,13 +60,14 @@ class MP(ScaleFreeEqualiser):
         estimate, variance = iterate(messages, self.iterations, received)
         # A NaN in the channel would only have failed to become an edge.
         variance = variance + nan_flag(graph.noise, 1).unsqueeze(-1)
-        shape = *batch, *estimate.shape[-2:]
-        return estimate.view(shape) + nan_flag(pairs(received).flatten(-2), 2), variance.view(shape)
+        shape = *received.shape[:-2], *estimate.shape[-2:]
+        estimate = estimate.view(shape) + nan_flag(pairs(received).flatten(-2), 2)
+        return estimate, variance.view(shape)
 
     def check(self, operator: Operator, mapper: Mapper) -> None:
         require(
             mapper.group_size == 1,
-            "detector=mp passes messages about single symbols, and this mapper has groups: "
+            "detector=mp takes the symbols to be independent, and this mapper has groups: "
             "use mapper=qam or psk, or detector=ep",
         )
         require(
@@ -89,69 +92,80 @@ class _Messages(Iteration):
     """
 
     def __init__(self, graph: Graph, mapper: Mapper, damping: float, axes: tuple[int, ...]) -> None:
-        self.mapper, self.damping, self.axes = mapper, damping, axes
-        self._use(graph)
+        self.mapper = mapper
+        self.damping = damping
+        self.axes = axes
+        self._set_graph(graph)
         nothing = torch.zeros_like(graph.weights[:1])
-        self.mean, self.spread = mapper.posterior(nothing, UNINFORMATIVE_VARIANCE)
-        # The estimate, its variance and its share of sure symbols; any iterate beats this one.
-        self.best = self.mean[0], self.spread[0], torch.full_like(self.spread[0, :, :1, :1], -1)
+        self.mean, self.variance = mapper.posterior(nothing, UNINFORMATIVE_VARIANCE)
+        self.best_estimate = self.mean[0]
+        self.best_variance = self.variance[0]
+        self.best_share = torch.full_like(self.variance[0, :, :1, :1], -1)  # any iterate beats it
 
     def step(self) -> None:
-        matched, precision = self._from_outputs()
-        all_matched, all_precision = matched.sum(0), precision.sum(0) + MIN_VARIANCE
-        self._answer(all_matched - matched, all_precision - precision, all_precision)
-        variance = all_precision.reciprocal()
-        estimate = all_matched * variance
+        matched, precision = self._messages_to_symbols()
+        total_matched = matched.sum(0)
+        total_precision = precision.sum(0) + MIN_VARIANCE
+        self._update_messages(total_matched - matched, total_precision - precision, total_precision)
+        variance = total_precision.reciprocal()
+        estimate = total_matched * variance
         share = self._sure_share(estimate, variance)
-        better = share > self.best[2]
-        self.best = (
-            estimate.where(better, self.best[0]),
-            variance.where(better, self.best[1]),
-            share.where(better, self.best[2]),
-        )
+        better = share > self.best_share
+        self.best_estimate = estimate.where(better, self.best_estimate)
+        self.best_variance = variance.where(better, self.best_variance)
+        self.best_share = share.where(better, self.best_share)
 
     def running(self) -> Tensor:
-        return (self.best[2] < 1).flatten(1).any(1)
+        return (self.best_share < 1).flatten(1).any(1)
 
-    def results(self) -> tuple[Tensor, ...]:
-        return self.best[:2]
+    def results(self) -> tuple[Tensor, Tensor]:
+        return self.best_estimate, self.best_variance
 
     def keep(self, batch: torch.Size, frames: tuple[Tensor, ...]) -> Self:
         (kept,) = frames
-        self._use(self.graph.of(kept))
-        self.mean, self.spread = self.mean[:, kept], self.spread[:, kept]
-        self.best = self.best[0][kept], self.best[1][kept], self.best[2][kept]
+        # The edges come before the frames, so that a sum over them is contiguous.
+        self._set_graph(self.graph.of(kept))
+        self.mean = self.mean[:, kept]
+        self.variance = self.variance[:, kept]
+        self.best_estimate = self.best_estimate[kept]
+        self.best_variance = self.best_variance[kept]
+        self.best_share = self.best_share[kept]
         if self.mapper.decoder_llr is not None:
             self.mapper = SymbolPrior.of(self.mapper)[kept]
         return self
 
-    def _use(self, graph: Graph) -> None:
+    def _set_graph(self, graph: Graph) -> None:
         frames, width = graph.outputs.shape
         starts = width * torch.arange(frames, device=graph.targets.device)
-        self.graph, self.places = graph, graph.targets + starts.view(-1, 1, 1)
-        self.gains, self.conjugates = abs2(graph.weights), graph.weights.conj().resolve_conj()
+        self.graph = graph
+        self.flat_targets = graph.targets + starts.view(-1, 1, 1)
+        self.gains = abs2(graph.weights)
+        self.conjugates = graph.weights.conj().resolve_conj()
 
-    def _from_outputs(self) -> tuple[Tensor, Tensor]:
+    def _messages_to_symbols(self) -> tuple[Tensor, Tensor]:
         """What each output says of each of its symbols: estimate/variance, and 1/variance."""
-        own, doubt = self.graph.weights * self.mean, self.gains * self.spread
-        residual = self._summed(-own, self.graph.outputs) + own
-        variance = self._summed(doubt, self.graph.noise)
+        own_mean = self.graph.weights * self.mean
+        own_variance = self.gains * self.variance
+        residual = self._sum_at_output(-own_mean, self.graph.outputs) + own_mean
+        total = self._sum_at_output(own_variance, self.graph.noise)
         # The difference cancels where one symbol fills an output.
-        weight = torch.maximum(variance - doubt, _rounding(variance)).reciprocal()
+        weight = torch.maximum(total - own_variance, _rounding(total)).reciprocal()
         return self.conjugates * residual * weight, self.gains * weight
 
-    def _summed(self, by_edge: Tensor, start: Tensor) -> Tensor:
+    def _sum_at_output(self, by_edge: Tensor, start: Tensor) -> Tensor:
         """For each edge, ``start`` plus the sum over all edges of its output."""
-        totals = start.flatten().index_add(0, self.places.flatten(), by_edge.flatten())
-        return lookup(totals, self.places)
+        totals = start.flatten().index_add(0, self.flat_targets.flatten(), by_edge.flatten())
+        return lookup(totals, self.flat_targets)
 
-    def _answer(self, matched: Tensor, precision: Tensor, total: Tensor) -> None:
-        variance = torch.maximum(precision, _rounding(total)).reciprocal()
-        mean, spread = self.mapper.posterior(matched * variance, variance)
-        change, damping = mean - self.mean, self.damping
+    def _update_messages(self, matched: Tensor, precision: Tensor, total: Tensor) -> None:
+        """Each symbol sends an output its posterior under all other outputs."""
+        extrinsic_var = torch.maximum(precision, _rounding(total)).reciprocal()
+        mean, variance = self.mapper.posterior(matched * extrinsic_var, extrinsic_var)
+        change = mean - self.mean
         # These are the moments of the mixture of the old and the new distribution.
-        self.spread = torch.lerp(self.spread, spread + (1 - damping) * abs2(change), damping)
-        self.mean = torch.add(self.mean, change, alpha=damping)
+        variance = variance + (1 - self.damping) * abs2(change)
+        self.variance = torch.lerp(self.variance, variance, self.damping)
+        self.mean = torch.add(self.mean, change, alpha=self.damping)
 
     @torch.no_grad()
     def _sure_share(self, estimate: Tensor, variance: Tensor) -> Tensor:

@@ -44,25 +44,32 @@ def sparse_graph(
         powers: of the symbols; broadcasts as ``[blocks, symbols]``.
         entries: the most edges of a symbol.
     """
-    waveform, count = operator.waveform, operator.system_size
+    waveform = operator.waveform
+    system_size = operator.system_size
     outputs = operator.outputs(received)
-    batch, systems = outputs.shape[:-2], 1 if waveform.spans_blocks else waveform.blocks
-    frames, width = batch.numel(), outputs.shape[-2:].numel() // systems
+    batch = outputs.shape[:-2]
+    systems = 1 if waveform.spans_blocks else waveform.blocks
+    frames = batch.numel()
+    width = outputs.shape[-2:].numel() // systems
     noise_var = noise_var.expand(*batch, 1, 1).reshape(frames, 1, 1)
-    powers = powers.expand(waveform.blocks, operator.symbols).reshape(systems, count).T
-    symbols = torch.arange(count, device=received.device)
-    noise, weights, targets = noise_var, [], []
+    powers = powers.expand(waveform.blocks, operator.symbols).reshape(systems, system_size).T
+    symbols = torch.arange(system_size, device=received.device)
+    noise = noise_var
+    weights = []
+    targets = []
     for probed in symbols.split(max(1, slice_values(received, CPU_SLICE) // outputs.numel())):
         units = (probed.unsqueeze(-1) == symbols).to(received.dtype)
         units = units.view(len(probed), *[1] * len(batch), -1, operator.symbols)
         columns = operator.outputs(operator.apply(units)).expand(len(probed), *outputs.shape)
         columns = columns.reshape(len(probed), frames, systems, width)
         strengths = abs2(columns) * powers.index_select(0, probed)[:, None, :, None]
-        strongest, places = strengths.topk(min(entries, width))
+        strongest, positions = strengths.topk(min(entries, width))
         kept = strongest > NEGLIGIBLE * noise_var
-        noise = noise + strengths.scatter(-1, places, strongest * ~kept).sum(0)
-        weights.append(columns.gather(-1, places) * kept)
-        targets.append(places + width * torch.arange(systems, device=places.device).unsqueeze(-1))
+        noise = noise + strengths.scatter(-1, positions, strongest * ~kept).sum(0)
+        weights.append(columns.gather(-1, positions) * kept)
+        targets.append(
+            positions + width * torch.arange(systems, device=positions.device).unsqueeze(-1)
+        )
 
     def by_edge(pieces: list[Tensor]) -> Tensor:
         edges_first = torch.cat(pieces).transpose(0, -1)
