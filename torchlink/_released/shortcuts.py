@@ -19,7 +19,11 @@ def shortcut_for(*methods: str) -> Callable[[Member], Member]:
 
     For a subclass that overrides one, the member of the same name in the base class takes over.
     """
-    return lambda member: cast(Member, _Shortcut(member, methods))
+
+    def mark(member: Member) -> Member:
+        return cast(Member, _Shortcut(member, methods))
+
+    return mark
 
 
 class _Shortcut:

@@ -30,6 +30,7 @@ class Decoding(Iteration):
 
     worth_dropping = 0.35
     beliefs: Tensor
+    unfinished: np.ndarray
 
     def __init__(self, checks: Checks, llr: Tensor, iterations: int, wanted: int) -> None:
         self.checks = checks
