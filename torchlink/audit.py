@@ -1,6 +1,5 @@
 """What is checked before a link is measured, since its parts may have changed."""
 
-import contextlib
 import math
 
 import torch
@@ -43,17 +42,6 @@ def note_fruitless_training(link: Link, name: str) -> None:
         warn(f"training {name} found nothing better than its first weights, so those are measured")
         for part in parts:
             count_as_trained(part)
-
-
-def has_foreign_parts(link: Link) -> bool:
-    """Whether it holds code other than ours and PyTorch's, which may do anything."""
-    ours = "torchlink.", "torch.nn.modules."
-    return not all(type(part).__module__.startswith(ours) for part in link.modules())
-
-
-def without_gradients(link: Link) -> contextlib.AbstractContextManager[object]:
-    """The fastest mode that the link allows: a user's part may turn autograd on for itself."""
-    return torch.no_grad() if has_foreign_parts(link) else torch.inference_mode()
 
 
 def as_link(link: Link) -> Link:

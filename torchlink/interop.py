@@ -109,6 +109,7 @@ class SionnaChannel(Channel):
         normalise: bool = True,
     ) -> None:
         super().__init__()
+        self._factory = _refuse_to_vary
         self._model = (model,)  # not as a child: .to() would move half of it
         self.doppler_hz = doppler_hz(speed_kmh, carrier_ghz)
         self.min_lag = min_lag
@@ -268,7 +269,18 @@ def sionna_channel(
     source = _Standard(
         model, letter, delay_spread_ns, speed_kmh, carrier_ghz, tx_antennas, rx_antennas
     )
-    return SionnaChannel(source, speed_kmh, carrier_ghz, min_lag=min_lag, max_lag=max_lag)
+    channel = SionnaChannel(source, speed_kmh, carrier_ghz, min_lag=min_lag, max_lag=max_lag)
+    channel._factory = functools.partial(
+        sionna_channel, **vars(source), min_lag=min_lag, max_lag=max_lag
+    )
+    return channel
+
+
+def _refuse_to_vary(**changes: Any) -> Channel:
+    raise ValueError(
+        f"{', '.join(changes)} cannot vary, since Sionna's model is built already: give it "
+        "min_speed and max_speed, or use sionna_channel(...)"
+    )
 
 
 def sim_ber_model(link: Link, seed: int = 0) -> Callable[..., tuple[Tensor, Tensor]]:

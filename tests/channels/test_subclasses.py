@@ -137,8 +137,6 @@ def test_an_inherited_covariance_gives_way_to_the_measured_one():
 
 
 def test_what_rests_on_the_parents_formulas_refuses_another_forward():
-    with pytest.raises(ValueError, match="Weaker has a forward of its own"):
-        channels.Varied(weaker(tl.TDL)(), speed_kmh=[0, 100])
     link = tl.Link(tl.QAM(), tl.OFDM(blocks=1), weaker(tl.AWGN)(), tl.OneTap())
     with pytest.raises(ValueError, match="Weaker draws taps of its own"):
         closed_form_ber(link, 10)

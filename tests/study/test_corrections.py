@@ -7,15 +7,18 @@ import torch
 from support import SMALL, table
 
 import torchlink as tl
-from torchlink import channels, study
+from torchlink import channels, study, waveforms
+from torchlink.frontend import FrontEnd
 
 pytestmark = pytest.mark.filterwarnings("error:.*has counts from")
+OTFS = tl.OTFS(16, 7, 4)
+PADDED = waveforms.ZeroPadded(tl.OTFS, 16, 4, 4)
 MARK = 10**4  # seconds, which no run of these few frames takes
 
 
 def measure(links, folder, frames, **keys):
     stop = {"precision": 0, "max_frames": frames}
-    points = keys or {"snr_db": 5}
+    points = keys or {"ebn0_db": 5}
     return study.run(links, stop=stop, output_dir=folder, quiet=True, **points).rows
 
 
@@ -44,6 +47,20 @@ class Turned(tl.OneTap):
         self.register_buffer("turn", torch.tensor(0.6 + 0.8j))
 
 
+class Holder(channels.Channel):
+    def __init__(self):
+        super().__init__()
+        self.inner = tl.Paths()
+
+    def forward(self, grid, batch=(), generator=None):
+        return self.inner(grid, batch, generator)
+
+
+class Softer(tl.LMMSE):
+    def forward(self, received, operator, noise_var, mapper):
+        return super().forward(received, operator, noise_var, mapper) / 2
+
+
 def correlated(channel):
     return link_of(channels.Kronecker(channel, rx_correlation=0.9), rx_antennas=2)
 
@@ -52,6 +69,12 @@ def touched():
     return {
         "direct_ray": correlated(tl.TDL("D")),
         "subclass": link_of(Weaker(), rx_antennas=2),
+        "holder": link_of(Holder(), rx_antennas=2),
+        "own_llrs": tl.Link(tl.QAM(), tl.OFDM(**SMALL), tl.AWGN(), Softer()),
+        "padded": link_of(tl.AWGN(), PADDED, frontend=FrontEnd(backoff_db=6)),
+        "impulse": link_of(
+            tl.AWGN(), OTFS, pilots=waveforms.ImpulsePilots(OTFS, 2), charge_prefix=True
+        ),
         "complex": tl.Link(tl.QAM(), tl.OFDM(**SMALL), tl.AWGN(), Turned()),
     }
 
@@ -61,6 +84,7 @@ def untouched():
         "scattered": correlated(tl.TDL("C")),
         "uncorrelated": link_of(tl.TDL("D"), rx_antennas=2),
         "one_antenna": link_of(Weaker()),
+        "amplifier": link_of(tl.AWGN(), frontend=FrontEnd(backoff_db=6)),
         "even_prefix": link_of(tl.AWGN(), charge_prefix=True),
     }
 

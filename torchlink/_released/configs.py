@@ -9,6 +9,8 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+from torchlink._released.introspection import constructor_signature
+
 # Keys that released options have gained. A user's class that replaces one never asked for them.
 ADDED_KEYS = {
     "mapper": {"labels"},
@@ -62,6 +64,42 @@ def withheld_keys(group: str, target: Any, replaced: Any) -> set[str]:
     if isinstance(target, type) and isinstance(replaced, type) and issubclass(target, replaced):
         return set()
     return ADDED_KEYS.get(group, set())
+
+
+def settings_of(layer: Any) -> dict[str, Any]:
+    """The arguments that a layer was built with, and the defaults behind its ``**kwargs``."""
+    settings = dict(layer._arguments or {})
+    for name, parameter in constructor_signature(type(layer)).parameters.items():
+        if parameter.kind is parameter.VAR_POSITIONAL:
+            settings.pop(name, None)
+        elif parameter.kind is parameter.VAR_KEYWORD:
+            passed_on = settings.pop(name, {})
+            for base in type(layer).__mro__[1:-1]:
+                inherited = constructor_signature(base).parameters.items()
+                defaults = {
+                    k: each.default for k, each in inherited if each.default is not each.empty
+                }
+                passed_on = defaults | passed_on
+            settings = passed_on | settings
+    return settings
+
+
+def built_again(layer: Any, changes: dict[str, Any]) -> Any:
+    """A new layer of the same class, from the same call but for the ``changes``."""
+    signature = constructor_signature(type(layer))
+    call = inspect.BoundArguments(signature, dict(layer._arguments))  # type: ignore[arg-type]
+    named = {name: value for name, value in changes.items() if name in signature.parameters}
+    call.arguments.update(named)
+    passed_on = {name: value for name, value in changes.items() if name not in named}
+    try:
+        other = type(layer)(*call.args, **call.kwargs | passed_on)
+    except TypeError as error:
+        raise ValueError(
+            f"{type(layer).__name__} cannot be built with {changes}: {error}"
+        ) from error
+    for name in layer._edits:
+        setattr(other, name, getattr(layer, name))
+    return other
 
 
 @functools.lru_cache(256)

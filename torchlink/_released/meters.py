@@ -1,9 +1,18 @@
-"""Subclasses of a link or of a meter, whose own methods a measurement must not skip."""
+"""What a measurement must allow for in subclasses of a link, a layer or a meter."""
 
 from collections.abc import Callable
 from typing import Any
 
 from torchlink._released.introspection import overrides
+
+
+def may_use_autograd(layer: object) -> bool:
+    """What the layer declares as ``uses_autograd``.
+
+    The releases let a user's layer turn autograd on without saying so.
+    """
+    is_known = type(layer).__module__.startswith(("torchlink.", "torch.nn.modules."))
+    return getattr(layer, "uses_autograd", not is_known)
 
 
 def has_own_draw(part: object, base: type) -> bool:

@@ -16,6 +16,7 @@ from torchlink._released.introspection import is_built_in
 # With several antennas, release 0.2 drew these channels without calling `forward`.
 _DREW_PAIRS = {"AWGN", "FrequencyOffset", "Kronecker", "Paths", "Varied"}
 _DREW_OWN_ARRAYS = {"MeasuredPaths", "MeasuredTaps", "SionnaChannel"}
+_CHANNEL_BASES = {"Channel", "Layer", "Configured"}
 
 
 def frozen_defaults(kind: type) -> dict[str, Any]:
@@ -48,14 +49,62 @@ def source_digest(value: object) -> str | None:
         return None
 
 
-def antennas_skipped_forward(channel: object) -> bool:
+def antennas_skipped_forward(channel: nn.Module) -> bool:
     """Whether release 0.2 ignored the ``forward`` that a user's subclass gives this channel."""
-    classes = type(channel).__mro__
-    ours = {kind.__name__ for kind in classes if kind.__module__.startswith("torchlink.")}
-    users = [kind for kind in classes if not kind.__module__.startswith(("torchlink.", "torch."))]
-    written = {name for kind in users for name in vars(kind)}
-    if "forward" not in written or "draw_pairs" in written:
-        return False
-    if ours & _DREW_OWN_ARRAYS:
+    return _has_only(channel, "forward", "draw_pairs") and _drew_pairs(channel)
+
+
+def antennas_were_drawn_apart(channel: nn.Module) -> bool:
+    """Whether release 0.2 hid the antennas from a model that this user's channel holds."""
+    holds_one = any(map(_drew_pairs, channel.children()))
+    return holds_one and _has_only(channel, "forward", "draw_pairs")
+
+
+def inherited_formulas(channel: nn.Module) -> bool:
+    """Whether release 0.2 trusted a parent's power and covariance beside a user's ``forward``."""
+    has_model_as_parent = bool(_our_classes(channel) - _CHANNEL_BASES)
+    return has_model_as_parent and _has_only(channel, "forward", "covariance")
+
+
+def decisions_skipped_llrs(mapper: object, detector: object) -> bool:
+    """Whether release 0.2 decided by a shortcut past the LLRs that a user's subclass gives."""
+    is_equaliser = "Equaliser" in _our_classes(detector)
+    mapper_decides = any(
+        "decide" in vars(kind) for kind in _ours(mapper) if kind.__name__ != "Mapper"
+    )
+    if is_equaliser and mapper_decides and _has_only(mapper, "llr", "decide"):
+        return True
+    has_shortcut = is_equaliser or "ML" in _our_classes(detector)
+    return has_shortcut and _has_only(detector, "forward", "decide")
+
+
+def turbo_skipped_overrides(detector: object) -> bool:
+    """Whether the turbo passes of release 0.2 ignored what a user's subclass has written."""
+    if "EP" in _our_classes(detector):
+        return bool(_written(detector) & {"forward", "estimate", "equalise"})
+    return "LMMSE" in _our_classes(detector) and "forward" in _written(detector)
+
+
+def _drew_pairs(channel: object) -> bool:
+    if _our_classes(channel) & _DREW_OWN_ARRAYS:
         return getattr(channel, "antennas", None) is not None
-    return bool(ours & _DREW_PAIRS) or getattr(channel, "fading", None) == "tones"
+    return bool(_our_classes(channel) & _DREW_PAIRS) or getattr(channel, "fading", None) == "tones"
+
+
+def _has_only(part: object, method: str, without: str) -> bool:
+    return method in _written(part) and without not in _written(part)
+
+
+def _written(part: object) -> set[str]:
+    """The members that the user's own classes define."""
+    libraries = "torchlink.", "torch."
+    classes = [kind for kind in type(part).__mro__ if not kind.__module__.startswith(libraries)]
+    return {name for kind in classes for name in vars(kind)}
+
+
+def _ours(part: object) -> list[type]:
+    return [kind for kind in type(part).__mro__ if kind.__module__.startswith("torchlink.")]
+
+
+def _our_classes(part: object) -> set[str]:
+    return {kind.__name__ for kind in _ours(part)}

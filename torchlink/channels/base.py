@@ -54,6 +54,8 @@ class Channel(Layer, ABC):
 
     antennas: tuple[int, int] | None = None
     common_delay: str | None = None
+    # A function that has built the channel sets this, so that `Varied` can call it with changes.
+    _factory: Callable[..., "Channel"] | None = None
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

@@ -10,9 +10,9 @@ import torch
 
 from torchlink._checks import floor_power_of_two, require_range, warn
 from torchlink._memory import free_bytes, is_out_of_memory
+from torchlink._released.meters import may_use_autograd
 from torchlink._streams import GlobalState, global_seed
 from torchlink._tensors import complex_dtype
-from torchlink.audit import without_gradients
 from torchlink.simulation.meter import Meter
 from torchlink.simulation.statistics import Counts, folded
 
@@ -51,6 +51,8 @@ class PieceCounter:
         self.room = threading.Semaphore(fitting // self.part)
         # Autocast belongs to a thread, so it is passed on to the workers.
         self.autocast_dtype = _autocast_dtype(self.device)
+        # Inference mode is a little faster, but a layer cannot turn autograd on inside it.
+        self.uses_autograd = any(map(may_use_autograd, meter.link.modules()))
         self.seeds_globally = False
         self._global_state = GlobalState(self.device)
         kept_batches = 0 if meter.piece == meter.batch else 2
@@ -136,7 +138,7 @@ class PieceCounter:
     @contextlib.contextmanager
     def _modes(self) -> Iterator[None]:
         with contextlib.ExitStack() as modes:
-            modes.enter_context(without_gradients(self.meter.link))
+            modes.enter_context(torch.no_grad() if self.uses_autograd else torch.inference_mode())
             if self.autocast_dtype is not None:
                 modes.enter_context(torch.autocast(self.device.type, self.autocast_dtype))
             yield

@@ -1,11 +1,14 @@
 """Quick looks at a link that need no stopping rule. Each gives the rows of one table."""
 
 import timeit
+from typing import cast
 
 import torch
+from torch import Tensor
 
-from torchlink._checks import require
-from torchlink.frontend import evm, oversample, power_spectrum
+from torchlink._streams import global_seed
+from torchlink.frontend import FrontEnd, evm, oversample, power_spectrum
+from torchlink.frontend.stages import Signal
 from torchlink.link import Link
 from torchlink.mapping import IndexMapper
 from torchlink.receivers import Equaliser
@@ -13,9 +16,11 @@ from torchlink.receivers.model import as_model
 from torchlink.simulation.errors import signal_to_noise
 from torchlink.simulation.monte_carlo import Row
 from torchlink.simulation.spreading_function import delay_doppler
+from torchlink.transmitter import Transmitter
 
 CONSTELLATION_POINTS = 4096
 SPECTRUM_SAMPLES = 2**17
+SPECTRUM_OVERSAMPLING = 4  # for a transmitter that works at the sample rate
 
 
 def complexity(link: Link, snr_db: float, seed: int) -> list[Row]:
@@ -48,25 +53,47 @@ def constellation(link: Link, snr_db: float, seed: int) -> list[Row]:
 
 
 def spectrum(link: Link, snr_db: float, seed: int) -> list[Row]:
-    """The transmitted spectrum at the front end's rate, and the EVM in the band."""
-    waveform, frontend = link.waveform, link.frontend
-    require(
-        link.pilots is None and link.slm is None and link.layout.streams.users == 1,
-        "the spectrum is measured on a link with one stream and without pilots or SLM",
-    )
+    """The spectrum of all that is sent, at the front end's rate, and the EVM in the band."""
+    waveform = link.waveform
     bits = link.draw(_frames(link, SPECTRUM_SAMPLES), seed, "spectrum").bits
-    clean = waveform.modulate(link.layout.prior(link.framing.split(link.encode(bits))[1]))
-    factor = frontend.oversampling if frontend else 4
-    power = waveform.symbols / waveform.size
-    sent = frontend.radiate(clean, power) if frontend else oversample(clean, factor)
-    # Each block is windowed by itself: the jumps between blocks would hide the regrowth.
-    density = power_spectrum(sent, sent.shape[-1]) / factor
-    error = float(evm(link.transmit(bits).flatten(), clean.flatten()))
+    with global_seed(seed, "spectrum", device=link.anchor.device):
+        symbols = link.transmitter.prepare(bits).symbols
+        clean = Transmitter(link.layout).send(symbols)
+        error = float(
+            evm(link.transmitter.send(symbols).blocks().flatten(), clean.blocks().flatten())
+        )
+        density = _power_spectrum(link, clean)
+    length = len(density)
+    senders = waveform.users * link.layout.antennas.tx
+    density = density * senders / (length // waveform.size)
     levels = (10 * torch.log10(density.clamp(min=1e-12))).tolist()
     return [
-        {"frequency": (k - len(levels) // 2) / waveform.size, "psd_db": level, "evm": error}
+        {"frequency": (k - length // 2) / waveform.size, "psd_db": level, "evm": error}
         for k, level in enumerate(levels)
     ]
+
+
+def _power_spectrum(link: Link, signal: Signal) -> Tensor:
+    """That of one sender, before the front end filters away what lies outside the band."""
+    if isinstance(link.frontend, FrontEnd):
+        return _of_blocks(link, link.frontend.radiate(signal.blocks(), cast(float, signal.power)))
+    widest = signal
+    for stage in link.transmitter.stages.transmit:
+        signal = stage(signal)
+        if signal.oversampling >= widest.oversampling:
+            widest = signal
+    if widest.oversampling == 1:
+        return _of_blocks(link, oversample(widest.blocks(), SPECTRUM_OVERSAMPLING))
+    return power_spectrum(widest.samples, widest.oversampling * widest.grid.size)
+
+
+def _of_blocks(link: Link, blocks: Tensor) -> Tensor:
+    """Each periodic block is windowed by itself: the jumps between blocks would hide regrowth."""
+    length = blocks.shape[-1]
+    if link.pilots is not None or link.waveform.grid.padding:
+        # Pilots and padding make the power uneven in time. Over four shifts the window is flat.
+        blocks = torch.cat([blocks.roll(quarter * length // 4, -1) for quarter in range(4)])
+    return power_spectrum(blocks, length)
 
 
 def search_cost(link: Link, snr_db: float, seed: int) -> list[Row]:
@@ -75,7 +102,8 @@ def search_cost(link: Link, snr_db: float, seed: int) -> list[Row]:
     The counts are those of Lu, El-Hajjar and Yang, Table 3, with the true size of the folded
     alphabet; the time is the mapper's alone, without the equaliser.
     """
-    mapper, users = link.mapper, link.layout.streams.users
+    mapper = link.mapper
+    users = link.waveform.users * link.layout.antennas.tx
     if not isinstance(mapper, IndexMapper):
         raise ValueError("the search cost is defined for index mappers")
     if mapper.rule in ("mld", "covariance"):
@@ -100,7 +128,7 @@ def _frames(link: Link, samples: int) -> int:
     return -(-samples // (link.framing.blocks * link.data_symbols))
 
 
-def _estimate(link: Link, symbols: int, snr_db: float, seed: int) -> tuple[torch.Tensor, ...]:
+def _estimate(link: Link, symbols: int, snr_db: float, seed: int) -> tuple[Tensor, ...]:
     detector = as_model(link.receiver).detector
     if not isinstance(detector, Equaliser):
         raise ValueError("this figure needs a detector that estimates the symbols")

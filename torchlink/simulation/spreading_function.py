@@ -9,21 +9,26 @@ from torchlink.link import Link
 from torchlink.simulation.errors import signal_to_noise
 from torchlink.simulation.monte_carlo import Row
 
-INSTANTS, DOPPLERS, MOST_DELAYS = 8, 41, 64  # in a block; on the axis; on the axis
+INSTANTS = 8  # at which the taps of a block are sampled
+DOPPLERS = 41  # points on the Doppler axis
+MOST_DELAYS = 64  # points on the delay axis
 
 
 def delay_doppler(link: Link, snr_db: float, seed: int) -> list[Row]:
     """One frame's true channel, its estimate and their difference, in dB below the peak."""
-    draw, grid = link.draw(1, seed, "probe"), link.waveform.grid
+    grid = link.waveform.grid
+    draw = link.draw(1, seed, "probe")
     estimate = link.receiver.examine(link.arrival(draw, 10 ** (-snr_db / 10)), link.layout).channel
     if estimate is None:
         raise ValueError("the picture in delay and Doppler needs an estimate: choose pilots")
     require(not link.channel_axes, "the picture in delay and Doppler shows one channel alone")
     lags = np.array(draw.channel.lags[:MOST_DELAYS])
     resolution = grid.sample_rate_hz / grid.samples
-    reach = 1.3 * link.channel.max_doppler_hz(grid) + 2 * resolution
-    dopplers = np.linspace(-reach, reach, DOPPLERS)
-    true, estimated = (_spread(link, each, lags, dopplers) for each in (draw.channel, estimate))
+    largest_hz = 1.3 * link.channel.max_doppler_hz(grid) + 2 * resolution
+    dopplers = np.linspace(-largest_hz, largest_hz, DOPPLERS)
+    true, estimated = (
+        _spreading_function(link, each, lags, dopplers) for each in (draw.channel, estimate)
+    )
     levels = {
         name: 20 * np.log10(np.maximum(abs(values) / abs(true).max(), 1e-6))
         for name, values in (("true", true), ("estimated", estimated), ("error", true - estimated))
@@ -41,9 +46,12 @@ def delay_doppler(link: Link, snr_db: float, seed: int) -> list[Row]:
     ]
 
 
-def _spread(link: Link, channel: Realisation, lags: np.ndarray, dopplers: np.ndarray) -> np.ndarray:
+def _spreading_function(
+    link: Link, channel: Realisation, lags: np.ndarray, dopplers: np.ndarray
+) -> np.ndarray:
     """``[dopplers, lags]``, under a Hann window over the frame."""
-    grid, used = link.waveform.grid, (link.layout.data_mask | link.layout.pilot_mask).any(0)
+    grid = link.waveform.grid
+    used = (link.layout.data_mask | link.layout.pilot_mask).any(0)
     instants = np.unique((np.arange(INSTANTS) + 0.5) * grid.size // INSTANTS).astype(int)
     terms = (channel.terms[0].expand(-1, grid.blocks, grid.size) * used).cpu()
     taps = torch.fft.ifft(terms).numpy()[..., lags % grid.size]

@@ -12,11 +12,12 @@ from pathlib import Path
 
 from torchlink import __version__
 from torchlink._checks import warn
-from torchlink._released.stored_runs import antennas_skipped_forward
+from torchlink._released import stored_runs
 from torchlink.channels import Kronecker, Varied
 from torchlink.interop import SionnaChannel
 from torchlink.io.channels.paths import SPLIT_BY_LINK
 from torchlink.io.disk import newest, write_atomically
+from torchlink.receivers import CDMAMP, FreshCSI
 from torchlink.simulation.folder import COUNTS, MARKER, Record
 from torchlink.study.series import Series
 
@@ -86,7 +87,7 @@ def _normalises_sionna(series: Series) -> bool:
 def _skipped_forward(series: Series) -> bool:
     link = series.link
     several = link.layout.antennas.pairs > 1
-    return several and any(map(antennas_skipped_forward, link.channel.modules()))
+    return several and any(map(stored_runs.antennas_skipped_forward, link.channel.modules()))
 
 
 def _distorts_padded_blocks(series: Series) -> bool:
@@ -105,6 +106,30 @@ def _placed_points_by_the_prefix(series: Series) -> bool:
 
 def _restates_ebn0(series: Series) -> bool:
     return series.curve.axis == "snr_db" and _misjudged_the_prefix(series)
+
+
+def _drew_antennas_apart(series: Series) -> bool:
+    link = series.link
+    several = link.layout.antennas.pairs > 1
+    return several and any(map(stored_runs.antennas_were_drawn_apart, link.channel.modules()))
+
+
+def _trusted_inherited_formulas(series: Series) -> bool:
+    link = series.link
+    uses_them = (
+        not isinstance(link.csi, FreshCSI)
+        or isinstance(link.detector, CDMAMP)
+        or link.frontend is not None
+    )
+    return uses_them and any(map(stored_runs.inherited_formulas, link.channel.modules()))
+
+
+def _skipped_own_llrs(series: Series) -> bool:
+    link = series.link
+    if link.turbo:
+        return stored_runs.turbo_skipped_overrides(link.detector)
+    is_uncoded = link.framing.code is None
+    return is_uncoded and stored_runs.decisions_skipped_llrs(link.mapper, link.detector)
 
 
 def _lost_a_fixed_part(series: Series) -> bool:
@@ -128,6 +153,14 @@ CORRECTIONS = (
     Correction("0.3.0", "the front end's levels counted the zero padding", _distorts_padded_blocks),
     Correction("0.3.0", PREFIX, _placed_points_by_the_prefix),
     Correction("0.3.0", PREFIX, _restates_ebn0, "the counts are right, and ebn0_db is corrected"),
+    Correction("0.3.0", "the antennas of your channel shared no geometry", _drew_antennas_apart),
+    Correction(
+        "0.3.0",
+        "the receiver assumed the statistics of your channel's parent class",
+        _trusted_inherited_formulas,
+        UNSURE,
+    ),
+    Correction("0.3.0", "a shortcut bypassed the LLRs of your subclass", _skipped_own_llrs),
     Correction("0.3.0", "training replaced a fixed part with another one", _lost_a_fixed_part),
 )
 

@@ -1,5 +1,6 @@
 """From a resolved config to a link."""
 
+import functools
 from typing import Any
 
 import torch
@@ -29,28 +30,17 @@ __getattr__ = names_moved_from(__name__)
 
 
 def build_link(config: Config, device: torch.device) -> Link:
-    parts: dict[str, Any] = {}
+    """Each part may ask for the earlier ones, by an argument of the same name."""
     options = {flag: checked(flag, config[flag], bool) for flag in FLAGS}
     options |= {key: checked(key, config[key], int) for key in ("turbo", *ANTENNAS)}
     options["interleave"] = checked("interleave", config["interleave"], bool | None)
-    Antennas(options["rx_antennas"], options["tx_antennas"])  # refused before any array is built
+    Antennas(options["rx_antennas"], options["tx_antennas"])  # Too many are refused at once.
     senders = {key: options[key] for key in (*ANTENNAS, "shared_channel")}
+    seed = checked("seed", config["seed"], int)
+    parts: dict[str, Any] = {}
 
     def add(group: str, **context: Any) -> None:
-        values = dict(config[group])
-        weights = values.pop("weights", None)
-        # Users' layers draw their initial weights from the global generator.
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(checked("seed", config["seed"], int) % 2**32)
-            parts[group] = construct_part(group, values, **parts, **context)
-        if interface := INTERFACES.get(group):
-            hint = ", or be given as receiver._target_" * isinstance(parts[group], Receiver)
-            require(
-                isinstance(parts[group], interface),
-                f"{group}._target_ must name a subclass of torchlink's {interface.__name__}{hint}",
-            )
-        if weights is not None:
-            load_weights(parts[group], str(weights), group)
+        parts[group] = _build_part(group, config[group], seed, parts | context)
 
     for group in ("waveform", "channel", "mapper", "pilots", "csi", "detector", "code", "frontend"):
         add(group, **senders)
@@ -64,7 +54,9 @@ def build_link(config: Config, device: torch.device) -> Link:
         )
     else:
         add("receiver", **senders, layout=_layout(parts, options))
-        parts |= {"detector": None, "csi": None if takes(config, "csi") else parts["csi"]}
+        parts["detector"] = None
+        if takes(config, "csi"):
+            parts["csi"] = None  # The receiver holds it.
     link = Link(**parts, **options)
     if config["weights"] is not None:
         load_weights(link, str(config["weights"]))
@@ -73,6 +65,29 @@ def build_link(config: Config, device: torch.device) -> Link:
     if checked("compile", config["compile"], bool):
         link.compile_kernels()
     return link
+
+
+def _build_part(
+    group: str, config: Config, seed: int, context: dict[str, Any], /, **changes: Any
+) -> Any:
+    values = config | changes
+    weights = values.pop("weights", None)
+    # Users' layers draw their initial weights from the global generator.
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed % 2**32)
+        part = construct_part(group, values, **context)
+    if group in INTERFACES and not isinstance(part, INTERFACES[group]):
+        advice = (
+            f"{group}._target_ must name a subclass of torchlink's {INTERFACES[group].__name__}"
+        )
+        if isinstance(part, Receiver):
+            advice += ", or be given as receiver._target_"
+        raise ValueError(advice)
+    if weights is not None:
+        load_weights(part, str(weights), group)
+    if group == "channel":
+        part._factory = functools.partial(_build_part, group, config, seed, context)
+    return part
 
 
 def takes(config: Config, part: str) -> bool:

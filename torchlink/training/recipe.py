@@ -43,7 +43,7 @@ class Recipe:
         clip_norm: the limit on the norm of the gradient.
         validations: how often the loss is validated, and the best weights so far are kept.
         validation_frames: in the fixed validation set, rounded up to batches of ``frames``.
-        vary: ``speed_kmh``, ``delay_spread_ns`` and ``profile``, as `Varied` takes them.
+        vary: settings of the channel that each frame draws, as `Varied` takes them.
         optimiser: called with the parameters and ``lr=learning_rate``; by default Adam.
         schedule: called with the optimiser, and stepped after each step; by default cosine decay.
             A ``ReduceLROnPlateau`` is stepped at each validation.
@@ -76,8 +76,6 @@ class Recipe:
 
     def __post_init__(self) -> None:
         require(bool(self._terms()), "loss has no weight but 0: set loss.cross_entropy=1")
-        for name in self.vary or ():
-            require_choice("vary", name, ("speed_kmh", "delay_spread_ns", "profile"))
         require_choice("mixed_precision", self.mixed_precision or "bf16", ("bf16", "fp16"))
         require(not isinstance(self.frozen, str), f"frozen={self.frozen}: give a list of names")
         for name, ends in (("snr_db", self.snr_db), ("ebn0_db", self.ebn0_db)):
@@ -124,7 +122,7 @@ class Recipe:
         if not self.vary:
             return link
         try:
-            return link.with_parts(channel=Varied(link.channel, **self.vary))  # type: ignore[arg-type]
+            return link.with_parts(channel=Varied(link.channel, **self.vary))
         except ValueError as error:
             raise ValueError(f"train.vary: {error}") from error
 
