@@ -16,6 +16,7 @@ from torchlink.antennas import Antennas
 from torchlink.coding import Code
 from torchlink.framing import Framing
 from torchlink.frontend import SLM
+from torchlink.frontend.scrambling import Scrambler, scrambled_symbols
 from torchlink.mapping import Mapper
 from torchlink.mapping.prior import DataPositions, SymbolPrior
 from torchlink.operators.modulation import ToBins
@@ -81,46 +82,37 @@ class Layout(Configured):
         super().__init__()
         waveform.check()
         require(code is not None or not interleave, "interleave needs a code: choose code=ldpc")
-        self.mapper, self.waveform, self.pilots, self.slm = mapper, waveform, pilots, slm
+        self.mapper = mapper
+        self.waveform = waveform
+        self.pilots = pilots
+        self.slm = slm
         self.antennas = Antennas(rx_antennas, tx_antennas, 1 if shared_channel else waveform.users)
         self.channel_axes = self.antennas.axes
         self.power = waveform.symbols / waveform.size
         self.sample_power = waveform.symbols / (waveform.size - waveform.grid.padding)
-        self.streams = waveform = waveform if tx_antennas == 1 else Streams(waveform, tx_antennas)
-        self.stream_pilots = pilots = pilots and pilots.for_antennas(tx_antennas)
-        shape = waveform.blocks, waveform.symbols
-        self._pilots_at, self._data_at = np.zeros(shape, bool), np.ones(shape, bool)
-        positions, rows = None, waveform.blocks
-        if pilots is not None:
-            require(
-                pilots.mask.shape in (shape, (1, waveform.symbols)),
-                f"the pilots were built for {list(pilots.mask.shape)} blocks and symbols, and the "
-                f"waveform has {list(shape)}: build them from this waveform",
-            )
-            self._pilots_at = np.broadcast_to(pilots.mask, shape)
-            self._data_at = np.broadcast_to(pilots.data_mask, shape)
-            if pilots.placement is None:
-                mask = self._data_at.astype(bool).tobytes()
-                power = pilots.live_data_power
-                positions = DataPositions(mask, waveform.blocks, waveform.users, power)
-                rows = 1
-        self._data_places = self._data_at[:, : self.waveform.symbols].astype(bool).tobytes()
+        self.streams = waveform if tx_antennas == 1 else Streams(waveform, tx_antennas)
+        self.stream_pilots = None if pilots is None else pilots.for_antennas(tx_antennas)
+        self._data_at = self._data_of_all_streams()
+        self._data_places = self._data_at[:, : waveform.symbols].tobytes()
+        positions = self._data_positions()
+        # Where the blocks have unequal shares of data, the bits of a frame are one row.
+        rows = waveform.blocks if positions is None else 1
         self.data_symbols = int(self._data_at.sum()) // rows
         self._check_groups("block" if positions is None else "frame")
         self.symbol_prior = SymbolPrior(mapper, positions, self._mapper_sections())
-        if slm is not None:
-            self._check_slm(slm)
+        self.scrambler = None if slm is None else self._scrambler(slm)
         self.framing = Framing(
             mapper,
             code,
             blocks=rows,
-            users=waveform.users,
+            users=self.streams.users,
             groups=self.data_symbols // mapper.group_size,
-            pilot_bits=pilots.bits if pilots else 0,
+            pilot_bits=self.stream_pilots.bits if self.stream_pilots else 0,
             code_index_bits=code_index_bits,
             interleave=interleave,
         )
-        self.bits, self.channel_bits = self.framing.bits, self.framing.channel_bits
+        self.bits = self.framing.bits
+        self.channel_bits = self.framing.channel_bits
         self.to(mapper.anchor.device, mapper.anchor.dtype)
 
     @property
@@ -191,7 +183,7 @@ class Layout(Configured):
             charge_prefix: count the samples of the prefixes too.
         """
         grid = self.waveform.grid
-        side_bits = grid.blocks * (self.slm.side_bits if self.slm else 0)
+        side_bits = self.streams.users * grid.blocks * (self.slm.side_bits if self.slm else 0)
         bits = self.bits / (1 + side_bits / self.channel_bits)
         return bits / (grid.samples if charge_prefix else grid.blocks * grid.size)
 
@@ -220,6 +212,27 @@ class Layout(Configured):
             self._known_prefix_power = power
         return power
 
+    def _data_of_all_streams(self) -> np.ndarray:
+        """Booleans ``[blocks, tx * symbols]``."""
+        shape = self.streams.blocks, self.streams.symbols
+        pilots = self.stream_pilots
+        if pilots is None:
+            return np.ones(shape, bool)
+        require(
+            pilots.mask.shape in (shape, (1, self.streams.symbols)),
+            f"the pilots were built for {list(pilots.mask.shape)} blocks and symbols, and the "
+            f"waveform has {list(shape)}: build them from this waveform",
+        )
+        return np.broadcast_to(pilots.data_mask, shape).astype(bool)
+
+    def _data_positions(self) -> DataPositions | None:
+        """None if every symbol that the detector sees carries data."""
+        pilots = self.stream_pilots
+        if pilots is None or pilots.placement is not None:
+            return None
+        mask = self._data_at.tobytes()
+        return DataPositions(mask, self.streams.blocks, self.streams.users, pilots.live_data_power)
+
     def _check_groups(self, unit: str) -> None:
         users, n = self.streams.users, self.mapper.group_size
         shares = {int(each.sum()) for each in np.split(self._data_at, users, axis=1)}
@@ -242,16 +255,20 @@ class Layout(Configured):
         mixes_streams = int(first_group[-1]) >= self.data_symbols // streams
         return streams if mixes_streams else 1
 
-    def _check_slm(self, slm: SLM) -> None:
+    def _scrambler(self, slm: SLM) -> Scrambler:
         require(
-            self.streams.users == 1 and not self.waveform.spans_blocks,
-            "slm needs one user and one transmit antenna, and blocks that are modulated one by one",
+            not self.waveform.spans_blocks,
+            "slm needs blocks that are modulated one by one, since it chooses for each block, and "
+            f"{self.waveform.title} spreads a symbol over all: use waveform.prefix=frame",
         )
-        require(self.symbol_prior.positions is None, "slm needs pilots=none, comb, opc or sopc")
+        streams = self.streams.users
+        symbols = scrambled_symbols(self.waveform, self.pilots)
         require(
-            slm.symbols == self.data_symbols,
-            f"slm has {slm.symbols} symbols, but a block has {self.data_symbols}",
+            slm.symbols == symbols,
+            f"slm has {slm.symbols} symbols, but a block has {symbols} for each user and antenna",
         )
+        positions = self.symbol_prior.positions
+        return Scrambler(slm, streams, None if positions is None else positions.mask)
 
 
 @constant

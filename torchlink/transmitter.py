@@ -27,7 +27,8 @@ class Transmission(NamedTuple):
 
     Attributes:
         symbols: data and pilots, ``[..., blocks, tx * symbols]``.
-        side: what a receiver has to be told: SLM's choice ``[..., blocks]``, unless it is blind.
+        side: what a receiver has to be told: SLM's choice for each block of each stream,
+            ``[..., streams * blocks]``, unless it is blind.
         index_bits: those that the pilots carry, ``[..., blocks, bits]``.
     """
 
@@ -86,17 +87,26 @@ class Transmitter(Configured):
 
     def prepare(self, bits: Tensor) -> Transmission:
         """Everything before the waveform: the code, the mapper, SLM and the pilots."""
-        layout, slm = self.layout, self.layout.slm
+        layout = self.layout
         index_bits, data_bits = layout.framing.split(layout.framing(bits))
 
         def with_pilots(data: Tensor) -> Tensor:
-            data = data if layout.placement is None else layout.placement.apply(data)
-            return data if layout.stream_pilots is None else data + layout.stream_pilots(index_bits)
+            if layout.placement is not None:
+                data = layout.placement.apply(data)
+            if layout.stream_pilots is None:
+                return data
+            return data + layout.stream_pilots(index_bits)
 
-        data, side = widened(layout.prior(data_bits)), None
-        if slm is not None:
-            data, choice = slm(data, lambda each: layout.waveform.modulate(with_pilots(each)))
-            side = None if slm.blind else choice
+        def modulate(candidates: Tensor) -> Tensor:
+            blocks = self._to_antennas.apply(with_pilots(candidates))
+            return blocks.transpose(-4, -3).flatten(-4, -3)
+
+        data = widened(layout.prior(data_bits))
+        scrambler = layout.scrambler
+        if scrambler is None:
+            return Transmission(with_pilots(data), None, index_bits)
+        data, choice = scrambler.choose(data, modulate)
+        side = None if scrambler.slm.blind else choice
         return Transmission(with_pilots(data), side, index_bits)
 
     def send(self, symbols: Tensor, generator: torch.Generator | None = None) -> Signal:
@@ -128,5 +138,5 @@ class Transmitter(Configured):
     def footprint(self) -> int:
         """Working values for each sample, from which batches are sized."""
         slm = self.layout.slm
-        candidates = slm.candidates if slm else 1
+        candidates = slm.candidates * self.layout.waveform.users if slm else 1
         return max(self.layout.mapper.footprint, candidates, self.stages.footprint)

@@ -143,6 +143,11 @@ def is_users(csi: ChannelEstimator, method: str) -> bool:
     return not _is_ours(getattr(type(csi), method))
 
 
+def predates_antennas(csi: ChannelEstimator) -> bool:
+    """``torchlink.check`` used to try a user's `CSI.forward` with one antenna alone."""
+    return isinstance(csi, CSI) and is_users(csi, "forward")
+
+
 def may_read_truth(csi: CSI) -> bool:
     """A user's `forward` on top of an interpolating estimator was always given the truth."""
     return is_users(csi, "forward")
@@ -166,7 +171,7 @@ def _call_forward(csi: CSI, arrival: Arrival, layout: Layout) -> ChannelEstimate
     received = side_by_side(bins)
     framing = layout.framing
     unknown = bins.real.new_zeros(*received.shape[:-2], framing.blocks, framing.pilot_bits)
-    truth, index_bits = arrival.truth or (None, unknown)
+    truth, index_bits = arrival.truth if arrival.truth and csi.needs_truth else (None, unknown)
     extras = csi.wanted(generator=arrival.generator, mapper=layout.prior)
     return csi(received, truth, noise_var, index_bits, **extras)
 

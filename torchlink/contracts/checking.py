@@ -15,21 +15,23 @@ from torchlink.channels import TDL, Channel
 from torchlink.coding import Code
 from torchlink.contracts import sending, stages
 from torchlink.contracts.channel import contract_on
+from torchlink.contracts.estimation import ESTIMATION, Trial, trials_of
+from torchlink.contracts.pilots import PILOTS
 from torchlink.contracts.receiving import RECEIVING
 from torchlink.contracts.rules import Contract, Rule
 from torchlink.frontend.stages import StageSource
 from torchlink.link import Link
 from torchlink.mapping import QAM, IndexMapper, Mapper, Spreading
-from torchlink.receivers import CSI, Detector, OneTap, Receiver
+from torchlink.receivers import ChannelEstimator, Detector, ModelReceiver, Receiver
 from torchlink.waveforms import OFDM, Grid, PilotPattern, Waveform
 
 ALONE = {
     Mapper: sending.MAPPER,
     Code: sending.CODE,
     Waveform: sending.WAVEFORM,
-    PilotPattern: sending.PILOTS,
+    PilotPattern: PILOTS,
 }
-ROLES = {Detector: "detector", CSI: "csi", Receiver: "receiver"}
+ROLES = {Detector: "detector", Receiver: "receiver"}
 
 
 def check(part: nn.Module | Spreading) -> None:
@@ -38,9 +40,10 @@ def check(part: nn.Module | Spreading) -> None:
     What would only fail or stall on a GPU is a warning. The part itself is left as it is.
 
     Args:
-        part: a mapper, spreading, code, waveform, pilot pattern, stage, channel, detector, CSI or
-            receiver; the last three are tried on QPSK and the default OFDM and TDL. Or a link,
-            to try all its parts as they are set up there.
+        part: a mapper, spreading, code, waveform, pilot pattern, stage, channel, detector,
+            estimator or receiver. The last three are tried on QPSK and the default OFDM and TDL.
+            An estimator is tried on a comb, or on the parts that it was built from, and with
+            several antennas too. Or a link, to try all its parts as they are set up there.
 
     >>> check(QAM(16))
     """
@@ -65,6 +68,8 @@ def _subjects(part: Any, grid: Grid | None = None) -> Iterator[tuple[str, nn.Mod
         if part.frontend is not None:
             contract = stages.contract_on(part.waveform.grid, part.layout.antennas)
             yield type(part.frontend).__name__, stages.WithFrontEnd(part.frontend), contract
+        if isinstance(part.receiver, ModelReceiver):
+            yield type(part.receiver.csi).__name__, Trial(part.receiver.csi, part), ESTIMATION
         own = [part.receiver] if part.detector is None else [part.detector, part.csi]
         yield " with ".join(type(each).__name__ for each in own), part, RECEIVING
     elif isinstance(part, Channel):
@@ -73,10 +78,12 @@ def _subjects(part: Any, grid: Grid | None = None) -> Iterator[tuple[str, nn.Mod
         yield name, stages.WithFrontEnd(part), stages.contract_on(Grid(), Antennas(rx=2, tx=2))
     elif isinstance(part, Spreading):
         yield name, IndexMapper(4, 1, spreading=part), sending.MAPPER
-    elif isinstance(part, Detector | CSI | Receiver):
-        parts: dict[str, Any] = {"detector": OneTap()} if isinstance(part, CSI) else {}
+    elif isinstance(part, ChannelEstimator):
+        for title, trial in trials_of(part):
+            yield title, trial, ESTIMATION
+    elif isinstance(part, Detector | Receiver):
         [role] = (role for kind, role in ROLES.items() if isinstance(part, kind))
-        parts[role] = copy.deepcopy(part)
+        parts: dict[str, Any] = {role: copy.deepcopy(part)}
         yield name, Link(QAM(), OFDM(), TDL(), **parts), RECEIVING
     else:
         kinds = [kind for kind in ALONE if isinstance(part, kind)]

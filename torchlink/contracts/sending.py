@@ -1,6 +1,5 @@
 """The rules of mappers, codes, waveforms and pilots."""
 
-import torch
 from torch import Tensor
 
 from torchlink._bits import hard_bits, random_bits
@@ -17,7 +16,7 @@ from torchlink.contracts.rules import (
 )
 from torchlink.mapping import Mapper
 from torchlink.transforms.fourier import dft
-from torchlink.waveforms import PilotPattern, Waveform
+from torchlink.waveforms import Waveform
 
 
 def _bits(mapper: Mapper, *batch: int, groups: int = 3) -> Tensor:
@@ -124,23 +123,6 @@ def waveform_gradients(waveform: Waveform) -> None:
     require_gradient(lambda x: waveform.demodulate(waveform.modulate(x)), _symbols(waveform))
 
 
-def _pilots(pilots: PilotPattern) -> Tensor:
-    return pilots(pilots.anchor.new_zeros(2, len(pilots.mask), pilots.bits))
-
-
-def pilot_shapes(pilots: PilotPattern) -> None:
-    """forward gives complex [..., blocks, symbols], and 0 outside mask"""
-    symbols = _pilots(pilots)
-    require_shape("forward", symbols, *symbols.shape[:-2], *pilots.mask.shape, is_complex=True)
-    require(not symbols[..., ~torch.tensor(pilots.mask)].any(), "it fills other symbols")
-
-
-def frame_power(pilots: PilotPattern) -> None:
-    """pilots and data together have a mean power of 1"""
-    power = float(abs2(_pilots(pilots)).mean()) + pilots.data_power * pilots.data_mask.mean()
-    require(abs(power - 1) < 0.01, f"it is {power:.4g}")
-
-
 MAPPER = Contract(
     (mapper_shapes, symbol_power, groups_apart, llr_sign, posterior, soft_gradients),
     lambda mapper: mapper.llr(mapper(_bits(mapper, 2)), 0.1),
@@ -152,4 +134,3 @@ WAVEFORM = Contract(
     (waveform_shapes, unitary, bins, waveform_gradients),
     lambda waveform: waveform.demodulate(waveform.modulate(_symbols(waveform))),
 )
-PILOTS = Contract((pilot_shapes, frame_power), _pilots)

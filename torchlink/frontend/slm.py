@@ -10,7 +10,7 @@ from torch import Tensor
 from torchlink._checks import require_range
 from torchlink._memory import slice_values
 from torchlink._streams import fixed_rng
-from torchlink._tensors import Layer, abs2, lookup
+from torchlink._tensors import Layer, abs2, lookup, put
 from torchlink.frontend.measures import MAX_OVERSAMPLING, interpolate
 from torchlink.transforms.fourier import dft
 from torchlink.waveforms.placement import Placement
@@ -22,10 +22,11 @@ class SLM(Layer):
     """Scrambles each block in several ways and keeps the one with the lowest peak.
 
     The first candidate starts as the block itself. The choice is not differentiable; gradients
-    pass through the chosen candidate.
+    pass through the chosen candidate. In a link, each user and antenna chooses for itself.
 
     Args:
-        symbols: data symbols in a block.
+        symbols: what one user sends from one antenna in a block. The pilots of a comb do not
+            count, and other pilots do, though they are not scrambled.
         candidates: how many scramblings.
         phases: the phases are drawn from this many equal steps; 4 gives ±1 and ±j.
         permute: each candidate also permutes the symbols.
@@ -41,7 +42,7 @@ class SLM(Layer):
 
     angles: Tensor
     orders: Tensor
-    _fixed = ("symbols", "candidates", "blind")
+    _fixed = ("symbols", "candidates", "permute", "blind")
 
     def __init__(
         self,
@@ -59,34 +60,39 @@ class SLM(Layer):
         require_range("candidates", candidates, 1, 1024)
         require_range("phases", phases, 1, 2**16)
         require_range("oversampling", oversampling, 1, MAX_OVERSAMPLING)
-        self.symbols, self.candidates = symbols, candidates
-        self.blind, self.oversampling = blind, oversampling
+        self.symbols = symbols
+        self.candidates = candidates
+        self.permute = permute
+        self.blind = blind
+        self.oversampling = oversampling
         self.side_bits = 0 if blind else math.ceil(math.log2(candidates))
         rng = fixed_rng(seed, "slm")
         angles = 2 * np.pi / phases * rng.randint(phases, size=(candidates, symbols))
         angles[0] = 0
-        orders = [
-            rng.permutation(symbols) if permute and candidate else np.arange(symbols)
-            for candidate in range(candidates)
-        ]
+        orders = np.tile(np.arange(symbols), (candidates, 1))
+        if permute:
+            for order in orders[1:]:
+                order[:] = rng.permutation(symbols)
         self.store("angles", torch.from_numpy(angles), trainable)
-        self.register_buffer("orders", torch.from_numpy(np.stack(orders)))
+        self.register_buffer("orders", torch.from_numpy(orders))
         self._constants |= {"orders"}
 
     def forward(
-        self, symbols: Tensor, modulate: Callable[[Tensor], Tensor]
+        self, symbols: Tensor, modulate: Callable[[Tensor], Tensor], is_data: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         """Scramble each block in the way that gives the lowest peak.
 
         Args:
             symbols: complex ``[..., symbols]``.
             modulate: maps all candidates, on a new first axis, to their samples.
+            is_data: booleans that broadcast against ``symbols``. The others stay in their places.
 
         Returns:
             The scrambled symbols ``[..., symbols]``, and the number of each choice ``[...]``.
         """
         with torch.no_grad():
-            bins = dft(modulate(self.all_candidates(symbols.ndim).apply(symbols)))
+            candidates = among_data(self.all_candidates(symbols.ndim), is_data)
+            bins = dft(modulate(candidates.apply(symbols)))
             width = bins.shape[-1] * self.oversampling
             rows = max(1, slice_values(bins, WORKING_SAMPLES) // width)
             peaks = [
@@ -94,7 +100,7 @@ class SLM(Layer):
                 for part in bins.flatten(0, -2).split(rows)
             ]
             choice = torch.cat(peaks).view(bins.shape[:-1]).argmin(0)
-        return self.placement(choice).apply(symbols), choice
+        return among_data(self.placement(choice), is_data).apply(symbols), choice
 
     def inverse(self, symbols: Tensor, choice: Tensor) -> Tensor:
         """Undo the scrambling.
@@ -117,3 +123,14 @@ class SLM(Layer):
         """
         choices = torch.arange(self.candidates, device=self.angles.device)
         return self.placement(choices.view(-1, *[1] * (ndim - 1)))
+
+
+def among_data(scrambling: Placement, is_data: Tensor | None) -> Placement:
+    """The scrambling with the data kept on the places of data, in the order that it gives them."""
+    if is_data is None:
+        return scrambling
+    size = scrambling.size
+    behind_the_data = size + torch.arange(size, device=is_data.device)
+    order = torch.where(is_data, scrambling.positions, behind_the_data).argsort(-1)
+    places = torch.where(is_data, behind_the_data - size, behind_the_data).argsort(-1)
+    return Placement(size, put(places, order, size), scrambling.phases)

@@ -1,5 +1,7 @@
 """Finding the SLM candidate without side information."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -8,33 +10,74 @@ from torchlink._checks import require
 from torchlink._streams import stream
 from torchlink._tensors import abs2, take
 from torchlink.frontend import SLM
+from torchlink.frontend.scrambling import Scrambler
+from torchlink.layout import Layout
 from torchlink.mapping import Mapper
 
-
-def blind_choice(estimate: Tensor, variance: Tensor, slm: SLM, mapper: Mapper) -> Tensor:
-    """The candidate under which each block lies nearest to a legal one."""
-    return _distances(estimate, variance, slm, mapper).argmin(0)
+MOST_TRIED_BLOCKS = 64
 
 
-def check_blind(slm: SLM, mapper: Mapper) -> None:
-    """Refuse candidates that turn legal blocks into legal blocks."""
+def blind_choice(
+    estimate: Tensor, variance: Tensor, slm: SLM | Scrambler, mapper: Mapper
+) -> Tensor:
+    """The candidate under which each block lies nearest to one that the mapper can send."""
+    return _distances(estimate, variance, _as_scrambler(slm), mapper).argmin(0)
+
+
+def check_blind(slm: SLM | Scrambler, mapper: Mapper) -> None:
+    """Refuse candidates that cannot be told apart even without noise."""
+    scrambler = _as_scrambler(slm)
+    candidates = scrambler.slm.candidates
     device = mapper.anchor.device
-    count = slm.symbols // mapper.group_size * mapper.bits_per_group
-    sent = torch.arange(max(slm.candidates, 16), device=device)[:64] % slm.candidates
-    bits = random_bits((len(sent), count), mapper.anchor, stream("blind", device=device))
-    blocks = slm.placement(sent).apply(mapper(bits))
-    fitting = _distances(blocks, torch.ones_like(blocks.real), slm, mapper) < 1e-6
+    is_data = scrambler.is_data()
+    if is_data is None:
+        shape = scrambler.streams, 1, scrambler.slm.symbols
+        is_data = torch.ones(shape, dtype=torch.bool, device=device)
+    streams, blocks, symbols = is_data.shape
+    block_of = torch.arange(blocks, device=device)[:, None].expand(-1, streams * symbols)
+    groups = mapper.group(block_of)
     require(
-        bool((fitting.sum(0) == 1).all()),
+        bool((groups == groups[..., :1]).all()),
+        "slm.blind=true decides block by block, and the mapper's groups span blocks among these "
+        "pilots: use pilots=comb, or slm.blind=false",
+    )
+    frames = math.ceil(min(max(candidates, 16), MOST_TRIED_BLOCKS) / blocks)
+    count = int(is_data.sum()) // mapper.group_size * mapper.bits_per_group
+    bits = random_bits((frames, 1, count), mapper.anchor, stream("blind", device=device))
+    choice = torch.arange(frames * blocks, device=device).view(frames, blocks) % candidates
+    sent = scrambler.placement(choice.repeat(1, streams)).apply(mapper(bits))
+    fits = _distances(sent, torch.ones_like(sent.real), scrambler, mapper) < 1e-6
+    has_data = is_data.any(-1).flatten()
+    require(
+        bool((fits.sum(0) == 1)[:, has_data].all()),
         "slm.blind=true cannot work: under two candidates the same block is legal. Use phases "
         "that leave the constellation (slm.phases=8 for QPSK), or slm.blind=false",
     )
 
 
+def check_separable(layout: Layout) -> None:
+    """Refuse streams that interfere after one tap, since the choice is made there."""
+    antennas = layout.antennas
+    users_collide = antennas.users > 1 and layout.waveform.users_share_bins
+    require(
+        antennas.tx <= antennas.rx and not users_collide,
+        "slm.blind=true finds the candidates after one tap, which cannot part more transmit than "
+        "receive antennas, or users that share bins: use slm.blind=false",
+    )
+
+
+def _as_scrambler(slm: SLM | Scrambler) -> Scrambler:
+    return slm if isinstance(slm, Scrambler) else Scrambler(slm)
+
+
 @torch.no_grad()
-def _distances(estimate: Tensor, variance: Tensor, slm: SLM, mapper: Mapper) -> Tensor:
-    candidates = slm.all_candidates(estimate.ndim)
+def _distances(estimate: Tensor, variance: Tensor, scrambler: Scrambler, mapper: Mapper) -> Tensor:
+    """``[candidates, ..., streams * blocks]``: to the nearest legal block, over the variance."""
+    candidates = scrambler.all_candidates(estimate.ndim)
     unscrambled = candidates.adjoint(estimate)
     variance = take(variance.expand(estimate.shape), candidates.positions)
     nearest = mapper(mapper.decide(unscrambled, variance))
-    return (abs2(unscrambled - nearest) / variance).sum(-1)
+    distances = abs2(unscrambled - nearest) / variance
+    if scrambler.streams == 1:
+        return distances.sum(-1)
+    return scrambler.by_choice(distances)

@@ -47,7 +47,7 @@ class PeakMeter(Meter):
         waveform = self.link.waveform
         width = self.peaks.oversampling * self.peaks.senders
         if self.link.slm is not None:
-            width = max(width, self.link.slm.candidates)
+            width = max(width, self.link.slm.candidates * self.peaks.senders)
         return 2 * width * waveform.blocks * waveform.size
 
     def draw(self, batch: int) -> Tensor:

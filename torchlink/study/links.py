@@ -9,6 +9,7 @@ from torchlink._checks import require, require_choice
 from torchlink._released.moved import names_moved_from
 from torchlink.antennas import Antennas
 from torchlink.channels import Channel, Kronecker
+from torchlink.frontend.scrambling import scrambled_symbols
 from torchlink.layout import Layout
 from torchlink.link import Link
 from torchlink.mapping import Mapper
@@ -16,7 +17,7 @@ from torchlink.receivers import Detector, Receiver
 from torchlink.study.catalogue import ANTENNAS, FLAGS, UNCORRELATED, Config
 from torchlink.study.instantiate import checked, locate, parameters_of
 from torchlink.study.wrappers import construct_part
-from torchlink.waveforms import Pilots, Waveform
+from torchlink.waveforms import Waveform
 from torchlink.weights import load_weights
 
 INTERFACES = {
@@ -46,8 +47,7 @@ def build_link(config: Config, device: torch.device) -> Link:
         add(group, **senders)
         if group == "channel" and any(config[key] != value for key, value in UNCORRELATED.items()):
             parts[group] = Kronecker(parts[group], **{key: config[key] for key in UNCORRELATED})
-    comb = parts["pilots"].count if isinstance(parts["pilots"], Pilots) else 0
-    add("slm", symbols=parts["waveform"].symbols - comb)
+    add("slm", symbols=scrambled_symbols(parts["waveform"], parts["pilots"]))
     if config["receiver"]["_target_"] is None:
         require(
             config["receiver"].get("weights") is None, "receiver.weights needs receiver._target_"

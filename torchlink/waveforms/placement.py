@@ -14,11 +14,13 @@ class Placement(LinearMap, PerFrame):
     """Data symbol i, turned by ``phases[i]``, is symbol ``positions[i]`` of ``size``.
 
     Both tensors are ``[count]`` or, to differ between blocks, ``[..., blocks, count]``.
+    ``layers_alike`` says that layers which lie side by side all have the same positions.
     """
 
     size: int
     positions: Tensor
     phases: Tensor | None = None
+    layers_alike: bool = True
 
     _per_frame = own_axes(positions=2, phases=2)
 
@@ -37,4 +39,5 @@ class Placement(LinearMap, PerFrame):
         """This placement followed by one without phases."""
         if outer is None:
             return self
-        return Placement(outer.size, take(outer.positions, self.positions), self.phases)
+        positions = take(outer.positions, self.positions)
+        return Placement(outer.size, positions, self.phases, self.layers_alike)

@@ -12,7 +12,6 @@ import torchlink as tl
 from torchlink import channels
 from torchlink.channels.distance import squared_error
 from torchlink.coding import LDPC
-from torchlink.frontend import SLM
 from torchlink.receivers import FreshCSI, IterativeEstimator, ThresholdEstimator
 from torchlink.simulation import simulate_ber
 from torchlink.waveforms import (
@@ -326,7 +325,7 @@ def test_pilots_and_priors_that_fall_short_get_a_warning(pilots, csi, words, rec
         ("waveform=afdm pilots=grid pilots.comb=8", "no symbol of AFDM"),
         ("pilots=scattered csi=iterative csi.max_delay_ns=100", "need prior=flat"),
         ("pilots=scattered code=ldpc", "must divide the 1792 bits"),
-        ("pilots=scattered slm=phase", "slm needs pilots=none"),
+        ("waveform=otfs pilots=scattered slm=phase", "spreads a symbol over all"),
         ("pilots=opc csi=iterative channel=rayleigh", "need csi=lmmse"),
         ("pilots=scattered overlay=matched_filter", "holds for pilots=none"),
         ("+figures.a.data=delay_doppler", "needs an estimate"),
@@ -335,11 +334,6 @@ def test_pilots_and_priors_that_fall_short_get_a_warning(pilots, csi, words, rec
 )
 def test_what_cannot_work_is_refused_by_name(arguments, words, tmp_path):
     assert words in refused(arguments, folder=tmp_path)
-
-
-def test_scrambled_data_cannot_serve_as_pilots():
-    with pytest.raises(ValueError, match=r"csi\.iterations=0"):
-        link_of(tl.OFDM(), Pilots, csi=IterativeEstimator, slm=SLM(48))
 
 
 def test_the_error_of_an_estimate_is_that_of_the_matrices():

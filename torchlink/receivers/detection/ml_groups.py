@@ -19,6 +19,9 @@ def splits_into_groups(operator: Operator) -> bool:
     """Whether there are antennas, and a symbol reaches no other symbol of its own antenna."""
     if not operator.has_antennas or operator.channel.rank > 1:
         return False
+    placement = operator.placement
+    if operator.antennas.tx > 1 and placement is not None and not placement.layers_alike:
+        return False  # SLM's permutations make a symbol meet others from the other antennas
     is_flat = operator.channel.terms.shape[-2:] == (1, 1) and operator.can_merge
     return is_flat or operator.waveform.per_bin
 

@@ -149,7 +149,7 @@ class PilotEstimator(BuiltInCSI):
     def _require_own_bins(self) -> None:
         heard = np.isin(np.arange(len(self.places.in_use)), self.places.sources)
         require(
-            heard.all() or self.places.shared_with is None,
+            bool(heard.all()) or self.places.shared_with is None,
             f"least squares cannot part pilots from {self.places.shared_with} in the same bins: "
             "use csi=lmmse or csi=iterative, or pilots=comb on OFDM",
         )
@@ -261,7 +261,9 @@ class LMMSEEstimator(PilotEstimator):
         if waveform.per_bin and places.is_comb:
             variances = 1 / places.powers[0]
             variances /= variances.mean()
-            self.wiener = Wiener(waveform, channel, *places.carriers, *places.sources, variances)
+            self.wiener = Wiener(
+                waveform, channel, places.carriers[0], places.sources[0], variances
+            )
             self.whole_frame = None
         else:
             require_unchanged_interpolation(self)

@@ -29,6 +29,7 @@ from torchlink.receivers.estimation.soft_symbols import (
     equalise,
     onsager_coefficient,
     posterior,
+    scrambled_placement,
 )
 from torchlink.receivers.estimation.sources import link_channel, propagate, source_count
 from torchlink.receivers.operator import Operator
@@ -196,10 +197,6 @@ class IterativeEstimator(BuiltInCSIWithMapper):
         super().check(layout)
         self.sent_pilots.check(layout)
         require(
-            layout.slm is None or not self.iterations,
-            "csi=iterative cannot use data that SLM has scrambled: use csi.iterations=0",
-        )
-        require(
             layout.antennas.users == 1 or not self.waveform.users_share_bins or not self.iterations,
             "one tap cannot part the data of users that share bins and have channels of their "
             "own: use csi=iterative csi.iterations=0, or waveform.transform=dft",
@@ -241,6 +238,8 @@ class IterativeEstimator(BuiltInCSIWithMapper):
         """Posterior means would feed the estimate its own error, so the Onsager term comes off."""
         variance = variance * scales.equalised_variance
         placement = self.sent_pilots.layers.placement
+        if layout.scrambler is not None:
+            placement = scrambled_placement(estimate, variance, placement, arrival, layout)
         mean, posterior_variance = posterior(estimate, variance, layout.prior, placement)
         onsager = onsager_coefficient(posterior_variance / variance, self.is_data, self.streams)
         onsager = (onsager * scales.onsager).clamp(max=MAX_ONSAGER)

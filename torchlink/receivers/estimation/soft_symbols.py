@@ -6,8 +6,11 @@ import torch
 from torch import Tensor
 
 from torchlink._tensors import mean_power
+from torchlink.layout import Layout
 from torchlink.mapping import Mapper
 from torchlink.receivers.bins import Bins
+from torchlink.receivers.blind import blind_choice
+from torchlink.receivers.receiver import Arrival
 from torchlink.waveforms import Waveform
 from torchlink.waveforms.placement import Placement
 
@@ -46,6 +49,21 @@ def equalise(
     unbias = (streams.symbol_average(equalisation.gain) + 1e-12).reciprocal()
     estimate = soft.mean + streams.from_bins(equalisation.match(residual)) * unbias
     return estimate, streams.symbol_average(equalisation.missed) * unbias
+
+
+def scrambled_placement(
+    estimate: Tensor, variance: Tensor, plain: Placement | None, arrival: Arrival, layout: Layout
+) -> Placement:
+    """Where SLM has put the data. Without side information, that is found from the estimate."""
+    assert layout.scrambler is not None
+    choice = arrival.side
+    if choice is None:
+        if plain is not None:
+            variance = plain.adjoint(variance.expand(estimate.shape))
+            estimate = plain.adjoint(estimate)
+        without_decoder = layout.symbol_prior.given(None).as_mapper()
+        choice = blind_choice(estimate, variance, layout.scrambler, without_decoder)
+    return layout.scrambler.placement(choice).inside(plain)
 
 
 def posterior(

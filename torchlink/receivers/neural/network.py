@@ -14,7 +14,8 @@ class Network(nn.Module):
     """Adds its inputs to the features so far, refines them, and reads its outputs off them.
 
     Args:
-        inputs, outputs, width: the numbers of planes, and of features.
+        inputs, outputs: how many planes.
+        width: the features of each bin.
         depth: how many residual blocks.
     """
 
@@ -43,7 +44,7 @@ class Network(nn.Module):
 class Residual(nn.Module):
     """A filter for each feature, then a gated mixture of them.
 
-    A gate passes its input on linearly, as interpolation needs, and multiplies, as weighing does.
+    A gated unit can act linearly, which interpolation needs, and can multiply two features.
     """
 
     def __init__(self, width: int, dilation: tuple[int, int]) -> None:

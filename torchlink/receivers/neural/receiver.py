@@ -14,7 +14,7 @@ from torchlink.receivers.receiver import Arrival, Receiver
 from torchlink.waveforms.streams import by_antenna, side_by_side
 
 MIN_NOISE = 1e-6  # over the received power
-FIRST_DOUBT = 0.05  # the error variance that an untrained network admits to, likewise
+FIRST_ERROR_VAR = 0.05  # what an untrained network states for its error, likewise
 
 
 class NeuralReceiver(Receiver):
@@ -23,7 +23,7 @@ class NeuralReceiver(Receiver):
     As in DeepRx (Honkala, Korpi and Huttunen, 2021), a convolutional network reads the bins, the
     pilots and their product, the raw estimate. To train in minutes it does not learn to divide
     and to demap: it gives each bin a gain and a noise level, and one tap and the mapper give the
-    LLRs. Each further stage reads what is left unexplained, with the soft symbols as pilots.
+    LLRs. Each further stage reads the residual, with the soft symbols as pilots.
 
     Args:
         width: the features of each bin.
@@ -56,33 +56,41 @@ class NeuralReceiver(Receiver):
         require_range("width", width, 2, 1024)
         require_range("depth", depth, 1, 100)
         require_range("stages", stages, 1, 100)
-        self.width, self.tx, self.rx = width, tx_antennas, rx_antennas
+        self.width = width
+        self.tx = tx_antennas
+        self.rx = rx_antennas
         inputs = 2 * self.rx + 3 * self.tx + 4 * self.rx * self.tx + 2
         outputs = self.rx + 2 * self.rx * self.tx
         self.networks = nn.ModuleList(Network(inputs, outputs, width, depth) for _ in range(stages))
 
     def forward(self, arrival: Arrival, layout: Layout) -> Tensor:
-        grid, rx, tx = (layout.waveform.blocks, layout.waveform.size), self.rx, self.tx
-        batch = arrival.bins.shape[: -2 - len(layout.antennas.receive_axes)]
+        rx = self.rx
+        tx = self.tx
+        frame = layout.waveform.blocks, layout.waveform.size
+        batch = layout.antennas.with_antenna_axis(arrival.bins).shape[:-3]
         received, noise_var = _at_unit_power(arrival, rx)
-        pilots, amplitude = layout.pilot_bins.view(tx, *grid), tx**-0.5
-        sent, doubt = pilots, layout.data_mask.to(noise_var).expand(tx, *grid)
-        gains, features = received.new_zeros(1, rx, tx, *grid), noise_var.new_zeros(())
+        pilots = layout.pilot_bins.view(tx, *frame)
+        sent = pilots
+        sent_var = layout.data_mask.to(noise_var).expand(tx, *frame)
+        gains = received.new_zeros(1, rx, tx, *frame)
+        features = noise_var.new_zeros(())
         for stage, network in enumerate(self.networks, 1):
-            planes = _planes(received, noise_var, gains, sent, doubt)
+            planes = _planes(received, noise_var, gains, sent, sent_var)
             outputs, features = network(planes, features)
             step = from_pairs(outputs[..., rx:].unflatten(-1, (rx, tx, 2)))
             gains = gains + step.permute(0, 3, 4, 1, 2)
-            error_var = FIRST_DOUBT * torch.exp(8 * torch.tanh(outputs[..., :rx] / 2))
+            error_var = FIRST_ERROR_VAR * torch.exp(8 * torch.tanh(outputs[..., :rx] / 2))
             data = received - (gains * pilots).sum(2)
-            soft = _equalise(data, gains, noise_var + error_var.movedim(-1, 1), layout)
+            equalised = _equalise(data, gains, noise_var + error_var.movedim(-1, 1), layout)
             if stage < len(self.networks):
-                mean, spread = (_on_bins(each, layout) for each in layout.prior.posterior(*soft))
-                sent, doubt = pilots + amplitude * mean, spread
-        return layout.prior.llr(*soft).reshape(*batch, -1)
+                mean, variance = layout.prior.posterior(*equalised)
+                sent = pilots + tx**-0.5 * _on_bins(mean, layout)
+                sent_var = _on_bins(variance, layout)
+        return layout.prior.llr(*equalised).reshape(*batch, -1)
 
     def check(self, arrival: Arrival, layout: Layout) -> None:
-        waveform, antennas = layout.waveform, layout.antennas
+        waveform = layout.waveform
+        antennas = layout.antennas
         require(
             waveform.per_bin and waveform.users == 1,
             f"receiver=neural needs waveform=ofdm, not {waveform.title}: use receiver=model with "
@@ -115,19 +123,20 @@ def _at_unit_power(arrival: Arrival, rx: int) -> tuple[Tensor, Tensor]:
 
 
 def _planes(
-    received: Tensor, noise_var: Tensor, gains: Tensor, sent: Tensor, doubt: Tensor
+    received: Tensor, noise_var: Tensor, gains: Tensor, sent: Tensor, sent_var: Tensor
 ) -> Tensor:
     """What a network reads, ``[frames, blocks, size, planes]``.
 
     Args:
         received, noise_var: as `_at_unit_power` gives them.
         gains: the channel so far, ``[..., rx, tx, blocks, size]``; 0 at first.
-        sent, doubt: the mean and the variance of what was sent, ``[..., tx, blocks, size]``.
+        sent, sent_var: the mean and the variance of what was sent, ``[..., tx, blocks, size]``.
     """
-    unexplained = received - (gains * sent.unsqueeze(-4)).sum(-3)
-    raw = unexplained.unsqueeze(-3) * sent.unsqueeze(-4).conj()
-    signals = unexplained, sent, 4 * raw.flatten(-4, -3), gains.flatten(-4, -3)
-    levels = doubt, abs2(sent).mean(-3, keepdim=True), noise_var.log10() + 1.5
+    residual = received - (gains * sent.unsqueeze(-4)).sum(-3)
+    raw_estimate = residual.unsqueeze(-3) * sent.unsqueeze(-4).conj()
+    # The constants bring the planes to about the same scale.
+    signals = residual, sent, 4 * raw_estimate.flatten(-4, -3), gains.flatten(-4, -3)
+    levels = sent_var, abs2(sent).mean(-3, keepdim=True), noise_var.log10() + 1.5
     planes = [pairs(each.movedim(-3, -1)).flatten(-2) for each in signals]
     planes += [each.movedim(-3, -1) for each in levels]
     shape = len(received), *received.shape[-2:], -1
