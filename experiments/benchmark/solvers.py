@@ -57,11 +57,14 @@ def _race(
     ours = _link(device, detector(solver=solver), waveform, size, blocks, speed_kmh)
     dense = _link(device, detector(solver="dense"), waveform, size, dense_blocks, speed_kmh)
     frames = 64 if size == 64 else 1
+    peer = "solver=dense"
+    if dense_blocks < blocks:
+        peer += f", {dense_blocks} of the blocks"
     return Race(
         f"{detector.__name__} link, solver={solver}, {waveform.__name__} {size} × {blocks}, "
         f"{speed_kmh} km/h",
         "symbols",
-        "solver=dense" + f", {dense_blocks} of the blocks" * (dense_blocks < blocks),
+        peer,
         (_simulation(ours), [2**18]),
         (_simulation(dense), [frames * dense_blocks * size]),
         _agreement(dense, ours.detector, max(frames, 4)),

@@ -63,7 +63,8 @@ def link_of(detector, channel, mapper=None, waveform=tl.WHTDM):
 
 
 def with_terms(operator, terms):
-    return type(operator)(Realisation(terms, operator.channel.basis), operator.waveform)
+    channel = Realisation(terms, operator.channel.basis)
+    return type(operator)(channel, operator.waveform, antennas=operator.antennas)
 
 
 def assert_same_bits(actual, expected):

@@ -35,7 +35,7 @@ def test_each_bin_is_a_linear_system(rx, tx):
     equalisation = bins.equalisation(power, noise_var)
     assert_close(bins.arriving(power), signal.diagonal(0, -2, -1).real.mean(-1), 1e-9)
     assert_close(by_bin(equalisation.gain), gain, 1e-9)
-    assert_close(by_bin(equalisation.missed), 1 - by_bin(power) * gain, 1e-9)
+    assert_close(by_bin(equalisation.mmse), 1 - by_bin(power) * gain, 1e-9)
     whitened = whitening @ by_bin(received)
     assert_close(by_bin(equalisation.whiten(received)), whitened, 1e-9)
     assert_close(by_bin(equalisation.match(received)), matrix.mH @ whitened, 1e-9)

@@ -134,7 +134,7 @@ class Equalisation:
         return self._bins.join([(1 - mmse).clamp(min=0) / power for mmse, power in streams])
 
     @property
-    def missed(self) -> Tensor:
+    def mmse(self) -> Tensor:
         """1 − power·gain: the MMSE of each sent bin, as a share of its power."""
         if self._bins.is_scalar:
             return self._weights * self._noise

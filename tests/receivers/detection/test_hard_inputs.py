@@ -115,13 +115,16 @@ def test_the_pretrained_detector_on_nearly_singular_channels_of_six_antennas():
 def test_noise_var_may_be_a_number(make):
     link = make()
     received, operator, *_ = link.observe(link.draw(2, 0), 0.25)
-    for name in ("forward", "decide", "estimate", "equalise", "start"):
+    for name in ("forward", "decide", "estimate", "equalise", "start", "turbo_pass"):
         if not hasattr(link.detector, name):
             continue
         method = functools.partial(getattr(link.detector, name), received, operator)
         as_tensor = torch.full((2, 1, 1) if name == "equalise" else (2,), 0.25)
+        others = (None, 1) if name == "turbo_pass" else ()
         with torch.no_grad():
-            results = [method(each, link.layout.prior) for each in (as_tensor, 0.25)]
+            results = [method(each, link.layout.prior, *others) for each in (as_tensor, 0.25)]
+        if name == "turbo_pass":
+            results = [llr for llr, _ in results]
         if name == "start":
             results = [(state.estimate, state.variance) for state in results]
         torch.testing.assert_close(*results)

@@ -7,6 +7,7 @@ from support import assert_close
 import torchlink as tl
 from torchlink.receivers.solvers.dense import NormalEquations
 from torchlink.receivers.solvers.iterative import Iterative
+from torchlink.waveforms import Pilots
 
 
 def variances(waveform, channel, frames, noise_var, **antennas):
@@ -28,6 +29,17 @@ def test_the_variances_are_exact_on_a_channel_at_rest(waveform, rx, tx):
     )
     assert_close(approximate / exact, 1, 1e-8)
     assert not unreliable.any()
+
+
+def test_several_streams_around_comb_pilots():
+    waveform = tl.OFDM(32, 16, 2)
+    options = {"pilots": Pilots(waveform), "tx_antennas": 2, "rx_antennas": 2}
+    link = tl.Link(tl.QAM(), waveform, tl.TDL(), tl.EP(), **options).double()
+    arguments = *link.observe(link.draw(2, 0), 0.05)[:3], link.layout.prior
+    ours, exact = (tl.EP(2, solver=name).estimate(*arguments) for name in ("iterative", "dense"))
+    assert arguments[1].placement is not None
+    assert_close(ours[0], exact[0], 0.02)
+    assert_close(ours[1] / exact[1], 1, 0.05)
 
 
 @pytest.mark.parametrize("waveform", [tl.OFDM, tl.WHTDM, tl.AFDM, tl.OTFS])

@@ -48,7 +48,7 @@ def equalise(
     equalisation = response.equalisation(soft.bin_variance, torch.maximum(noise_var, measured))
     unbias = (streams.symbol_average(equalisation.gain) + 1e-12).reciprocal()
     estimate = soft.mean + streams.from_bins(equalisation.match(residual)) * unbias
-    return estimate, streams.symbol_average(equalisation.missed) * unbias
+    return estimate, streams.symbol_average(equalisation.mmse) * unbias
 
 
 def scrambled_placement(

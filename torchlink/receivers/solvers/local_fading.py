@@ -63,7 +63,7 @@ class LocalFading:
         """For prior variances that broadcast as ``[..., blocks, symbols]``."""
         operator = self.operator
         if is_white(operator, prior_var):
-            local_mmse = self._equalisation(prior_var).missed
+            local_mmse = self._equalisation(prior_var).mmse
             bin_mmse = local_mmse.mean(TIME)
             mmse = operator.symbol_average(bin_mmse)
             variance = prior_var * mmse / (1 - mmse).clamp(min=MIN_GAIN)
@@ -92,7 +92,7 @@ class LocalFading:
     def _predict_from_bins(self, bin_var: Tensor) -> Prediction:
         """e = ⟨m⟩/⟨γ⟩."""
         equalisation = self._equalisation(bin_var)
-        local_mmse = equalisation.missed
+        local_mmse = equalisation.mmse
         bin_mmse = local_mmse.mean(TIME)
         per_bin = torch.stack([bin_mmse, equalisation.gain.mean(TIME)])
         mmse, gain = self.operator.symbol_average(per_bin)
