@@ -113,7 +113,7 @@ class Equalisation:
         self._bins = bins
         if bins.is_scalar:
             self._noise = noise
-            self._weights = torch.addcmul(noise, power, bins.trace).reciprocal_()
+            self._weights = (bins.arriving(power) + noise).reciprocal_()
             return
         trace = bins.trace.mean(-1, keepdim=True)
         # Whitening subtracts what the streams explain, and must leave more than rounding.
