@@ -31,9 +31,9 @@ def configured(group):
     return {file.stem: locate(group, read_yaml(file)["_target_"]) for file in files}
 
 
-WAVEFORMS = {
-    name: lambda kind=kind: kind(**SMALL) for name, kind in configured("waveform").items()
-} | {
+# The flat waveform has neither a size nor a prefix; tests/waveforms/test_flat.py covers it.
+BLOCK_WAVEFORMS = {name: kind for name, kind in configured("waveform").items() if name != "flat"}
+WAVEFORMS = {name: lambda kind=kind: kind(**SMALL) for name, kind in BLOCK_WAVEFORMS.items()} | {
     "ofdm_guard": lambda: tl.OFDM(**SMALL, guard=4),
     "wht_before_guard": lambda: tl.WHTOFDM(**SMALL, wht="before", guard=4),
     "otfs_isfft": lambda: tl.OTFS(**SMALL, form="isfft"),

@@ -6,9 +6,9 @@ from torch import Tensor
 
 from torchlink._checks import require, require_range
 
-MAX_TX = 16
+MAX_TX = 64
 MAX_RX = 256
-MAX_PAIRS = 1024
+MAX_PAIRS = 4096
 
 
 @dataclass(frozen=True)

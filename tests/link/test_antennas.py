@@ -358,8 +358,8 @@ def test_4_by_64_runs(detector):
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
-        ("tx_antennas=17", "tx_antennas=17 is out of range"),
-        ("tx_antennas=16 rx_antennas=128", "2048 pairs"),
+        ("tx_antennas=65", "tx_antennas=65 is out of range"),
+        ("tx_antennas=64 rx_antennas=128", "8192 pairs"),
         ("tx_antennas=4 rx_antennas=256 waveform.size=2048", "fewer waveform.blocks or antennas"),
         ("tx_antennas=2 detector=one_tap detector.criterion=zf", "as many receive"),
         ("rx_antennas=2 waveform=sc_fdma detector=per_user", "takes one antenna"),

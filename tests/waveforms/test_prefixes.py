@@ -6,7 +6,16 @@ import numpy as np
 import pytest
 import scipy.linalg
 import torch
-from support import ROOT, assert_close, assert_rate, configured, each, noise, refused, run
+from support import (
+    BLOCK_WAVEFORMS,
+    ROOT,
+    assert_close,
+    assert_rate,
+    each,
+    noise,
+    refused,
+    run,
+)
 
 import torchlink as tl
 from torchlink.simulation import simulate_papr
@@ -14,7 +23,7 @@ from torchlink.simulation.theory import closed_form_ber
 from torchlink.waveforms import FramePrefixed, GridPilots, ScatteredPilots, ZeroPadded
 
 pytestmark = pytest.mark.filterwarnings("error:.*breaks the rule")
-KINDS = configured("waveform")
+KINDS = BLOCK_WAVEFORMS
 FORMS = {
     "zero": functools.partial(ZeroPadded, size=22, cp=6, blocks=4),
     "frame": functools.partial(FramePrefixed, size=16, cp=6, blocks=4),

@@ -51,6 +51,7 @@ def assemble(parts: Parts, like: Tensor) -> Assembly:
     layout = parts.layout()
     antennas = layout.antennas
     parts.channel.check_antennas(antennas.rx, antennas.tx)
+    parts.waveform.check_lags(parts.channel.lags(parts.waveform.grid))
     _frame_footprint(4 * antennas.pairs * antennas.users, layout)  # A draw would need this much.
     receiver = _receiver(parts, layout)
     _warn_of_misfit(parts.waveform, parts.channel)

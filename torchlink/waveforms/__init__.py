@@ -3,6 +3,7 @@
 from torchlink.waveforms.afdm import AFDM
 from torchlink.waveforms.base import Waveform
 from torchlink.waveforms.dfts_ofdm import DFTSOFDM
+from torchlink.waveforms.flat import Flat
 from torchlink.waveforms.grid import Grid
 from torchlink.waveforms.ifdm import IFDM
 from torchlink.waveforms.ocdm import OCDM
@@ -33,6 +34,7 @@ __all__ = [
     "SCFDMA",
     "WHTDM",
     "WHTOFDM",
+    "Flat",
     "FramePrefixed",
     "Grid",
     "GridPilots",

@@ -184,6 +184,13 @@ class Waveform(Layer, ABC):
             self._check_unitary(symbols, self._test_signal(self.size, 1))
             self._check_block_structure(symbols)
 
+    def check_lags(self, lags: range) -> None:
+        """Raise ``ValueError`` if the waveform has no meaning on a channel with these taps.
+
+        Args:
+            lags: the delays of the taps, in samples.
+        """
+
     def _test_signal(self, width: int, index: int) -> Tensor:
         generator = stream("check", index)
         values = torch.randn(self.blocks, width, dtype=torch.cfloat, generator=generator)

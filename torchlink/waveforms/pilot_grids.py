@@ -9,7 +9,13 @@ from torch import Tensor
 from torchlink._checks import require, require_range
 from torchlink._tensors import from_pairs, pairs, put
 from torchlink.waveforms.base import Waveform
-from torchlink.waveforms.pilot_pattern import MaskedPilots, PilotLayers, PilotPattern, random_qpsk
+from torchlink.waveforms.pilot_pattern import (
+    MaskedPilots,
+    PilotLayers,
+    PilotPattern,
+    random_qpsk,
+    require_room,
+)
 
 DATA, PILOT, EMPTY = range(3)
 
@@ -133,6 +139,7 @@ class ScatteredPilots(RandomPilots):
         trainable: bool = False,
         tx_antennas: int = 1,
     ) -> None:
+        require_room(waveform.symbols * waveform.blocks)
         require_range("spacing", spacing, 2, waveform.symbols * waveform.blocks)
         block, symbol = native_places(waveform)
         mask = (symbol + shift * block) % spacing == 0

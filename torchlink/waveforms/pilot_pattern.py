@@ -186,3 +186,12 @@ def in_turn(mask: np.ndarray, layers: int) -> np.ndarray:
 
 def random_qpsk(count: int, seed: int) -> np.ndarray:
     return np.exp(0.5j * np.pi * (fixed_rng(seed, "pilots").randint(4, size=count) + 0.5))
+
+
+def require_room(symbols: int) -> None:
+    """Refuse to share a single symbol between pilots and data."""
+    require(
+        symbols > 1,
+        "a single symbol has no room for pilots beside the data: raise waveform.blocks, and give "
+        "whole blocks to the pilots, as with pilots=grid pilots.blocks=[0,1]",
+    )

@@ -24,6 +24,7 @@ from torchlink.waveforms.pilot_pattern import (
     PilotPattern,
     in_turn,
     random_qpsk,
+    require_room,
 )
 from torchlink.waveforms.placement import Placement
 
@@ -61,6 +62,7 @@ class Pilots(MaskedPilots):
             waveform.per_bin,
             f"comb pilots need waveform=ofdm, not {waveform.title}: use pilots=scattered",
         )
+        require_room(waveform.symbols)
         require_range("spacing", spacing, 2, waveform.symbols)
         require_choice("values", values, ("ones", "qpsk"))
         if offset is None:
