@@ -73,3 +73,11 @@ def test_the_product_is_the_sum_over_users_and_antennas_of_plain_matrices(users,
     dft = scipy.linalg.dft(8, "sqrtn")
     expected = np.block([[dft @ between(r, t) for t in range(tx)] for r in range(rx)]) / tx**0.5
     np.testing.assert_allclose(link.observe(draw, 0.1).operator.matrix()[0, 0], expected, atol=1e-5)
+
+
+def test_the_shortcut_for_one_channel_equals_the_product_of_maps():
+    waveform = tl.OFDM(16, 14, 2)
+    link = tl.Link(tl.QAM(), waveform, tl.TDL(), tl.LMMSE(), pilots=tl.waveforms.Pilots(waveform))
+    operator = link.observe(link.draw(2, 0), 0.1).operator
+    symbols = torch.randn(2, 2, operator.symbols, dtype=torch.cfloat)
+    torch.testing.assert_close(operator.apply(symbols), operator.arrive(symbols))

@@ -5,6 +5,7 @@
 """
 
 import functools
+import inspect
 import threading
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -50,10 +51,19 @@ def _guarded_property(member: Any, owner: Any, name: str, methods: tuple[str, ..
 
 def _guarded_method(member: Any, owner: Any, name: str, methods: tuple[str, ...]) -> Any:
     redirected = threading.local()
+    # A method may also be replaced on the owner itself, as `mock.patch` does.
+    written = {each: vars(owner).get(each) for each in methods}
+    written = {each: value for each, value in written.items() if inspect.isfunction(value)}
+
+    def holds(layer: Any) -> bool:
+        for each, function in written.items():
+            if getattr(owner, each) is not function:
+                return False
+        return type(layer) is owner or not _overrides_any(layer, owner, methods)
 
     @functools.wraps(member)
     def method(self: Any, *args: Any, **kwargs: Any) -> Any:
-        if type(self) is owner or not _overrides_any(self, owner, methods):
+        if holds(self):
             return member(self, *args, **kwargs)
         # The override may itself call the shortcut, as LLRs made from hard decisions do.
         outer = getattr(redirected, "layer", None)

@@ -84,10 +84,14 @@ class Operator(PerFrame):
 
     def apply(self, symbols: Tensor) -> Tensor:
         """G·x, complex ``[..., blocks, rx * size]``."""
+        if self.antennas.is_single:  # the maps between the waveform and the channel are only views
+            return self.channel.apply_bins(self.to_bins(symbols))
         return self._stack_antennas.apply(self._to_antennas().apply(symbols))
 
     def adjoint(self, bins: Tensor) -> Tensor:
         """Gᴴ·y, complex ``[..., blocks, symbols]``."""
+        if self.antennas.is_single:
+            return self.from_bins(self.channel.adjoint_bins(bins))
         return self._to_antennas().adjoint(self._stack_antennas.adjoint(bins))
 
     def arrive(self, symbols: Tensor) -> Tensor:
