@@ -16,11 +16,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._checks import require, require_choice
-from torchlink._constants import constant
-from torchlink._precision import strict_float32
-from torchlink._tensors import abs2
-from torchlink.audit import check_measurable
+from torchlink._core.checks import require, require_choice
+from torchlink._core.constants import constant
+from torchlink._core.precision import strict_float32
+from torchlink._core.tensors import abs2
 from torchlink.channels import Channel, TapRealisation
 from torchlink.channels.base import has_closed_forms
 from torchlink.channels.batch import ArrayBatch
@@ -30,6 +29,7 @@ from torchlink.channels.profile import warn_if_not_nanoseconds
 from torchlink.channels.tdl import profile_letter
 from torchlink.coding import LDPC
 from torchlink.link import Link
+from torchlink.link.audit import check_measurable
 from torchlink.waveforms import Grid
 
 __all__ = ["LDPC", "SionnaChannel", "sim_ber_model", "sionna_channel"]

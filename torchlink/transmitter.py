@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchlink._bits import random_bits, require_bits
-from torchlink._checks import warn
+from torchlink._core.bits import random_bits, require_bits
+from torchlink._core.checks import warn
+from torchlink._core.settings import Configured
+from torchlink._core.tensors import widened
 from torchlink._released.front_ends import stages_of
-from torchlink._settings import Configured
-from torchlink._tensors import widened
 from torchlink.frontend.stages import Signal, run_stages
 from torchlink.layout import Layout
 from torchlink.operators.modulation import ToSamples

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchlink._checks import require
+from torchlink._core.checks import require
 from torchlink.io.disk import existing_file, write_atomically
 
 __all__ = ["load_weights", "save_weights"]

@@ -12,7 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from torchlink import Link
-from torchlink._tracing import LOOK_PERIOD
+from torchlink._core.tracing import LOOK_PERIOD
 from torchlink.selftest.links import MAIN_LINKS
 from torchlink.simulation.errors import ErrorMeter
 from torchlink.simulation.pieces import PieceCounter, frame_bytes

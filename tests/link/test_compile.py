@@ -9,7 +9,7 @@ from support import assert_close, slow
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchlink as tl
-from torchlink._constants import constant
+from torchlink._core.constants import constant
 from torchlink.selftest.links import MAIN_LINKS
 from torchlink.simulation import simulate_ber, simulate_papr
 

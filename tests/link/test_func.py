@@ -10,7 +10,7 @@ from torch.func import functional_call, grad, hessian, jacfwd, jacrev, vmap
 
 import torchlink as tl
 from torchlink import mapping
-from torchlink._tensors import pairs
+from torchlink._core.tensors import as_real
 from torchlink.coding import LDPC
 from torchlink.link import Draw
 
@@ -107,7 +107,7 @@ def test_no_wrapper_stays_in_a_cache():
 
     def loss(noise):
         llr = link.llr(Draw(draw.bits, draw.channel, noise), 0.1)
-        return llr.sum() + pairs(chirp(noise)).sum()
+        return llr.sum() + as_real(chirp(noise)).sum()
 
     first = grad(loss)(draw.noise)
     kept = [tl.transforms.fourier._chirp(16, 0.123, like=first), *waveform._tables.values()]

@@ -7,7 +7,7 @@ import torch
 from support import ROOT
 
 import torchlink as tl
-from torchlink._memory import NOMINAL_GPU_BYTES
+from torchlink._core.memory import NOMINAL_GPU_BYTES
 from torchlink.selftest.links import MAIN_LINKS
 from torchlink.simulation.pieces import SHARE
 

@@ -63,8 +63,7 @@ def link_of(detector, channel, mapper=None, waveform=tl.WHTDM):
 
 
 def with_terms(operator, terms):
-    channel = Realisation(terms, operator.channel.basis)
-    return type(operator)(channel, operator.waveform, antennas=operator.antennas)
+    return type(operator)(Realisation(terms, operator.channel.basis), operator.waveform)
 
 
 def assert_same_bits(actual, expected):

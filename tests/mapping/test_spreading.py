@@ -6,7 +6,7 @@ from support import assert_close, spread
 
 import torchlink as tl
 from torchlink import mapping
-from torchlink._streams import fixed_rng
+from torchlink._core.seeds import fixed_rng
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import torch
 from support import each, noise
 
 import torchlink as tl
-from torchlink.antennas import Antennas
+from torchlink.operators.antennas import Antennas
 from torchlink.operators.channel import ChannelMap
 from torchlink.operators.layers import Unstack, UserShares
 from torchlink.operators.modulation import ToBins, ToSamples, ZeroFilledDFT

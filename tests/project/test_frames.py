@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import pytest
 import torch
 
-from torchlink._early_stopping import Iteration, hold, iterate
-from torchlink._frames import PerFrame, own_axes
+from torchlink._core.early_stopping import Iteration, hold, iterate
+from torchlink._core.frames import PerFrame, own_axes
 
 
 @dataclass(frozen=True)

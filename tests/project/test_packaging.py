@@ -4,6 +4,7 @@ import ast
 import graphlib
 import importlib
 import os
+import re
 import subprocess
 import sys
 import zipfile
@@ -12,10 +13,8 @@ import pytest
 from support import ROOT, table
 
 LAYERS = [
-    "io",
-    "weights", "transforms", "coding", "mapping", "waveforms", "frontend", "channels", "framing",
-    "antennas", "operators",
-    "layout", "transmitter", "receivers", "link", "audit", "contracts",
+    "io", "weights", "transforms", "coding", "mapping", "waveforms", "frontend", "channels",
+    "operators", "layout", "transmitter", "receivers", "link", "contracts",
 ]  # fmt: skip
 ORDER = [*LAYERS, "interop", "simulation", "selftest", "training", "reporting", "study", "cli"]
 OWNERS = {
@@ -154,3 +153,9 @@ llr.sum().backward()
 assert ((llr > 0) == draw.bits).all()
 """
     python("-c", program)
+
+
+def test_only_the_adapters_for_released_programs_inspect_a_class():
+    asks = re.compile(r"is_built_in|\binspect\.|signature_of|\boverrides\(|__module__")
+    for path in (ROOT / "torchlink").rglob("*.py"):
+        assert "_released" in path.parts or not asks.search(path.read_text()), path

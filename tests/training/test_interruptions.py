@@ -12,7 +12,7 @@ from support import cli, refused, run, table
 import torchlink as tl
 import torchlink.study.execution  # before any test replaces what it imports
 from torchlink import mapping
-from torchlink._signals import Stopped
+from torchlink._core.signals import Stopped
 from torchlink.training import Recipe, train
 from torchlink.training.losses import LOSSES
 from torchlink.training.selection import Pick, use_draw

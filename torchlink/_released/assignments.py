@@ -1,6 +1,6 @@
 """Assignments to users' layers, which the releases so far never refused."""
 
-from torchlink._checks import warn
+from torchlink._core.checks import warn
 from torchlink._released.introspection import is_built_in
 
 

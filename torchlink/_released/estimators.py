@@ -12,11 +12,11 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from torchlink._checks import require
+from torchlink._core.checks import require
 from torchlink._released.introspection import signature_of
-from torchlink.antennas import Antennas
 from torchlink.channels import Realisation
 from torchlink.layout import Layout
+from torchlink.operators.antennas import Antennas
 from torchlink.receivers.estimation.base import (
     ChannelEstimate,
     ChannelEstimator,

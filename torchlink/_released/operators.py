@@ -1,7 +1,7 @@
 """The released class for users with channels of their own."""
 
-from torchlink.antennas import Antennas
 from torchlink.channels import Realisation
+from torchlink.operators.antennas import Antennas
 from torchlink.receivers.operator import Operator
 from torchlink.waveforms import Waveform
 from torchlink.waveforms.placement import Placement
@@ -14,3 +14,12 @@ class MultiUserOperator(Operator):
         self, channel: Realisation, waveform: Waveform, placement: Placement | None = None
     ) -> None:
         super().__init__(channel, waveform, placement, Antennas(users=waveform.users))
+
+
+def operator_for_detectors(
+    channel: Realisation, waveform: Waveform, placement: Placement | None, antennas: Antennas
+) -> Operator:
+    """G as users' detectors get it. They may test its class, or build another one from that."""
+    if antennas.users > 1 and antennas.pairs == 1:
+        return MultiUserOperator(channel, waveform, placement)
+    return Operator(channel, waveform, placement, antennas)

@@ -9,11 +9,11 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 
-from torchlink._checks import require
+from torchlink._core.checks import require
+from torchlink._core.seeds import global_seed, seeded_generator
+from torchlink._core.tensors import Layer, abs2
 from torchlink._released.channels import adapt_channel
 from torchlink._released.moved import names_moved_from
-from torchlink._streams import global_seed, stream
-from torchlink._tensors import Layer, abs2
 from torchlink.channels.batch import ArrayBatch, array_batch, with_antennas
 from torchlink.channels.realisation import TapRealisation, covers
 from torchlink.waveforms import Grid
@@ -226,7 +226,7 @@ def survey(
         batch = (batch,)
     device = channel.anchor.device
     with global_seed("survey", index, device=device):
-        return draw(channel, grid, batch, stream("survey", index, device=device))
+        return draw(channel, grid, batch, seeded_generator("survey", index, device=device))
 
 
 def quick_survey_frames(grid: Grid) -> int:

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._checks import require
-from torchlink._tensors import complex_normal
+from torchlink._core.checks import require
+from torchlink._core.tensors import complex_normal
 from torchlink.channels.base import Channel, has_closed_forms
 from torchlink.channels.batch import scattered_gains
 from torchlink.channels.interpolation import MAX_TAPS

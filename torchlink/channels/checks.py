@@ -5,9 +5,9 @@ import math
 import numpy as np
 import torch
 
-from torchlink._checks import require, warn
-from torchlink._tensors import abs2
-from torchlink._tracing import has_values
+from torchlink._core.checks import require, warn
+from torchlink._core.tensors import abs2
+from torchlink._core.tracing import has_values
 from torchlink.channels.base import (
     Channel,
     measured_covariance,

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._constants import constant
+from torchlink._core.constants import constant
 from torchlink.channels.realisation import mix_antennas
 
 EndCorrelation = float | tuple[tuple[complex, ...], ...]  # ρ of the exponential model, or a matrix

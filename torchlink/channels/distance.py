@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchlink._tensors import abs2, product
+from torchlink._core.tensors import abs2, product
 from torchlink.channels.realisation import Realisation
 
 

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._checks import require_range, warn
-from torchlink._constants import constant
-from torchlink._tensors import from_pairs, product
+from torchlink._core.checks import require_range, warn
+from torchlink._core.constants import constant
+from torchlink._core.tensors import as_complex, product
 from torchlink.waveforms import Grid
 
 SPEED_OF_LIGHT = 299_792_458.0
@@ -75,7 +75,7 @@ class Doppler:
         series = _tone_series(self, like=angles)
         orders = torch.arange(len(series), dtype=angles.dtype, device=angles.device)
         weights = product((angles.unsqueeze(-1) * orders).cos(), series)
-        return from_pairs(weights.unflatten(-1, (-1, 2)))
+        return as_complex(weights.unflatten(-1, (-1, 2)))
 
 
 def principal_modes(samples: int, step: float, tolerance: float, centred: bool) -> np.ndarray:

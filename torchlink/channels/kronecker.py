@@ -7,8 +7,8 @@ from typing import Literal
 import numpy as np
 import torch
 
-from torchlink._checks import require, require_choice, warn
-from torchlink._tracing import has_values, uncompiled
+from torchlink._core.checks import require, require_choice, warn
+from torchlink._core.tracing import has_values, uncompiled
 from torchlink.channels.base import Channel, ChannelWrapper, draw, has_closed_forms, survey
 from torchlink.channels.batch import ArrayBatch, array_batch
 from torchlink.channels.correlation import AntennaCorrelation, EndCorrelation

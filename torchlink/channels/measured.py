@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._checks import require, require_choice, require_range
-from torchlink._constants import constant
-from torchlink._streams import drawn_from
+from torchlink._core.checks import require, require_choice, require_range
+from torchlink._core.constants import constant
+from torchlink._core.seeds import drawn_from
 from torchlink.channels.base import Channel, has_closed_forms
 from torchlink.channels.batch import ArrayBatch
 from torchlink.channels.interpolation import MAX_TAPS, SINC_MARGIN

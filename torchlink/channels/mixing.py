@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._checks import require
-from torchlink._constants import constant
-from torchlink._tensors import abs2
+from torchlink._core.checks import require
+from torchlink._core.constants import constant
+from torchlink._core.tensors import abs2
 from torchlink.channels.base import Channel, survey
 from torchlink.channels.batch import array_batch
 from torchlink.channels.correlation import AntennaCorrelation

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._checks import require_range
-from torchlink._constants import constant
-from torchlink._frames import own_axes
-from torchlink._tensors import accumulate
-from torchlink._tracing import uncompiled
+from torchlink._core.checks import require_range
+from torchlink._core.constants import constant
+from torchlink._core.frames import own_axes
+from torchlink._core.tensors import accumulate
+from torchlink._core.tracing import uncompiled
 from torchlink.channels.base import Channel, ChannelWrapper, draw, has_closed_forms
 from torchlink.channels.realisation import Realisation, TapRealisation
 from torchlink.channels.tones import Tones, jakes_shifts, require_resolvable

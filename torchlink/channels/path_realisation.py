@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from torchlink._frames import own_axes
-from torchlink._tensors import product
+from torchlink._core.frames import own_axes
+from torchlink._core.tensors import product
 from torchlink.channels.realisation import (
     Realisation,
     TapRealisation,

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._checks import require, require_choice, require_range
-from torchlink._constants import constant, vector
-from torchlink._tensors import complex_normal
-from torchlink._tracing import uncompiled
+from torchlink._core.checks import require, require_choice, require_range
+from torchlink._core.constants import constant, vector
+from torchlink._core.tensors import complex_normal
+from torchlink._core.tracing import uncompiled
 from torchlink.channels.base import Channel, has_closed_forms
 from torchlink.channels.batch import scattered_gains, shared_by_antennas
 from torchlink.channels.interpolation import MAX_TAPS, SINC_MARGIN, last_lag, pulse_taps

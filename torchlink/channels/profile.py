@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._checks import require, require_choice, require_range, warn
-from torchlink._constants import constant
-from torchlink._streams import drawn_from
-from torchlink._tensors import complex_normal
+from torchlink._core.checks import require, require_choice, require_range, warn
+from torchlink._core.constants import constant
+from torchlink._core.seeds import drawn_from
+from torchlink._core.tensors import complex_normal
 from torchlink.channels.base import Channel, has_closed_forms
 from torchlink.channels.batch import direct_ray_gains, scattered_gains, shared_by_antennas
 from torchlink.channels.doppler import Doppler, doppler_hz

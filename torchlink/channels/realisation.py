@@ -7,20 +7,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._checks import MAX_DENSE, require
-from torchlink._constants import constant
-from torchlink._frames import PerFrame, own_axes
-from torchlink._tensors import (
+from torchlink._core.checks import MAX_DENSE, require
+from torchlink._core.constants import constant
+from torchlink._core.frames import PerFrame, own_axes
+from torchlink._core.tensors import (
     MIN_VARIANCE,
     abs2,
     accumulate,
+    as_complex,
+    as_real,
     complex_dtype,
-    from_pairs,
     mean_power,
-    pairs,
     product,
 )
-from torchlink._tracing import is_plain
+from torchlink._core.tracing import is_plain
 from torchlink.channels.doppler import Doppler
 from torchlink.transforms.fourier import dft, idft
 from torchlink.waveforms import Grid
@@ -207,8 +207,8 @@ class TapRealisation(Realisation):
         if doppler is None:
             super().__init__(spectra.unsqueeze(-2))
             return
-        terms = product(doppler.block_modes(gains), pairs(spectra).flatten(-2))
-        terms = from_pairs(terms.view(*gains.shape[:-2], -1, grid.blocks, spectra.shape[-1], 2))
+        terms = product(doppler.block_modes(gains), as_real(spectra).flatten(-2))
+        terms = as_complex(terms.view(*gains.shape[:-2], -1, grid.blocks, spectra.shape[-1], 2))
         super().__init__(terms, doppler.block_basis(self.advance, gains))
 
     @property

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchlink._checks import require
+from torchlink._core.checks import require
 from torchlink.channels.interpolation import MAX_TAPS, last_lag, pulse_taps
 
 MAX_TABLE = 2**27  # taps of all responses and steps

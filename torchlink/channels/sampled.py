@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._checks import require, require_range
-from torchlink._constants import constant
-from torchlink._tensors import abs2, widened
-from torchlink._tracing import has_values, is_real, uncompiled
+from torchlink._core.checks import require, require_range
+from torchlink._core.constants import constant
+from torchlink._core.tensors import abs2, widened
+from torchlink._core.tracing import has_values, is_real, uncompiled
 from torchlink.channels.interpolation import MAX_TAPS
 from torchlink.channels.realisation import Realisation, TapRealisation, bin_spectra
 from torchlink.waveforms import Grid

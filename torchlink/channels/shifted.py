@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import torch
 
-from torchlink._checks import require
-from torchlink._constants import vector
-from torchlink._tensors import complex_normal
+from torchlink._core.checks import require
+from torchlink._core.constants import vector
+from torchlink._core.tensors import complex_normal
 from torchlink.channels.base import has_closed_forms
 from torchlink.channels.batch import direct_ray_gains, scattered_gains
 from torchlink.channels.interpolation import SINC_MARGIN

@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._checks import require, require_range
-from torchlink._constants import constant
-from torchlink._streams import drawn_from
-from torchlink._tensors import abs2, complex_normal, from_pairs, lookup, pairs
+from torchlink._core.checks import require, require_range
+from torchlink._core.constants import constant
+from torchlink._core.seeds import drawn_from
+from torchlink._core.tensors import abs2, as_complex, as_real, complex_normal, lookup
 from torchlink.channels.base import Channel, has_closed_forms
 from torchlink.channels.batch import ArrayBatch, scattered_gains
 from torchlink.channels.interpolation import MAX_TAPS
@@ -113,7 +113,7 @@ class MeasuredTaps(Channel):
             responses = responses * power**-0.5
             power = 1.0
         self._power = power
-        self.store_index("responses", pairs(responses.flatten(0, -2)).to(self.anchor))
+        self.store_index("responses", as_real(responses.flatten(0, -2)).to(self.anchor))
 
     @has_closed_forms
     def forward(
@@ -126,13 +126,13 @@ class MeasuredTaps(Channel):
             table = self.responses
             shape = (*batch, 1)
         rows = torch.randint(len(table), shape, device=self.anchor.device, **drawn_from(generator))
-        return TapRealisation(grid, from_pairs(lookup(table, rows)), self.lags(grid))
+        return TapRealisation(grid, as_complex(lookup(table, rows)), self.lags(grid))
 
     def lags(self, grid: Grid) -> range:
         return range(self.responses.shape[1])
 
     def covariance(self, grid: Grid) -> np.ndarray:
-        taps = from_pairs(self.responses.double()).cpu().numpy()
+        taps = as_complex(self.responses.double()).cpu().numpy()
         return taps.T @ taps.conj() / len(taps)
 
     def _has_one_random_call(self) -> bool:

@@ -2,7 +2,7 @@
 
 import re
 
-from torchlink._checks import require, require_choice, require_range
+from torchlink._core.checks import require, require_choice, require_range
 from torchlink.channels.absolute import ABSOLUTE_PROFILES
 from torchlink.channels.interpolation import SINC_MARGIN
 from torchlink.channels.profile import (

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._constants import constant
+from torchlink._core.constants import constant
 
 MAX_SHIFT = 256  # cycles in a block
 

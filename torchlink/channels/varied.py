@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch.nn.functional import pad
 
-from torchlink._checks import require, suggest
+from torchlink._core.checks import require, suggest
+from torchlink._core.seeds import drawn_from, global_seed
 from torchlink._released.configs import built_again, settings_of
-from torchlink._streams import drawn_from, global_seed
 from torchlink.channels.base import Channel, ChannelWrapper, draw, has_closed_forms
 from torchlink.channels.batch import ArrayBatch, array_batch
 from torchlink.channels.profile import DelayProfile

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._checks import require
-from torchlink._streams import drawn_from
-from torchlink._tensors import complex_normal, lookup
+from torchlink._core.checks import require
+from torchlink._core.seeds import drawn_from
+from torchlink._core.tensors import complex_normal, lookup
 from torchlink.channels.absolute import ABSOLUTE_PROFILES
 from torchlink.channels.base import Channel, has_closed_forms
 from torchlink.channels.batch import direct_ray_gains, scattered_gains, shared_by_antennas

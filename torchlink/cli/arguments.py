@@ -5,7 +5,7 @@ import itertools
 import re
 from pathlib import Path
 
-from torchlink._checks import require
+from torchlink._core.checks import require
 from torchlink.study.catalogue import CONFIG_DIR, CORRELATIONS, GROUPS, read_yaml, store_experiment
 from torchlink.study.ranges import RANGE, with_ranges
 from torchlink.study.yaml_files import check_for_hydra, require_shallow

@@ -11,7 +11,7 @@ import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from torchlink._checks import require
+from torchlink._core.checks import require
 
 LOOPBACK = "127.0.0.1"
 # srun sets these for its tasks. sbatch and salloc set SLURM_NTASKS too, but start one process.

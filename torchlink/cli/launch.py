@@ -11,8 +11,8 @@ from typing import Any
 
 import torch
 
-from torchlink._checks import require, require_range
-from torchlink._signals import Stopped, handling, unhandled_signals
+from torchlink._core.checks import require, require_range
+from torchlink._core.signals import Stopped, handling, unhandled_signals
 from torchlink.cli.cluster_env import LOOPBACK, RankInfo, rank_info_for
 from torchlink.cli.mistakes import REPORTED, one_line_errors, plain_warnings
 from torchlink.cli.process_group import join_process_group, open_store, workers_on

@@ -61,6 +61,6 @@ def plain_warnings() -> None:
 
 
 def _lacks_memory(error: BaseException) -> bool:
-    from torchlink._memory import is_out_of_memory  # --help must not wait for PyTorch
+    from torchlink._core.memory import is_out_of_memory  # --help must not wait for PyTorch
 
     return is_out_of_memory(error)

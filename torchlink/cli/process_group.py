@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import distributed
 
-from torchlink._checks import require
+from torchlink._core.checks import require
 from torchlink.cli.cluster_env import LOOPBACK, RankInfo
 from torchlink.simulation.workers import GroupWorkers
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 from omegaconf import DictConfig
 
-from torchlink._checks import require, require_choice
+from torchlink._core.checks import require, require_choice
 from torchlink.selftest import checks
 from torchlink.simulation.meter import Row
 from torchlink.simulation.tables import write_rows

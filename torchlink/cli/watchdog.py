@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 
 from torch import distributed
 
-from torchlink._signals import Stopped, handling, unhandled_signals
+from torchlink._core.signals import Stopped, handling, unhandled_signals
 from torchlink.cli.mistakes import REPORTED, in_one_line
 
 NODE_TIMEOUT = datetime.timedelta(minutes=30)  # for a node that has lost its power or its network

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchlink._checks import require_range
-from torchlink._tensors import Layer
+from torchlink._core.checks import require_range
+from torchlink._core.tensors import Layer
 
 
 class Refined(NamedTuple):

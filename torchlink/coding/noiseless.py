@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchlink._bits import random_bits
-from torchlink._streams import global_seed, stream
+from torchlink._core.bits import random_bits
+from torchlink._core.seeds import global_seed, seeded_generator
 from torchlink.coding.base import Code
 
 WORDS = 32  # a single bit that the decoder guesses goes unnoticed once in 2³² tests
@@ -18,7 +18,7 @@ def noiseless_failure(code: Code, like: Tensor) -> str | None:
     Args:
         like: has the code's device and precision.
     """
-    bits = random_bits((WORDS, 1, code.k), like, stream("noiseless", device=like.device))
+    bits = random_bits((WORDS, 1, code.k), like, seeded_generator("noiseless", device=like.device))
     with global_seed("noiseless", device=like.device):
         decoded = code.decode(CLEAN_LLR * (2 * code(bits) - 1))
     wrong = int((decoded != bits).any(-1).sum())

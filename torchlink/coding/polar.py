@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from torchlink._bits import hard_bits
-from torchlink._checks import require_power_of_two, require_range
-from torchlink._tensors import put, take
+from torchlink._core.bits import hard_bits
+from torchlink._core.checks import require_power_of_two, require_range
+from torchlink._core.tensors import put, take
 from torchlink.coding.base import Code
 from torchlink.transforms.hadamard import bit_reversal
 

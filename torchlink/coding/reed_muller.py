@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from torchlink._checks import require, require_range
+from torchlink._core.checks import require, require_range
 
 
 def reed_muller_words(r: int, m: int, weight: int) -> np.ndarray:

@@ -3,9 +3,9 @@
 import numpy as np
 import torch
 
-from torchlink._checks import require
-from torchlink._streams import stream
-from torchlink._tensors import abs2
+from torchlink._core.checks import require
+from torchlink._core.seeds import seeded_generator
+from torchlink._core.tensors import abs2
 from torchlink.channels import Channel, TapRealisation
 from torchlink.contracts.rules import Contract, noise, require_shape
 from torchlink.waveforms import Grid
@@ -36,7 +36,7 @@ def contract_on(grid: Grid) -> Contract:
 
     def seeding(channel: Channel) -> None:
         """everything random comes from the generator, so that a seed fixes the draw"""
-        first, second = (channel(grid, (4,), stream("contract")).taps() for _ in range(2))
+        first, second = (channel(grid, (4,), seeded_generator("contract")).taps() for _ in range(2))
         require(torch.equal(first, second), "two draws with equal generators differ")
 
     def unit_power(channel: Channel) -> None:

@@ -7,10 +7,9 @@ from typing import Any
 import torch
 from torch import nn
 
-from torchlink._checks import require, warn
-from torchlink._precision import strict_float32
-from torchlink._streams import global_seed
-from torchlink.antennas import Antennas
+from torchlink._core.checks import require, warn
+from torchlink._core.precision import strict_float32
+from torchlink._core.seeds import global_seed
 from torchlink.channels import TDL, Channel
 from torchlink.coding import Code
 from torchlink.contracts import sending, stages
@@ -22,6 +21,7 @@ from torchlink.contracts.rules import Contract, Rule
 from torchlink.frontend.stages import StageSource
 from torchlink.link import Link
 from torchlink.mapping import QAM, IndexMapper, Mapper, Spreading
+from torchlink.operators.antennas import Antennas
 from torchlink.receivers import ChannelEstimator, Detector, ModelReceiver, Receiver
 from torchlink.waveforms import OFDM, Grid, PilotPattern, Waveform
 

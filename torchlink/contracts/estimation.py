@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlink._checks import require, warn
-from torchlink._settings import is_untrained
-from torchlink._tensors import Layer, abs2, pairs
+from torchlink._core.checks import require, warn
+from torchlink._core.settings import is_untrained
+from torchlink._core.tensors import Layer, abs2, as_real
 from torchlink.channels import TDL, Channel, Realisation
 from torchlink.contracts.rules import Contract, require_close
 from torchlink.layout import Layout
@@ -217,7 +217,7 @@ def _first(kind: type, arguments: dict[str, Any]) -> Any:
 
 def _values(estimate: ChannelEstimate) -> Tensor:
     """All its numbers in one real vector."""
-    terms = pairs(estimate.channel.terms + 0j).flatten()
+    terms = as_real(estimate.channel.terms + 0j).flatten()
     return torch.cat([terms, torch.as_tensor(estimate.error_var).to(terms).flatten()])
 
 

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchlink._bits import random_bits
-from torchlink._checks import require
-from torchlink._tensors import abs2
+from torchlink._core.bits import random_bits
+from torchlink._core.checks import require
+from torchlink._core.tensors import abs2
 from torchlink.contracts.rules import Contract, require_shape
 from torchlink.waveforms import PilotPattern
 from torchlink.waveforms.streams import by_antenna

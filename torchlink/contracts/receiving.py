@@ -5,8 +5,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchlink._checks import require
-from torchlink._settings import is_untrained
+from torchlink._core.checks import require
+from torchlink._core.settings import is_untrained
 from torchlink.contracts.rules import Contract, require_close, require_gradient, require_shape
 from torchlink.link import Link
 

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchlink._checks import require
-from torchlink._tensors import complex_normal
+from torchlink._core.checks import require
+from torchlink._core.tensors import complex_normal
 
 # A rule's docstring says what must hold, and is the message. It raises what it found instead.
 Rule = Callable[[Any], None]

@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
-from torchlink._bits import hard_bits, random_bits
-from torchlink._checks import require
-from torchlink._tensors import abs2
+from torchlink._core.bits import hard_bits, random_bits
+from torchlink._core.checks import require
+from torchlink._core.tensors import abs2
 from torchlink.coding import Code
 from torchlink.coding.noiseless import noiseless_failure
 from torchlink.contracts.rules import (

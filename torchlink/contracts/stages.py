@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor, nn
 
-from torchlink._checks import require
+from torchlink._core.checks import require
+from torchlink._core.seeds import seeded_generator
+from torchlink._core.tensors import Layer, complex_normal
 from torchlink._released.front_ends import stages_of
-from torchlink._streams import stream
-from torchlink._tensors import Layer, complex_normal
-from torchlink.antennas import Antennas
 from torchlink.contracts.rules import Contract, require_close, require_gradient
 from torchlink.frontend.stages import Signal, run_stages
+from torchlink.operators.antennas import Antennas
 from torchlink.waveforms import Grid
 
 FRAMES = 3
@@ -30,11 +30,11 @@ def contract_on(grid: Grid, antennas: Antennas) -> Contract:
         """Those of both ends, as ``[frames, users * tx + rx, samples]``."""
         like = part.anchor
         shape = FRAMES, antennas.users * antennas.tx + antennas.rx, grid.samples
-        return complex_normal(shape, like, stream("contract", device=like.device))
+        return complex_normal(shape, like, seeded_generator("contract", device=like.device))
 
     def through(part: WithFrontEnd, samples: Tensor) -> Tensor:
         stages = stages_of(part.frontend)
-        generator = stream("stage", device=samples.device)
+        generator = seeded_generator("stage", device=samples.device)
         sent = samples[:, antennas.rx :].unflatten(1, (antennas.users, antennas.tx))
         arrived = samples[:, : antennas.rx]
         sent = run_stages(stages.transmit, Signal(sent, grid, generator=generator)).samples

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from torchlink._tensors import as_tensor
+from torchlink._core.tensors import as_tensor
 from torchlink.frontend.stages import Signal, require_samples_like
 from torchlink.waveforms.grid import join_windows, prefixes_of
 

@@ -4,7 +4,7 @@ from typing import Literal
 
 from torch import Tensor, nn
 
-from torchlink._checks import require_range
+from torchlink._core.checks import require_range
 from torchlink.frontend.blockwise import distort_received_blocks, distort_sent_blocks
 from torchlink.frontend.distortion import Clipper, Quantiser, RappAmplifier
 from torchlink.frontend.measures import MAX_OVERSAMPLING, downsample, oversample

@@ -6,9 +6,9 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from torchlink._checks import require_choice, require_range
-from torchlink._settings import Configured
-from torchlink._tensors import MIN_VARIANCE, abs2, from_pairs, pairs
+from torchlink._core.checks import require_choice, require_range
+from torchlink._core.settings import Configured
+from torchlink._core.tensors import MIN_VARIANCE, abs2, as_complex, as_real
 
 
 def _power(name: str, level_db: float) -> float:
@@ -41,7 +41,7 @@ class Clipper(Configured):
         if self.kind == "envelope":
             return samples * (abs2(samples) / self.limit).clamp(min=1).rsqrt()
         edge = math.sqrt(self.limit / 2)
-        return from_pairs(pairs(samples).clamp(-edge, edge))
+        return as_complex(as_real(samples).clamp(-edge, edge))
 
 
 class Quantiser(Configured):
@@ -67,9 +67,9 @@ class Quantiser(Configured):
             samples: complex, of any shape, with a nominal power of 1.
         """
         step = self.edge / self.half_levels
-        parts = pairs(samples).clamp(-self.edge, self.edge)
+        parts = as_real(samples).clamp(-self.edge, self.edge)
         cells = (parts.detach() / step).floor().clamp(-self.half_levels, self.half_levels - 1)
-        return from_pairs((cells + 0.5) * step + (parts - parts.detach()))
+        return as_complex((cells + 0.5) * step + (parts - parts.detach()))
 
 
 class RappAmplifier(Configured):

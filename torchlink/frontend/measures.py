@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchlink._checks import require_range
-from torchlink._tensors import abs2, real_dtype
+from torchlink._core.checks import require_range
+from torchlink._core.tensors import abs2, real_dtype
 from torchlink.waveforms.grid import with_prefix
 
 MAX_OVERSAMPLING = 64

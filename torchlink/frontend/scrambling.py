@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._constants import constant
+from torchlink._core.constants import constant
 from torchlink.frontend.slm import SLM, among_data
 from torchlink.waveforms import PilotPattern, Waveform
 from torchlink.waveforms.placement import Placement

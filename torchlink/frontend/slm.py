@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._checks import require_range
-from torchlink._memory import slice_values
-from torchlink._streams import fixed_rng
-from torchlink._tensors import Layer, abs2, lookup, put
+from torchlink._core.checks import require_range
+from torchlink._core.memory import slice_values
+from torchlink._core.seeds import fixed_rng
+from torchlink._core.tensors import Layer, abs2, lookup, put
 from torchlink.frontend.measures import MAX_OVERSAMPLING, interpolate
 from torchlink.transforms.fourier import dft
 from torchlink.waveforms.placement import Placement

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchlink._checks import require
-from torchlink._tensors import Layer, complex_dtype, mean_power
+from torchlink._core.checks import require
+from torchlink._core.tensors import Layer, complex_dtype, mean_power
 from torchlink.waveforms import Grid
 
 

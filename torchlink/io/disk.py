@@ -5,7 +5,7 @@ import os
 import time
 from pathlib import Path
 
-from torchlink._checks import require, warn
+from torchlink._core.checks import require, warn
 from torchlink.io.limits import MAX_FILE_BYTES
 
 RETRY_PAUSES_S = (0.0, 0.02, 0.1)  # a virus scanner holds a file only briefly

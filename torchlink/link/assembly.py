@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from torchlink._checks import require, warn
-from torchlink._streams import stream
-from torchlink._tensors import Layer, evaluating
+from torchlink._core.checks import require, warn
+from torchlink._core.seeds import seeded_generator
+from torchlink._core.tensors import Layer, evaluating
 from torchlink.channels import Channel
 from torchlink.channels.realisation import prefix_needed
 from torchlink.layout import Layout
@@ -60,7 +60,7 @@ def assemble(parts: Parts, like: Tensor) -> Assembly:
     layers = _layers(parts, layout, receiver)
 
     with torch.no_grad(), evaluating(_group(layers).to(like)):
-        bits = transmitter.random_bits(1, stream("check", "bits", device=like.device))
+        bits = transmitter.random_bits(1, seeded_generator("check", "bits", device=like.device))
         draw = propagation.seeded_draw(bits, ("check",))
         [arrival] = propagation.arrivals(draw, [1.0])
         receiver.check(arrival, layout)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchlink._streams import partial_stream, stream
+from torchlink._core.seeds import partial_generator, seeded_generator
 from torchlink.channels import TapRealisation
 
 Seed = tuple[int | str, ...]
@@ -61,7 +61,7 @@ class Draw:
         """
         if not isinstance(self.source, tuple):
             return self.source
-        whole = stream(*self.source, name, device=self.noise.device)
+        whole = seeded_generator(*self.source, name, device=self.noise.device)
         if self.within is None:
             return whole
-        return partial_stream(whole, *self.within)
+        return partial_generator(whole, *self.within)

@@ -7,14 +7,14 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchlink._bits import require_bits
-from torchlink._streams import stream
-from torchlink._tensors import Layer
+from torchlink._core.bits import require_bits
+from torchlink._core.seeds import seeded_generator
+from torchlink._core.tensors import Layer
 from torchlink.channels import Channel
 from torchlink.coding import Code
-from torchlink.framing import Framing
 from torchlink.frontend import SLM
 from torchlink.layout import Layout
+from torchlink.layout.framing import Framing
 from torchlink.link.assembly import Assembly, assemble
 from torchlink.link.draw import Draw
 from torchlink.link.parts import PART_NAMES, Parts
@@ -141,7 +141,7 @@ class Link(Layer):
         Args:
             seed: any numbers and words.
         """
-        bits = self.random_bits(frames, stream(*seed, "bits", device=self.anchor.device))
+        bits = self.random_bits(frames, seeded_generator(*seed, "bits", device=self.anchor.device))
         return self._assembly.propagation.seeded_draw(bits, seed)
 
     def encode(self, bits: Tensor) -> Tensor:

@@ -5,8 +5,8 @@ from typing import Any
 
 from torch import nn
 
-from torchlink._checks import require, require_choice
-from torchlink._settings import Configured
+from torchlink._core.checks import require, require_choice
+from torchlink._core.settings import Configured
 from torchlink.channels import Channel
 from torchlink.coding import Code
 from torchlink.frontend import SLM

@@ -6,9 +6,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchlink._checks import require
-from torchlink._streams import stream
-from torchlink._tensors import accumulate, as_tensor, complex_normal
+from torchlink._core.checks import require
+from torchlink._core.seeds import seeded_generator
+from torchlink._core.tensors import accumulate, as_tensor, complex_normal
 from torchlink.channels import Channel, TapRealisation
 from torchlink.frontend.stages import Signal, run_stages
 from torchlink.layout import Layout
@@ -62,8 +62,8 @@ class Propagation:
 
     def seeded_draw(self, bits: Tensor, seed: Seed) -> Draw:
         """`draw`, with a generator for each kind of number, so that none depends on another."""
-        for_channel = stream(*seed, "channel", device=bits.device)
-        for_noise = stream(*seed, "noise", device=bits.device)
+        for_channel = seeded_generator(*seed, "channel", device=bits.device)
+        for_noise = seeded_generator(*seed, "noise", device=bits.device)
         draw = replace(self.draw(bits, for_channel, for_noise), source=seed)
         if self.sees_prefixes:
             draw = replace(draw, prefix_noise=self._prefix_noise(draw))

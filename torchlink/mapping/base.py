@@ -5,10 +5,10 @@ from typing import Any
 
 from torch import Tensor
 
-from torchlink._bits import hard_bits
-from torchlink._checks import require
-from torchlink._tensors import Layer, as_tensor, real_dtype
-from torchlink._tensors import precision_of as precision_of
+from torchlink._core.bits import hard_bits
+from torchlink._core.checks import require
+from torchlink._core.tensors import Layer, as_tensor, real_dtype
+from torchlink._core.tensors import precision_of as precision_of
 from torchlink.mapping.bit_priors import LARGEST_PRIOR
 from torchlink.mapping.exhaustive import ExhaustiveSearch, label_bits
 

@@ -7,7 +7,7 @@ to rounding when it is large.
 import torch
 from torch import Tensor
 
-from torchlink._bits import marginalise
+from torchlink._core.bits import marginalise
 
 LARGEST_PRIOR = 1e15  # stands in for infinity
 

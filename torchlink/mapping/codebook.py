@@ -6,11 +6,11 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchlink._bits import to_labels
-from torchlink._checks import require, require_choice, require_power_of_two, require_range
+from torchlink._core.bits import to_labels
+from torchlink._core.checks import require, require_choice, require_power_of_two, require_range
+from torchlink._core.seeds import fixed_rng
+from torchlink._core.tensors import as_complex, as_real, lookup
 from torchlink._released.shortcuts import shortcut_for
-from torchlink._streams import fixed_rng
-from torchlink._tensors import from_pairs, lookup, pairs
 from torchlink.io.mapping.codebooks import read_codebook
 from torchlink.mapping.base import MAX_CODEBOOK_BITS, Mapper
 
@@ -50,7 +50,7 @@ class CodebookMapper(Mapper):
         rule: Rule = "covariance",
     ) -> None:
         super().__init__()
-        table = pairs(torch.as_tensor(codewords).detach().to("cpu", torch.complex128))
+        table = as_real(torch.as_tensor(codewords).detach().to("cpu", torch.complex128))
         require(table.ndim == 3, f"codewords has shape {list(table.shape[:-1])}: give [rows, n]")
         rows, self.group_size = table.shape[:2]
         require_range("the number of codewords", rows, 2, 2**MAX_CODEBOOK_BITS)
@@ -71,7 +71,7 @@ class CodebookMapper(Mapper):
         return lookup(self.codebook(), to_labels(self._group_bits(bits))).flatten(-2)
 
     def codebook(self, start: int = 0, stop: int | None = None) -> Tensor:
-        return from_pairs(_at_unit_power(self.table))[start:stop]
+        return as_complex(_at_unit_power(self.table))[start:stop]
 
     @shortcut_for("llr")
     @torch.no_grad()
@@ -130,7 +130,7 @@ def make_codebook(
 def _gaussian(n: int, bits: int, seed: int) -> Tensor:
     require_range("bits", bits, 1, MAX_CODEBOOK_BITS)
     require_range("n", n, 1, min(1024, MAX_ENTRIES >> bits))
-    return from_pairs(torch.from_numpy(fixed_rng(seed, "codebook").randn(2**bits, n, 2)))
+    return as_complex(torch.from_numpy(fixed_rng(seed, "codebook").randn(2**bits, n, 2)))
 
 
 def _at_unit_power(table: Tensor) -> Tensor:

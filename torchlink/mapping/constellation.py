@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._bits import bit_llrs, hard_bits, marginalise, to_labels
-from torchlink._checks import require, require_power_of_two, require_range
+from torchlink._core.bits import bit_llrs, hard_bits, marginalise, to_labels
+from torchlink._core.checks import require, require_power_of_two, require_range
+from torchlink._core.tensors import abs2, as_complex, as_real, full_precision, lookup
 from torchlink._released.shortcuts import shortcut_for
-from torchlink._tensors import abs2, from_pairs, full_precision, lookup, pairs
 from torchlink.mapping.base import Mapper, precision_of
 from torchlink.mapping.bit_priors import extrinsic_llrs, with_prior
 
@@ -39,12 +39,12 @@ class Constellation(Mapper):
         self.bits_per_group = self.bits_per_symbol = bits_of(self.order)
         self.max_log = max_log
         self.footprint = self.order // 2
-        self.store("table", pairs(points.to(torch.complex128)), trainable)
+        self.store("table", as_real(points.to(torch.complex128)), trainable)
 
     @property
     def points(self) -> Tensor:
         """The points at unit mean power, complex ``[order]``."""
-        return from_pairs(self.table * (self.table.square().sum() / self.order).rsqrt())
+        return as_complex(self.table * (self.table.square().sum() / self.order).rsqrt())
 
     @property
     def per_axis(self) -> bool:

@@ -6,9 +6,9 @@ from typing import Protocol, Self
 import torch
 from torch import Tensor
 
-from torchlink._bits import bit_llrs, marginalise, to_bits
-from torchlink._memory import slice_values
-from torchlink._tensors import MIN_VARIANCE, abs2, inverse_of, pairs, precision_of, product
+from torchlink._core.bits import bit_llrs, marginalise, to_bits
+from torchlink._core.memory import slice_values
+from torchlink._core.tensors import MIN_VARIANCE, abs2, as_real, inverse_of, precision_of, product
 from torchlink.mapping.bit_priors import extrinsic_llrs, mix_extrinsic, with_prior
 
 PIECE_BITS = 12
@@ -78,7 +78,7 @@ class ExhaustiveSearch:
     def _start(self, mapper: Codebook, matched: Tensor, precision: Tensor) -> None:
         self.mapper = mapper
         self.precision = precision
-        self.matched = 2 * pairs(matched).flatten(-2)
+        self.matched = 2 * as_real(matched).flatten(-2)
         self.piece = 2 ** min(mapper.bits_per_group, PIECE_BITS)
 
     def decide(self) -> Tensor:
@@ -137,7 +137,7 @@ class ExhaustiveSearch:
         for start in range(0, 2**self.mapper.bits_per_group, self.piece):
             codewords = self.mapper.codebook(start, start + self.piece)
             features, form = quadratic_features(codewords, self.precision)
-            book = torch.cat([pairs(codewords).flatten(-2), -features], -1).T
+            book = torch.cat([as_real(codewords).flatten(-2), -features], -1).T
             rows = torch.cat([self.matched, form], -1)
             slices = zip(*(each.split(rows_at_once) for each in (rows, *by_row)), strict=True)
             summaries = [summarise(product(part, book), codewords, *rest) for part, *rest in slices]

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchlink._bits import bit_llrs, relative_weights, to_bits
-from torchlink._tensors import abs2, full_precision, lookup, pairs, put, take
+from torchlink._core.bits import bit_llrs, relative_weights, to_bits
+from torchlink._core.tensors import abs2, as_real, full_precision, lookup, put, take
 from torchlink.mapping.base import precision_of
 from torchlink.mapping.constellation import Constellation
 from torchlink.mapping.exhaustive import mix_llrs
@@ -90,7 +90,7 @@ class FactoredSearch:
             return self.patterns.best(abs2(self.despread) * precision)
         if folded_book is None:
             return self.patterns.best(self._scores(max_log=rule != "llr"))
-        folded = pairs(self.despread).flatten(-2).abs()
+        folded = as_real(self.despread).flatten(-2).abs()
         best, entry = (folded @ (2 * folded_book.T) - folded_book.square().sum(-1)).max(-1)
         return best * precision.squeeze(-1), entry // (len(folded_book) >> self.patterns.bits)
 
@@ -120,7 +120,7 @@ def slot_logits(logits: Tensor, table: PatternTable, max_log: bool) -> Tensor:
 
 def quadrant(points: Tensor) -> Tensor:
     """The distinct points (|Re|, |Im|), real ``[points, 2]``; empty if folding loses any."""
-    folded = pairs(points.detach()).abs()
+    folded = as_real(points.detach()).abs()
     distinct = folded[(torch.cdist(folded, folded) < 1e-3).int().argmax(-1).unique()]
     unfolded = (2 ** (distinct > 1e-3).sum(-1)).sum()
     return distinct if unfolded == len(points) else distinct[:0]
@@ -130,4 +130,4 @@ def folded_codebook(folded_points: Tensor, table: PatternTable) -> Tensor:
     """Every pattern with every choice of folded points, real ``[entries, 2n]``."""
     choices = torch.tensor(list(itertools.product(range(len(folded_points)), repeat=table.active)))
     symbols = lookup(torch.view_as_complex(folded_points.contiguous()), choices)
-    return pairs(put(symbols, table.positions.unsqueeze(1), table.n)).view(-1, 2 * table.n)
+    return as_real(put(symbols, table.positions.unsqueeze(1), table.n)).view(-1, 2 * table.n)

@@ -7,11 +7,11 @@ from typing import Any, Literal, get_args
 import torch
 from torch import Tensor
 
-from torchlink._bits import to_labels
-from torchlink._checks import require, require_choice, require_power_of_two, require_range
-from torchlink._memory import slice_values
+from torchlink._core.bits import to_labels
+from torchlink._core.checks import require, require_choice, require_power_of_two, require_range
+from torchlink._core.memory import slice_values
+from torchlink._core.tensors import as_tensor, lookup, put
 from torchlink._released.shortcuts import shortcut_for
-from torchlink._tensors import as_tensor, lookup, put
 from torchlink.mapping.base import MAX_CODEBOOK_BITS, Mapper
 from torchlink.mapping.constellation import PSK, Constellation
 from torchlink.mapping.design import Spreading

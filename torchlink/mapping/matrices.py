@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlink._checks import require
-from torchlink._tensors import Layer, abs2, from_pairs, pairs
+from torchlink._core.checks import require
+from torchlink._core.tensors import Layer, abs2, as_complex, as_real
 from torchlink.mapping.design import Spreading
 
 MAX_ENTRIES = 2**24
@@ -29,7 +29,7 @@ class Matrices(Layer):
         self.trainable = trainable
         self.unitary = _is_unitary(matrices)
         require(self.unitary or not trainable, "learned spreading must start from unitary matrices")
-        self.store("start", pairs(matrices))
+        self.store("start", as_real(matrices))
         if trainable:
             self.store("rotation", torch.zeros(matrices.shape), trainable=True)
 
@@ -51,7 +51,7 @@ class Matrices(Layer):
         return cls(matrices.to(torch.complex128), trainable)
 
     def forward(self) -> Tensor:
-        start = from_pairs(self.start)
+        start = as_complex(self.start)
         if not self.trainable:
             return start
         skew = torch.complex(self.rotation - self.rotation.mT, self.rotation + self.rotation.mT) / 4
@@ -68,7 +68,7 @@ class Matrices(Layer):
         # The mapper chose its search for the kind of matrices that it was built with.
         if prefix + "start" in state:
             require(
-                _is_unitary(from_pairs(state[prefix + "start"])) or not self.unitary,
+                _is_unitary(as_complex(state[prefix + "start"])) or not self.unitary,
                 "the saved matrices are not unitary: build the mapper with the same spreading",
             )
         super()._load_from_state_dict(state, prefix, *args)

@@ -5,16 +5,16 @@ import math
 import torch
 from torch import Tensor
 
-from torchlink._bits import bit_table, random_bits
-from torchlink._checks import require, require_range
-from torchlink._memory import slice_values
-from torchlink._tensors import (
+from torchlink._core.bits import bit_table, random_bits
+from torchlink._core.checks import require, require_range
+from torchlink._core.memory import slice_values
+from torchlink._core.tensors import (
     MIN_VARIANCE,
+    as_real,
     as_tensor,
     complex_normal,
     full_precision,
     lookup,
-    pairs,
     product,
 )
 from torchlink.mapping.base import MAX_CODEBOOK_BITS, Mapper
@@ -124,8 +124,8 @@ def pair_distances(sent: Tensor, book: Tensor, form: Tensor) -> Tensor:
     features, weights = quadratic_features(book, form)
     weighted = multiply(form, sent)
     own = (sent.conj() * weighted).real.sum(-1, keepdim=True)
-    left = torch.cat([weights, -2 * pairs(weighted).flatten(-2)], -1)
-    right = torch.cat([features, pairs(book).flatten(-2)], -1)
+    left = torch.cat([weights, -2 * as_real(weighted).flatten(-2)], -1)
+    right = torch.cat([features, as_real(book).flatten(-2)], -1)
     return torch.addmm(own, left, right.T).clamp(min=MIN_VARIANCE)
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._checks import require, require_choice, require_power_of_two
-from torchlink._tensors import Layer, lookup, product, put, take
+from torchlink._core.checks import require, require_choice, require_power_of_two
+from torchlink._core.tensors import Layer, lookup, product, put, take
 from torchlink.coding import reed_muller_words
 
 MAX_TABLE_BITS = 16

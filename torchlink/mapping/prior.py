@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._bits import hard_bits
-from torchlink._constants import constant
-from torchlink._frames import PerFrame, own_axes
-from torchlink._tensors import as_tensor, put, take
+from torchlink._core.bits import hard_bits
+from torchlink._core.constants import constant
+from torchlink._core.frames import PerFrame, own_axes
+from torchlink._core.tensors import as_tensor, put, take
 from torchlink.mapping.base import Mapper
 
 UNINFORMATIVE_VARIANCE = 1e12  # an estimate with this much noise says nothing

@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._bits import above_zero, bit_llrs, marginalise
-from torchlink._constants import constant
+from torchlink._core.bits import above_zero, bit_llrs, marginalise
+from torchlink._core.constants import constant
+from torchlink._core.tensors import abs2, as_complex, as_real, full_precision
+from torchlink._core.tracing import is_plain, require_compiler
 from torchlink._released.shortcuts import shortcut_for
-from torchlink._tensors import abs2, from_pairs, full_precision, pairs
-from torchlink._tracing import is_plain, require_compiler
 from torchlink.mapping.base import precision_of
 from torchlink.mapping.bit_priors import extrinsic_llrs, with_prior
 from torchlink.mapping.constellation import Constellation, bits_of
@@ -72,19 +72,19 @@ class QAM(Constellation):
     def forward(self, bits: Tensor) -> Tensor:
         if not self._is_qpsk:
             return super().forward(bits)
-        return from_pairs(torch.rsub(self._group_bits(bits), self.unit, alpha=2 * self.unit))
+        return as_complex(torch.rsub(self._group_bits(bits), self.unit, alpha=2 * self.unit))
 
     @shortcut_for("llr")
     def decide(self, estimate: Tensor, variance: Tensor | float) -> Tensor:
         if not self.per_axis:
             return super().decide(estimate, variance)
         if self._is_qpsk:
-            parts = pairs(estimate.detach()).flatten(-2)
+            parts = as_real(estimate.detach()).flatten(-2)
             if not is_plain(parts):
                 return above_zero(-parts)
             return torch.lt(parts, 0, out=torch.empty_like(parts))  # one pass
         # Gray labels are reflections: each bit is the side of a fold.
-        folds = [-pairs(estimate.detach())]
+        folds = [-as_real(estimate.detach())]
         for bit in range(1, self.axis_bits):
             folds.append(folds[-1].abs().sub_(self.unit * 2 ** (self.axis_bits - bit)))
         return above_zero(_interleave(folds))
@@ -93,7 +93,7 @@ class QAM(Constellation):
     def nearest(self, estimate: Tensor) -> Tensor:
         if not self._is_qpsk:
             return super().nearest(estimate)
-        return from_pairs(pairs(estimate).sign().mul_(self.unit))
+        return as_complex(as_real(estimate).sign().mul_(self.unit))
 
     def posterior(self, estimate: Tensor, variance: Tensor | float) -> tuple[Tensor, Tensor]:
         if not self.per_axis:
@@ -111,8 +111,8 @@ class QAM(Constellation):
 
     def _qpsk_mean(self, estimate: Tensor, variance: Tensor | float) -> Tensor:
         # tanh(x) = 2·sigmoid(2x) − 1, and the sigmoid is eight times faster on a CPU.
-        negative = pairs(estimate * (-4 * self.unit * precision_of(variance, estimate))).sigmoid()
-        return from_pairs(torch.rsub(negative, self.unit, alpha=2 * self.unit))
+        negative = as_real(estimate * (-4 * self.unit * precision_of(variance, estimate))).sigmoid()
+        return as_complex(torch.rsub(negative, self.unit, alpha=2 * self.unit))
 
     def llr_given(self, estimate: Tensor, variance: Tensor | float, prior: Tensor) -> Tensor:
         if not self.per_axis:
@@ -131,7 +131,7 @@ class QAM(Constellation):
         if self._is_qpsk:
             llr = self.llr(estimate, variance).unflatten(-1, (-1, 2))
             negative = (llr + self._group_prior(prior, estimate)).sigmoid()
-            mean = from_pairs(torch.rsub(negative, self.unit, alpha=2 * self.unit))
+            mean = as_complex(torch.rsub(negative, self.unit, alpha=2 * self.unit))
             return mean, (1 - abs2(mean)).clamp_min_(0)
         logits, prior = self._axis_logits_and_prior(estimate, variance, prior)
         return self._axis_moments(with_prior(logits, prior))
@@ -149,7 +149,7 @@ class QAM(Constellation):
         if not max_log:
             axes = marginalise(self._axis_logits(estimate, precision), 0, max_log)
             return axes[..., 0] + axes[..., 1]
-        size = pairs(estimate).abs() / self.unit
+        size = as_real(estimate).abs() / self.unit
         nearest = (size.detach() / 2).floor_().clamp_max_(2 ** (self.axis_bits - 1) - 1) * 2 + 1
         axes = nearest * (2 * size - nearest)
         return (axes[..., 0] + axes[..., 1]) * (precision * self.unit**2)
@@ -176,26 +176,26 @@ class QAM(Constellation):
         levels = _levels(self.axis_bits, like=logits)
         mean, power = torch.tensordot(levels.T, logits.softmax(0), 1)
         variance = (power - mean.square()).clamp(min=0)
-        return from_pairs(mean), variance[..., 0] + variance[..., 1]
+        return as_complex(mean), variance[..., 0] + variance[..., 1]
 
     @full_precision
     def _axis_logits(self, estimate: Tensor, precision: Tensor) -> Tensor:
         """The logits ``[levels, ..., 2]`` of the real and the imaginary part."""
         weighted = estimate * (2 * precision)
         offset = torch.complex(-precision, -precision).expand(weighted.shape)
-        terms = pairs(torch.stack([weighted, offset]))
+        terms = as_real(torch.stack([weighted, offset]))
         return torch.tensordot(_levels(self.axis_bits, like=terms), terms, 1)
 
     def _llr(self, estimate: Tensor, precision: Tensor, max_log: bool) -> Tensor:
         if not self.per_axis:
             return super()._llr(estimate, precision, max_log)
         if self._is_qpsk:
-            return pairs(estimate * (-4 * self.unit * precision)).flatten(-2)
+            return as_real(estimate * (-4 * self.unit * precision)).flatten(-2)
         if self._fused_llrs is not None and not max_log:
             estimate, precision = torch.broadcast_tensors(estimate, precision)
-            twice = pairs(torch.complex(precision, precision)).flatten()
+            twice = as_real(torch.complex(precision, precision)).flatten()
             levels = _levels(self.axis_bits, like=precision)[:, 0].contiguous()
-            llrs = self._fused_llrs(pairs(estimate).flatten(), twice, levels.unbind())
+            llrs = self._fused_llrs(as_real(estimate).flatten(), twice, levels.unbind())
             return _interleave([llr.view(*estimate.shape, 2) for llr in llrs])
         return _interleave(bit_llrs(self._axis_logits(estimate, precision), max_log))
 
@@ -225,7 +225,7 @@ def _interleave(axis_bits: list[Tensor]) -> Tensor:
     """Order one ``[..., symbols, 2]`` for each bit of an axis as the bits of the symbols."""
     if len(axis_bits) == 1:
         return axis_bits[0].flatten(-2)
-    return pairs(torch.stack([from_pairs(values) for values in axis_bits], -1)).flatten(-3)
+    return as_real(torch.stack([as_complex(values) for values in axis_bits], -1)).flatten(-3)
 
 
 def _amplitudes(bits: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchlink._tensors import abs2, full_precision, put, take
+from torchlink._core.tensors import abs2, full_precision, put, take
 from torchlink.mapping.bit_priors import extrinsic_llrs, mix_extrinsic, with_prior
 from torchlink.mapping.factored import FactoredSearch, slot_logits
 from torchlink.mapping.patterns import PatternTable

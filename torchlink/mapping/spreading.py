@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._checks import require, require_power_of_two, require_range
-from torchlink._streams import fixed_rng, stream
+from torchlink._core.checks import require, require_power_of_two, require_range
+from torchlink._core.seeds import fixed_rng, seeded_generator
 from torchlink.io.mapping.spreading import read_spreading_matrices
 from torchlink.mapping.base import MAX_CODEBOOK_BITS
 from torchlink.mapping.design import Spreading
@@ -88,7 +88,7 @@ class Dispersion(Spreading):
 
         def capacity(trial: int) -> float:
             trial_mapper.matrices = Matrices(draw(trial), trainable=False)
-            generator = stream(self.seed, "dispersion")
+            generator = seeded_generator(self.seed, "dispersion")
             noise_var = 10 ** (-self.snr_db / 10)
             return float(dcmc_capacity(trial_mapper, noise_var, self.samples, generator))
 

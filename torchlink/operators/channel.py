@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchlink.antennas import Antennas
 from torchlink.channels import Realisation
+from torchlink.operators.antennas import Antennas
 from torchlink.transforms.linear_map import LinearMap
 
 

@@ -1,6 +1,6 @@
 """The transmitter's factors of G."""
 
-from torchlink.antennas import Antennas
+from torchlink.operators.antennas import Antennas
 from torchlink.operators.layers import Unstack, UserShares
 from torchlink.operators.modulation import WaveformMap
 from torchlink.operators.precoding import EqualPower

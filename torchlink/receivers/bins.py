@@ -6,7 +6,7 @@ The matrices are so small and so many that each entry is a tensor of its own, wh
 import torch
 from torch import Tensor
 
-from torchlink._tensors import abs2, spectrum_of
+from torchlink._core.tensors import abs2, spectrum_of
 from torchlink.receivers.ldl import LDL, Triangle
 from torchlink.waveforms.streams import by_antenna, side_by_side
 

@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from torchlink._bits import random_bits
-from torchlink._checks import require
-from torchlink._streams import stream
-from torchlink._tensors import abs2, take
+from torchlink._core.bits import random_bits
+from torchlink._core.checks import require
+from torchlink._core.seeds import seeded_generator
+from torchlink._core.tensors import abs2, take
 from torchlink.frontend import SLM
 from torchlink.frontend.scrambling import Scrambler
 from torchlink.layout import Layout
@@ -43,7 +43,7 @@ def check_blind(slm: SLM | Scrambler, mapper: Mapper) -> None:
     )
     frames = math.ceil(min(max(candidates, 16), MOST_TRIED_BLOCKS) / blocks)
     count = int(is_data.sum()) // mapper.group_size * mapper.bits_per_group
-    bits = random_bits((frames, 1, count), mapper.anchor, stream("blind", device=device))
+    bits = random_bits((frames, 1, count), mapper.anchor, seeded_generator("blind", device=device))
     choice = torch.arange(frames * blocks, device=device).view(frames, blocks) % candidates
     sent = scrambler.placement(choice.repeat(1, streams)).apply(mapper(bits))
     fits = _distances(sent, torch.ones_like(sent.real), scrambler, mapper) < 1e-6

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from torchlink._tensors import abs2
-from torchlink._tracing import has_values
+from torchlink._core.tensors import abs2
+from torchlink._core.tracing import has_values
 from torchlink.mapping import Mapper
 from torchlink.receivers.detection.base import per_frame
 from torchlink.receivers.detection.linear import one_tap

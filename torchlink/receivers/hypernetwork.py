@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from torchlink._streams import stream
-from torchlink._tensors import full_precision
+from torchlink._core.seeds import seeded_generator
+from torchlink._core.tensors import full_precision
 
 HIDDEN = 24
 FEATURE_RANGE = 8.0  # features saturate here, which bounds the effect of inputs never trained on
@@ -23,7 +23,9 @@ class HyperNetwork(nn.Module):
     def __init__(self, layers: int, features: int, outputs: int) -> None:
         super().__init__()
         # Seeded runs and stored weights depend on the names of the stream and of the parameters.
-        first = torch.randn(features, HIDDEN, generator=stream("tuner")) / (2 * features**0.5)
+        first = torch.randn(features, HIDDEN, generator=seeded_generator("tuner")) / (
+            2 * features**0.5
+        )
         self.hidden_weight = nn.Parameter(first)
         self.hidden_bias = nn.Parameter(torch.zeros(layers, HIDDEN))
         self.knob_weight = nn.Parameter(torch.zeros(HIDDEN, outputs))

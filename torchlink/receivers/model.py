@@ -5,9 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlink._bits import hard_bits
-from torchlink._checks import require, require_range
-from torchlink._tensors import widened
+from torchlink._core.bits import hard_bits
+from torchlink._core.checks import require, require_range
+from torchlink._core.tensors import widened
+from torchlink._released.operators import operator_for_detectors
 from torchlink.channels import Realisation
 from torchlink.layout import Layout
 from torchlink.mapping import Mapper
@@ -201,7 +202,7 @@ def operator_of(
     layout: Layout, channel: Realisation, placement: Placement | None = None
 ) -> Operator:
     """G for the layout's waveform, users and antennas."""
-    return Operator(channel, layout.streams, placement, layout.antennas)
+    return operator_for_detectors(channel, layout.streams, placement, layout.antennas)
 
 
 def _system(observation: Observation) -> System:

@@ -6,13 +6,13 @@ from typing import Self
 
 from torch import Tensor
 
-from torchlink._checks import MAX_DENSE, require
-from torchlink._frames import PerFrame, own_axes
+from torchlink._core.checks import MAX_DENSE, require
+from torchlink._core.frames import PerFrame, own_axes
+from torchlink._core.tensors import put, spectrum_of, take
 from torchlink._released.moved import names_moved_from
-from torchlink._tensors import put, spectrum_of, take
-from torchlink.antennas import Antennas
 from torchlink.channels import Realisation
 from torchlink.channels.realisation import unit_vectors
+from torchlink.operators.antennas import Antennas
 from torchlink.operators.channel import ChannelMap
 from torchlink.operators.layers import Unstack
 from torchlink.operators.modulation import ToBins, ZeroFilledDFT

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlink._checks import require
-from torchlink._tensors import Layer, abs2, widened
+from torchlink._core.checks import require
+from torchlink._core.tensors import Layer, abs2, widened
 from torchlink.channels import Realisation
 from torchlink.frontend.stages import Signal
 from torchlink.layout import Layout

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchlink._checks import require
-from torchlink._tensors import as_tensor, complex_dtype
-from torchlink._tracing import has_values
+from torchlink._core.checks import require
+from torchlink._core.tensors import as_tensor, complex_dtype
+from torchlink._core.tracing import has_values
 from torchlink.layout import Layout
 
 # The signal is taken to have at least this share of the recording's power.

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
-from torchlink._checks import require
+from torchlink._core.checks import require
+from torchlink._core.seeds import global_seed
 from torchlink._released.detectors import needs_trial
-from torchlink._streams import global_seed
 from torchlink.layout import Layout
 from torchlink.receivers.detection.base import Detector
 from torchlink.receivers.estimation.base import ChannelEstimator

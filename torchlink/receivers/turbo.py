@@ -7,10 +7,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchlink._early_stopping import Iteration, hold, iterate
-from torchlink._frames import own_axes
-from torchlink._tensors import widened
-from torchlink._tracing import has_values, uncompiled
+from torchlink._core.early_stopping import Iteration, hold, iterate
+from torchlink._core.frames import own_axes
+from torchlink._core.tensors import widened
+from torchlink._core.tracing import has_values, uncompiled
 from torchlink.layout import Layout
 from torchlink.mapping import SymbolPrior
 from torchlink.receivers.detection.base import Detector, nan_flag

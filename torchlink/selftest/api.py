@@ -5,8 +5,8 @@ from typing import Any
 
 import torch
 
-from torchlink._checks import require_choice
-from torchlink._streams import global_seed
+from torchlink._core.checks import require_choice
+from torchlink._core.seeds import global_seed
 from torchlink.selftest.comparison import Bench
 from torchlink.selftest.links import CLOSED_FORMS, MAIN_LINKS
 from torchlink.simulation.meter import Row

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
-from torchlink._precision import strict_float32
+from torchlink._core.precision import strict_float32
 from torchlink.link import Draw, Link
 from torchlink.receivers import CDMAMP, MAMP
 from torchlink.selftest.links import MainLink

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable
 
-from torchlink._checks import require
-from torchlink._tensors import evaluating
-from torchlink.audit import as_link, check_measurable
+from torchlink._core.checks import require
+from torchlink._core.tensors import evaluating
 from torchlink.link import Link
+from torchlink.link.audit import as_link, check_measurable
 from torchlink.simulation.errors import ErrorMeter, snr_of_ebn0
 from torchlink.simulation.meter import Row, Stop
 from torchlink.simulation.monte_carlo import measure, measure_all

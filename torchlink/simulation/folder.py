@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from torchlink import __version__
-from torchlink._checks import require
+from torchlink._core.checks import require
 from torchlink.io.disk import write_atomically
 from torchlink.io.formats.text import read_text
 from torchlink.simulation.identity import first_difference

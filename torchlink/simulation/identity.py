@@ -12,13 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchlink._core.settings import Configured
 from torchlink._released.stored_runs import (
     editable_settings,
     frozen_defaults,
     may_be_edited,
     source_digest,
 )
-from torchlink._settings import Configured
 from torchlink.link import Link
 
 Entries = Iterator[tuple[str, Any]]

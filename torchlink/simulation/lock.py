@@ -19,7 +19,7 @@ from typing import Any
 import filelock
 import psutil
 
-from torchlink._checks import require
+from torchlink._core.checks import require
 
 ELSEWHERE = "choose another output_dir"
 LOCK = ".lock"

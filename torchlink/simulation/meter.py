@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
-from torchlink._checks import floor_power_of_two, require_range
-from torchlink._tracing import kind_of
+from torchlink._core.checks import floor_power_of_two, require_range
+from torchlink._core.tracing import kind_of
 from torchlink.link import Link
 from torchlink.simulation.metrics.base import Metric, Outcome, Sums
 from torchlink.simulation.statistics import Counts

@@ -5,7 +5,7 @@ import functools
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
-from torchlink._precision import strict_float32
+from torchlink._core.precision import strict_float32
 from torchlink._released.moved import names_moved_from
 from torchlink.simulation.meter import Meter, Stop
 from torchlink.simulation.meter import Row as Row

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from torchlink._checks import warn
+from torchlink._core.checks import warn
+from torchlink._core.seeds import seeded_generator
 from torchlink._released.meters import has_own_draw
 from torchlink._released.moved import names_moved_from
-from torchlink._streams import stream
 from torchlink.link import Link
 from torchlink.simulation.meter import Meter, Row, Stop
 from torchlink.simulation.metrics import Metric, Outcome, PeakPower
@@ -65,5 +65,5 @@ class PeakMeter(Meter):
         return self.metric_rows(counts)
 
     def _bits(self, batch: int, frames: int) -> Tensor:
-        generator = stream(self.seed, batch, "bits", device=self.link.anchor.device)
+        generator = seeded_generator(self.seed, batch, "bits", device=self.link.anchor.device)
         return self.link.random_bits(frames, generator)

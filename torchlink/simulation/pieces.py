@@ -8,11 +8,11 @@ from typing import Any
 
 import torch
 
-from torchlink._checks import floor_power_of_two, require_range, warn
-from torchlink._memory import free_bytes, is_out_of_memory
+from torchlink._core.checks import floor_power_of_two, require_range, warn
+from torchlink._core.memory import free_bytes, is_out_of_memory
+from torchlink._core.seeds import GlobalState, global_seed
+from torchlink._core.tensors import complex_dtype
 from torchlink._released.meters import may_use_autograd
-from torchlink._streams import GlobalState, global_seed
-from torchlink._tensors import complex_dtype
 from torchlink.simulation.meter import Meter
 from torchlink.simulation.statistics import Counts, folded
 

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
-from torchlink._checks import warn
-from torchlink._precision import strict_float32
-from torchlink._streams import global_seed
+from torchlink._core.checks import warn
+from torchlink._core.precision import strict_float32
+from torchlink._core.seeds import global_seed
 from torchlink.link import Link
 from torchlink.simulation.errors import ErrorMeter
 from torchlink.simulation.statistics import Counts

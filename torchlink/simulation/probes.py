@@ -6,7 +6,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from torchlink._streams import global_seed
+from torchlink._core.seeds import global_seed
 from torchlink.frontend import FrontEnd, evm, oversample, power_spectrum
 from torchlink.frontend.stages import Signal
 from torchlink.link import Link

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from torchlink._checks import require
+from torchlink._core.checks import require
 from torchlink.channels import Realisation
 from torchlink.link import Link
 from torchlink.simulation.errors import signal_to_noise

@@ -5,9 +5,9 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from torchlink._bits import bit_table
-from torchlink._checks import require
-from torchlink._tensors import MIN_VARIANCE, inverse_of
+from torchlink._core.bits import bit_table
+from torchlink._core.checks import require
+from torchlink._core.tensors import MIN_VARIANCE, inverse_of
 from torchlink.channels import AWGN, Rayleigh, RayleighCarriers
 from torchlink.channels.realisation import lag_phases
 from torchlink.link import Draw, Link

@@ -10,9 +10,9 @@ from hydra.core.global_hydra import GlobalHydra
 from hydra.errors import HydraException
 from omegaconf import OmegaConf
 
-from torchlink._checks import require, require_range
-from torchlink.audit import as_link
+from torchlink._core.checks import require, require_range
 from torchlink.link import Link
+from torchlink.link.audit import as_link
 from torchlink.simulation.identity import describe_link
 from torchlink.simulation.monte_carlo import Row
 from torchlink.simulation.workers import Workers

@@ -7,7 +7,7 @@ from typing import Any
 
 from hydra.core.config_store import ConfigStore
 
-from torchlink._checks import require, require_choice
+from torchlink._core.checks import require, require_choice
 from torchlink._released.moved import names_moved_from
 from torchlink.study.overview import CONFIG_DIR as CONFIG_DIR
 from torchlink.study.yaml_files import load_yaml

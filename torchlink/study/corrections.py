@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from torchlink import __version__
-from torchlink._checks import warn
+from torchlink._core.checks import warn
 from torchlink._released import stored_runs
 from torchlink.channels import Kronecker, Varied
 from torchlink.interop import SionnaChannel

@@ -10,8 +10,8 @@ from typing import Any, cast
 
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
-from torchlink._signals import Stopped, stopping
-from torchlink.audit import note_fruitless_training
+from torchlink._core.signals import Stopped, stopping
+from torchlink.link.audit import note_fruitless_training
 from torchlink.simulation.errors import ErrorMeter
 from torchlink.simulation.folder import Record, claim
 from torchlink.simulation.monte_carlo import NotFinite

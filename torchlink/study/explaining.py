@@ -5,7 +5,7 @@ from typing import Any
 
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 
-from torchlink._checks import suggest
+from torchlink._core.checks import suggest
 from torchlink.study.catalogue import CONFIG_DIR, GROUPS, Catalogue, read_yaml
 
 

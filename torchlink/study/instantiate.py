@@ -11,7 +11,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
-from torchlink._checks import require, suggest
+from torchlink._core.checks import require, suggest
 from torchlink._released.configs import accepts as accepts
 from torchlink._released.configs import annotation_of, required_arguments
 from torchlink._released.configs import parameters_of as parameters_of

@@ -5,14 +5,14 @@ from typing import Any
 
 import torch
 
-from torchlink._checks import require, require_choice
+from torchlink._core.checks import require, require_choice
 from torchlink._released.moved import names_moved_from
-from torchlink.antennas import Antennas
 from torchlink.channels import Channel, Kronecker
 from torchlink.frontend.scrambling import scrambled_symbols
 from torchlink.layout import Layout
 from torchlink.link import Link
 from torchlink.mapping import Mapper
+from torchlink.operators.antennas import Antennas
 from torchlink.receivers import Detector, Receiver
 from torchlink.study.catalogue import ANTENNAS, FLAGS, UNCORRELATED, Config
 from torchlink.study.instantiate import checked, locate, parameters_of

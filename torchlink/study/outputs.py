@@ -14,7 +14,7 @@ from omegaconf import OmegaConf
 from rich.console import Console
 
 from torchlink import __version__
-from torchlink._checks import require
+from torchlink._core.checks import require
 from torchlink.io.disk import write_atomically
 from torchlink.io.readings import Reading, collected_readings
 from torchlink.link import Link

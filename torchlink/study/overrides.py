@@ -8,7 +8,7 @@ from typing import Any
 
 from omegaconf import OmegaConf
 
-from torchlink._checks import require, suggest
+from torchlink._core.checks import require, suggest
 from torchlink._released.configs import withheld_keys
 from torchlink.study.catalogue import GROUPS, Catalogue, Config
 from torchlink.study.instantiate import locate, own_keys

@@ -11,7 +11,7 @@ from typing import Any
 
 from omegaconf import OmegaConf
 
-from torchlink._checks import require, require_choice, require_range, suggest
+from torchlink._core.checks import require, require_choice, require_range, suggest
 from torchlink.link import Link
 from torchlink.reporting.figure import DEFAULT_AXES, FigureSpec
 from torchlink.simulation.pieces import check_cap

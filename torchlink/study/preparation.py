@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import torch
 
-from torchlink._checks import require, require_choice, require_range, suggest, warn
+from torchlink._core.checks import require, require_choice, require_range, suggest, warn
 from torchlink.io.readings import collected_readings
 from torchlink.link import Link
 from torchlink.reporting.figure import FigureSpec

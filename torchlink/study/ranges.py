@@ -4,7 +4,7 @@ import re
 from decimal import Decimal
 from typing import Any
 
-from torchlink._checks import require
+from torchlink._core.checks import require
 
 MAX_POINTS = 10_000
 NUMBER = r"[-+]?(?:\d{1,30}(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d{1,3})?"

@@ -4,7 +4,7 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
-from torchlink._checks import require, require_choice
+from torchlink._core.checks import require, require_choice
 from torchlink.reporting.figure import DEFAULT_AXES, FigureSpec
 from torchlink.simulation.folder import MARKER, claim, read_description
 from torchlink.simulation.tables import read_rows

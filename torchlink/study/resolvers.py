@@ -6,7 +6,7 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from torchlink._checks import require_choice
+from torchlink._core.checks import require_choice
 from torchlink.study.catalogue import BUDGETS
 from torchlink.study.job_folders import folder_of_job, is_named_by_clock
 from torchlink.study.overview import CONFIG_DIR, list_options

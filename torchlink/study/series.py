@@ -4,10 +4,10 @@ import copy
 
 import torch
 
-from torchlink._checks import require, require_choice
-from torchlink._precision import strict_float32
-from torchlink.audit import check_measurable
+from torchlink._core.checks import require, require_choice
+from torchlink._core.precision import strict_float32
 from torchlink.io.readings import Reading
+from torchlink.link.audit import check_measurable
 from torchlink.simulation.errors import signal_to_noise, snr_of_ebn0
 from torchlink.simulation.identity import describe_link
 from torchlink.simulation.monte_carlo import Meter, Row, Stop

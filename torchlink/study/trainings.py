@@ -10,8 +10,8 @@ from typing import Any
 
 import torch
 
-from torchlink._checks import require, suggest
-from torchlink._tensors import evaluating
+from torchlink._core.checks import require, suggest
+from torchlink._core.tensors import evaluating
 from torchlink.link import Link
 from torchlink.simulation.identity import describe_link
 from torchlink.simulation.monte_carlo import Row

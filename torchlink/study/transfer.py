@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchlink._checks import require
+from torchlink._core.checks import require
 from torchlink.link import Link
 from torchlink.weights import TRAINED_SNR, plain_name
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from torchlink._checks import require, require_choice
+from torchlink._core.checks import require, require_choice
 from torchlink.channels import FrequencyOffset
 from torchlink.study.catalogue import Config
 from torchlink.study.instantiate import call, checked, construct, locate, parameters_of

@@ -11,7 +11,7 @@ import yaml
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from torchlink._checks import require, warn
+from torchlink._core.checks import require, warn
 from torchlink.io.formats.text import read_users_text
 from torchlink.io.limits import MAX_DEPTH
 from torchlink.study.ranges import RANGE

@@ -8,11 +8,11 @@ from typing import Any
 
 import torch
 
-from torchlink._checks import require
-from torchlink._tensors import evaluating
-from torchlink.audit import as_link
+from torchlink._core.checks import require
+from torchlink._core.tensors import evaluating
 from torchlink.io.disk import newest
 from torchlink.link import Link
+from torchlink.link.audit import as_link
 from torchlink.simulation.identity import describe, describe_link, first_difference
 from torchlink.simulation.monte_carlo import Row
 from torchlink.simulation.workers import Workers

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor, nn
 
-from torchlink._tracing import has_values
+from torchlink._core.tracing import has_values
 
 
 def running_statistics(module: nn.Module) -> list[Tensor]:

@@ -10,7 +10,7 @@ from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from torchlink._signals import HeldSignals
+from torchlink._core.signals import HeldSignals
 from torchlink.io.disk import write_atomically
 from torchlink.simulation.workers import Workers
 

@@ -15,11 +15,11 @@ from lightning import LightningModule, Trainer
 from torch import Tensor
 from torch.optim.lr_scheduler import CosineAnnealingLR, ReduceLROnPlateau
 
-from torchlink._checks import require, warn
-from torchlink._signals import HeldSignals
-from torchlink.audit import check_power
+from torchlink._core.checks import require, warn
+from torchlink._core.signals import HeldSignals
 from torchlink.io.disk import newest
 from torchlink.link import Link
+from torchlink.link.audit import check_power
 from torchlink.simulation.monte_carlo import Row
 from torchlink.simulation.tables import write_rows
 from torchlink.simulation.workers import Workers

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlink._bits import to_labels
-from torchlink._checks import require
-from torchlink._tensors import abs2
+from torchlink._core.bits import to_labels
+from torchlink._core.checks import require
+from torchlink._core.tensors import abs2
 from torchlink.channels.distance import energies
 from torchlink.frontend import smooth_papr_db
 from torchlink.link import Draw, Link

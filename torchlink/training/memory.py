@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 
-from torchlink._checks import floor_power_of_two
-from torchlink._memory import free_bytes, is_out_of_memory
+from torchlink._core.checks import floor_power_of_two
+from torchlink._core.memory import free_bytes, is_out_of_memory
 from torchlink.link import Link
 
 PEAK_FACTOR = 2  # passing values take about as much again as those that are kept

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchlink._checks import require
-from torchlink._streams import global_seed
-from torchlink.audit import as_link
+from torchlink._core.checks import require
+from torchlink._core.seeds import global_seed
 from torchlink.link import Link
+from torchlink.link.audit import as_link
 from torchlink.training.buffers import share_buffers
 from torchlink.training.recipe import Recipe
 from torchlink.weights import note_trained_snr

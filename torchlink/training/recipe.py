@@ -11,14 +11,14 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from torchlink._checks import require, require_choice, require_range, suggest
+from torchlink._core.checks import require, require_choice, require_range, suggest
+from torchlink._core.seeds import global_seed, seeded_generator
+from torchlink._core.tensors import widened
+from torchlink._core.tracing import has_values
 from torchlink._released.moved import names_moved_from
-from torchlink._streams import global_seed, stream
-from torchlink._tensors import widened
-from torchlink._tracing import has_values
-from torchlink.audit import check_power
 from torchlink.channels import Varied
 from torchlink.link import Draw, Link
+from torchlink.link.audit import check_power
 from torchlink.training.buffers import undisturbed
 from torchlink.training.losses import ESTIMATION_LOSSES, LOSSES, Loss
 from torchlink.training.memory import drawn_bytes, kept_for_backward, require_room
@@ -92,7 +92,7 @@ class Recipe:
         """A batch of frames, and the noise variance of each, ``[frames]``."""
         like = link.anchor
         low, high = self.ebn0_db or self.snr_db
-        generator = stream(*seed, "snr", device=like.device)
+        generator = seeded_generator(*seed, "snr", device=like.device)
         uniform = torch.rand(frames, dtype=like.dtype, device=like.device, generator=generator)
         unit = link.energy_per_bit if self.ebn0_db else 1.0
         return link.draw(frames, *seed), unit * 10 ** (-(low + (high - low) * uniform) / 10)

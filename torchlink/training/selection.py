@@ -7,8 +7,8 @@ from typing import Literal
 
 import torch
 
-from torchlink._checks import require, require_choice, require_range
-from torchlink._precision import strict_float32
+from torchlink._core.checks import require, require_choice, require_range
+from torchlink._core.precision import strict_float32
 from torchlink.frontend import papr_db
 from torchlink.link import Link
 from torchlink.mapping import GramSchmidt, IndexMapper, union_bound

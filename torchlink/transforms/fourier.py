@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchlink._constants import constant
+from torchlink._core.constants import constant
 
 
 def dft(x: Tensor) -> Tensor:

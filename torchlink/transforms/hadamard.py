@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchlink._checks import require_choice, require_power_of_two
-from torchlink._constants import constant
-from torchlink._tensors import from_pairs, full_precision, linear, pairs, take
+from torchlink._core.checks import require_choice, require_power_of_two
+from torchlink._core.constants import constant
+from torchlink._core.tensors import as_complex, as_real, full_precision, linear, take
 
 Ordering = Literal["natural", "sequency"]
 
@@ -64,8 +64,8 @@ def fwht(x: Tensor) -> Tensor:
     transform = _short if size <= SHORT else _long
     if not x.is_complex():
         return transform(x, size, 1).view(x.shape)
-    values = pairs(x)
-    return from_pairs(transform(values, size, 2).view(values.shape))
+    values = as_real(x)
+    return as_complex(transform(values, size, 2).view(values.shape))
 
 
 def _short(values: Tensor, size: int, width: int) -> Tensor:

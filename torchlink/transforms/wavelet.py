@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchlink._checks import require
-from torchlink._constants import constant
-from torchlink._tensors import full_precision, linear
+from torchlink._core.checks import require
+from torchlink._core.constants import constant
+from torchlink._core.tensors import full_precision, linear
 
 DENSE_SIZE = 64  # up to here one matrix product does all remaining levels
 TILE = 32  # outputs of one small matrix product in a filter stage

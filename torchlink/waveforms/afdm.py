@@ -5,7 +5,7 @@ import math
 
 from torch import Tensor
 
-from torchlink._checks import require, require_range
+from torchlink._core.checks import require, require_range
 from torchlink.transforms import DAFT
 from torchlink.waveforms.base import Waveform
 from torchlink.waveforms.operations import COMPLEX_PRODUCT, Operations, fft_operations

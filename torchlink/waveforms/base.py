@@ -9,20 +9,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._checks import MAX_DENSE, require
-from torchlink._precision import strict_float32
-from torchlink._streams import stream
-from torchlink._tensors import (
+from torchlink._core.checks import MAX_DENSE, require
+from torchlink._core.precision import strict_float32
+from torchlink._core.seeds import seeded_generator
+from torchlink._core.tensors import (
     Layer,
     abs2,
+    as_complex,
+    as_real,
     complex_dtype,
-    from_pairs,
     linear,
-    pairs,
     product,
     real_dtype,
 )
-from torchlink._tracing import has_values, is_plain, is_real
+from torchlink._core.tracing import has_values, is_plain, is_real
 from torchlink.transforms.fourier import dft, idft
 from torchlink.waveforms.grid import Grid
 from torchlink.waveforms.operations import Operations
@@ -192,7 +192,7 @@ class Waveform(Layer, ABC):
         """
 
     def _test_signal(self, width: int, index: int) -> Tensor:
-        generator = stream("check", index)
+        generator = seeded_generator("check", index)
         values = torch.randn(self.blocks, width, dtype=torch.cfloat, generator=generator)
         return values.to(self.anchor.device, complex_dtype(self.anchor))
 
@@ -264,7 +264,7 @@ class Waveform(Layer, ABC):
 
 def _real_form(transpose: Tensor) -> Tensor:
     """The real matrix that acts on interleaved real and imaginary parts."""
-    return pairs(torch.stack([transpose, 1j * transpose], 1)).flatten(2).flatten(0, 1).T
+    return as_real(torch.stack([transpose, 1j * transpose], 1)).flatten(2).flatten(0, 1).T
 
 
 def _real_adjoint(transpose: Tensor) -> Tensor:
@@ -272,7 +272,7 @@ def _real_adjoint(transpose: Tensor) -> Tensor:
 
 
 def _multiply(x: Tensor, real_form: Tensor) -> Tensor:
-    return from_pairs(linear(pairs(x).flatten(-2), real_form).unflatten(-1, (-1, 2)))
+    return as_complex(linear(as_real(x).flatten(-2), real_form).unflatten(-1, (-1, 2)))
 
 
 def _close(actual: Tensor, expected: Tensor) -> bool:

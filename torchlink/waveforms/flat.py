@@ -1,6 +1,6 @@
 """The plain MIMO channel of the detection papers."""
 
-from torchlink._checks import require
+from torchlink._core.checks import require
 from torchlink.waveforms.ofdm import OFDM
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._checks import require, require_range, warn
-from torchlink._constants import constant
+from torchlink._core.checks import require, require_range, warn
+from torchlink._core.constants import constant
 
 MAX_SIZE = 65536
 MAX_FRAME_SAMPLES = 2**20

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchlink._streams import fixed_rng
-from torchlink._tensors import take
+from torchlink._core.seeds import fixed_rng
+from torchlink._core.tensors import take
 from torchlink.transforms.fourier import dft, idft
 from torchlink.waveforms.base import Waveform
 from torchlink.waveforms.operations import Operations, fft_operations

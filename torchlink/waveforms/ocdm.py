@@ -3,7 +3,7 @@
 import numpy as np
 from torch import Tensor
 
-from torchlink._constants import constant
+from torchlink._core.constants import constant
 from torchlink.transforms.fourier import dft, idft
 from torchlink.waveforms.base import Waveform
 from torchlink.waveforms.operations import COMPLEX_PRODUCT, Operations, fft_operations

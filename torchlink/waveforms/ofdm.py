@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchlink._checks import require_range
+from torchlink._core.checks import require_range
 from torchlink.transforms.fourier import dft, idft
 from torchlink.waveforms.base import Waveform
 from torchlink.waveforms.operations import Operations, fft_operations

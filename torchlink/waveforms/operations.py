@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from torchlink._checks import require_power_of_two
+from torchlink._core.checks import require_power_of_two
 
 
 @dataclass(frozen=True)

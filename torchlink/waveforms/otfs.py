@@ -5,7 +5,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchlink._checks import require_choice
+from torchlink._core.checks import require_choice
 from torchlink.transforms.fourier import dft, idft
 from torchlink.waveforms.base import Waveform
 from torchlink.waveforms.operations import Operations, fft_operations

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchlink._checks import require_power_of_two
+from torchlink._core.checks import require_power_of_two
 from torchlink.transforms import FWHT
 from torchlink.waveforms.base import Waveform
 from torchlink.waveforms.operations import Operations, fwht_operations

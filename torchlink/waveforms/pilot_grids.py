@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._checks import require, require_range
-from torchlink._tensors import from_pairs, pairs, put
+from torchlink._core.checks import require, require_range
+from torchlink._core.tensors import as_complex, as_real, put
 from torchlink.waveforms.base import Waveform
 from torchlink.waveforms.pilot_pattern import (
     MaskedPilots,
@@ -55,7 +55,7 @@ class RandomPilots(MaskedPilots):
         self.trainable = trainable
         if trainable:
             points = torch.from_numpy(values[:, mask].flatten())
-            self.store("points", pairs(points), trainable=True)
+            self.store("points", as_real(points), trainable=True)
             self.store("energy_logit", torch.tensor(self._share).logit(), trainable=True)
             self.store_index("places", torch.from_numpy(np.flatnonzero(mask)))
 
@@ -96,7 +96,7 @@ class RandomPilots(MaskedPilots):
         points = self.points.view(self._trained_layers, -1, 2)
         energy = self.energy_logit.sigmoid() * self.mask.size
         gains = (energy / points.square().sum((1, 2), keepdim=True)).sqrt()
-        placed = put(from_pairs(points * gains), self.places, self.mask.size)
+        placed = put(as_complex(points * gains), self.places, self.mask.size)
         return placed.unflatten(-1, self.mask.shape)
 
 

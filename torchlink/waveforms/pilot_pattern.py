@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._checks import require
-from torchlink._streams import fixed_rng
-from torchlink._tensors import Layer, from_pairs, pairs
+from torchlink._core.checks import require
+from torchlink._core.seeds import fixed_rng
+from torchlink._core.tensors import Layer, as_complex, as_real
 from torchlink.waveforms.placement import Placement
 
 
@@ -108,7 +108,7 @@ class MaskedPilots(PilotPattern):
         self._data_fraction = float(data_mask.mean())
         vars(self)["data_power"] = (1 - self._share) / self._data_fraction
         table = values * np.sqrt(share / self.mask.mean()) + 0j
-        self.store_index("table", pairs(torch.from_numpy(table)).to(self.anchor))
+        self.store_index("table", as_real(torch.from_numpy(table)).to(self.anchor))
 
     @property
     def share(self) -> float:
@@ -116,7 +116,7 @@ class MaskedPilots(PilotPattern):
         return self._share
 
     def forward(self, bits: Tensor) -> Tensor:
-        return from_pairs(self.table)
+        return as_complex(self.table)
 
     def extra_repr(self) -> str:
         return f"count={self.count}, data_power={self.data_power:.3g}"
@@ -145,12 +145,12 @@ class PilotLayers(PilotPattern):
         self.data_mask = np.tile(pattern.data_mask, self.layers)
         self.peaky = pattern.peaky
         self.trainable = pattern.trainable
-        self.store_index("weights", pairs(torch.from_numpy(weights + 0j)))
+        self.store_index("weights", as_real(torch.from_numpy(weights + 0j)))
         self.store_index("data_positions", torch.from_numpy(np.flatnonzero(self.data_mask[0])))
         self.to(pattern.anchor)
 
     def forward(self, bits: Tensor) -> Tensor:
-        by_layer = self._unweighted(bits) * from_pairs(self.weights)
+        by_layer = self._unweighted(bits) * as_complex(self.weights)
         return by_layer.transpose(-3, -2).flatten(-2)
 
     @property

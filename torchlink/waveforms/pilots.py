@@ -7,15 +7,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchlink._bits import to_labels
-from torchlink._checks import (
+from torchlink._core.bits import to_labels
+from torchlink._core.checks import (
     MAX_DENSE,
     require,
     require_choice,
     require_power_of_two,
     require_range,
 )
-from torchlink._tensors import from_pairs, lookup, put, take
+from torchlink._core.tensors import as_complex, lookup, put, take
 from torchlink.transforms.hadamard import sylvester
 from torchlink.waveforms.base import Waveform
 from torchlink.waveforms.pilot_pattern import (
@@ -103,7 +103,7 @@ class Pilots(MaskedPilots):
         return put(self.values(bits) + 0j, self.positions, self.size)
 
     def _sequence(self) -> Tensor:
-        return take(from_pairs(self.table[0]), self.positions)
+        return take(as_complex(self.table[0]), self.positions)
 
     def _signs(self, bits: Tensor) -> Tensor:
         return self.anchor.new_ones(*bits.shape[:-1], self.count)

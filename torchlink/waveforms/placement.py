@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchlink._frames import PerFrame, own_axes
-from torchlink._tensors import put, take
+from torchlink._core.frames import PerFrame, own_axes
+from torchlink._core.tensors import put, take
 from torchlink.transforms.linear_map import LinearMap
 
 

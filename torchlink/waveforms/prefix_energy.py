@@ -5,10 +5,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from torchlink._constants import cast
-from torchlink._streams import fixed_rng
-from torchlink._tensors import abs2, complex_dtype
-from torchlink._tracing import uncompiled
+from torchlink._core.constants import cast
+from torchlink._core.seeds import fixed_rng
+from torchlink._core.tensors import abs2, complex_dtype
+from torchlink._core.tracing import uncompiled
 from torchlink.waveforms.base import Waveform
 from torchlink.waveforms.grid import with_prefix
 from torchlink.waveforms.pilots import PilotPattern

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchlink._checks import require
-from torchlink._settings import fix_settings
+from torchlink._core.checks import require
+from torchlink._core.settings import fix_settings
 from torchlink.transforms.fourier import idft
 from torchlink.waveforms.base import Waveform
 from torchlink.waveforms.grid import MAX_SIZE, Grid

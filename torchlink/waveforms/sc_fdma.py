@@ -4,7 +4,7 @@ from typing import Literal
 
 from torch import Tensor
 
-from torchlink._checks import require, require_choice, require_range
+from torchlink._core.checks import require, require_choice, require_range
 from torchlink.transforms import DFT, DWT
 from torchlink.waveforms.base import Waveform
 

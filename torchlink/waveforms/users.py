@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchlink._tensors import diagonal
+from torchlink._core.tensors import diagonal
 from torchlink.waveforms.base import Waveform
 
 

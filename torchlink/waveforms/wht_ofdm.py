@@ -4,7 +4,7 @@ from typing import Literal
 
 from torch import Tensor
 
-from torchlink._checks import require_choice, require_power_of_two, require_range
+from torchlink._core.checks import require_choice, require_power_of_two, require_range
 from torchlink.transforms.fourier import dft, idft
 from torchlink.transforms.hadamard import fwht
 from torchlink.waveforms.base import Waveform

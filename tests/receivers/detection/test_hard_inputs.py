@@ -9,7 +9,7 @@ from support import DETECTORS, assert_close, each, noise, spread
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchlink as tl
-from torchlink import _tensors
+from torchlink._core import tensors
 from torchlink.channels import Realisation
 from torchlink.receivers import ML, MP, MRC, PerUser
 from torchlink.waveforms import ZeroPadded
@@ -176,10 +176,10 @@ def test_no_factorisation_gets_more_matrices_than_a_gpu_takes(detector, mapper, 
 def test_cutting_the_batch_changes_no_result(monkeypatch):
     matrices = noise(3, 5, 4, 4, dtype=torch.cdouble)
     expected = torch.linalg.inv(matrices)
-    monkeypatch.setattr(_tensors, "GPU_BATCH", 4)
+    monkeypatch.setattr(tensors, "GPU_BATCH", 4)
     monkeypatch.setattr(torch.Tensor, "is_cpu", False)
     with SolverBatches() as batches:
-        assert_close(_tensors.inverse_of(matrices), expected, 1e-9)
+        assert_close(tensors.inverse_of(matrices), expected, 1e-9)
     assert batches.sizes == [4, 4, 4, 3]
 
 

@@ -192,8 +192,7 @@ def test_gradcheck_in_the_bins_the_channel_and_the_noise(detector, waveform):
     received, operator, *_ = observed(link, 3, noise_var)
 
     def llr(received, terms, noise_var):
-        channel = Realisation(terms, operator.channel.basis)
-        changed = Operator(channel, waveform, antennas=operator.antennas)
+        changed = type(operator)(Realisation(terms, operator.channel.basis), waveform)
         return detector(received, changed, noise_var, link.mapper)
 
     inputs = [x.clone().requires_grad_() for x in (received, operator.channel.terms, noise_var)]

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._tensors import Layer
+from torchlink._core.tensors import Layer
 
 TIE = 1e-5  # a belief this close to 1 may be nothing but rounding
 

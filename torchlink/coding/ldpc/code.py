@@ -7,10 +7,10 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchlink._checks import require, require_choice
-from torchlink._early_stopping import iterate
-from torchlink._memory import slice_values
-from torchlink._tracing import row_by_row, uncompiled
+from torchlink._core.checks import require, require_choice
+from torchlink._core.early_stopping import iterate
+from torchlink._core.memory import slice_values
+from torchlink._core.tracing import row_by_row, uncompiled
 from torchlink.coding.base import Code, Refined
 from torchlink.coding.ldpc.checks import Checks
 from torchlink.coding.ldpc.decoding import Decoding

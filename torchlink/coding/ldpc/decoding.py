@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._early_stopping import Iteration
-from torchlink._tracing import look_period
+from torchlink._core.early_stopping import Iteration
+from torchlink._core.tracing import look_period
 from torchlink.coding.ldpc.checks import Checks
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._tensors import Layer
+from torchlink._core.tensors import Layer
 from torchlink.coding.ldpc.graph import CORE_ROWS, TannerGraph
 
 

@@ -5,7 +5,7 @@ from importlib import resources
 
 import numpy as np
 
-from torchlink._checks import require, require_range
+from torchlink._core.checks import require, require_range
 
 CORE_ROWS = 4  # each later row adds one parity column that no other row has
 PUNCTURED_COLUMNS = 2

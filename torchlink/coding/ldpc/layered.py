@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchlink._tensors import as_tensor
+from torchlink._core.tensors import as_tensor
 from torchlink.coding.ldpc.checks import Checks
 from torchlink.coding.ldpc.decoding import Decoding
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchlink._checks import require, suggest
+from torchlink._core.checks import require, suggest
 from torchlink.io.wording import field_words, listed, struct_of
 
 # The words for a real part, each with those for its imaginary part.

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torchlink._checks import require_choice
+from torchlink._core.checks import require_choice
 from torchlink.io.arrays.variables import Variable, joined_parts
 from torchlink.io.channels.options import ChannelOptions
 

@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-from torchlink._checks import warn
+from torchlink._core.checks import warn
 from torchlink.io.channels.options import ChannelOptions
 from torchlink.io.channels.selection import Selection
 from torchlink.io.tables.table import Column, Table

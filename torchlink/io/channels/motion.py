@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchlink._checks import warn
+from torchlink._core.checks import warn
 from torchlink.io.channels.options import ChannelOptions
 from torchlink.io.channels.selection import Selection
 from torchlink.io.tables.table import Column

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-from torchlink._checks import require, require_choice, require_range
+from torchlink._core.checks import require, require_choice, require_range
 
 Domain = Literal["time", "frequency", "frequency_centred"]
 PowerUnit = Literal["db", "linear", "amplitude"]

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from torchlink._checks import warn
+from torchlink._core.checks import warn
 from torchlink.io.arrays.variables import Contents, Variable
 from torchlink.io.channels.axes import describe_axes, example_axes
 from torchlink.io.channels.options import ChannelOptions

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchlink._checks import require_range
+from torchlink._core.checks import require_range
 from torchlink.io.channels.options import ChannelOptions, PowerUnit
 
 Words = Sequence[str]

@@ -4,7 +4,7 @@ import itertools
 import math
 from dataclasses import dataclass, replace
 
-from torchlink._checks import warn
+from torchlink._core.checks import warn
 from torchlink.io.channels.options import ChannelOptions
 from torchlink.io.channels.quantities import (
     DB_COLUMNS,

@@ -5,7 +5,7 @@ import zipfile
 from pathlib import Path
 from typing import Literal
 
-from torchlink._checks import require
+from torchlink._core.checks import require
 from torchlink.io.disk import existing_file
 from torchlink.io.limits import errors_reported_as
 

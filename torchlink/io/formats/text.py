@@ -4,7 +4,7 @@ import codecs
 import re
 from pathlib import Path
 
-from torchlink._checks import require
+from torchlink._core.checks import require
 from torchlink.io.disk import existing_file
 from torchlink.io.formats.detection import refuse_unsupported
 from torchlink.io.limits import MAX_TEXT_BYTES

@@ -6,7 +6,7 @@ import re
 import zipfile
 from pathlib import Path
 
-from torchlink._checks import require
+from torchlink._core.checks import require
 from torchlink.io.limits import MAX_TEXT_BYTES, errors_reported_as, require_table_size
 
 DELIMITER = "\t"

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchlink._checks import require, suggest
+from torchlink._core.checks import require, suggest
 from torchlink.io.arrays.variables import Contents
 from torchlink.io.tables.table import Column, Table
 from torchlink.io.wording import field_words, listed, struct_of

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchlink._checks import require, warn
+from torchlink._core.checks import require, warn
 from torchlink.io.any_format import read_contents
 from torchlink.io.arrays.variables import Contents, Variable, joined_parts, require_finite
 from torchlink.io.formats.detection import is_table_file

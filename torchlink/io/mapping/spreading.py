@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchlink._checks import require
+from torchlink._core.checks import require
 from torchlink.io.any_format import read_contents
 from torchlink.io.arrays.variables import joined_parts, require_finite
 from torchlink.io.readings import report

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from torchlink._checks import require
+from torchlink._core.checks import require
 from torchlink.io.readings import report
 from torchlink.io.reference.columns import (
     Meaning,

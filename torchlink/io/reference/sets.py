@@ -4,7 +4,7 @@ import itertools
 import math
 from typing import Any
 
-from torchlink._checks import warn
+from torchlink._core.checks import warn
 from torchlink.io.reference.columns import Meaning, is_auxiliary
 from torchlink.io.tables.table import Column, Table
 

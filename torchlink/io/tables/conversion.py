@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchlink._checks import require
+from torchlink._core.checks import require
 from torchlink.io.arrays.variables import Contents, Variable, complex_names
 from torchlink.io.limits import require_table_size
 from torchlink.io.numbers import is_missing

@@ -4,7 +4,7 @@ import itertools
 import re
 from pathlib import Path
 
-from torchlink._checks import require
+from torchlink._core.checks import require
 from torchlink.io.limits import MAX_TABLE_CELLS, require_table_size
 from torchlink.io.numbers import is_number
 from torchlink.io.tables.header import (

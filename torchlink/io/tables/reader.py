@@ -4,7 +4,7 @@ import csv
 from dataclasses import replace
 from pathlib import Path
 
-from torchlink._checks import require, suggest
+from torchlink._core.checks import require, suggest
 from torchlink.io.arrays.reader import read_variables
 from torchlink.io.disk import existing_file
 from torchlink.io.formats import workbooks

@@ -9,7 +9,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from torchlink._checks import require
+from torchlink._core.checks import require
 from torchlink.io.numbers import IMAGINARY, is_missing, is_number, to_number
 from torchlink.io.wording import listed, words_of
 

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlink._bits import hard_bits
+from torchlink._core.bits import hard_bits
+from torchlink._core.tensors import MIN_VARIANCE, Layer, as_real, as_tensor
 from torchlink._released.shortcuts import shortcut_for
-from torchlink._tensors import MIN_VARIANCE, Layer, as_tensor, pairs
 from torchlink.layout import Layout
 from torchlink.mapping import Mapper
 from torchlink.receivers.operator import Operator
@@ -130,9 +130,9 @@ class Equaliser(Detector):
         self, received: Tensor, operator: Operator, noise_var: Tensor | float, mapper: Mapper
     ) -> Tensor:
         estimate, variance = self.estimate(received, operator, noise_var, mapper)
-        flag = nan_flag(pairs(estimate).flatten(-2), 2)
+        flag = nan_flag(as_real(estimate).flatten(-2), 2)
         if variance.is_complex():
-            flag = flag + nan_flag(pairs(variance).flatten(-4), 2)
+            flag = flag + nan_flag(as_real(variance).flatten(-4), 2)
         else:
             flag = flag + nan_flag(variance, 2)
         return mapper.decide(estimate, variance).add_(flag)

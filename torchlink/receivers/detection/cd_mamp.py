@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchlink._checks import MAX_DENSE, require, require_range
-from torchlink._tensors import MIN_VARIANCE, from_pairs, mean_power, pairs
-from torchlink._tracing import is_plain
+from torchlink._core.checks import MAX_DENSE, require, require_range
+from torchlink._core.tensors import MIN_VARIANCE, as_complex, as_real, mean_power
+from torchlink._core.tracing import is_plain
 from torchlink.mapping import Mapper
 from torchlink.receivers.detection.base import ScaleFreeEqualiser
 from torchlink.receivers.operator import Operator, spectrum_footprint
@@ -134,7 +134,7 @@ class CDMAMP(ScaleFreeEqualiser):
         self, state: State, index: int, estimate: Tensor, variance: Tensor, mapper: Mapper
     ) -> None:
         mean = mapper.posterior_mean(estimate, variance)
-        state.prior = from_pairs(torch.lerp(pairs(state.prior), pairs(mean), self.damping))
+        state.prior = as_complex(torch.lerp(as_real(state.prior), as_real(mean), self.damping))
 
     def check(self, operator: Operator, mapper: Mapper) -> None:
         require(
@@ -167,7 +167,7 @@ def _with_bounded_gradient(estimate: Tensor) -> Tensor:
 def _clipped(gradient: Tensor | None) -> Tensor | None:
     if gradient is None:
         return None
-    return from_pairs(pairs(gradient).clamp(-MAX_GRADIENT, MAX_GRADIENT))
+    return as_complex(as_real(gradient).clamp(-MAX_GRADIENT, MAX_GRADIENT))
 
 
 def _unit_of_power(operator: Operator, noise_var: Tensor) -> Tensor:

@@ -6,10 +6,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchlink._checks import require_choice, require_range
-from torchlink._frames import Frames, PerFrame, own_axes
+from torchlink._core.checks import require_choice, require_range
+from torchlink._core.frames import Frames, PerFrame, own_axes
+from torchlink._core.tensors import MIN_VARIANCE
 from torchlink._released.shortcuts import shortcut_for
-from torchlink._tensors import MIN_VARIANCE
 from torchlink.mapping import Mapper
 from torchlink.receivers.detection.base import ScaleFreeEqualiser, per_frame
 from torchlink.receivers.detection.linear import one_tap

@@ -5,9 +5,9 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchlink._checks import require, require_choice
+from torchlink._core.checks import require, require_choice
+from torchlink._core.tensors import as_real
 from torchlink._released.shortcuts import shortcut_for
-from torchlink._tensors import pairs
 from torchlink.mapping import Mapper
 from torchlink.mapping.prior import SymbolPrior, symbol_powers
 from torchlink.receivers.detection.base import ScaleFreeEqualiser, nan_flag
@@ -58,7 +58,7 @@ class OneTap(ScaleFreeEqualiser):
             return super().decide(received, operator, noise_var, mapper)
         # A positive weight changes no sign, so the matched filter is enough.
         matched = operator.from_bins(received * operator.frequency_response().conj())
-        return mapper.decide(matched, 1.0).add_(nan_flag(pairs(matched).flatten(-2), 2))
+        return mapper.decide(matched, 1.0).add_(nan_flag(as_real(matched).flatten(-2), 2))
 
     def check(self, operator: Operator, mapper: Mapper) -> None:
         require(

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchlink._checks import require_range
-from torchlink._tensors import MIN_VARIANCE, in_gpu_batches, pairs
-from torchlink._tracing import uncompiled
+from torchlink._core.checks import require_range
+from torchlink._core.tensors import MIN_VARIANCE, as_real, in_gpu_batches
+from torchlink._core.tracing import uncompiled
 from torchlink.layout import Layout
 from torchlink.mapping import Mapper
 from torchlink.receivers.detection.base import ScaleFreeEqualiser
@@ -176,8 +176,8 @@ class _History:
         self.covariance = torch.cat([columns, row.unsqueeze(-1)], -1)
 
     def _correlate(self, residual: Tensor, others: list[Tensor]) -> Tensor:
-        flat = pairs(residual).flatten(-2)
-        means = [self.operator.mean(flat * pairs(other).flatten(-2)) for other in others]
+        flat = as_real(residual).flatten(-2)
+        means = [self.operator.mean(flat * as_real(other).flatten(-2)) for other in others]
         return 2 * torch.cat(means, -1).double()
 
     def _errors(self, correlation: Tensor) -> Tensor:

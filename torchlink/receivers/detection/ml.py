@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchlink._checks import require
+from torchlink._core.checks import require
 from torchlink._released.shortcuts import shortcut_for
 from torchlink.channels.realisation import unit_vectors
 from torchlink.mapping import Mapper

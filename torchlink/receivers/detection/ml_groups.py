@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchlink._bits import to_labels
-from torchlink._checks import require
-from torchlink._tensors import lookup
+from torchlink._core.bits import to_labels
+from torchlink._core.checks import require
+from torchlink._core.tensors import lookup
 from torchlink.mapping import Mapper
 from torchlink.mapping.base import MAX_CODEBOOK_BITS
 from torchlink.mapping.bit_priors import LARGEST_PRIOR

@@ -5,10 +5,10 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchlink._checks import MAX_DENSE, require, require_range
-from torchlink._early_stopping import Iteration, iterate
-from torchlink._tensors import MIN_VARIANCE, abs2, lookup, pairs
-from torchlink._tracing import uncompiled
+from torchlink._core.checks import MAX_DENSE, require, require_range
+from torchlink._core.early_stopping import Iteration, iterate
+from torchlink._core.tensors import MIN_VARIANCE, abs2, as_real, lookup
+from torchlink._core.tracing import uncompiled
 from torchlink.layout import Layout
 from torchlink.mapping import Mapper
 from torchlink.mapping.prior import UNINFORMATIVE_VARIANCE, SymbolPrior
@@ -61,7 +61,7 @@ class MP(ScaleFreeEqualiser):
         # A NaN in the channel would only have failed to become an edge.
         variance = variance + nan_flag(graph.noise, 1).unsqueeze(-1)
         shape = *received.shape[:-2], *estimate.shape[-2:]
-        estimate = estimate.view(shape) + nan_flag(pairs(received).flatten(-2), 2)
+        estimate = estimate.view(shape) + nan_flag(as_real(received).flatten(-2), 2)
         return estimate, variance.view(shape)
 
     def check(self, operator: Operator, mapper: Mapper) -> None:

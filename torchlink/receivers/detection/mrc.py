@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from torchlink._checks import require, require_range
-from torchlink._early_stopping import iterate
-from torchlink._tensors import MIN_VARIANCE
-from torchlink._tracing import uncompiled
+from torchlink._core.checks import require, require_range
+from torchlink._core.early_stopping import iterate
+from torchlink._core.tensors import MIN_VARIANCE
+from torchlink._core.tracing import uncompiled
 from torchlink.mapping import Mapper, SymbolPrior
 from torchlink.receivers.detection.base import ScaleFreeEqualiser
 from torchlink.receivers.detection.linear import one_tap

@@ -4,8 +4,8 @@ from typing import Literal
 
 from torch import Tensor
 
-from torchlink._checks import require, require_choice
-from torchlink._tensors import MIN_VARIANCE, abs2, product
+from torchlink._core.checks import require, require_choice
+from torchlink._core.tensors import MIN_VARIANCE, abs2, product
 from torchlink.channels.realisation import unit_vectors
 from torchlink.mapping import Mapper
 from torchlink.receivers.detection.base import ScaleFreeEqualiser

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._constants import constant
-from torchlink._early_stopping import Iteration, hold
-from torchlink._tensors import MIN_VARIANCE, abs2, as_tensor, lookup, pairs
+from torchlink._core.constants import constant
+from torchlink._core.early_stopping import Iteration, hold
+from torchlink._core.tensors import MIN_VARIANCE, abs2, as_real, as_tensor, lookup
 from torchlink.channels import Realisation, TapRealisation
 from torchlink.channels.realisation import lag_phases
 from torchlink.receivers.operator import Operator
@@ -225,4 +225,4 @@ class Rake(Iteration):
 
 def _energies(samples: Tensor) -> Tensor:
     """Over the blocks: ``[rows, rx, frames, blocks, 1]`` to ``[rows * rx, frames]``."""
-    return torch.linalg.vector_norm(pairs(samples.flatten(0, 1)).flatten(2), dim=-1).square()
+    return torch.linalg.vector_norm(as_real(samples.flatten(0, 1)).flatten(2), dim=-1).square()

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlink._memory import slice_values
-from torchlink._tensors import abs2
-from torchlink._tracing import has_values
+from torchlink._core.memory import slice_values
+from torchlink._core.tensors import abs2
+from torchlink._core.tracing import has_values
 from torchlink.receivers.operator import Operator
 
 NEGLIGIBLE = 1e-3  # of the noise; weaker entries are no edges, so whole shifts leave one a path

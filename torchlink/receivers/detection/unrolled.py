@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from torchlink._checks import require_range
-from torchlink._tensors import MIN_VARIANCE, abs2, pairs
+from torchlink._core.checks import require_range
+from torchlink._core.tensors import MIN_VARIANCE, abs2, as_real
 from torchlink.mapping import Mapper
 from torchlink.receivers.bins import Bins
 from torchlink.receivers.detection.cd_mamp import CDMAMP, State
@@ -99,7 +99,7 @@ class UnrolledCDMAMP(CDMAMP):
         classical = self._variance(state).log()
         extrinsic = (unbias - state.prior_var).clamp(min=0) + 1e-3 * unbias
         # This is 1 if the residual has the power that the variances predict.
-        power_ratio = 2 * operator.mean((pairs(state.residual) * pairs(whitened)).flatten(-2))
+        power_ratio = 2 * operator.mean((as_real(state.residual) * as_real(whitened)).flatten(-2))
         refined = extrinsic.log() + knob["surprise"] * power_ratio.clamp(1e-3, 1e3).log()
         return estimate, torch.exp(knob["variance"] + classical + gate * (refined - classical))
 

@@ -6,8 +6,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchlink._checks import require_range
-from torchlink._tensors import MIN_VARIANCE, abs2
+from torchlink._core.checks import require_range
+from torchlink._core.tensors import MIN_VARIANCE, abs2
 from torchlink.mapping import Mapper
 from torchlink.receivers.detection.base import ScaleFreeEqualiser
 from torchlink.receivers.detection.linear import one_tap

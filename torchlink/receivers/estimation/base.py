@@ -6,13 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlink._checks import require
-from torchlink._settings import fix_settings
-from torchlink._tensors import Layer, as_tensor, widened
-from torchlink.antennas import Antennas
+from torchlink._core.checks import require
+from torchlink._core.settings import fix_settings
+from torchlink._core.tensors import Layer, as_tensor, widened
 from torchlink.channels import Channel, Realisation
 from torchlink.channels.realisation import early_samples
 from torchlink.layout import Layout
+from torchlink.operators.antennas import Antennas
 from torchlink.receivers.detection.base import per_frame
 from torchlink.receivers.estimation.sources import link_channel, source_count
 from torchlink.receivers.receiver import Arrival

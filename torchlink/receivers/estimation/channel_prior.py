@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchlink._checks import require, require_range
+from torchlink._core.checks import require, require_range
 from torchlink.channels import Channel, DelayProfile
 from torchlink.channels.checks import tap_covariance
 from torchlink.channels.doppler import Doppler, frame_modes

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._checks import require
-from torchlink._tensors import Layer, abs2, from_pairs, full_precision, pairs, put, take
+from torchlink._core.checks import require
+from torchlink._core.tensors import Layer, abs2, as_complex, as_real, full_precision, put, take
 from torchlink.channels import Realisation
 from torchlink.channels.realisation import lag_phases
 from torchlink.receivers.estimation.channel_prior import ChannelPrior
@@ -59,8 +59,8 @@ class Expansion(Layer):
 
     def forward(self, coefficients: Tensor) -> Realisation:
         """The channel that has the coefficients ``[..., count]``."""
-        modes = from_pairs(self.block_modes)
-        spectra = from_pairs(self.spectra)
+        modes = as_complex(self.block_modes)
+        spectra = as_complex(self.spectra)
         table = put(coefficients, self.index, modes.shape[-1] * len(spectra))
         # With the modes last, both products are one large matrix product each.
         by_block = table.unflatten(-1, (-1, len(spectra))).mT @ modes.flatten(0, 1).T
@@ -69,8 +69,8 @@ class Expansion(Layer):
 
     def correlate(self, sent: Tensor, received: Tensor) -> Tensor:
         """Φ(sent)ᴴ·received, ``[..., count]``, for bins ``[..., blocks, size]``."""
-        modes = from_pairs(self.block_modes)
-        spectra = from_pairs(self.spectra)
+        modes = as_complex(self.block_modes)
+        spectra = as_complex(self.spectra)
         parts = [received]
         if len(self.basis) > 1:
             samples = torch.fft.ifft(received)
@@ -85,8 +85,8 @@ class Expansion(Layer):
 
     def mean_gram(self, in_use: np.ndarray) -> np.ndarray:
         """M such that cᴴ·M·c is the channel's mean power in the bins ``in_use``."""
-        modes = from_pairs(self.block_modes.double()).cpu().numpy()
-        spectra = from_pairs(self.spectra.double()).cpu().numpy()[:, in_use]
+        modes = as_complex(self.block_modes.double()).cpu().numpy()
+        spectra = as_complex(self.spectra.double()).cpu().numpy()[:, in_use]
         in_time = np.einsum("rbm,rbn->mn", modes.conj(), modes) / modes.shape[1]
         in_frequency = spectra.conj() @ spectra.T / in_use.sum()
         mode, shape = np.divmod(self.index.cpu().numpy(), len(spectra))
@@ -154,13 +154,13 @@ class WeightedGram(Layer):
         if len(self.mode_products) == 2:
             rows = rows.sum(-2, keepdim=True)
         by_modes = (rows.flatten(-3, -2) @ self.waves).mT @ self.mode_products
-        table = from_pairs((by_modes.mT.contiguous() @ self.shape_products).unflatten(-1, (-1, 2)))
+        table = as_complex((by_modes.mT.contiguous() @ self.shape_products).unflatten(-1, (-1, 2)))
         return take(table.flatten(-2), self.index.flatten()).unflatten(-1, self.index.shape)
 
 
 def as_pairs(array: np.ndarray, layer: Layer) -> Tensor:
     """A complex table as a real tensor, at the layer's precision."""
-    return pairs(torch.from_numpy(np.ascontiguousarray(array + 0j))).to(layer.anchor)
+    return as_real(torch.from_numpy(np.ascontiguousarray(array + 0j))).to(layer.anchor)
 
 
 def _block_basis(windows: np.ndarray, tolerance: float) -> tuple[np.ndarray, float]:

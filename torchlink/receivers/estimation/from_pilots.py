@@ -7,16 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._checks import require
-from torchlink._constants import cast
-from torchlink._streams import stream
-from torchlink._tensors import (
+from torchlink._core.checks import require
+from torchlink._core.constants import cast
+from torchlink._core.seeds import seeded_generator
+from torchlink._core.tensors import (
     Layer,
     abs2,
+    as_complex,
+    as_real,
     complex_dtype,
-    from_pairs,
     lookup,
-    pairs,
     take,
 )
 from torchlink.receivers.estimation.expansion import FEWER_COEFFICIENTS, MAX_COEFFICIENTS, Expansion
@@ -89,7 +89,7 @@ class PilotStage(Layer):
     def gram(self, noise_var: Tensor) -> Tensor:
         """ΦᴴN⁻¹Φ, ``[..., count, count]``, for ``noise_var`` ``[..., 1, 1]``."""
         weights = (noise_var[..., 0] + self.levels).reciprocal() + 0j
-        return (weights @ from_pairs(self.grams).flatten(1)).unflatten(-1, self.grams.shape[1:3])
+        return (weights @ as_complex(self.grams).flatten(1)).unflatten(-1, self.grams.shape[1:3])
 
     def weigh(self, waveform: Waveform, bins: Tensor, noise_var: Tensor) -> Tensor:
         """N⁻¹y, as bins."""
@@ -109,7 +109,7 @@ class PilotStage(Layer):
             ]
         ).flatten(1)
         members = take(responses, self.by_level).split(self.sizes, 1)
-        return pairs(torch.stack([each.conj() @ each.T for each in members]))
+        return as_real(torch.stack([each.conj() @ each.T for each in members]))
 
     def _in_domain(self, waveform: Waveform, bins: Tensor) -> Tensor:
         """The bins, or the symbols if N is diagonal among those."""
@@ -128,7 +128,7 @@ class PilotStage(Layer):
             return values.to(powers.device, complex_dtype(powers))
 
         # No formula serves every waveform, and an error of 10% in a weight costs next to nothing.
-        generator = stream("interference")
+        generator = seeded_generator("interference")
         frames = max(32, 2**18 // (waveform.blocks * waveform.size))
         data = waveform.to_bins(normal(frames, *powers.shape) * powers.sqrt())
         arrived = expansion(normal(frames, expansion.count)).apply_bins(data)
@@ -147,5 +147,5 @@ def solve(gram: Tensor, gradient: Tensor, precision: Tensor | float = 1.0) -> tu
 
 def variances_of(factor: Tensor) -> Tensor:
     """The diagonal of Fᴴ·F."""
-    parts = pairs(factor).flatten(-2).square().sum(-2)
+    parts = as_real(factor).flatten(-2).square().sum(-2)
     return parts[..., ::2] + parts[..., 1::2]

@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._checks import require, require_choice, warn
+from torchlink._core.checks import require, require_choice, warn
+from torchlink._core.tensors import abs2, as_complex, as_real, take
 from torchlink._released.estimators import (
     BuiltInCSI,
     may_read_truth,
     require_unchanged_interpolation,
 )
-from torchlink._tensors import abs2, from_pairs, pairs, take
 from torchlink.channels import Channel, Realisation
 from torchlink.layout import Layout
 from torchlink.receivers.estimation.base import ChannelEstimate, by_receive_antenna
@@ -101,7 +101,7 @@ class PilotEstimator(BuiltInCSI):
         noise_var = noise_var + self.leakage
         index_llr = None
         if self.codes is None:
-            inverse, noise_gain = from_pairs(self.inverse_pilots), self.pilot_noise_gain
+            inverse, noise_gain = as_complex(self.inverse_pilots), self.pilot_noise_gain
             if self.follows_pilots:
                 inverse, noise_gain = self._invert_pilots()
             at_pilots = observed * inverse
@@ -143,7 +143,7 @@ class PilotEstimator(BuiltInCSI):
         shares = len(gains) * gains / gains.sum() if gains.size else gains
         self.store_index("noise_shares", torch.from_numpy(shares).to(self.anchor))
         inverse, noise_gain = self._invert_pilots()
-        self.store_index("inverse_pilots", pairs(inverse))
+        self.store_index("inverse_pilots", as_real(inverse))
         self.store_index("pilot_noise_gain", noise_gain)
 
     def _require_own_bins(self) -> None:

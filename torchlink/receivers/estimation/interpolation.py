@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._checks import require
-from torchlink._tensors import Layer, abs2, from_pairs, product
+from torchlink._core.checks import require
+from torchlink._core.tensors import Layer, abs2, as_complex, product
 from torchlink.channels import Channel
 from torchlink.channels.checks import tap_covariance
 from torchlink.channels.realisation import lag_phases, lag_turns
@@ -57,9 +57,9 @@ class Wiener(Layer):
         self.store_index("singular_values", torch.from_numpy(singular_values).to(self.anchor))
 
     def forward(self, observed: Tensor, noise_var: Tensor) -> tuple[Tensor, Tensor]:
-        synthesis = from_pairs(self.synthesis)
+        synthesis = as_complex(self.synthesis)
         inverse = (self.singular_values.square() + noise_var).reciprocal()
-        coefficients = observed @ from_pairs(self.analysis) * (self.singular_values * inverse)
+        coefficients = observed @ as_complex(self.analysis) * (self.singular_values * inverse)
         error = (noise_var * inverse * abs2(synthesis).mean(-1)).sum(-1, keepdim=True)
         return coefficients @ synthesis, error + self.unobserved_power
 

@@ -8,16 +8,16 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from torchlink._checks import require, require_choice, require_range, warn
-from torchlink._constants import cast
+from torchlink._core.checks import require, require_choice, require_range, warn
+from torchlink._core.constants import cast
+from torchlink._core.seeds import seeded_generator
+from torchlink._core.settings import fix_settings
+from torchlink._core.tensors import abs2, complex_normal
 from torchlink._released.estimators import BuiltInCSIWithMapper
-from torchlink._settings import fix_settings
-from torchlink._streams import stream
-from torchlink._tensors import abs2, complex_normal
-from torchlink.antennas import Antennas
 from torchlink.channels import Channel, Realisation
 from torchlink.channels.distance import squared_error
 from torchlink.layout import Layout
+from torchlink.operators.antennas import Antennas
 from torchlink.receivers.estimation.base import ChannelEstimate, by_receive_antenna
 from torchlink.receivers.estimation.channel_prior import choose_prior
 from torchlink.receivers.estimation.expansion import Expansion, WeightedGram
@@ -306,7 +306,7 @@ class IterativeEstimator(BuiltInCSIWithMapper):
         """Fit draws of the model, with every symbol known and almost no noise."""
         grid = self.waveform.grid
         like = self.anchor
-        generator = stream("prior", device=like.device)
+        generator = seeded_generator("prior", device=like.device)
         frames = max(2, 2**14 // grid.samples)
         drawn = copy.deepcopy(channel).to(like)(grid, (frames,), generator)
         truth = Realisation(drawn.terms[:, None] * self.channel_power**-0.5, drawn.basis)

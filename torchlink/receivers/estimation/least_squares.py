@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlink._checks import require
-from torchlink._tensors import abs2
+from torchlink._core.checks import require
+from torchlink._core.tensors import abs2
 from torchlink.layout import Layout
 from torchlink.receivers.estimation.base import by_receive_antenna
 from torchlink.receivers.estimation.sent_pilots import EMPTY, data_power_in_bins, pilot_bins

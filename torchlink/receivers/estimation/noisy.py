@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchlink._checks import require
+from torchlink._core.checks import require
+from torchlink._core.seeds import PartialGenerator
+from torchlink._core.tensors import complex_normal
 from torchlink._released.estimators import BuiltInCSIWithGenerator
-from torchlink._streams import PartialStream
-from torchlink._tensors import complex_normal
-from torchlink.antennas import Antennas
 from torchlink.channels import Channel, Realisation
 from torchlink.layout import Layout
+from torchlink.operators.antennas import Antennas
 from torchlink.receivers.estimation.base import ChannelEstimate, by_receive_antenna
 from torchlink.receivers.estimation.perfect import true_channel
 from torchlink.receivers.receiver import Arrival
@@ -73,7 +73,7 @@ class NoisyCSI(BuiltInCSIWithGenerator):
         generator: torch.Generator | None,
     ) -> tuple[Realisation, Tensor]:
         """h′, and a random phase: it changes no fading channel, and takes the mean off others."""
-        if isinstance(generator, PartialStream):
+        if isinstance(generator, PartialGenerator):
             whole = (generator.total, *frames[1:])
             other, phase = self._second_draw(whole, antennas, like, generator.whole)
             return other[generator.frames], phase[generator.frames]

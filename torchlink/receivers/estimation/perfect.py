@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from torchlink._checks import require_choice
+from torchlink._core.checks import require_choice
 from torchlink._released.estimators import CSI as CSI
 from torchlink._released.estimators import BuiltInCSI
 from torchlink.channels import Realisation

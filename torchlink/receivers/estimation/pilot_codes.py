@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._bits import bit_llrs, hard_bits
-from torchlink._checks import require
-from torchlink._tensors import Layer, abs2, from_pairs, take
+from torchlink._core.bits import bit_llrs, hard_bits
+from torchlink._core.checks import require
+from torchlink._core.tensors import Layer, abs2, as_complex, take
 from torchlink.channels import Channel
 from torchlink.receivers.estimation.expansion import as_pairs
 from torchlink.receivers.estimation.interpolation import Wiener, tap_responses
@@ -83,7 +83,7 @@ class CodeDetector(Layer):
         if self.rule == "correlation":
             return _code_llr(abs2(fwht(self._by_code(coded))), noise_var)
         if self.rule == "glrt":
-            projections = fwht(self._by_code(coded) * from_pairs(self.tap_space))
+            projections = fwht(self._by_code(coded) * as_complex(self.tap_space))
             return _code_llr(abs2(projections).sum(-2, keepdim=True) * self.code_length, noise_var)
         anchors = coded.unflatten(-1, (self.subblocks, -1))[..., : self.layers].flatten(-2)
         response, _ = self.from_anchors(anchors, noise_var.unsqueeze(-3))

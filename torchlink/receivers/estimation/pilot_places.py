@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._tensors import abs2
+from torchlink._core.tensors import abs2
 from torchlink.receivers.estimation.sent_pilots import EMPTY, SentPilots, data_power_in_bins
 from torchlink.waveforms import Waveform
 from torchlink.waveforms.ofdm import remove_guard

@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._checks import require
-from torchlink._constants import constant
-from torchlink._tensors import Layer
-from torchlink._tracing import has_values
-from torchlink.antennas import Antennas
+from torchlink._core.checks import require
+from torchlink._core.constants import constant
+from torchlink._core.tensors import Layer
+from torchlink._core.tracing import has_values
 from torchlink.layout import Layout
+from torchlink.operators.antennas import Antennas
 from torchlink.receivers.estimation.sources import source_bins
 from torchlink.waveforms import PilotPattern, Waveform
 from torchlink.waveforms.streams import by_antenna

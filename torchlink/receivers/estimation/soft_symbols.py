@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlink._tensors import mean_power
+from torchlink._core.tensors import mean_power
 from torchlink.layout import Layout
 from torchlink.mapping import Mapper
 from torchlink.receivers.bins import Bins

@@ -6,8 +6,8 @@ as one.
 
 from torch import Tensor
 
-from torchlink.antennas import Antennas
 from torchlink.channels import Realisation
+from torchlink.operators.antennas import Antennas
 from torchlink.operators.channel import ChannelMap
 from torchlink.operators.modulation import ToBins
 from torchlink.operators.sending import sending_map

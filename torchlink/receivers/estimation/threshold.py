@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from torchlink._checks import require, require_range, warn
+from torchlink._core.checks import require, require_range, warn
+from torchlink._core.tensors import abs2
 from torchlink._released.estimators import BuiltInCSI
-from torchlink._tensors import abs2
 from torchlink.channels import Channel
 from torchlink.channels.checks import tap_covariance
 from torchlink.layout import Layout

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from torchlink._checks import require
+from torchlink._core.checks import require
 from torchlink.layout import Layout
 from torchlink.receivers.estimation.iterative import IterativeEstimator, Scales
 from torchlink.receivers.estimation.sources import source_count

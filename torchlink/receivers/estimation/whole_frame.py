@@ -3,7 +3,7 @@
 import numpy as np
 from torch import Tensor
 
-from torchlink._tensors import abs2, from_pairs
+from torchlink._core.tensors import abs2, as_complex
 from torchlink.receivers.estimation.expansion import as_pairs
 from torchlink.receivers.estimation.iterative import IterativeEstimator
 from torchlink.receivers.estimation.pilot_places import band_bins, bins_in_use
@@ -28,7 +28,7 @@ class WholeFrameLMMSE(IterativeEstimator):
         self.store_index("gram_roots", as_pairs(np.stack(roots), self))
 
     def _error(self, factor: Tensor) -> Tensor:
-        roots = from_pairs(self.gram_roots)
+        roots = as_complex(self.gram_roots)
         by_source = factor.unflatten(-1, (len(roots), -1)).transpose(-3, -2)
         errors = abs2(by_source @ roots).sum((-2, -1))
         return errors.mean(-1)[..., None, None] + self.expansion.dropped

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from torchlink._tensors import widened
-from torchlink._tracing import require_compiler
+from torchlink._core.tensors import widened
+from torchlink._core.tracing import require_compiler
 
 KERNEL = 3, 5  # blocks and bins
 DILATIONS = (1, 1), (3, 2), (2, 4), (1, 1)  # in turn; four reach 7 blocks and 16 bins each way

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from torchlink._checks import require, require_range
-from torchlink._tensors import abs2, from_pairs, pairs
+from torchlink._core.checks import require, require_range
+from torchlink._core.tensors import abs2, as_complex, as_real
 from torchlink.channels import Realisation
 from torchlink.layout import Layout
 from torchlink.receivers.detection.linear import one_tap
@@ -77,7 +77,7 @@ class NeuralReceiver(Receiver):
         for stage, network in enumerate(self.networks, 1):
             planes = _planes(received, noise_var, gains, sent, sent_var)
             outputs, features = network(planes, features)
-            step = from_pairs(outputs[..., rx:].unflatten(-1, (rx, tx, 2)))
+            step = as_complex(outputs[..., rx:].unflatten(-1, (rx, tx, 2)))
             gains = gains + step.permute(0, 3, 4, 1, 2)
             error_var = FIRST_ERROR_VAR * torch.exp(8 * torch.tanh(outputs[..., :rx] / 2))
             data = received - (gains * pilots).sum(2)
@@ -137,7 +137,7 @@ def _planes(
     # The constants bring the planes to about the same scale.
     signals = residual, sent, 4 * raw_estimate.flatten(-4, -3), gains.flatten(-4, -3)
     levels = sent_var, abs2(sent).mean(-3, keepdim=True), noise_var.log10() + 1.5
-    planes = [pairs(each.movedim(-3, -1)).flatten(-2) for each in signals]
+    planes = [as_real(each.movedim(-3, -1)).flatten(-2) for each in signals]
     planes += [each.movedim(-3, -1) for each in levels]
     shape = len(received), *received.shape[-2:], -1
     return torch.cat([each.expand(shape) for each in planes], -1)

@@ -6,10 +6,10 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchlink._checks import MAX_DENSE
-from torchlink._frames import PerFrame, own_axes
-from torchlink._memory import slice_values
-from torchlink._tracing import has_values, uncompiled
+from torchlink._core.checks import MAX_DENSE
+from torchlink._core.frames import PerFrame, own_axes
+from torchlink._core.memory import slice_values
+from torchlink._core.tracing import has_values, uncompiled
 from torchlink.receivers.operator import Operator
 from torchlink.receivers.solvers.base import Solver
 from torchlink.receivers.solvers.dense import NormalEquations

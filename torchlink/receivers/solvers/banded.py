@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchlink._tensors import diagonal
+from torchlink._core.tensors import diagonal
 from torchlink.channels.realisation import unit_vectors
 from torchlink.receivers.operator import Operator
 

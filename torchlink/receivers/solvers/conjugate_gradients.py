@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchlink._early_stopping import Iteration, iterate
-from torchlink._frames import PerFrame, own_axes
-from torchlink._tensors import accumulate, mean_power, pairs
-from torchlink._tracing import has_values
+from torchlink._core.early_stopping import Iteration, iterate
+from torchlink._core.frames import PerFrame, own_axes
+from torchlink._core.tensors import accumulate, as_real, mean_power
+from torchlink._core.tracing import has_values
 from torchlink.receivers.operator import Operator
 from torchlink.receivers.solvers.preconditioners import Preconditioner
 
@@ -117,7 +117,7 @@ class _ConjugateGradients(Iteration):
 
     def _dot(self, left: Tensor, right: Tensor) -> Tensor:
         """The real part of the inner product in each system."""
-        return (pairs(left) * pairs(right)).flatten(-2).sum(self.axes, keepdim=True)
+        return (as_real(left) * as_real(right)).flatten(-2).sum(self.axes, keepdim=True)
 
 
 def _ratio(numerator: Tensor, denominator: Tensor, active: Tensor) -> Tensor:

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchlink._checks import MAX_DENSE, require
-from torchlink._tensors import broadcast_shape, in_gpu_batches, inverse_of, pairs, take
-from torchlink._tracing import is_plain
+from torchlink._core.checks import MAX_DENSE, require
+from torchlink._core.tensors import as_real, broadcast_shape, in_gpu_batches, inverse_of, take
+from torchlink._core.tracing import is_plain
 from torchlink.mapping import Mapper
 from torchlink.receivers.operator import Operator
 from torchlink.receivers.solvers.base import MIN_GAIN, Solver, first_prior, safe_noise
@@ -146,7 +146,7 @@ class NormalEquations(Solver):
 
     def _extrinsic(self, residual: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         step, factor, loading = self._solve(residual, variance)
-        squares = pairs(factor).flatten(-2).square().sum(-2)
+        squares = as_real(factor).flatten(-2).square().sum(-2)
         inverse_diagonal = squares[..., ::2] + squares[..., 1::2]
         mmse = self.pool(inverse_diagonal) * loading  # as a share of the prior variance
         unbias = (1 - mmse).clamp(min=MIN_GAIN).reciprocal()

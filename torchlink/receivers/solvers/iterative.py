@@ -5,9 +5,9 @@ import functools
 import torch
 from torch import Tensor
 
-from torchlink._checks import warn
-from torchlink._tensors import MIN_VARIANCE
-from torchlink._tracing import has_values, uncompiled
+from torchlink._core.checks import warn
+from torchlink._core.tensors import MIN_VARIANCE
+from torchlink._core.tracing import has_values, uncompiled
 from torchlink.receivers.operator import Operator
 from torchlink.receivers.solvers.base import PEAK_GAIN, Solver, safe_noise
 from torchlink.receivers.solvers.conjugate_gradients import Covariance

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlink._tensors import MIN_VARIANCE
+from torchlink._core.tensors import MIN_VARIANCE
 from torchlink.receivers.bins import Bins, Equalisation
 from torchlink.receivers.operator import Operator
 from torchlink.receivers.solvers.base import MIN_GAIN, PEAK_GAIN, is_white, safe_noise

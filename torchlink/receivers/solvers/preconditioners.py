@@ -7,8 +7,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchlink._frames import PerFrame, own_axes
-from torchlink._tensors import complex_dtype
+from torchlink._core.frames import PerFrame, own_axes
+from torchlink._core.tensors import complex_dtype
 from torchlink.receivers.bins import Equalisation
 from torchlink.receivers.operator import Operator
 

@@ -8,8 +8,8 @@ import functools
 import torch
 from torch import Tensor
 
-from torchlink._checks import MAX_DENSE
-from torchlink._tensors import abs2, complex_dtype, mean_power
+from torchlink._core.checks import MAX_DENSE
+from torchlink._core.tensors import abs2, complex_dtype, mean_power
 from torchlink.receivers.operator import Operator
 from torchlink.receivers.solvers.base import is_white
 from torchlink.receivers.solvers.local_fading import Prediction

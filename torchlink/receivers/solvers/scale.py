@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchlink._tensors import MIN_VARIANCE, as_tensor
+from torchlink._core.tensors import MIN_VARIANCE, as_tensor
 from torchlink.receivers.operator import Operator
 
 

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchlink._tensors import MIN_VARIANCE, abs2, take
-from torchlink._tracing import uncompiled
+from torchlink._core.tensors import MIN_VARIANCE, abs2, take
+from torchlink._core.tracing import uncompiled
 from torchlink.receivers.operator import Operator
 from torchlink.receivers.solvers.iterative import Iterative, converged_match
 

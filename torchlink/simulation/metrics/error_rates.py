@@ -5,7 +5,7 @@ import math
 import numpy as np
 import torch
 
-from torchlink._tensors import product
+from torchlink._core.tensors import product
 from torchlink.link import Link
 from torchlink.simulation.metrics.base import Metric, Outcome, Sums
 from torchlink.simulation.statistics import Counts, Row, error_rate_interval

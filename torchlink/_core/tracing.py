@@ -8,7 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torchlink._torch_internals import disable_compiler, in_func_transform, in_vmap
+from torchlink._core.torch_internals import disable_compiler, in_func_transform, in_vmap
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from torchlink._checks import require, warn
-from torchlink._settings import count_as_trained, is_untrained
-from torchlink._streams import global_seed, stream
-from torchlink._tensors import abs2, evaluating
-from torchlink._tracing import has_values
+from torchlink._core.checks import require, warn
+from torchlink._core.seeds import global_seed, seeded_generator
+from torchlink._core.settings import count_as_trained, is_untrained
+from torchlink._core.tensors import abs2, evaluating
+from torchlink._core.tracing import has_values
 from torchlink.channels.checks import check_channel
 from torchlink.coding.noiseless import noiseless_failure
 from torchlink.link import Link
@@ -131,7 +131,7 @@ def transmit_power_db(link: Link, radiated: bool = True) -> tuple[float, float]:
 def _some_symbols(link: Link) -> Tensor:
     device = link.anchor.device
     frames = max(2, POWER_SAMPLES // (link.waveform.blocks * link.waveform.size))
-    bits = link.random_bits(frames, stream("power", device=device))
+    bits = link.random_bits(frames, seeded_generator("power", device=device))
     with global_seed("power", device=device):
         return link.transmitter.prepare(bits).symbols
 

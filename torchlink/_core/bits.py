@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._checks import require
-from torchlink._constants import constant
-from torchlink._streams import drawn_from
-from torchlink._tensors import lookup, product, real_dtype
-from torchlink._tracing import has_values, is_plain
+from torchlink._core.checks import require
+from torchlink._core.constants import constant
+from torchlink._core.seeds import drawn_from
+from torchlink._core.tensors import lookup, product, real_dtype
+from torchlink._core.tracing import has_values, is_plain
 
 
 @constant

@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._bits import hard_bits
-from torchlink._checks import require
-from torchlink._streams import fixed_rng
-from torchlink._tensors import Layer, take
+from torchlink._core.bits import hard_bits
+from torchlink._core.checks import require
+from torchlink._core.seeds import fixed_rng
+from torchlink._core.tensors import Layer, take
 from torchlink.coding import Code
 from torchlink.mapping import Mapper
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._tracing import is_real
+from torchlink._core.tracing import is_real
 
 _COMPILED: dict[str, tuple[np.ndarray, Callable[[torch.device, torch.dtype], Tensor]]] = {}
 

@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchlink._settings import Configured
-from torchlink._streams import drawn_from
-from torchlink._torch_internals import forget_base
-from torchlink._tracing import is_plain
+from torchlink._core.seeds import drawn_from
+from torchlink._core.settings import Configured
+from torchlink._core.torch_internals import forget_base
+from torchlink._core.tracing import is_plain
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -109,12 +109,12 @@ def abs2(x: Tensor) -> Tensor:
     return (x * x.conj()).real
 
 
-def pairs(x: Tensor) -> Tensor:
+def as_real(x: Tensor) -> Tensor:
     """Complex ``[...]`` as real ``[..., 2]``."""
     return torch.view_as_real(x.resolve_conj())
 
 
-def from_pairs(x: Tensor) -> Tensor:
+def as_complex(x: Tensor) -> Tensor:
     """Real ``[..., 2]`` as complex ``[...]``, in the same memory where that is contiguous."""
     view = torch.view_as_complex(x.contiguous())
     # torch.compile fails on an input that it knows to be a complex view of real numbers.
@@ -128,7 +128,7 @@ def diagonal(x: Tensor, offset: int = 0, dim1: int = -2, dim2: int = -1) -> Tens
     """
     if not (x.is_complex() and x.requires_grad):
         return x.diagonal(offset, dim1, dim2)
-    return from_pairs(pairs(x).diagonal(offset, dim1 - 1, dim2 - 1).mT)
+    return as_complex(as_real(x).diagonal(offset, dim1 - 1, dim2 - 1).mT)
 
 
 def accumulate(total: Tensor, left: Tensor, right: Tensor) -> Tensor:
@@ -138,7 +138,7 @@ def accumulate(total: Tensor, left: Tensor, right: Tensor) -> Tensor:
 
 def mean_power(x: Tensor) -> Tensor:
     """Mean of |x|² over the last axis, which is kept."""
-    norm = torch.linalg.vector_norm(pairs(x).flatten(-2), dim=-1, keepdim=True)
+    norm = torch.linalg.vector_norm(as_real(x).flatten(-2), dim=-1, keepdim=True)
     return norm.square() / x.shape[-1]
 
 

@@ -1,4 +1,4 @@
-"""Independent random streams, each named by a hash."""
+"""Independent random generators, each seeded by the hash of its name."""
 
 import contextlib
 import hashlib
@@ -18,7 +18,7 @@ def _digest(*names: int | str) -> int:
     return int.from_bytes(digest, "little")
 
 
-def stream(*names: int | str, device: torch.device | str = "cpu") -> torch.Generator:
+def seeded_generator(*names: int | str, device: torch.device | str = "cpu") -> torch.Generator:
     """The generator named by a seed and any further names, such as a batch number."""
     device = "cpu" if torch.device(device).type == "meta" else device  # meta has no generator
     return torch.Generator(device).manual_seed(_digest(*names))
@@ -30,8 +30,8 @@ def drawn_from(generator: torch.Generator | None) -> dict[str, Any]:
     return {} if generator is None else {"generator": generator}
 
 
-class PartialStream(torch.Generator):
-    """A stream for some ``frames`` of a piece of ``total``, which had to be split.
+class PartialGenerator(torch.Generator):
+    """A generator for some ``frames`` of a piece of ``total``, which had to be split.
 
     A layer that draws for all of the piece from ``whole``, and keeps its frames, gets the numbers
     that it would have got without the split.
@@ -42,15 +42,17 @@ class PartialStream(torch.Generator):
     total: int
 
 
-def partial_stream(whole: torch.Generator, frames: slice, total: int) -> PartialStream:
-    part = PartialStream(whole.device)
+def partial_generator(whole: torch.Generator, frames: slice, total: int) -> PartialGenerator:
+    part = PartialGenerator(whole.device)
     part.manual_seed(_digest(whole.initial_seed(), "part", frames.start))
-    part.whole, part.frames, part.total = whole, frames, total
+    part.whole = whole
+    part.frames = frames
+    part.total = total
     return part
 
 
 def fixed_rng(*names: int | str) -> np.random.RandomState:
-    """A stream for tables that define a layer. NumPy promises never to change this one."""
+    """A generator for tables that define a layer. NumPy promises never to change this one."""
     return np.random.RandomState(_digest(*names) % 2**32)
 
 

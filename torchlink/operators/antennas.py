@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchlink._checks import require, require_range
+from torchlink._core.checks import require, require_range
 
 MAX_TX = 64
 MAX_RX = 256

@@ -9,8 +9,6 @@ from torch import Tensor, nn
 
 from torchlink._released.assignments import refuse_assignment
 from torchlink._released.introspection import constructor_signature, named_arguments
-from torchlink._released.introspection import is_built_in as is_built_in
-from torchlink._released.introspection import signature_of as signature_of
 
 Conversion = Callable[[Tensor], Tensor]
 

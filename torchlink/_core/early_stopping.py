@@ -7,8 +7,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchlink._frames import PerFrame
-from torchlink._tracing import has_values, look_period
+from torchlink._core.frames import PerFrame
+from torchlink._core.tracing import has_values, look_period
 
 
 class Iteration(PerFrame, ABC):

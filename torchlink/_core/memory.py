@@ -7,8 +7,8 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchlink._checks import floor_power_of_two
-from torchlink._tracing import is_real
+from torchlink._core.checks import floor_power_of_two
+from torchlink._core.tracing import is_real
 
 NOMINAL_GPU_BYTES = 2**34  # for ``meta`` and fake tensors, which stand for a GPU
 SLICE_BYTES = 256  # of free memory for each value of a slice: it has copies, and is not alone

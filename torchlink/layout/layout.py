@@ -7,18 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._checks import require
-from torchlink._constants import constant
-from torchlink._settings import Configured
-from torchlink._tensors import abs2
-from torchlink._tracing import has_values
-from torchlink.antennas import Antennas
+from torchlink._core.checks import require
+from torchlink._core.constants import constant
+from torchlink._core.settings import Configured
+from torchlink._core.tensors import abs2
+from torchlink._core.tracing import has_values
 from torchlink.coding import Code
-from torchlink.framing import Framing
 from torchlink.frontend import SLM
 from torchlink.frontend.scrambling import Scrambler, scrambled_symbols
+from torchlink.layout.framing import Framing
 from torchlink.mapping import Mapper
 from torchlink.mapping.prior import DataPositions, SymbolPrior
+from torchlink.operators.antennas import Antennas
 from torchlink.operators.modulation import ToBins
 from torchlink.operators.sending import sending_map
 from torchlink.waveforms import PilotPattern, Waveform
@@ -28,7 +28,9 @@ from torchlink.waveforms.streams import Streams, side_by_side
 
 
 class Layout(Configured):
-    """The grid, the streams, the pilots, and where each bit goes. Misfits are refused here.
+    """The timing, the antennas, the pilots, and where each bit goes.
+
+    Parts that do not fit together are refused here. A *stream* is what one antenna of a user sends.
 
     Args:
         mapper: turns bits into symbols.
@@ -151,15 +153,15 @@ class Layout(Configured):
     @property
     def pilot_mask(self) -> Tensor:
         """The bins that hold pilots, booleans ``[blocks, size]``."""
-        return (
-            (abs2(self.pilot_bins) > 1e-8).view(-1, self.waveform.blocks, self.waveform.size).any(0)
-        )
+        by_antenna = self.antennas.with_antenna_axis(self.pilot_bins)
+        return (abs2(by_antenna) > 1e-8).any(0)
 
     @property
     def data_mask(self) -> Tensor:
         """The bins that hold data, booleans ``[blocks, size]``."""
-        like, waveform = self.mapper.anchor, self.waveform
-        powers = waveform.bin_average(_ones_at(self._data_places, waveform.blocks, like=like))
+        waveform = self.waveform
+        is_data = _ones_at(self._data_places, waveform.blocks, like=self.mapper.anchor)
+        powers = waveform.bin_average(is_data)
         return powers.expand(waveform.blocks, waveform.size) > 1e-8
 
     def at_data(self, values: Tensor) -> Tensor:
@@ -172,9 +174,11 @@ class Layout(Configured):
         """
         if self.waveform.per_bin:
             values = self.waveform.from_bins(values)
-        values = side_by_side(values) if self.antennas.pairs > 1 else values
+        values = side_by_side(self.antennas.with_antenna_axis(values))
         values = self.symbol_prior.data(values)
-        return (values if self.placement is None else self.placement.adjoint(values)).flatten(-2)
+        if self.placement is not None:
+            values = self.placement.adjoint(values)
+        return values.flatten(-2)
 
     def spectral_efficiency(self, charge_prefix: bool = False) -> float:
         """Information bits per sample, less SLM's side bits.
@@ -234,7 +238,8 @@ class Layout(Configured):
         return DataPositions(mask, self.streams.blocks, self.streams.users, pilots.live_data_power)
 
     def _check_groups(self, unit: str) -> None:
-        users, n = self.streams.users, self.mapper.group_size
+        users = self.streams.users
+        n = self.mapper.group_size
         shares = {int(each.sum()) for each in np.split(self._data_at, users, axis=1)}
         require(
             len(shares) == 1 and self.data_symbols > 0,

@@ -1,0 +1,1 @@
+"""What every package builds on: checks, tensor helpers, seeds and the base class of layers."""

@@ -1,0 +1,3 @@
+from torchlink._released.moved import redirect
+
+redirect(__name__, "torchlink.layout.framing")
