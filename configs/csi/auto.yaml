@@ -1,2 +1,2 @@
-# fresh without pilots, lmmse with comb, opc and sopc, iterative with the others
+# fresh without pilots; lmmse with opc and sopc, and with comb on one channel; else iterative
 _target_: null

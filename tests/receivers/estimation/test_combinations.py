@@ -126,6 +126,7 @@ COMBINATIONS = {
     "scattered_spline": lambda: link_of(scattered, SplineEstimator, channel=moving),
     "dmrs_lmmse": lambda: link_of(dmrs, LMMSEEstimator, waveform=tl.AFDM, channel=moving),
     "dmrs_spline_1x2": lambda: link_of(dmrs, SplineEstimator, 1, 2, guarded, moving),
+    "doppler_bins_lmmse": lambda: link_of(dmrs, LMMSEEstimator, 2, 2, tl.OTFS),
     "users_lmmse": lambda: link_of(dmrs, LMMSEEstimator, waveform=users("localised")),
     "users_spline": lambda: link_of(dmrs, SplineEstimator, waveform=users()),
     "noisy_2x2": lambda: link_of(comb, lambda w, c, *_, **__: NoisyCSI(w, c, "mmse"), 2, 2),

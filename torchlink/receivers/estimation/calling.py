@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from torchlink._core.checks import require
-from torchlink._released.estimators import estimate_with, predates_antennas
+from torchlink._released.estimators.csi import estimate_with, predates_antennas
 from torchlink.channels import Realisation
 from torchlink.layout import Layout
 from torchlink.receivers.receiver import Arrival

@@ -53,8 +53,8 @@ class Expansion(Layer):
         self.leakage = max(0.0, float(self.powers.sum(0).mean() - self.gains.mean()))
         self.dropped = prior.dropped + left_out
         self.store_index("basis", torch.from_numpy(np.roll(basis, -advance, 1)).to(self.anchor))
-        self.store_index("block_modes", as_pairs(block_modes, self))
-        self.store_index("spectra", as_pairs(spectra, self))
+        self.store_index("block_modes", as_real_table(block_modes, self))
+        self.store_index("spectra", as_real_table(spectra, self))
         self.store_index("index", torch.from_numpy(np.flatnonzero(prior.kept)))
 
     def forward(self, coefficients: Tensor) -> Realisation:
@@ -128,7 +128,7 @@ class WeightedGram(Layer):
         index = (np.add.outer(mode * modes, mode) * shapes**2) + np.add.outer(shape * shapes, shape)
         waves = np.hstack([np.cos(angles), np.sin(angles)])
         self.store_index("waves", torch.from_numpy(waves).to(self.anchor))
-        self.store_index("shape_products", as_pairs(products, self).flatten(1))
+        self.store_index("shape_products", as_real_table(products, self).flatten(1))
         self.store_index("mode_products", torch.from_numpy(outer).to(self.anchor))
         self.store_index("index", torch.from_numpy(index))
 
@@ -158,7 +158,7 @@ class WeightedGram(Layer):
         return take(table.flatten(-2), self.index.flatten()).unflatten(-1, self.index.shape)
 
 
-def as_pairs(array: np.ndarray, layer: Layer) -> Tensor:
+def as_real_table(array: np.ndarray, layer: Layer) -> Tensor:
     """A complex table as a real tensor, at the layer's precision."""
     return as_real(torch.from_numpy(np.ascontiguousarray(array + 0j))).to(layer.anchor)
 

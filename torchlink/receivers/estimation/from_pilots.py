@@ -34,9 +34,9 @@ STEP_DB = 1.0
 class PilotStage(Layer):
     """Solves (I + ΦᴴN⁻¹Φ)·c = ΦᴴN⁻¹y for the pilots' Φ and a diagonal N.
 
-    N is the noise plus the data's mean interference. It is diagonal among the bins or, where
-    empty symbols guard the pilots, among the symbols. Places whose interference lies within
-    1 dB share a level, so that one stored Gram matrix serves them all.
+    N is the noise plus the data's mean interference. It is taken to be diagonal among the bins
+    or, with ``among_symbols``, among the waveform's symbols. Places whose interference lies
+    within 1 dB share a level, so that one stored Gram matrix serves them all.
     """
 
     grams: Tensor
@@ -45,7 +45,7 @@ class PilotStage(Layer):
     by_level: Tensor
 
     @torch.no_grad()
-    def __init__(self, expansion: Expansion, sent: SentPilots) -> None:
+    def __init__(self, expansion: Expansion, sent: SentPilots, among_symbols: bool) -> None:
         super().__init__()
         waveform = sent.waveform
         like = waveform.anchor
@@ -57,8 +57,7 @@ class PilotStage(Layer):
             f"2^26 for their product: {FEWER_COEFFICIENTS}",
         )
         layers = sent.layers
-        occupied = np.split(layers.mask | layers.data_mask, sent.antennas.tx, 1)
-        self.among_symbols = not waveform.per_bin and not np.any(occupied, 0).all()
+        self.among_symbols = among_symbols
         self.data_power = layers.data_power
         is_data = by_antenna(data_places(layers, waveform.blocks), sent.antennas.tx).mean(0)
         powers = is_data * self.data_power

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchlink._core.checks import require, require_choice, warn
 from torchlink._core.tensors import abs2, as_complex, as_real, take
-from torchlink._released.estimators import (
+from torchlink._released.estimators.csi import (
     BuiltInCSI,
     may_read_truth,
     require_unchanged_interpolation,
@@ -216,8 +216,8 @@ class LMMSEEstimator(PilotEstimator):
     holds its least-squares estimates, once the pilots' code is found, and σ² includes the power
     that the channel's motion moves between the carriers.
 
-    With any other pilots, the frame is estimated as a whole, over time and frequency. That is
-    the estimate from which `IterativeEstimator` starts.
+    With any other pilots, the frame is estimated as a whole, over time and frequency, with the
+    data that reach the pilots as further noise.
 
     Args:
         waveform: that of the link.

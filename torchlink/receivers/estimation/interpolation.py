@@ -11,7 +11,7 @@ from torchlink._core.tensors import Layer, abs2, as_complex, product
 from torchlink.channels import Channel
 from torchlink.channels.checks import tap_covariance
 from torchlink.channels.realisation import lag_phases, lag_turns
-from torchlink.receivers.estimation.expansion import as_pairs
+from torchlink.receivers.estimation.expansion import as_real_table
 from torchlink.receivers.estimation.pilot_places import PilotPlaces, band_bins
 from torchlink.waveforms import Grid, Waveform
 
@@ -52,8 +52,8 @@ class Wiener(Layer):
         synthesis = left.conj().T @ factor
         unobserved = np.sum(abs(factor) ** 2) - np.sum(abs(synthesis) ** 2)
         self.unobserved_power = max(0.0, unobserved) / factor.shape[1]
-        self.store_index("analysis", as_pairs((right.conj() * whitening).T, self))
-        self.store_index("synthesis", as_pairs(synthesis, self))
+        self.store_index("analysis", as_real_table((right.conj() * whitening).T, self))
+        self.store_index("synthesis", as_real_table(synthesis, self))
         self.store_index("singular_values", torch.from_numpy(singular_values).to(self.anchor))
 
     def forward(self, observed: Tensor, noise_var: Tensor) -> tuple[Tensor, Tensor]:
@@ -87,7 +87,7 @@ class Spline(Layer):
         rows, width = places.carriers.shape
         sources, band = places.in_use.shape
         require(
-            rows * width * sources * band <= MAX_WEIGHTS,
+            rows == sources == 1 or rows * width * sources * band <= MAX_WEIGHTS,
             f"a spline from {rows * width} pilots to {band} carriers has too many weights (limit "
             "2^26): use fewer pilots, or csi=lmmse",
         )

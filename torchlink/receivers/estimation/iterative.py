@@ -5,6 +5,7 @@ import math
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,7 +14,7 @@ from torchlink._core.constants import cast
 from torchlink._core.seeds import seeded_generator
 from torchlink._core.settings import fix_settings
 from torchlink._core.tensors import abs2, complex_normal
-from torchlink._released.estimators import BuiltInCSIWithMapper
+from torchlink._released.estimators.csi import BuiltInCSIWithMapper
 from torchlink.channels import Channel, Realisation
 from torchlink.channels.distance import squared_error
 from torchlink.layout import Layout
@@ -144,7 +145,7 @@ class IterativeEstimator(BuiltInCSIWithMapper):
         )
         self.gram = WeightedGram(channel_prior, self.expansion, grid.size)
         self.to(like)
-        self.start = PilotStage(self.expansion, self.sent_pilots)
+        self.start = PilotStage(self.expansion, self.sent_pilots, self._weighs_symbols())
         self._prepare_error()
         self.store_index("is_data", data_places(self.sent_pilots.layers, grid.blocks).clone())
         modes = len(channel_prior.modes) * source_count(self.sent_pilots.antennas)
@@ -215,6 +216,15 @@ class IterativeEstimator(BuiltInCSIWithMapper):
     def _reported_error(self, error: Tensor) -> Tensor:
         """The mean squared error that the detector is told of."""
         return error
+
+    def _weighs_symbols(self) -> bool:
+        """Whether the start models the data's interference on each symbol, and not on each bin.
+
+        That is needed where empty symbols keep the data away from the pilots.
+        """
+        layers = self.sent_pilots.layers
+        occupied = np.split(layers.mask | layers.data_mask, self.sent_pilots.antennas.tx, 1)
+        return not self.waveform.per_bin and not np.any(occupied, 0).all()
 
     def _from_pilots(
         self, received: Tensor, noise_var: Tensor, precision: Tensor | float

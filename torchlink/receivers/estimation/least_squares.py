@@ -44,7 +44,7 @@ def least_squares(arrival: Arrival, layout: Layout) -> LeastSquares:
     >>> from torchlink.waveforms import Pilots
     >>> waveform = OFDM(size=4, cp=0, blocks=1)
     >>> link = Link(QAM(4), waveform, AWGN(), OneTap(), pilots=Pilots(waveform, spacing=2))
-    >>> least_squares(link.arrival(link.draw(1, 0), 0.0), link.layout).response.real
+    >>> least_squares(link.arrival(link.draw(1, 0), 0.0), link.layout).response.abs()
     tensor([[[[[0., 1., 0., 1.]]]]])
     """
     layers = layout.stream_pilots

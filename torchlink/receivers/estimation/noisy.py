@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from torchlink._core.checks import require
 from torchlink._core.seeds import PartialGenerator
 from torchlink._core.tensors import complex_normal
-from torchlink._released.estimators import BuiltInCSIWithGenerator
+from torchlink._released.estimators.csi import BuiltInCSIWithGenerator
 from torchlink.channels import Channel, Realisation
 from torchlink.layout import Layout
 from torchlink.operators.antennas import Antennas

@@ -3,8 +3,8 @@
 from typing import Literal
 
 from torchlink._core.checks import require_choice
-from torchlink._released.estimators import CSI as CSI
-from torchlink._released.estimators import BuiltInCSI
+from torchlink._released.estimators.csi import CSI as CSI
+from torchlink._released.estimators.csi import BuiltInCSI
 from torchlink.channels import Realisation
 from torchlink.layout import Layout
 from torchlink.receivers.estimation.base import ChannelEstimate

@@ -10,7 +10,7 @@ from torchlink._core.bits import bit_llrs, hard_bits
 from torchlink._core.checks import require
 from torchlink._core.tensors import Layer, abs2, as_complex, take
 from torchlink.channels import Channel
-from torchlink.receivers.estimation.expansion import as_pairs
+from torchlink.receivers.estimation.expansion import as_real_table
 from torchlink.receivers.estimation.interpolation import Wiener, tap_responses
 from torchlink.receivers.estimation.sent_pilots import SentPilots
 from torchlink.transforms.hadamard import fwht
@@ -66,7 +66,9 @@ class CodeDetector(Layer):
             _require_taps(rule, len(lags), self.code_length // 2, "half of an antenna's pilots")
             # The layers' combs are shifts of each other, so their taps span the same space.
             responses = tap_responses(waveform, lags)[:, carriers[layer == 0]]
-            self.store_index("tap_space", as_pairs(np.linalg.qr(responses.T)[0].T.conj(), self))
+            self.store_index(
+                "tap_space", as_real_table(np.linalg.qr(responses.T)[0].T.conj(), self)
+            )
         if rule == "anchor":
             _require_taps(rule, len(lags), self.subblocks, "the number of subblocks")
             anchors = np.arange(pattern.count) % pattern.code_length < self.layers
@@ -107,7 +109,8 @@ class CodeDetector(Layer):
 
     def _by_code(self, values: Tensor) -> Tensor:
         """``[..., pilots]`` as ``[..., layers, subblocks, code_length]``."""
-        return values.unflatten(-1, (self.subblocks, -1, self.layers)).movedim(-1, -3)
+        by_layer = values.unflatten(-1, (-1, self.layers)).mT.flatten(-2)
+        return by_layer.unflatten(-1, (self.layers, self.subblocks, -1))
 
 
 def _code_llr(scores: Tensor, noise_var: Tensor) -> Tensor:

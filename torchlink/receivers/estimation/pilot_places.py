@@ -57,6 +57,8 @@ class PilotPlaces:
             shared_with = "the data"
         power = powers.sum(0)
         alone = (senders == 1) & ~has_data
+        if power[alone].sum() < 0.5 * power.sum():
+            alone[:] = False  # such bins are chance zeros in the spectra of the other signals
         if not sent.waveform.per_bin:
             alone &= power > WEAK_PILOT * power[senders > 0].mean()
         source = np.where(alone, powers.argmax(0), -1)

@@ -4,7 +4,7 @@ import numpy as np
 
 from torchlink._core.checks import require, require_range, warn
 from torchlink._core.tensors import abs2
-from torchlink._released.estimators import BuiltInCSI
+from torchlink._released.estimators.csi import BuiltInCSI
 from torchlink.channels import Channel
 from torchlink.channels.checks import tap_covariance
 from torchlink.layout import Layout

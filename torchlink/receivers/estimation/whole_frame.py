@@ -4,7 +4,7 @@ import numpy as np
 from torch import Tensor
 
 from torchlink._core.tensors import abs2, as_complex
-from torchlink.receivers.estimation.expansion import as_pairs
+from torchlink.receivers.estimation.expansion import as_real_table
 from torchlink.receivers.estimation.iterative import IterativeEstimator
 from torchlink.receivers.estimation.pilot_places import band_bins, bins_in_use
 
@@ -18,6 +18,10 @@ class WholeFrameLMMSE(IterativeEstimator):
 
     gram_roots: Tensor
 
+    def _weighs_symbols(self) -> bool:
+        """With no iteration to follow, the start must see which pilots the data hardly reach."""
+        return not self.waveform.per_bin
+
     def _prepare_error(self) -> None:
         super()._prepare_error()
         self.sent_power = self.waveform.symbols / len(band_bins(self.waveform))
@@ -25,7 +29,7 @@ class WholeFrameLMMSE(IterativeEstimator):
         for in_use in bins_in_use(self.sent_pilots):
             values, vectors = np.linalg.eigh(self.expansion.mean_gram(in_use))
             roots.append(vectors * np.sqrt(values.clip(0)))
-        self.store_index("gram_roots", as_pairs(np.stack(roots), self))
+        self.store_index("gram_roots", as_real_table(np.stack(roots), self))
 
     def _error(self, factor: Tensor) -> Tensor:
         roots = as_complex(self.gram_roots)
