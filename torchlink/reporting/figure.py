@@ -12,7 +12,7 @@ from torchlink.io.disk import write_atomically
 from torchlink.reporting.names import lower_first, setting
 from torchlink.reporting.spec import DEFAULT_AXES as DEFAULT_AXES
 from torchlink.reporting.spec import FigureSpec, Panel
-from torchlink.simulation.monte_carlo import Row
+from torchlink.simulation.statistics import Row
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,7 +37,8 @@ def draw_figure(
     spec = spec or FigureSpec()
     rows = [{"curve": "link", **row} for row in rows]
     if spec.data == "training" and spec.y is None:
-        rows, spec = _losses_together(rows, spec), replace(spec, y="loss")
+        rows = _losses_together(rows, spec)
+        spec = replace(spec, y="loss")
     groups = {}
     for title, curves in (spec.groups or {"": spec.named_curves}).items():
         if panels := _panels(spec.select(rows, curves), spec, swept):
@@ -62,8 +63,11 @@ def save_figure(figure: Figure, folder: Path, name: str) -> None:
     with style():
         # Laying out takes longer than drawing, so both files share one layout.
         figure.draw_without_rendering()
-        exact, engine = isinstance(figure, PaperFigure), figure.get_layout_engine()
-        box = figure.bbox_inches.frozen() if exact else figure.get_tightbbox().padded(0.1)
+        if isinstance(figure, PaperFigure):
+            box = figure.bbox_inches.frozen()
+        else:
+            box = figure.get_tightbbox().padded(0.1)
+        engine = figure.get_layout_engine()
         figure.set_layout_engine(None)
         for suffix, metadata in (("png", None), ("pdf", {"CreationDate": None})):
             buffer = io.BytesIO()
@@ -74,29 +78,30 @@ def save_figure(figure: Figure, folder: Path, name: str) -> None:
 
 def _losses_together(rows: list[Row], spec: FigureSpec) -> list[Row]:
     """A line for training and one for validation, in the same panel."""
-    apart = spec.panels == "curve"
-    return [
-        row
-        | {
-            "loss": row[f"{kind}_loss"],
-            "label": kind.capitalize() if apart else f"{row.get('label', row['curve'])}, {kind}",
-        }
-        for kind in ("training", "validation")
-        for row in rows
-        if f"{kind}_loss" in row
-    ]
+    lines = []
+    for kind in ("training", "validation"):
+        for row in rows:
+            if f"{kind}_loss" not in row:
+                continue
+            label = f"{row.get('label', row['curve'])}, {kind}"
+            if spec.panels == "curve":
+                label = kind.capitalize()
+            lines.append(row | {"loss": row[f"{kind}_loss"], "label": label})
+    return lines
 
 
 def _panels(rows: list[Row], spec: FigureSpec, swept: Sequence[str]) -> list[Panel]:
-    by = spec.panels
-    values = list(dict.fromkeys(row[by] for row in rows if by in row)) if by else []
-    stacked = spec.x_column == "label"
+    by = spec.panels or ""
+    values = dict.fromkeys(row[by] for row in rows if by in row)
+    titles = {value: setting(by, value) for value in values} or {None: ""}
+    columns_of_each = [[column] for column in spec.y_columns]
+    if spec.x_column == "label":  # Bars stack their columns in one panel.
+        columns_of_each = [spec.y_columns]
     panels = []
-    for columns in [spec.y_columns] if stacked else [[column] for column in spec.y_columns]:
-        for value in values or [None]:
-            shown = [r for r in rows if columns[0] in r and r.get(by or "", value) == value]
+    for columns in columns_of_each:
+        for value, title in titles.items():
+            shown = [row for row in rows if columns[0] in row and row.get(by, value) == value]
             if shown:
-                title = setting(by, value) if by and values else ""
                 panels.append(Panel(title, columns, _lines(shown, spec, swept)))
     return panels
 
@@ -104,8 +109,8 @@ def _panels(rows: list[Row], spec: FigureSpec, swept: Sequence[str]) -> list[Pan
 def _lines(rows: list[Row], spec: FigureSpec, swept: Sequence[str]) -> dict[str, list[Row]]:
     keys = [key for key in swept if key not in (spec.x_column, spec.panels)]
     if not {spec.x_column, spec.panels} & {"snr_db", "ebn0_db"}:
-        spread = {k: len({row[k] for row in rows if k in row}) for k in ("snr_db", "ebn0_db")}
-        keys.append(min(spread, key=spread.__getitem__))
+        distinct = {k: len({row[k] for row in rows if k in row}) for k in ("snr_db", "ebn0_db")}
+        keys.append(min(distinct, key=distinct.__getitem__))
     keys = [key for key in keys if len({str(row[key]) for row in rows if key in row}) > 1]
     # Where each group is one curve, its title names it, and a setting looks the same in all groups.
     titled = len(spec.groups or {}) > 1 and all(len(g) == 1 for g in (spec.groups or {}).values())
@@ -116,7 +121,9 @@ def _lines(rows: list[Row], spec: FigureSpec, swept: Sequence[str]) -> dict[str,
         if owners.setdefault(label, row["curve"]) != row["curve"]:
             label = f"{label} ({row['curve']})"
         settings = [setting(key, row[key]) for key in keys if key in row]
-        first, *others = settings if titled and settings else [label, *settings]
+        if not (titled and settings):
+            settings.insert(0, label)
+        first, *others = settings
         entry = ", ".join([first, *map(lower_first, others)])
         lines.setdefault(entry, []).append(row)
     return lines

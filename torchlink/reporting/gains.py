@@ -2,15 +2,23 @@
 
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from torchlink.reporting.spec import FigureSpec
-from torchlink.simulation.monte_carlo import Row
-from torchlink.simulation.statistics import FOLDS, TAIL
+from torchlink.simulation.statistics import FOLDS, TAIL, Row
 
 MIN_FOLDS = 8
+
+
+class Crossing(NamedTuple):
+    """Where a curve crosses a level, and where the ends of its intervals do; None if not at all."""
+
+    value: float | None
+    low: float | None
+    high: float | None
 
 
 def gain_rows(rows: list[Row], spec: FigureSpec, swept: list[str]) -> list[Row]:
@@ -27,7 +35,8 @@ def gain_rows(rows: list[Row], spec: FigureSpec, swept: list[str]) -> list[Row]:
     """
     assert spec.gain is not None
     level = spec.gain["at"]
-    x, y = spec.x_column, spec.y_columns[0]
+    x = spec.x_column
+    y = spec.y_columns[0]
     lines: dict[tuple[str, str], list[Row]] = {}
     for row in spec.select(rows):
         lines.setdefault((row["curve"], str([row.get(key) for key in swept])), []).append(row)
@@ -38,19 +47,29 @@ def gain_rows(rows: list[Row], spec: FigureSpec, swept: list[str]) -> list[Row]:
         result = {"curve": curve, **{key: line[0][key] for key in swept if key in line[0]}}
         result |= {"level": level, "reference": reference}
         other = lines.get((reference, point)) or _unswept(lines, reference, line[0], swept)
-        own, base = (_crossings(each, x, y, level) for each in (line, other))
-        if own[0] is not None:
-            result |= dict(zip(("needs_db", "needs_db_low", "needs_db_high"), own, strict=True))
-        if own[0] is not None and base[0] is not None:
-            result["gain_db"] = gain = base[0] - own[0]
-            margin = None if curve == reference else _paired_margin(line, other, x, y, level)
-            if margin is not None:
-                result |= {"gain_db_low": gain - margin, "gain_db_high": gain + margin}
-            elif own[1] and own[2] and base[1] and base[2] and curve != reference:
-                result["gain_db_low"] = gain - math.hypot(base[0] - base[1], own[2] - own[0])
-                result["gain_db_high"] = gain + math.hypot(base[2] - base[0], own[0] - own[1])
+        own = _crossings(line, x, y, level)
+        base = _crossings(other, x, y, level)
+        if own.value is not None:
+            result |= {"needs_db": own.value, "needs_db_low": own.low, "needs_db_high": own.high}
+        if own.value is not None and base.value is not None:
+            gain = result["gain_db"] = base.value - own.value
+            paired = _paired_margin(line, other, x, y, level)
+            margins = _separate_margins(own, base) if paired is None else (paired, paired)
+            if curve != reference and margins is not None:
+                result |= {"gain_db_low": gain - margins[0], "gain_db_high": gain + margins[1]}
         results.append(result)
     return results
+
+
+def _separate_margins(own: Crossing, base: Crossing) -> tuple[float, float] | None:
+    """Below and above the gain, if the two curves' errors are taken to be independent."""
+    if own.value is None or own.low is None or own.high is None:
+        return None
+    if base.value is None or base.low is None or base.high is None:
+        return None
+    below = math.hypot(base.value - base.low, own.high - own.value)
+    above = math.hypot(base.high - base.value, own.value - own.low)
+    return below, above
 
 
 def _unswept(
@@ -78,7 +97,7 @@ def _without_each_fold(line: list[Row], x: str, y: str, level: float) -> np.ndar
     logs = []
     for row in ends:
         errors, frames = (np.array(row.get("folds", {}).get(key, [0])) for key in (y, "frames"))
-        # With errors in few folds, their spread says too little of the bursts.
+        # With errors in few folds, their variance says too little of the bursts.
         if frames.sum() != row.get("frames") or np.count_nonzero(errors) < MIN_FOLDS:
             return None
         left = (errors.sum() - errors) / (frames.sum() - frames)
@@ -88,16 +107,14 @@ def _without_each_fold(line: list[Row], x: str, y: str, level: float) -> np.ndar
     return ends[0][x] + (ends[1][x] - ends[0][x]) * logs[0] / (logs[0] - logs[1])
 
 
-def _crossings(rows: list[Row], x: str, y: str, level: float) -> list[float | None]:
-    """Of the estimate, and of the lower and the upper end of its interval."""
-
+def _crossings(rows: list[Row], x: str, y: str, level: float) -> Crossing:
     def column(name: str, end: str) -> list[float]:
-        return [row[name + end if name + end in row else name] for row in rows]
+        return [row.get(name + end, row[name]) for row in rows]
 
-    return [
-        _crossing(list(zip(column(x, end), column(y, end), strict=True)), level)
-        for end in ("", "_low", "_high")
-    ]
+    def crossing(end: str) -> float | None:
+        return _crossing(list(zip(column(x, end), column(y, end), strict=True)), level)
+
+    return Crossing(crossing(""), crossing("_low"), crossing("_high"))
 
 
 def _crossing(points: list[tuple[float, float]], level: float) -> float | None:

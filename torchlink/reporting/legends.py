@@ -50,10 +50,10 @@ def add_legends(figure: Figure, panels: dict[Axes, Handles], inches: Inches) -> 
     distinct = dict.fromkeys(named.values())
     sets = [own for own in distinct if not any(own < other for other in distinct)]
     for own in sets:
-        users = [axes for axes in panels if named[axes] <= own]
-        entries = {entry for axes in users for entry in panels[axes]}
+        sharing = [axes for axes in panels if named[axes] <= own]
+        entries = {entry for axes in sharing for entry in panels[axes]}
         shown = {entry: artist for entry, artist in handles.items() if entry in entries}
-        homes = [axes for axes in users if len(sets) == 1 or named[axes] == own]
+        homes = [axes for axes in sharing if len(sets) == 1 or named[axes] == own]
         if not _inside(figure, shown, homes, inches):
             figure.legends.clear()
             _beneath(figure, handles)
@@ -66,7 +66,9 @@ def _inside(figure: Figure, handles: Handles, homes: list[Axes], inches: Inches)
         legend = _legend(figure, handles, ncols=columns)
         size = _size(legend)
         free = np.array(inches) - size - 2 * EDGE_INCHES
-        for axes in homes if free.min() >= 0 else []:
+        for axes in homes:
+            if free.min() < 0:
+                break
             if axes not in ink:
                 ink[axes] = _ink(axes) * inches
             for place, shares in PLACES.items():

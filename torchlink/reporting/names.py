@@ -60,7 +60,9 @@ def lower_first(text: str) -> str:
     Args:
         text: the words, as they would start a phrase.
     """
-    return text[0].lower() + text[1:] if re.match(r"[A-Z][a-z]{2}", text) else text
+    if re.match(r"[A-Z][a-z]{2}", text):
+        return text[0].lower() + text[1:]
+    return text
 
 
 def setting(column: str, value: Any) -> str:
@@ -76,4 +78,6 @@ def setting(column: str, value: Any) -> str:
         return str(value).upper().replace("_", "-")
     name, _, unit = quantity(column).removesuffix(")").partition(" (")
     text = f"{value:.4g}" if isinstance(value, float) else str(value)
-    return f"{name} = {text}" if len(name) == 1 else f"{name} {text} {unit}".strip()
+    if len(name) == 1:
+        return f"{name} = {text}"
+    return f"{name} {text} {unit}".strip()

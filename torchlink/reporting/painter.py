@@ -16,7 +16,7 @@ from torchlink.reporting.sheet import PANEL_INCHES as PANEL_INCHES
 from torchlink.reporting.sheet import lay_out
 from torchlink.reporting.spec import FigureSpec, Panel
 from torchlink.reporting.style import style as style
-from torchlink.simulation.monte_carlo import Row
+from torchlink.simulation.statistics import Row
 
 # The palette of Okabe and Ito. Marker and dash change with the colour, for print in grey.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
@@ -53,7 +53,8 @@ def paint(groups: dict[str, list[Panel]], spec: FigureSpec) -> Figure:
 def _paint_panel(
     axes: Axes, panel: Panel, spec: FigureSpec, entries: list[str], floor: float
 ) -> Handles:
-    x, y = spec.x_column, panel.y_columns[0]
+    x = spec.x_column
+    y = panel.y_columns[0]
     if x == "label":
         return _bars(axes, panel)
     axes.set(xlabel=quantity(x), ylabel=quantity(y))
@@ -98,8 +99,10 @@ def _line(
         "marker": MARKERS[index % len(MARKERS)],
         "linestyle": DASHES[index % len(DASHES)],
         "markerfacecolor": "none",
-        "markevery": (index % 3, max(1, len(rows) // 8)) if len(rows) > 16 else 1,
+        "markevery": 1,
     }
+    if len(rows) > 16:
+        look["markevery"] = index % 3, len(rows) // 8
     kind = rows[0].get("stopped_by")
     if kind == "theory":
         look |= {"color": "black", "marker": "", "linewidth": 0.9}
@@ -109,24 +112,28 @@ def _line(
         look |= {"color": "black", "markeredgewidth": 0.7}
     elif isinstance(rows[0][x], str) or len(rows) == 1:
         look |= {"linestyle": "", "markerfacecolor": look["color"], "markevery": 1}
-    xs, ys = _column(rows, x), _column(rows, y).astype(float)
-    seen = ys > 0 if y.endswith(LOGARITHMIC) else np.full(len(ys), True)
+    xs = _column(rows, x)
+    ys = _column(rows, y).astype(float)
+    seen = (ys > 0) | (not y.endswith(LOGARITHMIC))  # A log axis has no place for 0.
     handles = {entry: axes.plot(xs, np.where(seen, ys, np.nan), **look)[0]}
     if f"{x}_low" in rows[0]:
         ends = _column(rows, f"{x}_low"), _column(rows, f"{x}_high")
         axes.fill_betweenx(ys, *ends, color=look["color"], alpha=0.15, linewidth=0)
     if f"{y}_high" in rows[0]:
-        low, high = _column(rows, f"{y}_low"), _column(rows, f"{y}_high")
+        low = _column(rows, f"{y}_low")
+        high = _column(rows, f"{y}_high")
         axes.vlines(xs[seen], low[seen], high[seen], color=look["color"], linewidth=0.7)
         if not seen.all():
-            first = np.flatnonzero(~seen)[:1] if x in ("snr_db", "ebn0_db") else ~seen
+            marked = np.flatnonzero(~seen)
+            if x in ("snr_db", "ebn0_db"):
+                marked = marked[:1]
             # Later curves get smaller marks, so that marks at one place all show.
             mark: Any = {
                 "marker": "v",
                 "color": look["color"],
                 "markersize": max(2.5, 6.5 - index),
             }
-            axes.plot(xs[first], np.minimum(high[first], floor), linestyle="", **mark)
+            axes.plot(xs[marked], np.minimum(high[marked], floor), linestyle="", **mark)
             handles[BOUND] = Line2D([], [], linestyle="", marker="v", color="0.3")
     return handles
 
@@ -164,7 +171,9 @@ def _trim(axes: Axes, column: str, panels: list[Panel]) -> None:
 
 def _bars(axes: Axes, panel: Panel) -> Handles:
     rows = [rows[0] for rows in panel.lines.values()]
-    places, left, handles = np.arange(len(rows)), np.zeros(len(rows)), {}
+    places = np.arange(len(rows))
+    left = np.zeros(len(rows))
+    handles = {}
     for index, column in enumerate(panel.y_columns):
         look: Any = {"color": COLOURS[5 - index % 6], "hatch": ("", "////", "..")[index % 3]}
         bars = axes.barh(places, _column(rows, column), 0.65, left, edgecolor="0.2", **look)

@@ -24,7 +24,8 @@ def paint_pictures(panels: list[Panel], spec: FigureSpec) -> Figure:
         for panel in panels
         for entry, rows in panel.lines.items()
     ]
-    x, y = spec.x_column, spec.y_columns[0]
+    x = spec.x_column
+    y = spec.y_columns[0]
     with style():
         width = spec.inches(len(TITLES))
         figure = titled_figure(spec, width, (0.6 + 0.19 * width) * len(lines))
@@ -36,8 +37,9 @@ def paint_pictures(panels: list[Panel], spec: FigureSpec) -> Figure:
                 levels = np.reshape([row[column] for row in ordered], (len(ys), len(xs)))
                 axes.grid(False)
                 image = axes.pcolormesh(xs, ys, levels, vmin=-RANGE_DB, vmax=0, rasterized=True)
-                above = f"{entry}\n" if column == "estimated_db" else ""
-                axes.set_title(above + title, parse_math=False)
+                if column == "estimated_db":
+                    title = f"{entry}\n{title}"
+                axes.set_title(title, parse_math=False)
                 axes.set_xlabel(quantity(x))
             row_of_axes[0].set_ylabel(quantity(y))
         figure.colorbar(image, ax=grid, label="Power over the peak (dB)", aspect=15 * len(lines))

@@ -14,7 +14,9 @@ PANEL_INCHES = (WIDTHS["column"], 2.25)
 PAGE_HEIGHT_INCHES = 8.5
 NARROW_INCHES = 2.2  # panels get narrower than this only to keep a figure on its page
 # What the labels of an axis, and the gaps around a panel, take at most.
-Y_LABELS_INCHES, X_LABELS_INCHES, GAP_INCHES = 0.5, 0.36, 0.12
+Y_LABELS_INCHES = 0.5
+X_LABELS_INCHES = 0.36
+GAP_INCHES = 0.12
 
 
 @dataclass
@@ -54,7 +56,9 @@ def lay_out(groups: dict[str, list[Panel]], spec: FigureSpec) -> Sheet:
     shares_y = spec.data not in ("efficiency", "training")
     one_scale = shares_y and len({panel.y_columns[0] for panel in every}) == 1
     names = [name for panel in every for name in panel.lines if spec.x_column == "label"]
-    labels = max([Y_LABELS_INCHES, *map(text_inches, names)]) * (1 if one_scale else columns)
+    labels = max([Y_LABELS_INCHES, *map(text_inches, names)])
+    if not one_scale:
+        labels *= columns
     axes_width = max(0.5, (width - labels) / columns - GAP_INCHES)
 
     bold = beside and spec.groups is not None
@@ -89,10 +93,13 @@ def lay_out(groups: dict[str, list[Panel]], spec: FigureSpec) -> Sheet:
 
 def _columns(counts: list[int], width: float) -> int:
     most = max(counts)
-    columns = max(1, min(2 if most == 4 else most, int(width / NARROW_INCHES)))
+    wanted = 2 if most == 4 else most  # Four panels make a square.
+    columns = max(1, min(wanted, int(width / NARROW_INCHES)))
     too_tall = sum(math.ceil(count / columns) for count in counts) > 5
     return min(most, columns + too_tall)
 
 
 def _height_of(title: str) -> float:
-    return len(title.splitlines()) * LINE_INCHES + 0.05 if title else 0
+    if not title:
+        return 0
+    return len(title.splitlines()) * LINE_INCHES + 0.05

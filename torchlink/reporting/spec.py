@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from torchlink._core.checks import require
-from torchlink.simulation.monte_carlo import Row
+from torchlink._checks import require
+from torchlink.simulation.statistics import Row
 
 DEFAULT_AXES = {
     "ber": ("snr_db", "ber"),

@@ -91,7 +91,8 @@ def text_inches(text: str, bold: bool = False) -> float:
 
 def wrapped(text: str, inches: float, bold: bool = False) -> str:
     """The text, broken into lines that are no wider than `inches`."""
-    lines, letters = text, len(text)
+    lines = text
+    letters = len(text)
     while letters > 1 and (width := text_inches(lines, bold)) > inches:
         letters = max(1, min(letters - 1, int(letters * inches / width)))
         lines = textwrap.fill(text, letters)

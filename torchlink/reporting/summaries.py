@@ -3,7 +3,7 @@
 import statistics
 from collections.abc import Sequence
 
-from torchlink.simulation.monte_carlo import Row
+from torchlink.simulation.statistics import Row
 
 FRONT_CCDF = 1e-3
 

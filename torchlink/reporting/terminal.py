@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from torchlink.simulation.monte_carlo import Row
+from torchlink.simulation.statistics import Row
 from torchlink.simulation.tables import columns_of
 
 SHOWN = {
@@ -78,8 +78,6 @@ def _text(name: str, value: Any) -> str:
         return str(value)
     if name.endswith(("ber", "bler")):
         return f"{value:.2e}" if value else "0"
-    return (
-        f"{value:.2f}"
-        if name.endswith(("papr_db", "gain_db", "needs_db", "nmse_db"))
-        else f"{value:.5g}"
-    )
+    if name.endswith(("papr_db", "gain_db", "needs_db", "nmse_db")):
+        return f"{value:.2f}"
+    return f"{value:.5g}"

@@ -56,13 +56,18 @@ def run(device: torch.device | str, **options: Any) -> list[Row]:
 
 
 def _check(bench: Bench, name: str) -> Row:
-    exact = name in CLOSED_FORMS
-    main = (CLOSED_FORMS if exact else MAIN_LINKS)[name]
-    row = {"check": name, "title": main.title, "against": "closed form" if exact else "CPU"}
+    if name in CLOSED_FORMS:
+        main = CLOSED_FORMS[name]
+        compare = bench.against_closed_form
+        row = {"check": name, "title": main.title, "against": "closed form"}
+    else:
+        main = MAIN_LINKS[name]
+        compare = bench.against_cpu
+        row = {"check": name, "title": main.title, "against": "CPU"}
     try:
-        with global_seed("selftest"):  # for the first weights of a network
+        with global_seed("selftest"):  # A network draws its first weights from that generator.
             link = main.build().eval()
-        return row | (bench.against_closed_form if exact else bench.against_cpu)(link, main)
-    except Exception as error:  # whatever a driver raises, the other checks still tell something
+        return row | compare(link, main)
+    except Exception as error:  # Whatever a driver raises, the other checks still run.
         first_line = next(iter(str(error).splitlines()), "")
         return row | {"verdict": f"{type(error).__name__}: {first_line}"}

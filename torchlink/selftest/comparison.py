@@ -61,13 +61,13 @@ class Bench:
     def against_cpu(self, link: Link, main: MainLink) -> Row:
         """Both get the same frames. The device gets copies of them, too, that fill a whole piece,
         since libraries choose other kernels for large batches."""
-        reference, noise_var = copy.deepcopy(link).double(), 10 ** (-main.snr_db / 10)
+        reference = copy.deepcopy(link).double()
+        noise_var = 10 ** (-main.snr_db / 10)
         draw = reference.draw(FRAMES, self.seed, "selftest")
         tested = copy.deepcopy(link).to(self.device, self.dtype)
         moved = Draw(*(self._moved(each) for each in (draw.bits, draw.channel, draw.noise)))
-        (llr, slope), (own_llr, own_slope) = (
-            _soft(*each, noise_var) for each in ((reference, draw), (tested, moved))
-        )
+        llr, gradient = _soft(reference, draw, noise_var)
+        own_llr, own_gradient = _soft(tested, moved, noise_var)
         meter = ErrorMeter(tested, main.snr_db, self.seed)
         piece = PieceCounter(meter, meter.batch, self.max_piece_frames).part
         copies = torch.arange(max(piece, FRAMES), device=self.device) % FRAMES
@@ -77,7 +77,7 @@ class Bench:
             differing = (torch.cat(list(parts)) - bits[copies]).abs().mean(-1)
         errors = {
             "llr_error": _typical(_relative(own_llr, llr)),
-            "gradient_error": _typical(_relative(own_slope, slope)),
+            "gradient_error": _typical(_relative(own_gradient, gradient)),
             "differing_bits": _typical(differing.view(-1, FRAMES).amax(0)),
         }
         limits = dict.fromkeys(errors, main.tolerance) | {"differing_bits": DIFFERING_BITS}
@@ -102,7 +102,8 @@ class Bench:
 
     def _speed(self, link: Link, snr_db: float) -> int:
         """Frames a second, with the drawing and the counting."""
-        meter, workers = ErrorMeter(link, snr_db, self.seed), Workers(link.anchor.device)
+        meter = ErrorMeter(link, snr_db, self.seed)
+        workers = Workers(link.anchor.device)
         frames = meter.piece * workers.threads
         while True:
             start = time.perf_counter()

@@ -61,7 +61,7 @@ def _ldpc() -> LDPC:
     return LDPC(1024, 2048, iterations=10, schedule="layered")
 
 
-def _spread(waveform: waveforms.Waveform, detector: receivers.Detector, **parts: Any) -> Link:
+def _over_tdl(waveform: waveforms.Waveform, detector: receivers.Detector, **parts: Any) -> Link:
     return Link(QAM(4), waveform, TDL(), detector, **parts)
 
 
@@ -82,19 +82,19 @@ MAIN_LINKS = {
     "antennas": MainLink(
         "OFDM, 2 × 2 antennas", 10, lambda: _one_tap(tx_antennas=2, rx_antennas=2)
     ),
-    "lmmse": MainLink("OTFS, LMMSE", 10, lambda: _spread(OTFS(), LMMSE()), tolerance=5e-2),
-    "dense": MainLink("AFDM, dense LMMSE", 10, lambda: _spread(AFDM(), LMMSE(solver="dense"))),
-    "ep": MainLink("WHTDM, EP", 10, lambda: _spread(WHTDM(), EP())),
-    "oamp": MainLink("IFDM, OAMP", 10, lambda: _spread(IFDM(), receivers.OAMP())),
-    "mamp": MainLink("IFDM, MAMP", 10, lambda: _spread(IFDM(), receivers.MAMP())),
-    "cd_mamp": MainLink("WHTDM, CD-MAMP", 10, lambda: _spread(WHTDM(), receivers.CDMAMP())),
+    "lmmse": MainLink("OTFS, LMMSE", 10, lambda: _over_tdl(OTFS(), LMMSE()), tolerance=5e-2),
+    "dense": MainLink("AFDM, dense LMMSE", 10, lambda: _over_tdl(AFDM(), LMMSE(solver="dense"))),
+    "ep": MainLink("WHTDM, EP", 10, lambda: _over_tdl(WHTDM(), EP())),
+    "oamp": MainLink("IFDM, OAMP", 10, lambda: _over_tdl(IFDM(), receivers.OAMP())),
+    "mamp": MainLink("IFDM, MAMP", 10, lambda: _over_tdl(IFDM(), receivers.MAMP())),
+    "cd_mamp": MainLink("WHTDM, CD-MAMP", 10, lambda: _over_tdl(WHTDM(), receivers.CDMAMP())),
     "unrolled": MainLink(
-        "WHTDM, unrolled CD-MAMP", 10, lambda: _spread(WHTDM(), receivers.UnrolledCDMAMP())
+        "WHTDM, unrolled CD-MAMP", 10, lambda: _over_tdl(WHTDM(), receivers.UnrolledCDMAMP())
     ),
     "pretrained": MainLink(
         "WHTDM, the pretrained detector",
         10,
-        lambda: _spread(WHTDM(), receivers.UnrolledEP.pretrained()),
+        lambda: _over_tdl(WHTDM(), receivers.UnrolledEP.pretrained()),
     ),
     "mp": MainLink("OTFS over paths, MP", 8, lambda: _over_paths(receivers.MP())),
     "mrc": MainLink("OTFS over paths, MRC", 8, lambda: _over_paths(receivers.MRC())),
@@ -120,7 +120,7 @@ MAIN_LINKS = {
     ),
     "ldpc": MainLink("OFDM, LDPC (1024, 2048)", 3, lambda: _one_tap(code=_ldpc())),
     "turbo": MainLink(
-        "OTFS, LDPC, 2 turbo passes", 3, lambda: _spread(OTFS(), EP(1), code=_ldpc(), turbo=2)
+        "OTFS, LDPC, 2 turbo passes", 3, lambda: _over_tdl(OTFS(), EP(1), code=_ldpc(), turbo=2)
     ),
     "polar": MainLink("OFDM, polar (512, 1024)", 5, lambda: _one_tap(code=Polar(512, 1024))),
 }

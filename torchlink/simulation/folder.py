@@ -96,6 +96,8 @@ def read_records(
 def stored_records(folder: Path) -> dict[str, Record]:
     """The records of ``counts.json``, if there is one."""
     path = folder / COUNTS
+    if not path.is_file():
+        return {}
     try:
         stored = {
             name: Record(
@@ -104,7 +106,7 @@ def stored_records(folder: Path) -> dict[str, Record]:
                 dict(entry["notes"]),
                 {point: Counts(**counts) for point, counts in entry.get("ahead", {}).items()},
             )
-            for name, entry in (_read(path)["records"] if path.is_file() else {}).items()
+            for name, entry in _read(path)["records"].items()
         }
     except (KeyError, TypeError, AttributeError):
         raise ValueError(f"{path} is damaged: restore it, or {ELSEWHERE}") from None

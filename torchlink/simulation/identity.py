@@ -35,8 +35,8 @@ def describe_link(link: Link, *, trainable_values: bool) -> dict[str, Any]:
     """
     entries = dict(_arguments("", Link, vars(link._assembly.parts)))
     for name, layer in link.named_modules():
-        edits = layer._edits if isinstance(layer, Configured) else ()
-        entries |= {f"{name}.{key}": getattr(layer, key) for key in edits}
+        if isinstance(layer, Configured):
+            entries |= {f"{name}.{key}": getattr(layer, key) for key in layer._edits}
     for name, tensor in link.state_dict(keep_vars=True).items():
         if isinstance(tensor, nn.Parameter):
             is_trained = tensor.requires_grad
@@ -53,12 +53,14 @@ def describe(key: str, value: Any, inside: tuple[int, ...] = ()) -> Entries:
     within = (*inside, id(value))
     if isinstance(value, PLAIN):
         yield key, value
-    elif isinstance(value, np.generic):
-        yield key, str(value) if np.iscomplexobj(value) else value.item()
-    elif isinstance(value, Tensor | np.ndarray):
-        yield key, "<parameter>" if isinstance(value, nn.Parameter) else _digest(value)
-    elif isinstance(value, range | Path | complex):
+    elif isinstance(value, range | Path | complex | np.complexfloating):
         yield key, str(value)
+    elif isinstance(value, np.generic):
+        yield key, value.item()
+    elif isinstance(value, nn.Parameter):
+        yield key, "<parameter>"
+    elif isinstance(value, Tensor | np.ndarray):
+        yield key, _digest(value)
     elif isinstance(value, list | tuple) and all(isinstance(each, PLAIN) for each in value):
         yield key, list(value)
     elif isinstance(value, list | tuple | dict):

@@ -129,7 +129,9 @@ def _excessive_cross_entropy(meter: ErrorMeter, counted: int, cap: int | None) -
     variance = min(float(by_frame.var()), CALIBRATED_VARIANCE)
     margin = 0.01 * GUESSING + 4 * math.sqrt(variance / len(by_frame))
     level = float(by_frame.mean())
-    return level if level > GUESSING + margin else None
+    if level > GUESSING + margin:
+        return level
+    return None
 
 
 @torch.no_grad()

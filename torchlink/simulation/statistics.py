@@ -32,7 +32,10 @@ class Counts:
         values = dict(self.values)
         for name, value in other.values.items():
             old = values.get(name, 0)
-            values[name] = max(old, value) if name.endswith(".worst") else old + value
+            if name.endswith(".worst"):
+                values[name] = max(old, value)
+            else:
+                values[name] = old + value
         folds = self.folds | {
             name: [a + b for a, b in zip(self.folds.get(name, [0] * FOLDS), sums, strict=True)]
             for name, sums in other.folds.items()

@@ -32,7 +32,9 @@ def closed_form_ber(link: Link, snr_db: float) -> float:
     >>> round(closed_form_ber(Link(QAM(2), OFDM(), AWGN(), OneTap()), snr_db=4), 4)
     0.0125
     """
-    fading, mapper, branches = _is_fading(link, "closed_form"), link.mapper, link.layout.antennas.rx
+    fading = _is_fading(link, "closed_form")
+    mapper = link.mapper
+    branches = link.layout.antennas.rx
     require(link.layout.antennas.tx == 1, "closed_form holds for tx_antennas=1")
     require(
         isinstance(mapper, QAM) and mapper.on_grid,
@@ -65,8 +67,9 @@ def union_bound_ber(link: Link, snr_db: float) -> float:
         link: uncoded, with one antenna at each end and `FreshCSI`.
         snr_db: the SNR, in dB.
     """
-    mapper, noise_var = link.mapper, 10 ** (-snr_db / 10)
-    require(link.layout.antennas.pairs == 1, "union_bound holds for one antenna at each end")
+    mapper = link.mapper
+    noise_var = 10 ** (-snr_db / 10)
+    require(link.layout.antennas.is_single, "union_bound holds for one antenna at each end")
     if not _is_fading(link, "union_bound"):
         return float(union_bound(mapper, noise_var))
     require(
@@ -94,7 +97,8 @@ def union_bound_ber(link: Link, snr_db: float) -> float:
 
 
 def _is_fading(link: Link, curve: str) -> bool:
-    channel, waveform = link.channel, link.waveform
+    channel = link.channel
+    waveform = link.waveform
     _require_plain(link, curve)
     require(
         isinstance(link.csi, FreshCSI) and channel.keeps_blocks_apart(waveform.grid),
@@ -140,7 +144,8 @@ def matched_filter_decisions(link: Link, draw: Draw, noise_var: float) -> Tensor
     members = mapper.group(torch.arange(operator.symbols, device=sent.device))
     columns = operator.matrix()[..., members].movedim(-3, -2)
     gram = columns.mH @ columns
-    gram = gram.mean(-4, keepdim=True) if link.waveform.spans_blocks else gram
+    if link.waveform.spans_blocks:
+        gram = gram.mean(-4, keepdim=True)
     scale = gram.abs().amax((-4, -3, -2, -1), keepdim=True).clamp(min=1e-30)
     loading = MIN_VARIANCE * torch.eye(mapper.group_size, device=sent.device)
     inverse = inverse_of(gram / scale + loading) / scale

@@ -77,15 +77,14 @@ def run(
 
     Naming an ``output_dir`` again goes on with its run.
     """
-    keys, links, arguments = _plain(keys), {}, list(overrides)
+    keys = _plain(keys)
+    arguments = list(overrides)
+    links = {}
     if isinstance(experiment, Mapping):
         links = {name: as_link(link) for name, link in experiment.items()}
         keys = _for_links(links, keys, arguments)
     elif experiment is not None:
-        require(isinstance(experiment, str | Path), BY_NAME)
-        is_file = str(experiment).lower().endswith((".yaml", ".yml"))
-        name = store_experiment(str(experiment)) if is_file else experiment
-        arguments.insert(0, f"experiment={name}")
+        arguments.insert(0, f"experiment={_option_of(experiment)}")
     for group in GROUPS:
         if isinstance(keys.get(group), str):
             keys[group] = {"use": keys[group]}
@@ -93,32 +92,52 @@ def run(
             arguments.append(f"{group}={keys[group].pop('use')}")
     raw, catalogue = _compose(arguments)
     raw = merged(raw, keys)
-    folder = Path(str(OmegaConf.create({"folder": raw["output_dir"]}).folder)).expanduser()
-    if is_named_by_clock(raw["output_dir"]):
-        final = raw["task"] != "train"
-        described = {k: describe_link(v, trainable_values=final) for k, v in links.items()}
-        of_job = folder_of_job(folder, (arguments, keys, described))
-        folder = unused(folder) if of_job == folder and "%S" in raw["output_dir"] else of_job
+    folder = _folder(raw, arguments, keys, links)
     if raw["task"] == "plot":
         tables, figures = replot(raw, folder, quiet)
         return Results(next(iter(tables.values())), tables, figures, folder, {})
     plan = make_plan(raw, catalogue, arguments + [key for key, _ in flattened(keys)], folder, links)
+    workers = _workers(raw, links)
+    study = Study(plan, workers.device)
+    execution = Run(study, workers, quiet)
+    execution.execute()
+    outputs = execution.outputs
+    measured = {series.curve.key: series.link for series in study.series}
+    rows = outputs.tables.get(plan.main, [])
+    return Results(rows, outputs.tables, outputs.figures, folder, measured)
+
+
+def _option_of(experiment: str | Path) -> str:
+    """The name by which Hydra finds an experiment."""
+    require(isinstance(experiment, str | Path), BY_NAME)
+    if str(experiment).lower().endswith((".yaml", ".yml")):
+        return store_experiment(str(experiment))
+    return str(experiment)
+
+
+def _folder(raw: Config, arguments: list[str], keys: Config, links: dict[str, Link]) -> Path:
+    folder = Path(str(OmegaConf.create({"folder": raw["output_dir"]}).folder)).expanduser()
+    if not is_named_by_clock(raw["output_dir"]):
+        return folder
+    final = raw["task"] != "train"
+    described = {name: describe_link(link, trainable_values=final) for name, link in links.items()}
+    of_job = folder_of_job(folder, (arguments, keys, described))
+    if of_job == folder and "%S" in raw["output_dir"]:
+        return unused(folder)
+    return of_job
+
+
+def _workers(raw: Config, links: dict[str, Link]) -> Workers:
     require(
         (raw["workers"], raw["nodes"]) == (1, 1),
         "workers and nodes start processes: use the torchlink command, or threads",
     )
     threads = checked("threads", raw["threads"], int | None)
-    require_range("threads", 1 if threads is None else threads, 1, 4096)
-    own_device = links and raw["device"] == "auto"
-    device = (
-        next(iter(links.values())).anchor.device if own_device else device_of(str(raw["device"]))
-    )
-    study = Study(plan, device)
-    execution = Run(study, Workers(device, threads), quiet)
-    execution.execute()
-    tables, figures = execution.outputs.tables, execution.outputs.figures
-    measured = {series.curve.key: series.link for series in study.series}
-    return Results(tables.get(plan.main, []), tables, figures, folder, measured)
+    if threads is not None:
+        require_range("threads", threads, 1, 4096)
+    if links and raw["device"] == "auto":
+        return Workers(next(iter(links.values())).anchor.device, threads)
+    return Workers(device_of(str(raw["device"])), threads)
 
 
 def _for_links(links: dict[str, Link], keys: Config, arguments: list[str]) -> Config:
@@ -145,7 +164,8 @@ def _compose(arguments: list[str]) -> tuple[Config, Catalogue]:
     for argument in arguments:
         require_shallow(argument.partition("=")[0][:80], argument)
     # The caller may be a Hydra application itself.
-    outer, GlobalHydra.instance().hydra = GlobalHydra.instance().hydra, None
+    outer = GlobalHydra.instance().hydra
+    GlobalHydra.instance().hydra = None
     try:
         with hydra.initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
             config = hydra.compose("config", arguments, return_hydra_config=True)
@@ -166,4 +186,6 @@ def _plain(value: Any) -> Any:
         return value.tolist()
     if isinstance(value, Iterable) and not isinstance(value, str):
         return [_plain(each) for each in value]
-    return str(value) if isinstance(value, Path) else value
+    if isinstance(value, Path):
+        return str(value)
+    return value

@@ -7,7 +7,7 @@ from rich.console import Console
 
 
 class _Escaping:
-    """A stream that writes ``\\u7ed3`` for a letter that it cannot encode."""
+    """An output that writes ``\\u7ed3`` for a letter that it cannot encode."""
 
     def __init__(self, stream: TextIO) -> None:
         self.stream = stream

@@ -84,10 +84,13 @@ def _normalises_sionna(series: Series) -> bool:
     return any(isinstance(each, SionnaChannel) and each._amplitude != 1 for each in layers)
 
 
+def _has_antennas(series: Series) -> bool:
+    return not series.link.layout.antennas.is_single
+
+
 def _skipped_forward(series: Series) -> bool:
-    link = series.link
-    several = link.layout.antennas.pairs > 1
-    return several and any(map(stored_runs.antennas_skipped_forward, link.channel.modules()))
+    channels = series.link.channel.modules()
+    return _has_antennas(series) and any(map(stored_runs.antennas_skipped_forward, channels))
 
 
 def _distorts_padded_blocks(series: Series) -> bool:
@@ -109,9 +112,8 @@ def _restates_ebn0(series: Series) -> bool:
 
 
 def _drew_antennas_apart(series: Series) -> bool:
-    link = series.link
-    several = link.layout.antennas.pairs > 1
-    return several and any(map(stored_runs.antennas_were_drawn_apart, link.channel.modules()))
+    channels = series.link.channel.modules()
+    return _has_antennas(series) and any(map(stored_runs.antennas_were_drawn_apart, channels))
 
 
 def _trusted_inherited_formulas(series: Series) -> bool:

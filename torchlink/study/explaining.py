@@ -24,12 +24,14 @@ def explain(error: Exception, arguments: list[str]) -> str:
             return _explain_key(unknown[1], arguments)
         if ambiguous := re.match(r"Ambiguous value for argument '([^=]+)=(.*)'", message):
             return f"{ambiguous[1]}={ambiguous[2]}: write [{ambiguous[2]}] for a list, or add -m"
-        message += f": {error.__cause__}" if error.__cause__ else ""
+        if error.__cause__:
+            message += f": {error.__cause__}"
     return " ".join(message.split("\n    full_key")[0].split())
 
 
 def _explain_key(key: str, arguments: list[str]) -> str:
-    catalogue, config = Catalogue([CONFIG_DIR], {}), read_yaml(CONFIG_DIR / "config.yaml")
+    catalogue = Catalogue([CONFIG_DIR], {})
+    config = read_yaml(CONFIG_DIR / "config.yaml")
     chosen = {g: o for entry in config.pop("defaults")[1:] for g, o in dict(entry).items()}
     given = dict(argument.partition("=")[::2] for argument in arguments)
     if given.get("experiment") in catalogue.options("experiment"):

@@ -34,11 +34,11 @@ def construct(key: str, config: Any, **context: Any) -> Any:
     if name is None:
         require(not values, f"{key}.{next(iter(values), '')} is set, but no {key} is chosen")
         return None
-    parts = {
-        inner: construct(inner if inner in GROUPS else f"{key}.{inner}", values.pop(inner))
-        for inner, value in config.items()
-        if isinstance(value, dict) and "_target_" in value
-    }
+    parts = {}
+    for inner, value in config.items():
+        if isinstance(value, dict) and "_target_" in value:
+            full_name = inner if inner in GROUPS else f"{key}.{inner}"
+            parts[inner] = construct(full_name, values.pop(inner))
     target = locate(key, name)
     for inner in parts:
         require(accepts(target, inner), f"{key}.{inner} is unknown to {name}")
@@ -94,8 +94,9 @@ def checked(key: str, value: Any, kind: Any) -> Any:
         origin = typing.get_origin(option)
         inner = typing.get_args(option)
         if origin is Literal:
-            # YAML reads on and off as booleans.
-            text = ("off", "on")[value] if isinstance(value, bool) else str(value).lower()
+            text = str(value).lower()
+            if isinstance(value, bool):  # YAML reads on and off as booleans.
+                text = {False: "off", True: "on"}[value]
             if text in inner:
                 return text
             wanted.append(f"one of {', '.join(inner)}")
@@ -115,7 +116,16 @@ def checked(key: str, value: Any, kind: Any) -> Any:
             wanted.append(WORDS[option])
         elif len(options) == 1:
             return value
-    raise ValueError(f"{key}={'null' if value is None else value}: give {' or '.join(wanted)}")
+    if value is None:
+        value = "null"
+    raise ValueError(f"{key}={value}: give {' or '.join(wanted)}")
+
+
+def as_list(value: Any) -> list[Any]:
+    """A key that takes a list also takes one value without brackets."""
+    if isinstance(value, list):
+        return value
+    return [value]
 
 
 def _unquoted(value: Any) -> Any:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 
 def is_named_by_clock(output_dir: object) -> bool:
-    """Of the key's value before its interpolation."""
+    """Whether the key, before its interpolation, holds the time."""
     return "${now:" in str(output_dir)
 
 
@@ -24,8 +24,9 @@ def folder_of_job(by_clock: Path, command: object) -> Path:
         return by_clock
     ending = f"_job{job}_{hashlib.sha256(repr(command).encode()).hexdigest()[:6]}"
     requeued = os.environ.get("SLURM_RESTART_COUNT", "0") != "0"
-    earlier = sorted(by_clock.parent.glob(f"*{ending}")) if requeued else []
-    return earlier[-1] if earlier else by_clock.with_name(by_clock.name + ending)
+    if requeued and (earlier := sorted(by_clock.parent.glob(f"*{ending}"))):
+        return earlier[-1]
+    return by_clock.with_name(by_clock.name + ending)
 
 
 def unused(by_clock: Path) -> Path:

@@ -40,7 +40,9 @@ class Variant:
                 value = {name: value}
             require(key in variant.config, f"{key} is unknown: {suggest(key, variant.config)}")
             if key in GROUPS:
-                value = dict(value) if isinstance(value, dict) else {"use": value}
+                if not isinstance(value, dict):
+                    value = {"use": value}
+                value = dict(value)
                 if "use" in value:
                     variant._switch(key, str(value.pop("use")))
             if key != "sweep":
@@ -111,7 +113,7 @@ def _interpolated(config: Config) -> Config:
     if re.search(r"\$\{(?!by_budget:)", repr(needed)):
         needed = config
     values: Any = OmegaConf.to_container(OmegaConf.create(needed), resolve=True)
-    return {key: values[key] if key in values else copy.deepcopy(config[key]) for key in config}
+    return copy.deepcopy(config | values)
 
 
 def _classes_first(overrides: Config) -> list[str]:

@@ -17,7 +17,7 @@ from torchlink.reporting.figure import DEFAULT_AXES, FigureSpec
 from torchlink.simulation.pieces import check_cap
 from torchlink.study.catalogue import BUDGETS, CONFIG_DIR, GROUPS, Catalogue, Config, read_yaml
 from torchlink.study.identity import former_methods
-from torchlink.study.instantiate import call, checked
+from torchlink.study.instantiate import as_list, call, checked
 from torchlink.study.links import takes
 from torchlink.study.naming import amended, changes_of, name_of, with_changes
 from torchlink.study.overrides import Variant, flattened
@@ -44,19 +44,28 @@ NO_SPREADING = "spreading has no effect: only mapper=spim, smim and jmsim spread
 
 @dataclass
 class Curve:
-    """One named curve at one setting of the swept keys, with its config resolved."""
+    """One named curve at one setting of the swept keys, with its config resolved.
+
+    Attributes:
+        optional: it is an overlay, which is dropped where its theory does not hold.
+        link: one that was built in Python, in place of the config's.
+        repeat: which of several seeds of its training it has.
+    """
 
     name: str
     swept: dict[str, Any]
     config: Config
     variant: Variant
-    optional: bool = False  # an overlay, dropped where its theory does not hold
-    link: Link | None = None  # built in Python, in place of the config's
-    repeat: int | None = None  # which of several seeds of its training
+    optional: bool = False
+    link: Link | None = None
+    repeat: int | None = None
 
     @property
     def key(self) -> str:
-        settings = self.swept | ({SEED: self.repeat} if self.repeat else {})
+        """Its name in the run folder. The first seed's is that of a curve trained only once."""
+        settings = dict(self.swept)
+        if self.repeat:
+            settings[SEED] = self.repeat
         return " ".join([self.name, *(f"{key}={value}" for key, value in settings.items())])
 
     @property
@@ -65,10 +74,13 @@ class Curve:
 
     @property
     def columns(self) -> dict[str, Any]:
-        swept = {
-            k: v if isinstance(v, int | float | str) else str(v) for k, v in self.swept.items()
-        }
-        return {"curve": self.name, **swept} | ({} if self.repeat is None else {SEED: self.repeat})
+        """The first columns of each of its rows."""
+        columns: dict[str, Any] = {"curve": self.name}
+        for key, value in self.swept.items():
+            columns[key] = value if isinstance(value, int | float | str) else str(value)
+        if self.repeat is not None:
+            columns[SEED] = self.repeat
+        return columns
 
 
 @dataclass
@@ -97,11 +109,13 @@ class Plan:
     def tables(self, curve: Curve) -> list[str]:
         """What is measured on a curve: the tables of the figures that show it, and the task's
         table unless its figures leave the curve out."""
+        if curve.config["theory"]:
+            return ["ber"]
         shown = [spec for spec in self.figures.values() if spec.shows(curve.name)]
         own = [table for spec in shown for table in SOURCES.get(spec.data, [spec.data])]
         if not own or all(spec.data != self.main for spec in self.figures.values()):
             own.append(self.main)
-        return ["ber"] if curve.config["theory"] else list(dict.fromkeys(own))
+        return list(dict.fromkeys(own))
 
 
 def make_plan(
@@ -126,14 +140,16 @@ def make_plan(
     for group, values in base.pinned_values(config).items():
         config[group] |= values
     definitions = _definitions(config, catalogue)
-    curves, unswept, variants = [], {}, {}
+    variants = {}
     for name, overrides in definitions.items():
-        with _naming(name if config["curves"] else None):
+        with _naming(name, config):
             variants[name] = _command_line_wins(base.changed(overrides), base, name)
     if catalogue.choices.get("experiment") is not None:
         _keep_labels_true(config, base, variants)
+    curves = []
+    unswept = {}
     for name, overrides in definitions.items():
-        with _naming(name if config["curves"] else None):
+        with _naming(name, config):
             variant = variants[name]
             unswept[name] = Curve(
                 name, {}, variant.resolved(), variant, link=(links or {}).get(name)
@@ -156,7 +172,8 @@ def make_plan(
 def points_of(curve: Curve) -> list[float]:
     """The values of the curve's axis: a number, a list, ``range(start, stop, step)``, or
     MATLAB's ``start:step:stop``."""
-    key, value = curve.axis, curve.config[curve.axis]
+    key = curve.axis
+    value = curve.config[key]
     if isinstance(value, str) and (match := re.fullmatch(r"range\((.*)\)", value.strip())):
         try:
             start, stop, step = [*map(float, match[1].split(",")), 1.0][:3]
@@ -164,7 +181,7 @@ def points_of(curve: Curve) -> list[float]:
         except (ValueError, ZeroDivisionError, OverflowError):
             raise ValueError(f"{key}={value}: write range(start,stop,step)") from None
         value = [start + step * index for index in range(min(count, MAX_POINTS + 1))]
-    points = checked(key, value if isinstance(value, list) else [value], list[float])
+    points = checked(key, as_list(value), list[float])
     require_range(f"the number of points in {key}", len(points), 1, MAX_POINTS)
     for point in points:
         require_range(key, point, -300, 300)
@@ -201,11 +218,14 @@ def _definitions(config: Config, catalogue: Catalogue) -> dict[str, Config]:
 
 
 @contextlib.contextmanager
-def _naming(curve: str | None) -> Iterator[None]:
+def _naming(curve: str, config: Config) -> Iterator[None]:
+    """Put the curve's name before an error, if the user has named the curves."""
     try:
         yield
     except ValueError as error:
-        raise ValueError(f"curve {curve}: {error}" if curve else error) from error
+        if not config["curves"]:
+            raise
+        raise ValueError(f"curve {curve}: {error}") from error
 
 
 def _keep_labels_true(config: Config, base: Variant, variants: dict[str, Variant]) -> None:
@@ -219,9 +239,9 @@ def _keep_labels_true(config: Config, base: Variant, variants: dict[str, Variant
     for name, variant in variants.items():
         label = str(variant.config["label"] or (name if curves else ""))
         if label and not base.given & {"label", f"curves.{name}.label"}:
-            true = amended(label, changes[name], common if others else {}, base.catalogue)
-            if true != label:
-                variant.config["label"] = curves.get(name, config)["label"] = true
+            true_label = amended(label, changes[name], common if others else {}, base.catalogue)
+            if true_label != label:
+                variant.config["label"] = curves.get(name, config)["label"] = true_label
     for name, figure in (config["figures"] or {}).items():
         titled = isinstance(figure, dict) and figure.get("title")
         if titled and f"figures.{name}.title" not in base.given:
@@ -229,14 +249,15 @@ def _keep_labels_true(config: Config, base: Variant, variants: dict[str, Variant
 
 
 def _command_line_wins(variant: Variant, base: Variant, name: str) -> Variant:
-    """For how and where to measure. What makes a curve that curve stays its own."""
+    """It sets the points, the stopping rule and the training even of a curve that has its own."""
     values = dict(flattened(base.config))
     keys = [
         key for key in base.given if key.startswith(("stop.", "train.", "pick.")) and key in values
     ]
-    prefix = f"curves.{name}."  # what is given for this curve beats what is given for all
+    prefix = f"curves.{name}."  # What is given for this curve beats what is given for all.
     own = {key.removeprefix(prefix) for key in base.given if key.startswith(prefix)}
-    keys += AXES if base.given & {*AXES} and not own & {*AXES} else []
+    if base.given & {*AXES} and not own & {*AXES}:
+        keys += AXES
     return variant.changed({key: values[key] for key in sorted({*keys} - own)})
 
 
@@ -264,13 +285,14 @@ def _check_reach(base: Variant, curves: list[Curve]) -> None:
     for key in base.given & set(wanted):
         if key.partition(".")[0] not in GROUPS:
             continue
-        spreads = [c for c in curves if "spreading" in c.config["mapper"]]
-        users = spreads if key.startswith("spreading") else curves
-        require(bool(users), NO_SPREADING)
+        reached = curves
+        if key.startswith("spreading"):
+            reached = [curve for curve in curves if "spreading" in curve.config["mapper"]]
+        require(bool(reached), NO_SPREADING)
         if (part := key.partition(".")[0]) in ("detector", "csi"):
-            users = [curve for curve in users if takes(curve.config, part)]
-            require(bool(users), f"{key} has no effect beside receiver._target_: leave it out")
-        used = (dict(flattened(c.variant.config)) | c.variant.choices for c in users)
+            reached = [curve for curve in reached if takes(curve.config, part)]
+            require(bool(reached), f"{key} has no effect beside receiver._target_: leave it out")
+        used = (dict(flattened(c.variant.config)) | c.variant.choices for c in reached)
         require(
             any(key in values and _same(values[key], wanted[key]) for values in used),
             f"{key}={wanted[key]} has no effect, since every curve of the experiment sets its own: "
@@ -301,9 +323,10 @@ def _figures(config: Config, main: str, curves: list[Curve]) -> dict[str, Figure
             require_range(
                 f"{key}.gain.at", checked(f"{key}.gain.at", spec.gain["at"], float), 1e-30, 1
             )
-        for curve in spec.named_curves + (
-            [spec.gain["over"]] if spec.gain and "over" in spec.gain else []
-        ):
+        named = list(spec.named_curves)
+        if spec.gain and "over" in spec.gain:
+            named.append(spec.gain["over"])
+        for curve in named:
             require_choice(f"{key}.curves", curve, dict.fromkeys(each.name for each in curves))
         if spec.data == "ber" and spec.x is None:
             spec.x = next(curve for curve in curves if spec.shows(curve.name)).axis
@@ -313,7 +336,7 @@ def _figures(config: Config, main: str, curves: list[Curve]) -> dict[str, Figure
 def _overlays(config: Config, curves: list[Curve], figures: dict[str, FigureSpec]) -> list[Curve]:
     theories = checked("overlay", config["overlay"], str | list[str])
     overlays = []
-    for theory in [theories] if isinstance(theories, str) else theories:
+    for theory in as_list(theories):
         require_choice("overlay", theory, THEORIES)
         require(TASKS[config["task"]] == "ber", "overlay gives error rates: use it with task=ber")
         for curve in curves:

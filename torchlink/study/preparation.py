@@ -22,7 +22,9 @@ class Study:
     """Builds every link, so that a mistake in the last curve shows before the first one runs."""
 
     def __init__(self, plan: Plan, device: torch.device) -> None:
-        self.plan, self.device, self.task = plan, device, plan.config["task"]
+        self.plan = plan
+        self.device = device
+        self.task = plan.config["task"]
         self.trainings: dict[str, Training] = {}
         self.sources: dict[str, Curve] = {}
         self.series: list[Series] = []
@@ -32,7 +34,7 @@ class Study:
             series.readings = self.readings
         self._check_sweeps()
         if plan.config["only"]:
-            return  # what follows holds for the experiment as a whole
+            return  # What follows holds for the experiment as a whole.
         require(
             self.task != "train" or bool(self.trainings),
             "task=train has nothing to train: use detector=unrolled, spreading=learned, "
@@ -71,13 +73,14 @@ class Study:
 
     def _assign_training(self, series: Series) -> list[Series]:
         """The series, and a copy of it for each further seed of its training."""
-        curve, name = series.curve, series.curve.config["weights_from"]
-        if name is None and not self._trains(series):
+        curve = series.curve
+        other = curve.config["weights_from"]
+        if other is None and not self._trains(series):
             series.audit()
             return [series]
         require(not curve.optional, "a trained link has no overlay: add a curve with weights_from")
         require(self.task == "train", "weights_from needs task=train")
-        name = curve.name if name is None else str(name)
+        name = curve.name if other is None else str(other)
         require_choice("weights_from", name, self.plan.unswept)
         source = self.plan.unswept[name]
         seeds = checked("train.seeds", source.config["train"]["seeds"], int)
@@ -86,7 +89,8 @@ class Study:
             Series(replace(curve), self.task, series.tables, self.device) for _ in range(1, seeds)
         ]
         for repeat, each in enumerate(every):
-            each.curve.repeat = repeat if seeds > 1 else None
+            if seeds > 1:
+                each.curve.repeat = repeat
             each.trained_as = f"{name} seed {repeat}" if repeat else name
             if each.trained_as not in self.trainings:
                 self.trainings[each.trained_as] = prepare_training(source, self.device, repeat)
@@ -128,7 +132,8 @@ class Study:
             key.rpartition(".")[2] == "weights" and v for key, v in series.identity.items()
         )
         tunes = checked("train.fine_tune", series.curve.config["train"]["fine_tune"], bool | None)
-        tunes = len(self.plan.unswept) == 1 if tunes is None else tunes
+        if tunes is None:
+            tunes = len(self.plan.unswept) == 1
         return self.task == "train" and _has_parameters(series.link) and (tunes or not loaded)
 
     def _check_sweeps(self) -> None:
@@ -136,8 +141,11 @@ class Study:
         seen: dict[str, str] = {}
         for series in self.series:
             learns_mapper = series.transfer is not None and "mapper" in series.transfer.loaded
-            replaced = ("mapper.spreading",) if series.pick or learns_mapper else ()
-            settings = {k: v for k, v in series.identity.items() if not k.startswith(replaced)}
+            settings = series.identity
+            if series.pick or learns_mapper:  # Its matrices will be replaced.
+                settings = {
+                    k: v for k, v in settings.items() if not k.startswith("mapper.spreading")
+                }
             fingerprint = json.dumps(
                 [series.curve.name, settings, vars(series.stop)], sort_keys=True
             )

@@ -17,11 +17,16 @@ def with_ranges(key: str, value: Any) -> Any:
     >>> with_ranges("snr_db", "0:0.1:0.3"), with_ranges("snr_db", ["1:3", 10])
     ([0.0, 0.1, 0.2, 0.3], [1, 2, 3, 10])
     """
+    if _is_range(value):
+        return _values(key, value)
     if not isinstance(value, list):
-        return _values(key, value) if _is_range(value) else value
+        return value
     values: list[Any] = []
     for item in value:
-        values += _values(key, item, MAX_POINTS - len(values)) if _is_range(item) else [item]
+        if _is_range(item):
+            values += _values(key, item, MAX_POINTS - len(values))
+        else:
+            values.append(item)
     return values
 
 

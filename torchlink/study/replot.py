@@ -9,7 +9,7 @@ from torchlink.reporting.figure import DEFAULT_AXES, FigureSpec
 from torchlink.simulation.folder import MARKER, claim, read_description
 from torchlink.simulation.tables import read_rows
 from torchlink.study.console import plain_console
-from torchlink.study.instantiate import call, checked
+from torchlink.study.instantiate import as_list, call, checked
 from torchlink.study.outputs import (
     Tables,
     print_readings,
@@ -22,7 +22,7 @@ from torchlink.study.outputs import (
 def replot(config: Any, folder: Path, quiet: bool = False) -> tuple[Tables, dict[str, Any]]:
     """One run gets its own figures again. Several share one figure of their main table."""
     names = checked("runs", config["runs"], str | list[str])
-    runs = [Path(name).expanduser() for name in ([names] if isinstance(names, str) else names)]
+    runs = [Path(name).expanduser() for name in as_list(names)]
     require(bool(runs), "task=plot needs the folders to plot: runs=[folder,other_folder]")
     require(
         not (folder / MARKER).exists() or [folder.resolve()] == [run.resolve() for run in runs],
@@ -35,14 +35,13 @@ def replot(config: Any, folder: Path, quiet: bool = False) -> tuple[Tables, dict
     descriptions = [read_description(run) for run in runs]
     main = descriptions[0]["results"]
     tables: Tables = defaultdict(list)
-    distinct = len({run.resolve().name for run in runs}) == len(runs)
     for run, description in zip(runs, descriptions, strict=True):
         require(
             description["results"] == main,
             f"{run} measured {description['results']} but {runs[0]} {main}: plot them apart",
         )
         require((run / "results.csv").is_file(), f"{run} has no results.csv yet: let it run first")
-        prefix = f"{run.resolve().name if distinct else run}: " if len(runs) > 1 else ""
+        prefix = _prefix(run, runs)
         for table in DEFAULT_AXES:
             if (path := run / table_file(table, main)).is_file():
                 tables[table] += [
@@ -67,3 +66,12 @@ def replot(config: Any, folder: Path, quiet: bool = False) -> tuple[Tables, dict
         print_readings(console, readings)
         figures = save_figures(specs, tables, swept, reference, folder, console)
     return {main: tables[main], **tables}, figures
+
+
+def _prefix(run: Path, runs: list[Path]) -> str:
+    """What tells this run's curves from those of the others."""
+    if len(runs) == 1:
+        return ""
+    if len({each.resolve().name for each in runs}) < len(runs):
+        return f"{run}: "
+    return f"{run.resolve().name}: "

@@ -40,6 +40,7 @@ class Training:
     Attributes:
         link: ends with the trained weights.
         mixes: one for each start; the first is that of ``link``.
+        loggers_and_callbacks: makes Lightning's for a folder.
     """
 
     link: Link
@@ -47,45 +48,38 @@ class Training:
     seed: int
     identity: dict[str, Any]
     mixes: tuple[TrainingMix, ...] = ()
-    watchers: Callable[[Path], dict[str, Any]] = lambda folder: {}
+    loggers_and_callbacks: Callable[[Path], dict[str, Any]] = lambda folder: {}
 
     def run(self, folder: Path, workers: Workers, report: Callable[[int], None]) -> list[Row]:
         """Leave the best weights in ``folder``, and return the log of the start that gave them."""
-        from torchlink.training.lightning_loop import fit
-
-        outcomes, several = [], len(self.mixes) > 1
+        if len(self.mixes) == 1:
+            return self._fit(self.mixes[0], folder, workers, report)
+        candidates = []
         for index, mix in enumerate(self.mixes):
-            own = folder / f"start_{index}" if several else folder
-            first = (
-                (self._validation_loss(mix), copy.deepcopy(mix.link.state_dict()))
-                if several
-                else None
-            )
 
             def advance(step: int, done: int = index * self.recipe.steps) -> None:
                 report((done + step) // len(self.mixes))
 
-            log = fit(
-                mix.link,
-                self.recipe,
-                own,
-                self.seed,
-                workers,
-                advance,
-                mix=mix,
-                **self.watchers(own),
-            )
-            outcomes.append(
-                (min(row["validation_loss"] for row in log), mix.link.state_dict(), log)
-            )
-            if first is not None:  # a start that training cannot improve stays as it is
-                outcomes.append((*first, log))
-        _, state, log = min(outcomes, key=lambda outcome: outcome[0])
-        if several:
-            self.link.load_state_dict(state)
-            if workers.rank == 0:
-                save_weights(self.link, folder / "weights.pt")
+            first_loss = self._validation_loss(mix)
+            first_weights = copy.deepcopy(mix.link.state_dict())
+            log = self._fit(mix, folder / f"start_{index}", workers, advance)
+            best_loss = min(row["validation_loss"] for row in log)
+            candidates.append((best_loss, mix.link.state_dict(), log))
+            # A start that training cannot improve stays as it is.
+            candidates.append((first_loss, first_weights, log))
+        _, weights, log = min(candidates, key=lambda candidate: candidate[0])
+        self.link.load_state_dict(weights)
+        if workers.rank == 0:
+            save_weights(self.link, folder / "weights.pt")
         return log
+
+    def _fit(
+        self, mix: TrainingMix, folder: Path, workers: Workers, report: Callable[[int], None]
+    ) -> list[Row]:
+        from torchlink.training.lightning_loop import fit
+
+        options = self.loggers_and_callbacks(folder)
+        return fit(mix.link, self.recipe, folder, self.seed, workers, report, mix=mix, **options)
 
     @torch.no_grad()
     def _validation_loss(self, mix: TrainingMix) -> float:
@@ -99,47 +93,46 @@ def prepare_training(curve: Curve, device: torch.device, repeat: int = 0) -> Tra
     """Built and checked. Each ``repeat`` has a seed of its own, for first weights and frames."""
     values = curve.config["train"]
     overrides = checked("train.link", values["link"] or {}, dict[str, Any])
+    known = curve.variant.config
     for key in overrides:
-        known, name = curve.variant.config, key.partition(".")[0]
+        name = key.partition(".")[0]
         require(name in known, f"train.link.{name} is unknown: {suggest(name, known)}")
     variant = curve.variant.changed(overrides)
     seed = checked("seed", variant.resolved()["seed"], int) + repeat * 1_000_003
-    recipe, mixes = _recipe(values), []
-    entries, starts = (
-        checked(f"train.{key}", values[key], list[dict[str, Any]]) for key in ("mix", "starts")
-    )
+    recipe = _recipe(values)
+    entries = checked("train.mix", values["mix"], list[dict[str, Any]])
+    starts = checked("train.starts", values["starts"], list[dict[str, Any]])
 
     def built(own: Variant) -> Link:
+        if curve.link is not None:
+            return copy.deepcopy(curve.link).to(device).train()
         return build_link(own.resolved() | {"seed": seed}, device).train()
 
+    mixes = []
     for start in [dict[str, Any](), *starts]:
         own = variant.changed(start)
-        link = built(own) if curve.link is None else copy.deepcopy(curve.link).to(device).train()
+        link = built(own)
         others = [own.changed(entry) for entry in entries]
-        mixes.append(
-            TrainingMix(
-                link, recipe, [(built(each), _recipe(each.resolved()["train"])) for each in others]
-            )
-        )
+        further = [(built(each), _recipe(each.resolved()["train"])) for each in others]
+        mixes.append(TrainingMix(link, recipe, further))
         mixes[-1].check()
         require(
             shapes_of(link) == shapes_of(mixes[0].link),
             f"train.starts has {start}, which changes the layers: change only where they start",
         )
     link = mixes[0].link
-    own_identity = (
-        identity_of(variant.resolved(), device)
-        if curve.link is None
-        else describe_link(link, trainable_values=False)
-    )
     # More seeds or another logger change no weights.
     settings = {key: value for key, value in values.items() if key not in ("seeds", "loggers")}
-    settings |= {"link": own_identity} | ({"repeat": repeat} if repeat else {})
-    watchers = functools.partial(_watchers, values)
-    watchers(Path())
-    return Training(
-        link, recipe, seed, dict(flattened({"train": settings})), tuple(mixes), watchers
-    )
+    if curve.link is None:
+        settings["link"] = identity_of(variant.resolved(), device)
+    else:
+        settings["link"] = describe_link(link, trainable_values=False)
+    if repeat:
+        settings["repeat"] = repeat
+    _loggers_and_callbacks(values, Path())  # A mistake in them shows before any training.
+    identity = dict(flattened({"train": settings}))
+    extras = functools.partial(_loggers_and_callbacks, values)
+    return Training(link, recipe, seed, identity, tuple(mixes), extras)
 
 
 def shapes_of(link: Link) -> dict[str, torch.Size]:
@@ -149,12 +142,10 @@ def shapes_of(link: Link) -> dict[str, torch.Size]:
 def _recipe(values: Config) -> Recipe:
     plain = {key: value for key, value in values.items() if key not in NOT_OF_RECIPE}
     weights = dict(flattened(checked("train.loss", plain.pop("loss"), dict[str, Any])))
-    loss = {
-        locate("train.loss", name) if "." in name else name: checked(
-            f"train.loss.{name}", weight, float
-        )
-        for name, weight in weights.items()
-    }
+    loss: dict[Any, float] = {}
+    for name, weight in weights.items():
+        function = locate("train.loss", name) if "." in name else name
+        loss[function] = checked(f"train.loss.{name}", weight, float)
     vary = checked("train.vary", plain.pop("vary") or {}, dict[str, Any])
     steps = checked("train.steps", plain["steps"], int)
     makers = {
@@ -176,19 +167,19 @@ def _recipe(values: Config) -> Recipe:
     return recipe
 
 
-def _maker(key: str, config: Any, offers: Config) -> Callable[..., Any] | None:
-    """The class of ``config`` with its arguments, and with the ``offers`` that it takes."""
+def _maker(key: str, config: Any, defaults: Config) -> Callable[..., Any] | None:
+    """The class of ``config`` with its arguments, and with the ``defaults`` that it takes."""
     values = dict(checked(key, config, dict[str, Any]))
     if (name := values.pop("_target_", None)) is None:
         require(not values, f"{key}.{next(iter(values), '')} is set, but no {key}._target_")
         return None
     require("lr" not in values, f"{key}.lr has no effect: set train.learning_rate")
     target = locate(key, name)
-    taken = {name: value for name, value in offers.items() if name in parameters_of(target)}
+    taken = {name: value for name, value in defaults.items() if name in parameters_of(target)}
     return functools.partial(target, **taken | values)
 
 
-def _watchers(values: Config, folder: Path) -> dict[str, list[Any]]:
+def _loggers_and_callbacks(values: Config, folder: Path) -> dict[str, list[Any]]:
     """Lightning's loggers, which write into ``folder`` unless told otherwise, and callbacks."""
     loggers = []
     for entry in checked("train.loggers", values["loggers"], list[Any]):
@@ -196,8 +187,9 @@ def _watchers(values: Config, folder: Path) -> dict[str, list[Any]]:
             entry != "tensorboard" or importlib.util.find_spec("tensorboard") is not None,
             "train.loggers=[tensorboard] needs TensorBoard: pip install tensorboard",
         )
-        config = {"_target_": LOGGERS.get(entry, entry)} if isinstance(entry, str) else entry
-        loggers.append(_built("train.loggers", config, {"save_dir": str(folder)}))
+        if isinstance(entry, str):
+            entry = {"_target_": LOGGERS.get(entry, entry)}
+        loggers.append(_built("train.loggers", entry, {"save_dir": str(folder)}))
     callbacks = checked("train.callbacks", values["callbacks"], list[dict[str, Any]])
     return {
         "loggers": loggers,
@@ -205,8 +197,8 @@ def _watchers(values: Config, folder: Path) -> dict[str, list[Any]]:
     }
 
 
-def _built(key: str, config: Any, offers: Config) -> Any:
-    maker = _maker(key, config, offers)
+def _built(key: str, config: Any, defaults: Config) -> Any:
+    maker = _maker(key, config, defaults)
     if maker is None:
         raise ValueError(f"{key} has an entry without a _target_")
     try:

@@ -16,7 +16,8 @@ from torchlink.io.formats.text import read_users_text
 from torchlink.io.limits import MAX_DEPTH
 from torchlink.study.ranges import RANGE
 
-MAX_BYTES, MAX_NODES = 2**20, 50_000
+MAX_BYTES = 2**20
+MAX_NODES = 50_000
 TOO_LARGE = f"expands to more than the limit of {MAX_NODES:,} keys and values"
 TOO_DEEP = f"nested deeper than the limit of {MAX_DEPTH} levels"
 
@@ -63,7 +64,8 @@ def _parsed(path: str | Path, text: str) -> Any:
 
 def _bare_ranges(path: str | Path, text: str) -> list[Any]:
     """The events of ranges without quotation marks. The limits are checked on the way."""
-    ranges, nodes = [], 0
+    ranges = []
+    nodes = 0
     anchors: dict[str, tuple[int, int]] = {}  # the nodes and the levels that an alias brings
     opened: list[tuple[str, int]] = []  # each open collection's anchor, and the nodes before it
     deepest = [0]  # the level that has been reached within each
@@ -75,7 +77,8 @@ def _bare_ranges(path: str | Path, text: str) -> list[Any]:
             deepest.append(len(opened))
             nodes += 1
         elif isinstance(event, yaml.CollectionEndEvent):
-            (anchor, before), level = opened.pop(), deepest.pop()
+            anchor, before = opened.pop()
+            level = deepest.pop()
             anchors[anchor] = nodes - before, level - len(opened)
             deepest[-1] = max(deepest[-1], level)
         elif isinstance(event, yaml.AliasEvent):
@@ -116,11 +119,21 @@ def _require_small_interpolations(path: str | Path, content: Any) -> None:
 
 def _target(dots: str, key: str, parents: tuple[Any, ...]) -> tuple[Any, tuple[Any, ...]]:
     """What an interpolation names, with what holds it; None if that is not in this file."""
-    chain = list(parents[: len(parents) - len(dots) + 1] if dots else parents[:1])
+    if not parents:
+        return None, ()
+    # No dot starts at the root, one at the node's own level, and each further one a level above.
+    depth = len(parents) - len(dots) + 1 if dots else 1
+    if depth < 1:
+        return None, ()
+    chain = list(parents[:depth])
     for name in re.findall(r"[\w-]+", key):
-        node = chain[-1] if chain else None
-        if isinstance(node, list) and name.isdecimal() and int(name) < len(node):
-            chain.append(node[int(name)])
-        else:
-            chain.append(node.get(name) if isinstance(node, dict) else None)
-    return (chain[-1] if chain else None), tuple(chain[:-1])
+        chain.append(_child(chain[-1], name))
+    return chain[-1], tuple(chain[:-1])
+
+
+def _child(node: Any, name: str) -> Any:
+    if isinstance(node, list) and name.isdecimal() and int(name) < len(node):
+        return node[int(name)]
+    if isinstance(node, dict):
+        return node.get(name)
+    return None

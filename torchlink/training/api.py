@@ -57,7 +57,8 @@ def train(
     link = as_link(link)
     training_mix = TrainingMix(link, recipe, mix)
     training_mix.check()
-    folder, workers = Path(folder), workers or Workers(link.anchor.device)
+    folder = Path(folder)
+    workers = workers or Workers(link.anchor.device)
     settings = describe_link(link, trainable_values=False) | dict(describe("recipe", recipe))
     for index, (other, own) in enumerate(with_recipes(mix)):
         settings |= {
@@ -123,5 +124,6 @@ def _signs_of_change(stored: dict[str, Any], link: Link, recipe: Recipe, seed: i
     finally:
         link.load_state_dict(own)
     loss = float(torch.stack(losses).mean())
-    repeats = math.isclose(loss, stored["history"][-1]["validation_loss"], rel_tol=0.01)
-    return None if repeats else "another link, loss, SNR or seed"
+    if math.isclose(loss, stored["history"][-1]["validation_loss"], rel_tol=0.01):
+        return None
+    return "another link, loss, SNR or seed"

@@ -42,7 +42,9 @@ class BetweenValidations(Callback):
     """Checkpoints between the validations too: now and then, and before a signal takes effect."""
 
     def __init__(self, path: Path, workers: Workers, signals: HeldSignals) -> None:
-        self.path, self.workers, self.signals = path, workers, signals
+        self.path = path
+        self.workers = workers
+        self.signals = signals
         self.saved_at = time.monotonic()
 
     def on_train_start(self, *_: Any) -> None:
@@ -51,7 +53,7 @@ class BetweenValidations(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
         if trainer.global_step % module.period == 0 or trainer.global_step == module.recipe.steps:
-            return  # a validation follows, and then a checkpoint
+            return  # A validation follows, and then a checkpoint.
         signalled = bool(self.signals.pending)
         if self.workers.share(signalled or time.monotonic() - self.saved_at > CHECKPOINT_SECONDS):
             trainer.save_checkpoint(self.path, weights_only=False)
@@ -60,4 +62,4 @@ class BetweenValidations(Callback):
             self.signals.release()
 
     def on_train_epoch_start(self, trainer: Trainer, module: Any) -> None:
-        self.signals.release()  # the checkpoint has just been written
+        self.signals.release()  # The checkpoint has just been written.

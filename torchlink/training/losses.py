@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlink._core.bits import to_labels
-from torchlink._core.checks import require
-from torchlink._core.tensors import abs2
+from torchlink._bits import to_labels
+from torchlink._tensors import abs2
+from torchlink.channels import Realisation
 from torchlink.channels.distance import energies
 from torchlink.frontend import smooth_papr_db
 from torchlink.link import Draw, Link
@@ -66,7 +66,8 @@ def mse_loss(link: Link, draw: Draw, noise_var: Tensor | float) -> Tensor:
 
     The arguments are those of `cross_entropy_loss`.
     """
-    detector, mapper = as_model(link.receiver).detector, link.layout.prior
+    detector = as_model(link.receiver).detector
+    mapper = link.layout.prior
     if not isinstance(detector, Equaliser):
         raise ValueError("loss.mse needs a detector that estimates the symbols: use cross_entropy")
     estimate, variance = detector.estimate(*link.observe(draw, noise_var)[:3], mapper)
@@ -79,12 +80,13 @@ def nmse_loss(link: Link, draw: Draw, noise_var: Tensor | float) -> Tensor:
 
     The arguments are those of `cross_entropy_loss`.
     """
+    estimate: Realisation | None
     if isinstance(link.receiver, ModelReceiver):
         estimate = link.observe(draw, noise_var).operator.channel
     else:
-        found = link.receiver.examine(link.arrival(draw, noise_var), link.layout).channel
-        estimate = draw.channel if found is None else found
-    require(estimate is not draw.channel, "loss.nmse needs an estimated channel: choose pilots")
+        estimate = link.receiver.examine(link.arrival(draw, noise_var), link.layout).channel
+    if estimate is None or estimate is draw.channel:
+        raise ValueError("loss.nmse needs an estimated channel: choose pilots")
     error, power = energies(draw.channel, estimate, link.layout.data_mask | link.layout.pilot_mask)
     return (error / power).log().to(link.anchor.dtype)
 
@@ -108,7 +110,8 @@ class LinearStage(NamedTuple):
 
     @classmethod
     def of(cls, link: Link, draw: Draw, noise_var: Tensor | float) -> "LinearStage":
-        mapper, n = link.mapper, link.mapper.group_size
+        mapper = link.mapper
+        n = mapper.group_size
         received, operator, noise_var, _ = link.observe(draw, noise_var)
         noise_var = per_frame(noise_var, received)
         covariance = n > 1 and link.layout.symbol_prior.positions is None

@@ -11,7 +11,7 @@ from torchlink._core.checks import floor_power_of_two
 from torchlink._core.memory import free_bytes, is_out_of_memory
 from torchlink.link import Link
 
-PEAK_FACTOR = 2  # passing values take about as much again as those that are kept
+PEAK_FACTOR = 2  # Temporary values take about as much again as those that are kept.
 
 
 def require_room(key: str, frames: int, bytes_each: int, device: torch.device) -> None:
@@ -24,7 +24,9 @@ def require_room(key: str, frames: int, bytes_each: int, device: torch.device) -
         device: where they would be.
     """
     # A GPU reports that it is full, so there only what surely fails is refused.
-    needed = frames * bytes_each * (PEAK_FACTOR if device.type == "cpu" else 1)
+    needed = frames * bytes_each
+    if device.type == "cpu":
+        needed *= PEAK_FACTOR
     if needed > (free := free_bytes(device)):
         fitting = floor_power_of_two(free // (PEAK_FACTOR * bytes_each))
         raise ValueError(

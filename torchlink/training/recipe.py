@@ -219,7 +219,7 @@ class Recipe:
             raise ValueError("batch normalisation needs train.frames=2 or more") from error
 
     def _check_memory(self, link: Link) -> None:
-        """What a further frame adds to autograd's tensors, which also hold weights and tables."""
+        """Judge by what further frames add, since autograd also holds weights and tables."""
         if self.frames <= 2 * PROBE_FRAMES or not has_values(link.anchor):
             return
         few, more = (
@@ -227,8 +227,9 @@ class Recipe:
             for frames in (PROBE_FRAMES, 2 * PROBE_FRAMES)
         )
         kept = max(0, more - few) // PROBE_FRAMES
-        each = (kept // 2 if self.mixed_precision else kept) + drawn_bytes(link)
-        require_room("train.frames", self.frames, each, link.anchor.device)
+        if self.mixed_precision:
+            kept //= 2
+        require_room("train.frames", self.frames, kept + drawn_bytes(link), link.anchor.device)
 
     def _terms(self) -> list[tuple[Loss, float]]:
         known: dict[Any, Any] = LOSSES | ESTIMATION_LOSSES

@@ -1,11 +1,13 @@
 """Ranking random draws of spreading matrices: the baselines that learning has to beat."""
 
 import copy
+import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Literal
 
 import torch
+from torch import Tensor
 
 from torchlink._core.checks import require, require_choice, require_range
 from torchlink._core.precision import strict_float32
@@ -61,13 +63,15 @@ class Pick:
 
     def choose(self, ranking: list[int]) -> int:
         """The seed of the ``rank``, from all seeds, best first."""
-        return ranking[0 if self.rank == "best" else len(ranking) // 2]
+        if self.rank == "best":
+            return ranking[0]
+        return ranking[len(ranking) // 2]
 
     def ranking(self, link: Link, seed: int) -> list[int]:
         """The seeds of the draws, best first.
 
         Args:
-            link: its mapper spreads; it is left as it is.
+            link: one whose mapper has spreading matrices; it is left as it is.
             seed: of the frames that judge.
         """
         return best_first(list(self.scores(link, seed)))
@@ -77,7 +81,7 @@ class Pick:
         """The score of each draw in turn; lower is better.
 
         Args:
-            link: its mapper spreads; it is left as it is.
+            link: one whose mapper has spreading matrices; it is left as it is.
             seed: of the frames that judge.
             first: the draw to begin with.
         """
@@ -86,28 +90,38 @@ class Pick:
 
     def _judge(self, link: Link, seed: int) -> Callable[[int], float]:
         link = copy.deepcopy(link)
-        grid, noise_var = link.waveform.grid, 10 ** (-snr_of_ebn0(link, self.ebn0_db) / 10)
+        grid = link.waveform.grid
+        noise_var = 10 ** (-snr_of_ebn0(link, self.ebn0_db) / 10)
         piece = max(1, min(self.frames, PIECE_SAMPLES // (grid.blocks * grid.size)))
         draws = [link.draw(piece, seed, "pick", index) for index in range(self.frames // piece)]
-        bits = torch.cat([draw.bits for draw in draws])
-        # The equaliser's covariances do not depend on the matrices.
-        parts = [LinearStage.of(link, draw, noise_var) for draw in draws if self.by == "ber"]
-        stage = LinearStage(*map(torch.cat, zip(*parts, strict=True))) if parts else None
-
-        white = stage is not None and bool((stage.variance == stage.variance[0]).all())
-        if stage is not None and not white:
-            stage = _noisiest_quarter(stage)
+        measure: Callable[[Link], Tensor]
+        if self.by == "papr":
+            measure = functools.partial(_highest_paprs, torch.cat([draw.bits for draw in draws]))
+        else:
+            # The equaliser's covariances do not depend on the matrices.
+            parts = [LinearStage.of(link, draw, noise_var) for draw in draws]
+            measure = _union_bound(LinearStage(*map(torch.cat, zip(*parts, strict=True))))
 
         def score(candidate: int) -> float:
             use_draw(link, candidate)
-            if stage is None:
-                levels = papr_db(link.transmit(bits)).flatten()
-                return float(levels.topk(max(1, len(levels) // 100)).values.mean())
-            if white and stage.variance.shape[1:] == (1,):
-                return float(union_bound(link.mapper, stage.variance[0, 0]))
-            return float(stage.error_rate(link))
+            return float(measure(link))
 
         return score
+
+
+def _highest_paprs(bits: Tensor, link: Link) -> Tensor:
+    """The mean of the highest 1% of the PAPRs, in dB."""
+    levels = papr_db(link.transmit(bits)).flatten()
+    return levels.topk(max(1, len(levels) // 100)).values.mean()
+
+
+def _union_bound(stage: LinearStage) -> Callable[[Link], Tensor]:
+    """The bound for any matrices, under the errors that this equaliser leaves."""
+    if not (stage.variance == stage.variance[0]).all():
+        return _noisiest_quarter(stage).error_rate
+    if stage.variance.shape[1:] == (1,):  # In white noise, every pair of codewords is counted.
+        return lambda link: union_bound(link.mapper, stage.variance[0, 0])
+    return stage.error_rate
 
 
 def best_first(scores: list[float]) -> list[int]:
