@@ -95,17 +95,10 @@ def test_a_plateau_schedule_loses_no_step_to_an_interruption(tmp_path):
     recipe = replace(BRIEF, steps=8, validations=4, learning_rate=0.1, schedule=plateau)
     whole = train(link_of(Turning()), recipe, tmp_path / "whole")
     interrupted(link_of(Turning()), recipe, tmp_path / "parts", 5)
-    # Release 0.2 saved the schedule as it was before the last validation.
-    stored = checkpoint(tmp_path / "parts")
-    stored["optimizer_states"][0]["param_groups"][0]["lr"] *= 2
-    stored["lr_schedulers"][0]["last_epoch"] -= 1
-    (tmp_path / "released").mkdir()
-    torch.save(stored, tmp_path / "released" / "last.ckpt")
-    (tmp_path / "released/weights.pt").write_bytes((tmp_path / "parts/weights.pt").read_bytes())
-    for name in ("parts", "released"):
-        assert train(link_of(Turning()), recipe, tmp_path / name) == whole
+    assert train(link_of(Turning()), recipe, tmp_path / "parts") == whole
+    for name in ("whole", "parts"):
         [state] = checkpoint(tmp_path / name)["optimizer_states"]
-        assert state["param_groups"][0]["lr"] == 0.1 / 2**3
+        assert state["param_groups"][0]["lr"] == 0.1 / 2**2
 
 
 def test_a_training_that_stopped_early_stays_stopped(tmp_path):

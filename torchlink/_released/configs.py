@@ -87,7 +87,7 @@ def settings_of(layer: Any) -> dict[str, Any]:
 def built_again(layer: Any, changes: dict[str, Any]) -> Any:
     """A new layer of the same class, from the same call but for the ``changes``."""
     signature = constructor_signature(type(layer))
-    call = inspect.BoundArguments(signature, dict(layer._arguments))  # type: ignore[arg-type]
+    call = inspect.BoundArguments(signature, dict(layer._arguments))
     named = {name: value for name, value in changes.items() if name in signature.parameters}
     call.arguments.update(named)
     passed_on = {name: value for name, value in changes.items() if name not in named}

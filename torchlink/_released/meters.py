@@ -20,7 +20,7 @@ def has_own_draw(part: object, base: type) -> bool:
     return isinstance(part, base) and overrides(part, base, "draw")
 
 
-def own_reception(link: Any, base: type) -> Callable[[Any, float], Any] | None:
+def own_reception(link: Any, base: Any) -> Callable[[Any, float], Any] | None:
     """From a draw and a noise variance to findings, for a link with its own ``arrival`` or
     ``decide``. Any other link's points share their signal before the noise."""
     if not isinstance(link, base):

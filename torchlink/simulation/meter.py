@@ -107,7 +107,7 @@ class Meter(ABC):
     def sums(self, outcome: Outcome) -> Sums:
         """Those of all its metrics."""
         sums: Sums = {}
-        by_frame = {}
+        by_frame: Sums = {}
         for metric in self.metrics:
             sums |= metric.count(outcome)
             by_frame |= sums.pop("by_frame", {})

@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
-from torchlink._core.checks import warn
-from torchlink._core.precision import strict_float32
-from torchlink._core.seeds import global_seed
+from torchlink._checks import warn
+from torchlink._streams import global_seed
 from torchlink.link import Link
 from torchlink.simulation.errors import ErrorMeter
 from torchlink.simulation.statistics import Counts
@@ -22,6 +21,11 @@ DIVERGED_SHARE = 0.1  # of a point's errors
 TRAINED_MARGIN_DB = 1.0
 GUESSING = math.log(2)  # the cross-entropy of LLRs that are all 0, in nats per bit
 CALIBRATED_VARIANCE = 0.44  # the largest variance of a calibrated LLR's cross-entropy
+# One more long frame would slow a short run, so that is probed only at a high BER.
+SHORT_RUN = 64  # frames
+LONG_FRAME = 4096  # samples
+HIGH_BER = 0.05
+SHORT_FRAME = 512  # samples, of which a few frames cost no more than one
 SUSPICIOUS_EXCESS = 0.2  # of the cross-entropy over the entropy that the LLRs claim
 
 
@@ -108,18 +112,25 @@ def _overconfidence(points: Points, max_piece_frames: int | None) -> str | None:
         if meter.receiver is None and counts.values["ber.errors"]:
             # Some links give decisions alone, as index modulation with very many patterns does.
             with contextlib.suppress(ValueError, NotImplementedError):
-                level = _excessive_cross_entropy(meter, counts.frames, max_piece_frames)
+                level = _excessive_cross_entropy(meter, counts, max_piece_frames)
                 if level is not None:
                     return f"{level:.3g} nats per bit at {meter.snr_db:.4g} dB"
     return None
 
 
-def _excessive_cross_entropy(meter: ErrorMeter, counted: int, cap: int | None) -> float | None:
+def _excessive_cross_entropy(meter: ErrorMeter, counts: Counts, cap: int | None) -> float | None:
     """The cross-entropy, if it is above ln 2 beyond chance.
 
     A few frames clear most links. The others get a larger probe, still small beside the run.
     """
-    few = min(max(counted // 256, 4), math.ceil(counted / 16), 64)
+    counted = counts.frames
+    grid = meter.link.waveform.grid
+    is_costly = counted < SHORT_RUN and grid.blocks * grid.size > LONG_FRAME
+    if is_costly and counts.values["ber.errors"] < HIGH_BER * counted * meter.link.bits_per_frame:
+        return None
+    few = min(max(counted // 256, 4), math.ceil(counted / 64), 64)
+    if grid.blocks * grid.size <= SHORT_FRAME:
+        few = max(few, 4)
     first, claimed = _probe(meter, few, cap, "first")
     if first.mean() <= min(GUESSING, claimed + SUSPICIOUS_EXCESS):
         return None
@@ -135,7 +146,6 @@ def _excessive_cross_entropy(meter: ErrorMeter, counted: int, cap: int | None) -
 
 
 @torch.no_grad()
-@strict_float32()
 def _probe(meter: ErrorMeter, frames: int, cap: int | None, name: str) -> tuple[Tensor, float]:
     """The cross-entropy of each of some fresh frames, and the mean entropy that the LLRs claim."""
     link = meter.link

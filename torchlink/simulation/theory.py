@@ -69,7 +69,8 @@ def union_bound_ber(link: Link, snr_db: float) -> float:
     """
     mapper = link.mapper
     noise_var = 10 ** (-snr_db / 10)
-    require(link.layout.antennas.is_single, "union_bound holds for one antenna at each end")
+    antennas = link.layout.antennas
+    require(antennas.rx == antennas.tx == 1, "union_bound holds for one antenna at each end")
     if not _is_fading(link, "union_bound"):
         return float(union_bound(mapper, noise_var))
     require(

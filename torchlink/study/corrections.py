@@ -85,7 +85,8 @@ def _normalises_sionna(series: Series) -> bool:
 
 
 def _has_antennas(series: Series) -> bool:
-    return not series.link.layout.antennas.is_single
+    antennas = series.link.layout.antennas
+    return antennas.rx > 1 or antennas.tx > 1
 
 
 def _skipped_forward(series: Series) -> bool:

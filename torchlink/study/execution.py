@@ -145,7 +145,7 @@ class Run:
 
     def _training_folder(self, name: str) -> Path:
         """The run's own folder for the first trained curve, a subfolder for any other."""
-        subfolders = {}
+        subfolders: dict[str, str] = {}
         for record in self.records.values():
             subfolders |= record.notes.get("folder", {})
         own = self._records_trained_as(name)

@@ -46,7 +46,7 @@ def identity_of(config: Config, device: torch.device) -> Identity:
 def difference(stored: Identity, wanted: Identity) -> str | None:
     """The first setting in which they differ. A key that one lacks has its released value."""
     for key in stored | wanted:
-        missing = None
+        missing: Any = None
         if key not in stored or key not in wanted:
             missing = _released_value(key, wanted)
         old = stored.get(key, missing)

@@ -142,10 +142,9 @@ class Study:
         for series in self.series:
             learns_mapper = series.transfer is not None and "mapper" in series.transfer.loaded
             settings = series.identity
-            if series.pick or learns_mapper:  # Its matrices will be replaced.
-                settings = {
-                    k: v for k, v in settings.items() if not k.startswith("mapper.spreading")
-                }
+            if series.pick or learns_mapper:
+                replaced = "mapper.spreading"
+                settings = {k: v for k, v in settings.items() if not k.startswith(replaced)}
             fingerprint = json.dumps(
                 [series.curve.name, settings, vars(series.stop)], sort_keys=True
             )

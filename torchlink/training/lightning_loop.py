@@ -62,6 +62,13 @@ class LinkModule(LightningModule):
         self.training_losses: list[Tensor] = []
         self.validations: list[Tensor] = []
 
+    def on_train_batch_start(self, *_: Any) -> None:
+        """Show a ``ReduceLROnPlateau`` the last validation, unless it has seen that one."""
+        schedule = self.lr_schedulers()
+        if isinstance(schedule, ReduceLROnPlateau) and schedule.last_epoch < len(self.history):
+            schedule.step(self.history[-1]["validation_loss"])
+            schedule.last_epoch = len(self.history)
+
     def training_step(self, *_: Any) -> Tensor:
         self.mix.train(self.link.training)
         loss = self._finite(self.mix.loss(self.global_step, self.seed, "train", self.global_rank))
@@ -89,7 +96,6 @@ class LinkModule(LightningModule):
         figures = {"training_loss": training, "validation_loss": validation, "validation_ber": ber}
         self.history.append({"step": self.global_step, **figures})
         self.log_dict(figures, logger=bool(self.loggers))
-        self._step_plateau()
         self.training_losses = []
         self.validations = []
         if self.trainer.is_global_zero:
@@ -108,7 +114,7 @@ class LinkModule(LightningModule):
         return [optimiser], [{"scheduler": schedule, "interval": "step"}]
 
     def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
-        # Lightning steps a plateau schedule after its checkpoint, which would then lack that step.
+        # Lightning steps a plateau schedule after the checkpoint, and not again when it resumes.
         if not isinstance(scheduler, ReduceLROnPlateau):
             scheduler.step()
 
@@ -136,15 +142,6 @@ class LinkModule(LightningModule):
 
     def on_train_start(self) -> None:
         self.training_losses = [loss.to(self.device) for loss in self.training_losses]
-        if self.history and self.history[-1]["step"] == self.global_step:
-            self._step_plateau()  # release 0.2 saved its checkpoints before this step
-
-    def _step_plateau(self) -> None:
-        """Show a ``ReduceLROnPlateau`` the last validation, unless it has seen that one."""
-        schedule = self.lr_schedulers()
-        if isinstance(schedule, ReduceLROnPlateau) and schedule.last_epoch < len(self.history):
-            schedule.step(self.history[-1]["validation_loss"])
-            schedule.last_epoch = len(self.history)
 
     def _own_state(self, stored: dict[str, Tensor]) -> dict[str, Tensor]:
         """The stored tensors by their present names, which ``torch.compile`` may have changed."""
