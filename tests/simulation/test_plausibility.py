@@ -80,6 +80,8 @@ def test_llrs_that_are_worse_than_a_guess_are_reported(tmp_path):
     for measure in both_ways(tmp_path):
         with pytest.warns(UserWarning, match=r"overconfident.* at 3 dB, above the 0\.69"):
             measure(link_of(Sure()), [3, 30], 16)
+    with pytest.warns(UserWarning, match="overconfident"):
+        simulate_ber(link_of(Sure()), snr_db=5.5, max_frames=64)  # a BER of 3%
 
 
 def test_a_ber_that_rises_with_the_snr_is_reported(tmp_path):

@@ -15,6 +15,14 @@ def may_use_autograd(layer: object) -> bool:
     return getattr(layer, "uses_autograd", not is_known)
 
 
+def has_own_methods(part: object) -> bool:
+    """If so, what is known of its parent class may not hold for it."""
+    classes = type(part).__mro__[:-1]
+    own = [kind for kind in classes if not kind.__module__.startswith(("torchlink.", "torch."))]
+    members = [each for kind in own for name, each in vars(kind).items() if name != "__init__"]
+    return any(map(callable, members))
+
+
 def has_own_draw(part: object, base: type) -> bool:
     """If so, a short run draws whole batches, since a short one may not be their start."""
     return isinstance(part, base) and overrides(part, base, "draw")

@@ -9,8 +9,11 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from torchlink._checks import warn
+from torchlink._released.meters import has_own_methods
 from torchlink._streams import global_seed
 from torchlink.link import Link
+from torchlink.mapping import QAM
+from torchlink.receivers import LMMSE, FreshCSI, OneTap
 from torchlink.simulation.errors import ErrorMeter
 from torchlink.simulation.statistics import Counts
 from torchlink.weights import trained_snr_db
@@ -21,8 +24,8 @@ DIVERGED_SHARE = 0.1  # of a point's errors
 TRAINED_MARGIN_DB = 1.0
 GUESSING = math.log(2)  # the cross-entropy of LLRs that are all 0, in nats per bit
 CALIBRATED_VARIANCE = 0.44  # the largest variance of a calibrated LLR's cross-entropy
-# One more long frame would slow a short run, so that is probed only at a high BER.
-SHORT_RUN = 64  # frames
+SHORT_RUN = 2**22  # samples, beside which a probe takes noticeable time
+FEW_FRAMES = 64
 LONG_FRAME = 4096  # samples
 HIGH_BER = 0.05
 SHORT_FRAME = 512  # samples, of which a few frames cost no more than one
@@ -123,11 +126,10 @@ def _excessive_cross_entropy(meter: ErrorMeter, counts: Counts, cap: int | None)
 
     A few frames clear most links. The others get a larger probe, still small beside the run.
     """
+    if _probe_is_spared(meter.link, counts):
+        return None
     counted = counts.frames
     grid = meter.link.waveform.grid
-    is_costly = counted < SHORT_RUN and grid.blocks * grid.size > LONG_FRAME
-    if is_costly and counts.values["ber.errors"] < HIGH_BER * counted * meter.link.bits_per_frame:
-        return None
     few = min(max(counted // 256, 4), math.ceil(counted / 64), 64)
     if grid.blocks * grid.size <= SHORT_FRAME:
         few = max(few, 4)
@@ -143,6 +145,30 @@ def _excessive_cross_entropy(meter: ErrorMeter, counts: Counts, cap: int | None)
     if level > GUESSING + margin:
         return level
     return None
+
+
+def _probe_is_spared(link: Link, counts: Counts) -> bool:
+    """Whether it would slow the run noticeably, and is unlikely to find anything."""
+    if counts.values["ber.errors"] >= HIGH_BER * counts.frames * link.bits_per_frame:
+        return False
+    grid = link.waveform.grid
+    samples = grid.blocks * grid.size
+    if counts.frames < FEW_FRAMES and samples > LONG_FRAME:
+        return True
+    return counts.frames * samples < SHORT_RUN and _knows_its_errors(link)
+
+
+def _knows_its_errors(link: Link) -> bool:
+    """A linear equaliser under the true model gives the mapper the true variance of its errors."""
+    return (
+        isinstance(link.detector, LMMSE | OneTap)
+        and isinstance(link.csi, FreshCSI)
+        and isinstance(link.mapper, QAM)
+        and link.frontend is None
+        and link.slm is None
+        and link.channel.keeps_blocks_apart(link.waveform.grid)
+        and not any(map(has_own_methods, (link, link.detector, link.csi, link.mapper)))
+    )
 
 
 @torch.no_grad()
