@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from torchlink._checks import require
+from torchlink._core.checks import require
 from torchlink.simulation.statistics import Row
 
 DEFAULT_AXES = {

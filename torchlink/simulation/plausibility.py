@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
-from torchlink._checks import warn
+from torchlink._core.checks import warn
+from torchlink._core.seeds import global_seed
 from torchlink._released.meters import has_own_methods
-from torchlink._streams import global_seed
 from torchlink.link import Link
 from torchlink.mapping import QAM
 from torchlink.receivers import LMMSE, FreshCSI, OneTap

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlink._bits import to_labels
-from torchlink._tensors import abs2
+from torchlink._core.bits import to_labels
+from torchlink._core.tensors import abs2
 from torchlink.channels import Realisation
 from torchlink.channels.distance import energies
 from torchlink.frontend import smooth_papr_db
