@@ -109,7 +109,7 @@ def _without_each_fold(line: list[Row], x: str, y: str, level: float) -> np.ndar
 
 def _crossings(rows: list[Row], x: str, y: str, level: float) -> Crossing:
     def column(name: str, end: str) -> list[float]:
-        return [float(row.get(name + end, row[name])) for row in rows]
+        return [row[name + end if name + end in row else name] for row in rows]
 
     def crossing(end: str) -> float | None:
         return _crossing(list(zip(column(x, end), column(y, end), strict=True)), level)
