@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 import scipy.signal
 import torch
-from support import ROOT, WAVEFORMS, covering, run
+from support import CHANNELS, ROOT, WAVEFORMS, covering, each, run
 from torch.testing import assert_close
 
 import torchlink as tl
+from torchlink.channels import FrequencyOffset, Kronecker, RayleighCarriers
 from torchlink.frontend import (
     Chain,
     Clipper,
@@ -82,15 +83,34 @@ def link_with(frontend, waveform=None, channel=None, order=4, **options):
     },
 )
 def test_the_stream_and_the_shortcut_give_the_same_bins(waveform, channel, antennas):
-    on_bins = link_with(None, waveform(), channel(), **antennas).double()
+    assert_both_paths_agree(link_with(None, waveform(), channel(), **antennas).double())
+
+
+@each(
+    CHANNELS
+    | {
+        "carriers": RayleighCarriers,
+        "carriers_offset": lambda: FrequencyOffset(RayleighCarriers(), 5e3),
+        "tdl_offset": lambda: FrequencyOffset(tl.TDL(), -5e3),
+        "paths": lambda: tl.Paths(count=3, max_delay=4, max_doppler=0.2),
+        "correlated": lambda: Kronecker(tl.TDL("D"), rx_correlation=0.5),
+    }
+)
+def test_they_do_so_on_every_channel(make):
+    waveform = tl.AFDM(size=15, cp=15, blocks=4)
+    assert_both_paths_agree(link_with(None, waveform, make(), rx_antennas=2).double(), 5e-3)
+
+
+def assert_both_paths_agree(on_bins, tolerance=5e-4):
+    """The operator leaves out a share of a moving channel's power: its `tolerance`."""
     draw = on_bins.draw(3, 0)
     noise_var = torch.tensor([0.0, 0.1, 1.0])
     assert on_bins._assembly.propagation.takes_shortcut(draw.channel)
     for frontend in (Wire(), Probe(), FrontEnd()):
         on_samples = on_bins.with_parts(frontend=frontend)
         assert not on_samples._assembly.propagation.takes_shortcut(draw.channel)
-        arrivals = [each.arrival(each.draw(3, 0), noise_var) for each in (on_bins, on_samples)]
-        assert_close(arrivals[0].bins, arrivals[1].bins, atol=5e-4, rtol=0)
+        arrivals = [link.arrival(link.draw(3, 0), noise_var) for link in (on_bins, on_samples)]
+        assert_close(arrivals[0].bins, arrivals[1].bins, atol=tolerance, rtol=0)
 
 
 def test_a_receive_stage_sees_the_plain_convolution_and_white_noise():
@@ -116,8 +136,8 @@ def test_a_chain_runs_its_stages_in_order_and_modules_at_unit_power():
     built_in = FrontEnd(clip_db=3, backoff_db=2, adc_bits=4)
     stages = [Repeat(), Clipper(3), RappAmplifier(2), Decimate()]
     links = [
-        link_with(each, tl.OFDM(size=16, cp=4, blocks=4, guard=4), tx_antennas=2, rx_antennas=2)
-        for each in (built_in, Chain(stages, [Quantiser(4)]))
+        link_with(radio, tl.OFDM(size=16, cp=4, blocks=4, guard=4), tx_antennas=2, rx_antennas=2)
+        for radio in (built_in, Chain(stages, [Quantiser(4)]))
     ]
     assert_close(*(link.arrival(link.draw(4, 0), 0.1).bins for link in links))
 
@@ -219,6 +239,7 @@ def test_a_trainable_stage_that_adds_power_is_named():
 OWN_RADIO = """
 import torch
 from own_stage import Predistorter
+from torchlink.channels import FrequencyOffset, Kronecker, RayleighCarriers
 from torchlink.frontend import Chain, RappAmplifier
 
 class Radio(Chain):

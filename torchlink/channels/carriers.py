@@ -61,5 +61,5 @@ class _CircularRealisation(TapRealisation):
     def keeps_blocks_apart(self) -> bool:
         return True
 
-    def propagate(self, blocks: Tensor) -> Tensor:
-        return self.apply(blocks)
+    def convolve(self, stream: Tensor) -> Tensor:
+        return self.grid.add_prefix(self.apply(self.grid.remove_prefix(stream)))

@@ -1,6 +1,5 @@
 """A carrier frequency offset on top of any channel."""
 
-from collections.abc import Iterable
 from typing import Self
 
 import numpy as np
@@ -89,9 +88,8 @@ class _OffsetRealisation(TapRealisation):
     def keeps_blocks_apart(self) -> bool:
         return self.source.keeps_blocks_apart
 
-    def propagate(self, blocks: Tensor) -> Tensor:
-        phases = self.grid.windows(self._phases()).roll(-self.advance, -1)
-        return self.source.propagate(blocks) * phases
+    def convolve(self, stream: Tensor) -> Tensor:
+        return self.source.convolve(stream) * self._phases()
 
     def taps(self) -> Tensor:
         return self.source.taps() * self._phases().unsqueeze(-1)
@@ -105,10 +103,6 @@ class _OffsetRealisation(TapRealisation):
         result = super().mixed(left, right)
         result.source = self.source.mixed(left, right)
         return result
-
-    def _each_tap(self) -> Iterable[Tensor]:
-        phases = self._phases()
-        return (tap * phases for tap in self.source._each_tap())
 
     def _phases(self) -> Tensor:
         return _tone(self.shift, -self.advance, self.grid.samples, like=self.gains)
