@@ -177,6 +177,49 @@ def test_json_lines_with_gains_as_pairs(tmp_path):
     assert_close(channel(GRID).taps(), TAPS)
 
 
+def test_paths_whose_parts_are_fields_keep_their_delays(tmp_path):
+    paths = {"delay_s": [0, 2 * SAMPLE_S], "re": [0.6, 0], "im": [0, 0.8]}
+    scipy.io.savemat(tmp_path / "a.mat", {"paths": paths})
+    for path in (tmp_path / "a.mat", json_lines(tmp_path / "a.jsonl", [{"paths": paths}] * 2)):
+        assert_close(load_channel(path)(GRID).taps(), [0.6, 0, 0.8j])
+
+
+def test_json_records_may_leave_out_a_field(tmp_path):
+    paths = [
+        {"delay_ns": 0, "power_db": 0, "los": True},
+        {"delay_ns": 90, "power_db": -10, "material": "glass"},
+    ]
+    channel = load_channel(json_lines(tmp_path / "paths.jsonl", paths))
+    assert channel.line_of_sight and channel.delays_ns == pytest.approx([0, 90])
+
+
+def test_text_among_numbers_does_not_hide_their_array(tmp_path):
+    paths = [{"delay_ns": delay, "re": 1, "im": 1} for delay in (0, "n/a", 90)]
+    assert "NaN" in advice_for(json_lines(tmp_path / "paths.jsonl", paths))
+    lists = [{"paths": [path]} for path in paths]
+    assert "delay_ns holds text" in advice_for(json_lines(tmp_path / "paths.jsonl", lists))
+    matrices = {"R_rx": [["n/a", 0.9], [0.9, 1]], "R_tx": correlated(0.3).tolist()}
+    with pytest.raises(ValueError, match="NaN"):
+        Kronecker(tl.Rayleigh(), json_lines(tmp_path / "r.json", [matrices]))
+
+
+@pytest.mark.parametrize(
+    ("text", "advice", "keys"),
+    [
+        ("delay_samples,power_db\n0,0\n3,-10", "sample_rate_hz=", {"sample_rate_hz": 30e6}),
+        ("delay_ns,power_lin\n0,0\n100,-10", "columns=", {"columns": ["delay_ns", "power_db"]}),
+        ("[0, -10]", "delay_unit=100ns power_unit=db", {"delay_unit": "100ns", "power_unit": "db"}),
+    ],
+)
+def test_a_profile_is_asked_for_the_unit_that_it_lacks(tmp_path, text, advice, keys):
+    path = tmp_path / ("a.json" if text.startswith("[") else "a.csv")
+    path.write_text(text)
+    assert advice in advice_for(path)
+    channel = load_channel(path, **keys)
+    assert channel.delays_ns == pytest.approx([0, 100])
+    assert channel.powers == pytest.approx([10 / 11, 1 / 11])
+
+
 def test_a_broken_line_of_json_is_named(tmp_path):
     (tmp_path / "paths.jsonl").write_text('{"delay_ns": 0}\n\n{"delay_ns": }\n')
     assert "line 3: not valid JSON" in advice_for(tmp_path / "paths.jsonl")

@@ -112,6 +112,13 @@ def test_a_run_from_before_labels_goes_on_without_them(tmp_path):
     assert "mapper.labels=none" in refused(link, path, "mapper.labels=L", folder=tmp_path / "a")
 
 
+@pytest.mark.parametrize("header", ["", "I,Q\n", "a,b\n"])
+def test_a_coordinate_that_counts_is_no_label(tmp_path, header):
+    (tmp_path / "a.csv").write_text(f"{header}1,0\n0,1\n2,2\n3,-1")
+    points = np.array([1, 1j, 2 + 2j, 3 - 1j]) / 5**0.5
+    assert_close(make_codebook(tmp_path / "a.csv", n=1).codebook()[:, 0], points)
+
+
 def test_faulty_labels_are_refused(tmp_path):
     path = saved(tmp_path, X=SYMBOLS, L=LABELS.clip(1))
     with pytest.raises(ValueError, match=r"L does not hold 16 labels.*labels=none"):

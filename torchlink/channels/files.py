@@ -127,16 +127,19 @@ def _profile_channel(
 ) -> tuple[Channel, str]:
     """The channel, and in words how its paths move."""
     motion = profile.motion
-    lags: dict[str, Any] = {"min_lag": min_lag, "max_lag": options.max_lag}
+    settings: dict[str, Any] = {"min_lag": min_lag, "max_lag": options.max_lag}
     if motion.phases_rad is not None:
         gains = torch.from_numpy(np.sqrt(profile.powers) * np.exp(1j * motion.phases_rad))
-        fixed = MeasuredPaths(gains.view(1, 1, 1, 1, -1), torch.tensor(profile.delays_ns), **lags)
+        fixed = MeasuredPaths(
+            gains.view(1, 1, 1, 1, -1), torch.tensor(profile.delays_ns), **settings
+        )
         return fixed, f"no fading, and the phases are {motion.column or 'all 0'}"
 
-    paths = profile.delays_ns.tolist(), profile.powers.tolist()
-    settings = lags | {"line_of_sight": profile.line_of_sight, "round_delays": options.round_delays}
+    delays_ns = profile.delays_ns.tolist()
+    powers = profile.powers.tolist()
+    settings |= {"line_of_sight": profile.line_of_sight, "round_delays": options.round_delays}
     if motion.shifts_hz is not None:
-        shifted = ShiftedProfile(*paths, motion.shifts_hz.tolist(), **settings)
+        shifted = ShiftedProfile(delays_ns, powers, motion.shifts_hz.tolist(), **settings)
         return shifted, f"each at its {motion.column}, up to {shifted.doppler_hz:g} Hz"
 
     speed_kmh = options.speed_kmh
@@ -146,7 +149,7 @@ def _profile_channel(
     if doppler_hz is None:
         doppler_hz = motion.max_doppler_hz
     settings |= {"doppler_hz": doppler_hz, "fading": options.fading}
-    fading = DelayProfile(*paths, speed_kmh, carrier_ghz, **settings)
+    fading = DelayProfile(delays_ns, powers, speed_kmh, carrier_ghz, **settings)
     in_words = f"fading at up to {fading.doppler_hz:.0f} Hz"
     if doppler_hz is None:
         in_words += f" ({speed_kmh:g} km/h at {carrier_ghz:g} GHz)"

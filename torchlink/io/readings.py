@@ -16,24 +16,30 @@ class Reading:
     Attributes:
         line: the path, what was taken from the file, and what follows from that.
         revised: torchlink 0.1.0 read this file as something else.
+        corrected: torchlink 0.2.0 misread the paths in this channel file.
     """
 
     line: str
     revised: bool = False
+    corrected: bool = False
 
 
 _collected: ContextVar[list[Reading] | None] = ContextVar("readings", default=None)
 
 
 def report(
-    path: str | Path, *facts: str, unused: Iterable[str] = (), revised: bool = False
+    path: str | Path,
+    *facts: str,
+    unused: Iterable[str] = (),
+    revised: bool = False,
+    corrected: bool = False,
 ) -> None:
     """Give the ``facts`` as one line to the run, and to the logger ``torchlink.files``."""
     parts = list(facts)
     if unused_names := listed(unused):
         parts.append(f"not used: {unused_names}")
     text = " ".join("; ".join(parts).split())
-    reading = Reading(f"{path}: {text}", revised)
+    reading = Reading(f"{path}: {text}", revised, corrected)
     logging.getLogger("torchlink.files").info(reading.line)
     readings = _collected.get()
     if readings is not None and reading not in readings:

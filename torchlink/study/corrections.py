@@ -15,7 +15,6 @@ from torchlink._core.checks import warn
 from torchlink._released import stored_runs
 from torchlink.channels import Kronecker, Varied
 from torchlink.interop import SionnaChannel
-from torchlink.io.channels.paths import SPLIT_BY_LINK
 from torchlink.io.disk import newest, write_atomically
 from torchlink.receivers import CDMAMP, FreshCSI
 from torchlink.simulation.folder import COUNTS, MARKER, Record
@@ -54,9 +53,8 @@ def _reads_revised_file(series: Series) -> bool:
     return "channel.path" in series.identity and any(each.revised for each in series.readings)
 
 
-def _splits_paths_by_link(series: Series) -> bool:
-    is_split = any(SPLIT_BY_LINK in each.line for each in series.readings)
-    return is_split and "channel.path" in series.identity
+def _misread_paths(series: Series) -> bool:
+    return "channel.path" in series.identity and any(each.corrected for each in series.readings)
 
 
 def _disperses_several_symbols(series: Series) -> bool:
@@ -148,7 +146,7 @@ CORRECTIONS = (
     Correction(
         "0.2.0", "the dispersion matrices' power could be wrong", _disperses_several_symbols, UNSURE
     ),
-    Correction("0.3.0", "the paths of several links made one response", _splits_paths_by_link),
+    Correction("0.3.0", "a file's paths lost their delays or their links", _misread_paths),
     Correction("0.3.0", "complex weights lost their imaginary part", _has_complex_weights),
     Correction("0.3.0", "antenna correlation also mixed the channel's mean", _correlates_a_mean),
     Correction("0.3.0", "Sionna's model kept the gain of its antennas", _normalises_sionna),

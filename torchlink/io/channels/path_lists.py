@@ -22,6 +22,10 @@ def resolve_path_lists(
     for place, vectors in contents.vector_groups.items():
         delays = [name for name in vectors if names_delay(field_words(name))]
         if delays:
+            options.require(
+                vectors[delays[0]].dtype.kind != "U",
+                f"{delays[0]} holds text in the list {place}; write plain finite numbers",
+            )
             lists[place] = _as_contents(contents, vectors, len(vectors[delays[0]]))
     if not lists or options.describes_responses:
         return contents, options

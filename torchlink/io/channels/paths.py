@@ -9,8 +9,6 @@ from torchlink.io.channels.quantities import DelayUnit, delay_unit_of, names_lin
 from torchlink.io.channels.response_set import ResponseSet
 from torchlink.io.wording import field_words, listed
 
-SPLIT_BY_LINK = "one response for each"
-
 
 def read_paths(
     contents: Contents,
@@ -40,10 +38,12 @@ def read_paths(
         "or set remove_delay=true",
     )
     unit = _unit(delay_variable, delays, options)
-    facts = [f"delays from {delay_variable} in {unit.name}"]
+    responses = ResponseSet(gains, delays, unit.nanoseconds, are_taps=False)
+    responses.facts.append(f"delays from {delay_variable} in {unit.name}")
     if link_ids:
-        facts.append(f"{SPLIT_BY_LINK} {listed(link_ids)}")
-    return ResponseSet(gains, delays, unit.nanoseconds, are_taps=False, facts=facts)
+        responses.is_split_by_link = True
+        responses.facts.append(f"one response for each {listed(link_ids)}")
+    return responses
 
 
 def _unit(variable: Variable, delays: np.ndarray, options: ChannelOptions) -> DelayUnit:

@@ -27,10 +27,15 @@ def refuse_delay_profile(found: Variable, options: ChannelOptions) -> None:
     if found.is_complex or array.ndim not in (1, 2) or options.describes_responses:
         return
     is_named_so = names_delay(found.words) or has_any(found.words, PROFILE_WORDS)
+    advice = (
+        "give its units, as in delay_unit=ns power_unit=db, or its columns, as in "
+        "columns=[delay_ns,power_db]"
+    )
+    if array.ndim == 1:
+        advice = "give the spacing and the unit of its powers, as in delay_unit=100ns power_unit=db"
     options.require(
         not (is_named_so or _has_column_of_delays(array) or _is_in_decibels(array)),
-        f"{found} looks like a delay profile; give its units, as in delay_unit=ns power_unit=db, "
-        "or its columns, as in columns=[delay_ns,power_db]; for real taps, set domain=time",
+        f"{found} looks like a delay profile; {advice}; for real taps, set domain=time",
     )
 
 

@@ -9,8 +9,10 @@ from torchlink.io.channels.motion import Motion, read_motion
 from torchlink.io.channels.options import ChannelOptions, PowerUnit
 from torchlink.io.channels.quantities import (
     LOSS_WORDS,
+    SAMPLE_WORDS,
     DelayUnit,
     delay_unit_of,
+    has_any,
     has_common_delay,
     power_unit_of,
     rms_delay_spread,
@@ -125,6 +127,8 @@ def _units(
     has_delay_spread = options.delay_unit and options.delay_unit[0].isdigit()
     if are_normalised and not has_delay_spread:
         missing.append("the spread that scales its normalised delays, as in delay_unit=100ns")
+    elif delay_unit is None and has_any(delay_words, SAMPLE_WORDS):
+        missing.append("the rate of its samples, as in sample_rate_hz=30.72e6")
     elif delay_unit is None:
         missing.append("a delay column with its unit, such as delay_ns, or delay_unit=ns (us, s)")
     if power_unit is None:
@@ -156,7 +160,7 @@ def _linear_powers(
     options.require(
         values.min() >= 0 and values.max() > 0,
         f"{column} is linear but holds {values.min():g}; for dB, name it power_db, "
-        "or set power_unit=db",
+        "in the file or in columns=[…]",
     )
     if unit == "amplitude":
         return values**2

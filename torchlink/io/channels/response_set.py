@@ -15,6 +15,7 @@ class ResponseSet:
         delays: broadcasts as ``[responses, rx, tx, paths]``.
         unit_ns: the nanoseconds in one unit of the delays; None if that is a sample of the link.
         are_taps: the delays are consecutive integers, which all responses share.
+        is_split_by_link: they come from one list of paths, with the link of each beside it.
         time_step_s: along the axis of time, if that is longer than 1.
         common_delay: in words, a long delay that all paths share.
         facts: what was done to them, for the file's line.
@@ -24,6 +25,7 @@ class ResponseSet:
     delays: np.ndarray
     unit_ns: float | None
     are_taps: bool
+    is_split_by_link: bool = False
     time_step_s: TimeStep | None = None
     common_delay: str | None = None
     facts: list[str] = field(default_factory=list)

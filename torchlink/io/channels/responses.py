@@ -60,6 +60,7 @@ def read_responses(contents: Contents, options: ChannelOptions) -> ResponseSet:
         *_statistics(responses, options),
         unused=contents.unused(found, delays, step_rate),
         revised=bool(delays or is_truncated or found.stacked or found.struct),
+        corrected=responses.is_split_by_link or bool(delays and delays.struct == found.name),
     )
     return responses
 
@@ -82,10 +83,12 @@ def _find_gains(contents: Contents, options: ChannelOptions) -> Variable:
 
 def _find_delays(contents: Contents, gains: Variable, options: ChannelOptions) -> Variable | None:
     """The delays that go with the gains; None if these are evenly spaced taps or bins."""
+    # Gains that are made of a struct's fields re and im have the name of that struct.
+    structs = (gains.struct, gains.name)
     candidates = [
         each
         for each in _delay_variables(contents, options)
-        if each.struct == gains.struct and (each.array.size > 1 or each.array.ndim > 2)
+        if each.struct in structs and (each.array.size > 1 or each.array.ndim > 2)
     ]
     if options.variable is not None and options.delay_unit is None:
         sizes = {1, *gains.array.shape}

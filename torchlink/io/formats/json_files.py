@@ -48,14 +48,52 @@ def _to_tree(node: Any, counter: SizeCounter, depth: int) -> Tree:
     if array is not None:
         return array
     if isinstance(node, list):
-        return [_to_tree(inner, counter, depth + 1) for inner in node]
+        return [_to_tree(inner, counter, depth + 1) for inner in _with_same_fields(node, counter)]
     return Unreadable("not a plain number")
+
+
+def _with_same_fields(records: list[Any], counter: SizeCounter) -> list[Any]:
+    """Records of one kind, with a gap for each field that one leaves out. Other lists pass."""
+    if not all(isinstance(record, dict) for record in records):
+        return records
+    examples = {key: value for record in records for key, value in record.items()}
+    if len(set(examples).intersection(*records)) < 2:
+        return records
+    SizeCounter(counter.path).add(entries=len(records) * len(examples))  # before they are made
+    fields = {
+        key: _without_stray_text([record.get(key, _gap_like(example)) for record in records])
+        for key, example in examples.items()
+    }
+    return [{key: fields[key][row] for key in fields} for row in range(len(records))]
+
+
+def _gap_like(value: Any) -> Any:
+    if isinstance(value, str | list | dict):
+        return type(value)()
+    return None
+
+
+def _without_stray_text(values: list[Any]) -> list[Any]:
+    """Text among numbers, such as "n/a", becomes a gap, so that the rest still count as numbers."""
+    has_numbers = any(isinstance(value, int | float) for value in values)
+    cleaned: list[Any] = []
+    for value in values:
+        if isinstance(value, list):
+            cleaned.append(_without_stray_text(value))
+        elif has_numbers and isinstance(value, str) and not is_number(value):
+            cleaned.append(None)
+        else:
+            cleaned.append(value)
+    return cleaned
 
 
 def _to_array(node: Any) -> np.ndarray | None:
     """None for records and for lists of unequal lengths. A null becomes NaN."""
     try:
         array = np.array(node)
+        if array.dtype.kind == "U" and isinstance(node, list):
+            node = _without_stray_text(node)
+            array = np.array(node)
         has_quoted_numbers = array.dtype.kind == "U" and all(map(is_number, array.ravel()))
         if has_quoted_numbers or array.dtype.kind == "O":
             return np.array(node, float)

@@ -76,13 +76,11 @@ def choose_labels(contents: Contents, points: str, count: int, wanted: str | Non
 def label_columns(table: Table, wanted: str | None) -> dict[str, list[Column]]:
     """By name, the columns that label a table's rows; a group of several has one bit in each."""
     columns = [column for column in table.columns if column.name != "skip"]
-    found = {}
-    for column in columns:
-        is_labelling = as_labels("", np.array(table.texts(column))) is not None
-        is_titled = _names_labels(column.title) and not _holds_bits(table, column)
-        # Two rows of 0 and 1 are as likely two points.
-        if str(column) == wanted or is_titled or (is_labelling and len(table.rows) > 2):
-            found[str(column)] = [column]
+    found = {
+        str(column): [column]
+        for column in columns
+        if str(column) == wanted or _is_label_column(table, column)
+    }
     bits = [column for column in columns if _holds_bits(table, column)]
     if len(bits) > 1 and 2 ** len(bits) == len(table.rows):
         found["bits"] = bits
@@ -90,6 +88,18 @@ def label_columns(table: Table, wanted: str | None) -> dict[str, list[Column]]:
     if len(taken) == len(columns):  # the points themselves may be 1, 2, 3, 4
         return {}
     return found
+
+
+def _is_label_column(table: Table, column: Column) -> bool:
+    if _holds_bits(table, column):  # one bit of each label, or a coordinate
+        return False
+    if column.has("label", "labels", "bits"):
+        return True
+    if as_labels("", np.array(table.texts(column))) is None:
+        return False
+    # One of two real columns may count 0, 1, 2, 3 and still be a coordinate.
+    has_other_coordinates = len(table.columns) > 2 or any(map(table.is_complex, table.columns))
+    return has_other_coordinates or _names_labels(column.title)
 
 
 def _named_labels(
@@ -104,11 +114,15 @@ def _named_labels(
     )
     labels = as_labels(names[0], arrays[names[0]])
     if labels is None or len(labels.values) != count:
-        raise ValueError(
-            f"{contents.path}: {wanted} does not hold {count} labels, {FORMS}; "
-            f"correct it, or keep the order of the codewords with labels={IGNORED}"
-        )
+        raise _faulty_labels(contents, wanted, count)
     return labels
+
+
+def _faulty_labels(contents: Contents, name: str, count: int) -> ValueError:
+    return ValueError(
+        f"{contents.path}: {name} does not hold {count} labels, {FORMS}; "
+        f"correct it, or keep the order of the codewords with labels={IGNORED}"
+    )
 
 
 def _evident_labels(contents: Contents, arrays: dict[str, np.ndarray], count: int) -> Labels | None:
@@ -132,8 +146,10 @@ def _evident_labels(contents: Contents, arrays: dict[str, np.ndarray], count: in
             f"labels='{candidates[0].name}', or keep the order of the codewords with "
             f"labels={IGNORED}"
         )
-    for name in filter(_names_labels, arrays):
-        return _named_labels(contents, arrays, name, count)  # which says what is wrong with them
+    label_sizes = (count, count * (count.bit_length() - 1))
+    for name, array in arrays.items():
+        if _names_labels(name) and array.size in label_sizes:
+            raise _faulty_labels(contents, name, count)
     return None
 
 

@@ -119,29 +119,34 @@ def _choose_layout(path: str | Path, found: Variable, n: int | None, bits: int |
             f"{path}: shape {found.array.squeeze().shape} is not (2^bits, n) for bits={bits} and "
             f"n={n}: set {', or '.join(options) or 'neither'}"
         )
+    if fitting[0].count > fitting[0].n and not fitting[0].has_whole_bits:
+        return fitting[0]  # the mapper says that their number is no power of two
     fitting = [each for each in fitting if each.has_whole_bits] or fitting[:1]
     usual = fitting[0]
-    if n is not None or len(fitting) == 1:
-        return usual
-    if usual.n == 2 and not found.is_complex and not usual.paired and not usual.transposed:
-        raise ValueError(
-            f"{path}: {found} can be read two ways; set n=1 for real and imaginary parts, "
-            "or n=2 for real codewords"
-        )
-    # The likeliest layouts come first: many short codewords, of complex symbols.
-    fitting.sort(key=lambda layout: (-layout.count, layout.n))
-    if usual.transposed or usual.count < fitting[0].count:
-        options = list(dict.fromkeys(each.advice() for each in fitting))
-        require(
-            bits is not None,
-            f"{path}: {found} can be read in several ways; set {', or '.join(options)}",
-        )
-    if fitting[0].n < usual.n:
+    if n is None and len(fitting) > 1:
+        _check_unambiguous(f"{path}: {found}", usual, fitting, has_bits=bits is not None)
+    return usual
+
+
+def _check_unambiguous(source: str, usual: _Layout, fitting: list[_Layout], has_bits: bool) -> None:
+    """Without ``n``, refuse or warn where another layout is at least as likely as the usual one."""
+    has_two_real_columns = usual.n == 2 and np.isrealobj(usual.codewords) and not usual.transposed
+    require(
+        not has_two_real_columns,
+        f"{source} can be read two ways; set n=1 for real and imaginary parts, "
+        "or n=2 for real codewords",
+    )
+    # The likeliest layouts have many short codewords, of complex symbols.
+    by_likelihood = sorted(fitting, key=lambda layout: (-layout.count, layout.n))
+    likeliest = by_likelihood[0]
+    if not has_bits and (usual.transposed or usual.count < likeliest.count):
+        options = dict.fromkeys(each.advice() for each in by_likelihood)
+        raise ValueError(f"{source} can be read in several ways; set {', or '.join(options)}")
+    if likeliest.n < usual.n:
         warn(
-            f"{path}: {found} is sent on the in-phase axis alone: set {fitting[0].advice()}, "
+            f"{source} is sent on the in-phase axis alone: set {likeliest.advice()}, "
             f"or {usual.advice()}"
         )
-    return usual
 
 
 def _layouts(path: str | Path, found: Variable) -> list[_Layout]:
@@ -150,7 +155,10 @@ def _layouts(path: str | Path, found: Variable) -> list[_Layout]:
     has_axis_of_parts = array.ndim == 3 and array.shape[-1] == 2 and not found.is_complex
     if has_axis_of_parts:
         array = joined_parts(array)
-    require(array.ndim in (1, 2), f"{path}: shape {array.shape} is not (codewords, n)")
+    require(
+        array.ndim in (1, 2),
+        f"{path}: shape {array.shape} is not (codewords, n); save one codebook as a matrix",
+    )
     matrix = array.reshape(len(array), -1)
     layouts = [
         _Layout(matrix, paired=has_axis_of_parts),
