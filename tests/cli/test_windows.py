@@ -12,7 +12,8 @@ from unittest import mock
 import pytest
 from support import cli, counts, run, table
 
-from torchlink import _signals, study
+from torchlink import study
+from torchlink._core import signals
 from torchlink.cli import main
 
 LIGHT = "detector=one_tap budget=smoke waveform.blocks=1"
@@ -74,7 +75,7 @@ def test_a_console_in_cp1252_takes_chinese(arguments, tmp_path, monkeypatch):
 def test_signals_that_windows_lacks_are_left_out(tmp_path, monkeypatch):
     for name in ("SIGUSR1", "SIGUSR2", "SIGKILL"):
         monkeypatch.delattr(signal, name, raising=False)
-    numbers = runpy.run_path(_signals.__file__)["STOP_SIGNALS"]
+    numbers = runpy.run_path(signals.__file__)["STOP_SIGNALS"]
     assert numbers == (signal.SIGTERM,)
-    monkeypatch.setattr(_signals, "STOP_SIGNALS", numbers)
+    monkeypatch.setattr(signals, "STOP_SIGNALS", numbers)
     assert cli(LIGHT, folder=tmp_path).status == 0

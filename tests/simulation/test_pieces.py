@@ -8,7 +8,8 @@ import torch
 from support import CHANNELS, SMALL, assert_close, counts, each, refused, run
 
 import torchlink as tl
-from torchlink import _memory, channels, receivers, waveforms
+from torchlink import channels, receivers, waveforms
+from torchlink._core import memory
 from torchlink.coding import LDPC
 from torchlink.simulation import pieces, simulate_ber, simulate_papr
 from torchlink.simulation.errors import ErrorMeter
@@ -170,10 +171,10 @@ def test_threads_wait_for_memory():
 
 def test_slices_follow_a_gpus_free_memory():
     on_gpu = torch.empty(0, device="meta")
-    assert _memory.slice_values(torch.empty(0), 1000) == 1000
+    assert memory.slice_values(torch.empty(0), 1000) == 1000
     for free, values in ((2**30, 2**22), (2**34, 2**26), (2**40, 2**27), (0, 1000)):
-        with mock.patch.object(_memory, "free_bytes", return_value=free):
-            assert _memory.slice_values(on_gpu, 1000) == values
+        with mock.patch.object(memory, "free_bytes", return_value=free):
+            assert memory.slice_values(on_gpu, 1000) == values
 
 
 @pytest.mark.parametrize(
@@ -185,10 +186,10 @@ def test_the_limit_of_a_job_counts(line, file, tmp_path, monkeypatch):
     (tmp_path / file).write_text("1000")
     (tmp_path / "memory.max").write_text("max")
     (tmp_path / "cgroup").write_text(f"3:cpu:/\n{line}\n")
-    monkeypatch.setattr(_memory, "_CGROUPS", tmp_path)
-    assert _memory.free_bytes(torch.device("cpu")) > 2**20
-    monkeypatch.setattr(_memory, "_MEMBERSHIP", tmp_path / "cgroup")
-    assert _memory.free_bytes(torch.device("cpu")) == 0
+    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
+    assert memory.free_bytes(torch.device("cpu")) > 2**20
+    monkeypatch.setattr(memory, "_MEMBERSHIP", tmp_path / "cgroup")
+    assert memory.free_bytes(torch.device("cpu")) == 0
 
 
 IN_ORDER = CHANNELS | {

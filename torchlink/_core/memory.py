@@ -1,7 +1,7 @@
 """How much memory a device has left, and how it says that it has none."""
 
 import contextlib
-from collections.abc import Iterator
+import functools
 from pathlib import Path
 
 import torch
@@ -25,7 +25,7 @@ def free_bytes(device: torch.device) -> int:
         import psutil  # slow to import, and no layer needs it
 
         used = psutil.Process().memory_info().rss
-        left = (max(limit - used, 0) for limit in _job_limits())
+        left = (max(limit - used, 0) for limit in _job_limits(_CGROUPS, _MEMBERSHIP))
         return min([psutil.virtual_memory().available, *left])
     if device.type == "cuda" and torch.cuda.is_available():
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
@@ -44,16 +44,21 @@ def slice_values(like: Tensor, on_cpu: int) -> int:
     return max(on_cpu, min(LARGEST_SLICE, floor_power_of_two(free // SLICE_BYTES)))
 
 
-def _job_limits() -> Iterator[int]:
+@functools.cache
+def _job_limits(cgroups: Path, membership: Path) -> list[int]:
     """The memory limits that Slurm or a container has set. Past one, Linux kills the process."""
+    limits = []
     with contextlib.suppress(OSError):
-        for line in _MEMBERSHIP.read_text().splitlines():
+        for line in membership.read_text().splitlines():
             _, controllers, path = line.split(":", 2)
             name = {"": "memory.max", "memory": "memory.limit_in_bytes"}.get(controllers)
+            if name is None:
+                continue
             group = Path(path.lstrip("/"))
-            for folder in (group, *group.parents) if name else ():
+            for folder in (group, *group.parents):
                 with contextlib.suppress(OSError, ValueError):
-                    yield int((_CGROUPS / controllers / folder / str(name)).read_text())
+                    limits.append(int((cgroups / controllers / folder / name).read_text()))
+    return limits
 
 
 def is_out_of_memory(error: BaseException) -> bool:

@@ -95,13 +95,14 @@ class Layer(Configured):
 @contextlib.contextmanager
 def evaluating(module: nn.Module) -> Iterator[None]:
     """``module.eval()`` for a while; each layer then returns to the mode that it had."""
-    modes = {layer: layer.training for layer in module.modules()}
-    module.eval()
+    training = [layer for layer in module.modules() if layer.training]
+    if training:
+        module.eval()
     try:
         yield
     finally:
-        for layer, mode in modes.items():
-            layer.training = mode
+        for layer in training:
+            layer.training = True
 
 
 def abs2(x: Tensor) -> Tensor:

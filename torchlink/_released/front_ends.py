@@ -23,10 +23,11 @@ def stages_of(frontend: nn.Module | None) -> Stages:
     transmit = partial(at_unit_power, frontend)
     if _takes_power(frontend):
         transmit = partial(distort_sent_blocks, frontend)
-    receive = ()
-    if hasattr(frontend, "receive"):
-        receive = (partial(distort_received_blocks, frontend.receive),)
-    return Stages((transmit,), receive, getattr(frontend, "oversampling", 1))
+    footprint = getattr(frontend, "oversampling", 1)
+    receive = getattr(frontend, "receive", None)
+    if receive is None:
+        return Stages((transmit,), (), footprint)
+    return Stages((transmit,), (partial(distort_received_blocks, receive),), footprint)
 
 
 def _takes_power(frontend: nn.Module) -> bool:

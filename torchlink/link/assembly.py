@@ -1,5 +1,6 @@
 """Building the two ends of a link from its parts, and refusing parts that do not fit."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import torch
@@ -113,7 +114,7 @@ def _layers(parts: Parts, layout: Layout, receiver: Receiver) -> dict[str, nn.Mo
     return {name: layer for name, layer in layers.items() if layer is not None}
 
 
-def _group(values: dict[str, object]) -> nn.Module:
+def _group(values: Mapping[str, object]) -> nn.Module:
     """The modules among the values as one module, to be moved or switched to ``eval`` together."""
     group = Layer()
     for name, value in values.items():

@@ -53,10 +53,10 @@ def simulate_ber(
     require(bool(points) != bool(converted), "give either snr_db or ebn0_db")
     points += converted
     stop = Stop(precision, max_frames)
-    check_measurable(link)
-    warn_of_untrained_snrs("this link", link, points)
-    meters = [ErrorMeter(link, float(point), seed) for point in points]
     with evaluating(link):
+        check_measurable(link)
+        warn_of_untrained_snrs("this link", link, points)
+        meters = [ErrorMeter(link, float(point), seed) for point in points]
         workers = Workers(link.anchor.device, threads)
         fresh = [None] * len(meters)
         counts = measure_all(meters, stop, workers, fresh, max_piece_frames=max_piece_frames)
