@@ -96,7 +96,9 @@ class Operator(PerFrame):
 
     def arrive(self, symbols: Tensor) -> Tensor:
         """`apply`, with an axis before the blocks if there are several antennas."""
-        return self.antennas.without_antenna_axis(self._to_antennas().apply(symbols))
+        if self.has_antennas:
+            return self._to_antennas().apply(symbols)
+        return self.apply(symbols)
 
     def matrix(self) -> Tensor:
         """G of each block, ``[..., blocks, rows, symbols]``; ``blocks`` is 1 if they are alike.
