@@ -1,0 +1,111 @@
+"""Faults that stand for now. A test expects each on one link, so its mend is noticed.
+
+A fault explains a failed check only if the same link passes that check without the cause.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from .building import config_of, uncoded, with_iterations, without
+
+
+@dataclass(frozen=True)
+class KnownFault:
+    """One cause of failed checks.
+
+    Attributes:
+        checks: those that it can fail. Its link fails the first.
+        reaches: whether a trial has the cause in it.
+        cure: from a link's keys to those without the cause; None if the check is that comparison.
+        link: the keys of a link that shows it, as on the command line.
+    """
+
+    cause: str
+    checks: tuple[str, ...]
+    reaches: Callable
+    cure: Callable | None
+    link: str
+
+
+def detector_is(name):
+    return lambda trial: trial.option("detector") == name
+
+
+def with_lmmse(keys):
+    return without(keys, "detector")
+
+
+def with_known_codes(keys):
+    return {"csi": "lmmse"} | keys | {"csi.index_rule": "known"}
+
+
+def has_coloured_interference(trial):
+    """Whether the data reach the pilots' bins, where they are no white noise."""
+    shares_bins = not trial.link.waveform.per_bin or trial.option("pilots") == "superimposed"
+    uses_all_bins = trial.option("csi") in ("auto", "lmmse", "iterative", "unrolled")
+    return shares_bins and uses_all_bins and trial.link.pilots is not None
+
+
+def with_pilots_in_own_bins(keys):
+    """Plain OFDM in a frame of the same size, and the estimate from the pilots alone."""
+    waveform = config_of(keys)["waveform"]
+    timing = {f"waveform.{key}": waveform[key] for key in ("size", "cp", "blocks")}
+    plain = without(uncoded(keys), "waveform", "pilots", "mapper", "detector", "csi") | timing
+    return with_iterations(plain | {"pilots": "scattered", "pilots.spacing": 2}, 0)
+
+
+SMALL = "waveform.size=16 waveform.cp=4 waveform.blocks=4"
+
+KNOWN_FAULTS = {
+    "iterations": KnownFault(
+        "csi=iterative trusts its soft symbols too far, and steps by an approximate Gram matrix",
+        ("reported_error", "error_falls", "iterations_help", "no_rise"),
+        lambda trial: trial.estimator_iterates,
+        lambda keys: with_iterations(keys, 0),
+        f"{SMALL} channel=rayleigh pilots=scattered pilots.spacing=4 snr_db=[-5]",
+    ),
+    "pilot_stage": KnownFault(
+        "the estimate from the pilots alone takes the data among them for uncorrelated noise",
+        ("reported_error", "error_falls"),
+        has_coloured_interference,
+        with_pilots_in_own_bins,
+        f"{SMALL} waveform=afdm channel=rayleigh pilots=grid pilots.symbols=[0,2,4,6,8,10,12,14] "
+        "csi=iterative csi.iterations=0 snr_db=[35]",
+    ),
+    "misread_codes": KnownFault(
+        "the error that an estimator reports leaves out the pilot codes that it misreads",
+        ("reported_error",),
+        lambda trial: trial.link.pilots is not None and trial.link.pilots.bits > 0,
+        with_known_codes,
+        f"{SMALL} channel=rayleigh channel.taps=2 pilots=opc pilots.spacing=2 snr_db=[-5]",
+    ),
+    "cd_mamp": KnownFault(
+        "cd_mamp and its unrolled form guess their variance from the residual of a whole block",
+        ("calibration",),
+        lambda trial: trial.option("detector") in ("cd_mamp", "unrolled"),
+        with_lmmse,
+        f"{SMALL} channel=paths mapper.order=16 detector=cd_mamp snr_db=[20]",
+    ),
+    "mrc": KnownFault(
+        "mrc takes its hard decisions for right when it states its variances",
+        ("calibration",),
+        detector_is("mrc"),
+        with_lmmse,
+        "waveform=otfs waveform.prefix=zero waveform.size=20 waveform.cp=4 waveform.blocks=2 "
+        "channel=paths detector=mrc detector.iterations=10 snr_db=[8]",
+    ),
+    "mamp": KnownFault(
+        "mamp's state evolution holds for large blocks only",
+        ("calibration",),
+        detector_is("mamp"),
+        with_lmmse,
+        f"{SMALL} channel=paths detector=mamp detector.iterations=10 snr_db=[8]",
+    ),
+    "oamp": KnownFault(
+        "oamp has one variance for a block, whose symbols meet different gains",
+        ("calibration",),
+        detector_is("oamp"),
+        with_lmmse,
+        f"{SMALL} channel=paths detector=oamp snr_db=[12]",
+    ),
+}

@@ -1,0 +1,143 @@
+"""A seeded list of links in which every two choices meet.
+
+A *choice* maps each factor to a level. A *pair* is a set of two (factor, level) items.
+"""
+
+import functools
+import itertools
+import random
+from collections import Counter, defaultdict
+
+from .options import PHYSICAL, STRUCTURAL, read_options
+
+LINKS = 2000
+STRUCTURAL_SHARE = 0.015
+ATTEMPTS = 12
+INDIRECT_PER_LINK = 4
+
+
+def pairs_of(choice):
+    return set(map(frozenset, itertools.combinations(choice.items(), 2)))
+
+
+def all_pairs(options):
+    """In a fixed order: every pair whose two levels can both have an effect on one link."""
+    items = [(name, level) for name, factor in options.factors.items() for level in factor.weights]
+    return [
+        frozenset(pair)
+        for pair in itertools.combinations(items, 2)
+        if pair[0][0] != pair[1][0] and _domains(options, pair) is not None
+    ]
+
+
+def _domains(options, items):
+    """The levels that these items leave to their factors and to the owners of those, if any."""
+    domains = {}
+    for name, level in items:
+        allowed = {level}
+        while name is not None:
+            domains[name] = domains.get(name, allowed) & allowed
+            allowed = set(options.factors[name].hosts)
+            name = options.factors[name].owner
+    return domains if all(domains.values()) else None
+
+
+class Planner:
+    """Completes a few fixed levels to a whole choice, with as few misfits as it can find."""
+
+    def __init__(self, options, seed):
+        self.options = options
+        self.random = random.Random(seed)
+        self.physical = set().union(*(each.pairs(options) for each in PHYSICAL))
+        self.structural = set().union(*(each.pairs(options) for each in STRUCTURAL))
+        self.rivals = defaultdict(list)
+        for one, other in self.physical | self.structural:
+            self.rivals[one].append(other)
+            self.rivals[other].append(one)
+
+    def complete(self, *pairs):
+        """A choice with these pairs, and how many other misfits it holds."""
+        domains = _domains(self.options, [item for pair in pairs for item in pair])
+        best = None
+        for _ in range(ATTEMPTS):
+            choice = self._draw(domains)
+            count = len(self._misfits(choice) - set(pairs))
+            if best is None or count < best[1]:
+                best = choice, count
+            if count == 0:
+                break
+        return best
+
+    def _draw(self, domains):
+        fixed = {name: next(iter(left)) for name, left in domains.items() if len(left) == 1}
+        clashes = Counter(rival for item in fixed.items() for rival in self.rivals[item])
+        choice = {}
+        for name, factor in self.options.factors.items():
+            if factor.owner is not None and choice.get(factor.owner) not in factor.hosts:
+                continue
+            levels = [each for each in factor.weights if each in domains.get(name, factor.weights)]
+            fewest = min(clashes[name, level] for level in levels)
+            levels = [level for level in levels if clashes[name, level] == fewest]
+            [choice[name]] = self.random.choices(levels, [factor.weights[each] for each in levels])
+            if name not in fixed:
+                clashes.update(self.rivals[name, choice[name]])
+        return choice
+
+    def _misfits(self, choice):
+        return {
+            frozenset([item, (name, level)])
+            for item in choice.items()
+            for name, level in self.rivals[item]
+            if name in choice and choice[name] == level
+        }
+
+
+@functools.cache
+def make_plan(folder=None, seed=0):
+    """`LINKS` choices, or more if the pairs need more. Any stretch of them is a fair sample."""
+    options = read_options() if folder is None else read_options(folder)
+    planner = Planner(options, seed)
+    pairs = all_pairs(options)
+    planner.random.shuffle(pairs)
+    plan, met = [], set()
+
+    def add(choice):
+        plan.append(choice)
+        met.update(pairs_of(choice))
+
+    # Pairs first meet in links that should run. Some cannot, since they force a third misfit.
+    misfits = planner.physical | planner.structural
+    indirect = []
+    for pair in pairs:
+        if pair not in met and pair not in misfits:
+            choice, others = planner.complete(pair)
+            if others:
+                indirect.append(pair)
+            else:
+                add(choice)
+    # A misfit gets a link to itself, so that no other refusal hides how it is treated.
+    for pair in pairs:
+        if pair in misfits:
+            add(planner.complete(pair)[0])
+    while indirect := [pair for pair in indirect if pair not in met]:
+        add(planner.complete(*_compatible(options, indirect))[0])
+    structural = [pair for pair in pairs if pair in planner.structural]
+    repeats = int(STRUCTURAL_SHARE * LINKS) - len(structural)
+    for pair in itertools.islice(itertools.cycle(structural), max(repeats, 0)):
+        add(planner.complete(pair)[0])
+    while len(plan) < LINKS:
+        choice, others = planner.complete()
+        if not others:
+            plan.append(choice)
+    planner.random.shuffle(plan)
+    return plan
+
+
+def _compatible(options, pairs):
+    """A few of the pairs that fit into one link."""
+    chosen = []
+    for pair in pairs:
+        items = [item for each in (*chosen, pair) for item in each]
+        if len(chosen) < INDIRECT_PER_LINK and _domains(options, items) is not None:
+            chosen.append(pair)
+    return chosen

@@ -1,0 +1,57 @@
+"""Rule 5: an estimator knows its error."""
+
+import itertools
+
+from torchlink.receivers import FrameCSI, FreshCSI, ThresholdEstimator
+
+from ..trial import decibels, noise_var
+from .check import EACH_POINT, PASSED, check, unless
+
+TOLERANCE_DB = 2
+RISE_DB = 0.5
+# An error this far under the noise changes no result, whatever is reported of it.
+NEGLIGIBLE_DB = 15
+
+
+def has_right_prior(trial):
+    """Whether the estimator takes its statistics from the link's channel, and sees nothing else."""
+    has_prior = not isinstance(trial.link.csi, FreshCSI | FrameCSI | ThresholdEstimator)
+    is_own = trial.config["csi"].get("prior", "channel") == "channel"
+    return trial.follows_the_model and has_prior and is_own
+
+
+def chance_db(trial):
+    """The margin for a mean of squared errors, which vary by about their mean in each frame."""
+    return decibels(1 + trial.effort.sigmas / trial.frames**0.5)
+
+
+@check(5, EACH_POINT)
+def reported_error(trial, snr_db):
+    """Under the right prior, the error that is added to the detector's noise is the true one."""
+    if not has_right_prior(trial):
+        return None
+    seen = trial.link.observe(trial.batch, noise_var(snr_db))
+    added = (seen.noise_var.double() - noise_var(snr_db)).mean().clamp(min=1e-30)
+    reported = decibels(added)
+    true = trial.row(snr_db)["nmse_db"]
+    if max(reported, true) < -snr_db - NEGLIGIBLE_DB:
+        return PASSED
+    # Where bins are empty, the error per bin lies between the NMSE and that times their filling.
+    filling = decibels(trial.link.layout.power)
+    margin = TOLERANCE_DB + chance_db(trial)
+    return unless(
+        not true + filling - margin <= reported <= true + margin,
+        f"the NMSE is {true:.1f} dB, and the estimator reports {reported:.1f} dB",
+    )
+
+
+@check(5)
+def error_falls(trial):
+    """Under the right prior, the NMSE does not rise with the SNR."""
+    if not has_right_prior(trial):
+        return None
+    for low, high in itertools.pairwise(trial.points):
+        before, after = trial.row(low)["nmse_db"], trial.row(high)["nmse_db"]
+        if after > before + RISE_DB + chance_db(trial):
+            return f"the NMSE rises from {before:.1f} dB at {low} dB to {after:.1f} dB at {high}"
+    return PASSED

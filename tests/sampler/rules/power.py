@@ -1,0 +1,121 @@
+"""Rule 1: the energy and the bits are what Eb/N0 assumes."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from torchlink.frontend import FrontEnd
+
+from ..trial import decibels, energy
+from .check import check, unless
+
+TOLERANCE = 10 ** (0.1 / 10)
+DISTORTION_TOLERANCE = 10 ** (0.5 / 10)
+FRAMES = 256
+FLIPPED_BITS = 32
+MOST_CUT_OFF = 10 ** (-1 / 10)
+
+
+def differs(trial, measured, expected, tolerance=TOLERANCE):
+    too_high = trial.exceeds(measured, expected * tolerance)
+    return too_high or trial.exceeds(expected / tolerance, measured)
+
+
+def undistorted(trial):
+    """The link without its front end, which may change the power."""
+    return trial.link if trial.is_linear else trial.link.with_parts(frontend=None)
+
+
+def random_bits(trial, frames, seed=0):
+    return trial.link.random_bits(frames, torch.Generator().manual_seed(2 * trial.seed + seed))
+
+
+@check(1)
+def transmit_energy(trial):
+    """On any link. SLM's side bits cost as much as transmitted ones, and so may the prefix.
+
+    A user's symbols may have a mean that adds to the pilots. Then a run must state the power.
+    """
+    link = undistorted(trial)
+    bits = random_bits(trial, FRAMES * trial.effort.scale)
+    sent = energy(link.transmitter(bits) if link.charge_prefix else link.transmit(bits))
+    if link.slm is not None:
+        sent *= 1 + link.slm.side_bits * link.waveform.grid.blocks / link.layout.channel_bits
+    stated = link.noise_var(ebn0_db=0.0) * bits.shape[-1]
+    return unless(
+        differs(trial, sent, stated) and not trial.warns(trial.points[:1], about="power that SNR"),
+        f"the true Eb/N0 is {decibels(sent.mean() / stated):+.2f} dB from the stated one",
+    )
+
+
+@check(1)
+def information_bits(trial):
+    """On any link, each bit that counts as information changes what is sent."""
+    link = undistorted(trial)
+    bits = random_bits(trial, 1)
+    places = torch.randperm(bits.shape[-1], generator=torch.Generator().manual_seed(trial.seed))
+    flips = torch.nn.functional.one_hot(places[:FLIPPED_BITS], bits.shape[-1])
+    changes = energy(link.transmit((bits + flips) % 2) - link.transmit(bits))
+    idle = int((changes < 1e-8).sum())
+    return unless(idle, f"{idle} of {len(changes)} information bits change no sample")
+
+
+@check(1)
+def received_power(trial):
+    """With enough prefix, each antenna receives the power that is sent.
+
+    A block must also be as long as the channel, or its few bins miss the mean of the spectrum.
+    Known symbols from several antennas can form a beam, so the difference of two frames is
+    measured. A channel whose sinc pulses are cut states that loss in its covariance.
+    """
+    grid = trial.link.waveform.grid
+    if not trial.has_enough_prefix or len(trial.link.channel.lags(grid)) > grid.size:
+        return None
+    link = undistorted(trial)
+    frames = FRAMES if link.channel.draws_in_order else FRAMES // 4  # the others draw slowly
+    one = link.draw(frames * trial.effort.scale, "power", trial.seed)
+    other = replace(one, bits=random_bits(trial, len(one.bits), seed=1))
+    sent = energy(link.transmit(one.bits) - link.transmit(other.bits)).mean()
+    arrived = energy(link.arrival(one, 0.0).bins - link.arrival(other, 0.0).bins)
+    gains = arrived / (sent * trial.config["rx_antennas"])
+    kept = float(np.trace(link.channel.covariance(grid)).real)
+    kept = min(max(kept, MOST_CUT_OFF), 1)
+    # The pulses are cut at the edge of the band, so its middle can gain what the whole loses.
+    is_off = trial.exceeds(gains, TOLERANCE / kept) or trial.exceeds(kept / TOLERANCE, gains)
+    return unless(is_off, f"the channel's mean gain is {decibels(gains.mean()):+.2f} dB")
+
+
+@check(1)
+def noise_power(trial):
+    """On any link, the noise has the stated variance."""
+    link = undistorted(trial)
+    noise = link.arrival(trial.batch, 0.25).bins - link.arrival(trial.batch, 0.0).bins
+    powers = energy(noise) / noise[0].numel() / 0.25
+    return unless(
+        differs(trial, powers, 1.0), f"the noise is {decibels(powers.mean()):+.2f} dB off"
+    )
+
+
+@check(1)
+def front_end_levels(trial):
+    """A front end's levels refer to the mean power of a sender while it sends.
+
+    So it distorts as it would alone, given that measured power. Zero padding is silence.
+    """
+    if not isinstance(trial.link.frontend, FrontEnd):
+        return None
+    link = trial.link
+    bits = random_bits(trial, FRAMES * trial.effort.scale)
+    clean = undistorted(trial).transmit(bits)
+    grid = link.waveform.grid
+    power = float(clean.abs().square().mean()) * grid.size / (grid.size - grid.padding)
+    expected = energy(link.frontend(clean, power) - clean)
+    if expected.sum() < 1e-4 * energy(clean).sum():
+        return None  # only rare peaks are touched, which says little about a level
+    distortion = energy(link.transmit(bits) - clean)
+    return unless(
+        differs(trial, distortion, expected, DISTORTION_TOLERANCE),
+        f"the distortion is {decibels(distortion.sum() / expected.sum()):+.1f} dB from that of "
+        "the same front end at the measured power",
+    )
