@@ -7,8 +7,10 @@ import torch
 from support import SMALL
 
 import torchlink as tl
-from torchlink import receivers, study, waveforms
+from torchlink import LMMSE, OTFS, QAM, Link, Rayleigh, receivers, study, waveforms
+from torchlink.frontend import FrontEnd
 from torchlink.simulation import simulate_ber
+from torchlink.waveforms import GridPilots
 
 TIMINGS = {"seconds": 0, "ms_per_frame": 0}
 
@@ -82,6 +84,16 @@ def test_llrs_that_are_worse_than_a_guess_are_reported(tmp_path):
             measure(link_of(Sure()), [3, 30], 16)
     with pytest.warns(UserWarning, match="overconfident"):
         simulate_ber(link_of(Sure()), snr_db=5.5, max_frames=64)  # a BER of 3%
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_overconfidence_in_one_short_frame_of_five_is_reported(seed):
+    waveform = OTFS(size=4, cp=4, blocks=2)
+    pilots = GridPilots(waveform, symbols=[0, 2])
+    parts = {"pilots": pilots, "frontend": FrontEnd(clip_db=3, backoff_db=3), "rx_antennas": 2}
+    link = Link(QAM(16), waveform, Rayleigh(2), LMMSE(), **parts)
+    with pytest.warns(UserWarning, match="overconfident"):
+        simulate_ber(link, snr_db=35, max_frames=256, precision=0, seed=seed)
 
 
 def test_a_ber_that_rises_with_the_snr_is_reported(tmp_path):

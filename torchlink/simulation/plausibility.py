@@ -132,7 +132,8 @@ def _excessive_cross_entropy(meter: ErrorMeter, counts: Counts, cap: int | None)
     grid = meter.link.waveform.grid
     few = min(max(counted // 256, 4), math.ceil(counted / 64), 64)
     if grid.blocks * grid.size <= SHORT_FRAME:
-        few = max(few, 4)
+        # A handful of very short frames can miss all those that fail.
+        few = max(few, 4, min(4 * SHORT_FRAME // (grid.blocks * grid.size), counted, FEW_FRAMES))
     first, claimed = _probe(meter, few, cap, "first")
     if first.mean() <= min(GUESSING, claimed + SUSPICIOUS_EXCESS):
         return None
