@@ -76,12 +76,10 @@ class Draft:
         self.choice = choice
         self.number = number
         self.options = options
-        self.keys = {
-            name: level for name, level in choice.items() if "." in name or name in options.root
-        }
-        self.keys = {
-            group: choice[group] for group in options.groups if group in choice
-        } | self.keys
+        self.keys = {group: choice[group] for group in options.groups if group in choice}
+        for name, level in choice.items():
+            if "." in name or name in options.root:
+                self.keys[name] = level
         self.symbols, self.blocks = map(int, choice["frame"].split("x"))
         self.users = choice.get("waveform.users", 1)
         if choice.get("detector") == "ml":

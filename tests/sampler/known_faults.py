@@ -84,7 +84,8 @@ KNOWN_FAULTS = {
         ("calibration",),
         lambda trial: trial.option("detector") in ("cd_mamp", "unrolled"),
         with_lmmse,
-        f"{SMALL} channel=paths mapper.order=16 detector=cd_mamp snr_db=[20]",
+        f"{SMALL} channel=paths detector=cd_mamp tx_antennas=2 rx_antennas=2 "
+        "mapper.order=16 snr_db=[12]",
     ),
     "mrc": KnownFault(
         "mrc takes its hard decisions for right when it states its variances",
@@ -106,6 +107,6 @@ KNOWN_FAULTS = {
         ("calibration",),
         detector_is("oamp"),
         with_lmmse,
-        f"{SMALL} channel=paths detector=oamp snr_db=[12]",
+        f"{SMALL} channel=paths detector=oamp tx_antennas=2 rx_antennas=2 snr_db=[6]",
     ),
 }

@@ -131,9 +131,9 @@ def _key_factors(options):
 
 @dataclass(frozen=True)
 class Misfit:
-    """Two sets of levels that a link refuses together; a set that begins with "not" is inverted.
+    """Two sets of levels that are mostly refused together; one that begins with "not" is inverted.
 
-    The list only keeps most links runnable. It excuses nothing: each pair is still tried.
+    The list only keeps most links runnable. It excuses nothing: each pair is still tried once.
     """
 
     factor: str
@@ -147,15 +147,15 @@ class Misfit:
             inverted = levels[0] == "not"
             every = options.factors[name].weights
             sides.append([(name, level) for level in every if (level in levels) != inverted])
-        return {frozenset(pair) for pair in itertools.product(*sides)}
+        sides.sort(key=lambda side: list(options.factors).index(side[0][0]))
+        return set(itertools.product(*sides))
 
 
 COMBS = ("comb", "opc", "sopc")
-GRIDS = ("scattered", "superimposed", "impulse", "grid")
 SLM = ("not", "none")
 CORRELATED = ("not", 0)
 
-PHYSICAL = [
+MISFITS = [
     Misfit("receiver", ("neural",), "waveform", ("not", "ofdm")),
     Misfit("receiver", ("neural",), "waveform.prefix", ("not", "cyclic")),
     Misfit("receiver", ("neural",), "pilots", ("none", "opc", "sopc")),
@@ -184,7 +184,7 @@ PHYSICAL = [
     Misfit("pilots", ("impulse", "opc", "sopc"), "frame", ("4x2",)),
     Misfit("mapper", ("smim", "jmsim"), "spreading", ("identity", "hadamard")),
     Misfit("slm", SLM, "waveform", ("otfs", "otsm")),
-    Misfit("slm", SLM, "waveform.users", ("not", 1)),
+    Misfit("pilots", ("opc", "sopc"), "tx_antennas", ("not", 1)),
     Misfit("code", ("polar",), "turbo", ("not", 0)),
     Misfit("code", ("ldpc",), "frame", ("4x2",)),
     Misfit("channel", ("carriers",), "waveform.prefix", ("not", "cyclic")),
@@ -194,11 +194,4 @@ PHYSICAL = [
     Misfit("tx_correlation", CORRELATED, "channel", ("awgn", "sionna")),
     Misfit("rx_correlation", CORRELATED, "channel", ("awgn", "sionna")),
     Misfit("direct_ray", ("plane_wave",), "channel", ("awgn", "sionna")),
-]
-# No physical reason stands against these, so a fixed share of the links goes to them.
-STRUCTURAL = [
-    Misfit("slm", SLM, "tx_antennas", ("not", 1)),
-    Misfit("slm", SLM, "pilots", GRIDS),
-    Misfit("slm", SLM, "csi", ("iterative", "unrolled")),
-    Misfit("pilots", ("opc", "sopc"), "tx_antennas", ("not", 1)),
 ]

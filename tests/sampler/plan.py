@@ -1,6 +1,6 @@
 """A seeded list of links in which every two choices meet.
 
-A *choice* maps each factor to a level. A *pair* is a set of two (factor, level) items.
+A *choice* maps each factor to a level. A *pair* is two of its items, in the order of the factors.
 """
 
 import functools
@@ -8,23 +8,24 @@ import itertools
 import random
 from collections import Counter, defaultdict
 
-from .options import PHYSICAL, STRUCTURAL, read_options
+from torchlink.cli.catalogue import CONFIG_DIR
+
+from .options import MISFITS, read_options
 
 LINKS = 2000
-STRUCTURAL_SHARE = 0.015
 ATTEMPTS = 12
 INDIRECT_PER_LINK = 4
 
 
 def pairs_of(choice):
-    return set(map(frozenset, itertools.combinations(choice.items(), 2)))
+    return set(itertools.combinations(choice.items(), 2))
 
 
 def all_pairs(options):
     """In a fixed order: every pair whose two levels can both have an effect on one link."""
     items = [(name, level) for name, factor in options.factors.items() for level in factor.weights]
     return [
-        frozenset(pair)
+        pair
         for pair in itertools.combinations(items, 2)
         if pair[0][0] != pair[1][0] and _domains(options, pair) is not None
     ]
@@ -48,10 +49,9 @@ class Planner:
     def __init__(self, options, seed):
         self.options = options
         self.random = random.Random(seed)
-        self.physical = set().union(*(each.pairs(options) for each in PHYSICAL))
-        self.structural = set().union(*(each.pairs(options) for each in STRUCTURAL))
+        self.misfits = set().union(*(each.pairs(options) for each in MISFITS))
         self.rivals = defaultdict(list)
-        for one, other in self.physical | self.structural:
+        for one, other in self.misfits:
             self.rivals[one].append(other)
             self.rivals[other].append(one)
 
@@ -61,7 +61,7 @@ class Planner:
         best = None
         for _ in range(ATTEMPTS):
             choice = self._draw(domains)
-            count = len(self._misfits(choice) - set(pairs))
+            count = len((pairs_of(choice) & self.misfits) - set(pairs))
             if best is None or count < best[1]:
                 best = choice, count
             if count == 0:
@@ -83,19 +83,15 @@ class Planner:
                 clashes.update(self.rivals[name, choice[name]])
         return choice
 
-    def _misfits(self, choice):
-        return {
-            frozenset([item, (name, level)])
-            for item in choice.items()
-            for name, level in self.rivals[item]
-            if name in choice and choice[name] == level
-        }
+
+def make_plan(folder=CONFIG_DIR, seed=0):
+    """`LINKS` choices, or more if the pairs need more. Any stretch of them is a fair sample."""
+    return _plan(folder, seed)
 
 
 @functools.cache
-def make_plan(folder=None, seed=0):
-    """`LINKS` choices, or more if the pairs need more. Any stretch of them is a fair sample."""
-    options = read_options() if folder is None else read_options(folder)
+def _plan(folder, seed):
+    options = read_options(folder)
     planner = Planner(options, seed)
     pairs = all_pairs(options)
     planner.random.shuffle(pairs)
@@ -106,10 +102,9 @@ def make_plan(folder=None, seed=0):
         met.update(pairs_of(choice))
 
     # Pairs first meet in links that should run. Some cannot, since they force a third misfit.
-    misfits = planner.physical | planner.structural
     indirect = []
     for pair in pairs:
-        if pair not in met and pair not in misfits:
+        if pair not in met and pair not in planner.misfits:
             choice, others = planner.complete(pair)
             if others:
                 indirect.append(pair)
@@ -117,14 +112,10 @@ def make_plan(folder=None, seed=0):
                 add(choice)
     # A misfit gets a link to itself, so that no other refusal hides how it is treated.
     for pair in pairs:
-        if pair in misfits:
+        if pair in planner.misfits:
             add(planner.complete(pair)[0])
     while indirect := [pair for pair in indirect if pair not in met]:
         add(planner.complete(*_compatible(options, indirect))[0])
-    structural = [pair for pair in pairs if pair in planner.structural]
-    repeats = int(STRUCTURAL_SHARE * LINKS) - len(structural)
-    for pair in itertools.islice(itertools.cycle(structural), max(repeats, 0)):
-        add(planner.complete(pair)[0])
     while len(plan) < LINKS:
         choice, others = planner.complete()
         if not others:

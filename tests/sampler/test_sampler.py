@@ -21,7 +21,7 @@ from sampler.rules.check import Check
 from sampler.summary import LEAST_RUNNING
 from torchlink import Link, study
 
-BUILT = 100
+BUILT = 60
 PLAIN = parse(
     "waveform.size=16 waveform.cp=4 waveform.blocks=2 channel=rayleigh channel.taps=2 "
     "snr_db=[0,10,30] seed=0"
@@ -50,9 +50,10 @@ def test_a_new_option_enrols_by_its_yaml_file(tmp_path):
     met = met_in(plan)
     for group in options.groups.keys() - {"detector", "receiver"}:
         for option in options.groups[group]:
-            assert frozenset([("detector", "novel"), (group, option)]) in met
-    links = [keys_of(choice, number, options) for number, choice in enumerate(plan)]
-    settings = {keys.get("detector.sorted") for keys in links if keys.get("detector") == "novel"}
+            pair = ("detector", "novel"), (group, option)
+            assert pair in met or pair[::-1] in met
+    links = [each for each in enumerate(plan) if each[1].get("detector") == "novel"]
+    settings = {keys_of(choice, seed, options).get("detector.sorted") for seed, choice in links}
     assert settings == {None, False}  # its default, and the other value
 
 

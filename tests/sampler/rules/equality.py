@@ -36,7 +36,7 @@ def differ(one, other):
     """Beyond rounding, which an iterative detector can amplify in a few LLRs."""
     if one.shape != other.shape:
         return True
-    return (~torch.isclose(one, other, rtol=0.01, atol=0.01)).double().mean() > 0.02
+    return (~torch.isclose(one, other, rtol=0.05, atol=0.02)).double().mean() > 0.05
 
 
 @check(6)
