@@ -6,7 +6,7 @@ TEST_TOOLS := hatchling hydra-submitit-launcher hypothesis jinja2 openpyxl pytes
 # The tests start many processes, and each would compile the package anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test test-slow test-versions lint docs benchmark examples reproduce
+.PHONY: run test test-slow test-links test-versions lint docs benchmark examples reproduce
 
 run: .venv/.base
 	$(BIN)/torchlink experiment=quickstart
@@ -16,6 +16,10 @@ test: .venv/.test
 
 test-slow: .venv/.test
 	$(BIN)/pytest -q -n 2 -m slow
+
+# LINKS=0:200 picks a range of the 2,000 links, and LINKS=17 a single one.
+test-links: .venv/.test
+	$(BIN)/python -m tests.sampler --workers 2 --links $(or $(LINKS),:)
 
 # Outside CI: each environment downloads several GB. Sionna needs more than the lowest versions.
 test-versions: .venv/.versions

@@ -82,7 +82,10 @@ class Draft:
                 self.keys[name] = level
         self.symbols, self.blocks = map(int, choice["frame"].split("x"))
         self.users = choice.get("waveform.users", 1)
-        if choice.get("detector") == "ml":
+        if "size" not in self.defaults("waveform"):  # each block is a single symbol
+            self.blocks *= self.symbols // 2
+            self.symbols = 1
+        elif choice.get("detector") == "ml":
             self.shrink_search()
         self.size = 2 * self.symbols if choice.get("guard") else self.symbols
 
@@ -94,7 +97,7 @@ class Draft:
             self.symbols = 64  # far beyond the limit, unless the symbols do not interfere
             self.blocks = 1
             return
-        if choice["waveform"] in ("otfs", "otsm") or choice["waveform.prefix"] == "frame":
+        if choice["waveform"] in ("otfs", "otsm") or choice.get("waveform.prefix") == "frame":
             self.blocks = 1 if 8 * bits > SEARCHED_BITS else 2
         if 4 * bits > SEARCHED_BITS:
             self.symbols = 2
@@ -122,14 +125,14 @@ class Draft:
                     self.keys[name] = default != flipped
 
     def set_waveform(self):
-        cp = 1 if self.choice["prefix_length"] == "short" else 8
+        cp = 1 if self.choice.get("prefix_length") == "short" else 8
         # Zeros are a part of the block, and many transforms need a power of two beside them.
-        zeros = cp if self.choice["waveform.prefix"] == "zero" else 0
+        zeros = cp if self.choice.get("waveform.prefix") == "zero" else 0
         guard = self.size - self.symbols
         self.set("waveform", size=self.size + zeros, cp=cp, blocks=self.blocks, guard=guard)
 
     def set_channel(self):
-        sample_ns = 1e6 / (SPACING_KHZ * self.keys["waveform.size"])
+        sample_ns = 1e6 / (SPACING_KHZ * self.keys.get("waveform.size", 1))
         motion = self.choice.get("motion", "still")
         self.set("channel", speed_kmh=SPEEDS_KMH[motion], max_doppler=DOPPLER_SPACINGS[motion])
         spread = DELAY_SPREAD_SAMPLES.get(self.choice.get("channel.profile"), 0)
@@ -143,6 +146,8 @@ class Draft:
             forms = [{"delays": [0, 1, 3]}, {"delays": [0, 1.4]}, {"count": 2, "max_delay": 3}]
             self.set("channel", **self.pick("paths", forms))
             self.set("channel", round_doppler=False)
+        if self.symbols == 1:
+            self.set("channel", taps=1)
         if kind := self.choice.get("channel_file"):
             if kind in ("responses", "fixed_tap"):  # the keys of a delay profile do not apply
                 self.set("channel", **self.defaults("channel"))
@@ -163,10 +168,14 @@ class Draft:
             taps = self.size // 4 if self.choice["waveform"] != "afdm" else self.size // 8
             self.set("pilots", guard=max(taps - 1, 0))
         if pilots == "grid":
-            forms = [{"symbols": list(range(0, self.symbols, spacing))}, {"mask": [[1, 0, 0, 2]]}]
+            forms = []
+            if self.symbols >= 2:
+                forms.append({"symbols": list(range(0, self.symbols, spacing))})
+            if self.symbols >= 4:
+                forms.append({"mask": [[1, 0, 0, 2]]})
             if self.blocks >= 4:
                 forms.append({"blocks": [0, self.blocks - 1]})
-            self.set("pilots", **self.pick("grid", forms[:1] if self.symbols < 4 else forms))
+            self.set("pilots", **self.pick("grid", forms))
 
     def set_mapper(self):
         order = self.choice.get("mapper.order", 4)

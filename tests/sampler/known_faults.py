@@ -49,7 +49,7 @@ def has_coloured_interference(trial):
 def with_pilots_in_own_bins(keys):
     """Plain OFDM in a frame of the same size, and the estimate from the pilots alone."""
     waveform = config_of(keys)["waveform"]
-    timing = {f"waveform.{key}": waveform[key] for key in ("size", "cp", "blocks")}
+    timing = {f"waveform.{key}": waveform.get(key, 1) for key in ("size", "cp", "blocks")}
     plain = without(uncoded(keys), "waveform", "pilots", "mapper", "detector", "csi") | timing
     return with_iterations(plain | {"pilots": "scattered", "pilots.spacing": 2}, 0)
 

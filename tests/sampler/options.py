@@ -102,9 +102,9 @@ def _key_factors(options):
 
     codes = options.having("code", "n")
     return {
-        "waveform.prefix": Factor({"cyclic": 4, "zero": 1, "frame": 1}),
+        "waveform.prefix": of("waveform", ["prefix"], {"cyclic": 4, "zero": 1, "frame": 1}),
         "frame": Factor({"16x4": 8, "32x1": 2, "16x8": 1, "4x2": 1}),
-        "prefix_length": Factor({"enough": 10, "short": 1}),
+        "prefix_length": of("waveform", ["cp"], {"enough": 10, "short": 1}),
         "tx_antennas": Factor({1: 3, 2: 1}),
         "rx_antennas": Factor({1: 4, 2: 4, 4: 1}),
         "tx_correlation": Factor({0: 2, 0.7: 1}),
@@ -152,6 +152,7 @@ class Misfit:
 
 
 COMBS = ("comb", "opc", "sopc")
+GROUPED = ("im", "spim", "smim", "jmsim", "codebook")
 SLM = ("not", "none")
 CORRELATED = ("not", 0)
 
@@ -163,7 +164,7 @@ MISFITS = [
     Misfit("receiver", ("neural",), "turbo", ("not", 0)),
     Misfit("detector", ("mrc",), "waveform", ("not", "otfs", "otsm")),
     Misfit("detector", ("mrc",), "waveform.prefix", ("not", "zero")),
-    Misfit("detector", ("mrc", "mp"), "mapper", ("im", "spim", "smim", "jmsim", "codebook")),
+    Misfit("detector", ("mrc", "mp"), "mapper", GROUPED),
     Misfit("detector", ("per_user",), "tx_antennas", ("not", 1)),
     Misfit("detector", ("per_user",), "waveform", ("not", "sc_fdma")),
     Misfit("detector", ("per_user",), "waveform.prefix", ("not", "cyclic")),
@@ -185,6 +186,8 @@ MISFITS = [
     Misfit("mapper", ("smim", "jmsim"), "spreading", ("identity", "hadamard")),
     Misfit("slm", SLM, "waveform", ("otfs", "otsm")),
     Misfit("pilots", ("opc", "sopc"), "tx_antennas", ("not", 1)),
+    Misfit("waveform", ("flat",), "channel", ("not", "awgn", "rayleigh", "carriers")),
+    Misfit("waveform", ("flat",), "mapper", GROUPED),
     Misfit("code", ("polar",), "turbo", ("not", 0)),
     Misfit("code", ("ldpc",), "frame", ("4x2",)),
     Misfit("channel", ("carriers",), "waveform.prefix", ("not", "cyclic")),

@@ -13,6 +13,7 @@ from torchlink.cli.catalogue import CONFIG_DIR
 from .options import MISFITS, read_options
 
 LINKS = 2000
+STABLE_LINKS = 48  # the first ones, which CI runs
 ATTEMPTS = 12
 INDIRECT_PER_LINK = 4
 
@@ -55,12 +56,12 @@ class Planner:
             self.rivals[one].append(other)
             self.rivals[other].append(one)
 
-    def complete(self, *pairs):
+    def complete(self, *pairs, pick=None):
         """A choice with these pairs, and how many other misfits it holds."""
         domains = _domains(self.options, [item for pair in pairs for item in pair])
         best = None
-        for _ in range(ATTEMPTS):
-            choice = self._draw(domains)
+        for attempt in range(ATTEMPTS):
+            choice = self._draw(domains, functools.partial(pick or self._pick, attempt))
             count = len((pairs_of(choice) & self.misfits) - set(pairs))
             if best is None or count < best[1]:
                 best = choice, count
@@ -68,7 +69,10 @@ class Planner:
                 break
         return best
 
-    def _draw(self, domains):
+    def _pick(self, attempt, name, weights):
+        return self.random.choices(list(weights), list(weights.values()))[0]
+
+    def _draw(self, domains, pick):
         fixed = {name: next(iter(left)) for name, left in domains.items() if len(left) == 1}
         clashes = Counter(rival for item in fixed.items() for rival in self.rivals[item])
         choice = {}
@@ -78,14 +82,26 @@ class Planner:
             levels = [each for each in factor.weights if each in domains.get(name, factor.weights)]
             fewest = min(clashes[name, level] for level in levels)
             levels = [level for level in levels if clashes[name, level] == fewest]
-            [choice[name]] = self.random.choices(levels, [factor.weights[each] for each in levels])
+            choice[name] = pick(name, {level: factor.weights[level] for level in levels})
             if name not in fixed:
                 clashes.update(self.rivals[name, choice[name]])
         return choice
 
 
+def _race(link, attempt, name, weights):
+    """A weighted draw in which each level has a stream of its own.
+
+    A new option then changes only the links that it wins, and CI goes on with the others.
+    """
+
+    def arrival(level):
+        return random.Random(f"{link} {attempt} {name} {level}").expovariate(weights[level])
+
+    return min(weights, key=arrival)
+
+
 def make_plan(folder=CONFIG_DIR, seed=0):
-    """`LINKS` choices, or more if the pairs need more. Any stretch of them is a fair sample."""
+    """`LINKS` choices, or more if the pairs need more."""
     return _plan(folder, seed)
 
 
@@ -95,7 +111,12 @@ def _plan(folder, seed):
     planner = Planner(options, seed)
     pairs = all_pairs(options)
     planner.random.shuffle(pairs)
-    plan, met = [], set()
+    first = [
+        planner.complete(pick=functools.partial(_race, (seed, number)))[0]
+        for number in range(STABLE_LINKS)
+    ]
+    plan = []
+    met = set()
 
     def add(choice):
         plan.append(choice)
@@ -116,12 +137,12 @@ def _plan(folder, seed):
             add(planner.complete(pair)[0])
     while indirect := [pair for pair in indirect if pair not in met]:
         add(planner.complete(*_compatible(options, indirect))[0])
-    while len(plan) < LINKS:
+    while len(first) + len(plan) < LINKS:
         choice, others = planner.complete()
         if not others:
             plan.append(choice)
     planner.random.shuffle(plan)
-    return plan
+    return first + plan
 
 
 def _compatible(options, pairs):

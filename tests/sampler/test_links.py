@@ -8,9 +8,7 @@ from sampler.judge import judge
 from sampler.keys import keys_of
 from sampler.known_faults import KNOWN_FAULTS
 from sampler.options import read_options
-from sampler.plan import make_plan
-
-LINKS = 60
+from sampler.plan import STABLE_LINKS, make_plan
 
 
 @pytest.fixture(autouse=True)
@@ -19,7 +17,7 @@ def _beside_the_files(tmp_path, monkeypatch):
     write_files()
 
 
-@pytest.mark.parametrize("number", range(LINKS))
+@pytest.mark.parametrize("number", range(STABLE_LINKS))
 def test_a_sampled_link_keeps_the_rules(number):
     verdict = judge(keys_of(make_plan()[number], number, read_options()))
     assert not verdict.new_violations, verdict.describe(verdict.new_violations)

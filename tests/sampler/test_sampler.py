@@ -15,7 +15,7 @@ from sampler.files import write_files
 from sampler.judge import judge
 from sampler.keys import keys_of
 from sampler.options import read_options
-from sampler.plan import LINKS, all_pairs, make_plan, pairs_of
+from sampler.plan import LINKS, STABLE_LINKS, all_pairs, make_plan, pairs_of
 from sampler.rules import CHECKS, PASSED, RULES
 from sampler.rules.check import Check
 from sampler.summary import LEAST_RUNNING
@@ -55,12 +55,14 @@ def test_a_new_option_enrols_by_its_yaml_file(tmp_path):
     links = [each for each in enumerate(plan) if each[1].get("detector") == "novel"]
     settings = {keys_of(choice, seed, options).get("detector.sorted") for seed, choice in links}
     assert settings == {None, False}  # its default, and the other value
+    before_and_after = zip(make_plan()[:STABLE_LINKS], plan, strict=False)
+    assert sum(before == after for before, after in before_and_after) > 0.75 * STABLE_LINKS
 
 
 @pytest.mark.filterwarnings("ignore")
 def test_four_links_in_five_are_built():
     refused = 0
-    for number, choice in enumerate(make_plan()[:BUILT]):
+    for number, choice in enumerate(make_plan()[-BUILT:], LINKS - BUILT):
         try:
             build(fit_code(keys_of(choice, number, read_options())))
         except ValueError:

@@ -41,7 +41,8 @@ def transmit_energy(trial):
     bits = random_bits(trial, FRAMES * trial.effort.scale)
     sent = energy(link.transmitter(bits) if link.charge_prefix else link.transmit(bits))
     if link.slm is not None:
-        sent *= 1 + link.slm.side_bits * link.waveform.grid.blocks / link.layout.channel_bits
+        choices = link.waveform.grid.blocks * link.waveform.users * trial.config["tx_antennas"]
+        sent *= 1 + link.slm.side_bits * choices / link.layout.channel_bits
     stated = link.noise_var(ebn0_db=0.0) * bits.shape[-1]
     return unless(
         differs(trial, sent, stated) and not trial.warns(trial.points[:1], about="power that SNR"),
