@@ -129,8 +129,6 @@ def _known_fault(name, trial, point):
     for title, fault in KNOWN_FAULTS.items():
         if name not in fault.checks or not fault.reaches(trial):
             continue
-        if fault.cure is None:
-            return title
         cured = trial.twin(fault.cure(trial.keys))
         if cured is None:
             continue

@@ -166,7 +166,7 @@ class Draft:
             self.set("pilots", energy=self.pick("energy", [0.1, 0.25]))
         if pilots == "impulse":
             taps = self.size // 4 if self.choice["waveform"] != "afdm" else self.size // 8
-            self.set("pilots", guard=max(taps - 1, 0))
+            self.set("pilots", guard=max(taps // self.choice["tx_antennas"] - 1, 0))
         if pilots == "grid":
             forms = []
             if self.symbols >= 2:

@@ -6,7 +6,9 @@ A fault explains a failed check only if the same link passes that check without 
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from .building import config_of, uncoded, with_iterations, without
+from torchlink.receivers import IterativeEstimator
+
+from .building import config_of, fit_code, uncoded, with_iterations, without
 
 
 @dataclass(frozen=True)
@@ -16,19 +18,23 @@ class KnownFault:
     Attributes:
         checks: those that it can fail. Its link fails the first.
         reaches: whether a trial has the cause in it.
-        cure: from a link's keys to those without the cause; None if the check is that comparison.
+        cure: from a link's keys to those without the cause.
         link: the keys of a link that shows it, as on the command line.
     """
 
     cause: str
     checks: tuple[str, ...]
     reaches: Callable
-    cure: Callable | None
+    cure: Callable
     link: str
 
 
 def detector_is(name):
     return lambda trial: trial.option("detector") == name
+
+
+def is_iterative(trial):
+    return isinstance(trial.link.csi, IterativeEstimator)
 
 
 def with_lmmse(keys):
@@ -52,6 +58,14 @@ def with_pilots_in_own_bins(keys):
     timing = {f"waveform.{key}": waveform.get(key, 1) for key in ("size", "cp", "blocks")}
     plain = without(uncoded(keys), "waveform", "pilots", "mapper", "detector", "csi") | timing
     return with_iterations(plain | {"pilots": "scattered", "pilots.spacing": 2}, 0)
+
+
+def has_unprotected_bits(trial):
+    return trial.link.mapper.index_bits > 0 and not trial.config["code_index_bits"]
+
+
+def with_all_bits_coded(keys):
+    return fit_code(without(keys, "code.k", "code.n") | {"code_index_bits": True})
 
 
 SMALL = "waveform.size=16 waveform.cp=4 waveform.blocks=4"
@@ -78,6 +92,31 @@ KNOWN_FAULTS = {
         lambda trial: trial.link.pilots is not None and trial.link.pilots.bits > 0,
         with_known_codes,
         f"{SMALL} channel=rayleigh channel.taps=2 pilots=opc pilots.spacing=2 snr_db=[-5]",
+    ),
+    "guard_bins": KnownFault(
+        "csi=iterative reports its mean error over all bins, the empty guard carriers included",
+        ("reported_error",),
+        lambda trial: is_iterative(trial) and trial.config["waveform"].get("guard", 0) > 0,
+        lambda keys: with_iterations(without(uncoded(keys), "waveform.guard"), 0),
+        "waveform.size=32 waveform.cp=4 waveform.blocks=1 waveform.guard=16 channel=paths "
+        "pilots=comb csi=iterative csi.iterations=0 snr_db=[18]",
+    ),
+    "early_stop": KnownFault(
+        "turbo passes stop once the code is right, before EP has finished the unprotected bits",
+        ("turbo_helps",),
+        lambda trial: "ep" in trial.option("detector").split("_") and has_unprotected_bits(trial),
+        with_all_bits_coded,
+        f"{SMALL} waveform=otfs channel=paths mapper=im detector=ep code=ldpc code.k=22 code.n=64 "
+        "turbo=3 snr_db=[9]",
+    ),
+    "correlated_symbols": KnownFault(
+        "the prefix is charged for uncorrelated symbols, which those of a group need not be",
+        ("transmit_energy",),
+        lambda trial: trial.config["charge_prefix"] and trial.link.mapper.group_size > 1,
+        lambda keys: without(uncoded(keys), "mapper", "spreading"),
+        "waveform=wht_ofdm waveform.size=16 waveform.cp=4 waveform.guard=8 channel=awgn "
+        "mapper=spim mapper.n=4 mapper.k=2 mapper.order=4 spreading=hadamard charge_prefix=true "
+        "snr_db=[18]",
     ),
     "cd_mamp": KnownFault(
         "cd_mamp and its unrolled form guess their variance from the residual of a whole block",

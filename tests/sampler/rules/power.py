@@ -11,15 +11,15 @@ from ..trial import decibels, energy
 from .check import check, unless
 
 TOLERANCE = 10 ** (0.1 / 10)
-DISTORTION_TOLERANCE = 10 ** (0.5 / 10)
+LEVEL_TOLERANCE = 10 ** (0.2 / 10)
 FRAMES = 256
 FLIPPED_BITS = 32
 MOST_CUT_OFF = 10 ** (-1 / 10)
 
 
-def differs(trial, measured, expected, tolerance=TOLERANCE):
-    too_high = trial.exceeds(measured, expected * tolerance)
-    return too_high or trial.exceeds(expected / tolerance, measured)
+def differs(trial, measured, expected):
+    too_high = trial.exceeds(measured, expected * TOLERANCE)
+    return too_high or trial.exceeds(expected / TOLERANCE, measured)
 
 
 def undistorted(trial):
@@ -111,12 +111,15 @@ def front_end_levels(trial):
     clean = undistorted(trial).transmit(bits)
     grid = link.waveform.grid
     power = float(clean.abs().square().mean()) * grid.size / (grid.size - grid.padding)
-    expected = energy(link.frontend(clean, power) - clean)
+    # The power is measured too, and near a clipper's limit a small error in it matters.
+    levels = power / LEVEL_TOLERANCE, power, power * LEVEL_TOLERANCE
+    alone = [energy(link.frontend(clean, level) - clean) for level in levels]
+    least, expected, most = sorted(alone, key=torch.sum)
     if expected.sum() < 1e-4 * energy(clean).sum():
         return None  # only rare peaks are touched, which says little about a level
     distortion = energy(link.transmit(bits) - clean)
     return unless(
-        differs(trial, distortion, expected, DISTORTION_TOLERANCE),
+        trial.exceeds(distortion, most * TOLERANCE) or trial.exceeds(least / TOLERANCE, distortion),
         f"the distortion is {decibels(distortion.sum() / expected.sum()):+.1f} dB from that of "
         "the same front end at the measured power",
     )
