@@ -142,12 +142,13 @@ class Misfit:
     other_levels: tuple
 
     def pairs(self, options):
+        named = {self.factor: self.levels, self.other: self.other_levels}
         sides = []
-        for name, levels in ((self.factor, self.levels), (self.other, self.other_levels)):
+        for name in filter(named.__contains__, options.factors):
+            levels = named[name]
             inverted = levels[0] == "not"
             every = options.factors[name].weights
             sides.append([(name, level) for level in every if (level in levels) != inverted])
-        sides.sort(key=lambda side: list(options.factors).index(side[0][0]))
         return set(itertools.product(*sides))
 
 
