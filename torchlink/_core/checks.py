@@ -46,7 +46,9 @@ def suggest(word: str, choices: Iterable[str]) -> str:
 
 def warn(message: str) -> None:
     """A warning at the innermost line of the user's own code."""
-    frame, level = sys._getframe(1), 2
+    frame = sys._getframe(1)
+    level = 2
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(("torch", "hydra")):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, stacklevel=level)

@@ -108,5 +108,6 @@ def _literal(value: Any) -> Any:
 def _from_literal(literal: Any) -> Any:
     if not isinstance(literal, tuple):
         return literal
-    kind, values = literal[0], map(_from_literal, literal[1:])
+    kind = literal[0]
+    values = map(_from_literal, literal[1:])
     return tuple(values) if kind is tuple else kind(*values)

@@ -24,7 +24,8 @@ def strict_float32() -> Iterator[None]:
         for name in ("conv", "rnn")
     ] + [backends.cuda.matmul, backends.mkldnn.matmul]
     new_style = [switch.fp32_precision for switch in switches]
-    matmul, cudnn = "highest", True
+    matmul = "highest"
+    cudnn = True
     with contextlib.suppress(RuntimeError):
         matmul = torch.get_float32_matmul_precision()
     with contextlib.suppress(RuntimeError):

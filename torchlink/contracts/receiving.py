@@ -14,7 +14,8 @@ from torchlink.link import Link
 def shapes(link: Link) -> None:
     """it gives one real LLR for each bit on the air, and decides on each information bit"""
     draw = link.draw(3, "contract")
-    llr, bits = link.llr(draw, 0.1), link.decide(draw, 0.1)
+    llr = link.llr(draw, 0.1)
+    bits = link.decide(draw, 0.1)
     require_shape("the link's llr", llr, 3, link.layout.channel_bits, is_complex=False)
     require_shape("the link's decide", bits, *draw.bits.shape, is_complex=False)
 
@@ -22,7 +23,8 @@ def shapes(link: Link) -> None:
 def frames_apart(link: Link) -> None:
     """a frame's LLRs depend on that frame alone, and on its own noise variance"""
     link = link.double()
-    draw, noise_var = link.draw(3, "contract"), link.anchor.new_tensor([0.3, 0.1, 0.03])
+    draw = link.draw(3, "contract")
+    noise_var = link.anchor.new_tensor([0.3, 0.1, 0.03])
     alone = link.llr(draw[:1], noise_var[0])
     if torch.equal(alone, link.llr(draw[:1], noise_var[0])) and not _draws(link):
         require_close(link.llr(draw, noise_var)[:1], alone, 1e-2)

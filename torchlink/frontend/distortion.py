@@ -30,7 +30,8 @@ class Clipper(Configured):
     def __init__(self, level_db: float, kind: Literal["envelope", "iq"] = "envelope") -> None:
         super().__init__()
         require_choice("clip", kind, ("envelope", "iq"))
-        self.limit, self.kind = _power("clip_db", level_db), kind
+        self.limit = _power("clip_db", level_db)
+        self.kind = kind
 
     def forward(self, samples: Tensor) -> Tensor:
         """The clipped samples.
@@ -85,7 +86,8 @@ class RappAmplifier(Configured):
     def __init__(self, backoff_db: float, smoothness: float = 2.0) -> None:
         super().__init__()
         require_range("smoothness", smoothness, 0.1, 100)
-        self.saturation, self.smoothness = _power("backoff_db", backoff_db), smoothness
+        self.saturation = _power("backoff_db", backoff_db)
+        self.smoothness = smoothness
 
     def forward(self, samples: Tensor) -> Tensor:
         """The amplified samples.

@@ -35,7 +35,8 @@ def downsample(blocks: Tensor, factor: int) -> Tensor:
     """Drop what lies outside the band of `oversample`, and undo it."""
     if factor == 1:
         return blocks
-    bins, size = torch.fft.fft(blocks, norm="forward"), blocks.shape[-1] // factor
+    bins = torch.fft.fft(blocks, norm="forward")
+    size = blocks.shape[-1] // factor
     low, _, high = bins.tensor_split([(size + 1) // 2, factor * size - size // 2], -1)
     return torch.fft.ifft(torch.cat([low, high], -1), norm="forward")
 

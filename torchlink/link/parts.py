@@ -7,6 +7,7 @@ from torch import nn
 
 from torchlink._core.checks import require, require_choice
 from torchlink._core.settings import Configured
+from torchlink._released.configs import built_again
 from torchlink.channels import Channel
 from torchlink.coding import Code
 from torchlink.frontend import SLM
@@ -128,4 +129,4 @@ def _rebuilt(part: Any, successors: dict[int, Any]) -> Any:
                 changes[name] = new
     if not changes:
         return part
-    return type(part)(**part._arguments | changes)
+    return built_again(part, changes)

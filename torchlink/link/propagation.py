@@ -135,7 +135,8 @@ def draw_channel(
     channel: Channel, layout: Layout, batch: Sequence[int], generator: torch.Generator | None
 ) -> TapRealisation:
     """A realisation for each frame of the batch, and for each of its users and antennas."""
-    grid, antennas = layout.waveform.grid, layout.antennas
+    grid = layout.waveform.grid
+    antennas = layout.antennas
     batch = (*batch, *antennas.user_axes)
     if antennas.pair_axes:
         return channel.draw_pairs(grid, batch, antennas.pair_axes, generator)

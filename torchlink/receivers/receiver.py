@@ -99,7 +99,8 @@ class Receiver(Layer, ABC):
     def llr(self, arrival: Arrival, layout: Layout) -> Tensor:
         """`forward`, with its shape checked and in full precision."""
         batch = arrival.bins.shape[: -2 - len(layout.antennas.receive_axes)]
-        llr, shape = self(arrival, layout), [*batch, layout.channel_bits]
+        llr = self(arrival, layout)
+        shape = [*batch, layout.channel_bits]
         require(
             list(llr.shape) == shape and not llr.is_complex(),
             f"{type(self).__name__} gave LLRs of shape {list(llr.shape)}: give real {shape}, "

@@ -24,9 +24,13 @@ class Streams(Waveform):
         super().__init__()
         del self.anchor
         vars(self).update(single=single, grid=single.grid, cp=single.cp, blocks=single.blocks)
-        self.count, self.size, self.symbols = count, count * single.size, count * single.symbols
-        self.users, self.users_share_bins = count * single.users, single.users_share_bins
-        self.spans_blocks, self.per_bin = single.spans_blocks, single.per_bin
+        self.count = count
+        self.size = count * single.size
+        self.symbols = count * single.symbols
+        self.users = count * single.users
+        self.users_share_bins = single.users_share_bins
+        self.spans_blocks = single.spans_blocks
+        self.per_bin = single.per_bin
 
     def __getattr__(self, name: str) -> Any:
         return self.single.anchor if name == "anchor" else super().__getattr__(name)

@@ -101,7 +101,8 @@ class PilotEstimator(BuiltInCSI):
         noise_var = noise_var + self.leakage
         index_llr = None
         if self.codes is None:
-            inverse, noise_gain = as_complex(self.inverse_pilots), self.pilot_noise_gain
+            inverse = as_complex(self.inverse_pilots)
+            noise_gain = self.pilot_noise_gain
             if self.follows_pilots:
                 inverse, noise_gain = self._invert_pilots()
             at_pilots = observed * inverse
