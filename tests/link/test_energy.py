@@ -6,7 +6,7 @@ from support import covering
 
 import torchlink as tl
 from torchlink.frontend import FrontEnd
-from torchlink.mapping import Constellation
+from torchlink.mapping import Constellation, Hadamard
 from torchlink.simulation import simulate_ber
 from torchlink.waveforms import (
     FramePrefixed,
@@ -75,10 +75,13 @@ FRAMES = {
 def test_ebn0_is_charged_the_energy_that_is_sent(make, cp):
     parts = make(cp)
     link = tl.Link(tl.QAM(4), channel=tl.AWGN(), detector=tl.LMMSE(), charge_prefix=True, **parts)
-    with torch.no_grad():
-        samples = link.transmitter(link.random_bits(256))
-    sent = float(samples.abs().square().sum()) / (256 * link.bits_per_frame)
-    assert link.energy_per_bit == pytest.approx(sent, rel=0.01)
+    assert link.energy_per_bit == pytest.approx(energy_sent(link, 256), rel=0.01)
+
+
+@torch.no_grad()
+def energy_sent(link, frames):
+    samples = link.transmitter(link.random_bits(frames))
+    return float(samples.abs().square().sum()) / (frames * link.bits_per_frame)
 
 
 def test_an_ordinary_prefix_is_charged_exactly_its_length():
@@ -86,8 +89,15 @@ def test_an_ordinary_prefix_is_charged_exactly_its_length():
     assert link.energy_per_bit == 0.75
 
 
-def test_symbols_with_a_mean_are_named_where_they_change_the_prefix():
-    on_off = Constellation(torch.tensor([0j, 2**0.5]))
-    link = tl.Link(on_off, tl.OFDM(), tl.AWGN(), tl.LMMSE(), charge_prefix=True)
-    with pytest.warns(UserWarning, match=r"-0\.\d\d dB against the energy that Eb/N0 assumes"):
-        simulate_ber(link, ebn0_db=[5], max_frames=16)
+@pytest.mark.parametrize(
+    ("mapper", "waveform"),
+    [
+        (Constellation(torch.tensor([0j, 2**0.5])), tl.OFDM()),
+        (tl.IndexMapper(4, 2, 4, spreading=Hadamard()), tl.WHTOFDM(16, 4, guard=8)),
+        (tl.IndexMapper(4, 2, 4, patterns="lexicographic"), tl.DFTSOFDM(8, 1)),
+    ],
+    ids=["mean", "correlated", "unequal"],
+)
+def test_so_are_symbols_that_are_not_white(mapper, waveform):
+    link = tl.Link(mapper, waveform, tl.AWGN(), tl.LMMSE(), charge_prefix=True)
+    assert link.energy_per_bit == pytest.approx(energy_sent(link, 2048), rel=0.005)

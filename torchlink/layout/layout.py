@@ -11,7 +11,6 @@ from torchlink._core.checks import require
 from torchlink._core.constants import constant
 from torchlink._core.settings import Configured
 from torchlink._core.tensors import abs2
-from torchlink._core.tracing import has_values
 from torchlink.coding import Code
 from torchlink.frontend import SLM
 from torchlink.frontend.scrambling import Scrambler, scrambled_symbols
@@ -23,7 +22,6 @@ from torchlink.operators.modulation import ToBins
 from torchlink.operators.sending import sending_map
 from torchlink.waveforms import PilotPattern, Waveform
 from torchlink.waveforms.placement import Placement
-from torchlink.waveforms.prefix_energy import prefix_power
 from torchlink.waveforms.streams import Streams, side_by_side
 
 
@@ -65,7 +63,6 @@ class Layout(Configured):
     """
 
     _fixed = ("mapper", "waveform", "pilots", "slm")
-    _known_prefix_power: float | None = None
 
     def __init__(
         self,
@@ -190,31 +187,6 @@ class Layout(Configured):
         side_bits = self.streams.users * grid.blocks * (self.slm.side_bits if self.slm else 0)
         bits = self.bits / (1 + side_bits / self.channel_bits)
         return bits / (grid.samples if charge_prefix else grid.blocks * grid.size)
-
-    def energy_per_bit(self, charge_prefix: bool = False) -> float:
-        """The nominal energy of a frame over its information bits, less SLM's side bits.
-
-        Args:
-            charge_prefix: count the energy in the prefixes too.
-        """
-        energy = self.power / self.spectral_efficiency(charge_prefix)
-        grid = self.waveform.grid
-        if not charge_prefix or not grid.cp:
-            return energy
-        # So far the prefix is charged by its length, as if it had the frame's mean power.
-        share = self._prefix_power() / self.power
-        return energy * round((grid.size + share * grid.cp) / (grid.size + grid.cp), 4)
-
-    def _prefix_power(self) -> float:
-        if self._known_prefix_power is not None:
-            return self._known_prefix_power
-        if not (has_values(self.mapper.anchor) or torch.compiler.is_dynamo_compiling()):
-            return self.power
-        power = prefix_power(self.waveform, self.stream_pilots, self.antennas.layers)
-        # Training and loading can change whatever has a state.
-        if not any(part.state_dict() for part in (self.waveform, self.pilots) if part is not None):
-            self._known_prefix_power = power
-        return power
 
     def _data_of_all_streams(self) -> np.ndarray:
         """Booleans ``[blocks, tx * symbols]``."""

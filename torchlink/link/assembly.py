@@ -13,6 +13,7 @@ from torchlink.channels import Channel
 from torchlink.channels.realisation import prefix_needed
 from torchlink.layout import Layout
 from torchlink.link.parts import Parts
+from torchlink.link.prefix_energy import PrefixEnergy
 from torchlink.link.propagation import Propagation
 from torchlink.receivers import ModelReceiver, Receiver
 from torchlink.receivers.estimation.auto import default_csi
@@ -41,6 +42,7 @@ class Assembly:
     transmitter: Transmitter
     propagation: Propagation
     receiver: Receiver
+    prefix_energy: PrefixEnergy
     layers: dict[str, nn.Module]
     footprint: int
     channel_footprint: int
@@ -76,6 +78,7 @@ def assemble(parts: Parts, like: Tensor) -> Assembly:
         transmitter,
         propagation,
         receiver,
+        PrefixEnergy(layout),
         layers,
         footprint=_frame_footprint(width, layout),
         channel_footprint=draw.channel.terms.numel() + draw.channel.gains.numel(),

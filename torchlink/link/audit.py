@@ -13,7 +13,6 @@ from torchlink._core.tracing import has_values
 from torchlink.channels.checks import check_channel
 from torchlink.coding.noiseless import noiseless_failure
 from torchlink.link import Link
-from torchlink.operators.layers import Unstack
 
 POWER_SAMPLES = 2**15
 WARNED_DB = 0.05
@@ -25,7 +24,6 @@ def check_measurable(link: Link) -> None:
     with evaluating(link):
         check_power(link)
         check_channel(link.channel, link.waveform.grid, link.layout.antennas.pair_axes)
-        check_prefix_energy(link)
         check_stage_power(link)
         check_code(link)
     if untrained := [name for name, part in link.named_children() if is_untrained(part)]:
@@ -91,24 +89,6 @@ def check_stage_power(link: Link) -> None:
         warn(
             f"the front end raises the power by {level:.2f} dB, which SNR and Eb/N0 do not count: "
             "end its last trainable transmit stage with .with_power_of(signal)"
-        )
-
-
-@torch.no_grad()
-def check_prefix_energy(link: Link) -> None:
-    """Warn where the symbols put another energy into the prefix than Eb/N0 is charged."""
-    layout = link.layout
-    grid = link.waveform.grid
-    if not link.charge_prefix or not grid.cp or not has_values(link.anchor):
-        return
-    blocks = link.waveform.modulate(Unstack(layout.antennas.layers).apply(_some_symbols(link)))
-    charged = layout.energy_per_bit(True) / layout.energy_per_bit(False)
-    power = layout.power * charged * grid.size / (grid.size + grid.cp)
-    level, margin = _level_db(abs2(grid.add_prefix(blocks)) / power)
-    if abs(level) > WARNED_DB + margin:
-        warn(
-            f"with its prefixes a frame has {level:+.2f} dB against the energy that Eb/N0 assumes, "
-            "since the mapper's symbols are correlated or unequal in power: use charge_prefix=false"
         )
 
 

@@ -253,7 +253,10 @@ class Link(Layer):
     @property
     def energy_per_bit(self) -> float:
         """The nominal energy of a frame over its information bits."""
-        return self.layout.energy_per_bit(self.charge_prefix)
+        energy = self.layout.power / self.spectral_efficiency
+        if not self.charge_prefix:
+            return energy
+        return energy * self._assembly.prefix_energy.ratio()
 
     @property
     def footprint(self) -> int:
