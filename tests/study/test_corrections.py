@@ -8,6 +8,7 @@ from support import SMALL, table
 
 import torchlink as tl
 from torchlink import channels, study, waveforms
+from torchlink.coding import LDPC
 from torchlink.frontend import FrontEnd
 
 pytestmark = pytest.mark.filterwarnings("error:.*has counts from")
@@ -71,6 +72,7 @@ def touched():
         "subclass": link_of(Weaker(), rx_antennas=2),
         "holder": link_of(Holder(), rx_antennas=2),
         "own_llrs": tl.Link(tl.QAM(), tl.OFDM(**SMALL), tl.AWGN(), Softer()),
+        "coded_oamp": tl.Link(tl.QAM(), tl.OFDM(**SMALL), tl.TDL(), tl.OAMP(2), code=LDPC(64, 128)),
         "padded": link_of(tl.AWGN(), PADDED, frontend=FrontEnd(backoff_db=6)),
         "impulse": link_of(
             tl.AWGN(), OTFS, pilots=waveforms.ImpulsePilots(OTFS, 2), charge_prefix=True
@@ -83,6 +85,7 @@ def untouched():
     return {
         "scattered": correlated(tl.TDL("C")),
         "uncorrelated": link_of(tl.TDL("D"), rx_antennas=2),
+        "uncoded_oamp": tl.Link(tl.QAM(), tl.OFDM(**SMALL), tl.TDL(), tl.OAMP(2)),
         "one_antenna": link_of(Weaker()),
         "amplifier": link_of(tl.AWGN(), frontend=FrontEnd(backoff_db=6)),
         "even_prefix": link_of(tl.AWGN(), charge_prefix=True),

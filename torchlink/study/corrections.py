@@ -16,7 +16,7 @@ from torchlink._released import stored_runs
 from torchlink.channels import Kronecker, Varied
 from torchlink.interop import SionnaChannel
 from torchlink.io.disk import newest, write_atomically
-from torchlink.receivers import CDMAMP, FreshCSI
+from torchlink.receivers import CDMAMP, MAMP, MRC, OAMP, FreshCSI
 from torchlink.simulation.folder import COUNTS, MARKER, Record
 from torchlink.study.series import Series
 
@@ -133,6 +133,11 @@ def _skipped_own_llrs(series: Series) -> bool:
     return is_uncoded and stored_runs.decisions_skipped_llrs(link.mapper, link.detector)
 
 
+def _decoded_overconfident_llrs(series: Series) -> bool:
+    link = series.link
+    return link.framing.code is not None and isinstance(link.detector, OAMP | MAMP | MRC)
+
+
 def _lost_a_fixed_part(series: Series) -> bool:
     return series.transfer is not None and series.transfer.keeps_other_tensors()
 
@@ -161,6 +166,7 @@ CORRECTIONS = (
         _trusted_inherited_formulas,
         UNSURE,
     ),
+    Correction("0.3.0", "this detector's LLRs were overconfident", _decoded_overconfident_llrs),
     Correction("0.3.0", "a shortcut bypassed the LLRs of your subclass", _skipped_own_llrs),
     Correction("0.3.0", "training replaced a fixed part with another one", _lost_a_fixed_part),
 )

@@ -129,13 +129,7 @@ class Equaliser(Detector):
     def decide(
         self, received: Tensor, operator: Operator, noise_var: Tensor | float, mapper: Mapper
     ) -> Tensor:
-        estimate, variance = self.estimate(received, operator, noise_var, mapper)
-        flag = nan_flag(as_real(estimate).flatten(-2), 2)
-        if variance.is_complex():
-            flag = flag + nan_flag(as_real(variance).flatten(-4), 2)
-        else:
-            flag = flag + nan_flag(variance, 2)
-        return mapper.decide(estimate, variance).add_(flag)
+        return checked_decisions(*self.estimate(received, operator, noise_var, mapper), mapper)
 
 
 class ScaleFreeEqualiser(Equaliser):
@@ -145,6 +139,16 @@ class ScaleFreeEqualiser(Equaliser):
         self, received: Tensor, operator: Operator, noise_var: Tensor | float, mapper: Mapper
     ) -> tuple[Tensor, Tensor]:
         return self.equalise(received, operator, per_frame(noise_var, received), mapper)
+
+
+def checked_decisions(estimate: Tensor, variance: Tensor, mapper: Mapper) -> Tensor:
+    """`Mapper.decide`, with NaN in a frame whose soft values are not finite."""
+    flag = nan_flag(as_real(estimate).flatten(-2), 2)
+    if variance.is_complex():
+        flag = flag + nan_flag(as_real(variance).flatten(-4), 2)
+    else:
+        flag = flag + nan_flag(variance, 2)
+    return mapper.decide(estimate, variance).add_(flag)
 
 
 def per_frame(noise_var: Tensor | float, like: Tensor) -> Tensor:

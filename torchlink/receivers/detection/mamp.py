@@ -8,25 +8,27 @@ from torchlink._core.tensors import MIN_VARIANCE, as_real, in_gpu_batches
 from torchlink._core.tracing import uncompiled
 from torchlink.layout import Layout
 from torchlink.mapping import Mapper
-from torchlink.receivers.detection.base import ScaleFreeEqualiser
 from torchlink.receivers.detection.oamp import orthogonal_posterior
+from torchlink.receivers.detection.soft_output import SoftOutputEqualiser
 from torchlink.receivers.operator import Operator, spectrum_footprint
 from torchlink.receivers.solvers.scale import at_unit_scale
 
 
-class MAMP(ScaleFreeEqualiser):
+class MAMP(SoftOutputEqualiser):
     """Approaches `OAMP` with matched filters alone: no matrix, no inverse.
 
     A filter with memory replaces the LMMSE step. It is made orthogonal to the errors of all
     earlier priors, and each new prior is the best combination of the last few. The theory holds
     for large blocks and a waveform that mixes well, such as IFDM.
 
+    That gives the decisions. The LLRs come from a few steps of soft interference cancellation that
+    start from this estimate, since its own variance is too small wherever that theory fails.
+    These steps take the solver of `EP`.
+
     Args:
         iterations: how many filter steps. The estimate of least predicted error is kept.
         damping_length: how many priors the optimised damping combines.
     """
-
-    iterates = True
 
     def __init__(self, iterations: int = 30, damping_length: int = 3) -> None:
         super().__init__()

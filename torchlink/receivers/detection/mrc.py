@@ -10,7 +10,6 @@ from torchlink._core.early_stopping import iterate
 from torchlink._core.tensors import MIN_VARIANCE
 from torchlink._core.tracing import uncompiled
 from torchlink.mapping import Mapper, SymbolPrior
-from torchlink.receivers.detection.base import ScaleFreeEqualiser
 from torchlink.receivers.detection.linear import one_tap
 from torchlink.receivers.detection.rake import (
     PASSES_PER_STEP,
@@ -21,6 +20,7 @@ from torchlink.receivers.detection.rake import (
     by_frame,
     rake_lags,
 )
+from torchlink.receivers.detection.soft_output import SoftOutputEqualiser
 from torchlink.receivers.operator import Operator
 from torchlink.receivers.solvers.scale import at_unit_scale
 from torchlink.transforms.fourier import idft
@@ -30,7 +30,7 @@ DENSE_BITS = 6
 DENSE_DAMPING = 0.25
 
 
-class MRC(ScaleFreeEqualiser):
+class MRC(SoftOutputEqualiser):
     r"""The rake detector of Thaj and Viterbo (2020), for OTFS and OTSM with ``prefix=zero``.
 
     It starts from the decisions of `OneTap`. Each pass takes the delays m in turn, over all blocks
@@ -39,15 +39,17 @@ class MRC(ScaleFreeEqualiser):
     $$ c = \tilde{x}_m + \frac{∑_{r,l} h_r^*(m + l, l) Δ_r[m + l]}{∑_{r,l} |h_r(m + l, l)|^2} $$
 
     and then decides on the symbols behind c, and updates Δ. Several transmit antennas take turns
-    at each delay. It stops when ‖Δ‖ no longer falls. The LLRs take the decisions on all other
-    symbols to be right. A decoder's LLRs enter the start and the LLRs, but not the passes.
+    at each delay. It stops when ‖Δ‖ no longer falls. A decoder's LLRs enter the start, but not
+    the passes.
+
+    That gives the decisions. The LLRs come from a few steps of soft interference cancellation that
+    start from this estimate, since its own variance is too small: it takes all other decisions
+    to be right. These steps take the solver of `EP`.
 
     Args:
         iterations: the most passes that a frame gets.
         damping: the weight ω of the decisions against c; by default 1, and 0.25 from 64 points on.
     """
-
-    iterates = True
 
     def __init__(self, iterations: int = 50, damping: float | None = None) -> None:
         super().__init__()

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchlink._core.checks import require_range
 from torchlink._core.tensors import MIN_VARIANCE, abs2
 from torchlink.mapping import Mapper
-from torchlink.receivers.detection.base import ScaleFreeEqualiser
+from torchlink.receivers.detection.soft_output import SoftOutputEqualiser
 from torchlink.receivers.operator import Operator
 from torchlink.receivers.solvers.base import safe_noise
 from torchlink.receivers.solvers.dense import (
@@ -27,19 +27,21 @@ Map = Callable[[Tensor], Tensor]
 LinearStep = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
-class OAMP(ScaleFreeEqualiser):
+class OAMP(SoftOutputEqualiser):
     """LMMSE estimation and the mapper's posterior, each made orthogonal to its input's error.
 
     One variance serves a whole block, so one eigendecomposition serves all iterations; on a
     GPU, and for gradients to the channel or the waveform, each factors a matrix instead. The
     linear step works where the channel is diagonal, the posterior among the symbols.
 
+    That gives the decisions. The LLRs come from a few steps of soft interference cancellation that
+    start from this estimate, since its own variance is too small where the symbols meet unequal
+    gains, or the block is short.
+
     Args:
         iterations: how many linear steps.
         damping: the weight of the new prior mean and variance against the old.
     """
-
-    iterates = True
 
     def __init__(self, iterations: int = 10, damping: float = 0.7) -> None:
         super().__init__()
