@@ -18,13 +18,13 @@ from torchlink.receivers.detection.base import ScaleFreeEqualiser, checked_decis
 from torchlink.receivers.detection.linear import one_tap
 from torchlink.receivers.operator import Operator
 from torchlink.receivers.solvers.auto import CPU_SLICE, choose_solver, is_small_and_spread
-from torchlink.receivers.solvers.base import Solver, first_prior
+from torchlink.receivers.solvers.base import PEAK_GAIN, Solver, first_prior, safe_noise
 from torchlink.receivers.solvers.scale import at_unit_scale
 
 CANCELLATIONS = 3
 MAX_TRUST = 0.75  # the largest weight of the detector's prior against that of LMMSE
 MAX_DIVERGENCE = 0.7  # the posterior's variance over its input's
-MAX_CONFIDENCE = 1e3  # a prior's precision over the noise's
+MAX_CONFIDENCE = 1e3  # a prior's precision over the channel's
 FAILURE_ODDS = 2  # that the cancellation has settled wrongly, times the symbols that interfere
 
 
@@ -96,6 +96,11 @@ class _Canceller:
         self.mapper = mapper
         self.powers = first_prior(mapper, solver.noise_var)
         self.has_data = self.powers > 0
+        self.least_var = solver.noise_var / (MAX_CONFIDENCE * solver.mean_gain + solver.noise_var)
+        # Under a wider prior, the rounding of GᴴG would outweigh the noise on a singular channel.
+        rounding = safe_noise(torch.zeros_like(solver.noise_var), PEAK_GAIN * solver.mean_gain)
+        headroom = solver.noise_var.detach() / (rounding + MIN_VARIANCE)
+        self.largest_var = self.powers * headroom.clamp(min=1)
 
     def llr(self, detected: Gaussian) -> Tensor:
         linear = self._linear_estimate()
@@ -116,7 +121,8 @@ class _Canceller:
     def _cancel(self, prior: Gaussian) -> Gaussian:
         """The estimate of each symbol under the priors of all others."""
         residual = self.received - self.operator.apply(prior.mean)
-        correction, variance = self.solver.extrinsic(residual, prior.variance)
+        prior_var = torch.minimum(prior.variance, self.largest_var)
+        correction, variance = self.solver.extrinsic(residual, prior_var)
         return Gaussian(prior.mean + correction, variance)
 
     def _prior(self, estimate: Gaussian) -> Gaussian:
@@ -127,7 +133,7 @@ class _Canceller:
         input_var = pool(estimate.variance.expand(mean.shape))
         divergence = (posterior_var / (input_var + MIN_VARIANCE)).clamp(max=MAX_DIVERGENCE)
         boost = (1 - divergence).reciprocal()
-        variance = torch.maximum(posterior_var * boost, self.solver.noise_var / MAX_CONFIDENCE)
+        variance = torch.maximum(posterior_var * boost, self.least_var)
         mean = (mean - divergence * estimate.mean) * boost
         return Gaussian(mean * self.has_data, variance * self.has_data)
 
