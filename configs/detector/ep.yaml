@@ -2,3 +2,4 @@ _target_: torchlink.receivers.EP
 iterations: 8
 damping: 0.8
 solver: auto
+schedule: annealed

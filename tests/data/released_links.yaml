@@ -11,9 +11,9 @@ whtdm_auto_high_snr: {waveform: whtdm, channel.speed_kmh: 1500, mapper.order: 10
 whtdm_cd_mamp: {waveform: whtdm, detector: {use: cd_mamp, iterations: 10}, snr_db: 10}
 wht_ofdm_banded: {waveform: wht_ofdm, detector: {use: cd_mamp, iterations: 6, bandwidth: 4, memory: false}, snr_db: 10}
 whtdm_unrolled: {waveform: whtdm, detector: {use: unrolled, weights: DATA/released_weights/unrolled_detector.pt}, snr_db: 9}
-otfs_ep_dense: {waveform: {use: otfs, size: 32, cp: 16}, channel.speed_kmh: 500, mapper.order: 16, detector: {use: ep, solver: dense}, snr_db: 14}
+otfs_ep_dense: {waveform: {use: otfs, size: 32, cp: 16}, channel.speed_kmh: 500, mapper.order: 16, detector: {use: ep, schedule: complex, solver: dense}, snr_db: 14}
 otfs_isfft_one_tap: {waveform: {use: otfs, form: isfft}, channel: {profile: D, speed_kmh: 300}, mapper: psk, detector: one_tap, snr_db: 12}
-afdm_ep_iterative: {waveform: {use: afdm, size: 256, cp: 64, blocks: 1}, channel.speed_kmh: 500, mapper.order: 16, detector: {use: ep, solver: iterative, iterations: 4}, snr_db: 15, stop.max_frames: 16}
+afdm_ep_iterative: {waveform: {use: afdm, size: 256, cp: 64, blocks: 1}, channel.speed_kmh: 500, mapper.order: 16, detector: {use: ep, schedule: complex, solver: iterative, iterations: 4}, snr_db: 15, stop.max_frames: 16}
 afdm_pretrained: {dtype: float32, waveform: afdm, channel.speed_kmh: 500, mapper.order: 64, detector: {use: unrolled, weights: pretrained}, snr_db: 22, stop.max_frames: 16}
 ofdm_pretrained: {mapper.order: 16, channel.speed_kmh: 500, detector: {use: unrolled_ep, weights: pretrained}, snr_db: 16, stop.max_frames: 16}
 ifdm_mamp: {waveform: {use: ifdm, size: 256, cp: 64, blocks: 1}, detector: {use: mamp, iterations: 8}, snr_db: 7}
@@ -29,7 +29,7 @@ frame_prefix_afdm: {waveform: {use: afdm, size: 32, cp: 16, blocks: 2, prefix: f
 
 # Index modulation and codebooks
 im_ml: {mapper: {use: im, interleaved: true}, channel: carriers, csi: fresh, detector: ml, snr_db: 8}
-im_reed_muller_ep: {waveform: whtdm, mapper: {use: im, n: 8, k: 4, patterns: reed_muller, constellation: psk}, detector: {use: ep, iterations: 3}, snr_db: 8, stop.max_frames: 16}
+im_reed_muller_ep: {waveform: whtdm, mapper: {use: im, n: 8, k: 4, patterns: reed_muller, constellation: psk}, detector: {use: ep, schedule: complex, iterations: 3}, snr_db: 8, stop.max_frames: 16}
 spim_hadamard: {mapper: {use: spim, n: 4, order: 16}, spreading: hadamard, snr_db: 9}
 spim_identity: {mapper: {use: spim, n: 4, k: 2, order: 4, rule: energy}, spreading: identity, channel: awgn, detector: one_tap, snr_db: 3}
 smim_learned: {mapper: {use: smim, n: 4}, spreading: learned, channel: rayleigh, snr_db: 8}
@@ -50,8 +50,8 @@ users_scattered: {waveform: {use: sc_fdma, transform: dft}, pilots: {use: scatte
 receive_diversity: {dtype: float32, rx_antennas: 4, rx_correlation: 0.7, mapper.order: 16, detector: one_tap, snr_db: 7}
 transmit_only: {tx_antennas: 2, waveform: {use: whtdm, size: 32, cp: 16}, snr_db: 15}
 antennas_one_tap: {tx_antennas: 2, rx_antennas: 3, tx_correlation: 0.4, rx_correlation: 0.6, detector: one_tap, snr_db: 7, stop.max_frames: 16}
-antennas_ep_iterative: {tx_antennas: 2, rx_antennas: 2, waveform: otfs, channel.speed_kmh: 500, detector: {use: ep, solver: iterative, iterations: 3}, snr_db: 6, stop.max_frames: 8}
-antennas_flat_ep: {tx_antennas: 4, rx_antennas: 4, waveform: {size: 1, cp: 0, blocks: 16}, channel: rayleigh, mapper.order: 16, detector: ep, snr_db: 15}
+antennas_ep_iterative: {tx_antennas: 2, rx_antennas: 2, waveform: otfs, channel.speed_kmh: 500, detector: {use: ep, schedule: complex, solver: iterative, iterations: 3}, snr_db: 6, stop.max_frames: 8}
+antennas_flat_ep: {tx_antennas: 4, rx_antennas: 4, waveform: {size: 1, cp: 0, blocks: 16}, channel: rayleigh, mapper.order: 16, detector: {use: ep, schedule: complex}, snr_db: 15}
 antennas_flat_ml: {tx_antennas: 2, rx_antennas: 2, waveform: {size: 16, cp: 4}, channel: {use: rayleigh, taps: 3}, detector: ml, snr_db: 5}
 antennas_awgn: {tx_antennas: 2, rx_antennas: 2, channel: awgn, ebn0_db: 0, stop.max_frames: 16}
 antennas_paths_zero_padded: {tx_antennas: 2, rx_antennas: 2, waveform: {use: otfs, size: 16, cp: 4, prefix: zero}, channel: {use: paths, max_doppler: 1, doppler_unit: bin}, snr_db: 6}
@@ -67,7 +67,7 @@ comb_lmmse: {dtype: float32, pilots: {use: comb, values: qpsk}, detector: one_ta
 comb_spline: {pilots: comb, csi: spline, waveform.guard: 8, channel: {use: rayleigh, taps: 4}, snr_db: 12}
 opc: {pilots: opc, csi: {use: lmmse, index_rule: glrt}, channel: {use: rayleigh, taps: 2}, detector: one_tap, snr_db: 10}
 sopc_im: {pilots: sopc, csi: spline, mapper: im, channel: {use: rayleigh, taps: 2}, detector: one_tap, snr_db: 12}
-scattered_ep: {waveform: whtdm, pilots: scattered, detector: {use: ep, iterations: 3}, ebn0_db: 7, stop.max_frames: 16}
+scattered_ep: {waveform: whtdm, pilots: scattered, detector: {use: ep, schedule: complex, iterations: 3}, ebn0_db: 7, stop.max_frames: 16}
 scattered_pilots_alone: {waveform: afdm, pilots: {use: scattered, spacing: 4, energy: 0.2}, csi: {use: iterative, iterations: 0}, snr_db: 10}
 superimposed_flat_prior: {waveform: otfs, pilots: {use: superimposed, energy: 0.2}, csi: {use: iterative, prior: flat, max_delay_ns: 900, max_doppler_hz: 4000}, snr_db: 10, stop.max_frames: 16}
 impulse_threshold: {waveform: {use: otfs, size: 32, cp: 4, blocks: 8, prefix: zero}, pilots: {use: impulse, guard: 3}, csi: threshold, channel: {use: paths, max_doppler: 2, doppler_unit: bin, round_doppler: true}, snr_db: 9}
@@ -82,7 +82,7 @@ ldpc_flooding: {code: {use: ldpc, k: 256, n: 512, iterations: 10}, detector: one
 ldpc_index_bits: {mapper: im, code: {use: ldpc, k: 192, n: 384, schedule: layered, iterations: 5}, code_index_bits: true, interleave: true, snr_db: 3}
 polar_im: {mapper: im, code: {use: polar, k: 32, n: 64}, detector: one_tap, snr_db: 6}
 turbo_lmmse: {waveform: whtdm, code: &short {use: ldpc, k: 384, n: 512, schedule: layered, iterations: 5}, turbo: 2, snr_db: 6, stop.max_frames: 16}
-turbo_ep_estimated: {waveform: otfs, pilots: scattered, code: {<<: *short, k: 320, n: 448}, detector: {use: ep, iterations: 4}, turbo: 2, snr_db: 6, stop.max_frames: 16}
+turbo_ep_estimated: {waveform: otfs, pilots: scattered, code: {<<: *short, k: 320, n: 448}, detector: {use: ep, schedule: complex, iterations: 4}, turbo: 2, snr_db: 6, stop.max_frames: 16}
 turbo_antennas: {tx_antennas: 2, rx_antennas: 2, code: *short, detector: one_tap, turbo: 1, snr_db: 6, stop.max_frames: 16}
 
 # Selected mapping and the front end

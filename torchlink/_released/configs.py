@@ -14,7 +14,7 @@ from torchlink._released.introspection import constructor_signature
 # Keys that released options have gained. A user's class that replaces one never asked for them.
 ADDED_KEYS = {
     "mapper": {"labels"},
-    "detector": {"solver"},
+    "detector": {"schedule", "solver"},
     "pilots": {"values"},
     "code": {"schedule"},
     "waveform": {"prefix", "c1"},

@@ -10,6 +10,7 @@ from typing import Any
 
 from torch import nn
 
+from torchlink._released import ep
 from torchlink._released.configs import defaults_of
 from torchlink._released.introspection import is_built_in
 
@@ -20,8 +21,14 @@ _CHANNEL_BASES = {"Channel", "Layer", "Configured"}
 
 
 def frozen_defaults(kind: type) -> dict[str, Any]:
-    """The defaults that no later release may change."""
-    return defaults_of(kind) if kind.__module__.startswith("torchlink.") else {}
+    """The defaults that no later release may change, which a description leaves out.
+
+    For EP's schedule that is the method from before the argument, and not today's default.
+    """
+    defaults = defaults_of(kind) if kind.__module__.startswith("torchlink.") else {}
+    if ep.is_ep(kind):
+        return defaults | {"schedule": ep.FORMER}
+    return defaults
 
 
 def may_be_edited(layer: nn.Module) -> bool:
@@ -35,6 +42,8 @@ def editable_settings(value: object) -> dict[str, Any]:
         return {}
     names = [name for name in vars(value) if not name.startswith("_") and name != "training"]
     attributes = {name: vars(value)[name] for name in names}
+    if ep.is_ep(type(value)) and ep.owns_schedule(value) and ep.schedule_of(value) == ep.FORMER:
+        del attributes["schedule"]
     plain = {name: each for name, each in attributes.items() if not isinstance(each, nn.Module)}
     return plain | dict(value.named_children())
 

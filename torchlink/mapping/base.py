@@ -9,6 +9,7 @@ from torchlink._core.bits import hard_bits
 from torchlink._core.checks import require
 from torchlink._core.tensors import Layer, as_tensor, real_dtype
 from torchlink._core.tensors import precision_of as precision_of
+from torchlink.mapping.axes import posterior_of_axes
 from torchlink.mapping.bit_priors import LARGEST_PRIOR
 from torchlink.mapping.exhaustive import ExhaustiveSearch, label_bits
 
@@ -40,6 +41,8 @@ class Mapper(Layer, ABC):
         footprint: working values for each symbol, from which batches are sized.
         bits_per_group: the bits of one codeword.
         group_size: the symbols of one codeword.
+        separates: whether each symbol takes its real part from its even bits and its imaginary
+            part from its odd ones, so that `axis_posterior` holds.
         uses_covariance: whether it asks the detector for the covariance of each group's errors.
     """
 
@@ -48,6 +51,7 @@ class Mapper(Layer, ABC):
     group_size = 1
     index_bits = 0
     uses_covariance = False
+    separates = False
     decides_by_sign = False
     decides_by_ml = True
     decoder_llr: Tensor | None = None
@@ -79,6 +83,22 @@ class Mapper(Layer, ABC):
     def posterior_mean(self, estimate: Tensor, variance: Tensor | float) -> Tensor:
         """The mean of `posterior` alone."""
         return self.posterior(estimate, variance)[0]
+
+    def axis_posterior(
+        self, axes: Tensor, variance: Tensor, prior: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """`posterior` of the real and of the imaginary parts, if the mapper ``separates``.
+
+        Args:
+            axes: the real and the imaginary parts of the estimates, ``[2, ..., symbols]``.
+            variance: twice that of the noise on each axis; broadcasts against ``axes``.
+
+        Returns:
+            The mean of each axis, and twice its variance.
+        """
+        if prior is not None:
+            prior = self._group_prior(prior, axes[0])
+        return posterior_of_axes(self.codebook().to(axes.device), axes, variance, prior)
 
     def llr_given(self, estimate: Tensor, variance: Tensor | float, prior: Tensor) -> Tensor:
         """The extrinsic LLRs: `llr` of each bit under the ``prior`` of all other bits."""

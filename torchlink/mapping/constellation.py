@@ -1,5 +1,7 @@
 """Constellations given by a table of points."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -131,6 +133,17 @@ class PSK(Constellation):
         steps = np.arange(2 ** bits_of(order))
         points = np.exp(2j * np.pi * np.argsort(steps ^ steps >> 1) / order).round(15)
         super().__init__(torch.from_numpy(points), max_log=max_log, trainable=trainable)
+        self._is_real = order == 2 and not trainable
+
+    @shortcut_for("points", "forward", "posterior", "posterior_given")  # type: ignore[prop-decorator]
+    @property
+    def separates(self) -> bool:  # type: ignore[override]
+        return self._is_real
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        super()._load_from_state_dict(state, prefix, *args)
+        # Trained points may be loaded into a fixed mapper.
+        self._is_real = self._is_real and not self.table[:, 1].any()
 
 
 def bits_of(order: int) -> int:

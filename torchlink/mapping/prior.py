@@ -146,6 +146,10 @@ class SymbolPrior(Mapper, PerFrame):
     def decides_by_ml(self) -> bool:  # type: ignore[override]
         return self.mapper.decides_by_ml
 
+    @property
+    def separates(self) -> bool:  # type: ignore[override]
+        return self.mapper.separates and self._offset is None
+
     def as_mapper(self) -> Mapper:
         """What a detector is given: the plain mapper if this adds nothing to it, or else itself."""
         if self.positions is None and self.sections == 1 and self.decoder_llr is None:
@@ -186,6 +190,16 @@ class SymbolPrior(Mapper, PerFrame):
         if self.decoder_llr is not None:
             return self.posterior_given(estimate, variance, self.decoder_llr)
         return self._placed_moments(*self.mapper.posterior(*self.for_mapper(estimate, variance)))
+
+    def axis_posterior(
+        self, axes: Tensor, variance: Tensor, prior: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        if prior is None:
+            prior = self.decoder_llr
+        if prior is not None:
+            prior = self._in_sections(prior)
+        data = self.for_mapper(axes, variance)
+        return self._placed_moments(*self.mapper.axis_posterior(*data, prior))
 
     def llr_given(self, estimate: Tensor, variance: Tensor | float, prior: Tensor) -> Tensor:
         data = self.for_mapper(estimate, variance)

@@ -53,6 +53,11 @@ class QAM(Constellation):
     def per_axis(self) -> bool:
         return self.on_grid and self.bits_per_symbol % 2 == 0
 
+    @shortcut_for("points", "forward", "posterior", "posterior_given")  # type: ignore[prop-decorator]
+    @property
+    def separates(self) -> bool:  # type: ignore[override]
+        return self.on_grid
+
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         before = self.table.detach().clone()
         super()._load_from_state_dict(state, prefix, *args)

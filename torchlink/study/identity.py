@@ -8,8 +8,10 @@ from typing import Any
 
 import torch
 
+from torchlink._released import ep
 from torchlink._released.configs import defaults_of
 from torchlink.io.disk import existing_file, split_variable
+from torchlink.link import Link
 from torchlink.simulation.folder import Identity, stored_records
 from torchlink.study.catalogue import CONFIG_DIR, CORRELATIONS, LINK_KEYS, Config, read_yaml
 from torchlink.study.instantiate import locate
@@ -18,8 +20,13 @@ from torchlink.weights import weights_file
 
 MEASURING_KEYS = ("theory", "seed", "oversampling", "include_prefix")
 RENAMED_TARGETS = {"torchlink.interop.LDPC": "torchlink.coding.LDPC"}
-# How the first release computed, where today's defaults or experiments choose a faster way.
-FORMER_METHODS = {"detector.solver": "dense", "code.schedule": "flooding"}
+# How earlier releases computed, where today's defaults or experiments choose a better way.
+FORMER_METHODS = {
+    "detector.solver": "dense",
+    "code.schedule": "flooding",
+    "detector.schedule": ep.FORMER,
+}
+EP_SCHEDULE = "detector.schedule"  # the only one of those that release 0.2.0 still had
 # Release 0.2.0 ignored the labels in a codebook's file.
 UNLABELLED = {"mapper.labels": "none"}
 UNWRAPPED = {"waveform.prefix": "cyclic"}  # no class takes this key, so none has its default
@@ -67,9 +74,18 @@ def former_methods(folder: Path) -> Config:
     methods: Config = {}
     if any("version" not in each.notes for each in records):
         methods |= FORMER_METHODS
+    if any(each.notes.get("version") == "0.2.0" for each in records):
+        methods[EP_SCHEDULE] = FORMER_METHODS[EP_SCHEDULE]
     if any(_ignored_labels(each.identity) for each in records):
         methods |= UNLABELLED
     return methods
+
+
+def with_former_methods(link: Link, pinned: Config) -> Link:
+    """Apply `former_methods` where no key reaches: to links from Python, and to users' classes."""
+    if EP_SCHEDULE in pinned:
+        ep.keep_former_schedule(link)
+    return link
 
 
 def _ignored_labels(identity: Identity) -> bool:

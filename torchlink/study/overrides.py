@@ -9,6 +9,7 @@ from typing import Any
 from omegaconf import OmegaConf
 
 from torchlink._core.checks import require, suggest
+from torchlink._released import ep
 from torchlink._released.configs import withheld_keys
 from torchlink.study.catalogue import GROUPS, Catalogue, Config
 from torchlink.study.instantiate import locate, own_keys
@@ -66,6 +67,8 @@ class Variant:
         for dotted, value in self.pinned.items():
             group, key = dotted.split(".")
             free = self.catalogue.is_shipped() or key not in self._altered(group)
+            if dotted == "detector.schedule":  # any other value was chosen, or is not EP's
+                free = config[group].get(key) == ep.DEFAULT
             if free and key in config[group]:
                 values.setdefault(group, {})[key] = value
         return values

@@ -14,7 +14,7 @@ from torchlink.simulation.monte_carlo import Meter, Row, Stop
 from torchlink.simulation.probes import PROBES
 from torchlink.simulation.theory import closed_form_ber, matched_filter_decisions, union_bound_ber
 from torchlink.study.catalogue import UNCORRELATED
-from torchlink.study.identity import MEASURING_KEYS, identity_of
+from torchlink.study.identity import MEASURING_KEYS, identity_of, with_former_methods
 from torchlink.study.instantiate import call, checked
 from torchlink.study.links import build_link
 from torchlink.study.measurements import MEASUREMENTS, Measurement
@@ -60,10 +60,11 @@ class Series:
         if {task, *tables} <= {*TRANSMITTER_TASKS} and not (self.pick or config["weights"]):
             config = config | IDLE_RECEIVER
         if curve.link is None:
-            self.link = build_link(config, device)
+            self.link = with_former_methods(build_link(config, device), curve.variant.pinned)
             self.identity = identity_of(config, device)
         else:
-            self.link = copy.deepcopy(curve.link).to(device).eval()
+            self.link = with_former_methods(copy.deepcopy(curve.link), curve.variant.pinned)
+            self.link.to(device).eval()
             self.identity = describe_link(self.link, trainable_values=task != "train")
             self.identity |= {key: config[key] for key in MEASURING_KEYS}
         self.trained_as: str | None = None

@@ -17,7 +17,7 @@ from torchlink.simulation.identity import describe_link
 from torchlink.simulation.monte_carlo import Row
 from torchlink.simulation.workers import Workers
 from torchlink.study.catalogue import Config
-from torchlink.study.identity import identity_of
+from torchlink.study.identity import identity_of, with_former_methods
 from torchlink.study.instantiate import call, checked, locate, parameters_of
 from torchlink.study.links import build_link
 from torchlink.study.overrides import Variant, flattened
@@ -105,8 +105,12 @@ def prepare_training(curve: Curve, device: torch.device, repeat: int = 0) -> Tra
 
     def built(own: Variant) -> Link:
         if curve.link is not None:
-            return copy.deepcopy(curve.link).to(device).train()
-        return build_link(own.resolved() | {"seed": seed}, device).train()
+            return copied(curve.link)
+        link = build_link(own.resolved() | {"seed": seed}, device)
+        return with_former_methods(link, own.pinned).train()
+
+    def copied(link: Link) -> Link:
+        return with_former_methods(copy.deepcopy(link), variant.pinned).to(device).train()
 
     mixes = []
     for start in [dict[str, Any](), *starts]:

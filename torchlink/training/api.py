@@ -10,6 +10,7 @@ import torch
 
 from torchlink._core.checks import require
 from torchlink._core.tensors import evaluating
+from torchlink._released.ep import as_formerly_described, keep_former_schedule
 from torchlink.io.disk import newest
 from torchlink.link import Link
 from torchlink.link.audit import as_link
@@ -68,6 +69,11 @@ def train(
     identity = json.loads(json.dumps(settings | {"seed": seed}))
     if (folder / "last.ckpt").exists():
         stored = _read_checkpoint(folder / "last.ckpt")
+        former = as_formerly_described(identity)
+        if former != identity and _plain_keys(stored["identity"] or former) == _plain_keys(former):
+            identity = former
+            for each in (link, *(other for other, _ in with_recipes(mix))):
+                keep_former_schedule(each)
         if stored.get("identity") is None:
             change = _signs_of_change(stored, link, recipe, seed)
         else:

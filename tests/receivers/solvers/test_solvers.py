@@ -206,7 +206,8 @@ def test_gradcheck_in_the_bins_the_channel_and_the_noise(detector, waveform):
     ids=["whtdm", "otfs", "users", "uncoupled"],
 )
 def test_ep_driven_from_outside_on_fewer_frames(solver, waveform, channel):
-    link = tl.Link(tl.QAM(), waveform(**SMALL), channel, tl.EP(3, solver=solver)).double()
+    detector = tl.EP(3, solver=solver, schedule="complex")
+    link = tl.Link(tl.QAM(), waveform(**SMALL), channel, detector).double()
     arguments, frames = observed(link, 4), torch.tensor([3, 1])
     state = link.detector.start(*arguments)
     assert_close(state.estimate, tl.LMMSE(solver=solver).estimate(*arguments)[0], 1e-8)

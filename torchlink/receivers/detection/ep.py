@@ -1,81 +1,101 @@
 """Expectation propagation."""
 
 import math
-from typing import Any, Self
+from typing import Any
 
-import torch
 from torch import Tensor
 
-from torchlink._core.checks import require_choice, require_range
-from torchlink._core.frames import Frames, PerFrame, own_axes
-from torchlink._core.tensors import MIN_VARIANCE
+from torchlink._core.checks import require_choice, require_range, warn
+from torchlink._released.ep import overrides_start, owns_schedule, schedule_of
 from torchlink._released.shortcuts import shortcut_for
 from torchlink.mapping import Mapper
 from torchlink.receivers.detection.base import ScaleFreeEqualiser, per_frame
-from torchlink.receivers.detection.linear import one_tap
-from torchlink.receivers.operator import Operator
-from torchlink.receivers.solvers.auto import (
-    SOLVERS,
-    SolverName,
-    choose_solver,
-    is_small_and_spread,
+from torchlink.receivers.detection.ep_schedules import (
+    PUBLISHED_DAMPING,
+    SCHEDULES,
+    Complex,
+    Schedule,
+    ScheduleName,
 )
-from torchlink.receivers.solvers.base import Solver, first_prior
+from torchlink.receivers.detection.ep_state import MAX_CONFIDENCE as MAX_CONFIDENCE
+from torchlink.receivers.detection.ep_state import EPState as EPState
+from torchlink.receivers.operator import Operator
+from torchlink.receivers.solvers.auto import SOLVERS, SolverName, choose_solver
+from torchlink.receivers.solvers.base import Solver
 from torchlink.receivers.solvers.dense import NormalEquations, require_dense
-from torchlink.receivers.solvers.scale import at_unit_scale, noise_tensor
+from torchlink.receivers.solvers.scale import noise_tensor
 
-MAX_CONFIDENCE = 1e3  # a prior's precision over the channel's; more would drown the channel's
-MAX_DIVERGENCE = 0.99  # the posterior's variance over its input's, from which a prior is kept
+DAMPING = 0.8
 
 
 class EP(ScaleFreeEqualiser):
-    r"""Alternates LMMSE estimation with the mapper's posterior, with a variance for each symbol.
+    r"""Alternates LMMSE estimation with the mapper's posterior.
 
-    A symbol whose estimate z of variance v has the posterior mean m and variance w gets, before
-    damping, a Gaussian prior of mean μ and variance λ:
+    An estimate z of variance v, whose posterior has the mean m and the variance w, gets a Gaussian
+    prior with these natural parameters, before damping:
 
-    $$ \frac{1}{λ} = \frac{1}{w} − \frac{1}{v}, \quad \frac{μ}{λ} = \frac{m}{w} − \frac{z}{v} $$
+    $$ λ = \frac{1}{w} − \frac{1}{v}, \quad γ = \frac{m}{w} − \frac{z}{v} $$
 
     Each iteration is one solve. The first is `LMMSE`, and takes the mapper's ``powers``
     in the same way.
 
     Args:
-        iterations: how many solves.
-        damping: the weight of the new prior mean and variance against the old.
+        iterations: how many solves; with ``annealed`` the most, since settled blocks stop.
+        damping: the weight of a new prior against the old. ``annealed`` applies it to λ and γ, and
+            ``complex`` to the mean and the variance. ``published`` always takes 0.1.
         solver: as in `LMMSE`. On a waveform that spreads its symbols, the iterative
-            solver does not see which uncertain symbols interfere with each other. That costs up
-            to a tenth in bit errors. Its LLRs are too confident in the blocks that fail, which
-            raises their mean cross-entropy by up to 60%. So ``auto`` takes it there only for
-            blocks of over 128 samples.
+            solver does not see which uncertain symbols interfere with each other, and makes more
+            errors. So ``auto`` takes it there only for blocks of over 128 samples.
+        schedule: ``annealed`` makes the fewest errors, and its LLRs are calibrated. ``published``
+            is the EP that papers compare with, usually at 10 iterations. Both have a variance for
+            each real dimension of QAM and BPSK; other mappers, OTFS and OTSM have one for both
+            axes. ``complex`` has that everywhere, and is what run folders of release 0.2 used.
     """
 
     iterates = True
 
     def __init__(
-        self, iterations: int = 8, damping: float = 0.8, *, solver: SolverName = "auto"
+        self,
+        iterations: int = 8,
+        damping: float = DAMPING,
+        *,
+        solver: SolverName = "auto",
+        schedule: ScheduleName = "annealed",
     ) -> None:
         super().__init__()
         require_range("iterations", iterations, 1, 1000)
         require_range("damping", damping, 1e-3, 1)
         require_choice("solver", solver, SOLVERS)
+        require_choice("schedule", schedule, SCHEDULES)
+        if schedule == "published" and damping not in (DAMPING, PUBLISHED_DAMPING):
+            warn(
+                f"damping={damping} has no effect: schedule=published always takes "
+                f"{PUBLISHED_DAMPING}. Use schedule=annealed to choose the damping"
+            )
         self.iterations = iterations
         self.damping = damping
         self.solver = solver
+        self.schedule = schedule
+        self._first_schedule = schedule
 
     def start(
         self, received: Tensor, operator: Operator, noise_var: Tensor | float, mapper: Mapper
-    ) -> "EPState":
-        """The state after the LMMSE step, for a loop of your own."""
-        return self._start(received, operator, per_frame(noise_var, received), mapper)
+    ) -> EPState:
+        """The state after the LMMSE step, for a loop of your own.
+
+        Such a loop gives one variance for each symbol, so its steps are those of ``complex``.
+        """
+        schedule = Complex(self.iterations, self.damping)
+        solver = self._solver(schedule, operator)
+        return schedule.start(received, operator, per_frame(noise_var, received), mapper, solver)
 
     def equalise(
         self, received: Tensor, operator: Operator, noise_var: Tensor, mapper: Mapper
     ) -> tuple[Tensor, Tensor]:
         state = self._start(received, operator, noise_tensor(noise_var, received), mapper)
-        if not _uncoupled(operator):
-            for _ in range(self.iterations - 1):
-                state.step(*mapper.posterior(state.estimate, state.variance))
-        return state.estimate, state.variance
+        if _uncoupled(operator) or self.iterations == 1:
+            return state.estimate, state.variance
+        return self._schedule(operator).finish(state, mapper)
 
     @shortcut_for("forward", "estimate", "equalise")
     def turbo_pass(
@@ -84,139 +104,58 @@ class EP(ScaleFreeEqualiser):
         operator: Operator,
         noise_var: Tensor | float,
         mapper: Mapper,
-        state: "EPState | None",
+        state: Any,
         passes: int,
-    ) -> tuple[Tensor, "EPState"]:
+    ) -> tuple[Tensor, Any]:
         """The first pass is the LMMSE step, which finishes most frames. The later passes share
         the other iterations, take one at least, and each goes on where the last one stopped."""
+        schedule = self._schedule(operator)
         if state is None:
-            state = self.start(received, operator, noise_var, mapper)
+            state = self._start_passes(received, operator, noise_var, mapper)
+        if isinstance(state, EPState):
+            schedule = Complex(self.iterations, self.damping)
         if mapper.decoder_llr is not None:
             for _ in range(max(1, math.ceil((self.iterations - 1) / passes))):
-                state.step(*mapper.posterior(state.estimate, state.variance))
+                schedule.step(state, mapper)
         return mapper.llr(state.estimate, state.variance), state
 
     def check(self, operator: Operator, mapper: Mapper) -> None:
-        if self._solver(operator) is NormalEquations:
+        if self._solver(self._schedule(operator), operator) is NormalEquations:
             require_dense(operator, "ep")
 
     def footprint(self, operator: Operator, mapper: Mapper) -> int:
-        solver = self._solver(operator)
+        schedule = self._schedule(operator)
+        solver = self._solver(schedule, operator)
         return 1 if solver is None else solver.footprint(operator, shared=False)
+
+    def _change(self, name: str, value: Any) -> None:
+        if name == "schedule" and owns_schedule(self):
+            require_choice("schedule", value, SCHEDULES)
+        super()._change(name, value)
+
+    def _start_passes(
+        self, received: Tensor, operator: Operator, noise_var: Tensor | float, mapper: Mapper
+    ) -> Any:
+        if overrides_start(self, EP):
+            return self.start(received, operator, noise_var, mapper)
+        return self._start(received, operator, per_frame(noise_var, received), mapper)
 
     def _start(
         self, received: Tensor, operator: Operator, noise_var: Tensor, mapper: Mapper
-    ) -> "EPState":
-        prior_var = first_prior(mapper, noise_var)
-        return EPState(
-            received, operator, noise_var, prior_var, self._solver(operator), self.damping
-        )
+    ) -> Any:
+        schedule = self._schedule(operator)
+        solver: Any = self._solver(schedule, operator)
+        return schedule.start(received, operator, noise_var, mapper, solver)
 
-    def _solver(self, operator: Operator) -> type[Solver] | None:
+    def _schedule(self, operator: Operator) -> Schedule[Any]:
+        # Where nothing interferes, all schedules give the estimate of one tap.
+        name = "complex" if _uncoupled(operator) else schedule_of(self)
+        return SCHEDULES[name](self.iterations, self.damping)
+
+    def _solver(self, schedule: Schedule[Any], operator: Operator) -> type[Solver] | None:
         if _uncoupled(operator):
             return None
-        return choose_solver(self.solver, operator, is_small_and_spread(operator.waveform))
-
-
-class EPState(PerFrame):
-    """EP between two solves, for a loop that supplies the posteriors; see `EP.start`.
-
-    Args:
-        received: the DFT of each received block, complex ``[..., blocks, rx * size]``.
-        operator: G.
-        noise_var: linear: a number, or a tensor that broadcasts as ``[..., 1, 1]``.
-        prior_var: the symbols' variances before detection; broadcasts as
-            ``[..., blocks, symbols]``.
-        solver: the class that does each solve; None if nothing interferes.
-        damping: the weight of the new prior mean and variance against the old.
-
-    Attributes:
-        estimate: unbiased, and free of each symbol's own prior: complex ``[..., blocks, symbols]``.
-        variance: of its error; broadcasts against it.
-
-    >>> from torchlink import QAM, TDL, WHTDM, Link
-    >>> link = Link(QAM(), WHTDM(), TDL(), EP())
-    >>> state = link.detector.start(*link.observe(link.draw(4, 0), 0.1)[:3], link.mapper)
-    >>> state = state[torch.tensor([0, 3])]
-    >>> state.step(*link.mapper.posterior(state.estimate, state.variance))
-    >>> state.estimate.shape
-    torch.Size([2, 16, 64])
-    """
-
-    _per_frame = own_axes(
-        estimate=2,
-        variance=2,
-        _received=2,
-        _operator=0,
-        _noise_var=2,
-        _prior_mean=2,
-        _prior_var=2,
-        _has_data=2,
-    )
-
-    def __init__(
-        self,
-        received: Tensor,
-        operator: Operator,
-        noise_var: Tensor | float,
-        prior_var: Tensor,
-        solver: type[Solver] | None,
-        damping: float,
-    ) -> None:
-        self._solver_class = solver
-        self._damping = damping
-        if solver is None:  # nothing interferes, so no prior changes the estimate
-            self._per_frame = own_axes(estimate=2, variance=2)
-            self.estimate, self.variance = one_tap(received, operator, noise_var)
-            return
-        self._received, operator, self._noise_var = at_unit_scale(received, operator, noise_var)
-        self._solver: Solver | None = solver(operator, self._noise_var)
-        self._operator = self._solver.operator
-        self.estimate, self.variance = self._solver.extrinsic(self._received, prior_var)
-        self._prior_mean = torch.zeros_like(self.estimate)
-        self._prior_var = prior_var
-        self._has_data = prior_var > 0 if prior_var.shape[-1] > 1 else None
-
-    def step(self, mean: Tensor, spread: Tensor) -> None:
-        """Solve again, under the priors that follow from a posterior.
-
-        Args:
-            mean: of each symbol, given ``estimate`` and all else that is known of it: complex
-                ``[..., blocks, symbols]``. Symbols of power 0 stay 0, whatever it says.
-            spread: the posterior's variance, real and of the same shape.
-        """
-        if self._solver_class is None:
-            return
-        if self._solver is None:
-            self._solver = self._solver_class(self._operator, self._noise_var)
-        self._update_priors(self._solver, mean, spread)
-        residual = self._received - self._operator.apply(self._prior_mean)
-        correction, self.variance = self._solver.extrinsic(residual, self._prior_var)
-        self.estimate = self._prior_mean + correction
-
-    def __getitem__(self, frames: Frames) -> Self:
-        """The state of some ``frames`` of the first batch axis; this one is left as it is."""
-        return PerFrame.__getitem__(self.expand(self.estimate.shape[:-2]), frames)
-
-    def _replace(self, **fields: Any) -> Self:
-        return super()._replace(_solver=None, **fields)
-
-    def _update_priors(self, solver: Solver, mean: Tensor, posterior_var: Tensor) -> None:
-        """Divide the posterior by its Gaussian input, and damp the quotient's moments."""
-        if self._has_data is not None:
-            mean = mean * self._has_data
-            posterior_var = posterior_var * self._has_data
-        variance = solver.pool(self.variance)
-        divergence = solver.pool(posterior_var) / variance
-        boost = (1 - divergence).clamp(min=0.01).reciprocal()
-        new_mean = (mean - divergence * self.estimate) * boost
-        new_var = divergence * variance * boost
-        # A posterior wider than its input has no Gaussian quotient, so the old prior stays.
-        weight = self._damping * (divergence < MAX_DIVERGENCE)
-        old_var = solver.pool(self._prior_var)
-        floor = solver.noise_var / (MAX_CONFIDENCE * solver.mean_gain + MIN_VARIANCE)
-        self._prior_mean = self._prior_mean + weight * (new_mean - self._prior_mean)
-        self._prior_var = torch.maximum(old_var + weight * (new_var - old_var), floor)
+        return choose_solver(self.solver, operator, schedule.prefers_dense(operator))
 
 
 def _uncoupled(operator: Operator) -> bool:

@@ -1,7 +1,7 @@
 """Choosing a solver: for a link by its cost, and for each frame by its accuracy."""
 
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from torchlink.receivers.operator import Operator
 from torchlink.receivers.solvers.base import Solver
 from torchlink.receivers.solvers.dense import NormalEquations
 from torchlink.receivers.solvers.iterative import ColumnByColumn, Iterative
+from torchlink.receivers.solvers.real_model import AXES, AxisPriors, scale_axes
 from torchlink.waveforms import Waveform
 
 SolverName = Literal["auto", "dense", "iterative"]
@@ -78,6 +79,31 @@ class IterativeOrDense(Iterative):
             predicted.variance.expand(correction.shape).masked_scatter(redo, exact_variance),
         )
 
+    @uncompiled
+    def extrinsic_by_axis(self, residual: Tensor, priors: AxisPriors) -> tuple[Tensor, Tensor]:
+        predicted, error_var = self.fading.predict_by_axis(priors)
+        unreliable = self.reliability.unreliable(predicted, priors.circular())[..., None, None]
+        covariance = self._axis_covariance(priors, predicted.bin_var)
+        iterated = priors.wanted & ~unreliable
+        matched, unconverged = covariance.match(residual * iterated, self.operator.waveform.size)
+        correction = scale_axes(matched, priors.variance + error_var)
+        # Each block of the real model is a system of its own.
+        redo = priors.wanted & (unreliable | unconverged)
+        if redo.is_meta or not redo.any():
+            return correction, error_var
+        systems = _AxisSystems(
+            self.operator, self.noise_var, residual, replace(priors, wanted=redo)
+        )
+        frames = redo.any((-2, -1))
+        exact_correction, exact_variance = systems.expand(frames.shape)[frames].solve_densely()
+        error_var = error_var.expand(*frames.shape, 2, *correction.shape[-2:])
+        exact_correction = correction.masked_scatter(frames[..., None, None], exact_correction)
+        exact_variance = error_var.masked_scatter(frames[..., None, None, None], exact_variance)
+        return (
+            torch.where(redo, exact_correction, correction),
+            torch.where(redo.unsqueeze(AXES), exact_variance, error_var),
+        )
+
 
 @dataclass(frozen=True)
 class _Systems(PerFrame):
@@ -86,9 +112,9 @@ class _Systems(PerFrame):
     operator: Operator
     noise_var: Tensor
     residual: Tensor
-    prior_var: Tensor
+    priors: Any
 
-    _per_frame = own_axes(operator=0, noise_var=2, residual=2, prior_var=2)
+    _per_frame = own_axes(operator=0, noise_var=2, residual=2, priors=2)
 
     def solve_densely(self) -> tuple[Tensor, Tensor]:
         """`Solver.extrinsic` of a flat batch, a few frames at a time."""
@@ -97,11 +123,23 @@ class _Systems(PerFrame):
         variances = []
         for start in range(0, len(self.residual), count):
             part = self[start : start + count]
-            solver = NormalEquations(part.operator, part.noise_var)
-            correction, variance = solver.extrinsic(part.residual, part.prior_var)
+            correction, variance = part._solve(NormalEquations(part.operator, part.noise_var))
             corrections.append(correction)
-            variances.append(variance.expand(correction.shape))
+            variances.append(variance)
         return torch.cat(corrections), torch.cat(variances)
+
+    def _solve(self, solver: Solver) -> tuple[Tensor, Tensor]:
+        correction, variance = solver.extrinsic(self.residual, self.priors)
+        return correction, variance.expand(correction.shape)
+
+
+class _AxisSystems(_Systems):
+    """The same in the real model, with `AxisPriors`."""
+
+    _per_frame = own_axes(operator=0, noise_var=2, residual=2, priors=0)
+
+    def _solve(self, solver: Solver) -> tuple[Tensor, Tensor]:
+        return solver.extrinsic_by_axis(self.residual, self.priors)
 
 
 def _can_hand_over(operator: Operator) -> bool:

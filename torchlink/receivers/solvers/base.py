@@ -5,15 +5,19 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+from torchlink._core.frames import PerFrame, own_axes
+from torchlink._core.tensors import abs2
 from torchlink.mapping import Mapper
 from torchlink.mapping.prior import symbol_powers
 from torchlink.receivers.operator import Operator
+from torchlink.receivers.solvers.real_model import AxisPriors
+from torchlink.waveforms.streams import side_by_side
 
 MIN_GAIN = 1e-6  # below this, 1 − MMSE is lost in the rounding of float32
 PEAK_GAIN = 8  # about the largest gain of a fading channel over its mean
 
 
-class Solver(ABC):
+class Solver(PerFrame, ABC):
     """LMMSE estimation of x in y = G·x + noise, under independent Gaussian priors.
 
     Args:
@@ -28,6 +32,7 @@ class Solver(ABC):
     operator: Operator
     noise_var: Tensor
     mean_gain: Tensor
+    _per_frame = own_axes(operator=0, noise_var=2, mean_gain=2)
 
     @abstractmethod
     def __init__(self, operator: Operator, noise_var: Tensor) -> None: ...
@@ -41,6 +46,24 @@ class Solver(ABC):
             variance: of the priors; broadcasts as ``[..., blocks, symbols]``. Where it is 0 the
                 symbol is known, and the results are finite but have no meaning.
         """
+
+    @abstractmethod
+    def extrinsic_by_axis(self, residual: Tensor, priors: AxisPriors) -> tuple[Tensor, Tensor]:
+        """`extrinsic` in the real model, for a waveform that does not span blocks.
+
+        Returns:
+            The complex correction, and error variances that broadcast as ``priors.variance``.
+        """
+
+    def symbol_gains(self) -> Tensor:
+        """The diagonal of GᴴG, or an approximation; broadcasts as ``[..., blocks, symbols]``."""
+        operator = self.operator
+        antennas = operator.antennas
+        of_streams = (
+            abs2(operator.responses()).sum(-4) + antennas.rx * operator.leakage()[..., None, :, :]
+        )
+        of_bins = side_by_side(of_streams, operator.single.size) / antennas.tx
+        return operator.symbol_average(of_bins)
 
     def pool(self, values: Tensor) -> Tensor:
         """Variances ``[..., blocks, symbols]``, averaged where one solve needs them equal."""

@@ -11,6 +11,7 @@ from torchlink._core.tensors import accumulate, as_real, mean_power
 from torchlink._core.tracing import has_values
 from torchlink.receivers.operator import Operator
 from torchlink.receivers.solvers.preconditioners import Preconditioner
+from torchlink.receivers.solvers.real_model import scale_axes
 
 # The power of the residual over the noise's. The error that it leaves in an estimate is at most
 # that of so much more noise.
@@ -52,6 +53,32 @@ class Covariance(PerFrame):
             matched = self.operator.from_bins(matched)
         return matched, unconverged
 
+    @property
+    def is_white(self) -> bool:
+        """Whether the waveform drops out of C."""
+        return self.operator.is_white(self.prior_var)
+
+    def weighted(self, symbols: Tensor) -> Tensor:
+        """diag(prior_var)·symbols."""
+        return symbols * self.prior_var
+
+
+class AxisCovariance(Covariance):
+    """C in the real model: ``prior_var`` is that of each axis.
+
+    It is linear only over the reals, but symmetric and positive under the real part of the inner
+    product, which is all that conjugate gradients need.
+    """
+
+    _per_frame = own_axes(operator=0, prior_var=3, noise_var=2, preconditioner=0)
+
+    @property
+    def is_white(self) -> bool:
+        return False
+
+    def weighted(self, symbols: Tensor) -> Tensor:
+        return scale_axes(symbols, self.prior_var)
+
 
 class _ConjugateGradients(Iteration):
     """Solves C·z = b, and keeps Gᴴ·z in place of z.
@@ -69,7 +96,7 @@ class _ConjugateGradients(Iteration):
 
     def __init__(self, covariance: Covariance, bins: Tensor) -> None:
         self.covariance = covariance
-        self.in_bins = covariance.operator.is_white(covariance.prior_var)
+        self.in_bins = covariance.is_white
         self.axes = (-1,) if self.in_bins else covariance.operator.axes
         self.residual = bins
         self.direction = covariance.preconditioner.apply(bins)
@@ -109,10 +136,10 @@ class _ConjugateGradients(Iteration):
         operator = self.covariance.operator
         if self.in_bins:
             matched = operator.channel.adjoint_bins(bins)
-            signal = operator.channel.apply_bins(matched * self.covariance.prior_var)
+            signal = operator.channel.apply_bins(self.covariance.weighted(matched))
         else:
             matched = operator.adjoint(bins)
-            signal = operator.apply(matched * self.covariance.prior_var)
+            signal = operator.apply(self.covariance.weighted(matched))
         return accumulate(signal, self.covariance.noise_var, bins), matched
 
     def _dot(self, left: Tensor, right: Tensor) -> Tensor:

@@ -4,11 +4,20 @@ import torch
 from torch import Tensor
 
 from torchlink._core.checks import MAX_DENSE, require
-from torchlink._core.tensors import as_real, broadcast_shape, in_gpu_batches, inverse_of, take
-from torchlink._core.tracing import is_plain
+from torchlink._core.frames import own_axes
+from torchlink._core.tensors import (
+    as_complex,
+    as_real,
+    broadcast_shape,
+    in_gpu_batches,
+    inverse_of,
+    take,
+)
+from torchlink._core.tracing import has_values, is_plain, look_period
 from torchlink.mapping import Mapper
 from torchlink.receivers.operator import Operator
 from torchlink.receivers.solvers.base import MIN_GAIN, Solver, first_prior, safe_noise
+from torchlink.receivers.solvers.real_model import AXES, AxisPriors, real_matrix
 
 DIRECT_SIZE = 8  # larger matrices are halved on a CPU
 KNOWN_LOADING = 1e12  # stands for σ²/0
@@ -95,6 +104,8 @@ class NormalEquations(Solver):
     and are met closely but not exactly.
     """
 
+    _per_frame = own_axes(operator=0, noise_var=2, mean_gain=2, gram=3)
+
     def __init__(self, operator: Operator, noise_var: Tensor) -> None:
         self.operator = operator
         self.gram = operator.gram()
@@ -122,6 +133,19 @@ class NormalEquations(Solver):
             correction = prior_mean + correction
         return correction, error_var
 
+    def extrinsic_by_axis(self, residual: Tensor, priors: AxisPriors) -> tuple[Tensor, Tensor]:
+        matched = self.operator.adjoint(residual)
+        variance = priors.variance.movedim(AXES, -1).flatten(-2)
+        systems = self.gram, matched, variance, self.noise_var
+        if has_values(matched) and look_period(matched) == 1:
+            correction, error_var = _solve_some_blocks(priors.wanted.squeeze(-1), *systems)
+        else:
+            correction, error_var = _solve_real_model(*systems)
+        return correction, error_var.unflatten(-1, (-1, 2)).movedim(-1, AXES)
+
+    def symbol_gains(self) -> Tensor:
+        return self.pool(self.gram.real.diagonal(dim1=-2, dim2=-1))
+
     def extrinsic_groups(self, received: Tensor, mapper: Mapper) -> tuple[Tensor, Tensor]:
         """The LMMSE estimate, unbiased group by group, and its covariance in each group."""
         variance = self.pool(first_prior(mapper, self.noise_var))
@@ -148,15 +172,12 @@ class NormalEquations(Solver):
         step, factor, loading = self._solve(residual, variance)
         squares = as_real(factor).flatten(-2).square().sum(-2)
         inverse_diagonal = squares[..., ::2] + squares[..., 1::2]
-        mmse = self.pool(inverse_diagonal) * loading  # as a share of the prior variance
-        unbias = (1 - mmse).clamp(min=MIN_GAIN).reciprocal()
-        return step * unbias, variance.masked_fill(variance == 0, 1) * mmse * unbias
+        return _unbiased(step, self.pool(inverse_diagonal) * loading, variance)
 
     def _solve(self, residual: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The biased correction, L⁻¹ for GᴴG + diag(loading) = L·Lᴴ, and that loading."""
         waveform = self.operator.waveform
-        known = variance == 0
-        loading = torch.where(known, KNOWN_LOADING, self.noise_var / variance.masked_fill(known, 1))
+        loading = _loading(self.noise_var, variance)
         factor = inverse_factor(self.gram, loading)
         matched = self.operator.adjoint(residual)
         if waveform.spans_blocks:
@@ -165,3 +186,46 @@ class NormalEquations(Solver):
         if waveform.spans_blocks:
             step = waveform.despread(step)
         return step, factor, loading
+
+
+def _loading(noise_var: Tensor, variance: Tensor) -> Tensor:
+    known = variance == 0
+    return torch.where(known, KNOWN_LOADING, noise_var / variance.masked_fill(known, 1))
+
+
+def _unbiased(step: Tensor, mmse: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    """The correction and its error variance, given the MMSE as a share of the prior variance."""
+    unbias = (1 - mmse).clamp(min=MIN_GAIN).reciprocal()
+    return step * unbias, variance.masked_fill(variance == 0, 1) * mmse * unbias
+
+
+def _solve_real_model(
+    gram: Tensor, matched: Tensor, variance: Tensor, noise_var: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The variances, in and out, are ``[..., 2 * symbols]``, in the order of `real_matrix`."""
+    loading = _loading(noise_var, variance)
+    factor = inverse_factor(real_matrix(gram), loading)
+    step = times(factor.mT, times(factor, as_real(matched).flatten(-2)))
+    correction, error_var = _unbiased(step, factor.square().sum(-2) * loading, variance)
+    return as_complex(correction.unflatten(-1, (-1, 2))), error_var
+
+
+def _solve_some_blocks(
+    wanted: Tensor, gram: Tensor, matched: Tensor, variance: Tensor, noise_var: Tensor
+) -> tuple[Tensor, Tensor]:
+    """`_solve_real_model` for the ``wanted`` blocks ``[..., blocks]``. The others get 0 and 1."""
+    batch = matched.shape[:-1]
+    blocks = wanted.expand(batch).nonzero(as_tuple=True)
+    if len(blocks[0]) == 0:
+        return torch.zeros_like(matched), torch.ones_like(variance)
+    variance = variance.expand(*batch, -1)
+    correction, error_var = _solve_real_model(
+        gram.expand(*batch, -1, -1)[blocks],
+        matched[blocks],
+        variance[blocks],
+        noise_var.expand(*batch, 1)[blocks],
+    )
+    return (
+        torch.zeros_like(matched).index_put(blocks, correction),
+        torch.ones_like(variance).index_put(blocks, error_var),
+    )

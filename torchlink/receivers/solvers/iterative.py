@@ -1,18 +1,21 @@
 """Solvers that only apply the operator, and form no matrix."""
 
 import functools
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from torchlink._core.checks import warn
+from torchlink._core.frames import own_axes
 from torchlink._core.tensors import MIN_VARIANCE
 from torchlink._core.tracing import has_values, uncompiled
 from torchlink.receivers.operator import Operator
 from torchlink.receivers.solvers.base import PEAK_GAIN, Solver, safe_noise
-from torchlink.receivers.solvers.conjugate_gradients import Covariance
-from torchlink.receivers.solvers.local_fading import LocalFading
+from torchlink.receivers.solvers.conjugate_gradients import AxisCovariance, Covariance
+from torchlink.receivers.solvers.local_fading import LocalFading, Prediction
 from torchlink.receivers.solvers.preconditioners import Diagonal
+from torchlink.receivers.solvers.real_model import AXES, AxisPriors, scale_axes
 from torchlink.receivers.solvers.reliability import Reliability
 
 MAX_STEPS = 20_000
@@ -25,11 +28,20 @@ class Iterative(Solver):
     It warns of frames whose variances are unreliable. The operator must be one that ``can_merge``.
     """
 
+    _per_frame = own_axes(operator=0, noise_var=2, mean_gain=2, _given_noise_var=2)
+
     def __init__(self, operator: Operator, noise_var: Tensor) -> None:
         self.operator = operator.merged()
-        self.fading = LocalFading(self.operator, noise_var)
+        self._given_noise_var = noise_var
+        self._fading: LocalFading | None = None
         self.noise_var = self.fading.noise_var
         self.mean_gain = self.fading.mean_gain
+
+    @property
+    def fading(self) -> LocalFading:
+        if self._fading is None:
+            self._fading = LocalFading(self.operator, self._given_noise_var)
+        return self._fading
 
     @functools.cached_property
     def reliability(self) -> Reliability:
@@ -38,15 +50,18 @@ class Iterative(Solver):
     @uncompiled
     def extrinsic(self, residual: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         predicted = self.fading.predict(variance)
-        if has_values(residual) and self.reliability.unreliable(predicted, variance).any():
-            warn(
-                "the iterative solver's variances are off in some frames, as on a fast channel at "
-                "a high SNR: bit errors change by a few percent, but the LLRs may be far too "
-                "confident. detector.solver=auto avoids that as long as its matrices fit"
-            )
+        self._warn_if_unreliable(predicted, variance)
         covariance = self._covariance(variance, predicted.bin_var)
         matched = converged_match(covariance, residual)
         return matched * (variance + predicted.variance), predicted.variance
+
+    @uncompiled
+    def extrinsic_by_axis(self, residual: Tensor, priors: AxisPriors) -> tuple[Tensor, Tensor]:
+        predicted, error_var = self.fading.predict_by_axis(priors)
+        self._warn_if_unreliable(predicted, priors.circular())
+        covariance = self._axis_covariance(priors, predicted.bin_var)
+        matched = converged_match(covariance, residual * priors.wanted)
+        return scale_axes(matched, priors.variance + error_var), error_var
 
     def pool(self, values: Tensor) -> Tensor:
         # All symbols of a Zak waveform have one spectrum, and under one prior its blocks decouple.
@@ -63,6 +78,26 @@ class Iterative(Solver):
     ) -> Covariance:
         preconditioner = self.fading.preconditioner(bin_var)
         return Covariance(self.operator, prior_var, self.noise_var, preconditioner, tolerance)
+
+    def _axis_covariance(self, priors: AxisPriors, bin_var: Tensor) -> Covariance:
+        preconditioner = self.fading.axis_preconditioner(priors, bin_var)
+        return AxisCovariance(self.operator, priors.variance, self.noise_var, preconditioner)
+
+    def _warn_if_unreliable(self, predicted: Prediction, prior_var: Tensor) -> None:
+        if (
+            has_values(predicted.variance)
+            and self.reliability.unreliable(predicted, prior_var).any()
+        ):
+            warn(
+                "the iterative solver's variances are off in some frames, as on a fast channel at "
+                "a high SNR: bit errors change by a few percent, but the LLRs may be far too "
+                "confident. detector.solver=auto avoids that as long as its matrices fit"
+            )
+
+    def _replace(self, **fields: Any) -> Self:
+        solver = super()._replace(_fading=None, **fields)
+        vars(solver).pop("reliability", None)
+        return solver
 
 
 class ColumnByColumn(Solver):
@@ -82,16 +117,26 @@ class ColumnByColumn(Solver):
         identity = Diagonal(torch.ones_like(self.noise_var))
         covariance = Covariance(self.operator, variance, self.noise_var, identity)
         matched = converged_match(covariance, residual)
-        total_var = self._gains(covariance, matched).clamp(min=MIN_VARIANCE).reciprocal()
-        rounding = torch.finfo(total_var.dtype).eps * total_var
-        return matched * total_var, torch.maximum(total_var - variance, rounding)
+        total_var = self._total_variances(covariance, matched)
+        return matched * total_var, _less_prior(total_var, variance)
+
+    @uncompiled
+    def extrinsic_by_axis(self, residual: Tensor, priors: AxisPriors) -> tuple[Tensor, Tensor]:
+        identity = Diagonal(torch.ones_like(self.noise_var))
+        covariance = AxisCovariance(self.operator, priors.variance, self.noise_var, identity)
+        matched = converged_match(covariance, residual * priors.wanted)
+        by_axis = [self._total_variances(covariance, matched, axis) for axis in (1 + 0j, 1j)]
+        total_var = torch.stack(by_axis, AXES)
+        return scale_axes(matched, total_var), _less_prior(total_var, priors.variance)
 
     @staticmethod
     def footprint(operator: Operator, shared: bool) -> int:
         return 2 * COLUMNS
 
-    def _gains(self, covariance: Covariance, like: Tensor) -> Tensor:
-        """gᴴ·C⁻¹·g for each column g of G."""
+    def _total_variances(
+        self, covariance: Covariance, like: Tensor, axis: complex = 1 + 0j
+    ) -> Tensor:
+        """1/(gᴴ·C⁻¹·g) for each column of G, where g is that column times ``axis``."""
         operator = self.operator
         # The solves stop at the noise. Probes this far above it come out precisely enough for the
         # prior variance to be subtracted from their inverse.
@@ -100,9 +145,15 @@ class ColumnByColumn(Solver):
         gains = torch.zeros_like(like.real)
         for columns in index.split(COLUMNS):
             units = columns.view(-1, *[1] * like.ndim) == index
-            probes = operator.apply(units * amplitude + 0j)
-            gains = gains + (converged_match(covariance, probes).real * units).sum(0)
-        return gains / amplitude
+            probes = operator.apply(units * amplitude * axis)
+            along_axis = (converged_match(covariance, probes) * axis.conjugate()).real
+            gains = gains + (along_axis * units).sum(0)
+        return (gains / amplitude).clamp(min=MIN_VARIANCE).reciprocal()
+
+
+def _less_prior(total_var: Tensor, prior_var: Tensor) -> Tensor:
+    rounding = torch.finfo(total_var.dtype).eps * total_var
+    return torch.maximum(total_var - prior_var, rounding)
 
 
 def converged_match(covariance: Covariance, bins: Tensor) -> Tensor:

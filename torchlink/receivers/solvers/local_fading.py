@@ -3,6 +3,7 @@
 docs/solvers.md derives the formulas, with the symbols that the comments here use.
 """
 
+import functools
 from typing import NamedTuple
 
 import torch
@@ -12,7 +13,13 @@ from torchlink._core.tensors import MIN_VARIANCE
 from torchlink.receivers.bins import Bins, Equalisation
 from torchlink.receivers.operator import Operator
 from torchlink.receivers.solvers.base import MIN_GAIN, PEAK_GAIN, is_white, safe_noise
-from torchlink.receivers.solvers.preconditioners import Diagonal, Preconditioner, Whitening
+from torchlink.receivers.solvers.preconditioners import (
+    AxisWhitening,
+    Diagonal,
+    Preconditioner,
+    Whitening,
+)
+from torchlink.receivers.solvers.real_model import AXES, AxisPriors, real_bin_variances, real_bins
 from torchlink.waveforms.streams import by_antenna, side_by_side
 
 TIME = -3  # the axis of the instants within a block
@@ -53,8 +60,8 @@ class LocalFading:
 
     def __init__(self, operator: Operator, noise_var: Tensor) -> None:
         self.operator = operator
-        responses = operator.responses_over_time(_instants(operator.channel.rank))
-        self._bins = Bins(responses, operator.single.size)
+        self._responses = operator.responses_over_time(_instants(operator.channel.rank))
+        self._bins = Bins(self._responses, operator.single.size)
         self.bin_gains = self._bins.trace.mean(TIME)
         self.mean_gain = operator.mean(self.bin_gains) / self._bins.tx**2
         self.noise_var = safe_noise(noise_var, PEAK_GAIN * self.mean_gain)
@@ -79,12 +86,48 @@ class LocalFading:
         """One round of `predict`, from an earlier guess of the error ``variance``."""
         return self._predict_from_bins(self._effective_priors(prior_var, variance))
 
+    def predict_by_axis(self, priors: AxisPriors) -> tuple[Prediction, Tensor]:
+        """The prediction for whole symbols, and the error variance of each axis.
+
+        The two axes of a symbol differ in it only where the streams of a few antennas meet in one
+        bin. A waveform that mixes its symbols gives each bin a circular prior.
+        """
+        operator = self.operator
+        circular = priors.circular()
+        if not operator.waveform.per_bin or self._bins.tx == 1:
+            prediction = self.refine(circular, priors.last_error_var)
+            return prediction, prediction.variance.unsqueeze(AXES)
+        bin_var = real_bin_variances(priors.variance, operator).unsqueeze(TIME)
+        equalisation = self._real_bins.equalisation(bin_var, self.noise_var.unsqueeze(TIME))
+        local_mmse = torch.stack(equalisation.mmse.chunk(2, -1))
+        bin_mmse = local_mmse.mean(TIME)
+        gain = torch.stack(equalisation.gain.mean(TIME).chunk(2, -1))
+        mmse, gain = operator.symbol_average(torch.stack([bin_mmse, gain]))
+        variance = mmse / gain.clamp(min=MIN_VARIANCE)
+        prediction = Prediction(
+            variance.mean(0), operator.bin_average(circular), local_mmse.mean(0), bin_mmse.mean(0)
+        )
+        return prediction, variance.movedim(0, AXES)
+
+    def axis_preconditioner(self, priors: AxisPriors, bin_var: Tensor) -> Preconditioner:
+        """`preconditioner` for the real model."""
+        operator = self.operator
+        if not operator.waveform.per_bin:
+            return self.preconditioner(bin_var)
+        interference = operator.leakage() * bin_var.mean(-1, keepdim=True)
+        of_axes = real_bin_variances(priors.variance, operator)
+        return AxisWhitening(operator, of_axes, self.noise_var + interference)
+
     def preconditioner(self, bin_var: Tensor) -> Preconditioner:
         """An approximate inverse of the received bins' covariance, given `Prediction.bin_var`."""
         if self._bins.is_scalar:
             return Diagonal.inverse_of(torch.addcmul(self.noise_var, bin_var, self.bin_gains))
         interference = self.operator.leakage() * bin_var.mean(-1, keepdim=True)
         return Whitening(self.operator, bin_var, self.noise_var + interference)
+
+    @functools.cached_property
+    def _real_bins(self) -> Bins:
+        return real_bins(self._responses, self.operator)
 
     def _equalisation(self, bin_var: Tensor) -> Equalisation:
         return self._bins.equalisation(bin_var.unsqueeze(TIME), self.noise_var.unsqueeze(TIME))

@@ -11,6 +11,7 @@ from torchlink._core.frames import PerFrame, own_axes
 from torchlink._core.tensors import complex_dtype
 from torchlink.receivers.bins import Equalisation
 from torchlink.receivers.operator import Operator
+from torchlink.receivers.solvers.real_model import real_bins
 
 NOISE_FLOOR = 1e3  # in machine epsilons of the signal; it keeps `Whitening` positive definite
 
@@ -65,3 +66,19 @@ class Whitening(Preconditioner):
 
     def _replace(self, **fields: Any) -> Self:
         return super()._replace(_factored=None, **fields)
+
+
+class AxisWhitening(Whitening):
+    """`Whitening` in the real model, where each symbol has a bin to itself.
+
+    Its ``bin_var`` comes from `real_bin_variances`.
+    """
+
+    def apply(self, bins: Tensor) -> Tensor:
+        if self._factored is None:
+            at_one_instant = real_bins(self.operator.responses().unsqueeze(-5), self.operator)
+            self._factored = at_one_instant.equalisation(
+                self.bin_var.unsqueeze(-3), self.noise_var.unsqueeze(-3)
+            )
+        whitened = self._factored.whiten(torch.cat([bins.real, bins.imag], -1).unsqueeze(-3))
+        return torch.complex(*whitened.squeeze(-3).chunk(2, -1))

@@ -1,0 +1,130 @@
+"""The schedules of expectation propagation: how its priors get from one solve to the next."""
+
+from abc import ABC, abstractmethod
+from typing import Generic, Literal, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchlink._core.early_stopping import iterate
+from torchlink.mapping import Mapper
+from torchlink.receivers.detection.ep_annealing import Annealing, update_sites
+from torchlink.receivers.detection.ep_sites import Sites
+from torchlink.receivers.detection.ep_state import EPState
+from torchlink.receivers.operator import Operator
+from torchlink.receivers.solvers.auto import MAX_EXACT_SIZE, is_small_and_spread
+from torchlink.receivers.solvers.base import Solver, first_prior
+
+ScheduleName = Literal["annealed", "published", "complex"]
+State = TypeVar("State", EPState, Sites)
+
+PUBLISHED_DAMPING = 0.1
+MIN_DIVERGENCE = 1e-4  # the posterior's variance over the cavity's; less would be lost in rounding
+MAX_UNROLLED_STREAMS = 4  # with more, one small matrix is faster than a tensor for each entry
+
+
+class Schedule(ABC, Generic[State]):
+    """Its state has an ``estimate`` and a ``variance``, and selects frames by ``[frames]``.
+
+    Args:
+        iterations, damping: as `EP` takes them.
+    """
+
+    def __init__(self, iterations: int, damping: float) -> None:
+        self.iterations = iterations
+        self.damping = damping
+
+    @abstractmethod
+    def start(
+        self,
+        received: Tensor,
+        operator: Operator,
+        noise_var: Tensor,
+        mapper: Mapper,
+        solver: type[Solver],
+    ) -> State:
+        """The state after the LMMSE step."""
+
+    @abstractmethod
+    def step(self, state: State, mapper: Mapper) -> None:
+        """One more solve, as a turbo pass makes it."""
+
+    def finish(self, state: State, mapper: Mapper) -> tuple[Tensor, Tensor]:
+        """The estimates and their variances after all iterations."""
+        for _ in range(self.iterations - 1):
+            self.step(state, mapper)
+        return state.estimate, state.variance
+
+    def prefers_dense(self, operator: Operator) -> bool:
+        """Whether ``solver=auto`` should form matrices from the start."""
+        return is_small_and_spread(operator.waveform)
+
+
+class Complex(Schedule[EPState]):
+    """One variance for each complex symbol, damped in the moments."""
+
+    def start(
+        self,
+        received: Tensor,
+        operator: Operator,
+        noise_var: Tensor,
+        mapper: Mapper,
+        solver: type[Solver] | None,
+    ) -> EPState:
+        prior_var = first_prior(mapper, noise_var)
+        return EPState(received, operator, noise_var, prior_var, solver, self.damping)
+
+    def step(self, state: EPState, mapper: Mapper) -> None:
+        state.step(*mapper.posterior(state.estimate, state.variance))
+
+
+class RealValued(Schedule[Sites]):
+    """A variance for each real dimension, damped in the natural parameters."""
+
+    def start(
+        self,
+        received: Tensor,
+        operator: Operator,
+        noise_var: Tensor,
+        mapper: Mapper,
+        solver: type[Solver],
+    ) -> Sites:
+        return Sites(received, operator, noise_var, mapper, solver)
+
+    def prefers_dense(self, operator: Operator) -> bool:
+        has_many_streams = operator.antennas.tx > MAX_UNROLLED_STREAMS
+        is_small = operator.waveform.size <= MAX_EXACT_SIZE
+        return super().prefers_dense(operator) or (has_many_streams and is_small)
+
+
+class Published(RealValued):
+    """The schedule of Céspedes and co-authors (2014), with the usual damping of 0.1."""
+
+    def step(self, state: Sites, mapper: Mapper) -> None:
+        mean, posterior_var = state.posterior(mapper, state.cavity_var)
+        cavity_var = state.pool(state.cavity_var)
+        posterior_var = torch.maximum(state.pool(posterior_var), MIN_DIVERGENCE * cavity_var)
+        precision, shift = state.quotient(mean, posterior_var, cavity_var)
+        # A posterior wider than its cavity has no Gaussian quotient, so the old prior stays.
+        state.move(precision, shift, PUBLISHED_DAMPING * (precision > 0).to(precision))
+        state.solve()
+
+
+class Annealed(RealValued):
+    """Starts with overstated interference, so that early decisions can still be undone."""
+
+    def step(self, state: Sites, mapper: Mapper) -> None:
+        update_sites(state, mapper, temperature=1.0, damping=self.damping)
+        state.solve()
+
+    def finish(self, state: Sites, mapper: Mapper) -> tuple[Tensor, Tensor]:
+        annealing = Annealing(state, mapper, self.iterations, self.damping)
+        estimate, variance = iterate(annealing, self.iterations, like=state.estimate)
+        return estimate, variance
+
+
+SCHEDULES: dict[str, type[Schedule[EPState]] | type[Schedule[Sites]]] = {
+    "annealed": Annealed,
+    "published": Published,
+    "complex": Complex,
+}
