@@ -225,7 +225,12 @@ class Draft:
         """The middle one follows the constellation, so that it has errors but not too many."""
         denser_db = 3 * (self.choice.get("mapper.order", 4).bit_length() - 3)
         middle = self.pick("middle", MIDDLE_SNR_DB) + max(denser_db, 0)
-        self.keys["snr_db"] = [self.pick("low", LOW_SNR_DB), middle, self.pick("high", HIGH_SNR_DB)]
+        high = self.pick("high", HIGH_SNR_DB)
+        has_rank_one = self.choice["rx_correlation"] == 1 or "fixed_tap" in self.choice.values()
+        has_streams = self.choice["tx_antennas"] * self.users > 1
+        if self.choice.get("detector.solver") == "iterative" and has_rank_one and has_streams:
+            high = middle + 3  # conjugate gradients take a minute on a singular G with less noise
+        self.keys["snr_db"] = [self.pick("low", LOW_SNR_DB), middle, high]
 
     def without_defaults(self):
         def default(name):

@@ -109,15 +109,6 @@ KNOWN_FAULTS = {
         f"{SMALL} waveform=otfs channel=paths mapper=im detector=ep code=ldpc code.k=22 code.n=64 "
         "turbo=3 snr_db=[9]",
     ),
-    "correlated_symbols": KnownFault(
-        "the prefix is charged for uncorrelated symbols, which those of a group need not be",
-        ("transmit_energy",),
-        lambda trial: trial.config["charge_prefix"] and trial.link.mapper.group_size > 1,
-        lambda keys: without(uncoded(keys), "mapper", "spreading"),
-        "waveform=wht_ofdm waveform.size=16 waveform.cp=4 waveform.guard=8 channel=awgn "
-        "mapper=spim mapper.n=4 mapper.k=2 mapper.order=4 spreading=hadamard charge_prefix=true "
-        "snr_db=[18]",
-    ),
     "cd_mamp": KnownFault(
         "cd_mamp and its unrolled form guess their variance from the residual of a whole block",
         ("calibration",),
@@ -125,6 +116,14 @@ KNOWN_FAULTS = {
         with_lmmse,
         f"{SMALL} channel=paths detector=cd_mamp tx_antennas=2 rx_antennas=2 "
         "mapper.order=16 snr_db=[12]",
+    ),
+    "mp": KnownFault(
+        "mp counts the same evidence many times over, where its graph has short loops",
+        ("calibration",),
+        detector_is("mp"),
+        with_lmmse,
+        f"{SMALL} waveform=whtdm channel=paths detector=mp detector.iterations=10 mapper.order=16 "
+        "snr_db=[15]",
     ),
     "mrc": KnownFault(
         "mrc takes its hard decisions for right when it states its variances",

@@ -16,6 +16,16 @@ LINKS = 2000
 STABLE_LINKS = 48  # the first ones, which CI runs
 ATTEMPTS = 12
 INDIRECT_PER_LINK = 4
+# Rules 2 to 4 say the most where the model is true and symbols interfere, which is rarely drawn.
+TRUE_MODEL = (
+    ("csi", "fresh"),
+    ("frontend", "none"),
+    ("prefix_length", "enough"),
+    ("channel", "paths"),
+    ("tx_antennas", 1),
+    ("rx_antennas", 1),
+)
+TRUE_MODEL_LINKS = 4  # for each detector
 
 
 def pairs_of(choice):
@@ -115,6 +125,8 @@ def _plan(folder, seed):
         planner.complete(pick=functools.partial(_race, (seed, number)))[0]
         for number in range(STABLE_LINKS)
     ]
+    for detector in [*options.groups["detector"]] * TRUE_MODEL_LINKS:
+        first.append(planner.complete((("detector", detector), *TRUE_MODEL))[0])
     plan = []
     met = set()
 
