@@ -123,7 +123,7 @@ KNOWN_FAULTS = {
         detector_is("mp"),
         with_lmmse,
         f"{SMALL} waveform=whtdm channel=paths detector=mp detector.iterations=10 mapper.order=16 "
-        "snr_db=[15]",
+        "rx_antennas=4 rx_correlation=1 snr_db=[12]",
     ),
     "mrc": KnownFault(
         "mrc takes its hard decisions for right when it states its variances",
