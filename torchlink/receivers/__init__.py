@@ -17,6 +17,7 @@ from torchlink.receivers.estimation.base import ChannelEstimate, ChannelEstimato
 from torchlink.receivers.estimation.interpolating import LMMSEEstimator, SplineEstimator
 from torchlink.receivers.estimation.iterative import IterativeEstimator
 from torchlink.receivers.estimation.least_squares import LeastSquares, least_squares
+from torchlink.receivers.estimation.ls import LSEstimator
 from torchlink.receivers.estimation.noisy import NoisyCSI
 from torchlink.receivers.estimation.perfect import CSI, FrameCSI, FreshCSI
 from torchlink.receivers.estimation.threshold import ThresholdEstimator
@@ -47,6 +48,7 @@ __all__ = [
     "FreshCSI",
     "IterativeEstimator",
     "LMMSEEstimator",
+    "LSEstimator",
     "LeastSquares",
     "ModelReceiver",
     "NeuralReceiver",

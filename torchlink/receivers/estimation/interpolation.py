@@ -93,7 +93,7 @@ class Spline(Layer):
         )
         splines = [_SourceSpline.of(places, source, periodic) for source in range(sources)]
         factor = response_factor(waveform, channel)
-        correlation = _block_correlation(channel, waveform.grid, places.frame_blocks)
+        correlation = block_correlation(channel, waveform.grid, places.frame_blocks)
         self.noise_gains = np.mean([each.noise_gains() for each in splines], 0)
         self.bias = float(np.mean([each.bias(factor, correlation) for each in splines]))
         over_frequency = np.concatenate([each.over_frequency for each in splines], -1)
@@ -199,7 +199,7 @@ def _cubic(knots: np.ndarray, targets: np.ndarray, period: int | None = None) ->
     return CubicSpline(closed, np.vstack([values, values[0]]), bc_type="periodic")(targets)
 
 
-def _block_correlation(channel: Channel, grid: Grid, blocks: int) -> np.ndarray:
+def block_correlation(channel: Channel, grid: Grid, blocks: int) -> np.ndarray:
     """``[blocks, blocks]``, for a Jakes spectrum of the channel's width."""
     from scipy.special import j0
 

@@ -1,0 +1,2 @@
+_target_: torchlink.receivers.LSEstimator
+interpolation: linear  # or nearest, lmmse
