@@ -7,7 +7,7 @@ import torch
 from support import SMALL, table
 
 import torchlink as tl
-from torchlink import channels, study, waveforms
+from torchlink import channels, receivers, study, waveforms
 from torchlink.coding import LDPC
 from torchlink.frontend import FrontEnd
 
@@ -66,8 +66,21 @@ def correlated(channel):
     return link_of(channels.Kronecker(channel, rx_correlation=0.9), rx_antennas=2)
 
 
+def thresholded(**options):
+    pilots = waveforms.ImpulsePilots(OTFS, 2)
+    csi = receivers.ThresholdEstimator(OTFS, tl.AWGN(), pilots)
+    return link_of(tl.AWGN(), OTFS, pilots=pilots, csi=csi, **options)
+
+
+def localised(**options):
+    waveform = tl.SCFDMA(**SMALL, transform="dft", allocation="localised")
+    return link_of(tl.Rayleigh(2), waveform, **options)
+
+
 def touched():
     return {
+        "threshold": thresholded(),
+        "users_nmse": localised(csi=receivers.FrameCSI()),
         "direct_ray": correlated(tl.TDL("D")),
         "subclass": link_of(Weaker(), rx_antennas=2),
         "holder": link_of(Holder(), rx_antennas=2),
@@ -83,6 +96,9 @@ def touched():
 
 def untouched():
     return {
+        "threshold_antennas": thresholded(rx_antennas=2),
+        "users_true_csi": localised(),
+        "users_one_channel": localised(csi=receivers.FrameCSI(), shared_channel=True),
         "scattered": correlated(tl.TDL("C")),
         "uncorrelated": link_of(tl.TDL("D"), rx_antennas=2),
         "uncoded_oamp": tl.Link(tl.QAM(), tl.OFDM(**SMALL), tl.TDL(), tl.OAMP(2)),

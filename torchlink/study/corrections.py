@@ -16,7 +16,8 @@ from torchlink._released import stored_runs
 from torchlink.channels import Kronecker, Varied
 from torchlink.interop import SionnaChannel
 from torchlink.io.disk import newest, write_atomically
-from torchlink.receivers import CDMAMP, MAMP, MRC, OAMP, FreshCSI
+from torchlink.receivers import CDMAMP, MAMP, MRC, OAMP, FreshCSI, ThresholdEstimator
+from torchlink.receivers.estimation.sources import bins_of_each_channel
 from torchlink.simulation.folder import COUNTS, MARKER, Record
 from torchlink.study.series import Series
 
@@ -138,12 +139,34 @@ def _decoded_overconfident_llrs(series: Series) -> bool:
     return link.framing.code is not None and isinstance(link.detector, OAMP | MAMP | MRC)
 
 
+def _ignored_weak_paths(series: Series) -> bool:
+    return isinstance(series.link.csi, ThresholdEstimator) and not _has_antennas(series)
+
+
+def _counted_other_users_bins(series: Series) -> bool:
+    link = series.link
+    if link.layout.antennas.users == 1 or isinstance(link.csi, FreshCSI):
+        return False
+    own = bins_of_each_channel(link.layout)
+    return bool((own != own.any(0)).any())
+
+
+def _misstated_the_nmse(series: Series) -> bool:
+    return series.link.csi is not None and _counted_other_users_bins(series)
+
+
+def _may_have_misstated_the_nmse(series: Series) -> bool:
+    """A receiver of the user's own need not report a channel."""
+    return series.link.csi is None and _counted_other_users_bins(series)
+
+
 def _lost_a_fixed_part(series: Series) -> bool:
     return series.transfer is not None and series.transfer.keeps_other_tensors()
 
 
 UNSURE = "if that applies here, measure the curve again in another output_dir"
 PREFIX = "the prefix was charged by its length, not by its energy"
+NMSE = "nmse_db counted each user's channel on the other users' bins too"
 CORRECTIONS = (
     Correction("0.2.0", "mamp could be wrong on quickly fading blocks", _uses_mamp, UNSURE),
     Correction("0.2.0", "very weak channels could be wrong", _is_not_normalised, UNSURE),
@@ -168,6 +191,9 @@ CORRECTIONS = (
     ),
     Correction("0.3.0", "this detector's LLRs were overconfident", _decoded_overconfident_llrs),
     Correction("0.3.0", "a shortcut bypassed the LLRs of your subclass", _skipped_own_llrs),
+    Correction("0.3.0", "the paths below csi.threshold counted as no error", _ignored_weak_paths),
+    Correction("0.3.0", NMSE, _misstated_the_nmse),
+    Correction("0.3.0", NMSE, _may_have_misstated_the_nmse, UNSURE),
     Correction("0.3.0", "training replaced a fixed part with another one", _lost_a_fixed_part),
 )
 

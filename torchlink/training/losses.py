@@ -17,6 +17,7 @@ from torchlink.mapping.measures import information, row_bounds
 from torchlink.receivers import Equaliser, ModelReceiver
 from torchlink.receivers.detection.base import per_frame
 from torchlink.receivers.detection.linear import lmmse
+from torchlink.receivers.estimation.sources import bins_of_each_channel
 from torchlink.receivers.model import as_model
 
 Loss = Callable[[Link, Draw, Tensor | float], Tensor]
@@ -87,7 +88,7 @@ def nmse_loss(link: Link, draw: Draw, noise_var: Tensor | float) -> Tensor:
         estimate = link.receiver.examine(link.arrival(draw, noise_var), link.layout).channel
     if estimate is None or estimate is draw.channel:
         raise ValueError("loss.nmse needs an estimated channel: choose pilots")
-    error, power = energies(draw.channel, estimate, link.layout.data_mask | link.layout.pilot_mask)
+    error, power = energies(draw.channel, estimate, bins_of_each_channel(link.layout))
     return (error / power).log().to(link.anchor.dtype)
 
 

@@ -12,6 +12,7 @@ from support import assert_close, each, run, sionna, slow
 import torchlink as tl
 from torchlink.receivers import LMMSEEstimator, LSEstimator
 from torchlink.receivers.model import operator_of
+from torchlink.simulation import simulate_ber
 from torchlink.training import nmse_loss
 from torchlink.waveforms import GridPilots, PilotCodes, Pilots, ScatteredPilots, SuperimposedPilots
 from torchlink.waveforms.pilot_pattern import MaskedPilots
@@ -178,6 +179,17 @@ def test_lmmse_filters_in_the_order_that_comes_near_the_joint_estimate(pilots, s
 @pytest.mark.parametrize("interpolation", [slow("nearest"), slow("linear"), "lmmse"])
 def test_it_keeps_the_contract_of_estimators(interpolation):
     assert tl.check(link_of(interpolation, comb, tx=2).csi) is None
+
+
+@pytest.mark.parametrize("rx", [1, 2])
+def test_the_nmse_counts_each_user_on_its_own_bins(rx):
+    link = link_of("linear", dmrs, users("localised"), speed_kmh=0, rx=rx)
+    [row] = simulate_ber(link, snr_db=[25], precision=0, max_frames=256)
+    draw = link.draw(256, 0)
+    _, met_db = errors_db(link, link.csi, draw, 25)
+    assert row["nmse_db"] == pytest.approx(met_db, abs=1)
+    loss = nmse_loss(link, draw, 10**-2.5)
+    assert 10 * math.log10(loss.exp()) == pytest.approx(met_db, abs=1)
 
 
 @every_interpolation

@@ -232,6 +232,16 @@ def test_the_threshold_finds_paths_on_the_grid_and_drops_the_noise(waveform, cyc
     assert_mean(error.mean((1, 2)), 3 * noise_var / impulse, 0.02 * noise_var / impulse)
 
 
+@pytest.mark.parametrize("noise_var", [1.0, 4.0])
+def test_the_threshold_states_the_power_of_the_paths_that_it_drops(noise_var):
+    waveform = tl.OTFS(32, 4, 8)
+    link = link_of(waveform, lambda w: ImpulsePilots(w, 2), OnGrid(1 / 288), csi=ThresholdEstimator)
+    draw = link.draw(256, 0)
+    seen = link.observe(draw, noise_var)
+    error = squared_error(draw.channel, seen.operator.channel).mean()
+    assert 10**-0.2 < (seen.noise_var - noise_var).mean() / error < 10**0.2
+
+
 @pytest.mark.parametrize(
     "make",
     [

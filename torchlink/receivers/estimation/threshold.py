@@ -28,6 +28,8 @@ class ThresholdEstimator(BuiltInCSI):
 
     The paths lie on whole samples of delay and whole bins of Doppler. Whatever lies between them
     or beyond the guard is missed, so a channel with fractional shifts gives an error floor.
+    The stated error counts the noise, the paths below the threshold and the taps beyond the guard.
+    It leaves out the floor from paths off the grid.
 
     Args:
         waveform: that of the link.
@@ -81,12 +83,10 @@ class ThresholdEstimator(BuiltInCSI):
         gains = self.expansion.correlate(impulses, bins.unsqueeze(-3)) / energy
         variance = noise_var.unsqueeze(-1) / energy
         found = abs2(gains) > self.threshold**2 * variance
-        errors = (found * variance).sum(-1).mean((-2, -1))
-        if layout.antennas.pairs > 1:
-            # The paths below the threshold are errors too. With one antenna at each end they are
-            # not counted, so that stored runs go on with the receiver that began them.
-            dropped = (~found * (abs2(gains) - variance)).sum(-1).mean((-2, -1))
-            errors = errors + dropped.clamp(min=0)
+        of_noise = (found * variance).sum(-1).mean((-2, -1))
+        # What the symbols below the threshold hold beyond the noise is the power of missed paths.
+        dropped = (~found * (abs2(gains) - variance)).sum(-1).mean((-2, -1))
+        errors = of_noise + dropped.clamp(min=0)
         error_var = errors / self.impulses + self.missed_power
         return ChannelEstimate(
             link_channel(self.expansion(gains * found), layout.antennas), error_var

@@ -6,6 +6,7 @@ import torch
 
 from torchlink.channels.distance import energies
 from torchlink.receivers import FreshCSI
+from torchlink.receivers.estimation.sources import bins_of_each_channel
 from torchlink.simulation.metrics.base import Metric, Outcome, Sums
 from torchlink.simulation.statistics import Counts, Row
 
@@ -34,13 +35,13 @@ class Divergence(Metric):
 
 
 class ChannelError(Metric):
-    """The NMSE of the channel estimate on the used bins, and the prior that it assumed."""
+    """The NMSE of each channel on the bins where its user sends, and the estimator's prior."""
 
     def count(self, outcome: Outcome) -> Sums:
         found = outcome.found
         if found is None or found.channel is None or outcome.draw is None:
             return {}
-        used = self.link.layout.data_mask | self.link.layout.pilot_mask
+        used = bins_of_each_channel(self.link.layout)
         error, power = torch.stack(energies(outcome.draw.channel, found.channel, used)).tolist()
         return {"nmse.error": error, "nmse.power": power}
 
