@@ -125,26 +125,4 @@ KNOWN_FAULTS = {
         f"{SMALL} waveform=whtdm channel=paths detector=mp detector.iterations=10 mapper.order=16 "
         "rx_antennas=4 rx_correlation=1 snr_db=[12]",
     ),
-    "mrc": KnownFault(
-        "mrc takes its hard decisions for right when it states its variances",
-        ("calibration",),
-        detector_is("mrc"),
-        with_lmmse,
-        "waveform=otfs waveform.prefix=zero waveform.size=20 waveform.cp=4 waveform.blocks=2 "
-        "channel=paths detector=mrc detector.iterations=10 snr_db=[8]",
-    ),
-    "mamp": KnownFault(
-        "mamp's state evolution holds for large blocks only",
-        ("calibration",),
-        detector_is("mamp"),
-        with_lmmse,
-        f"{SMALL} channel=paths detector=mamp detector.iterations=10 snr_db=[8]",
-    ),
-    "oamp": KnownFault(
-        "oamp has one variance for a block, whose symbols meet different gains",
-        ("calibration",),
-        detector_is("oamp"),
-        with_lmmse,
-        f"{SMALL} channel=paths detector=oamp tx_antennas=2 rx_antennas=2 snr_db=[6]",
-    ),
 }
