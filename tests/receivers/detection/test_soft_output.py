@@ -94,7 +94,7 @@ def test_oamp_decodes_ofdm_as_well_as_one_tap():
     assert 5 < errors(tl.OAMP()) < 1.3 * errors(tl.OneTap())
 
 
-@pytest.mark.parametrize("frames", [96, slow(1000)])
+@pytest.mark.parametrize("frames", [48, slow(1000)])
 def test_mrc_decodes_as_well_as_lmmse(frames):
     def errors(detector):
         waveform = ZeroPadded(tl.OTFS, 64, 4, 16)

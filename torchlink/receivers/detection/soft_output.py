@@ -25,7 +25,13 @@ CANCELLATIONS = 3
 MAX_TRUST = 0.75  # the largest weight of the detector's prior against that of LMMSE
 MAX_DIVERGENCE = 0.7  # the posterior's variance over its input's
 MAX_CONFIDENCE = 1e3  # a prior's precision over the channel's
-FAILURE_ODDS = 2  # that the cancellation has settled wrongly, times the symbols that interfere
+MIN_DIVERGENCE = 1e-5  # no system counts as more certain than this
+MISFIT_RANGE = -3, 4  # in standard deviations
+# The odds of a wrong solution are FAILURE_ODDS·d^0.25·exp(1.5·t)/N^1.25, as fitted to trials.
+FAILURE_ODDS = 8
+DIVERGENCE_SLOPE = 0.25
+MISFIT_SLOPE = 1.5
+SIZE_SLOPE = 1.25
 
 
 class Gaussian(NamedTuple):
@@ -107,9 +113,15 @@ class _Canceller:
         refined = self._cancel(self._best_blend(self._prior(linear), self._prior(detected)))
         for _ in range(CANCELLATIONS - 1):
             refined = self._cancel(self._prior(refined))
-        variance = self._widened(refined, linear)
-        odds = FAILURE_ODDS / _coupled_symbols(self.operator)
-        return _mixture(self.mapper.llr(refined.mean, variance), self.mapper.llr(*linear), odds)
+        variance = refined.variance.clamp(min=MIN_VARIANCE)
+        mean, posterior_var = self.mapper.posterior(refined.mean, variance)
+        divergence = self.operator.mean((posterior_var / variance).clamp(0, 1))
+        # The variance moves towards LMMSE's as far as the system's symbols remain uncertain.
+        widening = (linear.variance / variance).clamp(min=1) ** divergence
+        llr = self.mapper.llr(refined.mean, variance * widening)
+        by_group = self.mapper.group(self._failure_log_odds(mean, divergence).expand(mean.shape))
+        by_bit = by_group[..., :1].expand(*by_group.shape[:-1], self.mapper.bits_per_group)
+        return _mixture(llr, self.mapper.llr(*linear), by_bit.flatten(-2))
 
     def _linear_estimate(self) -> Gaussian:
         """LMMSE's, whose priors do not depend on the noise, so that its variances are exact."""
@@ -150,13 +162,17 @@ class _Canceller:
         variance = self.solver.pool(within + between) * self.has_data
         return Gaussian(linear.mean + trust * difference, variance)
 
-    def _widened(self, refined: Gaussian, linear: Gaussian) -> Tensor:
-        """The variance, moved towards LMMSE's as far as the system's symbols remain uncertain."""
-        variance = refined.variance.clamp(min=MIN_VARIANCE)
-        posterior_var = self.mapper.posterior(refined.mean, variance)[1]
-        divergence = self.operator.mean((posterior_var / variance).clamp(max=1))
-        ratio = (linear.variance / variance).clamp(min=1)
-        return variance * ratio**divergence
+    def _failure_log_odds(self, mean: Tensor, divergence: Tensor) -> Tensor:
+        """Of each system: that its posterior ``mean`` has settled on wrong points."""
+        operator = self.operator
+        power = operator.mean(abs2(self.received - operator.apply(mean)))
+        samples = operator.rows * operator.system_size // operator.symbols
+        misfit = (power / self.solver.noise_var - 1) * samples**0.5
+        return (
+            math.log(FAILURE_ODDS / _coupled_symbols(operator) ** SIZE_SLOPE)
+            + DIVERGENCE_SLOPE * (divergence + MIN_DIVERGENCE).log()
+            + MISFIT_SLOPE * misfit.clamp(*MISFIT_RANGE)
+        )
 
 
 def _coupled_symbols(operator: Operator) -> int:
@@ -167,9 +183,8 @@ def _coupled_symbols(operator: Operator) -> int:
     return bins * operator.antennas.tx
 
 
-def _mixture(llr: Tensor, fallback: Tensor, odds: float) -> Tensor:
+def _mixture(llr: Tensor, fallback: Tensor, log_odds: Tensor) -> Tensor:
     """The LLRs of a mixture of two beliefs, in which ``fallback`` has these odds."""
-    log_odds = math.log(odds)
     one = torch.logaddexp(logsigmoid(llr), logsigmoid(fallback) + log_odds)
     zero = torch.logaddexp(logsigmoid(-llr), logsigmoid(-fallback) + log_odds)
     return one - zero
