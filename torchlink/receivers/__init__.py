@@ -4,6 +4,7 @@ from torchlink._released.moved import old_modules_of, on_first_use
 from torchlink.receivers.detection.base import Detector, Equaliser
 from torchlink.receivers.detection.cd_mamp import CDMAMP
 from torchlink.receivers.detection.ep import EP, EPState
+from torchlink.receivers.detection.kbest import KBest
 from torchlink.receivers.detection.linear import LMMSE, OneTap
 from torchlink.receivers.detection.mamp import MAMP
 from torchlink.receivers.detection.ml import ML
@@ -47,6 +48,7 @@ __all__ = [
     "FrameCSI",
     "FreshCSI",
     "IterativeEstimator",
+    "KBest",
     "LMMSEEstimator",
     "LSEstimator",
     "LeastSquares",

@@ -1,0 +1,2 @@
+_target_: torchlink.receivers.KBest
+k: 16
