@@ -32,6 +32,7 @@ RACES = {
     "compiled": functools.partial(kernels.llrs, compiled=True),
     "compiled_links": compiling.links,
     "ep": detectors.ep,
+    "kbest": detectors.kbest,
     "cd_mamp": detectors.cd_mamp,
     "fwht": kernels.fwht,
     "dwt": kernels.dwt,

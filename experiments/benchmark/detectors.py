@@ -1,18 +1,21 @@
-"""Races of iterative detectors, on WHTDM over TDL-C at 20 dB."""
+"""Races of detectors at 20 dB: on WHTDM over TDL-C, and on a plain MIMO channel."""
 
 import functools
 from collections.abc import Callable, Iterator
 
 import torch
-from sionna.phy.mimo import EPDetector
+from sionna.phy.mimo import EPDetector, KBestDetector
 from timing import Contender, Race
 
-from torchlink import CDMAMP, EP, QAM, TDL, WHTDM, Link
+from torchlink import CDMAMP, EP, QAM, TDL, WHTDM, KBest, Link, Rayleigh
 from torchlink.link import Draw
 from torchlink.receivers import Operator
+from torchlink.waveforms import Flat
 
 NOISE_VAR = 0.01
 EP_ITERATIONS = 8
+OUR_PATHS = 16
+THEIR_PATHS = 64  # Sionna's tree is not regularised, and needs more paths for the same SER
 
 
 def _ours(link: Link, draw: Draw) -> Callable[[], torch.Tensor]:
@@ -55,6 +58,43 @@ def ep(device: str) -> Iterator[Race]:
         (_on_draws(_ours, link), [32, 64, 128, 256, 512]),
         (_on_draws(theirs, link), [4, 16, 64]),
         f"BER {own.mean():.2e} / {other.mean():.2e} on the same frames",
+    )
+
+
+def kbest(device: str) -> Iterator[Race]:
+    parts = QAM(16), Flat(), Rayleigh(), KBest(OUR_PATHS)
+    link = Link(*parts, tx_antennas=8, rx_antennas=8).to(device)
+    peer = KBestDetector(
+        "bit", 8, THEIR_PATHS, "qam", 4, hard_out=True, use_real_rep=True, device=device
+    )
+
+    def ours(link: Link, draw: Draw) -> Callable[[], torch.Tensor]:
+        system = link.observe(draw, NOISE_VAR)[:3]
+        return functools.partial(link.detector.decide, *system, link.mapper)
+
+    def theirs(link: Link, draw: Draw) -> Callable[[], torch.Tensor]:
+        received, matrix = _dense(link, draw)
+        covariance = NOISE_VAR * torch.eye(8, dtype=matrix.dtype, device=device)
+        return functools.partial(peer, received, matrix, covariance.expand(matrix.shape))
+
+    def symbol_errors(bits: torch.Tensor, draw: Draw) -> torch.Tensor:
+        return (bits.flatten(1) != draw.bits).view(-1, 8, 4).any(-1).float().mean(-1)
+
+    draws = [link.draw(512, "benchmark", index) for index in range(32)]
+    own, other = (
+        torch.cat([symbol_errors(side(link, draw)(), draw) for draw in draws])
+        for side in (ours, theirs)
+    )
+    difference = own - other
+    if difference.mean() > 4 * difference.std() / len(own) ** 0.5:
+        raise AssertionError(f"our SER {own.mean():.2e} is worse than {other.mean():.2e}")
+    yield Race(
+        f"K-best, 8 × 8, 16QAM, {OUR_PATHS} paths",
+        "vectors",
+        f"Sionna KBestDetector, {THEIR_PATHS} paths",
+        (_on_draws(ours, link), [1024, 4096]),
+        (_on_draws(theirs, link), [64, 256, 1024]),
+        f"SER {own.mean():.2e} / {other.mean():.2e} on the same frames",
     )
 
 

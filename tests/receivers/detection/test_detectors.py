@@ -33,6 +33,10 @@ def observed(waveform, detector, mapper=None, channel=None, frames=2, noise_var=
 )
 def test_every_combination_decodes_a_mild_channel(make, waveform, mapper):
     mild = tl.TDL("E", delay_spread_ns=20, speed_kmh=60)
+    if make is tl.KBest and mapper.group_size > 1:
+        with pytest.raises(ValueError, match="in groups"):
+            tl.Link(mapper.float(), waveform(), mild, make(), shared_channel=True)
+        return
     link = tl.Link(mapper.float(), waveform(), mild, make(), shared_channel=True)
     draw = link.draw(4, 0)
     llr = link.llr(draw, 1e-3)
