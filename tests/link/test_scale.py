@@ -76,6 +76,8 @@ def test_scale_changes_no_decision_of_a_link(make, dtype):
     for mapper in mappers():
         if mapper.uses_covariance and make is ALL["iterative"]:
             continue
+        if mapper.group_size > 1 and make is tl.KBest:
+            continue
         link, decisions = link_of(make(), Scaled(1.0), mapper).to(dtype), []
         for scale in (1.0, 1e-9, 1e9):
             link.channel.scale = scale
@@ -94,7 +96,9 @@ def test_scale_changes_no_result_of_a_detector(make, waveform, dtype):
         terms = operator.channel.terms
         scaled = with_terms(operator, terms * scale.view(-1, *[1] * (terms.ndim - 1)))
         arguments = received * scale.view(-1, 1, 1), scaled, NOISE_VAR * scale**2, link.mapper
-        soft = link.detector(*arguments), *link.detector.estimate(*arguments)
+        soft = [link.detector(*arguments)]
+        if make is not tl.KBest:  # It has no Gaussian estimate.
+            soft += link.detector.estimate(*arguments)
         return link.detector.decide(*arguments), *soft
 
     # From frames of unit power: in others, CD-MAMP needs the nominal power to be stated.

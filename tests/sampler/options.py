@@ -172,6 +172,7 @@ MISFITS = [
     Misfit("detector", ("per_user",), "rx_antennas", ("not", 1)),
     Misfit("detector", ("per_user",), "slm", SLM),
     Misfit("detector", ("ml",), "frame", ("not", "4x2")),
+    Misfit("detector", ("kbest",), "mapper", GROUPED),
     Misfit("detector", ("ml",), "mapper.order", (16, 64)),
     Misfit("csi", ("ls", "lmmse", "spline", "iterative", "unrolled"), "pilots", ("none",)),
     Misfit("csi", ("ls", "spline"), "pilots", ("superimposed", "impulse")),

@@ -30,7 +30,7 @@ def test_it_keeps_the_contract():
 def test_zero_forcing_has_the_closed_form_on_either_axis(tx, rx, snr_db):
     link = link_of(tx, rx, tl.OneTap("zf"))
     ebn0 = 10 ** (snr_db / 10) / (2 * tx)
-    assert_close(torch.tensor(link.layout.energy_per_bit()), 1 / (2 * tx))
+    assert_close(torch.tensor(link.energy_per_bit), 1 / (2 * tx))
     assert_rate(link, diversity_ber(rx - tx + 1, ebn0), snr_db=snr_db)
 
 

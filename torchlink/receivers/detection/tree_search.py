@@ -17,6 +17,8 @@ from torchlink._core.tensors import abs2, as_real, in_gpu_batches, lookup, produ
 from torchlink._core.tracing import row_by_row, uncompiled
 from torchlink.receivers.solvers.dense import inverse_factor
 
+TIE_BREAK = 0.02  # the share by which the last symbol's MMSE counts more than the first one's
+
 
 class Priors(NamedTuple):
     """What is known of each symbol before the search.
@@ -220,9 +222,12 @@ def _v_blast_order(regularised: Tensor) -> Tensor:
     rounding = torch.finfo(mmse.dtype).eps * mmse
     factor = torch.empty_like(covariance)
     decided = torch.zeros_like(mmse, dtype=torch.bool)
+    # Many waveforms give symbols equal MMSEs, among which rounding must not choose.
+    weights = 1 + torch.linspace(0, TIE_BREAK, mmse.shape[-1], device=mmse.device)
     order = []
     for step in range(mmse.shape[-1]):
-        best = mmse.nan_to_num().masked_fill(decided, torch.inf).argmin(-1, keepdim=True)
+        ranks = (mmse * weights).nan_to_num().masked_fill(decided, torch.inf)
+        best = ranks.argmin(-1, keepdim=True)
         order.append(best)
         decided = decided.scatter(-1, best, True)
         earlier = factor[:, :step]
