@@ -30,6 +30,7 @@ from torchlink.simulation.tables import write_rows
 from torchlink.simulation.workers import Workers
 from torchlink.study.console import plain_console
 from torchlink.study.corrections import apply_corrections
+from torchlink.study.fairness import differences
 from torchlink.study.identity import difference
 from torchlink.study.instantiate import checked
 from torchlink.study.naming import as_printed
@@ -74,6 +75,7 @@ class Outputs:
         if not any(record.points for record in records.values()):
             (self.folder / "results.csv").unlink(missing_ok=True)  # it may hold withdrawn counts
         versions = {name: importlib.metadata.version(name) for name in PACKAGES}
+        notes = differences(self.study.series)
         description = {
             "versions": {"torchlink": __version__, "python": platform.python_version(), **versions},
             "seed": plan.config["seed"],
@@ -83,11 +85,15 @@ class Outputs:
             "results": plan.main,
             "swept": plan.swept,
             "files": [reading.line for reading in self.readings],
+            "differences": notes,
             "figures": {name: dataclasses.asdict(spec) for name, spec in plan.figures.items()},
         }
         write_description(self.folder, description)
         write_atomically(self.folder / "config.yaml", OmegaConf.to_yaml(plan.config))
-        print_readings(plain_console(self.quiet), self.readings)
+        console = plain_console(self.quiet)
+        print_readings(console, self.readings)
+        for note in notes:
+            console.print(f"note: {note}", soft_wrap=True, emoji=False)
         return records
 
     def add_direct(self, series: Series) -> None:
