@@ -2,7 +2,7 @@
 defaults:
   - override /code: ldpc
 
-description: Four waveforms with 5G LDPC at rates 1/2 and 5/6, turbo EP and estimated CSI
+description: Four waveforms with LDPC at rates 1/2 and 5/6, turbo EP and estimated CSI
 # The step of 99 leaves a smoke run one point of each curve.
 code: {schedule: layered}
 snr_db: range(0,11,${by_budget:99,2,2})

@@ -12,7 +12,7 @@ from torchlink.simulation import simulate_ber
 
 
 def coded() -> Link:
-    code = LDPC(1024, 2048, iterations=10, schedule="layered")
+    code = LDPC(1024, 2048, iterations=10, schedule="layered", bit_interleaver=True)
     return Link(QAM(256), OFDM(), TDL(), OneTap(), code=code)
 
 

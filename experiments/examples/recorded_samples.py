@@ -17,7 +17,8 @@ FOLDER = Path("outputs/recorded_samples")
 waveform = OFDM(guard=8)
 expected = TDL("C", delay_spread_ns=300, doppler_hz=500)
 pilots = ScatteredPilots(waveform)
-link = Link(QAM(16), waveform, expected, OneTap(), pilots=pilots, code=LDPC(1568, 3136))
+code = LDPC(1568, 3136, bit_interleaver=True)
+link = Link(QAM(16), waveform, expected, OneTap(), pilots=pilots, code=code)
 
 rng = np.random.default_rng(0)
 scrambler = rng.integers(2, size=link.bits_per_frame)  # the receiver counts on random-looking bits

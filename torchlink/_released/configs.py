@@ -16,7 +16,7 @@ ADDED_KEYS = {
     "mapper": {"labels"},
     "detector": {"solver"},
     "pilots": {"values"},
-    "code": {"schedule"},
+    "code": {"schedule", "bit_interleaver"},
     "waveform": {"prefix", "c1"},
     "channel": {
         *("doppler_hz", "fading", "round_delays", "cfo_hz"),

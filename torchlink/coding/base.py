@@ -35,13 +35,16 @@ class Code(Layer, ABC):
 
     Attributes:
         soft_output: whether the code has `refine`.
+        bit_interleaver: whether a link puts each word through the bit interleaver of TS 38.212.
+            None is like False, but a run from 16QAM up then says what that costs.
         footprint: working values of the decoder for each coded bit, from which pieces are sized.
     """
 
     soft_output = False
+    bit_interleaver: bool | None = False
     footprint = 2
 
-    _fixed = ("k", "n")
+    _fixed: tuple[str, ...] = ("k", "n")
 
     def __init__(self, k: int, n: int) -> None:
         super().__init__()

@@ -9,6 +9,7 @@ from torchlink._core.checks import require
 from torchlink._core.seeds import fixed_rng
 from torchlink._core.tensors import Layer, take
 from torchlink.coding import Code
+from torchlink.layout.bit_interleaver import interleaved_places, interleaver_obstacle
 from torchlink.mapping import Mapper
 
 
@@ -18,10 +19,12 @@ class Framing(Layer):
     The channel bits of a block are those of its pilots, then those of its groups. With a code,
     the information bits are the unprotected ones, then the messages of user after user. With
     ``interleave``, one fixed random permutation scatters each user's coded bits over the frame.
+    Behind a code's bit interleaver it scatters whole symbols, so each bit keeps its reliability.
 
     Attributes:
         bits, channel_bits: how many a frame has.
         is_index, owner: for each information bit, whether it is an index bit, and its user.
+        can_interleave_bits: whether each codeword fills whole symbols of several bits.
     """
 
     coded: Tensor  # the channel bit of each bit of the codewords
@@ -53,10 +56,29 @@ class Framing(Layer):
         self.owner = np.tile(owner, blocks)
         self.bits = self.channel_bits = len(self.owner)
         self.codewords = 0
+        self.can_interleave_bits = False
         if code is not None:
-            self._place_code(code, users, ~self.is_index | code_index_bits, interleave)
+            rows = self._interleaver_rows(code, mapper, code_index_bits and is_index.any())
+            self._place_code(code, users, ~self.is_index | code_index_bits, interleave, rows)
 
-    def _place_code(self, code: Code, users: int, protected: np.ndarray, interleave: bool) -> None:
+    def _interleaver_rows(self, code: Code, mapper: Mapper, codes_index_bits: bool) -> int:
+        """The rows of the bit interleaver. A single row leaves the bits in order."""
+        if mapper.bits_per_symbol < 2:
+            return 1
+        obstacle = interleaver_obstacle(mapper, code.n, codes_index_bits)
+        self.can_interleave_bits = obstacle is None
+        if not code.bit_interleaver:
+            return 1
+        require(
+            self.can_interleave_bits,
+            f"code.bit_interleaver sorts a codeword into symbols, but {obstacle}, or set "
+            "code.bit_interleaver=false",
+        )
+        return mapper.bits_per_symbol
+
+    def _place_code(
+        self, code: Code, users: int, protected: np.ndarray, interleave: bool, rows: int
+    ) -> None:
         coded = np.flatnonzero(protected)
         plain = np.flatnonzero(~protected)
         coded = coded[np.argsort(self.owner[coded], kind="stable")]
@@ -66,8 +88,9 @@ class Framing(Layer):
             "protects in a frame: change code.n, waveform.size or waveform.blocks",
         )
         if interleave:
-            shares = coded.reshape(users, -1)
+            shares = coded.reshape(users, -1, rows)
             coded = shares[:, fixed_rng("interleaver").permutation(shares.shape[1])].flatten()
+        coded = interleaved_places(coded, code.n, rows)
         self.codewords = len(coded) // code.n
         message_owner = self.owner[coded[:: code.n]].repeat(code.k)
         self.owner = np.append(self.owner[plain], message_owner)

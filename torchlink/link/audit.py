@@ -13,6 +13,7 @@ from torchlink._core.tracing import has_values
 from torchlink.channels.checks import check_channel
 from torchlink.coding.noiseless import noiseless_failure
 from torchlink.link import Link
+from torchlink.mapping import QAM
 
 POWER_SAMPLES = 2**15
 WARNED_DB = 0.05
@@ -26,6 +27,7 @@ def check_measurable(link: Link) -> None:
         check_channel(link.channel, link.waveform.grid, link.layout.antennas.pair_axes)
         check_stage_power(link)
         check_code(link)
+        check_bit_interleaver(link)
     if untrained := [name for name, part in link.named_children() if is_untrained(part)]:
         warn(
             f"the {' and the '.join(untrained)} is measured untrained, with the parameters that it "
@@ -54,6 +56,18 @@ def check_code(link: Link) -> None:
         return
     if failure := noiseless_failure(code, link.anchor):
         warn(f"the code has an error floor at any SNR, since {failure}")
+
+
+def check_bit_interleaver(link: Link) -> None:
+    """Say what a code loses against 5G's, unless the user has chosen that."""
+    code = link.framing.code
+    if code is None or code.bit_interleaver is not None or not link.framing.can_interleave_bits:
+        return
+    if isinstance(link.mapper, QAM) and link.mapper.order >= 16:
+        warn(
+            "the LDPC code runs without 5G's bit interleaver, which costs up to 0.8 dB from 16QAM "
+            "up: set code.bit_interleaver=true, or false to keep it off without this warning"
+        )
 
 
 def check_power(link: Link) -> None:

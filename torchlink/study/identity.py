@@ -53,6 +53,8 @@ def difference(stored: Identity, wanted: Identity) -> str | None:
         new = wanted.get(key, missing)
         if key.endswith("_target_"):
             old, new = (RENAMED_TARGETS.get(each, each) for each in (old, new))
+        if key.endswith("code.bit_interleaver") and not old and not new:
+            continue  # Unset and false differ only in a warning.
         if old != new:
             return f"{key}={old}, not {new}"
     return None

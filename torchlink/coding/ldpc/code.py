@@ -31,8 +31,8 @@ CPU_MESSAGES = 2**21  # of the words that are decoded at once, so that they stay
 class LDPC(Code):
     """The LDPC code of 5G NR (TS 38.212) with rate matching, decoded by exact sum-product.
 
-    The bits are those of redundancy version 0, without the bit interleaver. LLRs are clipped to
-    ±20, and a word is finished once all its checks hold. No gradient passes the decoder.
+    The bits are those of redundancy version 0. LLRs are clipped to ±20, and a word is finished
+    once all its checks hold. No gradient passes the decoder.
 
     The standard punctures the first message bits. Near the highest rate, a code with k up to 292
     may need over 20 iterations to recover them, or never do so. A run then warns, and names
@@ -45,6 +45,9 @@ class LDPC(Code):
         schedule: ``flooding`` updates all checks at once, and decides as Sionna does. ``layered``
             updates them row by row: half the iterations give the same error rate, and each is
             several times faster.
+        bit_interleaver: use the bit interleaver of TS 38.212, 5.4.2.2, as 5G does. It depends on
+            the modulation, so a link applies it, as in `Link.encode`; the code's own words stay in
+            order. None is like False, but a run from 16QAM up then says what that costs.
 
     >>> code, bits = LDPC(16, 32, schedule="layered"), torch.arange(16.0) % 2
     >>> llr = 8 * code(bits) - 4
@@ -54,6 +57,7 @@ class LDPC(Code):
     """
 
     soft_output = True
+    _fixed = (*Code._fixed, "bit_interleaver")
 
     def __init__(
         self,
@@ -62,10 +66,16 @@ class LDPC(Code):
         iterations: int = 20,
         *,
         schedule: Literal["flooding", "layered"] = "flooding",
+        bit_interleaver: bool | None = None,
     ) -> None:
         super().__init__(k, n)
         require(iterations >= 0, f"iterations={iterations} is negative: use 20, for example")
         require_choice("schedule", schedule, SCHEDULES)
+        require(
+            bit_interleaver is None or isinstance(bit_interleaver, bool),
+            f"bit_interleaver={bit_interleaver}: use true or false; the link knows the modulation",
+        )
+        self.bit_interleaver = bit_interleaver
         self.iterations = iterations
         self.schedule = schedule
         self.graph = TannerGraph(k, n)
