@@ -35,6 +35,7 @@ VALUES = {
     "detector.layers": [4],
     "detector.criterion": ["mmse", "mmse", "zf"],
     "csi.source": ["mean", "first_block"],
+    "csi.interpolation": ["nearest", "linear", "lmmse"],
     "csi.error_var": [0.01, 0.1, "mmse"],
     "csi.prior": ["channel", "channel", "channel", "flat"],
     "pilots.values": ["ones", "qpsk"],

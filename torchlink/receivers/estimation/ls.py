@@ -195,7 +195,7 @@ def _motion(channel: Channel, grid: Grid) -> tuple[np.ndarray, float]:
     leaked = 0.0
     for index in range(math.ceil(SURVEY_FRAMES / frames)):
         drawn = survey(channel, grid, frames, index)
-        response = drawn.frequency_response().expand(frames, grid.blocks, -1).cdouble()
+        response = drawn.frequency_response().expand(frames, grid.blocks, -1).to(torch.cdouble)
         covariance += (response @ response.mH).mean(0).cpu().numpy() / response.shape[-1]
         leaked += float(drawn.leakage().mean())
     kept = float(covariance.diagonal().real.mean())
