@@ -1,6 +1,5 @@
 """Expectation propagation."""
 
-import math
 from typing import Any
 
 from torch import Tensor
@@ -93,7 +92,7 @@ class EP(ScaleFreeEqualiser):
         self, received: Tensor, operator: Operator, noise_var: Tensor, mapper: Mapper
     ) -> tuple[Tensor, Tensor]:
         state = self._start(received, operator, noise_tensor(noise_var, received), mapper)
-        if _uncoupled(operator) or self.iterations == 1:
+        if _uncoupled(operator):
             return state.estimate, state.variance
         return self._schedule(operator).finish(state, mapper)
 
@@ -114,10 +113,8 @@ class EP(ScaleFreeEqualiser):
             state = self._start_passes(received, operator, noise_var, mapper)
         if isinstance(state, EPState):
             schedule = Complex(self.iterations, self.damping)
-        if mapper.decoder_llr is not None:
-            for _ in range(max(1, math.ceil((self.iterations - 1) / passes))):
-                schedule.step(state, mapper)
-        return mapper.llr(state.estimate, state.variance), state
+        solves = schedule.solves_in_pass(mapper, passes)
+        return mapper.llr(*schedule.advance(state, mapper, solves)), state
 
     def check(self, operator: Operator, mapper: Mapper) -> None:
         if self._solver(self._schedule(operator), operator) is NormalEquations:
@@ -126,7 +123,7 @@ class EP(ScaleFreeEqualiser):
     def footprint(self, operator: Operator, mapper: Mapper) -> int:
         schedule = self._schedule(operator)
         solver = self._solver(schedule, operator)
-        return 1 if solver is None else solver.footprint(operator, shared=False)
+        return 1 if solver is None else schedule.footprint(solver, operator)
 
     def _change(self, name: str, value: Any) -> None:
         if name == "schedule" and owns_schedule(self):

@@ -3,6 +3,8 @@
 docs/solvers.md gives the reasons, and the links on which the constants were chosen.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -13,25 +15,45 @@ from torchlink.mapping import Mapper, SymbolPrior
 from torchlink.receivers.detection.ep_sites import Sites
 from torchlink.receivers.solvers.real_model import AXES, to_axes
 
-FIRST_TEMPERATURE = 2.5
+
+class Tuning(NamedTuple):
+    """The constants that depend on how many symbols meet in one system.
+
+    Attributes:
+        first_temperature: the factor on the interference's variance in the first update.
+        caution: the logit of how far a variance moves back to LMMSE's, in a block that fits.
+        converged_change: the largest squared change of an estimate, over its variance.
+    """
+
+    first_temperature: float
+    caution: float
+    converged_change: float
+
+
+BLOCK_BY_BLOCK = Tuning(first_temperature=2.5, caution=-0.4, converged_change=0.06)
+# In OTFS a whole frame interferes. The sum is nearly Gaussian, so the cavities are nearly right.
+ACROSS_BLOCKS = Tuning(first_temperature=1.4, caution=-1.5, converged_change=0.015)
+
 LAST_TEMPERATURE = 0.8
 MIN_DIVERGENCE = 0.02  # added to the posterior's variance over the cavity's
 MAX_DIVERGENCE = 0.995  # of that ratio, so that no update is skipped
 
-SETTLED_DIVERGENCE = 0.1  # its sum over a block, in which under 0.01 errors are then expected
-CONVERGED_CHANGE = 0.02  # the largest squared change of an estimate, over its variance
+SETTLED_UNCERTAINTY = 0.1  # of a block, in which under 0.01 errors are then expected
 WEAK_INTERFERENCE = 2.5  # the mean of a block's variances over those of the noise alone
 
-CAUTION_OFFSET = -0.4
-CAUTION_SLOPE = 2.5
+CAUTION_SLOPE = 2.5  # in the logarithm of the misfit
 
 
-def temperatures(steps: int) -> list[float]:
+def tuning_of(sites: Sites) -> Tuning:
+    return ACROSS_BLOCKS if sites.solver.operator.waveform.spans_blocks else BLOCK_BY_BLOCK
+
+
+def temperatures(sites: Sites, steps: int) -> list[float]:
     """They fall geometrically. A single step has no later one to prepare."""
     if steps == 1:
         return [1.0]
-    ratio = LAST_TEMPERATURE / FIRST_TEMPERATURE
-    return [FIRST_TEMPERATURE * ratio ** (step / (steps - 1)) for step in range(steps)]
+    first = tuning_of(sites).first_temperature
+    return [first * (LAST_TEMPERATURE / first) ** (step / (steps - 1)) for step in range(steps)]
 
 
 def update_sites(sites: Sites, mapper: Mapper, temperature: float, damping: float) -> None:
@@ -46,13 +68,46 @@ def update_sites(sites: Sites, mapper: Mapper, temperature: float, damping: floa
     sites.move(*sites.quotient(mean, posterior_var, cavity_var), damping)
 
 
+class Fit(NamedTuple):
+    """How the cavities of each linear system meet the constellation: ``[..., blocks or 1, 1]``.
+
+    Attributes:
+        uncertainty: the sum of the posteriors' variances over the cavities'.
+        misfit: the mean squared distance between the estimates and the symbols, under the
+            posterior and over the cavities' variances. It is near 1 if those hold.
+    """
+
+    uncertainty: Tensor
+    misfit: Tensor
+
+
+def fit_of(sites: Sites, mapper: Mapper) -> Fit:
+    mean, posterior_var = sites.posterior(mapper, sites.cavity_var)
+    divergence = (posterior_var / sites.cavity_var).mean(AXES)
+    distance = ((to_axes(sites.estimate) - mean).square() / sites.cavity_var).sum(AXES)
+    uncertainty = divergence.sum(sites.solver.operator.axes, keepdim=True)
+    return Fit(uncertainty, sites.data_mean(distance + divergence))
+
+
+def calibrated_variance(sites: Sites, misfit: Tensor) -> Tensor:
+    """The variance under which the estimates' LLRs are calibrated.
+
+    The cavities take the priors for independent of the noise, which in a finite system they are
+    not. So a variance is moved back towards LMMSE's, which holds in any case, and the further the
+    worse its block fits.
+    """
+    variance = sites.variance
+    logit = tuning_of(sites).caution + CAUTION_SLOPE * (misfit + MIN_VARIANCE).log()
+    gained = (sites.lmmse_var / variance).clamp(min=1)
+    return variance * gained ** logit.sigmoid()
+
+
 class Annealing(Iteration):
     """Anneals until each block has settled. The first step only judges the LMMSE estimate.
 
     Attributes:
         unsettled: booleans for each linear system, ``[..., blocks or 1, 1]``.
-        misfit: of each system: the mean squared distance between the estimates and the symbols,
-            under the posterior and over the cavities' variances. It is near 1 if those hold.
+        misfit: as in `Fit`.
     """
 
     unsettled: Tensor
@@ -62,58 +117,36 @@ class Annealing(Iteration):
         self.sites = sites
         self.mapper = mapper
         self.damping = damping
-        self.temperatures = temperatures(iterations - 1)
-        self.solves = 0
+        self.temperatures = temperatures(sites, iterations - 1)
+        self.steps = 0
         self._per_frame = own_axes(sites=0, unsettled=2, misfit=2)
         if isinstance(mapper, SymbolPrior):
             self._per_frame = own_axes(mapper=0, **self._per_frame)
 
     def step(self) -> None:
         sites = self.sites
-        if self.solves == 0:
-            self.unsettled = self._judge()
+        if self.steps == 0:
+            self.unsettled = torch.ones_like(sites.has_data[..., :1, :1], dtype=torch.bool)
         else:
             before = sites.estimate
-            update_sites(sites, self.mapper, self.temperatures[self.solves - 1], self.damping)
+            update_sites(sites, self.mapper, self.temperatures[self.steps - 1], self.damping)
             sites.solve(self.unsettled)
-            self.unsettled = self.unsettled & self._judge() & ~self._has_converged(before)
-        self.solves += 1
+            self.unsettled = self.unsettled & ~self._has_converged(before)
+        uncertainty, self.misfit = fit_of(sites, self.mapper)
+        self.unsettled = self.unsettled & (uncertainty > SETTLED_UNCERTAINTY)
+        self.steps += 1
 
     def running(self) -> Tensor:
         return self.unsettled.any((-2, -1))
 
     def results(self) -> tuple[Tensor, Tensor]:
-        """The estimates, and variances that make their LLRs calibrated.
-
-        The cavities take the priors for independent of the noise, which in a finite system they
-        are not. So a variance is moved back towards LMMSE's, which holds in any case, and the
-        further the worse the block fits.
-        """
-        variance = self.sites.variance
-        caution = torch.sigmoid(CAUTION_OFFSET + CAUTION_SLOPE * self.misfit.log())
-        gained = (self.sites.lmmse_var / variance).clamp(min=1)
-        return self.sites.estimate, variance * gained**caution
-
-    def _judge(self) -> Tensor:
-        """Note the misfit, and find the systems that still have uncertain symbols."""
-        sites = self.sites
-        mean, posterior_var = sites.posterior(self.mapper, sites.cavity_var)
-        divergence = (posterior_var / sites.cavity_var).mean(AXES)
-        distance = ((to_axes(sites.estimate) - mean).square() / sites.cavity_var).sum(AXES)
-        self.misfit = self._mean(distance + divergence) + MIN_VARIANCE
-        return divergence.sum(sites.solver.operator.axes, keepdim=True) > SETTLED_DIVERGENCE
+        return self.sites.estimate, calibrated_variance(self.sites, self.misfit)
 
     def _has_converged(self, before: Tensor) -> Tensor:
         """Under strong interference the estimates may only be waiting for a lower temperature."""
         sites = self.sites
         variance = sites.variance
         change = abs2(sites.estimate - before) / variance * sites.has_data
-        is_still = change.amax(sites.solver.operator.axes, keepdim=True) < CONVERGED_CHANGE
-        interference = self._mean(variance / sites.noise_only_var.squeeze(AXES))
-        return is_still & (interference < WEAK_INTERFERENCE)
-
-    def _mean(self, values: Tensor) -> Tensor:
-        """Over the data of each linear system."""
-        mean = self.sites.solver.operator.mean
-        has_data = self.sites.has_data
-        return mean(values * has_data) / mean(has_data).clamp(min=MIN_VARIANCE)
+        largest = change.amax(sites.solver.operator.axes, keepdim=True)
+        interference = sites.data_mean(variance / sites.noise_only_var.squeeze(AXES))
+        return (largest < tuning_of(sites).converged_change) & (interference < WEAK_INTERFERENCE)

@@ -16,8 +16,6 @@ from torchlink.receivers.solvers.base import Solver, first_prior
 from torchlink.receivers.solvers.real_model import AXES, AxisPriors, from_axes, to_axes
 from torchlink.receivers.solvers.scale import at_unit_scale
 
-MAX_PRIOR_VARIANCE = 8  # over a symbol's power; wider priors only slow conjugate gradients down
-
 
 class Sites(PerFrame):
     """The Gaussian priors that stand in for the constellation, and the cavities that they give.
@@ -34,7 +32,7 @@ class Sites(PerFrame):
         cavity_var: the variance of the cavity on each axis.
         lmmse_var: ``variance`` after the first solve.
         noise_only_var: what ``variance`` would be if all other symbols were known.
-        min_precision: the least λ under which the solver's matrices stay positive definite.
+        min_precision: the least λ under which the solver stays fast, and its matrices regular.
         has_data: 1 or 0 for each symbol.
     """
 
@@ -75,7 +73,9 @@ class Sites(PerFrame):
         self.shift = torch.zeros_like(self.precision)
         # The solver has raised the noise by this share, to cover its rounding under unit priors.
         rounding = (1 - noise_var / self.solver.noise_var).detach().unsqueeze(AXES)
-        self.min_precision = self.precision * rounding.clamp(min=1 / MAX_PRIOR_VARIANCE)
+        self.min_precision = self.precision * rounding.clamp(
+            min=1 / self.solver.max_prior_variance()
+        )
         gains = self.solver.symbol_gains() + MIN_VARIANCE
         self.noise_only_var = (self.solver.noise_var / gains).unsqueeze(AXES)
 
@@ -97,6 +97,11 @@ class Sites(PerFrame):
             posterior_var = posterior_var.unsqueeze(AXES)
         has_data = self.has_data.unsqueeze(AXES)
         return mean * has_data, posterior_var * has_data
+
+    def data_mean(self, values: Tensor) -> Tensor:
+        """The mean of values ``[..., blocks, symbols]`` over the data of each linear system."""
+        mean = self.solver.operator.mean
+        return mean(values * self.has_data) / mean(self.has_data).clamp(min=MIN_VARIANCE)
 
     def pool(self, variances: Tensor) -> Tensor:
         """`Solver.pool`, for values of each axis."""

@@ -14,6 +14,7 @@ from torchlink.receivers.solvers.real_model import AxisPriors
 from torchlink.waveforms.streams import side_by_side
 
 MIN_GAIN = 1e-6  # below this, 1 − MMSE is lost in the rounding of float32
+MAX_PRIOR_VARIANCE = 8.0  # over a symbol's power
 PEAK_GAIN = 8  # about the largest gain of a fading channel over its mean
 
 
@@ -64,6 +65,10 @@ class Solver(PerFrame, ABC):
         )
         of_bins = side_by_side(of_streams, operator.single.size) / antennas.tx
         return operator.symbol_average(of_bins)
+
+    def max_prior_variance(self) -> float:
+        """The widest prior that is worth its cost, over the symbol's power."""
+        return MAX_PRIOR_VARIANCE
 
     def pool(self, values: Tensor) -> Tensor:
         """Variances ``[..., blocks, symbols]``, averaged where one solve needs them equal."""

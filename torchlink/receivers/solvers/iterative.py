@@ -19,6 +19,10 @@ from torchlink.receivers.solvers.real_model import AXES, AxisPriors, scale_axes
 from torchlink.receivers.solvers.reliability import Reliability
 
 MAX_STEPS = 20_000
+# As `conjugate_gradients.TOLERANCE`. EP's priors in the real model span a wide range, which makes
+# each further decade slow, and the next solve corrects what is left.
+AXIS_TOLERANCE = {torch.float32: 3e-3, torch.float64: 1e-20}
+MAX_PRIOR_VARIANCE = 1.5  # over a symbol's power; wider ones take CG twice the steps, for nothing
 COLUMNS = 16  # of G that `ColumnByColumn` solves for at once
 
 
@@ -63,6 +67,11 @@ class Iterative(Solver):
         matched = converged_match(covariance, residual * priors.wanted)
         return scale_axes(matched, priors.variance + error_var), error_var
 
+    def max_prior_variance(self) -> float:
+        if self.operator.waveform.per_bin and self.operator.antennas.tx > 1:
+            return super().max_prior_variance()  # the preconditioner knows each prior
+        return MAX_PRIOR_VARIANCE
+
     def pool(self, values: Tensor) -> Tensor:
         # All symbols of a Zak waveform have one spectrum, and under one prior its blocks decouple.
         if self.operator.waveform.spans_blocks:
@@ -81,7 +90,10 @@ class Iterative(Solver):
 
     def _axis_covariance(self, priors: AxisPriors, bin_var: Tensor) -> Covariance:
         preconditioner = self.fading.axis_preconditioner(priors, bin_var)
-        return AxisCovariance(self.operator, priors.variance, self.noise_var, preconditioner)
+        tolerance = AXIS_TOLERANCE[priors.variance.dtype]
+        return AxisCovariance(
+            self.operator, priors.variance, self.noise_var, preconditioner, tolerance
+        )
 
     def _warn_if_unreliable(self, predicted: Prediction, prior_var: Tensor) -> None:
         if (

@@ -114,6 +114,8 @@ class LocalFading:
         operator = self.operator
         if not operator.waveform.per_bin:
             return self.preconditioner(bin_var)
+        if self._bins.is_scalar:
+            return self.preconditioner(operator.bin_average(priors.variance.mean(AXES)))
         interference = operator.leakage() * bin_var.mean(-1, keepdim=True)
         of_axes = real_bin_variances(priors.variance, operator)
         return AxisWhitening(operator, of_axes, self.noise_var + interference)
