@@ -12,8 +12,7 @@ def squared_error(truth: Realisation, estimate: Realisation) -> Tensor:
 
     It includes the leakage between the bins. The two may expand a block in different bases.
     """
-    overlap = _overlap(truth, estimate).to(truth.terms.dtype)
-    projected = torch.einsum("te,...ebk->...tbk", overlap, estimate.terms)
+    projected = in_basis_of(truth, estimate)
     orthogonal = abs2(estimate.terms).sum(-3) - abs2(projected).sum(-3)
     return abs2(truth.terms - projected).sum(-3) + orthogonal.clamp(min=0)
 
@@ -23,6 +22,12 @@ def energies(truth: Realisation, estimate: Realisation, used: Tensor) -> tuple[T
     power = abs2(truth.terms).sum(-3)
     error, power = torch.broadcast_tensors(squared_error(truth, estimate), power)
     return (error * used).sum(dtype=torch.float64), (power * used).sum(dtype=torch.float64)
+
+
+def in_basis_of(model: Realisation, channel: Realisation) -> Tensor:
+    """The terms of ``channel``, projected onto the basis of ``model``."""
+    overlap = _overlap(model, channel).to(model.terms.dtype)
+    return torch.einsum("te,...ebk->...tbk", overlap, channel.terms)
 
 
 def _overlap(one: Realisation, other: Realisation) -> Tensor:

@@ -8,35 +8,24 @@ import torch
 from torch import Tensor
 
 from torchlink._core.checks import require
-from torchlink._core.constants import cast
-from torchlink._core.seeds import seeded_generator
-from torchlink._core.tensors import (
-    Layer,
-    abs2,
-    as_complex,
-    as_real,
-    complex_dtype,
-    lookup,
-    take,
-)
+from torchlink._core.tensors import Layer, as_complex, as_real, lookup, take
 from torchlink.receivers.estimation.expansion import FEWER_COEFFICIENTS, MAX_COEFFICIENTS, Expansion
-from torchlink.receivers.estimation.sent_pilots import SentPilots, data_places
+from torchlink.receivers.estimation.interference import interference_of
+from torchlink.receivers.estimation.sent_pilots import SentPilots
 from torchlink.receivers.estimation.sources import source_count
 from torchlink.receivers.solvers.dense import inverse_factor
-from torchlink.waveforms import Waveform
-from torchlink.waveforms.streams import by_antenna
 
 MAX_ENTRIES = 2**26
-LOADING = 1e-6  # of the diagonal; keeps a Cholesky factor from breaking down in float32
+MAX_GRAM_ENTRIES = 2**24  # of all levels together
+LOADING = 8  # machine epsilons of the diagonal; they keep a Cholesky factor from breaking down
 STEP_DB = 1.0
 
 
 class PilotStage(Layer):
-    """Solves (I + ΦᴴN⁻¹Φ)·c = ΦᴴN⁻¹y for the pilots' Φ and a diagonal N.
+    """Solves (I + ΦᴴN⁻¹Φ)·c = ΦᴴN⁻¹y for the pilots' Φ.
 
-    N is the noise plus the data's mean interference. It is taken to be diagonal among the bins
-    or, with ``among_symbols``, among the waveform's symbols. Places whose interference lies
-    within 1 dB share a level, so that one stored Gram matrix serves them all.
+    N is the covariance of the noise and the data, which is diagonal in the basis of an
+    `Interference`. Its entries within 1 dB share a level, and so one stored Gram matrix.
     """
 
     grams: Tensor
@@ -45,7 +34,7 @@ class PilotStage(Layer):
     by_level: Tensor
 
     @torch.no_grad()
-    def __init__(self, expansion: Expansion, sent: SentPilots, among_symbols: bool) -> None:
+    def __init__(self, expansion: Expansion, sent: SentPilots) -> None:
         super().__init__()
         waveform = sent.waveform
         like = waveform.anchor
@@ -56,31 +45,24 @@ class PilotStage(Layer):
             f"{count} coefficients on {samples} samples exceed the limits, {MAX_COEFFICIENTS} and "
             f"2^26 for their product: {FEWER_COEFFICIENTS}",
         )
-        layers = sent.layers
-        self.among_symbols = among_symbols
-        self.data_power = layers.data_power
-        is_data = by_antenna(data_places(layers, waveform.blocks), sent.antennas.tx).mean(0)
-        powers = is_data * self.data_power
-        of_data = self._interference(expansion, waveform, powers)
-        interference = (of_data + expansion.dropped).flatten().double().cpu().numpy()
-        steps = np.rint(10 * np.log10(interference + 1e-8) / STEP_DB)
-        _, level_of = np.unique(steps, return_inverse=True)
+        self.data_power = sent.layers.data_power
+        self.interference = interference_of(expansion, sent)
+        powers = (self.interference.powers + expansion.dropped).flatten().double().cpu().numpy()
+        level_of = _levels_of(powers, MAX_GRAM_ENTRIES // count**2)
         self.sizes = np.bincount(level_of).tolist()
-        levels = np.bincount(level_of, interference) / self.sizes
+        levels = np.bincount(level_of, powers) / self.sizes
         self.store_index("levels", torch.from_numpy(levels).to(like))
         self.store_index("level_of", torch.from_numpy(level_of).view(waveform.blocks, -1))
         self.store_index("by_level", torch.from_numpy(level_of.argsort(kind="stable")))
-        self.to(like.device)
-        self.store_index("grams", self._grams(expansion, waveform, sent()))
+        self.to(like)
+        self.store_index("grams", self._grams(expansion, sent()))
 
-    def for_pilots(
-        self, expansion: Expansion, waveform: Waveform, sent: Tensor, data_power: Tensor | float
-    ) -> Self:
+    def for_pilots(self, expansion: Expansion, sent: Tensor, data_power: Tensor | float) -> Self:
         """A copy for other values and another energy in the same places, with their gradients."""
         other = copy.copy(self)
         dropped = expansion.dropped
         other._buffers = self._buffers | {
-            "grams": self._grams(expansion, waveform, sent),
+            "grams": self._grams(expansion, sent),
             "levels": (self.levels - dropped) * (data_power / self.data_power) + dropped,
         }
         return other
@@ -90,19 +72,17 @@ class PilotStage(Layer):
         weights = (noise_var[..., 0] + self.levels).reciprocal() + 0j
         return (weights @ as_complex(self.grams).flatten(1)).unflatten(-1, self.grams.shape[1:3])
 
-    def weigh(self, waveform: Waveform, bins: Tensor, noise_var: Tensor) -> Tensor:
+    def weigh(self, bins: Tensor, noise_var: Tensor) -> Tensor:
         """N⁻¹y, as bins."""
-        weighted = self._in_domain(waveform, bins) / (
-            noise_var + lookup(self.levels, self.level_of)
-        )
-        return waveform.to_bins(weighted) if self.among_symbols else weighted
+        variances = noise_var + lookup(self.levels, self.level_of)
+        return self.interference.synthesise(self.interference.analyse(bins) / variances)
 
-    def _grams(self, expansion: Expansion, waveform: Waveform, sent: Tensor) -> Tensor:
+    def _grams(self, expansion: Expansion, sent: Tensor) -> Tensor:
         """ΦᴴΦ over the places of each level."""
         units = torch.eye(expansion.count, dtype=sent.dtype, device=sent.device)
         responses = torch.cat(
             [
-                self._in_domain(waveform, expansion(part).apply_bins(source))
+                self.interference.analyse(expansion(part).apply_bins(source))
                 for source in sent
                 for part in units.split(32)
             ]
@@ -110,38 +90,25 @@ class PilotStage(Layer):
         members = take(responses, self.by_level).split(self.sizes, 1)
         return as_real(torch.stack([each.conj() @ each.T for each in members]))
 
-    def _in_domain(self, waveform: Waveform, bins: Tensor) -> Tensor:
-        """The bins, or the symbols if N is diagonal among those."""
-        return waveform.from_bins(bins) if self.among_symbols else bins
 
-    def _interference(self, expansion: Expansion, waveform: Waveform, powers: Tensor) -> Tensor:
-        """The mean power that data of these ``powers`` put into each received bin or symbol."""
-        shape = waveform.blocks, waveform.size
-        if not self.among_symbols:
-            in_bins = waveform.bin_average(powers).expand(shape)
-            gains = cast(expansion.gains, powers.device, powers.dtype)
-            return in_bins * gains + expansion.leakage * in_bins.mean(-1, keepdim=True)
-
-        def normal(*size: int) -> Tensor:
-            values = torch.randn(size, dtype=torch.cfloat, generator=generator)
-            return values.to(powers.device, complex_dtype(powers))
-
-        # No formula serves every waveform, and an error of 10% in a weight costs next to nothing.
-        generator = seeded_generator("interference")
-        frames = max(32, 2**18 // (waveform.blocks * waveform.size))
-        data = waveform.to_bins(normal(frames, *powers.shape) * powers.sqrt())
-        arrived = expansion(normal(frames, expansion.count)).apply_bins(data)
-        mean = abs2(waveform.from_bins(arrived)).mean(0)
-        alike = bool((powers == powers[:1]).all())
-        return mean.mean(0).expand(mean.shape) if alike else mean
+def _levels_of(powers: np.ndarray, most: int) -> np.ndarray:
+    """The number of each power's level. The steps widen until there are at ``most`` so many."""
+    steps = 10 * np.log10(powers + 1e-8) / STEP_DB
+    while len(np.unique(np.rint(steps))) > most:
+        steps = steps / 1.5
+    return np.unique(np.rint(steps), return_inverse=True)[1]
 
 
-def solve(gram: Tensor, gradient: Tensor, precision: Tensor | float = 1.0) -> tuple[Tensor, Tensor]:
-    """Σ times each row of ``gradient``, and F with Fᴴ·F = Σ = (diag(precision) + gram)⁻¹."""
+def covariance_factor(gram: Tensor, precision: Tensor | float = 1.0) -> Tensor:
+    """F with Fᴴ·F = Σ = (diag(precision) + gram)⁻¹."""
     diagonal = gram.diagonal(dim1=-2, dim2=-1).real.detach()
-    factor = inverse_factor(gram, precision + LOADING * diagonal)
-    half = gradient @ factor.mT
-    return (half.conj().resolve_conj() @ factor).conj().resolve_conj(), factor
+    return inverse_factor(gram, precision + LOADING * torch.finfo(diagonal.dtype).eps * diagonal)
+
+
+def times_covariance(rows: Tensor, factor: Tensor) -> Tensor:
+    """Σ times each of the ``rows``."""
+    half = rows @ factor.mT
+    return (half.conj().resolve_conj() @ factor).conj().resolve_conj()
 
 
 def variances_of(factor: Tensor) -> Tensor:

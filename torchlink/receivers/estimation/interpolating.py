@@ -19,13 +19,13 @@ from torchlink.layout import Layout
 from torchlink.receivers.estimation.base import ChannelEstimate, by_receive_antenna
 from torchlink.receivers.estimation.channel_prior import mean_leakage
 from torchlink.receivers.estimation.interpolation import Spline, Wiener
-from torchlink.receivers.estimation.iterative import POOR_START
+from torchlink.receivers.estimation.iterative import IterativeEstimator
 from torchlink.receivers.estimation.pilot_codes import CERTAIN as CERTAIN
 from torchlink.receivers.estimation.pilot_codes import CodeDetector, IndexRule
 from torchlink.receivers.estimation.pilot_places import PilotPlaces, band_bins
+from torchlink.receivers.estimation.prior_checks import POOR_START
 from torchlink.receivers.estimation.sent_pilots import SentPilots
 from torchlink.receivers.estimation.sources import link_channel, source_count
-from torchlink.receivers.estimation.whole_frame import WholeFrameLMMSE
 from torchlink.receivers.receiver import Arrival
 from torchlink.waveforms import PilotPattern, Pilots, Waveform
 from torchlink.waveforms.ofdm import add_guard
@@ -238,7 +238,7 @@ class LMMSEEstimator(PilotEstimator):
     """
 
     prior = "channel"
-    whole_frame: WholeFrameLMMSE | None
+    whole_frame: IterativeEstimator | None
 
     def __init__(
         self,
@@ -268,7 +268,7 @@ class LMMSEEstimator(PilotEstimator):
             self.whole_frame = None
         else:
             require_unchanged_interpolation(self)
-            self.whole_frame = WholeFrameLMMSE(
+            self.whole_frame = IterativeEstimator(
                 waveform, channel, pilots, 0, tx_antennas=tx_antennas, shared_channel=shared_channel
             )
             self.footprint = self.whole_frame.footprint

@@ -1,63 +1,51 @@
 """Channel estimation for any waveform, from the pilots and then from the data too."""
 
-import copy
-import math
-from dataclasses import dataclass
+import functools
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._core.checks import require, require_choice, require_range, warn
-from torchlink._core.constants import cast
-from torchlink._core.seeds import seeded_generator
+from torchlink._core.checks import MAX_DENSE, require, require_choice, require_range
 from torchlink._core.settings import fix_settings
-from torchlink._core.tensors import abs2, complex_normal
+from torchlink._core.tensors import abs2
+from torchlink._core.tracing import has_values
 from torchlink._released.estimators.csi import BuiltInCSIWithMapper
 from torchlink.channels import Channel, Realisation
-from torchlink.channels.distance import squared_error
+from torchlink.channels.distance import in_basis_of
 from torchlink.layout import Layout
-from torchlink.operators.antennas import Antennas
 from torchlink.receivers.estimation.base import ChannelEstimate, by_receive_antenna
-from torchlink.receivers.estimation.channel_prior import choose_prior
-from torchlink.receivers.estimation.expansion import Expansion, WeightedGram
-from torchlink.receivers.estimation.from_pilots import PilotStage, solve, variances_of
+from torchlink.receivers.estimation.channel_prior import ChannelPrior, choose_prior
+from torchlink.receivers.estimation.channel_step import ChannelStep, Fit
+from torchlink.receivers.estimation.data_step import DataStep, OneTapStep, WholeOperatorStep
+from torchlink.receivers.estimation.expansion import Expansion
+from torchlink.receivers.estimation.pilot_places import band_bins
+from torchlink.receivers.estimation.prior_checks import (
+    warn_of_a_narrow_prior,
+    warn_of_too_few_pilots,
+)
 from torchlink.receivers.estimation.sent_pilots import SentPilots, data_places
 from torchlink.receivers.estimation.soft_symbols import (
-    MAX_ONSAGER,
+    Extrinsic,
     SoftSymbols,
-    equalise,
-    onsager_coefficient,
     posterior,
     scrambled_placement,
 )
-from torchlink.receivers.estimation.sources import link_channel, propagate, source_count
+from torchlink.receivers.estimation.sources import propagate, source_count
 from torchlink.receivers.operator import Operator
 from torchlink.receivers.receiver import Arrival
 from torchlink.waveforms import PilotPattern, Waveform
 from torchlink.waveforms.streams import Streams, by_antenna, side_by_side
 
 MIN_NOISE = 1e-7  # against a channel power of 1; float32 resolves no less
-MAX_FRAME_LEAKAGE = 0.1  # beyond it, one tap on a frame's bins no longer finds the data
-POOR_START = 0.4  # an NMSE from the pilots above which the iteration often fails to converge
-
-
-@dataclass
-class _State:
-    """What one iteration hands to the next, for a channel scaled to a mean power of 1.
-
-    Attributes:
-        coefficients: of the channels, ``[..., rx, sources * count]``.
-        error: the mean squared error of one channel, ``[..., 1, 1]``.
-        data: the means and variances of the data.
-        sent: the mean of the sources' bins, pilots included, ``[..., sources, blocks, size]``.
-    """
-
-    coefficients: Tensor
-    error: Tensor
-    data: SoftSymbols
-    sent: Tensor
+MIN_TOLERANCE = 1e-7
+FINE_NOISE = 9e-4  # frames with less noise, so above 30 dB, get the finer expansion
+MAX_FINE_COEFFICIENTS = 768
+MAX_ONE_TAP_LEAKAGE = 0.03  # beyond it, the data are found with the whole operator
+CG_STEPS = 4  # of a channel's step whose Gram matrix is rough, or whose result must be precise
+MAX_LOAD = 0.2  # coefficients a sample, beyond which the Gram matrix is rough
+WORSE = 1.25  # the growth of the residual's power at which an iteration has gone astray
 
 
 class Scales(NamedTuple):
@@ -79,9 +67,11 @@ class Scales(NamedTuple):
 class IterativeEstimator(BuiltInCSIWithMapper):
     """Estimates the few Gaussian coefficients of the channel over a whole frame.
 
-    It starts with the LMMSE estimate from the pilots. Each iteration equalises with one tap,
-    takes the symbols' posterior means less their Onsager term, and estimates again with these
-    soft symbols as further pilots. The remaining error is added to the detector's noise.
+    It starts with the LMMSE estimate from the pilots. Each iteration equalises, takes the symbols'
+    posterior means less their Onsager term, and estimates again with these soft symbols as further
+    pilots. It equalises with one tap where that describes the channel, and else with the whole
+    operator. A frame keeps its earlier estimate if an iteration makes it worse. The remaining
+    error is added to the detector's noise.
 
     Args:
         waveform: that of the link.
@@ -93,8 +83,8 @@ class IterativeEstimator(BuiltInCSIWithMapper):
         max_delay_ns: the flat prior's longest delay, in nanoseconds; by default that of
             ``channel``.
         max_doppler_hz: its largest Doppler shift, in hertz; by default that of ``channel``.
-        tolerance: the share of the prior's power that gets no coefficient. It is the floor of
-            the NMSE, so lower it for SNRs above 30 dB.
+        tolerance: the share of the prior's power that gets no coefficient, at SNRs up to 30 dB.
+            Above, a thousandth of that share is left out, as far as 768 coefficients allow.
         tx_antennas: those of the link. All channels to one receive antenna are estimated together,
             and taken to be independent beforehand.
         shared_channel: whether all users of the link see one channel.
@@ -103,8 +93,6 @@ class IterativeEstimator(BuiltInCSIWithMapper):
     waveform: Waveform
     pilots: PilotPattern
     streams: Waveform
-    coefficient_powers: Tensor
-    is_data: Tensor
     _fixed: tuple[str, ...] = ("waveform", "pilots", "prior")
 
     def __init__(
@@ -124,83 +112,77 @@ class IterativeEstimator(BuiltInCSIWithMapper):
         super().__init__()
         require_range("iterations", iterations, 0, 100)
         require_choice("prior", prior, ("channel", "flat"))
-        require_range("tolerance", tolerance, 1e-7, 0.1)
+        require_range("tolerance", tolerance, MIN_TOLERANCE, 0.1)
         grid = waveform.grid
-        like = waveform.anchor
-        channel_prior = choose_prior(prior, channel, grid, max_delay_ns, max_doppler_hz, tolerance)
+        prior_at = functools.partial(
+            choose_prior, prior, channel, grid, max_delay_ns, max_doppler_hz
+        )
+        channel_prior = prior_at(tolerance)
         self.assume(channel, grid)
         fix_settings(channel, "doppler_hz")
         self.iterations = iterations
         self.prior = prior
         self.sent_power = waveform.symbols / waveform.size
+        self.band_power = waveform.symbols / len(band_bins(waveform))
         self.sent_pilots = SentPilots(waveform, pilots, tx_antennas, shared_channel)
         streams = waveform if tx_antennas == 1 else Streams(waveform, tx_antennas)
         # The link moves, trains and stores what it owns.
         vars(self).update(waveform=waveform, streams=streams, pilots=pilots)
-        self.expansion = Expansion(channel_prior, grid, self.advance, tolerance)
-        require(
-            grid.parts == 1 or not iterations or self.expansion.leakage <= MAX_FRAME_LEAKAGE,
-            "the channel moves too far in the one block of waveform.prefix=frame to iterate: use "
-            "csi=iterative csi.iterations=0 with pilots=impulse, or another prefix",
-        )
-        self.gram = WeightedGram(channel_prior, self.expansion, grid.size)
-        self.to(like)
-        self.start = PilotStage(self.expansion, self.sent_pilots, self._weighs_symbols())
-        self._prepare_error()
-        self.store_index("is_data", data_places(self.sent_pilots.layers, grid.blocks).clone())
-        modes = len(channel_prior.modes) * source_count(self.sent_pilots.antennas)
-        gram_values = self.gram.shape_products.shape[1] * modes**2
-        self.footprint = 2 + gram_values // (4 * grid.blocks * grid.size)
-        self.to(like)
-        self._warn_of_too_few_pilots()
-        if grid.parts == 1 or prior == "flat":  # the fit is too rough for one long block
-            self._warn_of_a_narrow_prior(channel)
+        self.coarse = ChannelStep(channel_prior, self.sent_pilots, self.advance, tolerance)
+        self.fine = self._finer_step(prior_at, tolerance)
+        self.users_interfere = self.sent_pilots.antennas.users > 1 and waveform.users_share_bins
+        is_data = data_places(self.sent_pilots.layers, grid.blocks)
+        self.extrinsic = Extrinsic(streams, is_data, self.users_interfere)
+        self.to(waveform.anchor)
+        is_fast = self.expansion.leakage > MAX_ONE_TAP_LEAKAGE
+        self.data_step: type[DataStep] = OneTapStep
+        self.footprint = self.coarse.footprint
+        if is_fast or self.users_interfere:
+            self.data_step = WholeOperatorStep
+            self.footprint += min(streams.symbols, 64)
+        warn_of_too_few_pilots(self.coarse)
+        warn_of_a_narrow_prior(self.coarse, channel, self.channel_power)
         self._add_parameters()
 
     def estimate(self, arrival: Arrival, layout: Layout) -> ChannelEstimate:
-        antennas = layout.antennas
-        received, noise_var = by_receive_antenna(arrival, antennas)
+        received, noise_var = by_receive_antenna(arrival, layout.antennas)
         scale = self.channel_power**0.5
         received = received / scale
         noise_var = (noise_var / scale**2).clamp(min=MIN_NOISE)
-        precision = self._prior_precision()
-        state = self._from_pilots(received, noise_var, precision)
-        for scales in map(self._scales, range(self.iterations)):
-            channel = self._channel(state.coefficients, antennas)
-            operator = Operator(channel, self.streams, antennas=antennas)
-            response = operator.merged().bins()
-            leakage = operator.leakage()
 
-            residual = side_by_side(received - propagate(channel, state.sent, antennas))
-            noise = noise_var + leakage * state.data.bin_variance.mean(-1, keepdim=True)
-            noise = noise + state.error * self.sent_power
-            equalised = equalise(state.data, residual, response, noise, self.streams)
-            state.data = self._soft_symbols(*equalised, arrival, layout, scales)
-            state.sent = self.sent_pilots(state.data.mean)
+        def estimate_by(step: ChannelStep) -> tuple[Realisation, Tensor]:
+            fit = self._iterate(step, received, noise_var, arrival, layout)
+            error_var = self._reported_error(fit.error[..., 0, 0]) * (self.band_power * scale**2)
+            return step.channel(fit.coefficients * scale, layout.antennas), error_var
 
-            unknown_power = by_antenna(state.data.bin_variance, antennas.tx).mean(-3)
-            noise = noise_var + leakage * unknown_power.mean(-1, keepdim=True)
-            noise = noise + self.expansion.dropped + response.arriving(state.data.bin_variance)
-            noise = noise + unknown_power * state.error
-            residual = received - propagate(channel, state.sent, antennas)
-            state.coefficients, factor = self._refine(
-                state.coefficients, state.sent, residual, noise * scales.noise, precision
-            )
-            state.error = self._error(factor)
-        error_var = self._reported_error(state.error[..., 0, 0]) * (self.sent_power * scale**2)
-        return ChannelEstimate(self._channel(state.coefficients * scale, antennas), error_var)
+        is_quiet = noise_var[..., 0, 0] < FINE_NOISE
+        can_look = has_values(is_quiet)
+        if self.fine is None or (can_look and not is_quiet.any()):
+            return ChannelEstimate(*estimate_by(self.coarse))
+        fine, fine_error = estimate_by(self.fine)
+        if can_look and is_quiet.all():
+            return ChannelEstimate(fine, fine_error)
+        coarse, coarse_error = estimate_by(self.coarse)
+        of_terms = is_quiet.view(*is_quiet.shape, *[1] * (len(layout.antennas.axes) + 3))
+        terms = torch.where(of_terms, fine.terms, in_basis_of(fine, coarse))
+        error_var = torch.where(is_quiet, fine_error, coarse_error)
+        return ChannelEstimate(Realisation(terms, fine.basis), error_var)
 
     @property
     def uses_data(self) -> bool:  # type: ignore[override]
         return self.iterations > 0
 
+    @property
+    def expansion(self) -> Expansion:
+        return self.coarse.expansion
+
     def check(self, layout: Layout) -> None:
         super().check(layout)
         self.sent_pilots.check(layout)
         require(
-            layout.antennas.users == 1 or not self.waveform.users_share_bins or not self.iterations,
-            "one tap cannot part the data of users that share bins and have channels of their "
-            "own: use csi=iterative csi.iterations=0, or waveform.transform=dft",
+            not (self.users_interfere and self.iterations) or self.streams.symbols <= MAX_DENSE,
+            f"parting the data of users that share bins takes a matrix, up to {MAX_DENSE} symbols "
+            "a block: use csi=iterative csi.iterations=0, or a smaller waveform.size",
         )
 
     def _add_parameters(self) -> None:
@@ -209,7 +191,7 @@ class IterativeEstimator(BuiltInCSIWithMapper):
     def _scales(self, iteration: int) -> Scales:
         return Scales()
 
-    def _prior_precision(self) -> Tensor | float:
+    def _prior_precision(self, expansion: Expansion) -> Tensor | float:
         """The inverse of each coefficient's prior variance."""
         return 1.0
 
@@ -217,120 +199,95 @@ class IterativeEstimator(BuiltInCSIWithMapper):
         """The mean squared error that the detector is told of."""
         return error
 
-    def _weighs_symbols(self) -> bool:
-        """Whether the start models the data's interference on each symbol, and not on each bin.
+    def _finer_step(
+        self, prior_at: Callable[[float], ChannelPrior], tolerance: float
+    ) -> ChannelStep | None:
+        """The step for SNRs above 30 dB; None if there is no finer one, or none that fits."""
+        if self.expansion.dropped <= 2 * MIN_TOLERANCE:
+            return None
+        sources = source_count(self.sent_pilots.antennas)
+        for factor in (1e-3, 1e-2, 1e-1):
+            finer = max(factor * tolerance, MIN_TOLERANCE)
+            prior = prior_at(finer)
+            if sources * prior.kept.sum() <= MAX_FINE_COEFFICIENTS:
+                try:
+                    return ChannelStep(prior, self.sent_pilots, self.advance, finer)
+                except ValueError:  # Its tables exceed their limits.
+                    continue
+        return None
 
-        That is needed where empty symbols keep the data away from the pilots.
-        """
-        layers = self.sent_pilots.layers
-        occupied = np.split(layers.mask | layers.data_mask, self.sent_pilots.antennas.tx, 1)
-        return not self.waveform.per_bin and not np.any(occupied, 0).all()
+    def _iterate(
+        self,
+        step: ChannelStep,
+        received: Tensor,
+        noise_var: Tensor,
+        arrival: Arrival,
+        layout: Layout,
+    ) -> Fit:
+        """The best estimate of each frame, from the pilots or from one of the iterations."""
+        antennas = layout.antennas
+        precision = self._prior_precision(step.expansion)
+        start = fit = best = step.from_pilots(received, noise_var, precision)
+        if not self.iterations:
+            return start
+        power = self.extrinsic.is_data * self.pilots.live_data_power()
+        soft = SoftSymbols(received.new_zeros(()), power, self.streams.bin_average(power))
+        channel = step.channel(fit.coefficients, antennas)
+        residual = received - propagate(channel, self.sent_pilots(), antennas)
+        least_misfit = _frame_mean(abs2(residual))
+        for iteration in range(self.iterations):
+            scales = self._scales(iteration)
+            if iteration:
+                channel = step.channel(fit.coefficients, antennas)
+            data_step = self.data_step(Operator(channel, self.streams, antennas=antennas))
+            noise = noise_var + fit.error * self.sent_power
+            equalised = data_step.equalise(soft, side_by_side(residual), noise)
+            soft = self._soft_symbols(*equalised, arrival, layout, scales)
 
-    def _from_pilots(
-        self, received: Tensor, noise_var: Tensor, precision: Tensor | float
-    ) -> _State:
-        """The LMMSE estimate, with the data as noise."""
-        pilots = self.sent_pilots()
-        data_power = self.pilots.live_data_power()
-        start = self.start
-        if self.pilots.trainable:
-            start = start.for_pilots(self.expansion, self.waveform, pilots, data_power)
-        weighted = start.weigh(self.waveform, received, noise_var.unsqueeze(-3))
-        matched = self._match(pilots, weighted)
-        coefficients, factor = solve(start.gram(noise_var), matched, precision)
-        bin_variance = self.streams.bin_average(self.is_data * data_power)
-        data = SoftSymbols(pilots.new_zeros(()), bin_variance)
-        return _State(coefficients, self._error(factor), data, pilots)
+            sent = self.sent_pilots(soft.mean)
+            unknown_power = by_antenna(soft.bin_variance, antennas.tx).mean(-3)
+            noise = noise_var + step.expansion.dropped + data_step.interference(soft)
+            noise = (noise + unknown_power * fit.error) * scales.noise
+            residual = received - propagate(channel, sent, antennas)
+            coefficients, residual, factor = step.refine(
+                fit.coefficients, sent, residual, noise, precision, self._cg_steps(step)
+            )
+            powers = abs2(residual)
+            excess = _frame_mean(powers / noise.unsqueeze(-3)).clamp(min=1)
+            fit = Fit(coefficients, step.error(factor) * excess)
+
+            misfit = _frame_mean(powers)
+            is_better = (misfit < WORSE * least_misfit) & (fit.error < start.error)
+            least_misfit = torch.minimum(misfit, least_misfit)
+            best = Fit(*(torch.where(is_better, *each) for each in zip(fit, best, strict=True)))
+        return best
+
+    def _cg_steps(self, step: ChannelStep) -> int:
+        if len(step.expansion.basis) == 1:
+            return 1  # Nothing leaks, so the Gram matrix is exact.
+        is_crowded = step.count > MAX_LOAD * self.waveform.blocks * self.waveform.size
+        is_rough = is_crowded or step.expansion.leakage > MAX_ONE_TAP_LEAKAGE
+        return CG_STEPS if is_rough or step is self.fine else 1
 
     def _soft_symbols(
-        self, estimate: Tensor, variance: Tensor, arrival: Arrival, layout: Layout, scales: Scales
+        self,
+        estimate: Tensor,
+        variance: Tensor,
+        arrival: Arrival,
+        layout: Layout,
+        scales: Scales,
     ) -> SoftSymbols:
-        """Posterior means would feed the estimate its own error, so the Onsager term comes off."""
         variance = variance * scales.equalised_variance
         placement = self.sent_pilots.layers.placement
         if layout.scrambler is not None:
             placement = scrambled_placement(estimate, variance, placement, arrival, layout)
-        mean, posterior_variance = posterior(estimate, variance, layout.prior, placement)
-        onsager = onsager_coefficient(posterior_variance / variance, self.is_data, self.streams)
-        onsager = (onsager * scales.onsager).clamp(max=MAX_ONSAGER)
-        gain = self.is_data / (1 - onsager)
-        bin_variance = self.streams.bin_average(posterior_variance * gain) * scales.soft_variance
-        return SoftSymbols((mean - onsager * estimate) * gain, bin_variance)
+        moments = posterior(estimate, variance, layout.prior, placement)
+        data_power = self.pilots.live_data_power()
+        mean, variance = self.extrinsic((estimate, variance), moments, data_power, scales.onsager)
+        variance = variance * scales.soft_variance
+        return SoftSymbols(mean, variance, self.streams.bin_average(variance))
 
-    def _refine(
-        self,
-        coefficients: Tensor,
-        sent: Tensor,
-        residual: Tensor,
-        noise_var: Tensor,
-        precision: Tensor | float = 1.0,
-    ) -> tuple[Tensor, Tensor]:
-        """The coefficients after a Newton step, and the factor of their covariance.
 
-        The receive antennas share their weights, and so one factorisation.
-        """
-        weights = noise_var.reciprocal().expand(*residual.shape[:-3], *residual.shape[-2:])
-        gradient = self._match(sent, residual * weights.unsqueeze(-3)) - precision * coefficients
-        step, factor = solve(self.gram(sent, weights), gradient, precision)
-        return coefficients + step, factor
-
-    def _channel(self, coefficients: Tensor, antennas: Antennas) -> Realisation:
-        by_source = coefficients.unflatten(-1, (-1, self.expansion.count))
-        return link_channel(self.expansion(by_source), antennas)
-
-    def _match(self, sent: Tensor, weighted: Tensor) -> Tensor:
-        """Φᴴ times the bins of each receive antenna."""
-        return self.expansion.correlate(sent.unsqueeze(-4), weighted.unsqueeze(-3)).flatten(-2)
-
-    def _error(self, factor: Tensor) -> Tensor:
-        """The mean squared error of one channel, ``[..., 1, 1]``, from the factor of a solve."""
-        variances = variances_of(factor).unflatten(-1, (-1, self.expansion.count))
-        by_source = variances * self.coefficient_powers
-        return by_source.sum(-1).mean(-1)[..., None, None] + self.expansion.dropped
-
-    @torch.no_grad()
-    def _prepare_error(self) -> None:
-        """Store what each coefficient adds to the mean power of the bins that carry symbols."""
-        waveform = self.waveform
-        like = waveform.anchor
-        used = waveform.bin_average(like.new_ones(1, waveform.symbols)).expand(1, waveform.size)
-        by_bin = cast(self.expansion.powers, like.device, like.dtype)
-        self.store_index("coefficient_powers", (by_bin * used).sum(-1) / used.sum())
-
-    @torch.no_grad()
-    def _warn_of_too_few_pilots(self) -> None:
-        gram = self.start.gram(self.anchor.new_full((1, 1), 1e-3))
-        _, factor = solve(gram, gram[:1])
-        error = float(self._error(factor) / self.coefficient_powers.sum())
-        if error > POOR_START:
-            places = self.waveform.blocks * self.waveform.symbols
-            count = round(self.sent_pilots.layers.mask.mean() * places)
-            warn(
-                f"too few pilots for the prior: it has {len(gram)} coefficients, and at "
-                f"30 dB the {count} pilots of a frame leave {error:.0%} of its power unknown. "
-                "Expect an error floor; use more pilots, more pilots.energy or a narrower prior"
-            )
-
-    @torch.no_grad()
-    def _warn_of_a_narrow_prior(self, channel: Channel) -> None:
-        """Fit draws of the model, with every symbol known and almost no noise."""
-        grid = self.waveform.grid
-        like = self.anchor
-        generator = seeded_generator("prior", device=like.device)
-        frames = max(2, 2**14 // grid.samples)
-        drawn = copy.deepcopy(channel).to(like)(grid, (frames,), generator)
-        truth = Realisation(drawn.terms[:, None] * self.channel_power**-0.5, drawn.basis)
-        power = abs2(truth.terms).sum(-3).mean()
-        sent = complex_normal((frames, 1, grid.blocks, grid.size), like, generator).sgn()
-        coefficients = sent.new_zeros(frames, 1, self.expansion.count)
-        for _ in range(12):
-            residual = truth.apply_bins(sent) - self.expansion(coefficients).apply_bins(sent)
-            coefficients, _ = self._refine(coefficients, sent, residual, like.new_full((), 1e-6))
-            nmse = float(squared_error(truth, self.expansion(coefficients)).mean() / power)
-            if nmse <= 5 * self.expansion.dropped + 5e-4:
-                return
-        warn(
-            f"the prior is too narrow for the channel: the NMSE will stay near "
-            f"{10 * math.log10(nmse):.0f} dB or above. Use csi=iterative csi.prior=flat with a "
-            "larger csi.max_delay_ns or csi.max_doppler_hz"
-        )
+def _frame_mean(values: Tensor) -> Tensor:
+    """``[..., rx, blocks, size]`` to ``[..., 1, 1]``."""
+    return values.mean((-3, -2, -1))[..., None, None]

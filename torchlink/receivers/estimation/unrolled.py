@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from torchlink._core.checks import require
 from torchlink.layout import Layout
+from torchlink.receivers.estimation.expansion import Expansion
 from torchlink.receivers.estimation.iterative import IterativeEstimator, Scales
 from torchlink.receivers.estimation.sources import source_count
 
@@ -43,9 +44,13 @@ class UnrolledEstimator(IterativeEstimator):
     def _scales(self, iteration: int) -> Scales:
         return Scales(*(self.logs[name][iteration].exp() for name in STORED_SCALES))
 
-    def _prior_precision(self) -> Tensor:
-        log_powers = (self.logs["modes"] + self.logs["shapes"]).flatten()
-        of_one_source = torch.exp(-log_powers.index_select(0, self.expansion.index))
+    def _prior_precision(self, expansion: Expansion) -> Tensor:
+        log_powers = self.logs["modes"] + self.logs["shapes"]
+        # A finer expansion adds weaker modes and shapes, which keep the model's power.
+        modes = expansion.block_modes.shape[-2] - log_powers.shape[0]
+        shapes = len(expansion.spectra) - log_powers.shape[1]
+        log_powers = nn.functional.pad(log_powers, (0, shapes, 0, modes)).flatten()
+        of_one_source = torch.exp(-log_powers.index_select(0, expansion.index))
         return of_one_source.repeat(source_count(self.sent_pilots.antennas))
 
     def _reported_error(self, error: Tensor) -> Tensor:
