@@ -164,6 +164,10 @@ def _lost_a_fixed_part(series: Series) -> bool:
     return series.transfer is not None and series.transfer.keeps_other_tensors()
 
 
+def _estimates_iteratively(series: Series) -> bool:
+    return any(isinstance(each, IterativeEstimator) for each in series.link.modules())
+
+
 UNSURE = "if that applies here, measure the curve again in another output_dir"
 PREFIX = "the prefix was charged by its length, not by its energy"
 NMSE = "nmse_db counted each user's channel on the other users' bins too"
@@ -195,6 +199,7 @@ CORRECTIONS = (
     Correction("0.3.0", NMSE, _misstated_the_nmse),
     Correction("0.3.0", NMSE, _may_have_misstated_the_nmse, UNSURE),
     Correction("0.3.0", "training replaced a fixed part with another one", _lost_a_fixed_part),
+    Correction("0.3.0", "the iterative estimator could do harm", _estimates_iteratively),
 )
 
 
