@@ -73,6 +73,35 @@ def test_finished_frames_are_not_decoded_again():
     assert sizes == [4, 1, 1, 1, 4]
 
 
+def with_unprotected_bits(turbo, **options):
+    parts = tl.OTFS(16, 4, 4), tl.IndexMapper(4, 2, 4), tl.Paths()
+    return coded(tl.EP(), turbo, *parts, rate=0.35, **options).double()
+
+
+def test_unprotected_bits_get_a_whole_detection():
+    link, once = with_unprotected_bits(3), with_unprotected_bits(0)
+    draw = link.draw(48, 0)
+    llr, expected = link.llr(draw, 0.125), once.llr(draw, 0.125)
+    # A frame that the LMMSE step decodes never sees the decoder's LLRs.
+    system = link.observe(draw, 0.125)[:3]
+    first, _ = link.detector.turbo_pass(*system, link.layout.prior, None, 3)
+    at_once = link.code.refine(link.framing.words(first.flatten(-2))).done.all(-1)
+    assert at_once.sum() > 24
+    plain = link.framing.plain
+    assert_close(llr[at_once][:, plain], expected[at_once][:, plain], 1e-6)
+    errors = [(each.decide(draw, 0.125) != draw.bits).sum() for each in (link, once)]
+    assert errors[0] <= errors[1]
+
+
+def test_unprotected_bits_do_not_depend_on_dropping_frames():
+    link = with_unprotected_bits(2)
+    draw = link.draw(6, 0)
+    noise_var = torch.tensor([0.01, 3.0, 0.5, 0.7, 0.9, 0.3], dtype=torch.float64)
+    dropped = link.llr(draw, noise_var)
+    with mock.patch("torchlink.receivers.turbo.has_values", return_value=False):
+        assert_close(link.llr(draw, noise_var), dropped, 1e-3)
+
+
 def with_pilots(kind, waveform, **options):
     return coded(waveform=waveform, pilots=kind(waveform), channel=tl.Rayleigh(2), **options)
 

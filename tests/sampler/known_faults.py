@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from torchlink.receivers import IterativeEstimator
 
-from .building import config_of, fit_code, uncoded, with_iterations, without
+from .building import config_of, uncoded, with_iterations, without
 
 
 @dataclass(frozen=True)
@@ -41,10 +41,6 @@ def with_lmmse(keys):
     return without(keys, "detector")
 
 
-def with_known_codes(keys):
-    return {"csi": "lmmse"} | keys | {"csi.index_rule": "known"}
-
-
 def has_coloured_interference(trial):
     """Whether the data reach the pilots' bins, where they are no white noise."""
     shares_bins = not trial.link.waveform.per_bin or trial.option("pilots") == "superimposed"
@@ -58,14 +54,6 @@ def with_pilots_in_own_bins(keys):
     timing = {f"waveform.{key}": waveform.get(key, 1) for key in ("size", "cp", "blocks")}
     plain = without(uncoded(keys), "waveform", "pilots", "mapper", "detector", "csi") | timing
     return with_iterations(plain | {"pilots": "scattered", "pilots.spacing": 2}, 0)
-
-
-def has_unprotected_bits(trial):
-    return trial.link.mapper.index_bits > 0 and not trial.config["code_index_bits"]
-
-
-def with_all_bits_coded(keys):
-    return fit_code(without(keys, "code.k", "code.n") | {"code_index_bits": True})
 
 
 SMALL = "waveform.size=16 waveform.cp=4 waveform.blocks=4"
@@ -86,13 +74,6 @@ KNOWN_FAULTS = {
         f"{SMALL} waveform=afdm channel=rayleigh pilots=grid pilots.symbols=[0,2,4,6,8,10,12,14] "
         "csi=iterative csi.iterations=0 snr_db=[35]",
     ),
-    "misread_codes": KnownFault(
-        "the error that an estimator reports leaves out the pilot codes that it misreads",
-        ("reported_error",),
-        lambda trial: trial.link.pilots is not None and trial.link.pilots.bits > 0,
-        with_known_codes,
-        f"{SMALL} channel=rayleigh channel.taps=2 pilots=opc pilots.spacing=2 snr_db=[-5]",
-    ),
     "guard_bins": KnownFault(
         "csi=iterative reports its mean error over all bins, the empty guard carriers included",
         ("reported_error",),
@@ -100,14 +81,6 @@ KNOWN_FAULTS = {
         lambda keys: with_iterations(without(uncoded(keys), "waveform.guard"), 0),
         "waveform.size=32 waveform.cp=4 waveform.blocks=1 waveform.guard=16 channel=paths "
         "pilots=comb csi=iterative csi.iterations=0 snr_db=[18]",
-    ),
-    "early_stop": KnownFault(
-        "turbo passes stop once the code is right, before EP has finished the unprotected bits",
-        ("turbo_helps",),
-        lambda trial: "ep" in trial.option("detector").split("_") and has_unprotected_bits(trial),
-        with_all_bits_coded,
-        f"{SMALL} waveform=otfs channel=paths mapper=im detector=ep code=ldpc code.k=22 code.n=64 "
-        "turbo=3 snr_db=[9]",
     ),
     "cd_mamp": KnownFault(
         "cd_mamp and its unrolled form guess their variance from the residual of a whole block",

@@ -77,8 +77,22 @@ def localised(**options):
     return link_of(tl.Rayleigh(2), waveform, **options)
 
 
+def pilot_codes(rule="auto", **options):
+    waveform = tl.OFDM(16, 7, 4)
+    pilots = waveforms.PilotCodes(waveform, 2)
+    csi = receivers.LMMSEEstimator(waveform, tl.Rayleigh(2), pilots, rule)
+    return link_of(tl.Rayleigh(2), waveform, pilots=pilots, csi=csi, **options)
+
+
+def index_turbo(waveform, detector, **options):
+    parts = tl.IndexMapper(4, 2, 4), waveform, tl.Rayleigh(2), detector
+    return tl.Link(*parts, code=LDPC(16, 32, 2), turbo=1, **options)
+
+
 def touched():
     return {
+        "read_codes": pilot_codes(code=LDPC(32, 64, 2)),
+        "unprotected_ep": index_turbo(OTFS, tl.EP(2, schedule="complex")),
         "threshold": thresholded(),
         "users_nmse": localised(csi=receivers.FrameCSI()),
         "direct_ray": correlated(tl.TDL("D")),
@@ -96,6 +110,11 @@ def touched():
 
 def untouched():
     return {
+        "known_codes": pilot_codes("known", code=LDPC(32, 64, 2)),
+        "uncoded_codes": pilot_codes(),
+        "protected_ep": index_turbo(OTFS, tl.EP(2, schedule="complex"), code_index_bits=True),
+        "unprotected_lmmse": index_turbo(OTFS, tl.LMMSE()),
+        "unprotected_one_tap": index_turbo(tl.OFDM(16, 7, 4), tl.EP(2, schedule="complex")),
         "threshold_antennas": thresholded(rx_antennas=2),
         "users_true_csi": localised(),
         "users_one_channel": localised(csi=receivers.FrameCSI(), shared_channel=True),

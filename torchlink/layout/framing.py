@@ -24,6 +24,7 @@ class Framing(Layer):
     Attributes:
         bits, channel_bits: how many a frame has.
         is_index, owner: for each information bit, whether it is an index bit, and its user.
+        has_unprotected_data: whether a code leaves out some of the bits that the mapper sends.
         can_interleave_bits: whether each codeword fills whole symbols of several bits.
     """
 
@@ -56,6 +57,7 @@ class Framing(Layer):
         self.owner = np.tile(owner, blocks)
         self.bits = self.channel_bits = len(self.owner)
         self.codewords = 0
+        self.has_unprotected_data = False
         self.can_interleave_bits = False
         if code is not None:
             rows = self._interleaver_rows(code, mapper, code_index_bits and is_index.any())
@@ -92,6 +94,7 @@ class Framing(Layer):
             coded = shares[:, fixed_rng("interleaver").permutation(shares.shape[1])].flatten()
         coded = interleaved_places(coded, code.n, rows)
         self.codewords = len(coded) // code.n
+        self.has_unprotected_data = len(plain) > self.blocks * self.pilot_bits
         message_owner = self.owner[coded[:: code.n]].repeat(code.k)
         self.owner = np.append(self.owner[plain], message_owner)
         self.bits = len(self.owner)

@@ -16,7 +16,17 @@ from torchlink._released import stored_runs
 from torchlink.channels import Kronecker, Varied
 from torchlink.interop import SionnaChannel
 from torchlink.io.disk import newest, write_atomically
-from torchlink.receivers import CDMAMP, MAMP, MRC, OAMP, FreshCSI, ThresholdEstimator
+from torchlink.receivers import (
+    CDMAMP,
+    EP,
+    LMMSE,
+    MAMP,
+    MRC,
+    OAMP,
+    FreshCSI,
+    OneTap,
+    ThresholdEstimator,
+)
 from torchlink.receivers.estimation.sources import bins_of_each_channel
 from torchlink.simulation.folder import COUNTS, MARKER, Record
 from torchlink.study.series import Series
@@ -160,6 +170,25 @@ def _may_have_misstated_the_nmse(series: Series) -> bool:
     return series.link.csi is None and _counted_other_users_bins(series)
 
 
+def _left_ep_unfinished(series: Series) -> bool:
+    link = series.link
+    if not (link.turbo and isinstance(link.detector, EP) and link.framing.has_unprotected_data):
+        return False
+    operator = link.observe(link.draw(1, 0), 1.0).operator
+    return not (operator.is_diagonal and link.waveform.per_bin)
+
+
+def _trusted_misread_codes(series: Series) -> bool:
+    link = series.link
+    if getattr(link.csi, "misread_error", None) is None:
+        return False
+    # The nearest codeword after one tap is the same under any noise variance.
+    has_one_tap = type(link.detector) in (OneTap, LMMSE, EP) and link.layout.antennas.tx == 1
+    takes_nearest = link.framing.code is None and link.mapper.decides_by_ml
+    is_blind = link.layout.slm is not None and link.layout.slm.blind
+    return is_blind or not (has_one_tap and takes_nearest)
+
+
 def _lost_a_fixed_part(series: Series) -> bool:
     return series.transfer is not None and series.transfer.keeps_other_tensors()
 
@@ -198,6 +227,8 @@ CORRECTIONS = (
     Correction("0.3.0", "the paths below csi.threshold counted as no error", _ignored_weak_paths),
     Correction("0.3.0", NMSE, _misstated_the_nmse),
     Correction("0.3.0", NMSE, _may_have_misstated_the_nmse, UNSURE),
+    Correction("0.3.0", "turbo passes cut EP short on unprotected bits", _left_ep_unfinished),
+    Correction("0.3.0", "the estimate's error left out misread codes", _trusted_misread_codes),
     Correction("0.3.0", "training replaced a fixed part with another one", _lost_a_fixed_part),
     Correction("0.3.0", "the iterative estimator could do harm", _estimates_iteratively),
 )

@@ -20,6 +20,7 @@ from torchlink.receivers.estimation.base import ChannelEstimate, by_receive_ante
 from torchlink.receivers.estimation.channel_prior import mean_leakage
 from torchlink.receivers.estimation.interpolation import Spline, Wiener
 from torchlink.receivers.estimation.iterative import IterativeEstimator
+from torchlink.receivers.estimation.misread_codes import MisreadError
 from torchlink.receivers.estimation.pilot_codes import CERTAIN as CERTAIN
 from torchlink.receivers.estimation.pilot_codes import CodeDetector, IndexRule
 from torchlink.receivers.estimation.pilot_places import PilotPlaces, band_bins
@@ -72,6 +73,12 @@ class PilotEstimator(BuiltInCSI):
         self.index_rule = "known" if self.codes is None else self.codes.rule
         self.needs_truth = may_read_truth(self) or (pilots.bits > 0 and index_rule == "known")
         self.places = PilotPlaces.of(self.sent_pilots)
+        self.misread_error = None
+        if self.codes is not None and index_rule != "known":
+            self.misread_error = MisreadError(
+                waveform, channel, self.places, tx_antennas, self.codes.subblocks
+            )
+            self.footprint = self.misread_error.footprint
         band = band_bins(waveform)
         self.sent_power = waveform.symbols / len(band)
         self.store_index("pilot_rows", torch.from_numpy(self.places.blocks))
@@ -117,6 +124,8 @@ class PilotEstimator(BuiltInCSI):
         else:
             response, error = self.interpolate(at_pilots, noise_var.unsqueeze(-3))
             error = error[(None,) * (3 - error.ndim)].mean(-3)
+        if self.misread_error is not None:
+            error = self.misread_error(at_pilots, noise_var, response, error)
         by_source = add_guard(by_antenna(response, source_count(antennas)), self.size)
         channel = link_channel(Realisation(by_source.unsqueeze(-3)), antennas)
         error_var = (error + self.leakage)[..., 0, 0] * self.sent_power
