@@ -3,6 +3,7 @@
 from torchlink.frontend.chain import FrontEnd
 from torchlink.frontend.distortion import Clipper, Quantiser, RappAmplifier
 from torchlink.frontend.measures import evm, oversample, papr_db, power_spectrum, smooth_papr_db
+from torchlink.frontend.radio import Radio
 from torchlink.frontend.slm import SLM
 from torchlink.frontend.stages import Chain, ReceiveStage, Signal, TransmitStage
 
@@ -12,6 +13,7 @@ __all__ = [
     "Clipper",
     "FrontEnd",
     "Quantiser",
+    "Radio",
     "RappAmplifier",
     "ReceiveStage",
     "Signal",
