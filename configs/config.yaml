@@ -4,6 +4,7 @@ defaults:
   - mapper: qam
   - spreading: gram_schmidt
   - waveform: ofdm
+  - pulse: none
   - channel: tdl
   - receiver: model
   - detector: lmmse
@@ -108,6 +109,7 @@ hydra:
         mapper     ${list_options:mapper}
         spreading  ${list_options:spreading}
         waveform   ${list_options:waveform}
+        pulse      ${list_options:pulse}
         channel    ${list_options:channel}
         receiver   ${list_options:receiver}
         detector   ${list_options:detector}

@@ -188,7 +188,7 @@ class SionnaChannel(Channel):
         return power
 
     def _taps(self, paths: Tensor, delays: Tensor, grid: Grid) -> Tensor:
-        taps = drawn_pulse_taps(delays * grid.sample_rate_hz, self.lags(grid))
+        taps = drawn_pulse_taps(delays * grid.sample_rate_hz, self.lags(grid), grid)
         if self._amplitude != 1:
             taps = taps * self._amplitude
         return paths.mT @ taps.to(paths.dtype)

@@ -62,4 +62,4 @@ class _CircularRealisation(TapRealisation):
         return True
 
     def convolve(self, stream: Tensor) -> Tensor:
-        return self.grid.add_prefix(self.apply(self.grid.remove_prefix(stream)))
+        return self._convolve_blocks(stream)

@@ -102,7 +102,7 @@ class MeasuredPaths(Channel):
     def forward(
         self, grid: Grid, batch: tuple[int, ...] = (), generator: torch.Generator | None = None
     ) -> TapRealisation:
-        table = _table(self._recording, grid.sample_rate_hz, like=self.anchor)
+        table = _table(self._recording, grid, like=self.anchor)
         if self.antennas is not None and isinstance(batch, ArrayBatch):
             return self._draw(table, grid, batch.frames, generator)
         return self._draw(table.flatten(0, 2), grid, batch, generator)
@@ -110,10 +110,10 @@ class MeasuredPaths(Channel):
     def lags(self, grid: Grid) -> range:
         if self._time_step is not None:
             self._steps_per_frame(grid)  # this lets a link refuse the timing when it is built
-        return recorded_lags(self._recording, grid.sample_rate_hz)
+        return recorded_lags(self._recording, grid)
 
     def covariance(self, grid: Grid) -> np.ndarray:
-        taps = recorded_taps(self._recording, grid.sample_rate_hz)
+        taps = recorded_taps(self._recording, grid)
         taps = taps.reshape(-1, taps.shape[-1])
         return taps.T @ taps.conj() / len(taps)
 
@@ -121,7 +121,7 @@ class MeasuredPaths(Channel):
         """That of the Jakes spectrum with the same RMS shift."""
         if self._time_step is None:
             return 0.0
-        change = change_per_step(self._recording, grid.sample_rate_hz)
+        change = change_per_step(self._recording, grid)
         radians_per_step = 2 * math.asin(min(1, change**0.5 / 2))
         cycles_per_step = radians_per_step / (2 * math.pi)
         return math.sqrt(2) * cycles_per_step * grid.sample_rate_hz / self._samples_per_step(grid)
@@ -129,7 +129,7 @@ class MeasuredPaths(Channel):
     def _stated_power(self, grid: Grid) -> float:
         if self._recording.normalise:
             return 1.0
-        return total_power(recorded_taps(self._recording, grid.sample_rate_hz))
+        return total_power(recorded_taps(self._recording, grid))
 
     def _draw(
         self, table: Tensor, grid: Grid, batch: tuple[int, ...], generator: torch.Generator | None
@@ -170,7 +170,7 @@ class MeasuredPaths(Channel):
             f"a frame lasts {needed} steps of time_step_s={self._time_step}, and the responses "
             f"have {steps}: lower waveform.blocks, or check channel.time_step_s",
         )
-        change = change_per_step(self._recording, grid.sample_rate_hz)
+        change = change_per_step(self._recording, grid)
         require(
             change <= MAX_CHANGE or step == 1,
             f"the responses change by {change:.0%} of their power from step to step, too fast to "

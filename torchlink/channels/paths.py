@@ -14,7 +14,7 @@ from torchlink._core.tensors import complex_normal
 from torchlink._core.tracing import uncompiled
 from torchlink.channels.base import Channel, has_closed_forms
 from torchlink.channels.batch import scattered_gains, shared_by_antennas
-from torchlink.channels.interpolation import MAX_TAPS, SINC_MARGIN, last_lag, pulse_taps
+from torchlink.channels.interpolation import MAX_TAPS, SINC_MARGIN, fractional_lags, pulse_taps
 from torchlink.channels.path_realisation import PathRealisation
 from torchlink.channels.tones import Tones, jakes_shifts, require_resolvable, uniform_shifts
 from torchlink.waveforms import Grid
@@ -31,7 +31,7 @@ class Paths(Channel):
     This holds over the whole frame, with hₚ ~ CN(0, Pₚ), blocks of N samples and νₚ in spacings.
 
     Args:
-        delays: lₚ in samples; fractions go through the sinc, as in `DelayProfile`.
+        delays: lₚ in samples; fractions go through the pulse, as in `DelayProfile`.
         powers_db: Pₚ in dB, scaled here to a sum of 1; equal by default.
         dopplers: νₚ in ``doppler_unit``, one for each path.
         count: in place of ``delays``, so many whole delays. They are drawn for each frame, in
@@ -117,7 +117,7 @@ class Paths(Channel):
         white = complex_normal((*batch, self.count), like, generator)
         gains = scattered_gains(white, batch) * vector(self.powers, like=like).sqrt()
         frames = shared_by_antennas(batch)
-        delays, taps = self._draw_delays(frames, lags, generator)
+        delays, taps = self._draw_delays(frames, grid, generator)
         cycles_per_sample = self._unit_hz(grid) / grid.sample_rate_hz
         shifts = self._draw_dopplers(frames, generator) * cycles_per_sample
         return PathRealisation(grid, gains.unsqueeze(-1) * taps, lags, delays, shifts, tones)
@@ -127,13 +127,13 @@ class Paths(Channel):
             return range(self.max_delay + 1)
         if all(delay.is_integer() for delay in self.delays):
             return range(int(max(self.delays)) + 1)
-        return range(self.min_lag, last_lag(max(self.delays), self.max_lag) + 1)
+        return fractional_lags(max(self.delays), grid, self.min_lag, self.max_lag)
 
     def covariance(self, grid: Grid) -> np.ndarray:
         if self.delays is None:
             return np.diag(self.powers @ _delay_probabilities(self.count, self.max_delay))
-        taps = pulse_taps(self.delays, self.lags(grid))
-        return taps.T * self.powers @ taps
+        taps = pulse_taps(self.delays, self.lags(grid), grid)
+        return taps.T * self.powers @ taps.conj()
 
     def max_doppler_hz(self, grid: Grid) -> float:
         if self.dopplers is None:
@@ -151,7 +151,7 @@ class Paths(Channel):
     def _power_within_lags(self, grid: Grid) -> float:
         if self.delays is None:
             return 1.0
-        return float(np.sum(self.powers @ pulse_taps(self.delays, self.lags(grid)) ** 2))
+        return float(np.sum(self.powers @ abs(pulse_taps(self.delays, self.lags(grid), grid)) ** 2))
 
     def _unit_hz(self, grid: Grid) -> float:
         spacing = 1e3 * grid.spacing_khz
@@ -175,12 +175,13 @@ class Paths(Channel):
         return Tones(grid.size, tuple(shifts.tolist()), self.tolerance)
 
     def _draw_delays(
-        self, batch: tuple[int, ...], lags: range, generator: torch.Generator | None
+        self, batch: tuple[int, ...], grid: Grid, generator: torch.Generator | None
     ) -> tuple[Tensor, Tensor]:
         """The delays ``[..., paths]``, and the taps ``[..., paths, lags]`` of unit paths."""
         like = self.anchor
+        lags = self.lags(grid)
         if self.delays is not None:
-            return vector(self.delays, like=like), _cached_taps(self.delays, lags, like=like)
+            return vector(self.delays, like=like), _cached_taps(self.delays, lags, grid, like=like)
         if self.count <= self.max_delay + 1:
             scores = self._uniform((*batch, self.max_delay), generator)
             echoes = scores.topk(self.count - 1).indices.sort().values + 1

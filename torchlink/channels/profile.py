@@ -15,7 +15,13 @@ from torchlink._core.tensors import complex_normal
 from torchlink.channels.base import Channel, has_closed_forms
 from torchlink.channels.batch import direct_ray_gains, scattered_gains, shared_by_antennas
 from torchlink.channels.doppler import Doppler, doppler_hz
-from torchlink.channels.interpolation import MAX_TAPS, SINC_MARGIN, lag_window, path_taps
+from torchlink.channels.interpolation import (
+    MAX_TAPS,
+    SINC_MARGIN,
+    few_enough,
+    lag_window,
+    path_taps,
+)
 from torchlink.channels.realisation import TapRealisation
 from torchlink.waveforms import Grid
 
@@ -34,6 +40,8 @@ class DelayProfile(Channel):
     $$ h(t, l) = ∑_p a_p(t) \operatorname{sinc}(l − τ_p f_s) $$
 
     $$ E[a_p(t + Δ) a_p^*(t)] = P_p J_0(2π f_D Δ) $$
+
+    A waveform's `Pulse` takes the place of the sinc.
 
     Args:
         delays_ns: τₚ, in nanoseconds.
@@ -113,7 +121,7 @@ class DelayProfile(Channel):
         last = round(longest_ns * 1e-9 * grid.sample_rate_hz)
         if self.max_lag is not None:
             last = min(last, self.max_lag)
-        return lag_window(longest_ns, grid, 0, last)
+        return few_enough(range(last + 1), longest_ns)
 
     def covariance(self, grid: Grid) -> np.ndarray:
         taps = self._path_taps(grid)
@@ -133,12 +141,12 @@ class DelayProfile(Channel):
         return tuple(math.floor(delay / sample_ns + 0.5) * sample_ns for delay in self.delays_ns)
 
     def _path_taps(self, grid: Grid) -> np.ndarray:
-        return path_taps(self._delays_on(grid), self.powers, grid.sample_rate_hz, self.lags(grid))
+        return path_taps(self._delays_on(grid), self.powers, grid, self.lags(grid))
 
     def _path_table(self, grid: Grid, lags: range) -> Tensor:
         """The taps ``[paths, lags]`` of each path, on the channel's device."""
         delays_ns = self._delays_on(grid)
-        return _cached_taps(delays_ns, self.powers, grid.sample_rate_hz, lags, like=self.anchor)
+        return _cached_taps(delays_ns, self.powers, grid, lags, like=self.anchor)
 
     def _mode_weights(
         self, doppler: Doppler | None, batch: tuple[int, ...], generator: torch.Generator | None

@@ -22,6 +22,7 @@ from torchlink._core.tensors import (
 )
 from torchlink._core.tracing import is_plain
 from torchlink.channels.doppler import Doppler
+from torchlink.channels.interpolation import wraps
 from torchlink.transforms.fourier import dft, idft
 from torchlink.waveforms import Grid
 
@@ -226,6 +227,8 @@ class TapRealisation(Realisation):
         Args:
             stream: a frame with its prefixes, complex ``[..., samples]``.
         """
+        if wraps(self.grid, self.lags):
+            return self._convolve_blocks(stream)
         before = max(0, self.lags.stop - 1 + self.advance)
         after = max(0, -self.lags.start - self.advance)
         padded = torch.nn.functional.pad(stream, (before, after))
@@ -262,6 +265,10 @@ class TapRealisation(Realisation):
         self.doppler = doppler
         self.advance = early_samples(grid, lags)
 
+    def _convolve_blocks(self, stream: Tensor) -> Tensor:
+        """A circular convolution of each block, which then gets its prefix anew."""
+        return self.grid.add_prefix(self.apply(self.grid.remove_prefix(stream)))
+
     def _each_tap(self) -> Iterable[Tensor]:
         """``[..., samples]``, one at a time to spare memory."""
         return (self._over_time(gains).squeeze(-1) for gains in self.gains.split(1, -1))
@@ -285,11 +292,13 @@ def prefix_needed(lags: range) -> int:
 
 def covers(grid: Grid, lags: range) -> bool:
     """Whether the prefix keeps the blocks apart."""
-    return grid.guard >= prefix_needed(lags)
+    return wraps(grid, lags) or grid.guard - grid.pulse.overlap >= prefix_needed(lags)
 
 
 def early_samples(grid: Grid, lags: range) -> int:
     """How early a receiver opens its window, to catch the negative lags."""
+    if wraps(grid, lags):
+        return 0
     early = max(0, -lags.start)
     if covers(grid, lags):
         return early

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchlink._core.checks import require
-from torchlink.channels.interpolation import MAX_TAPS, last_lag, pulse_taps
+from torchlink.channels.interpolation import MAX_TAPS, fractional_lags, pulse_taps
+from torchlink.waveforms import Grid
 
 MAX_TABLE = 2**27  # taps of all responses and steps
 
@@ -31,13 +32,15 @@ class Recording:
 
 
 @functools.lru_cache(maxsize=4)
-def recorded_lags(recording: Recording, rate_hz: float) -> range:
-    delays = recording.delays_in_samples(rate_hz)
+def recorded_lags(recording: Recording, grid: Grid) -> range:
+    delays = recording.delays_in_samples(grid.sample_rate_hz)
     first = min(0, math.floor(delays.min()))
     last = math.ceil(delays.max())
     if (delays % 1).any():
+        if grid.pulse.is_periodic:
+            return fractional_lags(last - first, grid, recording.min_lag, recording.max_lag)
         first += recording.min_lag
-        last = last_lag(last, recording.max_lag)
+        last = fractional_lags(last, grid, first, recording.max_lag)[-1]
     elif recording.max_lag is not None:
         last = min(last, recording.max_lag)
     require(
@@ -49,21 +52,21 @@ def recorded_lags(recording: Recording, rate_hz: float) -> range:
 
 
 @functools.lru_cache(maxsize=4)
-def recorded_taps(recording: Recording, rate_hz: float) -> np.ndarray:
+def recorded_taps(recording: Recording, grid: Grid) -> np.ndarray:
     """``[responses, rx, tx, steps, lags]``."""
-    lags = recorded_lags(recording, rate_hz)
-    delays = recording.delays_in_samples(rate_hz)
+    lags = recorded_lags(recording, grid)
+    delays = recording.delays_in_samples(grid.sample_rate_hz)
     size = max(math.prod(recording.gains.shape[:-1]), delays[0].size) * len(lags)
     require(
         size <= MAX_TABLE,
         f"the responses make {size:,} taps (limit 2^27): keep fewer, or set channel.max_lag",
     )
     if len(delays) == 1:
-        taps = recording.gains @ pulse_taps(delays, lags)
+        taps = recording.gains @ pulse_taps(delays, lags, grid)
     else:
         # The pulses of all responses at once could fill the memory.
         responses = zip(recording.gains, delays, strict=True)
-        taps = np.stack([gains @ pulse_taps(own, lags) for gains, own in responses])
+        taps = np.stack([gains @ pulse_taps(own, lags, grid) for gains, own in responses])
     power = total_power(taps)
     require(
         power > 1e-20 * total_power(recording.gains),
@@ -75,9 +78,9 @@ def recorded_taps(recording: Recording, rate_hz: float) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=4)
-def change_per_step(recording: Recording, rate_hz: float) -> float:
+def change_per_step(recording: Recording, grid: Grid) -> float:
     """The power of the difference between neighbouring steps, over that of the taps."""
-    taps = recorded_taps(recording, rate_hz)
+    taps = recorded_taps(recording, grid)
     return total_power(np.diff(taps, axis=-2)) / total_power(taps)
 
 

@@ -96,7 +96,9 @@ class VariedProfile(Channel):
         stretch = _pick(self.stretches, uniform[1], self.stretch_is_range) * (1e-9 * rate)
         largest_shift = _pick(self.dopplers_hz, uniform[2], self.speed_is_range) / rate
         delays = lookup(self.delays_ns, rows) * stretch.unsqueeze(-1)
-        shapes = lookup(self.amplitudes, rows).unsqueeze(-1) * drawn_pulse_taps(delays, lags) + 0j
+        shapes = (
+            lookup(self.amplitudes, rows).unsqueeze(-1) * drawn_pulse_taps(delays, lags, grid) + 0j
+        )
         # Gaussian gains on evenly spaced angles of arrival give a Jakes process exactly.
         count = math.ceil(math.pi * self.doppler_hz * grid.samples / rate) + 8
         centres = torch.arange(count, dtype=like.dtype, device=like.device) + 0.5

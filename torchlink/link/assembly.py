@@ -10,6 +10,7 @@ from torchlink._core.checks import require, warn
 from torchlink._core.seeds import seeded_generator
 from torchlink._core.tensors import Layer, evaluating
 from torchlink.channels import Channel
+from torchlink.channels.interpolation import require_room
 from torchlink.channels.realisation import prefix_needed
 from torchlink.layout import Layout
 from torchlink.link.parts import Parts
@@ -141,6 +142,8 @@ def _frame_footprint(width: int, layout: Layout) -> int:
 def _warn_of_misfit(waveform: Waveform, channel: Channel) -> None:
     """Warn where the waveform is not made for the channel."""
     lags = channel.lags(waveform.grid)
+    if waveform.grid.pulse.is_periodic and not channel.keeps_blocks_apart(waveform.grid):
+        require_room(waveform.grid, prefix_needed(lags))
     if channel.common_delay and not channel.keeps_blocks_apart(waveform.grid):
         warn(
             f"all paths share a delay of {channel.common_delay}, with which the channel needs a "

@@ -34,6 +34,8 @@ def describe_link(link: Link, *, trainable_values: bool) -> dict[str, Any]:
         trainable_values: also what training changes: parameters and running statistics.
     """
     entries = dict(_arguments("", Link, vars(link._assembly.parts)))
+    if link.waveform.grid.has_pulse:
+        entries |= dict(describe("pulse", link.waveform.grid.pulse))
     for name, layer in link.named_modules():
         if isinstance(layer, Configured):
             entries |= {f"{name}.{key}": getattr(layer, key) for key in layer._edits}

@@ -15,7 +15,7 @@ from torchlink.mapping import Mapper
 from torchlink.operators.antennas import Antennas
 from torchlink.receivers import Detector, Receiver
 from torchlink.study.catalogue import ANTENNAS, FLAGS, UNCORRELATED, Config
-from torchlink.study.instantiate import checked, locate, parameters_of
+from torchlink.study.instantiate import checked, construct, locate, parameters_of
 from torchlink.study.wrappers import construct_part
 from torchlink.waveforms import Waveform
 from torchlink.weights import load_weights
@@ -45,6 +45,8 @@ def build_link(config: Config, device: torch.device) -> Link:
 
     for group in ("waveform", "channel", "mapper", "pilots", "csi", "detector", "code", "frontend"):
         add(group, **senders)
+        if group == "waveform" and (pulse := construct("pulse", config.get("pulse", {}))):
+            parts[group] = parts[group].with_pulse(pulse)
         if group == "channel" and any(config[key] != value for key, value in UNCORRELATED.items()):
             parts[group] = Kronecker(parts[group], **{key: config[key] for key in UNCORRELATED})
     add("slm", symbols=scrambled_symbols(parts["waveform"], parts["pilots"]))

@@ -19,6 +19,7 @@ from torchlink.waveforms.pilot_grids import (
 from torchlink.waveforms.pilot_pattern import PilotPattern
 from torchlink.waveforms.pilots import PilotCodes, Pilots
 from torchlink.waveforms.prefixes import FramePrefixed, ZeroPadded
+from torchlink.waveforms.pulses import RRC, WOLA, Pulse
 from torchlink.waveforms.sc_fdma import SCFDMA
 from torchlink.waveforms.wht_ofdm import WHTOFDM
 from torchlink.waveforms.whtdm import WHTDM
@@ -31,9 +32,11 @@ __all__ = [
     "OFDM",
     "OTFS",
     "OTSM",
+    "RRC",
     "SCFDMA",
     "WHTDM",
     "WHTOFDM",
+    "WOLA",
     "Flat",
     "FramePrefixed",
     "Grid",
@@ -42,6 +45,7 @@ __all__ = [
     "PilotCodes",
     "PilotPattern",
     "Pilots",
+    "Pulse",
     "ScatteredPilots",
     "SuperimposedPilots",
     "Waveform",

@@ -1,9 +1,11 @@
 """The waveform interface."""
 
+import copy
+import dataclasses
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -24,8 +26,9 @@ from torchlink._core.tensors import (
 )
 from torchlink._core.tracing import has_values, is_plain, is_real
 from torchlink.transforms.fourier import dft, idft
-from torchlink.waveforms.grid import Grid
+from torchlink.waveforms.grid import SINC, Grid
 from torchlink.waveforms.operations import Operations
+from torchlink.waveforms.pulses import Pulse
 
 DENSE_SIZE = 64
 
@@ -84,6 +87,25 @@ class Waveform(Layer, ABC):
     def forward(self, symbols: Tensor) -> Tensor:
         """The samples of a frame with its prefixes, complex ``[..., grid.samples]``."""
         return self.grid.add_prefix(self.modulate(symbols))
+
+    def with_pulse(self, pulse: Pulse | None) -> Self:
+        """This waveform with another pulse. The two share their parameters.
+
+        Build pilots and estimators from the result, so that their prior has the same pulse.
+
+        Args:
+            pulse: an `RRC`, a `WOLA`, or None for the sinc.
+        """
+        require(
+            pulse is None or isinstance(pulse, Pulse),
+            f"pulse={pulse!r} is no pulse: pass RRC(...), WOLA(...) or another Pulse",
+        )
+        grid = dataclasses.replace(self.grid, pulse=pulse or SINC)
+        grid.pulse.check(grid)
+        other = copy.copy(self)
+        own = {name: copy.copy(vars(self)[name]) for name in ("_buffers", "_modules", "_tables")}
+        vars(other).update(own, grid=grid)
+        return other
 
     def to_bins(self, symbols: Tensor) -> Tensor:
         """F·U: the DFT of each modulated block."""

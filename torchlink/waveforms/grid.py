@@ -9,9 +9,11 @@ from torch import Tensor
 
 from torchlink._core.checks import require, require_range, warn
 from torchlink._core.constants import constant
+from torchlink.waveforms.pulses import Pulse, Sinc
 
 MAX_SIZE = 65536
 MAX_FRAME_SAMPLES = 2**20
+SINC = Sinc()
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,7 @@ class Grid:
         parts: how many of the waveform's own blocks follow each other in one block of the grid.
         shift: the share of a spacing by which each block is moved up on its way to the air, prefix
             included, and back down in the receiver. At ½ the prefix has the opposite sign.
+        pulse: turns the samples into a continuous signal, and so the paths of a channel into taps.
     """
 
     size: int = 64
@@ -40,6 +43,7 @@ class Grid:
     padding: int = 0
     parts: int = 1
     shift: float = 0.0
+    pulse: Pulse = SINC
 
     def __post_init__(self) -> None:
         require_range("size", self.size, 1, MAX_SIZE)
@@ -68,6 +72,11 @@ class Grid:
     def guard(self) -> int:
         """The samples between two blocks in which an echo can die away."""
         return self.cp + self.padding
+
+    @property
+    def has_pulse(self) -> bool:
+        """Whether ``pulse`` is another than the ideal low-pass filter."""
+        return self.pulse != SINC
 
     def add_prefix(self, blocks: Tensor) -> Tensor:
         """The stream ``[..., samples]``.

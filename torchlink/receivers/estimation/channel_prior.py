@@ -80,7 +80,7 @@ def flat_prior(
     """Paths that lie anywhere up to these limits with equal likelihood."""
     lags = lag_window(max_delay_ns, grid, min_lag, None)
     delays, weights = _nodes(2 * len(lags))
-    taps = path_taps(tuple(max_delay_ns * delays), tuple(weights), grid.sample_rate_hz, lags)
+    taps = path_taps(tuple(max_delay_ns * delays), tuple(weights), grid, lags)
     Doppler(grid, max_doppler_hz, tolerance)  # refuses a frame of too many periods
     turn = 2 * np.pi * max_doppler_hz / grid.sample_rate_hz
     shifts, weights = _nodes(math.ceil(turn * grid.samples / 2) + 16)
@@ -100,6 +100,8 @@ def longest_delay_ns(channel: Channel, grid: Grid) -> float:
         return max(channel.delays_ns)
     powers = tap_covariance(channel, grid).diagonal().real
     last = channel.lags(grid)[np.flatnonzero(powers > 1e-4 * powers.max())[-1]]
+    if grid.pulse.is_periodic:  # Its tails reach every lag, but no path lies beyond the prefix.
+        last = min(last, grid.cp - grid.pulse.overlap)
     return max(last, 0) / grid.sample_rate_hz * 1e9
 
 

@@ -1,0 +1,2 @@
+_target_: torchlink.waveforms.WOLA
+ramp: 8

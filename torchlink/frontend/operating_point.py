@@ -1,0 +1,120 @@
+"""A link's amplifier under the link's own signal: its levels, its gain and its distortion."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchlink._core.tensors import MIN_VARIANCE, abs2
+from torchlink.frontend.amplifier import Drive, Levels, PowerAmplifier
+from torchlink.frontend.stages import Signal, Step, run_stages
+from torchlink.transforms.fourier import dft, idft
+from torchlink.waveforms import Waveform
+
+MAX_BANDS = 64  # of bins that share one measured gain
+NUDGE = 0.1  # the RMS change of the input by which the sensitivity is measured
+KEPT_SAMPLES = 2**12
+
+
+@dataclass(frozen=True, eq=False)
+class OperatingPoint:
+    """What a link knows of its amplifier. `Transmitter.operating_point` gives it.
+
+    Bussgang's decomposition splits the output into a gain on each bin and an uncorrelated rest.
+
+    Attributes:
+        levels: the back-offs and the ACLR.
+        steps: the transmit stages up to the amplifier, which is the last.
+        response: the linear gain of each bin, complex ``[size]``.
+        noise_gain: by how much dividing by ``response`` raises the noise.
+        distortion_var: the power of the rest after that division, over the signal's.
+        sensitivity: the power by which the rest changes, over that of a small change of the input.
+        evm_db: the error of the symbols after one complex gain, over their power.
+        known: a few frames of the clean signal, as a receiver would get them for a fit.
+        fits: where receivers keep the models that they have fitted to this amplifier.
+    """
+
+    levels: Levels
+    steps: tuple[Step, ...]
+    response: Tensor
+    noise_gain: Tensor
+    distortion_var: Tensor
+    sensitivity: Tensor
+    evm_db: Tensor
+    known: Signal
+    fits: dict[Any, Drive] = field(default_factory=dict)
+
+    @property
+    def drive(self) -> Drive:
+        """The amplifier's own step."""
+        drive = self.steps[-1]
+        assert isinstance(drive, Drive)
+        return drive
+
+    def distortion(self, bins: Tensor, steps: Sequence[Step]) -> Tensor:
+        """What some steps add to each sender's bins, after the division by ``response``.
+
+        Args:
+            bins: complex ``[..., users, tx, blocks, size]``.
+            steps: the true ``steps``, or a model of them.
+        """
+        clean = self.known.with_samples(self.known.grid.add_prefix(idft(bins)))
+        return dft(run_stages(steps, clean).blocks()) / self.response - bins
+
+
+def operating_point(
+    before: Sequence[Step], amplifier: PowerAmplifier, clean: Signal, waveform: Waveform
+) -> OperatingPoint:
+    """Calibrate an amplifier on many ``clean`` frames, which pass the stages ``before`` it."""
+    incoming = run_stages(before, clean)
+    drive, levels = amplifier.calibrate(incoming)
+    sent = dft(clean.blocks())
+    amplified = dft(drive(incoming).blocks())
+    bin_powers = abs2(sent).flatten(0, -2).mean(0)
+    response = _response(amplified * sent.conj(), bin_powers)
+    rest = amplified / response - sent
+
+    def symbols_of(bins: Tensor) -> Tensor:
+        """Users add up, so that what one spills onto another's carriers counts."""
+        return waveform.from_bins(bins.sum(-4))
+
+    symbols = symbols_of(sent)
+    power = abs2(symbols).mean()
+    distorted = symbols_of(amplified)
+    gain = (distorted * symbols.conj()).mean() / power
+    error = abs2(distorted / gain - symbols).mean() / power
+    frames = max(2, -(-KEPT_SAMPLES // (waveform.blocks * waveform.size)))
+    point = OperatingPoint(
+        levels,
+        (*before, drive),
+        response,
+        noise_gain=(bin_powers / abs2(response)).sum() / bin_powers.sum(),
+        distortion_var=abs2(symbols_of(rest)).mean() / power,
+        sensitivity=torch.zeros_like(power),
+        evm_db=10 * error.clamp(min=MIN_VARIANCE).log10(),
+        known=replace(clean[:frames], generator=None),
+    )
+    # The differences between frames hold no pilots, as a receiver's errors hold none.
+    some = sent[: 4 * frames]
+    nudge = NUDGE * (some.roll(1, 0) - some.roll(2, 0)) / 2**0.5
+    change = point.distortion(some + nudge, point.steps) - rest[: 4 * frames]
+    nudge_power = abs2(symbols_of(nudge)).mean().clamp(min=MIN_VARIANCE)
+    return replace(point, sensitivity=abs2(symbols_of(change)).mean() / nudge_power)
+
+
+def _response(products: Tensor, bin_powers: Tensor) -> Tensor:
+    """The least-squares gain of each band of bins. An empty band gets the mean gain."""
+    size = len(bin_powers)
+    correlations = products.flatten(0, -2).mean(0)
+    bins = torch.arange(size, device=products.device)
+    # No band reaches across the edge of the spectrum.
+    band = (bins + size // 2) % size * min(size, MAX_BANDS) // size
+
+    def by_band(values: Tensor) -> Tensor:
+        return values.new_zeros(MAX_BANDS).index_add(0, band, values).index_select(0, band)
+
+    loading = 1e-4 * bin_powers.mean()
+    mean_gain = correlations.sum() / bin_powers.sum()
+    return (by_band(correlations) + loading * mean_gain) / (by_band(bin_powers) + loading)
