@@ -1,5 +1,6 @@
 """From the bits of a frame to the samples that leave the antenna."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -7,15 +8,27 @@ import torch
 from torch import Tensor, nn
 
 from torchlink._core.bits import random_bits, require_bits
-from torchlink._core.checks import warn
+from torchlink._core.checks import require, warn
+from torchlink._core.constants import cast
+from torchlink._core.seeds import fixed_rng, global_seed
 from torchlink._core.settings import Configured
-from torchlink._core.tensors import widened
+from torchlink._core.snapshots import Snapshot
+from torchlink._core.tensors import evaluating, widened
+from torchlink._core.tracing import has_values, is_plain, uncompiled
 from torchlink._released.front_ends import stages_of
+from torchlink.frontend.amplifier import PowerAmplifier, shape
+from torchlink.frontend.emission import MIN_SAMPLES, Bands, aclr_db
+from torchlink.frontend.measures import resample
+from torchlink.frontend.operating_point import OperatingPoint, operating_point
 from torchlink.frontend.stages import Signal, run_stages
 from torchlink.layout import Layout
 from torchlink.operators.modulation import ToSamples
 from torchlink.operators.sending import sending_map
 
+KNOWN_SAMPLES = 2**17  # of each sender; they give a back-off to about 0.05 dB
+TRAINING_SAMPLES = 2**15  # in their place, in each step of a training
+MAX_KNOWN_SAMPLES = 2**19  # of all senders together
+MIN_KNOWN_FRAMES = 3
 PEAKY_PILOTS = (
     "these pilots add up to peaks in time, which raise the PAPR and the distortion: use "
     "pilots.values=qpsk on a comb, or pilots=scattered"
@@ -64,6 +77,7 @@ class Transmitter(Configured):
         # Users have transmitters of their own even where they share a channel.
         senders = replace(layout.antennas, users=layout.waveform.users)
         self._to_antennas = sending_map(ToSamples(layout.waveform), senders)
+        self._calibration: tuple[Snapshot, OperatingPoint] | None = None
         if frontend is not None and layout.pilots is not None and layout.pilots.peaky:
             warn(PEAKY_PILOTS)
 
@@ -99,6 +113,9 @@ class Transmitter(Configured):
 
         def modulate(candidates: Tensor) -> Tensor:
             blocks = self._to_antennas.apply(with_pilots(candidates))
+            grid = layout.waveform.grid
+            if grid.has_pulse and not grid.pulse.is_periodic:  # The peaks are those of the pulse.
+                blocks = grid.pulse.shape(blocks, grid, 2)
             return blocks.transpose(-4, -3).flatten(-4, -3)
 
         data = widened(layout.prior(data_bits))
@@ -115,12 +132,101 @@ class Transmitter(Configured):
         Args:
             generator: for stages that draw random numbers; by default PyTorch's global one.
         """
+        return self.run(self.modulate(symbols, generator), self.operating_point())
+
+    def modulate(self, symbols: Tensor, generator: torch.Generator | None = None) -> Signal:
+        """What enters the transmit stages.
+
+        The arguments are those of `send`.
+        """
         layout = self.layout
         grid = layout.waveform.grid
         power = layout.sample_power / (layout.waveform.users * layout.antennas.tx)
         samples = grid.add_prefix(self._to_antennas.apply(symbols))
-        signal = Signal(samples, grid, power, generator=generator)
-        return run_stages(self.stages.transmit, signal)
+        return Signal(samples, grid, power, generator=generator)
+
+    def run(self, signal: Signal, point: OperatingPoint | None) -> Signal:
+        """Any signal behind the transmit stages.
+
+        Args:
+            signal: with samples ``[..., users, tx, samples]``.
+            point: the result of `operating_point`.
+        """
+        stages = [*self.stages.transmit]
+        if point is not None:
+            stages[: len(point.steps)] = point.steps
+        return run_stages(stages, signal)
+
+    def emit(self, symbols: Tensor, oversampling: int | None = None) -> Signal:
+        """What leaves the amplifier, or else the pulse, with all that lies outside the band.
+
+        Args:
+            oversampling: the rate of the result over the sample rate. By default it is the
+                amplifier's, or the least that shows the neighbouring channels.
+        """
+        point = self.operating_point()
+        if point is None:
+            fine = max(oversampling or 0, self._bands.oversampling)
+            signal = shape(self.send(symbols), fine)
+        else:
+            signal = point.drive.emit(run_stages(point.steps[:-1], self.modulate(symbols)))
+        rate = oversampling or signal.oversampling
+        return signal.with_samples(resample(signal.samples, signal.oversampling, rate), rate)
+
+    def emitted_blocks(self, symbols: Tensor, oversampling: int) -> Tensor:
+        """`emit` without the prefixes, ``[..., streams, blocks, oversampling * size]``.
+
+        The other arguments are those of `emit`.
+        """
+        grid = self.layout.waveform.grid
+        streams = self.emit(symbols, oversampling).samples.transpose(-3, -2).flatten(-3, -2)
+        return streams.unflatten(-1, (grid.blocks, -1))[..., oversampling * grid.cp :]
+
+    def aclr_db(self, symbols: Tensor) -> Tensor:
+        """The adjacent channel leakage ratio of these frames in dB, for the worst sender."""
+        require(
+            self.has_aclr,
+            f"the ACLR needs frames of {MIN_SAMPLES} samples or more, and either frontend=radio, "
+            "or a pulse without another front end",
+        )
+        return aclr_db(self.emit(symbols), self._bands)
+
+    @property
+    def is_shaped(self) -> bool:
+        """Whether it has a pulse or an amplifier, which define the signal between the samples."""
+        return self.layout.waveform.grid.has_pulse or self._amplifier is not None
+
+    @property
+    def has_aclr(self) -> bool:
+        """Whether `emit` shows all that is sent. Other front ends filter their regrowth away."""
+        has_bands = hasattr(self._amplifier or self.frontend, "bands")
+        is_complete = self.is_shaped and (has_bands or not self.stages.transmit)
+        return is_complete and self.layout.waveform.grid.samples >= MIN_SAMPLES
+
+    def operating_point(self) -> OperatingPoint | None:
+        """The levels, the gain and the distortion of the `PowerAmplifier`, if there is one.
+
+        They are measured on fixed frames, and again whenever a part has changed. They have a
+        gradient where the transmitter has parameters.
+        """
+        amplifier = self._amplifier
+        if amplifier is None:
+            return None
+        return self._calibrated(amplifier)
+
+    def known_symbols(self, samples: int = KNOWN_SAMPLES) -> Tensor:
+        """The symbols of some frames that are the same in each call and on each device.
+
+        Args:
+            samples: about how many each sender's blocks should hold in all.
+        """
+        layout = self.layout
+        like = layout.mapper.anchor
+        samples = min(samples, MAX_KNOWN_SAMPLES // layout.streams.users)
+        frames = math.ceil(samples / (layout.waveform.blocks * layout.waveform.size))
+        size = max(frames, MIN_KNOWN_FRAMES), layout.bits
+        bits = fixed_rng("known").randint(2, size=size, dtype=bool)
+        return self.prepare(cast(bits, like.device, like.dtype).to(like.dtype)).symbols
 
     def radiate(self, symbols: Tensor) -> Tensor:
         """The samples that `send` gives, without the prefixes.
@@ -140,3 +246,41 @@ class Transmitter(Configured):
         slm = self.layout.slm
         candidates = slm.candidates * self.layout.waveform.users if slm else 1
         return max(self.layout.mapper.footprint, candidates, self.stages.footprint)
+
+    @property
+    def _amplifier(self) -> PowerAmplifier | None:
+        found = [each for each in self.stages.transmit if isinstance(each, PowerAmplifier)]
+        require(
+            len(found) <= 1,
+            "a transmitter takes one PowerAmplifier: give it both models in an nn.Sequential",
+        )
+        return next(iter(found), None)
+
+    @property
+    def _bands(self) -> Bands:
+        return getattr(self._amplifier or self.frontend, "bands", Bands())
+
+    @uncompiled
+    def _calibrated(self, amplifier: PowerAmplifier) -> OperatingPoint:
+        parameters = list(self.parameters())
+        is_trained = torch.is_grad_enabled() and any(each.requires_grad for each in parameters)
+        is_traced = not has_values(self.layout.mapper.anchor) or not all(map(is_plain, parameters))
+        if is_trained or is_traced:
+            return self._calibrate(amplifier, TRAINING_SAMPLES)
+        kept = self._calibration
+        if kept is not None and kept[0].describes(self):
+            return kept[1]
+        # A kept inference tensor would break a later backward pass.
+        with torch.inference_mode(False), torch.no_grad():
+            point = self._calibrate(amplifier, KNOWN_SAMPLES)
+            if is_plain(point.response):
+                self._calibration = Snapshot(self), point
+        return point
+
+    def _calibrate(self, amplifier: PowerAmplifier, samples: int) -> OperatingPoint:
+        stages = [*self.stages.transmit]
+        before = stages[: stages.index(amplifier)]
+        device = self.layout.mapper.anchor.device
+        with evaluating(self), global_seed("amplifier", device=device):
+            clean = self.modulate(self.known_symbols(samples))
+            return operating_point(before, amplifier, clean, self.layout.waveform)

@@ -1,8 +1,10 @@
 """What happens to the samples at both ends: stages, distortion, peaks and their reduction."""
 
+from torchlink.frontend.amplifier import PowerAmplifier
 from torchlink.frontend.chain import FrontEnd
 from torchlink.frontend.distortion import Clipper, Quantiser, RappAmplifier
 from torchlink.frontend.measures import evm, oversample, papr_db, power_spectrum, smooth_papr_db
+from torchlink.frontend.polynomial import MemoryPolynomial
 from torchlink.frontend.radio import Radio
 from torchlink.frontend.slm import SLM
 from torchlink.frontend.stages import Chain, ReceiveStage, Signal, TransmitStage
@@ -12,6 +14,8 @@ __all__ = [
     "Chain",
     "Clipper",
     "FrontEnd",
+    "MemoryPolynomial",
+    "PowerAmplifier",
     "Quantiser",
     "Radio",
     "RappAmplifier",

@@ -62,8 +62,7 @@ class PowerAmplifier(TransmitStage):
         require(isinstance(model, nn.Module), f"the amplifier {model!r} is no nn.Module")
         require(
             (backoff_db is None) != (aclr_db is None),
-            f"backoff_db={backoff_db} and aclr_db={aclr_db} both set the amplifier's level: give "
-            "one of them, and leave the other null",
+            "the amplifier needs one level: give either backoff_db or aclr_db, and the other null",
         )
         require_range("backoff_db", backoff_db or 0, MIN_BACKOFF_DB, 120)
         require_range("aclr_db", aclr_db or 0, 0, 100)

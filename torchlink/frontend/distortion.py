@@ -33,6 +33,11 @@ class Clipper(Configured):
         self.limit = _power("clip_db", level_db)
         self.kind = kind
 
+    @property
+    def saturation(self) -> float:
+        """The largest output power."""
+        return self.limit
+
     def forward(self, samples: Tensor) -> Tensor:
         """The clipped samples.
 

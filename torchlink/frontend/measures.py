@@ -1,5 +1,7 @@
 """Peak power, error vector magnitude and spectrum."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -39,6 +41,12 @@ def downsample(blocks: Tensor, factor: int) -> Tensor:
     size = blocks.shape[-1] // factor
     low, _, high = bins.tensor_split([(size + 1) // 2, factor * size - size // 2], -1)
     return torch.fft.ifft(torch.cat([low, high], -1), norm="forward")
+
+
+def resample(stream: Tensor, old_rate: int, new_rate: int) -> Tensor:
+    """A periodic stream at another multiple of the sample rate, without any filter."""
+    common = math.gcd(old_rate, new_rate)
+    return oversample(stream, new_rate // common)[..., :: old_rate // common]
 
 
 def papr_db(blocks: Tensor, oversampling: int = 4, cp: int = 0) -> Tensor:

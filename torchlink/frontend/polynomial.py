@@ -70,7 +70,7 @@ class MemoryPolynomial(Layer):
 
 
 def memory_polynomial(
-    samples: Tensor, coefficients: Tensor, max_power: Tensor | float, step: int
+    samples: Tensor, coefficients: Tensor, max_power: Tensor | float, step: int = 1
 ) -> Tensor:
     """`MemoryPolynomial`, for an input that is limited to ``max_power``."""
     power = abs2(samples)

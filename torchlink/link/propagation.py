@@ -10,6 +10,7 @@ from torchlink._core.checks import require
 from torchlink._core.seeds import seeded_generator
 from torchlink._core.tensors import accumulate, as_tensor, complex_normal
 from torchlink.channels import Channel, TapRealisation
+from torchlink.frontend.operating_point import OperatingPoint
 from torchlink.frontend.stages import Signal, run_stages
 from torchlink.layout import Layout
 from torchlink.link.draw import Draw, Seed
@@ -73,16 +74,18 @@ class Propagation:
         """What arrives at each noise variance. Everything before the noise is done once."""
         sent = self.transmitter.prepare(draw.bits)
         variances = [_checked_variance(each, draw.noise) for each in noise_vars]
+        point = self.transmitter.operating_point()
         if self.takes_shortcut(draw.channel):
             received = self._on_bins(sent.symbols, draw, variances)
         else:
-            received = self._on_samples(sent.symbols, draw, variances)
+            received = self._on_samples(sent.symbols, point, draw, variances)
         truth = None
         if self.receiver.needs_truth:
             truth = Truth(draw.channel, sent.index_bits)
         for (bins, signal), noise_var in zip(received, variances, strict=True):
             noise_var = self.layout.antennas.per_frame(noise_var)
-            yield Arrival(bins, noise_var, sent.side, truth, draw.generator(), signal)
+            arrival = Arrival(bins, noise_var, sent.side, truth, draw.generator(), signal)
+            yield arrival if point is None else arrival.behind(point, self.channel_power)
 
     def _on_bins(self, symbols: Tensor, draw: Draw, variances: list[Tensor]) -> Iterator[Received]:
         antennas = self.layout.antennas
@@ -92,11 +95,12 @@ class Propagation:
             yield add(clean, draw.noise, antennas.per_frame(noise_var).sqrt()), None
 
     def _on_samples(
-        self, symbols: Tensor, draw: Draw, variances: list[Tensor]
+        self, symbols: Tensor, point: OperatingPoint | None, draw: Draw, variances: list[Tensor]
     ) -> Iterator[Received]:
         layout = self.layout
         channel = draw.channel
-        sent = self.transmitter.send(symbols, draw.generator("transmit stages"))
+        sent = self.transmitter.modulate(symbols, draw.generator("transmit stages"))
+        sent = self.transmitter.run(sent, point)
         clean = convolve(sent.samples, channel, layout)
         noise = self._sample_noise(draw)
         signal_power = layout.sample_power * (channel.nominal_power or 1.0)

@@ -49,6 +49,14 @@ def symbol_powers(mapper: Mapper) -> Tensor | None:
     return getattr(mapper, "powers", None)
 
 
+def _plus_white(variance: Tensor, added: Tensor) -> Tensor:
+    """A variance as `Mapper.llr` takes it, with independent errors of the variance ``added``."""
+    if not variance.is_complex():
+        return variance + added
+    identity = torch.eye(variance.shape[-1], dtype=added.dtype, device=added.device)
+    return variance + added[..., None, None] * identity
+
+
 class SymbolPrior(Mapper, PerFrame):
     """The distribution of a frame's symbols: a mapper, its place among the pilots, and bit LLRs.
 
@@ -77,7 +85,12 @@ class SymbolPrior(Mapper, PerFrame):
     mapper: Mapper
     _offset: Tensor | None = None  # has been subtracted from the symbols
     _variances: Tensor | None = None  # replace those that follow from the positions
-    _per_frame = own_axes(decoder_llr=2, _offset=2, _variances=2)
+    _distortion: Tensor | None = None  # is added to the variance of each estimate
+    _weighted: Tensor | None = None  # a second estimate of each symbol, times its precision
+    _precision: Tensor | None = None
+    _per_frame = own_axes(
+        decoder_llr=2, _offset=2, _variances=2, _distortion=2, _weighted=2, _precision=2
+    )
 
     def __init__(
         self, mapper: Mapper, positions: DataPositions | None = None, sections: int = 1
@@ -107,6 +120,25 @@ class SymbolPrior(Mapper, PerFrame):
         """
         return self._replace(decoder_llr=decoder_llr)
 
+    def distorted(self, variance: Tensor) -> Self:
+        """This prior for symbols that leave the transmitter with an error of their own.
+
+        A linear detector estimates the symbols with that error, which adds to its own.
+
+        Args:
+            variance: of the error; broadcasts as ``[..., blocks, 1]``.
+        """
+        return self._replace(_distortion=variance)
+
+    def observed(self, weighted: Tensor, precision: Tensor) -> Self:
+        """This prior under a second estimate of each symbol, with an independent Gaussian error.
+
+        Args:
+            weighted: that estimate times ``precision``, complex ``[..., blocks, symbols]``.
+            precision: one over the variance of its error, of the same shape.
+        """
+        return self._replace(_weighted=weighted, _precision=precision)
+
     def __getattr__(self, name: str) -> Any:
         """The mapper's own attributes, unless pilots have changed the scale of its symbols."""
         is_own = name.startswith("_") or "positions" not in vars(self)
@@ -128,7 +160,8 @@ class SymbolPrior(Mapper, PerFrame):
 
     @property
     def uses_covariance(self) -> bool:  # type: ignore[override]
-        return self.mapper.uses_covariance and self.positions is None and self.decoder_llr is None
+        knows_more = self.decoder_llr is not None or self._precision is not None
+        return self.mapper.uses_covariance and self.positions is None and not knows_more
 
     @property
     def powers(self) -> Tensor | None:
@@ -148,11 +181,12 @@ class SymbolPrior(Mapper, PerFrame):
 
     @property
     def separates(self) -> bool:  # type: ignore[override]
-        return self.mapper.separates and self._offset is None
+        return self.mapper.separates and self._offset is None and self._precision is None
 
     def as_mapper(self) -> Mapper:
         """What a detector is given: the plain mapper if this adds nothing to it, or else itself."""
-        if self.positions is None and self.sections == 1 and self.decoder_llr is None:
+        additions = self.positions, self.decoder_llr, self._distortion, self._precision
+        if self.sections == 1 and all(each is None for each in additions):
             return self.mapper
         return self
 
@@ -238,8 +272,14 @@ class SymbolPrior(Mapper, PerFrame):
         """The data's part of an estimate and of its variance, as ``mapper`` takes them."""
         if not isinstance(variance, Tensor):
             variance = as_tensor(variance, estimate)
+        if self._distortion is not None:
+            variance = _plus_white(variance, self._distortion)
         if self._offset is not None:
             estimate = estimate + self._offset
+        if self._weighted is not None and self._precision is not None:
+            share = (1 + self._precision * variance).reciprocal()
+            variance = share * variance
+            estimate = share * estimate + variance * self._weighted
         if self.positions is not None:
             if any(size > 1 for size in variance.shape[-2:]):
                 variance = self.data(variance.expand(estimate.shape))

@@ -1,6 +1,7 @@
 """Receivers: what they know of the channel, and how they detect."""
 
 from torchlink._released.moved import old_modules_of, on_first_use
+from torchlink.receivers.cancellation import CancellingReceiver
 from torchlink.receivers.detection.base import Detector, Equaliser
 from torchlink.receivers.detection.cd_mamp import CDMAMP
 from torchlink.receivers.detection.ep import EP, EPState
@@ -39,6 +40,7 @@ __all__ = [
     "MRC",
     "OAMP",
     "Arrival",
+    "CancellingReceiver",
     "ChannelEstimate",
     "ChannelEstimator",
     "Detector",

@@ -16,6 +16,7 @@ from torchlink.operators.layers import Unstack
 from torchlink.receivers.blind import blind_choice, check_blind, check_separable
 from torchlink.receivers.detection.base import Detector, nan_flag, per_frame
 from torchlink.receivers.detection.linear import one_tap
+from torchlink.receivers.distortion import distortion_at_symbols, faded, without
 from torchlink.receivers.divergence import diverged
 from torchlink.receivers.estimation.base import ChannelEstimate, ChannelEstimator
 from torchlink.receivers.estimation.calling import estimate_with
@@ -24,6 +25,8 @@ from torchlink.receivers.receiver import Arrival, Findings, Receiver
 from torchlink.receivers.trials import try_detector, try_estimator
 from torchlink.receivers.turbo import System, turbo_passes
 from torchlink.waveforms.placement import Placement
+
+DetectorInput = tuple[Tensor, Operator, Tensor, Mapper]
 
 
 class Observation(NamedTuple):
@@ -74,7 +77,7 @@ class ModelReceiver(Receiver):
     def forward(self, arrival: Arrival, layout: Layout) -> Tensor:
         observation = self.observe(arrival, layout)
         if not self.turbo:
-            return self._llr(observation, layout)
+            return self._llr(arrival, observation, layout)
         llr, _ = self._turbo(arrival, observation, layout)
         return llr
 
@@ -105,7 +108,7 @@ class ModelReceiver(Receiver):
         received = Unstack(antennas.rx).adjoint(antennas.with_antenna_axis(arrival.bins))
         noise_var = antennas.with_antenna_axis(arrival.noise_var)[..., 0, 0, 0] + estimate.error_var
         if layout.stream_pilots is not None:
-            pilots = layout.stream_pilots(_pilot_bits(estimate, arrival, layout))
+            pilots = layout.stream_pilots(pilot_bits(estimate.index_llr, arrival, layout))
             received = received - operator_of(layout, estimate.channel).apply(pilots)
         operator = operator_of(layout, estimate.channel, layout.placement)
         if layout.scrambler is not None:
@@ -115,6 +118,9 @@ class ModelReceiver(Receiver):
                 choice = blind_choice(*equalised, layout.scrambler, layout.prior)
             placement = layout.scrambler.placement(choice).inside(layout.placement)
             operator = operator_of(layout, estimate.channel, placement)
+        if arrival.amplifier is not None:  # Its distortion fades with the frame's channel.
+            distortion_var = faded(arrival.amplifier.distortion_var, operator)
+            noise_var = without(noise_var, arrival.distortion_var) + distortion_var
         index_llr = estimate.index_llr if layout.framing.pilot_bits else None
         return Observation(received, operator, noise_var, index_llr)
 
@@ -160,8 +166,21 @@ class ModelReceiver(Receiver):
             estimate.channel.nominal_power = power
         return estimate
 
-    def _llr(self, observation: Observation, layout: Layout) -> Tensor:
-        return _join(observation.index_llr, self.detector(*_system(observation), layout.prior))
+    def _llr(self, arrival: Arrival, observation: Observation, layout: Layout) -> Tensor:
+        llr = self.detector(*self._detector_input(arrival, observation, layout))
+        return _join(observation.index_llr, llr)
+
+    def _detector_input(
+        self, arrival: Arrival, observation: Observation, layout: Layout
+    ) -> DetectorInput:
+        received, operator, noise_var = _system(observation)
+        if arrival.amplifier is None:
+            return received, operator, noise_var, layout.prior
+        distortion_var = arrival.amplifier.distortion_var
+        noise_var, prior = distortion_at_symbols(
+            self.detector, operator, noise_var, layout.symbol_prior, distortion_var
+        )
+        return received, operator, noise_var, prior.as_mapper()
 
     def _turbo(
         self, arrival: Arrival, observation: Observation, layout: Layout
@@ -184,10 +203,11 @@ class ModelReceiver(Receiver):
             llr, bits = self._turbo(arrival, observation, layout)
             return bits, llr
         if layout.framing.code is not None:
-            llr = self._llr(observation, layout)
+            llr = self._llr(arrival, observation, layout)
             return layout.framing.decode(llr) + nan_flag(llr, 1), llr
         index_bits = None if observation.index_llr is None else hard_bits(observation.index_llr)
-        bits = _join(index_bits, self.detector.decide(*_system(observation), layout.prior))
+        decided = self.detector.decide(*self._detector_input(arrival, observation, layout))
+        bits = _join(index_bits, decided)
         return bits, bits
 
 
@@ -209,10 +229,10 @@ def _system(observation: Observation) -> System:
     return observation.received, observation.operator, observation.noise_var
 
 
-def _pilot_bits(estimate: ChannelEstimate, arrival: Arrival, layout: Layout) -> Tensor:
+def pilot_bits(index_llr: Tensor | None, arrival: Arrival, layout: Layout) -> Tensor:
     """The bits that the pilots are taken to carry."""
-    if estimate.index_llr is not None:
-        return hard_bits(estimate.index_llr)
+    if index_llr is not None:
+        return hard_bits(index_llr)
     if arrival.truth is not None:
         return arrival.truth.index_bits
     return layout.mapper.anchor.new_zeros(layout.framing.blocks, layout.framing.pilot_bits)

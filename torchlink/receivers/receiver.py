@@ -1,7 +1,7 @@
 """The receiver interface."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 from torchlink._core.checks import require
 from torchlink._core.tensors import Layer, abs2, widened
 from torchlink.channels import Realisation
+from torchlink.frontend.operating_point import OperatingPoint
 from torchlink.frontend.stages import Signal
 from torchlink.layout import Layout
 from torchlink.receivers.detection.base import nan_flag
@@ -38,6 +39,10 @@ class Arrival:
         generator: for whatever the receiver draws at random.
         signal: the samples ``[..., rx, samples]`` behind the bins, prefixes included; only for a
             receiver that declares ``needs_samples``.
+        amplifier: what is known of the transmitter's `PowerAmplifier`, if it has one. The bins have
+            then been divided by its linear gain.
+        distortion_var: the part of ``noise_var`` that stands for that amplifier's distortion, at
+            the channel's mean power.
     """
 
     bins: Tensor
@@ -46,6 +51,24 @@ class Arrival:
     truth: Truth | None = None
     generator: torch.Generator | None = None
     signal: Signal | None = None
+    amplifier: OperatingPoint | None = None
+    distortion_var: Tensor | float = 0.0
+
+    def behind(self, amplifier: OperatingPoint, channel_power: float) -> "Arrival":
+        """The arrival of a receiver that undoes an amplifier's gain, and takes the rest for noise.
+
+        Args:
+            amplifier: its operating point.
+            channel_power: the mean power gain of the channel.
+        """
+        distortion_var = amplifier.distortion_var * channel_power
+        return replace(
+            self,
+            bins=self.bins / amplifier.response,
+            noise_var=self.noise_var * amplifier.noise_gain + distortion_var,
+            amplifier=amplifier,
+            distortion_var=distortion_var,
+        )
 
     def __getitem__(self, frames: slice | Tensor) -> "Arrival":
         """The ``frames`` of the first batch axis."""
@@ -55,7 +78,8 @@ class Arrival:
         side = None if self.side is None else self.side[frames]
         truth = self.truth and Truth(self.truth.channel[frames], self.truth.index_bits[frames])
         signal = None if self.signal is None else self.signal[frames]
-        return Arrival(self.bins[frames], noise_var, side, truth, self.generator, signal)
+        bins = self.bins[frames]
+        return replace(self, bins=bins, noise_var=noise_var, side=side, truth=truth, signal=signal)
 
 
 class Findings(NamedTuple):

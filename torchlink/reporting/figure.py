@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from torchlink.io.disk import write_atomically
-from torchlink.reporting.names import lower_first, setting
+from torchlink.reporting.names import SNR_COLUMNS, lower_first, setting
 from torchlink.reporting.spec import DEFAULT_AXES as DEFAULT_AXES
 from torchlink.reporting.spec import FigureSpec, Panel
 from torchlink.simulation.statistics import Row
@@ -108,7 +108,7 @@ def _panels(rows: list[Row], spec: FigureSpec, swept: Sequence[str]) -> list[Pan
 
 def _lines(rows: list[Row], spec: FigureSpec, swept: Sequence[str]) -> dict[str, list[Row]]:
     keys = [key for key in swept if key not in (spec.x_column, spec.panels)]
-    if not {spec.x_column, spec.panels} & {"snr_db", "ebn0_db"}:
+    if not {spec.x_column, spec.panels} & {*SNR_COLUMNS}:
         distinct = {k: len({row[k] for row in rows if k in row}) for k in ("snr_db", "ebn0_db")}
         keys.append(min(distinct, key=distinct.__getitem__))
     keys = [key for key in keys if len({str(row[key]) for row in rows if key in row}) > 1]

@@ -6,6 +6,11 @@ from typing import Any
 QUANTITIES = {
     "snr_db": "SNR (dB)",
     "ebn0_db": "Eb/N0 (dB)",
+    "saturation_snr_db": "Saturation power over noise (dB)",
+    "aclr_db": "ACLR (dB)",
+    "evm_db": "EVM (dB)",
+    "input_backoff_db": "Input back-off (dB)",
+    "output_backoff_db": "Output back-off (dB)",
     "ber": "Bit error rate",
     "index_ber": "Error rate of index bits",
     "symbol_ber": "Error rate of symbol bits",
@@ -30,11 +35,13 @@ QUANTITIES = {
     "frontend.adc_bits": "ADC resolution (bits)",
     "frontend.clip_db": "Clipping level (dB)",
     "frontend.backoff_db": "Back-off (dB)",
+    "frontend.aclr_db": "ACLR (dB)",
     "waveform.size": "Block size",
     "mapper.order": "Constellation order",
     "mapper.k": "k",
     "mapper.n": "n",
 }
+SNR_COLUMNS = ("snr_db", "ebn0_db", "saturation_snr_db")
 UNITS = {"kmh": "km/h", "ns": "ns", "ghz": "GHz", "khz": "kHz", "db": "dB"}
 
 

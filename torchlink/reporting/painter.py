@@ -11,7 +11,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, ScalarFormat
 
 from torchlink.reporting.legends import BAR_LABEL, Handles, add_legends
 from torchlink.reporting.legends import BOUND as BOUND
-from torchlink.reporting.names import quantity
+from torchlink.reporting.names import SNR_COLUMNS, quantity
 from torchlink.reporting.sheet import PANEL_INCHES as PANEL_INCHES
 from torchlink.reporting.sheet import lay_out
 from torchlink.reporting.spec import FigureSpec, Panel
@@ -125,7 +125,7 @@ def _line(
         axes.vlines(xs[seen], low[seen], high[seen], color=look["color"], linewidth=0.7)
         if not seen.all():
             marked = np.flatnonzero(~seen)
-            if x in ("snr_db", "ebn0_db"):
+            if x in SNR_COLUMNS:
                 marked = marked[:1]
             # Later curves get smaller marks, so that marks at one place all show.
             mark: Any = {

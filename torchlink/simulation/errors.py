@@ -14,6 +14,7 @@ from torchlink.simulation.meter import Meter, Row, Stop
 from torchlink.simulation.metrics import (
     ChannelError,
     Divergence,
+    Emission,
     ErrorRates,
     Metric,
     Outcome,
@@ -61,6 +62,8 @@ class ErrorMeter(Meter):
         self.metrics = [self.error_rates, Divergence(link), ChannelError(link)]
         if link.frontend is not None:
             self.metrics.append(TransmitPower(link))
+        if link.transmitter.has_aclr:
+            self.metrics.append(Emission(link, snr_db))
         self.metrics += metrics
         self._own_reception = own_reception(link, Link)
         self._draws_in_order = (

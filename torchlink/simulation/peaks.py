@@ -10,7 +10,7 @@ from torchlink._released.meters import has_own_draw
 from torchlink._released.moved import names_moved_from
 from torchlink.link import Link
 from torchlink.simulation.meter import Meter, Row, Stop
-from torchlink.simulation.metrics import Metric, Outcome, PeakPower
+from torchlink.simulation.metrics import Emission, Metric, Outcome, PeakPower
 from torchlink.simulation.metrics.base import Sums
 from torchlink.simulation.statistics import Counts
 from torchlink.transmitter import PEAKY_PILOTS
@@ -38,6 +38,8 @@ class PeakMeter(Meter):
         self.peaks = PeakPower(link, oversampling, include_prefix)
         super().__init__(link, seed)
         self.metrics = [self.peaks, *metrics]
+        if link.transmitter.has_aclr:
+            self.metrics.append(Emission(link))
         # A GPU's generator deals its numbers out by the size of the tensor.
         self._draws_in_order = link.anchor.is_cpu and not has_own_draw(self, PeakMeter)
         if link.pilots is not None and link.pilots.peaky:
@@ -46,6 +48,8 @@ class PeakMeter(Meter):
     def footprint(self) -> int:
         waveform = self.link.waveform
         width = self.peaks.oversampling * self.peaks.senders
+        if self.link.transmitter.is_shaped:
+            width = max(width, self.link.transmitter.footprint * self.peaks.senders)
         if self.link.slm is not None:
             width = max(width, self.link.slm.candidates * self.peaks.senders)
         return 2 * width * waveform.blocks * waveform.size

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlink._core.seeds import global_seed
+from torchlink._core.tensors import abs2
 from torchlink.frontend import FrontEnd, evm, oversample, power_spectrum
 from torchlink.frontend.stages import Signal
 from torchlink.link import Link
@@ -62,7 +63,7 @@ def spectrum(link: Link, snr_db: float, seed: int) -> list[Row]:
         error = float(
             evm(link.transmitter.send(symbols).blocks().flatten(), clean.blocks().flatten())
         )
-        density = _power_spectrum(link, clean)
+        density = _power_spectrum(link, symbols, clean)
     length = len(density)
     senders = waveform.users * link.layout.antennas.tx
     density = density * senders / (length // waveform.size)
@@ -73,10 +74,12 @@ def spectrum(link: Link, snr_db: float, seed: int) -> list[Row]:
     ]
 
 
-def _power_spectrum(link: Link, signal: Signal) -> Tensor:
+def _power_spectrum(link: Link, symbols: Tensor, signal: Signal) -> Tensor:
     """That of one sender, before the front end filters away what lies outside the band."""
     if isinstance(link.frontend, FrontEnd):
         return _of_blocks(link, link.frontend.radiate(signal.blocks(), cast(float, signal.power)))
+    if link.transmitter.is_shaped:
+        return _of_frames(link.transmitter.emit(symbols))
     widest = signal
     for stage in link.transmitter.stages.transmit:
         signal = stage(signal)
@@ -85,6 +88,17 @@ def _power_spectrum(link: Link, signal: Signal) -> Tensor:
     if widest.oversampling == 1:
         return _of_blocks(link, oversample(widest.blocks(), SPECTRUM_OVERSAMPLING))
     return power_spectrum(widest.samples, widest.oversampling * widest.grid.size)
+
+
+def _of_frames(signal: Signal) -> Tensor:
+    """Each frame is one period, so its DFT needs no window, whose leakage would hide the pulse."""
+    periodogram = abs2(torch.fft.fft(signal.samples, norm="ortho")).flatten(0, -2).mean(0)
+    bins = signal.oversampling * signal.grid.size
+    # Each line of the periodogram goes to the nearest bin.
+    lines = torch.arange(len(periodogram), device=periodogram.device)
+    nearest = (2 * lines * bins + len(periodogram)) // (2 * len(periodogram)) % bins
+    sums = periodogram.new_zeros(bins).index_add(0, nearest, periodogram)
+    return torch.fft.fftshift(sums / torch.bincount(nearest, minlength=bins))
 
 
 def _of_blocks(link: Link, blocks: Tensor) -> Tensor:

@@ -59,7 +59,31 @@ def papr_loss(link: Link, draw: Draw, noise_var: Tensor | float) -> Tensor:
 
     The arguments are those of `cross_entropy_loss`.
     """
-    return smooth_papr_db(link.transmit(draw.bits)).mean()
+    transmitter = link.transmitter
+    if not transmitter.is_shaped:
+        return smooth_papr_db(link.transmit(draw.bits)).mean()
+    blocks = transmitter.emitted_blocks(transmitter.prepare(draw.bits).symbols, 4)
+    return smooth_papr_db(blocks, 1).mean()
+
+
+def aclr_loss(link: Link, draw: Draw, noise_var: Tensor | float) -> Tensor:
+    """Minus the ACLR in dB: the power in the worse neighbouring channel over that in the band.
+
+    The arguments are those of `cross_entropy_loss`.
+    """
+    transmitter = link.transmitter
+    return -transmitter.aclr_db(transmitter.prepare(draw.bits).symbols)
+
+
+def backoff_loss(link: Link, draw: Draw, noise_var: Tensor | float) -> Tensor:
+    """The amplifier's output back-off in dB, which under ``aclr_db`` is the price of that limit.
+
+    The arguments are those of `cross_entropy_loss`.
+    """
+    point = link.transmitter.operating_point()
+    if point is None:
+        raise ValueError("loss.backoff needs an amplifier: use frontend=radio frontend.aclr_db=30")
+    return point.levels.output_backoff_db
 
 
 def mse_loss(link: Link, draw: Draw, noise_var: Tensor | float) -> Tensor:
@@ -100,6 +124,8 @@ LOSSES: dict[str, Loss] = {
     "mse": mse_loss,
 }
 ESTIMATION_LOSSES: dict[str, Loss] = {"nmse": nmse_loss}  # for links that have pilots
+EMISSION_LOSSES: dict[str, Loss] = {"aclr": aclr_loss, "backoff": backoff_loss}
+ALL_LOSSES = LOSSES | ESTIMATION_LOSSES | EMISSION_LOSSES
 
 
 class LinearStage(NamedTuple):

@@ -20,7 +20,7 @@ from torchlink.channels import Varied
 from torchlink.link import Draw, Link
 from torchlink.link.audit import check_power
 from torchlink.training.buffers import undisturbed
-from torchlink.training.losses import ESTIMATION_LOSSES, LOSSES, Loss
+from torchlink.training.losses import ALL_LOSSES, Loss
 from torchlink.training.memory import drawn_bytes, kept_for_backward, require_room
 from torchlink.weights import plain_name
 
@@ -194,7 +194,7 @@ class Recipe:
 
     def _advice(self, link: Link, unreached: dict[str, Tensor], others_train: bool) -> str:
         """A built-in loss is recommended only if it does reach the parameters."""
-        for name in LOSSES | ESTIMATION_LOSSES:
+        for name in ALL_LOSSES:
             with contextlib.suppress(ValueError):  # this loss is not defined for the link
                 if not replace(self, loss={name: 1.0})._unreached(link, unreached):
                     return f"add a loss that does, train.loss.{name}=1"
@@ -232,7 +232,7 @@ class Recipe:
         require_room("train.frames", self.frames, kept + drawn_bytes(link), link.anchor.device)
 
     def _terms(self) -> list[tuple[Loss, float]]:
-        known: dict[Any, Any] = LOSSES | ESTIMATION_LOSSES
+        known: dict[Any, Any] = ALL_LOSSES
         weights = {self.loss: 1.0} if callable(self.loss) else self.loss
         for name in weights:
             if not callable(name):

@@ -27,10 +27,13 @@ class Detector(Layer, ABC):
 
     Attributes:
         iterates: whether it feeds its own estimates back, so it can diverge.
+        is_linear: whether its estimate ignores the constellation. An amplifier's distortion is then
+            left out of ``noise_var``, and ``mapper`` adds it to the estimate's variance.
         takes_antennas: if False, a link with several antennas at either end is refused.
     """
 
     iterates = False
+    is_linear = False
     takes_antennas = True
 
     @abstractmethod

@@ -39,6 +39,8 @@ class OneTap(ScaleFreeEqualiser):
             transmit antenna.
     """
 
+    is_linear = True
+
     def __init__(self, criterion: Literal["mmse", "zf"] = "mmse") -> None:
         super().__init__()
         require_choice("criterion", criterion, ("mmse", "zf"))
@@ -118,6 +120,8 @@ class LMMSE(ScaleFreeEqualiser):
             cost up to a quarter in the cross-entropy of the LLRs, though hardly a bit error. So
             ``auto`` iterates there only for blocks of over 128 samples.
     """
+
+    is_linear = True
 
     def __init__(self, *, solver: SolverName = "auto") -> None:
         super().__init__()

@@ -1,6 +1,7 @@
 """The quantities that are measured on a link's frames. Each is a `Metric`."""
 
 from torchlink.simulation.metrics.base import Metric, Outcome
+from torchlink.simulation.metrics.emission import Emission
 from torchlink.simulation.metrics.error_rates import ErrorRates
 from torchlink.simulation.metrics.receiver import ChannelError, Divergence
 from torchlink.simulation.metrics.transmitter import PeakPower, TransmitPower
@@ -8,6 +9,7 @@ from torchlink.simulation.metrics.transmitter import PeakPower, TransmitPower
 __all__ = [
     "ChannelError",
     "Divergence",
+    "Emission",
     "ErrorRates",
     "Metric",
     "Outcome",

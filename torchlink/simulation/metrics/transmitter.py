@@ -6,6 +6,7 @@ import math
 import numpy as np
 import torch
 from scipy import special
+from torch import Tensor
 
 from torchlink._core.checks import require_range
 from torchlink.frontend import papr_db
@@ -57,8 +58,7 @@ class PeakPower(Metric):
             self._samples = grid.size - grid.padding
 
     def count(self, outcome: Outcome) -> Sums:
-        blocks = self.link.transmit(outcome.bits)[..., : self._samples]
-        levels = papr_db(blocks, self.oversampling, self._prefix)
+        levels = self._levels(outcome.bits)
         if not torch.isfinite(levels).all():
             return {"invalid": 1}
         sums = {}
@@ -97,6 +97,17 @@ class PeakPower(Metric):
     def example_sums(self) -> Sums:
         senders = range(self.senders)
         return {f"{sender}{key}": 1 for sender in senders for key in (":0", ".sum")}
+
+    def _levels(self, bits: Tensor) -> Tensor:
+        """The PAPR of each block, ``[frames, senders, blocks]``."""
+        transmitter = self.link.transmitter
+        if not transmitter.is_shaped:
+            blocks = self.link.transmit(bits)[..., : self._samples]
+            return papr_db(blocks, self.oversampling, self._prefix)
+        rate = self.oversampling
+        blocks = transmitter.emitted_blocks(transmitter.prepare(bits).symbols, rate)
+        blocks = blocks[..., : rate * self._samples]
+        return papr_db(blocks, 1, rate * self._prefix)
 
 
 class _Tail:
