@@ -13,6 +13,8 @@ defaults:
   - slm: none
   - code: none
   - frontend: none
+  - sync: perfect
+  - tracker: none
   - experiment: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
@@ -54,6 +56,15 @@ figures: {}
 reference: null
 reference_columns: null
 runs: []
+
+recording:
+  path: null
+  bits: null
+  sample_rate_hz: null
+  frames: 4
+  gap: 256
+  oversampling: 1
+  datatype: cf32_le
 
 train:
   loss: {cross_entropy: 1, union_bound: 0, capacity: 0, papr: 0, mse: 0, nmse: 0, aclr: 0, backoff: 0}
@@ -118,10 +129,12 @@ hydra:
         slm        ${list_options:slm}
         code       ${list_options:code}
         frontend   ${list_options:frontend}
+        sync       ${list_options:sync}
+        tracker    ${list_options:tracker}
 
       detector=cd_mamp is the WHTDM paper's algorithm. detector=mamp is what Liu and co-authors
       call CD-MAMP.
 
-      Tasks (task=NAME): ber, papr, train, complexity, efficiency, plot, selftest
+      Tasks (task=NAME): ber, papr, train, complexity, efficiency, plot, selftest, transmit, listen
 
       Add "--cfg job" to a command to see all its keys; --hydra-help lists Hydra's own flags.

@@ -1,6 +1,7 @@
 """From the bits of a frame to the samples that leave the antenna."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -84,10 +85,14 @@ class Transmitter(Configured):
     def forward(self, bits: Tensor) -> Tensor:
         """The stream of samples, complex ``[..., samples]``, prefixes included.
 
-        With several users or antennas it is ``[..., streams, samples]``.
+        With several users or antennas it is ``[..., streams, samples]``. A preamble comes first.
         """
         require_bits(bits)
-        samples = self.send(self.prepare(bits).symbols).samples
+        point = self.operating_point()
+        samples = self.run(self.modulate(self.prepare(bits).symbols), point).samples
+        if self.layout.sync is not None:
+            preamble = self.run(self.preamble(bits.shape[:-1]), point)
+            samples = torch.cat([preamble.samples, samples], -1)
         return samples.transpose(-3, -2).flatten(-3, -2).squeeze(-2)
 
     def random_bits(self, frames: int, generator: torch.Generator | None = None) -> Tensor:
@@ -139,11 +144,22 @@ class Transmitter(Configured):
 
         The arguments are those of `send`.
         """
-        layout = self.layout
-        grid = layout.waveform.grid
-        power = layout.sample_power / (layout.waveform.users * layout.antennas.tx)
+        grid = self.layout.waveform.grid
         samples = grid.add_prefix(self._to_antennas.apply(symbols))
-        return Signal(samples, grid, power, generator=generator)
+        return Signal(samples, grid, self._stream_power, generator=generator)
+
+    def preamble(self, batch: Sequence[int], generator: torch.Generator | None = None) -> Signal:
+        """The layout's preamble as it enters the transmit stages, as a frame of one block.
+
+        Args:
+            batch: the shape of the batch of frames.
+            generator: as for `send`.
+        """
+        sync = self.layout.sync
+        if sync is None:
+            raise ValueError("this link sends no preamble: set sync=preamble")
+        samples = sync.samples.expand(*batch, -1, -1, -1)
+        return Signal(samples, sync.grid, self._stream_power, generator=generator)
 
     def run(self, signal: Signal, point: OperatingPoint | None) -> Signal:
         """Any signal behind the transmit stages.
@@ -246,6 +262,10 @@ class Transmitter(Configured):
         slm = self.layout.slm
         candidates = slm.candidates * self.layout.waveform.users if slm else 1
         return max(self.layout.mapper.footprint, candidates, self.stages.footprint)
+
+    @property
+    def _stream_power(self) -> float:
+        return self.layout.sample_power / self.layout.streams.users
 
     @property
     def _amplifier(self) -> PowerAmplifier | None:

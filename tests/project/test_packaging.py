@@ -14,7 +14,7 @@ from support import ROOT, table
 
 LAYERS = [
     "io", "weights", "transforms", "coding", "mapping", "waveforms", "frontend", "channels",
-    "operators", "layout", "transmitter", "receivers", "link", "contracts",
+    "sync", "operators", "layout", "transmitter", "receivers", "link", "contracts",
 ]  # fmt: skip
 ORDER = [*LAYERS, "interop", "simulation", "selftest", "training", "reporting", "study", "cli"]
 OWNERS = {

@@ -3,11 +3,13 @@
 import contextlib
 import hashlib
 import threading
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
+
+Drawn = TypeVar("Drawn", bound=Any)
 
 _GLOBAL_LOCK = threading.RLock()
 
@@ -49,6 +51,17 @@ def partial_generator(whole: torch.Generator, frames: slice, total: int) -> Part
     part.frames = frames
     part.total = total
     return part
+
+
+def for_frames(
+    draw: Callable[[tuple[int, ...], torch.Generator | None], Drawn],
+    frames: Sequence[int],
+    generator: torch.Generator | None,
+) -> Drawn:
+    """``draw(frames, generator)``. A part of a split piece gets its share of the whole's draw."""
+    if isinstance(generator, PartialGenerator):
+        return draw((generator.total, *frames[1:]), generator.whole)[generator.frames]
+    return draw(tuple(frames), generator)
 
 
 def fixed_rng(*names: int | str) -> np.random.RandomState:

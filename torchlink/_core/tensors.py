@@ -110,6 +110,11 @@ def abs2(x: Tensor) -> Tensor:
     return (x * x.conj()).real
 
 
+def phasor(angles: Tensor) -> Tensor:
+    """exp(j·angles), several times faster on a CPU than a complex ``exp``."""
+    return torch.complex(angles.cos(), angles.sin())
+
+
 def as_real(x: Tensor) -> Tensor:
     """Complex ``[...]`` as real ``[..., 2]``."""
     return torch.view_as_real(x.resolve_conj())
@@ -141,6 +146,12 @@ def mean_power(x: Tensor) -> Tensor:
     """Mean of |x|² over the last axis, which is kept."""
     norm = torch.linalg.vector_norm(as_real(x).flatten(-2), dim=-1, keepdim=True)
     return norm.square() / x.shape[-1]
+
+
+def circular_average(x: Tensor, reach: int) -> Tensor:
+    """The mean of each real value and ``reach`` neighbours on each side, round the last axis."""
+    wrapped = torch.cat([x[..., x.shape[-1] - reach :], x, x[..., :reach]], -1)
+    return wrapped.unfold(-1, 2 * reach + 1, 1).mean(-1)
 
 
 def as_tensor(value: Tensor | float, like: Tensor) -> Tensor:

@@ -45,7 +45,7 @@ def main() -> None:
 
 def _run_job(config: DictConfig, verbose: bool) -> None:
     from torchlink.cli.launch import launch
-    from torchlink.study.plan import make_plan
+    from torchlink.study.plan import RECORDING_TASKS, make_plan
     from torchlink.study.replot import replot
 
     register_resolvers()  # a launcher may have moved the job into a new process
@@ -64,6 +64,11 @@ def _run_job(config: DictConfig, verbose: bool) -> None:
         return
     if config.task == "plot":
         replot(OmegaConf.to_container(config, resolve=True), folder)
+        return
+    if config.task in RECORDING_TASKS:
+        from torchlink.study.recordings import run_recording_task
+
+        run_recording_task(raw, Catalogue.of(job.runtime), overrides, folder)
         return
     plan = make_plan(raw, Catalogue.of(job.runtime), overrides, folder)
     if has_default_folder and plan.config["workers"] == 1:

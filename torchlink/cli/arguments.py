@@ -11,7 +11,7 @@ from torchlink.study.ranges import RANGE, with_ranges
 from torchlink.study.yaml_files import check_for_hydra, require_shallow
 
 SNR_KEYS = ("snr_db", "ebn0_db")
-PATH_KEYS = ("output_dir", "path", "weights", "reference", *CORRELATIONS)
+PATH_KEYS = ("output_dir", "path", "weights", "bits", "reference", *CORRELATIONS)
 # Hydra's grammar has no place for these characters, which paths often have.
 SPECIAL_CHARACTER = re.compile(r"[()=~&#]|[^\x00-\x7f]")
 OVERRIDE = re.compile(r"[^-].*=")

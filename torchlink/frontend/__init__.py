@@ -2,8 +2,11 @@
 
 from torchlink.frontend.amplifier import PowerAmplifier
 from torchlink.frontend.chain import FrontEnd
+from torchlink.frontend.clock import ClockOffset
 from torchlink.frontend.distortion import Clipper, Quantiser, RappAmplifier
+from torchlink.frontend.iq import IQCorrection, IQImbalance
 from torchlink.frontend.measures import evm, oversample, papr_db, power_spectrum, smooth_papr_db
+from torchlink.frontend.phase_noise import PoleZeroPhaseNoise, WienerPhaseNoise
 from torchlink.frontend.polynomial import MemoryPolynomial
 from torchlink.frontend.radio import Radio
 from torchlink.frontend.slm import SLM
@@ -13,8 +16,12 @@ __all__ = [
     "SLM",
     "Chain",
     "Clipper",
+    "ClockOffset",
     "FrontEnd",
+    "IQCorrection",
+    "IQImbalance",
     "MemoryPolynomial",
+    "PoleZeroPhaseNoise",
     "PowerAmplifier",
     "Quantiser",
     "Radio",
@@ -22,6 +29,7 @@ __all__ = [
     "ReceiveStage",
     "Signal",
     "TransmitStage",
+    "WienerPhaseNoise",
     "evm",
     "oversample",
     "papr_db",

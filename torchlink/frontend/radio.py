@@ -4,10 +4,13 @@ from typing import Literal
 
 from torch import nn
 
-from torchlink._core.checks import require, require_choice
+from torchlink._core.checks import require, require_choice, require_range
 from torchlink.frontend.amplifier import PowerAmplifier
+from torchlink.frontend.clock import ClockOffset
 from torchlink.frontend.distortion import RappAmplifier
 from torchlink.frontend.emission import Bands
+from torchlink.frontend.iq import IQCorrection, IQImbalance
+from torchlink.frontend.phase_noise import MAX_LINEWIDTH_HZ, PoleZeroPhaseNoise, WienerPhaseNoise
 from torchlink.frontend.polynomial import COEFFICIENTS_OVERSAMPLING, MemoryPolynomial
 from torchlink.frontend.stages import Chain
 
@@ -21,6 +24,13 @@ class Radio(Chain):
         amplifier: ``rapp``, ``polynomial`` for the default `MemoryPolynomial`, a ``model`` of your
             own as `PowerAmplifier` takes it, or None for a linear transmitter at any level.
         smoothness: p of the `RappAmplifier`.
+        phase_noise_hz: the linewidth of the receiver's `WienerPhaseNoise`, in hertz.
+        phase_noise_model: a `PoleZeroPhaseNoise` of 3GPP: ``tr38803`` or ``set_a``.
+        carrier_ghz: the carrier frequency to which that is scaled, in GHz.
+        iq_gain_db: the gain error of the receiver's `IQImbalance`, in dB.
+        iq_phase_deg: its phase error, in degrees.
+        iq_correction: end the receiver's stages with an `IQCorrection`.
+        clock_ppm: the receiver's `ClockOffset`, in parts per million.
 
     The other arguments are those of `PowerAmplifier`.
     """
@@ -35,6 +45,13 @@ class Radio(Chain):
         oversampling: int = 4,
         aclr_offset: float = Bands.offset,
         aclr_width: float = Bands.width,
+        phase_noise_hz: float | None = None,
+        phase_noise_model: Literal["tr38803", "set_a"] | None = None,
+        carrier_ghz: float = 28.0,
+        iq_gain_db: float = 0.0,
+        iq_phase_deg: float = 0.0,
+        iq_correction: bool = False,
+        clock_ppm: float = 0.0,
     ) -> None:
         # The amplifier comes first, so that it is calibrated on the clean signal.
         transmit: list[nn.Module] = []
@@ -52,6 +69,17 @@ class Radio(Chain):
             transmit.append(stage)
 
         receive: list[nn.Module] = []
+        if phase_noise_hz:
+            require_range("phase_noise_hz", phase_noise_hz, 0, MAX_LINEWIDTH_HZ)
+            receive.append(WienerPhaseNoise(phase_noise_hz))
+        if phase_noise_model is not None:
+            receive.append(PoleZeroPhaseNoise.named(phase_noise_model, carrier_ghz))
+        if iq_gain_db or iq_phase_deg:
+            receive.append(IQImbalance(iq_gain_db, iq_phase_deg))
+        if clock_ppm:
+            receive.append(ClockOffset(clock_ppm))
+        if iq_correction:
+            receive.append(IQCorrection())
         super().__init__(transmit, receive)
         self.bands = Bands(aclr_offset, aclr_width)
 

@@ -7,6 +7,7 @@ Each part imports only from those above it, and returns plain arrays and records
 - ``arrays``: from nested arrays to named variables.
 - ``tables``: from text or variables to named columns.
 - ``any_format``: the variables of any file, also of a table.
+- ``sigmf_files``: recordings of samples.
 - ``channels``, ``correlations``, ``mapping``, ``reference``: what the numbers mean.
 """
 

@@ -20,6 +20,8 @@ from torchlink.mapping.prior import DataPositions, SymbolPrior
 from torchlink.operators.antennas import Antennas
 from torchlink.operators.modulation import ToBins
 from torchlink.operators.sending import sending_map
+from torchlink.sync import Preamble
+from torchlink.transforms.fourier import idft
 from torchlink.waveforms import PilotPattern, Waveform
 from torchlink.waveforms.placement import Placement
 from torchlink.waveforms.streams import Streams, side_by_side
@@ -41,6 +43,7 @@ class Layout(Configured):
         shared_channel: all users see one channel, not one each.
         tx_antennas: transmit antennas of each user, with a stream each.
         rx_antennas: receive antennas.
+        sync: the preamble before each frame. Without one, the receiver knows the timing.
 
     Attributes:
         bits: the information bits of a frame.
@@ -62,7 +65,7 @@ class Layout(Configured):
     (tensor([[0, 0, 1, 0, 0, 0, 0, 1]], ...), tensor([[1, 1, 0, 0, 0, 1, 1, 0]], ...))
     """
 
-    _fixed = ("mapper", "waveform", "pilots", "slm")
+    _fixed = ("mapper", "waveform", "pilots", "slm", "sync")
 
     def __init__(
         self,
@@ -77,6 +80,7 @@ class Layout(Configured):
         shared_channel: bool = False,
         tx_antennas: int = 1,
         rx_antennas: int = 1,
+        sync: Preamble | None = None,
     ) -> None:
         super().__init__()
         waveform.check()
@@ -85,6 +89,9 @@ class Layout(Configured):
         self.waveform = waveform
         self.pilots = pilots
         self.slm = slm
+        self.sync = sync
+        if sync is not None:
+            sync.check(waveform, tx_antennas)
         self.antennas = Antennas(rx_antennas, tx_antennas, 1 if shared_channel else waveform.users)
         self.channel_axes = self.antennas.axes
         self.power = waveform.symbols / waveform.size
@@ -118,6 +125,11 @@ class Layout(Configured):
     def prior(self) -> Mapper:
         return self.symbol_prior.as_mapper()
 
+    @property
+    def preamble_samples(self) -> int:
+        """The samples that are sent before each frame."""
+        return 0 if self.sync is None else self.sync.grid.samples
+
     def with_prior(self, prior: Mapper) -> Self:
         """A view whose ``prior`` is another, as an estimator gets it in a turbo pass.
 
@@ -139,13 +151,18 @@ class Layout(Configured):
         With several antennas at either end it is ``[tx, blocks, size]``. Pilots that carry bits
         are given for bits of 0.
         """
-        like = self.mapper.anchor
-        blocks = self.waveform.blocks
-        symbols = like.new_zeros(blocks, self.streams.symbols) + 0j
-        if self.stream_pilots is not None:
-            symbols = symbols + self.stream_pilots(like.new_zeros(blocks, self.stream_pilots.bits))
-        to_bins = sending_map(ToBins(self.waveform), self.antennas)
-        return self.antennas.without_antenna_axis(to_bins.apply(symbols).sum(-4))
+        return self.antennas.without_antenna_axis(self._pilots_of_each_sender().sum(-4))
+
+    @property
+    def pilot_samples(self) -> Tensor | None:
+        """The pilots alone, with the prefixes: complex ``[channels, samples]``.
+
+        There is a row for each transmit antenna of each user who has a channel of their own. It is
+        None without pilots, and if they carry bits.
+        """
+        if self.stream_pilots is None or self.stream_pilots.bits:
+            return None
+        return self.waveform.grid.add_prefix(idft(self._pilots_of_each_sender())).flatten(0, 1)
 
     @property
     def pilot_mask(self) -> Tensor:
@@ -181,12 +198,23 @@ class Layout(Configured):
         """Information bits per sample, less SLM's side bits.
 
         Args:
-            charge_prefix: count the samples of the prefixes too.
+            charge_prefix: count the samples of the prefixes and of the preamble too.
         """
         grid = self.waveform.grid
         side_bits = self.streams.users * grid.blocks * (self.slm.side_bits if self.slm else 0)
         bits = self.bits / (1 + side_bits / self.channel_bits)
-        return bits / (grid.samples if charge_prefix else grid.blocks * grid.size)
+        if not charge_prefix:
+            return bits / (grid.blocks * grid.size)
+        return bits / (grid.samples + self.preamble_samples)
+
+    def _pilots_of_each_sender(self) -> Tensor:
+        """Their bins, ``[users, tx, blocks, size]``."""
+        like = self.mapper.anchor
+        blocks = self.waveform.blocks
+        symbols = like.new_zeros(blocks, self.streams.symbols) + 0j
+        if self.stream_pilots is not None:
+            symbols = symbols + self.stream_pilots(like.new_zeros(blocks, self.stream_pilots.bits))
+        return sending_map(ToBins(self.waveform), self.antennas).apply(symbols)
 
     def _data_of_all_streams(self) -> np.ndarray:
         """Booleans ``[blocks, tx * symbols]``."""

@@ -13,10 +13,11 @@ from torchlink.channels import Channel
 from torchlink.channels.interpolation import require_room
 from torchlink.channels.realisation import prefix_needed
 from torchlink.layout import Layout
+from torchlink.link.capture import CapturePropagation
 from torchlink.link.parts import Parts
 from torchlink.link.prefix_energy import PrefixEnergy
 from torchlink.link.propagation import Propagation
-from torchlink.receivers import ModelReceiver, Receiver
+from torchlink.receivers import Arrival, ModelReceiver, Receiver
 from torchlink.receivers.estimation.auto import default_csi
 from torchlink.transmitter import Transmitter
 from torchlink.waveforms import Waveform
@@ -48,6 +49,12 @@ class Assembly:
     footprint: int
     channel_footprint: int
 
+    def tracked(self, arrival: Arrival) -> Arrival:
+        """The arrival behind the phase tracker, if there is one."""
+        if self.parts.tracker is None:
+            return arrival
+        return self.parts.tracker(arrival, self.transmitter.layout, self.receiver)
+
 
 def assemble(parts: Parts, like: Tensor) -> Assembly:
     """Build both ends on the device and at the precision of ``like``, and try them on a frame."""
@@ -55,12 +62,12 @@ def assemble(parts: Parts, like: Tensor) -> Assembly:
     layout = parts.layout()
     antennas = layout.antennas
     parts.channel.check_antennas(antennas.rx, antennas.tx)
-    parts.waveform.check_lags(parts.channel.lags(parts.waveform.grid))
+    parts.waveform.check_lags(parts.prior.lags(parts.waveform.grid))
     _frame_footprint(4 * antennas.pairs * antennas.users, layout)  # A draw would need this much.
     receiver = _receiver(parts, layout)
-    _warn_of_misfit(parts.waveform, parts.channel)
+    _warn_of_misfit(parts.waveform, parts.prior)
     transmitter = Transmitter(layout, parts.frontend)
-    propagation = Propagation(transmitter, parts.channel, receiver)
+    propagation = _propagation(parts, transmitter, receiver)
     layers = _layers(parts, layout, receiver)
 
     with torch.no_grad(), evaluating(_group(layers).to(like)):
@@ -68,11 +75,14 @@ def assemble(parts: Parts, like: Tensor) -> Assembly:
         draw = propagation.seeded_draw(bits, ("check",))
         [arrival] = propagation.arrivals(draw, [1.0])
         receiver.check(arrival, layout)
+        if parts.tracker is not None:
+            parts.tracker(arrival, layout, receiver)
         receiver_width = receiver.footprint(arrival, layout)
     width = max(
         receiver_width * max(antennas.rx, antennas.tx),
         transmitter.footprint * antennas.tx,
         antennas.pairs,
+        propagation.footprint,
     )
     return Assembly(
         parts,
@@ -96,16 +106,22 @@ def _receiver(parts: Parts, layout: Layout) -> Receiver:
             parts.detector is None and parts.csi is None and not parts.turbo,
             "detector, csi and turbo have no effect beside a receiver of your own: leave them out",
         )
-        return parts.receiver
+        return parts.behind_sync(parts.receiver)
     if parts.detector is None:
         raise ValueError("a link needs a detector, or a receiver of your own")
     require(
         not isinstance(parts.detector, Receiver), "pass a Receiver as receiver=, not as detector"
     )
-    csi = parts.csi
+    csi = parts.behind_sync(parts.csi)
     if csi is None:
-        csi = default_csi(layout, parts.channel)
+        csi = default_csi(layout, parts.prior)
     return ModelReceiver(parts.detector, csi, parts.turbo)
+
+
+def _propagation(parts: Parts, transmitter: Transmitter, receiver: Receiver) -> Propagation:
+    if parts.sync is None:
+        return Propagation(transmitter, parts.channel, receiver)
+    return CapturePropagation(transmitter, parts.channel, receiver, parts.sync)
 
 
 def _layers(parts: Parts, layout: Layout, receiver: Receiver) -> dict[str, nn.Module]:
@@ -114,7 +130,8 @@ def _layers(parts: Parts, layout: Layout, receiver: Receiver) -> dict[str, nn.Mo
         layers["csi"] = receiver.csi
     for name, layer in layout.named_children():
         layers.setdefault(name, layer)
-    layers["receiver"] = parts.receiver
+    layers["receiver"] = None if parts.receiver is None else receiver
+    layers["tracker"] = parts.tracker
     return {name: layer for name, layer in layers.items() if layer is not None}
 
 

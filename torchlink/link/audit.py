@@ -12,12 +12,16 @@ from torchlink._core.tensors import abs2, evaluating
 from torchlink._core.tracing import has_values
 from torchlink.channels.checks import check_channel
 from torchlink.coding.noiseless import noiseless_failure
+from torchlink.frontend.iq import has_iq_correction, image_weight
+from torchlink.frontend.phase_noise import PhaseNoise
 from torchlink.link import Link
+from torchlink.link.propagation import convolve, draw_channel
 from torchlink.mapping import QAM
 
 POWER_SAMPLES = 2**15
 WARNED_DB = 0.05
 REFUSED_DB = 0.4
+MAX_FALSE_IMAGE_DB = -28.0
 
 
 def check_measurable(link: Link) -> None:
@@ -26,6 +30,7 @@ def check_measurable(link: Link) -> None:
         check_power(link)
         check_channel(link.channel, link.waveform.grid, link.layout.antennas.pair_axes)
         check_stage_power(link)
+        check_iq_correction(link)
         check_code(link)
         check_bit_interleaver(link)
     if untrained := [name for name, part in link.named_children() if is_untrained(part)]:
@@ -104,6 +109,39 @@ def check_stage_power(link: Link) -> None:
             f"the front end raises the power by {level:.2f} dB, which SNR and Eb/N0 do not count: "
             "end its last trainable transmit stage with .with_power_of(signal)"
         )
+
+
+@torch.no_grad()
+def check_iq_correction(link: Link) -> None:
+    """Warn of a signal in which the blind correction finds an image that is not there."""
+    if not has_iq_correction(link.frontend) or not has_values(link.anchor):
+        return
+    symbols = _some_symbols(link)
+    generator = seeded_generator("image", device=symbols.device)
+    with global_seed("image", device=symbols.device):
+        channel = draw_channel(link.channel, link.layout, symbols.shape[:1], generator)
+    arrived = convolve(link.transmitter.modulate(symbols).samples, channel, link.layout)
+    image = float(abs2(image_weight(arrived)).mean())
+    if image > 10 ** (MAX_FALSE_IMAGE_DB / 10):
+        warn(
+            f"the IQ correction itself adds an image of {10 * math.log10(image):.0f} dB, since "
+            "this signal is short or partly real, as BPSK and real pilots are: use more "
+            "waveform.blocks, QAM and pilots=scattered, or frontend.iq_correction=false"
+        )
+
+
+def estimate_is_comparable(link: Link) -> bool:
+    """Whether an estimate is one of the drawn channel, without an unknown delay or phase on top."""
+    layers = () if link.frontend is None else link.frontend.modules()
+    return link.sync is None and not any(isinstance(layer, PhaseNoise) for layer in layers)
+
+
+def require_comparable_estimate(link: Link, what: str) -> None:
+    require(
+        estimate_is_comparable(link),
+        f"{what} compares the estimate with the drawn channel, which lacks the phase noise and the "
+        "errors of synchronisation: use sync=perfect, and no phase noise",
+    )
 
 
 @torch.no_grad()

@@ -13,14 +13,17 @@ from torchlink._core.tensors import Layer
 from torchlink.channels import Channel
 from torchlink.coding import Code
 from torchlink.frontend import SLM
+from torchlink.frontend.iq import iq_corrected
 from torchlink.layout import Layout
 from torchlink.layout.framing import Framing
 from torchlink.link.assembly import Assembly, assemble
 from torchlink.link.draw import Draw
 from torchlink.link.parts import PART_NAMES, Parts
 from torchlink.mapping import Mapper
-from torchlink.receivers import Arrival, ChannelEstimator, Detector, Receiver
+from torchlink.receivers import Arrival, ChannelEstimator, Detector, PhaseTracker, Receiver
 from torchlink.receivers.model import Observation, as_model
+from torchlink.receivers.recordings import complex_stream
+from torchlink.sync import Preamble
 from torchlink.transmitter import Transmitter
 from torchlink.waveforms import PilotPattern, Waveform
 
@@ -45,6 +48,7 @@ class Link(Layer):
         receiver: one of your own, in place of ``detector``, ``csi`` and ``turbo``.
         turbo: how often, at most, the decoder's soft output goes back to the detector.
         interleave: spread the coded bits over the frame at random; by default only with ``turbo``.
+        tracker: follows the oscillator's phase, and takes it off before the receiver.
 
     The other arguments are those of `Layout`.
 
@@ -74,6 +78,8 @@ class Link(Layer):
     framing: Framing
     charge_prefix: bool
     turbo: int
+    sync: Preamble | None
+    tracker: PhaseTracker | None
     _assembly: Assembly
 
     def __init__(
@@ -96,6 +102,8 @@ class Link(Layer):
         interleave: bool | None = None,
         tx_antennas: int = 1,
         rx_antennas: int = 1,
+        sync: Preamble | None = None,
+        tracker: PhaseTracker | None = None,
     ) -> None:
         super().__init__()
         parts = Parts(
@@ -116,6 +124,8 @@ class Link(Layer):
             interleave=interleave,
             tx_antennas=tx_antennas,
             rx_antennas=rx_antennas,
+            sync=sync,
+            tracker=tracker,
         )
         self.to(mapper.anchor)
         self._assembly = assemble(parts, self.anchor)
@@ -164,7 +174,20 @@ class Link(Layer):
         Args:
             noise_vars: each as ``noise_var``.
         """
-        return self._assembly.propagation.arrivals(draw, noise_vars)
+        return map(self._assembly.tracked, self._assembly.propagation.arrivals(draw, noise_vars))
+
+    def listen(self, stream: Tensor, noise_var: Tensor | float | None = None) -> Arrival:
+        """`Receiver.listen` to a recording, behind the link's IQ correction and its tracker.
+
+        With a preamble, nothing but the samples is needed.
+
+        Args:
+            stream: complex ``[samples]`` or ``[rx, samples]``, a tensor or an array, at the
+                waveform's sample rate.
+            noise_var: of a sample, in the stream's units. By default the preambles tell it.
+        """
+        corrected = iq_corrected(complex_stream(stream, self.anchor), self.frontend)
+        return self._assembly.tracked(self.receiver.listen(corrected, noise_var, self.layout))
 
     def observe(self, draw: Draw, noise_var: Tensor | float) -> Observation:
         """Run everything up to the detector."""

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import nn
 
-from torchlink._core.checks import require, require_choice
+from torchlink._core.checks import require, require_choice, warn
 from torchlink._core.settings import Configured
 from torchlink._released.configs import built_again
 from torchlink.channels import Channel
@@ -13,7 +13,9 @@ from torchlink.coding import Code
 from torchlink.frontend import SLM
 from torchlink.layout import Layout
 from torchlink.mapping import Mapper
-from torchlink.receivers import ChannelEstimator, Detector, Receiver
+from torchlink.receivers import ChannelEstimator, Detector, PhaseTracker, Receiver
+from torchlink.sync import Preamble
+from torchlink.sync.residual import SynchronisedChannel
 from torchlink.waveforms import PilotPattern, Waveform
 
 # A compiled or wrapped part is no instance of its interface, so each is also known by a member.
@@ -25,9 +27,11 @@ INTERFACES = {
     "csi": (ChannelEstimator, "needs_truth", "receivers"),
     "pilots": (PilotPattern, "mask", "waveforms"),
     "code": (Code, "decode", "coding"),
+    "sync": (Preamble, "align", "sync"),
+    "tracker": (PhaseTracker, "passes", "receivers"),
 }
 # Each of these may have been built from a part before it.
-DEPENDENT_PARTS = ("pilots", "csi", "detector", "receiver")
+DEPENDENT_PARTS = ("pilots", "sync", "csi", "detector", "receiver")
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,8 @@ class Parts:
     interleave: bool | None
     tx_antennas: int
     rx_antennas: int
+    sync: Preamble | None
+    tracker: PhaseTracker | None
 
     def __post_init__(self) -> None:
         for name in INTERFACES:
@@ -77,6 +83,7 @@ class Parts:
             shared_channel=self.shared_channel,
             tx_antennas=self.tx_antennas,
             rx_antennas=self.rx_antennas,
+            sync=self.sync,
         )
 
     def changed(self, changes: dict[str, Any]) -> "Parts":
@@ -93,6 +100,24 @@ class Parts:
                 successors[id(old)] = _rebuilt(old, successors)
                 parts = replace(parts, **{name: successors[id(old)]})
         return parts
+
+    @property
+    def prior(self) -> Channel:
+        """The channel as the receiver's estimator meets it."""
+        return self.channel if self.sync is None else self.sync.prior
+
+    def behind_sync(self, part: Any) -> Any:
+        """An estimator or a receiver that was built from the channel, built anew from `prior`."""
+        if self.sync is None or not isinstance(part, Configured):
+            return part
+        rebuilt = _rebuilt(part, {id(self.channel): self.prior, id(self.prior): self.prior})
+        given = [each for each in (rebuilt._arguments or {}).values() if isinstance(each, Channel)]
+        if not all(isinstance(each, SynchronisedChannel) for each in given):
+            warn(
+                f"the prior of {type(part).__name__} has no room for the errors of "
+                "synchronisation, which can cost 2 dB: build it with sync.prior as its channel"
+            )
+        return rebuilt
 
 
 PART_NAMES = tuple(field.name for field in fields(Parts))

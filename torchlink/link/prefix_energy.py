@@ -18,7 +18,7 @@ RESOLUTION_DB = 0.02
 
 
 class PrefixEnergy:
-    """Measures the mean power of a frame with its prefixes, over that without them."""
+    """Measures the mean power of a frame with its prefixes and preamble, over that without them."""
 
     def __init__(self, layout: Layout) -> None:
         self.transmitter = Transmitter(layout)
@@ -36,14 +36,14 @@ class PrefixEnergy:
         layout = self.transmitter.layout
         grid = layout.waveform.grid
         like = layout.mapper.anchor
-        if not grid.cp or not has_values(like):
+        if not (grid.cp or layout.preamble_samples) or not has_values(like):
             return 1.0
         frames = math.ceil(SAMPLES / (grid.blocks * grid.size))
         # These bits are the same on every device, and so are the points of a curve.
         bits = fixed_rng("prefix").randint(2, size=(frames, layout.bits), dtype=bool)
         with evaluating(layout), global_seed("prefix", device=like.device):
             powers = abs2(self.transmitter(cast(bits, like.device, like.dtype))).double()
-        ratio = float(powers.mean() / grid.windows(powers).mean())
+        ratio = float(powers.mean() / grid.windows(powers[..., layout.preamble_samples :]).mean())
         if abs(10 * math.log10(ratio)) < RESOLUTION_DB:
             ratio = 1.0
         ratio = round(ratio, 3)

@@ -18,7 +18,7 @@ from torchlink.receivers.operator import Operator
 from torchlink.receivers.receiver import Arrival, Receiver, Truth
 from torchlink.transforms.fourier import dft, idft
 from torchlink.transmitter import Transmitter
-from torchlink.waveforms.grid import join_windows
+from torchlink.waveforms.grid import Grid, join_windows
 
 Generator = torch.Generator | None
 # The bins that arrive, and the samples behind them if the link works on those.
@@ -33,6 +33,8 @@ class Propagation:
     and the prefix keeps the blocks apart, the same bins follow from the operator G without a
     convolution. A link takes that shortcut by itself.
     """
+
+    footprint = 1  # working values for each received sample
 
     def __init__(self, transmitter: Transmitter, channel: Channel, receiver: Receiver) -> None:
         self.transmitter = transmitter
@@ -98,24 +100,31 @@ class Propagation:
         self, symbols: Tensor, point: OperatingPoint | None, draw: Draw, variances: list[Tensor]
     ) -> Iterator[Received]:
         layout = self.layout
-        channel = draw.channel
         sent = self.transmitter.modulate(symbols, draw.generator("transmit stages"))
-        sent = self.transmitter.run(sent, point)
-        clean = convolve(sent.samples, channel, layout)
-        noise = self._sample_noise(draw)
-        signal_power = layout.sample_power * (channel.nominal_power or 1.0)
+        clean, noise = self._at_antennas(self.transmitter.run(sent, point), point, draw)
+        signal_power = layout.sample_power * (draw.channel.nominal_power or 1.0)
         for each in variances:
             noise_var = each[..., None, None]
-            signal = Signal(
-                torch.addcmul(clean, noise, noise_var.sqrt()),
-                layout.waveform.grid,
+            signal = replace(
+                clean,
+                samples=torch.addcmul(clean.samples, noise, noise_var.sqrt()),
                 power=signal_power + noise_var,
-                advance=channel.advance,
                 generator=draw.generator("receive stages"),
             )
-            signal = run_stages(self.transmitter.stages.receive, signal)
+            signal = self._frames_in(run_stages(self.transmitter.stages.receive, signal), each)
             bins = layout.antennas.without_antenna_axis(dft(signal.blocks()))
             yield bins, signal if self.receiver.needs_samples else None
+
+    def _at_antennas(
+        self, sent: Signal, point: OperatingPoint | None, draw: Draw
+    ) -> tuple[Signal, Tensor]:
+        """What the receiver hears without noise, and noise of unit variance to go with it."""
+        clean = convolve(sent.samples, draw.channel, self.layout)
+        return Signal(clean, sent.grid, advance=draw.channel.advance), self._sample_noise(draw)
+
+    def _frames_in(self, heard: Signal, noise_var: Tensor) -> Signal:
+        """A synchronised receiver hears the frames and nothing else."""
+        return heard
 
     def _sample_noise(self, draw: Draw) -> Tensor:
         """White noise ``[..., rx, samples]`` whose bins are ``draw.noise``."""
@@ -136,10 +145,14 @@ class Propagation:
 
 
 def draw_channel(
-    channel: Channel, layout: Layout, batch: Sequence[int], generator: torch.Generator | None
+    channel: Channel,
+    layout: Layout,
+    batch: Sequence[int],
+    generator: torch.Generator | None,
+    grid: Grid | None = None,
 ) -> TapRealisation:
     """A realisation for each frame of the batch, and for each of its users and antennas."""
-    grid = layout.waveform.grid
+    grid = grid or layout.waveform.grid
     antennas = layout.antennas
     batch = (*batch, *antennas.user_axes)
     if antennas.pair_axes:

@@ -28,6 +28,7 @@ from torchlink.receivers.model import ModelReceiver
 from torchlink.receivers.neural.receiver import NeuralReceiver
 from torchlink.receivers.operator import Operator
 from torchlink.receivers.receiver import Arrival, Findings, Receiver
+from torchlink.receivers.tracking import PhaseTracker
 
 __all__ = [
     "CDMAMP",
@@ -60,6 +61,7 @@ __all__ = [
     "OneTap",
     "Operator",
     "PerUser",
+    "PhaseTracker",
     "Receiver",
     "SplineEstimator",
     "ThresholdEstimator",

@@ -14,7 +14,8 @@ from torchlink.frontend.operating_point import OperatingPoint
 from torchlink.frontend.stages import Signal
 from torchlink.layout import Layout
 from torchlink.receivers.detection.base import nan_flag
-from torchlink.receivers.recordings import amplitude_scale, checked_noise, frames_of
+from torchlink.receivers.recordings import amplitude_scale, checked_noise, found_frames, frames_of
+from torchlink.sync import Alignment
 from torchlink.transforms.fourier import dft
 
 
@@ -43,6 +44,7 @@ class Arrival:
             then been divided by its linear gain.
         distortion_var: the part of ``noise_var`` that stands for that amplifier's distortion, at
             the channel's mean power.
+        alignment: where `Receiver.listen` has found these frames by their preambles.
     """
 
     bins: Tensor
@@ -53,6 +55,7 @@ class Arrival:
     signal: Signal | None = None
     amplifier: OperatingPoint | None = None
     distortion_var: Tensor | float = 0.0
+    alignment: Alignment | None = None
 
     def behind(self, amplifier: OperatingPoint, channel_power: float) -> "Arrival":
         """The arrival of a receiver that undoes an amplifier's gain, and takes the rest for noise.
@@ -79,7 +82,9 @@ class Arrival:
         truth = self.truth and Truth(self.truth.channel[frames], self.truth.index_bits[frames])
         signal = None if self.signal is None else self.signal[frames]
         bins = self.bins[frames]
-        return replace(self, bins=bins, noise_var=noise_var, side=side, truth=truth, signal=signal)
+        found = self.alignment and Alignment(*(each[frames] for each in self.alignment))
+        changed = {"side": side, "truth": truth, "signal": signal, "alignment": found}
+        return replace(self, bins=bins, noise_var=noise_var, **changed)
 
 
 class Findings(NamedTuple):
@@ -151,7 +156,7 @@ class Receiver(Layer, ABC):
     def listen(
         self,
         stream: Tensor,
-        noise_var: Tensor | float,
+        noise_var: Tensor | float | None,
         layout: Layout,
         *,
         start: int = 0,
@@ -160,15 +165,19 @@ class Receiver(Layer, ABC):
     ) -> Arrival:
         """Recorded samples as an arrival, for `forward` or `decide`.
 
-        A recording has passed a real front end, so no receive stage of a link acts on it.
+        A recording has passed a real front end, so no receive stage of a link acts on it. If the
+        layout has a preamble, the stream may have any length and a frequency offset. The arrival
+        then holds all whole frames of all its rows, along one batch axis.
 
         Args:
             stream: complex ``[..., samples]``, a tensor or an array: one frame in each row, at
                 the waveform's sample rate and free of a frequency offset. With several antennas
                 at either end it is ``[..., rx, samples]``.
-            noise_var: of a sample, linear and in the stream's units; a number, or ``[...]``.
+            noise_var: of a sample, linear and in the stream's units; a number, or ``[...]``. With
+                None, it is estimated from the preambles.
             layout: that of the transmitter.
             start: the sample at which the frame's first prefix begins, as it arrives by lag 0.
+                With a preamble, the search begins there.
             gain: the amplitude that stands for 1. By default it follows from the mean power of
                 all rows, less the noise.
             side: the transmitter's side information, if the layout has any.
@@ -179,7 +188,16 @@ class Receiver(Layer, ABC):
             "use pilots and a csi that estimates",
         )
         grid = layout.waveform.grid
-        samples = frames_of(stream, layout, start, self.advance)
+        found = None
+        if layout.sync is None:
+            advance = self.advance
+            samples = frames_of(stream, layout, start, advance)
+        else:
+            advance = layout.sync.advance
+            samples, found, measured_noise = found_frames(stream, layout, layout.sync, start)
+            noise_var = measured_noise if noise_var is None else noise_var
+        if noise_var is None:
+            raise ValueError("noise_var is needed: give it, or let sync=preamble estimate it")
         power = abs2(grid.windows(samples)).mean((-3, -2, -1))
         noise_var = checked_noise(noise_var, power, grid.blocks * grid.size)
         scale = amplitude_scale(gain, power, noise_var, layout.power * self.channel_power)
@@ -188,11 +206,12 @@ class Receiver(Layer, ABC):
             samples * scale,
             grid,
             power=layout.sample_power * self.channel_power + noise_var[..., None, None],
-            advance=self.advance,
+            advance=advance,
         )
         return Arrival(
             layout.antennas.without_antenna_axis(dft(signal.blocks())),
             layout.antennas.per_frame(noise_var),
             side,
             signal=signal if self.needs_samples else None,
+            alignment=found,
         )

@@ -6,38 +6,60 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchlink._core.checks import require
-from torchlink._core.tensors import as_tensor, complex_dtype
+from torchlink._core.checks import require, require_range
+from torchlink._core.tensors import abs2, as_tensor, complex_dtype
 from torchlink._core.tracing import has_values
 from torchlink.layout import Layout
+from torchlink.sync import Alignment, Preamble
+from torchlink.sync.bursts import find_bursts, on_best_instants
 
 # The signal is taken to have at least this share of the recording's power.
 MIN_SIGNAL_SHARE = 0.01
+MIN_NOISE_SHARE = 1e-6  # and an estimate of the noise this share
+FIRST_NOISE = 0.03  # the share that is assumed before the noise has been measured
+
+
+def complex_stream(stream: Tensor, like: Tensor) -> Tensor:
+    """A tensor or an array, on the device and at the precision of ``like``."""
+    stream = torch.as_tensor(stream)
+    require(stream.is_complex() and stream.ndim > 0, "the stream must be complex: I + 1j·Q")
+    return stream.to(like.device, complex_dtype(like))
 
 
 def frames_of(stream: Tensor, layout: Layout, start: int, advance: int) -> Tensor:
     """The frames ``[..., rx, samples]`` of a recording, each from ``advance`` samples early."""
     length = layout.waveform.grid.samples
-    like = layout.mapper.anchor
-    stream = torch.as_tensor(stream)
-    require(stream.is_complex() and stream.ndim > 0, "the stream must be complex: I + 1j·Q")
-    rx = layout.antennas.rx
-    if layout.antennas.receive_axes:
-        require(
-            stream.shape[-2:-1] == (rx,),
-            f"the stream has shape {list(stream.shape)}: give [..., {rx}, samples], a row for "
-            "each receive antenna",
-        )
-    else:
-        stream = stream.unsqueeze(-2)
+    stream = _by_antenna(stream, layout)
     require(
         start >= 0 and length <= stream.shape[-1] - start < 2 * length,
         f"the stream has {stream.shape[-1] - start} samples from start={start} on, and a frame "
         f"has {length}: give one frame in each row, as stream.view(-1, {length})",
     )
     # The first window may open before the recording does, where silence is taken to be.
-    frames = pad(stream, (advance, 0)).narrow(-1, start, length)
-    return frames.to(like.device, complex_dtype(like))
+    return pad(stream, (advance, 0)).narrow(-1, start, length)
+
+
+def found_frames(
+    stream: Tensor, layout: Layout, sync: Preamble, start: int
+) -> tuple[Tensor, Alignment, Tensor]:
+    """All frames ``[frames, rx, samples]`` from ``start`` on, their places, and their noise."""
+    rows = _by_antenna(stream, layout)
+    require_range("start", start, 0, rows.shape[-1])
+    rows = rows[..., start:].reshape(-1, rows.shape[-2], rows.shape[-1] - start)
+    require(bool(rows.isfinite().all()), "the stream holds NaN or Inf: leave those samples out")
+    bursts, first = find_bursts(rows, sync)
+    level = abs2(bursts.detach()).mean().sqrt()
+    bursts = bursts / level
+    # The search needs the levels, and the levels need a first search.
+    found = sync.locate(bursts, FIRST_NOISE)
+    bursts, delay = on_best_instants(bursts, sync, found)
+    noise_var, power = (each.mean() for each in sync.levels(bursts, found))
+    noise_var = noise_var.clamp(MIN_NOISE_SHARE * power, (1 - MIN_SIGNAL_SHARE) * power)
+    nominal_power = layout.sample_power * sync.prior.nominal_power(layout.waveform.grid)
+    scale = (nominal_power / (power - noise_var)).sqrt()
+    frames, found = sync.align(bursts * scale, noise_var * scale**2, layout.pilot_samples)
+    starts = start + first + (found.start + delay).double()
+    return frames * (level / scale), Alignment(starts, found.offset_hz), noise_var * level**2
 
 
 def checked_noise(noise_var: Tensor | float, power: Tensor, samples: int) -> Tensor:
@@ -78,6 +100,20 @@ def amplitude_scale(
     if has_values(total) and noise >= total:
         raise ValueError(f"{_too_noisy(noise, total)}, or pass gain= if the signal is that weak")
     return (nominal_power / torch.maximum(total - noise, MIN_SIGNAL_SHARE * total)).sqrt()
+
+
+def _by_antenna(stream: Tensor, layout: Layout) -> Tensor:
+    """``[..., rx, samples]``."""
+    stream = complex_stream(stream, layout.mapper.anchor)
+    rx = layout.antennas.rx
+    if not layout.antennas.receive_axes:
+        return stream.unsqueeze(-2)
+    require(
+        stream.shape[-2:-1] == (rx,),
+        f"the stream has shape {list(stream.shape)}: give [..., {rx}, samples], a row for "
+        "each receive antenna",
+    )
+    return stream
 
 
 def _too_noisy(noise_var: Tensor, power: Tensor) -> str:

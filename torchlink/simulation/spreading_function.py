@@ -6,6 +6,7 @@ import torch
 from torchlink._core.checks import require
 from torchlink.channels import Realisation
 from torchlink.link import Link
+from torchlink.link.audit import require_comparable_estimate
 from torchlink.simulation.errors import signal_to_noise
 from torchlink.simulation.monte_carlo import Row
 
@@ -16,6 +17,7 @@ MOST_DELAYS = 64  # points on the delay axis
 
 def delay_doppler(link: Link, snr_db: float, seed: int) -> list[Row]:
     """One frame's true channel, its estimate and their difference, in dB below the peak."""
+    require_comparable_estimate(link, "the picture in delay and Doppler")
     grid = link.waveform.grid
     draw = link.draw(1, seed, "probe")
     estimate = link.receiver.examine(link.arrival(draw, 10 ** (-snr_db / 10)), link.layout).channel

@@ -30,8 +30,9 @@ from torchlink.study.instantiate import checked
 from torchlink.study.job_folders import folder_of_job, is_named_by_clock, unused
 from torchlink.study.links import device_of
 from torchlink.study.overrides import flattened, merged
-from torchlink.study.plan import make_plan
+from torchlink.study.plan import RECORDING_TASKS, make_plan
 from torchlink.study.preparation import Study
+from torchlink.study.recordings import run_recording_task
 from torchlink.study.replot import replot
 from torchlink.study.resolvers import register_resolvers
 from torchlink.study.yaml_files import require_shallow
@@ -96,7 +97,11 @@ def run(
     if raw["task"] == "plot":
         tables, figures = replot(raw, folder, quiet)
         return Results(next(iter(tables.values())), tables, figures, folder, {})
-    plan = make_plan(raw, catalogue, arguments + [key for key, _ in flattened(keys)], folder, links)
+    given = arguments + [key for key, _ in flattened(keys)]
+    if raw["task"] in RECORDING_TASKS:
+        rows = run_recording_task(raw, catalogue, given, folder, links, quiet)
+        return Results(rows, {"frames": rows}, {}, folder, {})
+    plan = make_plan(raw, catalogue, given, folder, links)
     workers = _workers(raw, links)
     study = Study(plan, workers.device)
     execution = Run(study, workers, quiet)

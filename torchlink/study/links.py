@@ -27,6 +27,10 @@ INTERFACES = {
     "detector": Detector,
     "receiver": Receiver,
 }
+BUILDING_ORDER = (
+    "waveform", "channel", "mapper", "pilots", "sync", "csi", "detector", "code", "frontend",
+    "tracker",
+)  # fmt: skip
 __getattr__ = names_moved_from(__name__)
 
 
@@ -41,9 +45,11 @@ def build_link(config: Config, device: torch.device) -> Link:
     parts: dict[str, Any] = {}
 
     def add(group: str, **context: Any) -> None:
+        if parts.get("sync") is not None:  # Later parts meet the channel behind the synchroniser.
+            context["channel"] = parts["sync"].prior
         parts[group] = _build_part(group, config[group], seed, parts | context)
 
-    for group in ("waveform", "channel", "mapper", "pilots", "csi", "detector", "code", "frontend"):
+    for group in BUILDING_ORDER:
         add(group, **senders)
         if group == "waveform" and (pulse := construct("pulse", config.get("pulse", {}))):
             parts[group] = parts[group].with_pulse(pulse)

@@ -30,6 +30,7 @@ TASKS = {
     "complexity": "complexity",
     "efficiency": "efficiency",
 }
+RECORDING_TASKS = ("transmit", "listen")
 SOURCES = {"training": [], "front": ["ber", "papr"]}  # what a figure needs measured
 THEORIES = ("closed_form", "union_bound", "matched_filter")
 AXES = ("snr_db", "ebn0_db")
@@ -37,6 +38,7 @@ AXES = ("snr_db", "ebn0_db")
 RUN_KEYS = (
     "description", "task", "curves", "only", "overlay", "figures", "reference", "runs",
     "reference_columns", "output_dir", "device", "workers", "nodes", "threads", "max_piece_frames",
+    "recording",
 )  # fmt: skip
 SEED = "train.seed"
 NO_SPREADING = "spreading has no effect: only mapper=spim, smim and jmsim spread"
@@ -194,7 +196,7 @@ def _check_keys(raw: Config) -> None:
         require(key in known, f"{key} is unknown: {suggest(key, known)}")
     missing = sorted(set(known) - {"defaults", "hydra", *raw})
     require(not missing, f"{', '.join(missing)} cannot be removed from the config")
-    require_choice("task", raw["task"], [*TASKS, "plot", "selftest"])
+    require_choice("task", raw["task"], [*TASKS, "plot", "selftest", *RECORDING_TASKS])
     require(raw["task"] != "selftest", "task=selftest is no study: call torchlink.selftest.run()")
     check_cap(checked("max_piece_frames", raw.get("max_piece_frames"), int | None))
     require_choice("budget", raw["budget"], BUDGETS)

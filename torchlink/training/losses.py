@@ -12,6 +12,7 @@ from torchlink.channels import Realisation
 from torchlink.channels.distance import energies
 from torchlink.frontend import smooth_papr_db
 from torchlink.link import Draw, Link
+from torchlink.link.audit import require_comparable_estimate
 from torchlink.mapping import IndexMapper
 from torchlink.mapping.measures import information, row_bounds
 from torchlink.receivers import Equaliser, ModelReceiver
@@ -105,6 +106,7 @@ def nmse_loss(link: Link, draw: Draw, noise_var: Tensor | float) -> Tensor:
 
     The arguments are those of `cross_entropy_loss`.
     """
+    require_comparable_estimate(link, "loss.nmse")
     estimate: Realisation | None
     if isinstance(link.receiver, ModelReceiver):
         estimate = link.observe(draw, noise_var).operator.channel

@@ -5,6 +5,7 @@ import math
 import torch
 
 from torchlink.channels.distance import energies
+from torchlink.link.audit import estimate_is_comparable
 from torchlink.receivers import FreshCSI
 from torchlink.receivers.estimation.sources import bins_of_each_channel
 from torchlink.simulation.metrics.base import Metric, Outcome, Sums
@@ -41,6 +42,8 @@ class ChannelError(Metric):
         found = outcome.found
         if found is None or found.channel is None or outcome.draw is None:
             return {}
+        if not estimate_is_comparable(self.link):
+            return {}
         used = bins_of_each_channel(self.link.layout)
         error, power = torch.stack(energies(outcome.draw.channel, found.channel, used)).tolist()
         return {"nmse.error": error, "nmse.power": power}
@@ -56,6 +59,6 @@ class ChannelError(Metric):
         return [row]
 
     def example_sums(self) -> Sums:
-        if isinstance(self.link.csi, FreshCSI):
+        if isinstance(self.link.csi, FreshCSI) or not estimate_is_comparable(self.link):
             return {}
         return {"nmse.error": 1.0, "nmse.power": 1.0}

@@ -1,0 +1,79 @@
+"""What synchronisation leaves to the channel estimator."""
+
+import math
+
+import numpy as np
+import torch
+
+from torchlink._core.constants import cast
+from torchlink._core.tensors import complex_normal
+from torchlink.channels import Channel, TapRealisation
+from torchlink.channels.base import has_closed_forms
+from torchlink.channels.checks import tap_covariance
+from torchlink.channels.doppler import Doppler
+from torchlink.sync.delays import (
+    covariance_rows,
+    delay_maps,
+    delayed_lags,
+    fixed_offset_hz,
+)
+from torchlink.waveforms import Grid
+
+# The receiver starts a frame so many samples before its rounded estimate, so that no path is early.
+EARLY = 1
+SLACK_STEPS = 16
+TOLERANCE = 1e-6  # the share of the power that a draw may lack
+
+
+class SynchronisedChannel(Channel):
+    """The statistics of a channel behind the synchroniser, as a prior for estimators.
+
+    The start is rounded to a sample, so the paths lie up to one sample to either side of where they
+    should. The frequency estimate takes a part of the Doppler shifts for an offset, which widens
+    their spectrum up to twofold.
+
+    Args:
+        channel: the model between the antennas.
+        noise_offset_hz: about the largest error that noise causes in the frequency estimate.
+    """
+
+    channel: Channel
+
+    def __init__(self, channel: Channel, noise_offset_hz: float) -> None:
+        super().__init__()
+        vars(self).update(channel=channel)  # The link moves, trains and stores it.
+        self.noise_offset_hz = noise_offset_hz
+        self.to(channel.anchor)
+
+    @has_closed_forms
+    def forward(
+        self, grid: Grid, batch: tuple[int, ...] = (), generator: torch.Generator | None = None
+    ) -> TapRealisation:
+        like = self.anchor
+        doppler = Doppler(grid, self.max_doppler_hz(grid), TOLERANCE)
+        rows = covariance_rows(self.covariance(grid), TOLERANCE)
+        shapes = cast(rows + 0j, like.device, like.dtype)
+        weights = complex_normal((*batch, len(doppler.modes(like)), len(shapes)), like, generator)
+        return TapRealisation(grid, weights @ shapes, self.lags(grid), doppler)
+
+    def lags(self, grid: Grid) -> range:
+        return delayed_lags(self.channel, grid, 0, 2 * EARLY)
+
+    def covariance(self, grid: Grid) -> np.ndarray:
+        errors = (2 * np.arange(SLACK_STEPS) + 1) / SLACK_STEPS - 1
+        weights = 1 - abs(errors)
+        maps = delay_maps(self.channel, grid, EARLY + errors, self.lags(grid))
+        delayed = maps.swapaxes(1, 2) @ tap_covariance(self.channel, grid) @ maps.conj()
+        return np.average(delayed, 0, weights)
+
+    def max_doppler_hz(self, grid: Grid) -> float:
+        spread_hz = doppler_spread_hz(self.channel, grid)
+        return spread_hz + math.hypot(spread_hz, self.noise_offset_hz)
+
+    def nominal_power(self, grid: Grid) -> float:
+        return self.channel.nominal_power(grid)
+
+
+def doppler_spread_hz(channel: Channel, grid: Grid) -> float:
+    """The largest Doppler shift that is no offset of the whole channel."""
+    return max(channel.max_doppler_hz(grid) - fixed_offset_hz(channel), 0.0)
