@@ -64,7 +64,7 @@ def tap_covariance(channel: Channel, grid: Grid) -> np.ndarray:
 
 def _check_power(channel: Channel, grid: Grid, antennas: tuple[int, ...]) -> None:
     tail_loss_db = min(-_decibels(channel._power_within_lags(grid)), MAX_TAIL_LOSS_DB)
-    lowest_db = -tail_loss_db - TOLERATED_DB
+    lowest_db = -tail_loss_db - TOLERATED_DB - _pulse_loss_db(grid)
     frames = _frames_per_batch(channel, grid, antennas)
     powers = torch.empty(0, dtype=torch.float64)
     for index in range(MAX_BATCHES):
@@ -86,6 +86,14 @@ def _check_power(channel: Channel, grid: Grid, antennas: tuple[int, ...]) -> Non
         f"from snr_db by {_decibels(power):+.1f} dB: unless that is meant, normalise its taps to a "
         "total power of 1, with lags that hold all of its paths"
     )
+
+
+def _pulse_loss_db(grid: Grid) -> float:
+    """What a pulse loses of a path midway between two samples, where its folded band cancels."""
+    if not grid.has_pulse or grid.pulse.is_periodic:
+        return 0.0
+    taps = grid.pulse.taps(np.arange(-64, 64) + 0.5, grid)
+    return -_decibels(float(np.sum(abs(taps) ** 2)))
 
 
 def _frames_per_batch(channel: Channel, grid: Grid, antennas: tuple[int, ...]) -> int:

@@ -22,6 +22,7 @@ POWER_SAMPLES = 2**15
 WARNED_DB = 0.05
 REFUSED_DB = 0.4
 MAX_FALSE_IMAGE_DB = -28.0
+MAX_AMPLIFIER_GAIN_DB = 1.5
 
 
 def check_measurable(link: Link) -> None:
@@ -31,6 +32,7 @@ def check_measurable(link: Link) -> None:
         check_channel(link.channel, link.waveform.grid, link.layout.antennas.pair_axes)
         check_stage_power(link)
         check_iq_correction(link)
+        check_amplifier(link)
         check_code(link)
         check_bit_interleaver(link)
     if untrained := [name for name, part in link.named_children() if is_untrained(part)]:
@@ -142,6 +144,20 @@ def require_comparable_estimate(link: Link, what: str) -> None:
         f"{what} compares the estimate with the drawn channel, which lacks the phase noise and the "
         "errors of synchronisation: use sync=perfect, and no phase noise",
     )
+
+
+@torch.no_grad()
+def check_amplifier(link: Link) -> None:
+    """Warn of an amplifier whose levels cannot mean what their columns say."""
+    point = link.transmitter.operating_point()
+    if point is None or not has_values(link.anchor):
+        return
+    gain_db = float(point.levels.input_backoff_db - point.levels.output_backoff_db)
+    if gain_db > MAX_AMPLIFIER_GAIN_DB:
+        warn(
+            f"the amplifier has a gain of {gain_db:.1f} dB, and its back-offs assume about 0: "
+            "scale its output to a gain of 1, and state its largest output power as saturation"
+        )
 
 
 @torch.no_grad()

@@ -34,8 +34,11 @@ from torchlink.receivers.receiver import Arrival
 from torchlink.waveforms.streams import by_antenna, side_by_side
 
 ESTIMATION_PERIOD = 3  # iterations from one new channel estimate to the next
+# The share of the new soft symbols. Neighbours in one fade overshoot if each takes a whole step.
+DAMPING = 0.7
 PROBES = 2  # random vectors by which the precision of the adjoint's estimate is measured
 
+Moments = tuple[Tensor, Tensor]
 Pullback = Callable[[Tensor], tuple[Tensor]]
 
 
@@ -102,8 +105,11 @@ class CancellingReceiver(ModelReceiver):
         steps = self._model_of(point)
         distorted = observation
         noise_var = without(distorted.noise_var, faded(point.distortion_var, distorted.operator))
+        soft: Moments | None = None
         for iteration in range(self.iterations):
-            mean, variance = self._soft_symbols(arrival, observation, layout)
+            newest = self._soft_symbols(arrival, observation, layout)
+            soft = newest if soft is None or not self.adjoint else _damped(soft, newest)
+            mean, variance = soft
             left_var = torch.minimum(
                 point.sensitivity * distorted.operator.mean(variance), point.distortion_var
             )
@@ -163,7 +169,7 @@ class CancellingReceiver(ModelReceiver):
 
     def _soft_symbols(
         self, arrival: Arrival, observation: Observation, layout: Layout
-    ) -> tuple[Tensor, Tensor]:
+    ) -> Moments:
         """The posterior mean and variance of each symbol."""
         received, operator, noise_var, prior = self._detector_input(arrival, observation, layout)
         if isinstance(self.detector, Equaliser):
@@ -181,6 +187,13 @@ class CancellingReceiver(ModelReceiver):
         if is_plain(model.input_gain):
             point.fits[self.fit_snr_db] = model
         return [model]
+
+
+def _damped(old: Moments, new: Moments) -> Moments:
+    """The mean and the variance of a mixture of two estimates."""
+    change = new[0] - old[0]
+    variance = torch.lerp(old[1], new[1], DAMPING) + DAMPING * (1 - DAMPING) * abs2(change)
+    return old[0] + DAMPING * change, variance
 
 
 def _rebuilder(
