@@ -10,8 +10,9 @@ description: "What three papers' lower PAPR gains in link budget, at an equal AC
 stop:
   precision: 0
   max_frames: ${by_budget:1,256,16384}
+# A limit of 30 dB also allows 35, which serves 64QAM better.
 sweep:
-  frontend.aclr_db: ${by_budget:[30],[30,45],[30,45]}
+  frontend.aclr_db: ${by_budget:[30],[30,35,45],[30,35,45]}
 
 curves:
   ofdm_im: &wht_paper
@@ -30,15 +31,20 @@ curves:
     snr_db: range(1,8,${by_budget:99,1,1})
   slm: {<<: *slm_paper, label: SLM, slm: phase}
   permutation: {<<: *slm_paper, label: SLM with permutation, slm: permutation}
-  fft: &wavelet_paper
-    label: FFT
+  haar: &wavelet_paper
+    label: Haar, SPIM
     mapper: {use: spim, n: 16, k: 2, order: 64, rule: two_stage}
-    waveform: {use: sc_fdma, transform: dft, cp: 16}
+    waveform: {use: sc_fdma, cp: 16}
     snr_db: range(8,17,${by_budget:99,1,1})
-  haar:
+  subcarrier:
     <<: *wavelet_paper
-    label: Haar
-    waveform: {use: sc_fdma, transform: dwt, cp: 16}
+    label: Haar, IM on the carriers
+    spreading: identity
+    waveform: {use: sc_fdma, cp: 16, precode: false}
+  fft:
+    <<: *wavelet_paper
+    label: FFT, SPIM
+    waveform: {use: sc_fdma, cp: 16, transform: dft}
 
 figures:
   ber:
@@ -47,5 +53,5 @@ figures:
     groups:
       WHT spreading: [ofdm_im, wht]
       Selected mapping: [no_slm, slm, permutation]
-      Wavelet SC-FDMA: [fft, haar]
+      Wavelet SC-FDMA: [subcarrier, haar, fft]
     gain: {at: 1e-2}

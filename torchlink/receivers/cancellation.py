@@ -167,9 +167,7 @@ class CancellingReceiver(ModelReceiver):
         )
         return received, operator, noise_var, prior.as_mapper()
 
-    def _soft_symbols(
-        self, arrival: Arrival, observation: Observation, layout: Layout
-    ) -> Moments:
+    def _soft_symbols(self, arrival: Arrival, observation: Observation, layout: Layout) -> Moments:
         """The posterior mean and variance of each symbol."""
         received, operator, noise_var, prior = self._detector_input(arrival, observation, layout)
         if isinstance(self.detector, Equaliser):

@@ -20,6 +20,8 @@ SHOWN = {
         "symbol_ber",
         "bler",
         "nmse_db",
+        "aclr_db",
+        "output_backoff_db",
         "frames",
         "stopped_by",
     ),
