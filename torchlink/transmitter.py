@@ -300,7 +300,8 @@ class Transmitter(Configured):
     def _calibrate(self, amplifier: PowerAmplifier, samples: int) -> OperatingPoint:
         stages = [*self.stages.transmit]
         before = stages[: stages.index(amplifier)]
-        device = self.layout.mapper.anchor.device
+        like = self.layout.mapper.anchor
+        device = like.device if has_values(like) else "cpu"
         with evaluating(self), global_seed("amplifier", device=device):
             clean = self.modulate(self.known_symbols(samples))
             return operating_point(before, amplifier, clean, self.layout.waveform)

@@ -8,7 +8,7 @@ from support import SMALL, each
 
 import torchlink as tl
 from torchlink import waveforms
-from torchlink.frontend import FrontEnd
+from torchlink.frontend import FrontEnd, Radio
 from torchlink.simulation import metrics, simulate_ber
 from torchlink.simulation.errors import ErrorMeter
 from torchlink.simulation.meter import Stop
@@ -42,6 +42,7 @@ METRICS = {
     "divergence": metrics.Divergence,
     "channel_error": metrics.ChannelError,
     "transmit_power": metrics.TransmitPower,
+    "emission": lambda link: metrics.Emission(link.with_parts(frontend=Radio(backoff_db=6)), 10),
     "peak_power": lambda link: metrics.PeakPower(link, 4, False),
     "own": Ones,
 }

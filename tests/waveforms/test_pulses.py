@@ -239,7 +239,7 @@ def test_otfs_with_a_frame_prefix_is_close_to_oddm(size, nmse_db):
 
 
 CHANNELS = {
-    "tdl": lambda: tl.TDL("D", 200, 500),
+    "tdl": lambda: tl.TDL("D", 100, 500),
     "paths": lambda: tl.Paths([0, 1, 2.4], max_doppler=0.1),
     "whole": lambda: tl.Rayleigh(3),
     "offset": lambda: channels.FrequencyOffset(tl.TDL(), 2e3),

@@ -10,6 +10,7 @@ from typing import Any
 OLD_PATHS = Path(__file__).parent / "paths"
 MOVED_NAMES = {
     "torchlink.channels.base.MAX_TAPS": "torchlink.channels.interpolation",
+    "torchlink.channels.profile.path_taps": "torchlink._released.taps",
     "torchlink.simulation.errors.MIN_FRAME_ERRORS": "torchlink.simulation.metrics.error_rates",
     "torchlink.simulation.errors.STATISTICS": "torchlink.simulation.metrics.error_rates",
     "torchlink.simulation.peaks.BIN_DB": "torchlink.simulation.metrics.transmitter",

@@ -35,7 +35,7 @@ def drawn_pulse_taps(delays: Tensor, lags: range, grid: Grid) -> Tensor:
     return grid.pulse.taps(whole - delays.unsqueeze(-1), grid)
 
 
-def path_taps(
+def profile_taps(
     delays_ns: tuple[float, ...], powers: tuple[float, ...], grid: Grid, lags: range
 ) -> np.ndarray:
     """The taps ``[paths, lags]`` of the paths of a delay profile, at their RMS gains."""

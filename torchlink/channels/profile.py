@@ -12,6 +12,7 @@ from torchlink._core.checks import require, require_choice, require_range, warn
 from torchlink._core.constants import constant
 from torchlink._core.seeds import drawn_from
 from torchlink._core.tensors import complex_normal
+from torchlink._released.moved import names_moved_from
 from torchlink.channels.base import Channel, has_closed_forms
 from torchlink.channels.batch import direct_ray_gains, scattered_gains, shared_by_antennas
 from torchlink.channels.doppler import Doppler, doppler_hz
@@ -20,7 +21,7 @@ from torchlink.channels.interpolation import (
     SINC_MARGIN,
     few_enough,
     lag_window,
-    path_taps,
+    profile_taps,
 )
 from torchlink.channels.realisation import TapRealisation
 from torchlink.waveforms import Grid
@@ -30,6 +31,7 @@ DEFAULT_SPEED_KMH = 120.0
 DEFAULT_CARRIER_GHZ = 28.0
 
 Fading = Literal["jakes", "tones"]
+__getattr__ = names_moved_from(__name__)
 
 
 class DelayProfile(Channel):
@@ -141,7 +143,7 @@ class DelayProfile(Channel):
         return tuple(math.floor(delay / sample_ns + 0.5) * sample_ns for delay in self.delays_ns)
 
     def _path_taps(self, grid: Grid) -> np.ndarray:
-        return path_taps(self._delays_on(grid), self.powers, grid, self.lags(grid))
+        return profile_taps(self._delays_on(grid), self.powers, grid, self.lags(grid))
 
     def _path_table(self, grid: Grid, lags: range) -> Tensor:
         """The taps ``[paths, lags]`` of each path, on the channel's device."""
@@ -187,4 +189,4 @@ def warn_if_not_nanoseconds(longest_ns: float) -> None:
         )
 
 
-_cached_taps = constant(path_taps)
+_cached_taps = constant(profile_taps)

@@ -42,6 +42,8 @@ def _explain_key(key: str, arguments: list[str]) -> str:
         group = parents[0]
         option = given.get(group, chosen[group])
         keys = {o: read_yaml(file) for o, file in catalogue.options(group).items()}
+        if len(parents) > 1 and parents[1] in keys.get(option, {}):
+            return f"{key} is a new key inside {group}.{parents[1]}: write +{key}"
         if owners := [o for o in keys if name in keys[o] and o != option]:
             return f"{key} is not a key of {group}={option}: choose {group}={' or '.join(owners)}"
         return f"{key} is unknown: {suggest(name, set(keys.get(option, {})) - {'_target_'})}"

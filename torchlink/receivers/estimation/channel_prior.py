@@ -9,7 +9,7 @@ from torchlink._core.checks import require, require_range
 from torchlink.channels import Channel, DelayProfile
 from torchlink.channels.checks import tap_covariance
 from torchlink.channels.doppler import Doppler, frame_modes
-from torchlink.channels.interpolation import lag_window, path_taps
+from torchlink.channels.interpolation import lag_window, profile_taps
 from torchlink.channels.realisation import lag_turns
 from torchlink.waveforms import Grid
 
@@ -80,7 +80,7 @@ def flat_prior(
     """Paths that lie anywhere up to these limits with equal likelihood."""
     lags = lag_window(max_delay_ns, grid, min_lag, None)
     delays, weights = _nodes(2 * len(lags))
-    taps = path_taps(tuple(max_delay_ns * delays), tuple(weights), grid, lags)
+    taps = profile_taps(tuple(max_delay_ns * delays), tuple(weights), grid, lags)
     Doppler(grid, max_doppler_hz, tolerance)  # refuses a frame of too many periods
     turn = 2 * np.pi * max_doppler_hz / grid.sample_rate_hz
     shifts, weights = _nodes(math.ceil(turn * grid.samples / 2) + 16)
