@@ -288,10 +288,20 @@ def test_a_predistorter_learns_from_the_aclr():
 def test_links_with_an_amplifier_run_on_fake_cuda(pulse, amplifier, receiver):
     parts = {"frontend": Radio(amplifier=amplifier, aclr_db=30)}
     if receiver:
-        parts["receiver"] = CancellingReceiver(tl.OneTap(), iterations=1, amplifier=receiver)
+        parts["receiver"] = CancellingReceiver(
+            tl.OneTap(), iterations=1, adjoint=False, amplifier=receiver
+        )
     with fake_cuda(small_link(pulse=pulse, **parts)) as link:
         draw = link._draw(link.random_bits(2), None, None)
         assert link.llr(draw, 0.1).is_cuda and aclr_loss(link, draw, 0.1).is_cuda
+
+
+@pytest.mark.slow
+def test_the_adjoint_runs_on_meta():
+    """Autograd cannot run on fake CUDA tensors."""
+    receiver = CancellingReceiver(tl.OneTap(), iterations=2)
+    link = small_link(frontend=Radio(aclr_db=30), receiver=receiver).to("meta")
+    assert link(link.random_bits(2), 0.1).is_meta
 
 
 @pytest.mark.slow

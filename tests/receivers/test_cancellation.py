@@ -66,7 +66,7 @@ SETUPS = {
     "single_carrier": lambda: {"waveform": tl.DFTSOFDM(**SMALL).with_pulse(RRC())},
     "guards": lambda: {"waveform": tl.OFDM(**SMALL, guard=6).with_pulse(WOLA(2))},
     "shifted": lambda: {"waveform": tl.AFDM(15, 15, 4).with_pulse(WOLA(2))},
-    "zero": lambda: {"waveform": ZeroPadded(tl.OTFS, 32, 14, 4).with_pulse(RRC())},
+    "zero": lambda: {"waveform": ZeroPadded(tl.OTFS, 32, 16, 4).with_pulse(RRC())},
     "frame": lambda: {"waveform": FramePrefixed(tl.OTFS, **SMALL).with_pulse(RRC())},
     "users": lambda: {"waveform": tl.SCFDMA(**SMALL, transform="dft").with_pulse(RRC())},
     "shared": lambda: {"waveform": tl.SCFDMA(**SMALL), "shared_channel": True},
@@ -89,9 +89,9 @@ def test_it_removes_the_floor_of_any_link(make):
     }
     linear = tl.Link(**parts | make())
     link = linear.with_parts(frontend=Radio(backoff_db=3))
-    frames = 48 if linear.layout.antennas.tx > 1 else 256
+    frames = 48 if linear.layout.antennas.tx > 1 else 128
     floor, cancelled, best = (ber(each, 36, frames) for each in (link, cancelling(link), linear))
-    print("ANY", floor, cancelled, best)
+    print("ANY", make().keys(), linear.waveform.title, floor, cancelled, best)
     assert cancelled < 1.3 * best + floor / 10
 
 

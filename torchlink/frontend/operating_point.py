@@ -53,15 +53,18 @@ class OperatingPoint:
         assert isinstance(drive, Drive)
         return drive
 
-    def distortion(self, bins: Tensor, steps: Sequence[Step]) -> Tensor:
+    def distortion(self, bins: Tensor, steps: Sequence[Step], advance: int = 0) -> Tensor:
         """What some steps add to each sender's bins, after the division by ``response``.
 
         Args:
             bins: complex ``[..., users, tx, blocks, size]``.
             steps: the true ``steps``, or a model of them.
+            advance: how early the receiver opens its windows. The distortion at the end of a block
+                differs from that in its prefix, since other samples follow it.
         """
         clean = self.known.with_samples(self.known.grid.add_prefix(idft(bins)))
-        return dft(run_stages(steps, clean).blocks()) / self.response - bins
+        stream = run_stages(steps, clean).samples.roll(advance, -1)
+        return dft(clean.grid.receive(stream, advance)) / self.response - bins
 
 
 def operating_point(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -102,7 +103,8 @@ class CancellingReceiver(ModelReceiver):
         point = arrival.amplifier
         if point is None:
             return observation
-        steps = self._model_of(point)
+        advance = getattr(observation.operator.channel, "advance", self.advance)
+        distort = partial(point.distortion, steps=self._model_of(point), advance=advance)
         distorted = observation
         noise_var = without(distorted.noise_var, faded(point.distortion_var, distorted.operator))
         soft: Moments | None = None
@@ -114,12 +116,12 @@ class CancellingReceiver(ModelReceiver):
                 point.sensitivity * distorted.operator.mean(variance), point.distortion_var
             )
             if iteration % ESTIMATION_PERIOD == 1 and not self.csi.needs_truth:
-                distortion = _rebuilder(point, steps, arrival, distorted, layout)(mean)
+                distortion = _rebuilder(distort, arrival, distorted, layout)(mean)
                 left = faded(left_var, distorted.operator)
                 fresh = super().observe(_less(arrival, distortion, left, layout), layout, prior)
                 distorted = fresh._replace(received=fresh.received + distortion)
                 noise_var = without(fresh.noise_var, left)
-            rebuild = _rebuilder(point, steps, arrival, distorted, layout)
+            rebuild = _rebuilder(distort, arrival, distorted, layout)
             operator = distorted.operator
             symbol_prior = layout.symbol_prior
             if self.adjoint:
@@ -195,8 +197,7 @@ def _damped(old: Moments, new: Moments) -> Moments:
 
 
 def _rebuilder(
-    point: OperatingPoint,
-    steps: Sequence[Step],
+    distort: Callable[[Tensor], Tensor],
     arrival: Arrival,
     observation: Observation,
     layout: Layout,
@@ -213,7 +214,7 @@ def _rebuilder(
         if layout.stream_pilots is not None:
             bits = pilot_bits(observation.index_llr, arrival, layout)
             symbols = symbols + layout.stream_pilots(bits)
-        distortion = point.distortion(sending.apply(symbols), steps)
+        distortion = distort(sending.apply(symbols))
         if antennas.users == 1:  # Users that share a channel add up before it.
             distortion = distortion.sum(-4, keepdim=True)
         return Unstack(antennas.rx).adjoint(channel.apply(distortion))
