@@ -183,7 +183,6 @@ def total_degradation(kind, order, output_backoff_db):
 )
 def test_total_degradation(kind, order, output_backoff_db, degradation_db):
     measured = total_degradation(kind, order, output_backoff_db)
-    print("TD", kind.__name__, order, output_backoff_db, degradation_db, measured)
     assert measured == pytest.approx(degradation_db, abs=0.3)
 
 
