@@ -17,6 +17,8 @@ from torchlink.receivers.receiver import Arrival, Receiver
 from torchlink.transforms.fourier import dft, idft
 
 DEFAULT_LINEWIDTH_HZ = 100.0
+FIRST_ERROR = 1 / 8  # the phase error that the first pass expects, over the drift of a frame
+OVERRELAXATION = 1.9
 MAX_LLR = 30.0
 MAX_PHASE_ERROR = 0.1  # in radians squared; beyond it, an error is no longer like noise
 
@@ -42,7 +44,7 @@ class PhaseTracker(Layer):
     >>> link = Link(QAM(4), OFDM(), TDL(), OneTap(), frontend=radio, tracker=PhaseTracker(100))
     """
 
-    def __init__(self, linewidth_hz: float | None = None, passes: int = 2) -> None:
+    def __init__(self, linewidth_hz: float | None = None, passes: int = 4) -> None:
         super().__init__()
         if linewidth_hz is not None:
             require_range("linewidth_hz", linewidth_hz, 0, 1e9)
@@ -87,20 +89,23 @@ class PhaseTracker(Layer):
         stiffness = (places > 0) / (step * lengths.to(power.dtype))
         turned = received
         phases = torch.zeros_like(received[..., 0, :].real)
-        # At first, at least the changes within a block are unknown.
-        phase_error: Tensor | float = min(step * grid.size / 6, MAX_PHASE_ERROR)
-        for _ in range(self.passes):
+        phase_error: Tensor | float = min(FIRST_ERROR * step * grid.samples, MAX_PHASE_ERROR)
+        for passes_left in reversed(range(self.passes)):
             bins, error_var = _rebuilt(corrected(turned, phase_error), layout, receiver)
             expected = in_time(bins)
             precision = 2 / (error_var.unsqueeze(-1) + MIN_VARIANCE)
             weights = precision * abs2(expected).sum(-2) + MIN_VARIANCE
             slopes = precision * (turned * expected.conj()).imag.sum(-2)
-            phases = smooth(weights, weights * phases + slopes, stiffness)
-            turned = received * phasor(-phases).unsqueeze(-2)
+            change = smooth(weights, weights * phases + slopes, stiffness) - phases
             mean_weight = weights.mean(-1)
-            phase_error = (
-                (mean_weight * (mean_weight + 4 / step)).rsqrt().clamp(max=MAX_PHASE_ERROR)
-            )
+            phase_error = (mean_weight * (mean_weight + 4 / step)).rsqrt()
+            if passes_left:
+                # The decisions and the channel's estimate hide a part of the error from each pass.
+                phase_error = phase_error + 2 * change.square().mean(-1)
+                change = OVERRELAXATION * change
+            phase_error = phase_error.clamp(max=MAX_PHASE_ERROR)
+            phases = phases + change
+            turned = received * phasor(-phases).unsqueeze(-2)
         return corrected(turned, phase_error)
 
 
