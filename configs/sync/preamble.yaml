@@ -4,4 +4,5 @@ length: 128
 prefix: 32
 max_delay: 48
 max_offset_hz: null  # 2.5 carrier spacings
+retime: true
 seed: 0

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from torchlink.channels.base import survey
 from torchlink.frontend.operating_point import OperatingPoint
 from torchlink.frontend.stages import Signal
 from torchlink.link.draw import Draw
-from torchlink.link.propagation import Propagation, convolve, draw_channel
+from torchlink.link.propagation import Hearing, Propagation, convolve, draw_channel
 from torchlink.receivers.receiver import Receiver
 from torchlink.sync import Alignment, Preamble
 from torchlink.sync.delays import delay_maps, delayed_lags, with_stream_pulse
@@ -36,12 +37,12 @@ class Unknowns(NamedTuple):
 
     Attributes:
         start: whole samples before the preamble.
-        fraction: which of the delays from −½ to ½ sample comes on top.
+        delay: the fraction of a sample on top of those, from −½ to ½.
         offset: in cycles a sample.
     """
 
     start: Tensor
-    fraction: Tensor
+    delay: Tensor
     offset: Tensor
 
 
@@ -50,6 +51,7 @@ class CapturePropagation(Propagation):
 
     The frame meets the channel and the noise that it would meet with perfect synchronisation. Its
     paths are sampled a fraction of a sample late. The receive stages act on the whole stretch.
+    A receiver that retimes hears it again, sampled at the instants that it has estimated.
     """
 
     def __init__(
@@ -71,8 +73,8 @@ class CapturePropagation(Propagation):
         self.sync = sync
         stream_grid = with_stream_pulse(grid)
         self.lags = delayed_lags(channel, stream_grid, -1, 1)
-        self.fractions = (np.arange(FRACTIONS) + 0.5) / FRACTIONS - 0.5
-        self.maps = delay_maps(channel, grid, self.fractions, self.lags, stream_grid) + 0j
+        delays = np.linspace(-1, 1, 2 * FRACTIONS + 1)
+        self.maps = delay_maps(channel, grid, delays, self.lags, stream_grid) + 0j
         self.lead_in = None
         if channel.max_doppler_hz(grid) or drawn.taps().shape[-2] > 1:
             self.lead_in = LeadIn(channel, grid, sync.grid.samples)
@@ -96,39 +98,43 @@ class CapturePropagation(Propagation):
 
     def true_alignment(self, draw: Draw) -> Alignment:
         """What a faultless synchroniser would find in the frames of a seeded draw."""
-        start, fraction, offset = self._unknowns(draw)
-        return Alignment(
-            start + self._delay_of(fraction, offset), offset * self.grid.sample_rate_hz
-        )
+        start, delay, offset = self._unknowns(draw)
+        return Alignment(start + delay, offset * self.grid.sample_rate_hz)
 
-    def _at_antennas(
-        self, sent: Signal, point: OperatingPoint | None, draw: Draw
-    ) -> tuple[Signal, Tensor]:
-        grid = self.layout.waveform.grid
-        channel = draw.channel
-        frame = sent.samples
-        known = self.transmitter.preamble(frame.shape[:-3], draw.generator("preamble"))
-        preamble = self.transmitter.run(known, point).samples
-        start, fraction, offset = self._unknowns(draw)
+    def _hearing(self, sent: Signal, point: OperatingPoint | None, draw: Draw) -> Hearing:
+        sync = self.sync
+        known = self.transmitter.preamble(sent.samples.shape[:-3], draw.generator("preamble"))
+        burst = torch.cat([self.transmitter.run(known, point).samples, sent.samples], -1)
+        taps = self._burst_taps(draw)
+        start, delay, offset = self._unknowns(draw)
 
-        # Both streams hold the frame at one place, and each frame's stretch is cut out of them.
-        before = self.sync.max_delay + preamble.shape[-1] - channel.advance
-        length = self.sync.max_delay + self.grid.samples
-        clean = self._convolved(preamble, frame, fraction, draw, before, length)
-        around = self._noise_around(draw, length - grid.samples)
-        noise = torch.cat(
-            [around[..., :before], self._sample_noise(draw), around[..., before:]], -1
-        )
-        first = self.sync.max_delay - start
-        clean, noise = (
-            turned_back(cut(each, first, self.grid.samples), -offset) for each in (clean, noise)
-        )
-        return Signal(clean, self.grid), noise
+        # Signal and noise hold the frame at one place, and each frame's stretch is cut out of them.
+        before = sync.max_delay + sync.grid.samples - draw.channel.advance
+        length = sync.max_delay + self.grid.samples
 
-    def _frames_in(self, heard: Signal, noise_var: Tensor) -> Signal:
-        frames, _ = self.sync.align(heard.samples, noise_var, self.layout.pilot_samples)
-        grid = self.layout.waveform.grid
-        return replace(heard, samples=frames, grid=grid, advance=self.sync.advance)
+        def stretch_of(stream: Tensor) -> Tensor:
+            return turned_back(cut(stream, sync.max_delay - start, self.grid.samples), -offset)
+
+        def sampled_at(delay: Tensor) -> Signal:
+            arrived = self._convolved(burst, taps, delay, draw.channel, before, length)
+            return Signal(stretch_of(arrived), self.grid)
+
+        around = self._noise_around(draw, length - sent.grid.samples)
+        parts = [around[..., :before], self._sample_noise(draw), around[..., before:]]
+        noise = stretch_of(torch.cat(parts, -1))
+        clean = sampled_at(delay)
+        pilots = self.layout.pilot_samples
+
+        def hear(noise_var: Tensor) -> Signal:
+            heard = self._behind_stages(clean, noise, draw, noise_var)
+            found = sync.locate(heard.samples, noise_var)
+            if sync.retime:
+                fraction = (found.start - found.start.round()).nan_to_num()
+                heard = self._behind_stages(sampled_at(delay - fraction), noise, draw, noise_var)
+            frames, _ = sync.align(heard.samples, found, noise_var, pilots)
+            return replace(heard, samples=frames, grid=sent.grid, advance=sync.advance)
+
+        return hear
 
     def _unknowns(self, draw: Draw) -> Unknowns:
         like = draw.noise
@@ -138,11 +144,11 @@ class CapturePropagation(Propagation):
             return torch.rand((*frames, 3), **options)
 
         values = for_frames(uniform, draw.bits.shape[:-1], draw.generator("alignment"))
-        start, fraction, offset = values.unbind(-1)
+        start, delay, offset = values.unbind(-1)
         max_delay = self.sync.max_delay
         return Unknowns(
             (start * (max_delay + 1)).long().clamp(max=max_delay),
-            (fraction * FRACTIONS).long().clamp(max=FRACTIONS - 1),
+            (delay * FRACTIONS).round() / FRACTIONS - 0.5,
             (2 * offset - 1) * (self.sync.max_offset_hz / self.grid.sample_rate_hz),
         )
 
@@ -154,62 +160,60 @@ class CapturePropagation(Propagation):
 
         return for_frames(normal, draw.bits.shape[:-1], draw.generator("noise around the frame"))
 
-    def _convolved(
-        self,
-        preamble: Tensor,
-        frame: Tensor,
-        fraction: Tensor,
-        draw: Draw,
-        before: int,
-        length: int,
-    ) -> Tensor:
-        """``[..., rx, length]``, with sample 0 of the frame's own convolution at ``before``."""
-        grid = self.layout.waveform.grid
-        channel = draw.channel
-        in_blocks: Tensor | float = 0.0
-        if grid.pulse.is_periodic:
-            delayed = _delayed_blocks(frame, self._delay_of(fraction, frame), grid)
-            in_blocks = window_of(convolve(delayed, channel, self.layout), -before, length)
-            frame = torch.zeros_like(frame)
-
-        # The echoes of the burst begin so many samples before its first tap's instant.
-        early = max(0, -self.lags.start - channel.advance)
-        late = self.lags.stop + channel.advance
-        taps = self._delayed_taps(draw, fraction, early, late)
-        burst = torch.cat([preamble, frame], -1)
-        if self.layout.antennas.users == 1:
-            burst = burst.sum(-3, keepdim=True)
-        samples = early + burst.shape[-1] + late
-        arrived = burst.new_zeros(())
-        for lag, tap in zip(self.lags, taps.unbind(-2), strict=True):
-            echo = window_of(burst, -early - lag - channel.advance, samples)
-            arrived = torch.addcmul(arrived, tap, echo.unsqueeze(-3))
-        first = early + preamble.shape[-1] - before
-        return window_of(arrived.sum((-4, -2)), first, length) + in_blocks
-
-    def _delayed_taps(self, draw: Draw, fraction: Tensor, early: int, late: int) -> Tensor:
-        """``[..., users, rx, tx, lags, samples]`` over the burst; ``samples`` is 1 at rest."""
+    def _burst_taps(self, draw: Draw) -> Tensor:
+        """``[..., users, rx, tx, lags, samples]`` during the burst; ``samples`` is 1 at rest."""
         taps = draw.channel.taps()
         if self.lead_in is not None and taps.shape[-2] > 1:
-            lead_grid = self.lead_in.grid
-
-            def second(
-                frames: tuple[int, ...], generator: torch.Generator | None
-            ) -> TapRealisation:
-                return draw_channel(self.channel, self.layout, frames, generator, lead_grid)
-
-            other = for_frames(second, fraction.shape, draw.generator("lead-in"))
+            second = partial(draw_channel, self.channel, self.layout, grid=self.lead_in.grid)
+            other = for_frames(second, draw.bits.shape[:-1], draw.generator("lead-in"))
             lead = self.lead_in(taps, other)
             # The taps stand still for the few samples of echoes around the burst.
+            early, late = self._echoes(draw.channel)
             head = [lead[..., :1, :]] * early
             tail = [taps[..., -1:, :]] * late
             taps = torch.cat([*head, lead, taps, *tail], -2)
-        maps = lookup(cast(self.maps, taps.device, taps.dtype), fraction)
-        taps = self.layout.antennas.with_channel_axes(taps, 2)
-        return maps.mT[..., None, None, None, :, :] @ taps.mT
+        return self.layout.antennas.with_channel_axes(taps, 2).mT
 
-    def _delay_of(self, fraction: Tensor, like: Tensor) -> Tensor:
-        return (fraction.to(real_dtype(like)) + 0.5) / FRACTIONS - 0.5
+    def _convolved(
+        self,
+        burst: Tensor,
+        taps: Tensor,
+        delay: Tensor,
+        channel: TapRealisation,
+        before: int,
+        length: int,
+    ) -> Tensor:
+        """``[..., rx, length]``, with sample 0 of the frame's own convolution at ``before``.
+
+        Args:
+            delay: of the paths, from −1 to 1 sample, ``[...]``.
+        """
+        grid = self.layout.waveform.grid
+        preamble = self.sync.grid.samples
+        in_blocks: Tensor | float = 0.0
+        if grid.pulse.is_periodic:
+            delayed = _delayed_blocks(burst[..., preamble:], delay, grid)
+            in_blocks = window_of(convolve(delayed, channel, self.layout), -before, length)
+            burst = window_of(burst[..., :preamble], 0, burst.shape[-1])
+        if self.layout.antennas.users == 1:
+            burst = burst.sum(-3, keepdim=True)  # Users that share a channel add up before it.
+
+        maps = cast(self.maps, taps.device, taps.dtype)
+        maps = lookup(maps, ((delay + 1) * FRACTIONS).round().long())
+        taps = maps.mT[..., None, None, None, :, :] @ taps
+        early, late = self._echoes(channel)
+        samples = early + burst.shape[-1] + late
+        last = self.lags[-1]
+        padded = window_of(burst, -early - last - channel.advance, samples + len(self.lags))
+        arrived = burst.new_zeros(())
+        for lag, tap in zip(self.lags, taps.unbind(-2), strict=True):
+            echo = padded.narrow(-1, last - lag, samples).unsqueeze(-3)
+            arrived = torch.addcmul(arrived, tap, echo)
+        return window_of(arrived.sum((-4, -2)), early + preamble - before, length) + in_blocks
+
+    def _echoes(self, channel: TapRealisation) -> tuple[int, int]:
+        """The samples by which what arrives is longer than the burst, before and after it."""
+        return max(0, -self.lags.start - channel.advance), self.lags.stop + channel.advance
 
 
 def _delayed_blocks(stream: Tensor, delay: Tensor, grid: Grid) -> Tensor:

@@ -1,7 +1,8 @@
 """Between the two ends: transmit stages, channel, noise and receive stages."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -23,6 +24,8 @@ from torchlink.waveforms.grid import Grid, join_windows
 Generator = torch.Generator | None
 # The bins that arrive, and the samples behind them if the link works on those.
 Received = tuple[Tensor, Signal | None]
+# From the noise variance to the frames that the receiver gets.
+Hearing = Callable[[Tensor], Signal]
 
 
 class Propagation:
@@ -101,30 +104,29 @@ class Propagation:
     ) -> Iterator[Received]:
         layout = self.layout
         sent = self.transmitter.modulate(symbols, draw.generator("transmit stages"))
-        clean, noise = self._at_antennas(self.transmitter.run(sent, point), point, draw)
-        signal_power = layout.sample_power * (draw.channel.nominal_power or 1.0)
-        for each in variances:
-            noise_var = each[..., None, None]
-            signal = replace(
-                clean,
-                samples=torch.addcmul(clean.samples, noise, noise_var.sqrt()),
-                power=signal_power + noise_var,
-                generator=draw.generator("receive stages"),
-            )
-            signal = self._frames_in(run_stages(self.transmitter.stages.receive, signal), each)
+        hear = self._hearing(self.transmitter.run(sent, point), point, draw)
+        for noise_var in variances:
+            signal = hear(noise_var)
             bins = layout.antennas.without_antenna_axis(dft(signal.blocks()))
             yield bins, signal if self.receiver.needs_samples else None
 
-    def _at_antennas(
-        self, sent: Signal, point: OperatingPoint | None, draw: Draw
-    ) -> tuple[Signal, Tensor]:
-        """What the receiver hears without noise, and noise of unit variance to go with it."""
-        clean = convolve(sent.samples, draw.channel, self.layout)
-        return Signal(clean, sent.grid, advance=draw.channel.advance), self._sample_noise(draw)
+    def _hearing(self, sent: Signal, point: OperatingPoint | None, draw: Draw) -> Hearing:
+        """Do all that comes before the noise, and return the rest."""
+        channel = draw.channel
+        arrived = convolve(sent.samples, channel, self.layout)
+        clean = Signal(arrived, sent.grid, advance=channel.advance)
+        return partial(self._behind_stages, clean, self._sample_noise(draw), draw)
 
-    def _frames_in(self, heard: Signal, noise_var: Tensor) -> Signal:
-        """A synchronised receiver hears the frames and nothing else."""
-        return heard
+    def _behind_stages(self, clean: Signal, noise: Tensor, draw: Draw, noise_var: Tensor) -> Signal:
+        """Add noise of unit variance at its level, and run the receive stages."""
+        noise_var = noise_var[..., None, None]
+        signal = replace(
+            clean,
+            samples=torch.addcmul(clean.samples, noise, noise_var.sqrt()),
+            power=self.layout.sample_power * (draw.channel.nominal_power or 1.0) + noise_var,
+            generator=draw.generator("receive stages"),
+        )
+        return run_stages(self.transmitter.stages.receive, signal)
 
     def _sample_noise(self, draw: Draw) -> Tensor:
         """White noise ``[..., rx, samples]`` whose bins are ``draw.noise``."""

@@ -57,7 +57,9 @@ def found_frames(
     noise_var = noise_var.clamp(MIN_NOISE_SHARE * power, (1 - MIN_SIGNAL_SHARE) * power)
     nominal_power = layout.sample_power * sync.prior.nominal_power(layout.waveform.grid)
     scale = (nominal_power / (power - noise_var)).sqrt()
-    frames, found = sync.align(bursts * scale, noise_var * scale**2, layout.pilot_samples)
+    bursts = bursts * scale
+    found = sync.locate(bursts, noise_var * scale**2)
+    frames, found = sync.align(bursts, found, noise_var * scale**2, layout.pilot_samples)
     starts = start + first + (found.start + delay).double()
     return frames * (level / scale), Alignment(starts, found.offset_hz), noise_var * level**2
 

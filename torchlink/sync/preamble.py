@@ -36,7 +36,7 @@ class Preamble(Layer):
     $$ r^H C (C + σ^2 I)^{−1} r $$
 
     where C is the preamble's covariance behind the channel. The frame's pilots then refine the
-    offset. The start is rounded to a sample, and the channel estimator takes up the rest.
+    offset. The channel estimator takes up the errors that are left.
 
     Args:
         waveform: that of the link.
@@ -46,6 +46,8 @@ class Preamble(Layer):
         max_delay: the latest start in a simulation, in samples.
         max_offset_hz: the largest frequency offset, in hertz. By default it is 2.5 carrier
             spacings, and at most a sixteenth of the sample rate.
+        retime: sample the frame at the estimated instants, as a receiver does whose converter
+            runs faster than the sample rate. Otherwise the start is rounded to a sample.
         seed: of the random samples.
         tx_antennas: those of the link.
 
@@ -69,7 +71,7 @@ class Preamble(Layer):
     samples: Tensor
     shapes: Tensor
     prior: Channel
-    _fixed = ("length", "prefix", "max_delay", "max_offset_hz")
+    _fixed = ("length", "prefix", "max_delay", "max_offset_hz", "retime")
 
     def __init__(
         self,
@@ -80,6 +82,7 @@ class Preamble(Layer):
         *,
         max_delay: int = 48,
         max_offset_hz: float | None = None,
+        retime: bool = True,
         seed: int = 0,
         tx_antennas: int = 1,
     ) -> None:
@@ -98,6 +101,7 @@ class Preamble(Layer):
         self.prefix = prefix
         self.max_delay = max_delay
         self.max_offset_hz = max_offset_hz
+        self.retime = retime
         self.frame_grid = grid
         self.grid = Grid(length, prefix, 1, rate_hz / length / 1e3)
         self.grid = replace(self.grid, pulse=with_stream_pulse(grid).pulse)
@@ -117,7 +121,7 @@ class Preamble(Layer):
         )
 
         noise_offset = min(PILOT_CYCLES / grid.samples, 3 * math.sqrt(offset_bound(length)))
-        prior = SynchronisedChannel(channel, noise_offset * rate_hz)
+        prior = SynchronisedChannel(channel, noise_offset * rate_hz, retime)
         vars(self).update(prior=prior)
         self.lags = prior.lags(grid)
         self.advance = early_samples(grid, self.lags)
@@ -162,17 +166,21 @@ class Preamble(Layer):
         return Alignment(best - 1 + delay, offset * self.grid.sample_rate_hz)
 
     def align(
-        self, stream: Tensor, noise_var: Tensor | float, pilots: Tensor | None = None
+        self,
+        stream: Tensor,
+        found: Alignment,
+        noise_var: Tensor | float,
+        pilots: Tensor | None = None,
     ) -> tuple[Tensor, Alignment]:
         """The frames ``[..., rx, samples]`` without their offsets, and where they were found.
 
         Each begins ``advance`` samples early. Gradients pass the samples, but not the estimates.
 
         Args:
+            found: from `locate`.
             noise_var: of a sample; a number, or ``[...]``.
             pilots: the known part of what each antenna of each user sends, ``[streams, samples]``.
         """
-        found = self.locate(stream, noise_var)
         rate_hz = self.grid.sample_rate_hz
         offset = found.offset_hz / rate_hz
         first = self.grid.samples - EARLY - self.advance

@@ -22,27 +22,31 @@ from torchlink.waveforms import Grid
 # The receiver starts a frame so many samples before its rounded estimate, so that no path is early.
 EARLY = 1
 SLACK_STEPS = 16
+RETIMED_ERROR = 0.12  # about the RMS error of the start on a fading channel, in samples
+ROUNDED_WEIGHT = 0.05
 TOLERANCE = 1e-6  # the share of the power that a draw may lack
 
 
 class SynchronisedChannel(Channel):
     """The statistics of a channel behind the synchroniser, as a prior for estimators.
 
-    The start is rounded to a sample, so the paths lie up to one sample to either side of where they
-    should. The frequency estimate takes a part of the Doppler shifts for an offset, which widens
+    The paths lie up to one sample to either side of where they should, and mostly much nearer if
+    the receiver retimes. The frequency estimate takes a part of the Doppler shifts for an offset, which widens
     their spectrum up to twofold.
 
     Args:
         channel: the model between the antennas.
         noise_offset_hz: about the largest error that noise causes in the frequency estimate.
+        retime: as for `Preamble`.
     """
 
     channel: Channel
 
-    def __init__(self, channel: Channel, noise_offset_hz: float) -> None:
+    def __init__(self, channel: Channel, noise_offset_hz: float, retime: bool) -> None:
         super().__init__()
         vars(self).update(channel=channel)  # The link moves, trains and stores it.
         self.noise_offset_hz = noise_offset_hz
+        self.retime = retime
         self.to(channel.anchor)
 
     @has_closed_forms
@@ -62,13 +66,19 @@ class SynchronisedChannel(Channel):
     def covariance(self, grid: Grid) -> np.ndarray:
         errors = (2 * np.arange(SLACK_STEPS) + 1) / SLACK_STEPS - 1
         weights = 1 - abs(errors)
+        if self.retime:
+            # A recording at the sample rate is still rounded, so the wide part stays in.
+            weights = ROUNDED_WEIGHT * weights + np.exp(-((errors / RETIMED_ERROR) ** 2) / 2)
         maps = delay_maps(self.channel, grid, EARLY + errors, self.lags(grid))
         delayed = maps.swapaxes(1, 2) @ tap_covariance(self.channel, grid) @ maps.conj()
         return np.average(delayed, 0, weights)
 
     def max_doppler_hz(self, grid: Grid) -> float:
         spread_hz = doppler_spread_hz(self.channel, grid)
-        return spread_hz + math.hypot(spread_hz, self.noise_offset_hz)
+        # The more Doppler periods a frame lasts, the better its pilots find the spectrum's centre.
+        resolution_hz = grid.sample_rate_hz / grid.samples
+        mistaken_hz = min(spread_hz, (spread_hz + 0.7 * resolution_hz) / 2)
+        return spread_hz + math.hypot(mistaken_hz, self.noise_offset_hz)
 
     def nominal_power(self, grid: Grid) -> float:
         return self.channel.nominal_power(grid)

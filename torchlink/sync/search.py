@@ -22,7 +22,7 @@ STEPS = 32  # of the fine search in each sample
 OFFSET_STEPS = 4  # of the coarse search in one DFT bin of the window
 ROUNDS = 2
 COARSE_NOISE = 0.05  # the noise that the coarse search assumes, over the strongest eigenvalue
-MODEL_ERROR = 1e-3  # the share of the signal that the fine search counts as noise
+MODEL_ERROR = 1e-3  # the share of the signal that the fine search counts as noise, beside fading
 MIN_SPARE = 16  # dimensions of the window that hold only noise
 
 
@@ -90,6 +90,7 @@ class PreambleSearch(Layer):
         rounded = responses[abs(delays) <= 0.5][:: STEPS // 8].reshape(-1, length)
         self._prepare_coarse(rounded, max_offset)
         turn = 2 * np.pi * doppler_spread_hz(channel, grid) / grid.sample_rate_hz
+        self.model_error = MODEL_ERROR + min((turn * length) ** 2 / 24, 1.0)
         self._prepare_noise_space(rounded, turn)
 
     def scan(self, stream: Tensor) -> tuple[Tensor, Tensor]:
@@ -112,7 +113,7 @@ class PreambleSearch(Layer):
         Args:
             offset: from `scan`.
         """
-        noise_var = noise_var + MODEL_ERROR * abs2(windows).mean((-2, -1)) + MIN_VARIANCE
+        noise_var = noise_var + self.model_error * abs2(windows).mean((-2, -1)) + MIN_VARIANCE
         noise_var = noise_var[..., None, None]
         weights = self.powers / (self.powers + noise_var)
         log_determinant = (noise_var * (self.powers / noise_var).log1p()).sum(-1)
