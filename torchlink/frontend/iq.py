@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchlink._core.checks import require_range
 from torchlink._core.tensors import MIN_VARIANCE, abs2, circular_average, mean_power
-from torchlink.frontend.stages import ReceiveStage, Signal
+from torchlink.frontend.stages import ReceiveStage, Signal, stages_in
 
 SMOOTHING = 16  # the stream's spectrum is averaged over so many DFT bins on each side
 WEAKEST_BAND = 1e-4  # of the mean power; this bounds the weight of an empty band
@@ -70,14 +70,9 @@ class IQCorrection(ReceiveStage):
         return signal.with_samples(without_image(signal.samples))
 
 
-def has_iq_correction(frontend: nn.Module | None) -> bool:
-    layers = () if frontend is None else frontend.modules()
-    return any(isinstance(layer, IQCorrection) for layer in layers)
-
-
 def iq_corrected(recording: Tensor, frontend: nn.Module | None) -> Tensor:
     """Of a front end's stages, only the correction acts on a recording ``[..., samples]``."""
-    return without_image(recording) if has_iq_correction(frontend) else recording
+    return without_image(recording) if stages_in(frontend, IQCorrection) else recording
 
 
 def without_image(samples: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -74,6 +74,7 @@ class Signal:
 
 
 Step = Callable[[Signal], Signal]
+Kind = TypeVar("Kind")
 
 
 class Stages(NamedTuple):
@@ -198,6 +199,12 @@ def at_unit_power(module: nn.Module, signal: Signal) -> Signal:
     samples = module(signal.samples * signal.power**-0.5)
     require_samples_like(signal.samples, samples, type(module).__name__)
     return signal.with_samples(samples * signal.power**0.5)
+
+
+def stages_in(frontend: nn.Module | None, kind: type[Kind]) -> list[Kind]:
+    """The layers of a kind that a front end holds."""
+    layers = () if frontend is None else frontend.modules()
+    return [layer for layer in layers if isinstance(layer, kind)]
 
 
 def run_stages(stages: Iterable[Step], signal: Signal) -> Signal:

@@ -12,8 +12,9 @@ from torchlink._core.tensors import abs2, evaluating
 from torchlink._core.tracing import has_values
 from torchlink.channels.checks import check_channel
 from torchlink.coding.noiseless import noiseless_failure
-from torchlink.frontend.iq import has_iq_correction, image_weight
-from torchlink.frontend.phase_noise import PhaseNoise
+from torchlink.frontend.iq import IQCorrection, image_weight
+from torchlink.frontend.phase_noise import PhaseNoise, WienerPhaseNoise
+from torchlink.frontend.stages import stages_in
 from torchlink.link import Link
 from torchlink.link.propagation import convolve, draw_channel
 from torchlink.mapping import QAM
@@ -21,6 +22,7 @@ from torchlink.mapping import QAM
 POWER_SAMPLES = 2**15
 WARNED_DB = 0.05
 REFUSED_DB = 0.4
+MAX_UNSEEN_DRIFT_DEG = 3.0
 MAX_FALSE_IMAGE_DB = -28.0
 MAX_AMPLIFIER_GAIN_DB = 1.5
 
@@ -33,6 +35,7 @@ def check_measurable(link: Link) -> None:
         check_stage_power(link)
         check_iq_correction(link)
         check_amplifier(link)
+        check_phase_reference(link)
         check_code(link)
         check_bit_interleaver(link)
     if untrained := [name for name, part in link.named_children() if is_untrained(part)]:
@@ -116,7 +119,7 @@ def check_stage_power(link: Link) -> None:
 @torch.no_grad()
 def check_iq_correction(link: Link) -> None:
     """Warn of a signal in which the blind correction finds an image that is not there."""
-    if not has_iq_correction(link.frontend) or not has_values(link.anchor):
+    if not stages_in(link.frontend, IQCorrection) or not has_values(link.anchor):
         return
     symbols = _some_symbols(link)
     generator = seeded_generator("image", device=symbols.device)
@@ -132,10 +135,23 @@ def check_iq_correction(link: Link) -> None:
         )
 
 
+def check_phase_reference(link: Link) -> None:
+    """Warn of a true channel that an oscillator drifts away from."""
+    linewidth_hz = sum(each.linewidth_hz for each in stages_in(link.frontend, WienerPhaseNoise))
+    grid = link.waveform.grid
+    drift = math.sqrt(2 * math.pi * linewidth_hz * grid.samples / grid.sample_rate_hz)
+    drift_deg = math.degrees(drift)
+    if link.receiver.needs_truth and drift_deg > MAX_UNSEEN_DRIFT_DEG:
+        warn(
+            f"the true CSI lacks the oscillator's phase, which drifts by {drift_deg:.0f} "
+            "degrees RMS in a frame, so this link can be worse than a real receiver: use pilots, "
+            "and tracker=phase"
+        )
+
+
 def estimate_is_comparable(link: Link) -> bool:
     """Whether an estimate is one of the drawn channel, without an unknown delay or phase on top."""
-    layers = () if link.frontend is None else link.frontend.modules()
-    return link.sync is None and not any(isinstance(layer, PhaseNoise) for layer in layers)
+    return link.sync is None and not stages_in(link.frontend, PhaseNoise)
 
 
 def require_comparable_estimate(link: Link, what: str) -> None:

@@ -18,7 +18,9 @@ from torchlink.transforms.fourier import dft, idft
 
 DEFAULT_LINEWIDTH_HZ = 100.0
 FIRST_ERROR = 1 / 8  # the phase error that the first pass expects, over the drift of a frame
-OVERRELAXATION = 1.9
+DISTRUST = 4  # the power of its excess residual by which a block is discounted
+FIRST_RELAXATION = 1.9
+RELAXATIONS = (1.0, 3.0)
 MAX_LLR = 30.0
 MAX_PHASE_ERROR = 0.1  # in radians squared; beyond it, an error is no longer like noise
 
@@ -90,19 +92,23 @@ class PhaseTracker(Layer):
         turned = received
         phases = torch.zeros_like(received[..., 0, :].real)
         phase_error: Tensor | float = min(FIRST_ERROR * step * grid.samples, MAX_PHASE_ERROR)
+        relaxation: Tensor | float = FIRST_RELAXATION
+        last_change = None
         for passes_left in reversed(range(self.passes)):
             bins, error_var = _rebuilt(corrected(turned, phase_error), layout, receiver)
             expected = in_time(bins)
-            precision = 2 / (error_var.unsqueeze(-1) + MIN_VARIANCE)
+            precision = 2 * _trust(turned - expected, error_var, grid.size)
             weights = precision * abs2(expected).sum(-2) + MIN_VARIANCE
             slopes = precision * (turned * expected.conj()).imag.sum(-2)
             change = smooth(weights, weights * phases + slopes, stiffness) - phases
             mean_weight = weights.mean(-1)
             phase_error = (mean_weight * (mean_weight + 4 / step)).rsqrt()
             if passes_left:
-                # The decisions and the channel's estimate hide a part of the error from each pass.
                 phase_error = phase_error + 2 * change.square().mean(-1)
-                change = OVERRELAXATION * change
+                if last_change is not None:
+                    relaxation = _relaxation(relaxation, last_change, change)
+                last_change = change
+                change = relaxation * change
             phase_error = phase_error.clamp(max=MAX_PHASE_ERROR)
             phases = phases + change
             turned = received * phasor(-phases).unsqueeze(-2)
@@ -116,6 +122,29 @@ def _advance(arrival: Arrival, layout: Layout, receiver: Receiver) -> int:
     if arrival.truth is not None and isinstance(arrival.truth.channel, TapRealisation):
         return arrival.truth.channel.advance
     return receiver.advance
+
+
+def _trust(residual: Tensor, noise_var: Tensor, size: int) -> Tensor:
+    """The inverse noise variance of each sample, ``[..., samples]``.
+
+    It is far lower in a block whose residual exceeds the noise. Its decisions are wrong, and would
+    hold the phase where it is; it follows its neighbours instead.
+    """
+    noise_var = noise_var.unsqueeze(-1) + MIN_VARIANCE
+    misfit = abs2(residual).mean(-2).unflatten(-1, (-1, size)).mean(-1) / noise_var
+    return (misfit.clamp(min=1) ** -DISTRUST / noise_var).repeat_interleave(size, -1)
+
+
+def _relaxation(last: Tensor | float, last_change: Tensor, change: Tensor) -> Tensor:
+    """The factor ``[..., 1]`` on a pass's change, by Aitken's rule.
+
+    The decisions and the channel's estimate hide a part of the error from each pass. How much the
+    change has shrunk since the last pass shows how large a part.
+    """
+    shrinkage = (last_change - change).detach()
+    progress = (last_change.detach() * shrinkage).sum(-1, keepdim=True)
+    size = shrinkage.square().sum(-1, keepdim=True) + MIN_VARIANCE
+    return (last * progress / size).clamp(*RELAXATIONS)
 
 
 def _rebuilt(arrival: Arrival, layout: Layout, receiver: ModelReceiver) -> tuple[Tensor, Tensor]:

@@ -6,6 +6,7 @@ difference from the first is carried backwards by linear prediction. That is exa
 taps, and right in its covariance for any.
 """
 
+import itertools
 import math
 from dataclasses import replace
 
@@ -20,8 +21,9 @@ from torchlink.channels.base import survey
 from torchlink.waveforms import Grid
 
 ANCHORS = 16  # instants of the frame from which the earlier ones are predicted
-LOADING = 1e-6  # against the rounding and the truncation of the taps
-SURVEY_FRAMES = 256
+RESOLUTION = 5e-3  # weaker modes of the anchors are not used, since a channel's draws may lack them
+SURVEY_FRAMES = 128  # at least
+PRECISION = 0.01  # of the power of the predicted taps
 SURVEY_TAPS = 4  # the strongest; each gives a sample of the process in time
 SURVEY_SAMPLES = 2**15  # of the frames that are drawn at once
 
@@ -58,16 +60,21 @@ class LeadIn:
 
     def _measure(self, channel: Channel) -> np.ndarray:
         """The least-squares predictor ``[samples, anchors]``, from draws of the channel."""
-        frames = max(1, SURVEY_SAMPLES // self.grid.samples)
-        leads = []
-        anchors = []
-        for index in range(math.ceil(SURVEY_FRAMES / frames)):
+        frames = min(SURVEY_FRAMES, max(1, SURVEY_SAMPLES // self.grid.samples))
+        rows = []
+        for index in itertools.count():
             taps = survey(channel, self.grid, frames, index).taps()
             taps = taps.expand(-1, self.grid.samples, -1)
             strongest = abs2(taps[:, 0]).sum(0).argsort(descending=True)[:SURVEY_TAPS]
-            leads.append(taps[:, self.lead][..., strongest].mT.flatten(0, 1))
-            anchors.append(taps[:, self.later_anchors][..., strongest].mT.flatten(0, 1))
-        lead, known = (torch.cat(each).cpu().numpy().astype(complex) for each in (leads, anchors))
-        gram = known.conj().T @ known
-        gram += LOADING * gram.diagonal().mean() * np.eye(len(gram))
-        return np.linalg.solve(gram, known.conj().T @ lead).T
+            both = torch.cat([taps[:, self.lead], taps[:, self.later_anchors]], 1)[..., strongest]
+            rows.append(both.mT.flatten(0, 1).cpu().numpy().astype(complex))
+            drawn = frames * len(rows)
+            if drawn < SURVEY_FRAMES or len(rows).bit_count() > 1:
+                continue
+            lead, known = np.split(np.vstack(rows), [self.lead.stop - self.lead.start], 1)
+            predictor, *_ = np.linalg.lstsq(known, lead, RESOLUTION)
+            # The worse the taps can be predicted, the more draws it takes to get their power right.
+            misfit = np.linalg.norm(lead - known @ predictor) / np.linalg.norm(lead)
+            if not misfit > PRECISION * math.sqrt(drawn):
+                break
+        return predictor.T

@@ -31,8 +31,8 @@ class SynchronisedChannel(Channel):
     """The statistics of a channel behind the synchroniser, as a prior for estimators.
 
     The paths lie up to one sample to either side of where they should, and mostly much nearer if
-    the receiver retimes. The frequency estimate takes a part of the Doppler shifts for an offset, which widens
-    their spectrum up to twofold.
+    the receiver retimes. The frequency estimate takes a part of the Doppler shifts for an offset,
+    which widens their spectrum up to twofold.
 
     Args:
         channel: the model between the antennas.
