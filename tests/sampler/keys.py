@@ -25,11 +25,15 @@ VALUES = {
     "waveform.transform": ["dwt", "dft"],
     "waveform.wavelet": ["haar", "haar", "db2"],
     "waveform.allocation": ["interleaved", "localised"],
+    "pulse.roll_off": [0.22, 0.22, 0.5],
+    "pulse.ramp": [1, 2],
     "channel.taps": [1, 2, 3],
     "channel.fading": ["jakes", "jakes", "tones"],
     "channel.doppler_law": ["jakes", "uniform"],
     "channel.model": ["cdl", "tdl"],
     "channel.normalise": [True],
+    "receiver.iterations": [2],
+    "receiver.amplifier": ["known", "known", "fitted"],
     "receiver.width": [4],
     "receiver.depth": [1],
     "detector.layers": [4],
@@ -66,6 +70,7 @@ def keys_of(choice, number, options):
     link.set_pilots()
     link.set_mapper()
     link.set_receiver()
+    link.set_amplifier()
     link.set_points()
     return link.without_defaults() | {"seed": number}
 
@@ -221,6 +226,14 @@ class Draft:
             self.set("csi", iterations=self.pick("iterations", [0, 4, 4, 4]))
         if self.users > 1 and not self.choice["shared_channel"] and self.choice["pilots"] != "none":
             self.set("waveform", transform="dft")  # an estimator cannot part users who share bins
+
+    def set_amplifier(self):
+        if "amplifier" not in self.defaults("frontend"):
+            return
+        self.set("frontend", oversampling=4)
+        if self.keys["frontend.backoff_db"] is not None:
+            forms = [{}, {"amplifier": "polynomial"}, {"backoff_db": None, "aclr_db": 24}]
+            self.set("frontend", **self.pick("amplifier", forms))
 
     def set_points(self):
         """The middle one follows the constellation, so that it has errors but not too many."""

@@ -65,6 +65,7 @@ def read_options(folder=CONFIG_DIR):
 
 
 WEIGHTS = {
+    "pulse": {"none": 12},
     "receiver": {"model": 30},
     "detector": {"lmmse": 3, "ep": 3, "one_tap": 2},
     "csi": {"auto": 16, "fresh": 3, "iterative": 2},
@@ -75,6 +76,7 @@ WEIGHTS = {
     "frontend": {"none": 5},
     "slm": {"none": 16},
 }
+WITH_DETECTOR = frozenset({"model", "cancelling"})
 # The groups that refuse the most are drawn first, so that they are not crowded out.
 FIRST = ("receiver", "detector", "csi", "pilots", "slm", "mapper")
 
@@ -85,7 +87,7 @@ def _group_factors(options):
         weights = {"none": OFF} | WEIGHTS.get(group, {})
         factors[group] = Factor({name: weights.get(name, 1) for name in options.groups[group]})
     for group in ("detector", "csi"):
-        factors[group] = Factor(factors[group].weights, "receiver", frozenset({"model"}))
+        factors[group] = Factor(factors[group].weights, "receiver", WITH_DETECTOR)
     spread = options.having("mapper", "spreading")
     factors["spreading"] = Factor(factors["spreading"].weights, "mapper", spread)
     return factors
@@ -163,6 +165,12 @@ MISFITS = [
     Misfit("receiver", ("neural",), "pilots", ("none", "opc", "sopc")),
     Misfit("receiver", ("neural",), "slm", SLM),
     Misfit("receiver", ("neural",), "turbo", ("not", 0)),
+    Misfit("receiver", ("cancelling",), "turbo", ("not", 0)),
+    Misfit("receiver", ("cancelling",), "detector", ("ml", "kbest")),
+    Misfit("pulse", ("wola",), "waveform", ("flat",)),
+    Misfit("pulse", ("wola",), "waveform.prefix", ("zero",)),
+    Misfit("pulse", ("wola",), "prefix_length", ("short",)),
+    Misfit("pulse", ("wola",), "pilots", ("opc", "sopc")),
     Misfit("detector", ("mrc",), "waveform", ("not", "otfs", "otsm")),
     Misfit("detector", ("mrc",), "waveform.prefix", ("not", "zero")),
     Misfit("detector", ("mrc", "mp"), "mapper", GROUPED),
