@@ -53,6 +53,12 @@ VALUES = {
     "frontend.adc_bits": [None, None, 6],
     "frontend.backoff_db": [None, 3, 6, 6],
     "frontend.oversampling": [1, 1, 2],
+    "frontend.phase_noise_hz": [None, None, 100],
+    "frontend.phase_noise_model": [None, None, None, "tr38803", "set_a"],
+    "frontend.iq_gain_db": [0, 0, 1],
+    "frontend.iq_phase_deg": [0, 0, 5],
+    "frontend.clock_ppm": [0, 0, 200],
+    "tracker.passes": [1, 3],
 }
 FLIPPED = 0.2
 SEARCHED_BITS = 8
@@ -132,6 +138,8 @@ class Draft:
 
     def set_waveform(self):
         cp = 1 if self.choice.get("prefix_length") == "short" else 8
+        if cp > 1 and self.choice.get("sync") == "preamble":
+            cp = 16  # a fractional delay lengthens the channel
         # Zeros are a part of the block, and many transforms need a power of two beside them.
         zeros = cp if self.choice.get("waveform.prefix") == "zero" else 0
         guard = self.size - self.symbols

@@ -75,6 +75,8 @@ WEIGHTS = {
     "code": {"ldpc": 3},
     "frontend": {"none": 5},
     "slm": {"none": 16},
+    "sync": {"perfect": 12},
+    "tracker": {"none": 24},
 }
 WITH_DETECTOR = frozenset({"model", "cancelling"})
 # The groups that refuse the most are drawn first, so that they are not crowded out.
@@ -167,6 +169,13 @@ MISFITS = [
     Misfit("receiver", ("neural",), "turbo", ("not", 0)),
     Misfit("receiver", ("cancelling",), "turbo", ("not", 0)),
     Misfit("receiver", ("cancelling",), "detector", ("ml", "kbest")),
+    Misfit("sync", ("preamble",), "pilots", ("none", "opc", "sopc")),
+    Misfit("sync", ("preamble",), "csi", ("fresh", "frame", "noisy")),
+    Misfit("sync", ("preamble",), "channel", ("carriers",)),
+    Misfit("sync", ("preamble",), "waveform", ("flat",)),
+    Misfit("sync", ("preamble",), "prefix_length", ("short",)),
+    Misfit("sync", ("preamble",), "frame", ("4x2",)),
+    Misfit("tracker", ("phase",), "receiver", ("neural",)),
     Misfit("pulse", ("wola",), "waveform", ("flat",)),
     Misfit("pulse", ("wola",), "waveform.prefix", ("zero",)),
     Misfit("pulse", ("wola",), "prefix_length", ("short",)),

@@ -145,7 +145,7 @@ class Trial:
 
     @property
     def is_linear(self):
-        return self.link.frontend is None
+        return self.link.frontend is None and self.link.sync is None and self.link.tracker is None
 
     @property
     def has_enough_prefix(self):

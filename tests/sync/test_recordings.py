@@ -91,6 +91,12 @@ def test_weak_frames_are_found_and_a_cut_one_is_left_out(link):
     assert arrival.alignment.start.tolist() == pytest.approx([1396, 3092], abs=1)
 
 
+@pytest.mark.slow
+def test_a_million_samples_of_noise_hold_no_frame(link):
+    with pytest.raises(ValueError, match="no whole frame"):
+        link.listen(torch.randn(10**6, dtype=torch.cfloat))
+
+
 @pytest.mark.parametrize(
     ("change", "words"),
     [

@@ -30,7 +30,6 @@ IDLE_RECEIVER = {
     "channel": {"_target_": "torchlink.AWGN"},
     "detector": {"_target_": "torchlink.OneTap"},
     "receiver": {"_target_": None},
-    "sync": {"_target_": None},
     "tracker": {"_target_": None},
     "shared_channel": True,
     "turbo": 0,

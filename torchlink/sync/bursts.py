@@ -12,7 +12,9 @@ from torchlink._core.tensors import mean_power, phasor
 from torchlink.sync.preamble import Preamble, window_of
 from torchlink.sync.search import Alignment
 
-FALSE_ALARM = 1e-12  # the chance that noise passes for a preamble, at one start and one offset
+FALSE_ALARM = (
+    1e-10  # a bound on the chance that noise passes for a preamble at one start and offset
+)
 SCAN_VALUES = 2**22  # working values of one step of the scan
 MISSING = 4  # samples at a frame's end that the recording may lack
 INSTANTS = 32  # in a sample, among which a frame's are chosen
@@ -34,8 +36,7 @@ class Bursts(NamedTuple):
 
 def find_bursts(rows: Tensor, sync: Preamble) -> Bursts:
     """All whole frames of the recordings ``[rows, rx, samples]``, in their order."""
-    from scipy.signal import find_peaks  # slow to import, and only recordings need these
-    from scipy.stats import beta
+    from scipy.signal import find_peaks  # slow to import, and only recordings need it
 
     _, rx, samples = rows.shape
     burst = sync.grid.samples + sync.frame_grid.samples
@@ -44,8 +45,7 @@ def find_bursts(rows: Tensor, sync: Preamble) -> Bursts:
         f"the recording has {samples} samples, and a frame with its preamble has {burst}: "
         "record for longer, or check the sample rate",
     )
-    rank = sync.search.rank
-    threshold = beta.isf(FALSE_ALARM, rx * rank, rx * (sync.length - rank))
+    threshold = _threshold(sync.search.coarse_weights, sync.length, rx)
     lead = sync.max_delay // 2
     pieces = []
     firsts = []
@@ -95,6 +95,19 @@ def on_best_instants(bursts: Tensor, sync: Preamble, found: Alignment) -> tuple[
     is_better = misfits[:, 0] > least * (1 + SIGNIFICANCE / dimensions)
     fraction = fractions[best] * is_better
     return advanced(fraction), fraction
+
+
+def _threshold(weights: np.ndarray, length: int, rx: int) -> float:
+    """The lowest score t that white noise is unlikely to reach, by Chernoff's bound.
+
+    It does so if Σ (weight − t)·energy > 0 over the window's dimensions, most with a weight of 0.
+    """
+    every = np.pad(weights, (0, length - len(weights)))
+    thresholds = np.linspace(0, weights.max(), 256, endpoint=False)
+    margins = every - thresholds[:, None]
+    tilts = np.linspace(0, 1, 64, endpoint=False)[:, None, None] / margins.max(-1, keepdims=True)
+    exponents = -rx * np.log1p(-tilts * margins).sum(-1)
+    return float(thresholds[np.argmax(exponents.min(0) < math.log(FALSE_ALARM))])
 
 
 @torch.no_grad()

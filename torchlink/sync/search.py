@@ -55,7 +55,7 @@ class PreambleSearch(Layer):
 
     Attributes:
         first: the sample of the preamble at which the window opens.
-        rank: the dimensions that the coarse search takes for signal.
+        coarse_weights: of the dimensions that the coarse search takes for signal, from 0 to 1.
     """
 
     offsets: Tensor
@@ -145,12 +145,12 @@ class PreambleSearch(Layer):
 
     def _prepare_coarse(self, responses: np.ndarray, max_offset: float) -> None:
         powers, vectors = principal_rows(responses, 1e-2)
-        self.rank = len(powers)
+        self.coarse_weights = powers / (powers + COARSE_NOISE * powers[0])
         step = 1 / (OFFSET_STEPS * self.length)
         count = math.ceil(max_offset / step)
         offsets = step * np.arange(-count, count + 1)
         tones = np.exp(2j * np.pi * np.outer(offsets, np.arange(self.length)))
-        weighted = vectors * np.sqrt(powers / (powers + COARSE_NOISE * powers[0]))[:, None]
+        weighted = vectors * np.sqrt(self.coarse_weights)[:, None]
         self._keep("offsets", offsets)
         self._keep("coarse", (tones[:, None] * weighted).reshape(-1, self.length).conj().T)
 

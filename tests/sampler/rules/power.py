@@ -23,8 +23,12 @@ def differs(trial, measured, expected):
 
 
 def undistorted(trial):
-    """The link without its front end, which may change the power."""
-    return trial.link if trial.is_linear else trial.link.with_parts(frontend=None)
+    """The link without its front end, which may change the power, and what turns its samples."""
+    return (
+        trial.link
+        if trial.is_linear
+        else trial.link.with_parts(frontend=None, sync=None, tracker=None)
+    )
 
 
 def random_bits(trial, frames, seed=0):
