@@ -199,7 +199,8 @@ def test_samples_that_have_changed_get_a_warning(tmp_path):
 @pytest.mark.parametrize(
     ("keys", "words"),
     [
-        ("task=listen", "sync=preamble"),
+        ("recording.path=a", "add task=listen"),
+        slow("task=listen", "sync=preamble"),
         slow(f"task=listen {LINK}", "recording.path"),
         slow(f"task=transmit {LINK} recording.frames=0", "recording.frames"),
         slow("task=transmit experiment=quickstart", "takes one link"),

@@ -151,7 +151,8 @@ def check_phase_reference(link: Link) -> None:
 
 def estimate_is_comparable(link: Link) -> bool:
     """Whether an estimate is one of the drawn channel, without an unknown delay or phase on top."""
-    return link.sync is None and not stages_in(link.frontend, PhaseNoise)
+    oscillators = stages_in(link.frontend, PhaseNoise)  # type: ignore[type-abstract]
+    return link.sync is None and not oscillators
 
 
 def require_comparable_estimate(link: Link, what: str) -> None:

@@ -107,10 +107,12 @@ class Parts:
         return self.channel if self.sync is None else self.sync.prior
 
     def behind_sync(self, part: Any) -> Any:
-        """An estimator or a receiver that was built from the channel, built anew from `prior`."""
+        """An estimator or a receiver, built anew with `prior` in place of the channel."""
         if self.sync is None or not isinstance(part, Configured):
             return part
-        rebuilt = _rebuilt(part, {id(self.channel): self.prior, id(self.prior): self.prior})
+        prior = self.sync.prior
+        kept = {id(each): each for each in (self.sync, prior)}
+        rebuilt = _rebuilt(part, kept | {id(prior.channel): prior})
         given = [each for each in (rebuilt._arguments or {}).values() if isinstance(each, Channel)]
         if not all(isinstance(each, SynchronisedChannel) for each in given):
             warn(

@@ -83,8 +83,8 @@ class Arrival:
         signal = None if self.signal is None else self.signal[frames]
         bins = self.bins[frames]
         found = self.alignment and Alignment(*(each[frames] for each in self.alignment))
-        changed = {"side": side, "truth": truth, "signal": signal, "alignment": found}
-        return replace(self, bins=bins, noise_var=noise_var, **changed)
+        sliced = replace(self, bins=bins, noise_var=noise_var, side=side, truth=truth)
+        return replace(sliced, signal=signal, alignment=found)
 
 
 class Findings(NamedTuple):

@@ -47,7 +47,7 @@ def build_link(config: Config, device: torch.device) -> Link:
     def add(group: str, **context: Any) -> None:
         if parts.get("sync") is not None:  # Later parts meet the channel behind the synchroniser.
             context["channel"] = parts["sync"].prior
-        parts[group] = _build_part(group, config[group], seed, parts | context)
+        parts[group] = _build_part(group, config.get(group, {}), seed, parts | context)
 
     for group in BUILDING_ORDER:
         add(group, **senders)

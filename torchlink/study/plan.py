@@ -130,6 +130,11 @@ def make_plan(
     """The plan of a composed config; ``links`` are those of its curves, if they are built."""
     given = frozenset(argument.partition("=")[0].lstrip("+~") for argument in arguments)
     _check_keys(raw)
+    require(
+        raw["task"] in RECORDING_TASKS or not any(key.startswith("recording") for key in given),
+        f"the keys of recording have no effect on task={raw['task']}: add task=listen or "
+        "task=transmit",
+    )
     _choose_axis(raw, given)
     choices = {group: catalogue.choices[group] for group in GROUPS}
     former = former_methods(folder)
@@ -162,7 +167,7 @@ def make_plan(
             )
             curves += _sweep(unswept[name], base)
     _check_reach(base, curves)
-    main = TASKS[config["task"]]
+    main = TASKS.get(config["task"], "ber")
     figures = _figures(config, main, curves)
     if only := checked("only", config["only"], list[str] | None):
         for name in only:
@@ -340,7 +345,9 @@ def _overlays(config: Config, curves: list[Curve], figures: dict[str, FigureSpec
     overlays = []
     for theory in as_list(theories):
         require_choice("overlay", theory, THEORIES)
-        require(TASKS[config["task"]] == "ber", "overlay gives error rates: use it with task=ber")
+        require(
+            TASKS.get(config["task"]) == "ber", "overlay gives error rates: use it with task=ber"
+        )
         for curve in curves:
             name = f"{curve.name}_{theory}"
             label = f"{curve.config['label'] or curve.name}, {theory.replace('_', ' ')}"

@@ -79,7 +79,7 @@ def run_recording_task(
 ) -> list[Row]:
     """Carry out ``raw["task"]``, and return a row for each frame."""
     task = raw["task"]
-    plan = make_plan(raw | {"task": "ber"}, catalogue, arguments, folder, links)
+    plan = make_plan(raw, catalogue, arguments, folder, links)
     settings = call("recording", Settings, plan.config["recording"])
     require(
         len(plan.curves) == 1,

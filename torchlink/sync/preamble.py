@@ -70,7 +70,7 @@ class Preamble(Layer):
 
     samples: Tensor
     shapes: Tensor
-    prior: Channel
+    prior: SynchronisedChannel
     _fixed = ("length", "prefix", "max_delay", "max_offset_hz", "retime")
 
     def __init__(
