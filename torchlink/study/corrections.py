@@ -24,6 +24,7 @@ from torchlink.receivers import (
     MRC,
     OAMP,
     FreshCSI,
+    IterativeEstimator,
     OneTap,
     ThresholdEstimator,
 )
