@@ -21,20 +21,27 @@ class Tuning(NamedTuple):
 
     Attributes:
         first_temperature: the factor on the interference's variance in the first update.
+        last_temperature: that factor in the last update.
         caution: the logit of how far a variance moves back to LMMSE's, in a block that fits.
         converged_change: the largest squared change of an estimate, over its variance.
     """
 
     first_temperature: float
+    last_temperature: float
     caution: float
     converged_change: float
 
 
-BLOCK_BY_BLOCK = Tuning(first_temperature=2.5, caution=-0.4, converged_change=0.06)
+BLOCK_BY_BLOCK = Tuning(
+    first_temperature=2.5, last_temperature=0.7, caution=-0.4, converged_change=0.06
+)
+# On OFDM the errors lie in a few faded carriers, whose estimates creep.
+BIN_BY_BIN = BLOCK_BY_BLOCK._replace(converged_change=0.015)
 # In OTFS a whole frame interferes. The sum is nearly Gaussian, so the cavities are nearly right.
-ACROSS_BLOCKS = Tuning(first_temperature=1.4, caution=-1.5, converged_change=0.015)
+ACROSS_BLOCKS = Tuning(
+    first_temperature=1.4, last_temperature=0.8, caution=-1.5, converged_change=0.015
+)
 
-LAST_TEMPERATURE = 0.8
 MIN_DIVERGENCE = 0.02  # added to the posterior's variance over the cavity's
 MAX_DIVERGENCE = 0.995  # of that ratio, so that no update is skipped
 
@@ -45,7 +52,10 @@ CAUTION_SLOPE = 2.5  # in the logarithm of the misfit
 
 
 def tuning_of(sites: Sites) -> Tuning:
-    return ACROSS_BLOCKS if sites.solver.operator.waveform.spans_blocks else BLOCK_BY_BLOCK
+    waveform = sites.solver.operator.waveform
+    if waveform.spans_blocks:
+        return ACROSS_BLOCKS
+    return BIN_BY_BIN if waveform.per_bin else BLOCK_BY_BLOCK
 
 
 def temperatures(sites: Sites, steps: int) -> list[float]:
@@ -53,13 +63,20 @@ def temperatures(sites: Sites, steps: int) -> list[float]:
     if steps == 1:
         return [1.0]
     first = tuning_of(sites).first_temperature
-    return [first * (LAST_TEMPERATURE / first) ** (step / (steps - 1)) for step in range(steps)]
+    last = tuning_of(sites).last_temperature
+    return [first * (last / first) ** (step / (steps - 1)) for step in range(steps)]
 
 
-def update_sites(sites: Sites, mapper: Mapper, temperature: float, damping: float) -> None:
-    """Match the moments, as if the interference had ``temperature`` times its variance."""
+def update_sites(
+    sites: Sites, mapper: Mapper, temperature: float, misfit: Tensor, damping: float
+) -> None:
+    """Match the moments, as if the interference had ``temperature`` times its variance.
+
+    A system with a ``misfit`` above 1 is heading for wrong points, and is heated by that factor.
+    """
+    heat = temperature * misfit.clamp(min=1).unsqueeze(AXES)
     interference = (sites.cavity_var - sites.noise_only_var).clamp(min=0)
-    cavity_var = sites.cavity_var + (temperature - 1) * interference
+    cavity_var = sites.cavity_var + (heat - 1) * interference
     mean, posterior_var = sites.posterior(mapper, cavity_var)
     cavity_var = sites.pool(cavity_var)
     divergence = sites.pool(posterior_var) / cavity_var + MIN_DIVERGENCE
@@ -129,7 +146,8 @@ class Annealing(Iteration):
             self.unsettled = torch.ones_like(sites.has_data[..., :1, :1], dtype=torch.bool)
         else:
             before = sites.estimate
-            update_sites(sites, self.mapper, self.temperatures[self.steps - 1], self.damping)
+            temperature = self.temperatures[self.steps - 1]
+            update_sites(sites, self.mapper, temperature, self.misfit, self.damping)
             sites.solve(self.unsettled)
             self.unsettled = self.unsettled & ~self._has_converged(before)
         uncertainty, self.misfit = fit_of(sites, self.mapper)

@@ -146,7 +146,7 @@ class Annealed(RealValued):
         if solves == 0:
             return state.estimate, state.variance
         for temperature in temperatures(state, solves):
-            update_sites(state, mapper, temperature, self.damping)
+            update_sites(state, mapper, temperature, fit_of(state, mapper).misfit, self.damping)
             state.solve()
         return state.estimate, calibrated_variance(state, fit_of(state, mapper).misfit)
 
