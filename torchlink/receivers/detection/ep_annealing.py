@@ -89,7 +89,7 @@ class Fit(NamedTuple):
     """How the cavities of each linear system meet the constellation: ``[..., blocks or 1, 1]``.
 
     Attributes:
-        uncertainty: the sum of the posteriors' variances over the cavities'.
+        uncertainty: the sum of the posteriors' variances over the cavities', which count up to 1.
         misfit: the mean squared distance between the estimates and the symbols, under the
             posterior and over the cavities' variances. It is near 1 if those hold.
     """
@@ -102,7 +102,9 @@ def fit_of(sites: Sites, mapper: Mapper) -> Fit:
     mean, posterior_var = sites.posterior(mapper, sites.cavity_var)
     divergence = (posterior_var / sites.cavity_var).mean(AXES)
     distance = ((to_axes(sites.estimate) - mean).square() / sites.cavity_var).sum(AXES)
-    uncertainty = divergence.sum(sites.solver.operator.axes, keepdim=True)
+    # A symbol that drowns in interference has a small divergence, but it is not known.
+    by_symbol = (posterior_var / sites.cavity_var.clamp(max=1)).mean(AXES)
+    uncertainty = by_symbol.sum(sites.solver.operator.axes, keepdim=True)
     return Fit(uncertainty, sites.data_mean(distance + divergence))
 
 
