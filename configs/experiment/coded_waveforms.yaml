@@ -4,7 +4,7 @@ defaults:
 
 description: Four waveforms with LDPC at rates 1/2 and 5/6, turbo EP and estimated CSI
 # The step of 99 leaves a smoke run one point of each curve.
-code: {schedule: layered}
+code: {schedule: layered, bit_interleaver: true}
 snr_db: range(0,11,${by_budget:99,2,2})
 stop:
   max_frames: ${by_budget:2,2048,100000}

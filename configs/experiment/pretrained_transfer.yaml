@@ -10,7 +10,8 @@ stop:
 
 curves:
   size_ep: &size
-    <<: &ep {label: EP, detector: ep}
+    # At this size solver=auto would form no matrices, and make a fifth more errors.
+    <<: &ep {label: EP, detector: {use: ep, solver: dense}}
     waveform: {use: afdm, size: 256, cp: 64}
     mapper.order: 16
     snr_db: range(13,26,${by_budget:99,3,3})

@@ -58,6 +58,7 @@ def assemble(parts: Parts, like: Tensor) -> Assembly:
     _frame_footprint(4 * antennas.pairs * antennas.users, layout)  # A draw would need this much.
     receiver = _receiver(parts, layout)
     _warn_of_misfit(parts.waveform, parts.channel)
+    _warn_of_uncalibrated_llrs(parts)
     transmitter = Transmitter(layout, parts.frontend)
     propagation = Propagation(transmitter, parts.channel, receiver)
     layers = _layers(parts, layout, receiver)
@@ -136,6 +137,14 @@ def _frame_footprint(width: int, layout: Layout) -> int:
         f"use fewer {fewer}, or a matrix-free detector (one_tap, cd_mamp, mamp)",
     )
     return footprint
+
+
+def _warn_of_uncalibrated_llrs(parts: Parts) -> None:
+    if parts.code is not None and not getattr(parts.detector, "calibrated", True):
+        warn(
+            f"the LLRs of {type(parts.detector).__name__} can be overconfident, so the code may "
+            "do worse than it could: for a coded baseline use detector=ep or detector=lmmse"
+        )
 
 
 def _warn_of_misfit(waveform: Waveform, channel: Channel) -> None:

@@ -28,10 +28,12 @@ class Detector(Layer, ABC):
     Attributes:
         iterates: whether it feeds its own estimates back, so it can diverge.
         takes_antennas: if False, a link with several antennas at either end is refused.
+        calibrated: if False, its LLRs can be overconfident, and a link with a code warns.
     """
 
     iterates = False
     takes_antennas = True
+    calibrated = True
 
     @abstractmethod
     def forward(

@@ -48,7 +48,7 @@ class CDMAMP(ScaleFreeEqualiser):
     $$ p = x + θ G^H γ, \quad τ = σ^2 + ‖r‖^2/N, \quad x ← x + β (E[x | p, τ] − x) $$
 
     The steps θ and θₘ are 1 over the mean and over the largest eigenvalue of GᴴG. Nothing is
-    orthogonalised; for that, see `MAMP`.
+    orthogonalised; for that, see `MAMP`. So τ is only a guess, and the LLRs can be overconfident.
 
     That τ takes the channel's mean power to be 1, so the system is first divided by the
     realisation's ``nominal_power``. Where that is not stated, a frame more than 30 dB below 1 or
@@ -63,6 +63,7 @@ class CDMAMP(ScaleFreeEqualiser):
     """
 
     iterates = True
+    calibrated = False
 
     def __init__(
         self,

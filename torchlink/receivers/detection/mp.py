@@ -27,7 +27,8 @@ class MP(ScaleFreeEqualiser):
     Each output of the demodulator takes all symbols but one for Gaussian. Each symbol answers with
     its posterior less that output. The iterate with the most symbols above 0.99 is kept, and the
     iteration stops once all are. Where Uᴴ·H·U is not sparse, as with fractional shifts, its weaker
-    entries count as noise and leave an error floor.
+    entries count as noise and leave an error floor. Short loops in the graph count the same
+    evidence many times, so the LLRs can be overconfident.
 
     Args:
         iterations: the most that a frame gets.
@@ -36,6 +37,7 @@ class MP(ScaleFreeEqualiser):
     """
 
     iterates = True
+    calibrated = False
 
     def __init__(self, iterations: int = 200, damping: float = 0.6, *, entries: int = 32) -> None:
         super().__init__()
