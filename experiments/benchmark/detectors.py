@@ -14,8 +14,9 @@ from torchlink.waveforms import Flat
 
 NOISE_VAR = 0.01
 EP_ITERATIONS = 8
-OUR_PATHS = 16
+OUR_PATHS = 8
 THEIR_PATHS = 64  # Sionna's tree is not regularised, and needs more paths for the same SER
+PEER_SLACK = 1.25
 
 
 def _ours(link: Link, draw: Draw) -> Callable[[], torch.Tensor]:
@@ -33,6 +34,14 @@ def _on_draws(prepare: Callable[[Link, Draw], Callable[[], object]], link: Link)
     return lambda frames: prepare(link, link.draw(frames, "benchmark"))
 
 
+def _require_equal_strength(own: torch.Tensor, other: torch.Tensor) -> None:
+    """Given each frame's error rate: ours is no worse, and the peer is not set up to fail."""
+    for first, second in ((own, other), (other, PEER_SLACK * own)):
+        excess = first - second
+        if excess.mean() > 4 * excess.std() / len(excess) ** 0.5:
+            raise AssertionError(f"our error rate is {own.mean():.2e}, theirs {other.mean():.2e}")
+
+
 def ep(device: str) -> Iterator[Race]:
     link = Link(QAM(4), WHTDM(blocks=1), TDL(), EP(EP_ITERATIONS)).to(device)
     # Its default damping of 0.9 has not converged by then, and would lose on BER.
@@ -48,11 +57,9 @@ def ep(device: str) -> Iterator[Race]:
         torch.cat([((side(link, d)().flatten(1) > 0) != d.bits).float().mean(-1) for d in draws])
         for side in (_ours, theirs)
     )
-    difference = own - other
-    if difference.mean() > 4 * difference.std() / len(own) ** 0.5:
-        raise AssertionError(f"our BER {own.mean():.2e} is worse than {other.mean():.2e}")
+    _require_equal_strength(own, other)
     yield Race(
-        f"EP, size 64, {EP_ITERATIONS} iterations",
+        f"EP, size 64, up to {EP_ITERATIONS} iterations",
         "blocks",
         "Sionna EPDetector",
         (_on_draws(_ours, link), [32, 64, 128, 256, 512]),
@@ -64,9 +71,8 @@ def ep(device: str) -> Iterator[Race]:
 def kbest(device: str) -> Iterator[Race]:
     parts = QAM(16), Flat(), Rayleigh(), KBest(OUR_PATHS)
     link = Link(*parts, tx_antennas=8, rx_antennas=8).to(device)
-    peer = KBestDetector(
-        "bit", 8, THEIR_PATHS, "qam", 4, hard_out=True, use_real_rep=True, device=device
-    )
+    # Its real-valued search is no faster, and has an SER of 0.12 here.
+    peer = KBestDetector("bit", 8, THEIR_PATHS, "qam", 4, hard_out=True, device=device)
 
     def ours(link: Link, draw: Draw) -> Callable[[], torch.Tensor]:
         system = link.observe(draw, NOISE_VAR)[:3]
@@ -85,9 +91,7 @@ def kbest(device: str) -> Iterator[Race]:
         torch.cat([symbol_errors(side(link, draw)(), draw) for draw in draws])
         for side in (ours, theirs)
     )
-    difference = own - other
-    if difference.mean() > 4 * difference.std() / len(own) ** 0.5:
-        raise AssertionError(f"our SER {own.mean():.2e} is worse than {other.mean():.2e}")
+    _require_equal_strength(own, other)
     yield Race(
         f"K-best, 8 × 8, 16QAM, {OUR_PATHS} paths",
         "vectors",
