@@ -74,6 +74,17 @@ def test_it_gives_the_block_error_rate_of_5g():
     assert rates[False] > 0.29 - 4 * (0.29 / 256) ** 0.5
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("order", "carriers", "snr_db"), [(256, 252, 15), (64, 336, 11)])
+def test_the_default_decoder_stays_under_three_block_errors_in_a_hundred(order, carriers, snr_db):
+    code = LDPC(1008, 2016, bit_interleaver=True)
+    link = link_of(tl.QAM(order), code, tl.OFDM(carriers, 0, 1), tl.OneTap())
+    draws = (link.draw(500, index) for index in range(16))
+    noise_var = 10 ** (-snr_db / 10)
+    wrong = torch.cat([(link.decide(draw, noise_var) != draw.bits).any(-1) for draw in draws])
+    assert wrong.float().mean() < 0.03
+
+
 @pytest.mark.parametrize(
     ("order", "choice", "count"), [(16, None, 1), (16, False, 0), (16, True, 0), (4, None, 0)]
 )
