@@ -105,7 +105,6 @@ def test_on_a_waveforms_block_it_is_level_with_a_wide_search(waveform, order, sn
         int(wrong_bits(link, detector, snr_db, frames, batch=250).sum())
         for detector in (tl.EP(), tl.KBest(64))
     )
-    print("RATIO", ours, searched, ours / searched)
     assert 100 < ours < 1.15 * searched
 
 

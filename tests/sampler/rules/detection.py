@@ -68,8 +68,11 @@ def no_rise(trial):
 
 def claims_posteriors(trial):
     """Max-log LLRs are no posteriors. Nor are those of a detector that takes interference for
-    Gaussian, where a singular G leaves it whole symbols of another stream at any SNR.
+    Gaussian, where a singular G leaves it whole symbols of another stream at any SNR. Of
+    EP's schedules, only the annealed one corrects the variances of its cavities.
     """
+    if trial.config["detector"].get("schedule", "annealed") != "annealed":
+        return False
     if not trial.has_true_model or trial.config["mapper"].get("max_log"):
         return False
     return trial.option("detector") == "ml" or trial.weakest_gains.median() > SINGULAR

@@ -1,6 +1,6 @@
 """Annealed expectation propagation: its update, when a block stops, and the variance it reports.
 
-docs/solvers.md gives the reasons, and the links on which the constants were chosen.
+docs/solvers.md gives the reasons, and the links on which the constants were tried.
 """
 
 from typing import NamedTuple
