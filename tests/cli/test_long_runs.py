@@ -229,6 +229,7 @@ def test_killed_training_ends_with_the_same_weights(tmp_path):
 
 
 @posix
+@pytest.mark.slow
 def test_submitit_runs_a_sweep_in_its_local_mode(tmp_path):
     command = f"{LIGHT} budget=smoke snr_db=[20]"
     finish(start(f"-m hydra/launcher=submitit_local {command} seed=0,1", tmp_path))

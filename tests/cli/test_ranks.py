@@ -24,6 +24,7 @@ TRAINING = (
 )
 
 
+@pytest.mark.slow
 def test_ranks_agree_on_statistics_and_a_signal_to_one_costs_no_step(tmp_path):
     assert start_tasks([f"{TRAINING} output_dir=whole"] * 2, tmp_path)[0] == [0, 0]
     first, second = ((tmp_path / f"statistics_{rank}").read_text() for rank in range(2))
@@ -112,6 +113,7 @@ def test_two_torchrun_nodes_give_the_counts_of_one_process(tmp_path):
     assert counts(table(tmp_path / "two")) == counts(run(command, folder=tmp_path / "one"))
 
 
+@pytest.mark.slow
 def test_the_example_script_requeues_at_a_time_limit_and_loses_nothing(tmp_path):
     programs = {
         "srun": f'echo $$ > srun.pid; exec {sys.executable} {ROOT / "tests" / "slurm.py"} "$@"',

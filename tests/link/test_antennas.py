@@ -21,6 +21,7 @@ from support import (
     refused,
     run,
     sionna,
+    slow,
     spread,
 )
 
@@ -288,12 +289,12 @@ def test_files_give_responses_and_correlations_of_arrays(tmp_path):
     ("waveform", "pilots", "tx", "rx"),
     [
         (tl.OFDM, ScatteredPilots, 2, 2),
-        (tl.WHTDM, lambda w: GridPilots(w, comb=4), 2, 2),
-        (tl.OTFS, ScatteredPilots, 2, 3),
+        slow(tl.WHTDM, lambda w: GridPilots(w, comb=4), 2, 2),
+        slow(tl.OTFS, ScatteredPilots, 2, 3),
         (tl.OTFS, lambda w: ImpulsePilots(w, 3), 1, 2),
         (tl.OFDM, Pilots, 1, 2),
         (lambda **size: tl.SCFDMA(**size, transform="dft"), ScatteredPilots, 1, 1),
-        (lambda **size: tl.SCFDMA(**size, transform="dft"), ScatteredPilots, 2, 4),
+        slow(lambda **size: tl.SCFDMA(**size, transform="dft"), ScatteredPilots, 2, 4),
     ],
 )
 def test_all_pairs_are_estimated_and_decoded_from_a_recording(waveform, pilots, tx, rx):

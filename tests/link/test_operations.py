@@ -4,7 +4,7 @@ import importlib.util
 
 import pytest
 import torch
-from support import ROOT
+from support import ROOT, slow
 
 import torchlink as tl
 from torchlink._core.memory import NOMINAL_GPU_BYTES
@@ -38,7 +38,7 @@ def test_a_piece_fills_a_gpu(name, monkeypatch):
     assert SHARE * row["peak_mib"] < row["expected_mib"]
 
 
-@pytest.mark.parametrize("detector", [tl.MAMP(16), tl.MP(2)], ids=["mamp", "mp"])
+@pytest.mark.parametrize("detector", [slow(tl.MAMP(16)), tl.MP(2)], ids=["mamp", "mp"])
 def test_the_memory_that_a_detector_keeps_is_foreseen(detector):
     row = counting.on_meta(
         tl.Link(tl.QAM(64), tl.WHTDM(size=16, cp=8), tl.Rayleigh(), detector), 10

@@ -7,10 +7,8 @@ import torch
 from support import SMALL
 
 import torchlink as tl
-from torchlink import LMMSE, OTFS, QAM, Link, Rayleigh, receivers, study, waveforms
-from torchlink.frontend import FrontEnd
+from torchlink import receivers, study, waveforms
 from torchlink.simulation import simulate_ber
-from torchlink.waveforms import GridPilots
 
 TIMINGS = {"seconds": 0, "ms_per_frame": 0}
 
@@ -86,12 +84,18 @@ def test_llrs_that_are_worse_than_a_guess_are_reported(tmp_path):
         simulate_ber(link_of(Sure()), snr_db=5.5, max_frames=64)  # a BER of 3%
 
 
+class SometimesWrong(tl.OneTap):
+    """Conjugates the estimates of one frame in five, and stays sure of them."""
+
+    def equalise(self, received, operator, noise_var, mapper):
+        estimate, variance = super().equalise(received, operator, noise_var, mapper)
+        wrong = torch.rand(len(estimate), 1, 1) < 0.2
+        return torch.where(wrong, estimate.conj(), estimate), variance
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_overconfidence_in_one_short_frame_of_five_is_reported(seed):
-    waveform = OTFS(size=4, cp=4, blocks=2)
-    pilots = GridPilots(waveform, symbols=[0, 2])
-    parts = {"pilots": pilots, "frontend": FrontEnd(clip_db=3, backoff_db=3), "rx_antennas": 2}
-    link = Link(QAM(16), waveform, Rayleigh(2), LMMSE(), **parts)
+    link = link_of(SometimesWrong(), size=4, cp=0, blocks=2)
     with pytest.warns(UserWarning, match="overconfident"):
         simulate_ber(link, snr_db=35, max_frames=256, precision=0, seed=seed)
 

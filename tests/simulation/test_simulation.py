@@ -22,7 +22,7 @@ def flat_fading(blocks=2):
 
 @pytest.mark.parametrize(
     ("snr_db", "precision", "max_frames"),
-    [(10, 0.15, 10**5), slow(20, 0, 1000), (20, 0, 100), (30, 0, 300), (5, 0, 10)],
+    [(10, 0.15, 10**5), slow(20, 0, 1000), slow(20, 0, 100), (30, 0, 300), slow(5, 0, 10)],
 )
 def test_intervals_cover_under_flat_block_fading(snr_db, precision, max_frames):
     link = flat_fading()

@@ -10,7 +10,7 @@ import torch
 from lightning.pytorch.callbacks import EarlyStopping
 from lightning.pytorch.loggers import CSVLogger
 from scipy import special
-from support import assert_mean, refused, run, table
+from support import assert_mean, refused, run, slow, table
 from torch import nn
 
 import torchlink as tl
@@ -28,11 +28,12 @@ def link_of(waveform=tl.WHTDM, mapper=None, **options):
     return tl.Link(*parts, **{"detector": tl.UnrolledCDMAMP(2)} | options)
 
 
-def test_each_frame_draws_its_speed_spread_and_profile():
+@pytest.mark.parametrize("frames", [500, slow(4000)])
+def test_each_frame_draws_its_speed_spread_and_profile(frames):
     grid = Grid(64, 32, 4)
     channel = Varied(tl.TDL(), speed_kmh=[0, 500], delay_spread_ns=[30, 200], profile=["A", "D"])
     tl.check(channel)
-    taps = channel(grid, (4000,)).taps()
+    taps = channel(grid, (frames,)).taps()
     options = [tl.TDL(p, s, max_lag=channel.lags(grid)[-1]) for p in "AD" for s in (30, 200)]
     powers = np.mean([each.covariance(grid).diagonal().real for each in options], 0)
     assert_mean(taps[:, 0].abs().square(), powers, 2e-3)
@@ -40,9 +41,10 @@ def test_each_frame_draws_its_speed_spread_and_profile():
     assert_mean(moved.float(), 0.5)
 
 
-def test_a_range_of_speeds_gives_the_mean_of_their_jakes_spectra():
+@pytest.mark.parametrize("frames", [400, slow(1500)])
+def test_a_range_of_speeds_gives_the_mean_of_their_jakes_spectra(frames):
     flat = tl.TDL("A", 0, min_lag=0, max_lag=0)
-    taps = Varied(flat, speed_kmh={"low": 100, "high": 500})(Grid(), (1500,)).taps()[:, ::128, 0]
+    taps = Varied(flat, speed_kmh={"low": 100, "high": 500})(Grid(), (frames,)).taps()[:, ::128, 0]
     shifts = np.linspace(100, 500, 400) / 3.6 * 28e9 / 299792458
     expected = special.j0(2 * np.pi * np.outer(np.arange(12) * 128 / 7.68e6, shifts)).mean(1)
     assert_mean(taps * taps[:, :1].conj(), expected)

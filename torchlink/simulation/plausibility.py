@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from torchlink._core.checks import warn
+from torchlink._core.precision import strict_float32
 from torchlink._core.seeds import global_seed
 from torchlink._released.meters import has_own_methods
 from torchlink.link import Link
@@ -173,6 +174,7 @@ def _knows_its_errors(link: Link) -> bool:
 
 
 @torch.no_grad()
+@strict_float32()
 def _probe(meter: ErrorMeter, frames: int, cap: int | None, name: str) -> tuple[Tensor, float]:
     """The cross-entropy of each of some fresh frames, and the mean entropy that the LLRs claim."""
     link = meter.link
