@@ -14,7 +14,7 @@ from torchlink._core.seeds import global_seed
 from torchlink._released.meters import has_own_methods
 from torchlink.link import Link
 from torchlink.mapping import QAM
-from torchlink.receivers import LMMSE, FreshCSI, OneTap
+from torchlink.receivers import EP, LMMSE, MRC, FreshCSI, OneTap
 from torchlink.simulation.errors import ErrorMeter
 from torchlink.simulation.statistics import Counts
 from torchlink.weights import trained_snr_db
@@ -157,13 +157,13 @@ def _probe_is_spared(link: Link, counts: Counts) -> bool:
     samples = grid.blocks * grid.size
     if counts.frames < FEW_FRAMES and samples > LONG_FRAME:
         return True
-    return counts.frames * samples < SHORT_RUN and _knows_its_errors(link)
+    return counts.frames * samples <= SHORT_RUN and _knows_its_errors(link)
 
 
 def _knows_its_errors(link: Link) -> bool:
-    """A linear equaliser under the true model gives the mapper the true variance of its errors."""
+    """Under the true model, these detectors know the variance of their errors."""
     return (
-        isinstance(link.detector, LMMSE | OneTap)
+        isinstance(link.detector, LMMSE | OneTap | EP | MRC)
         and isinstance(link.csi, FreshCSI)
         and isinstance(link.mapper, QAM)
         and link.frontend is None
