@@ -39,8 +39,19 @@ def test_every_mapper_with_every_detector(make, dtype):
     for detector in (
         DETECTORS | SHORT | brief | {"unrolled_ep": lambda: tl.UnrolledEP(2)}
     ).values():
+        if detector is tl.KBest and mapper.group_size > 1:  # It refuses groups.
+            continue
         link = tl.Link(mapper, tl.WHTDM(8, 14, 2), tl.TDL(), detector())
         assert_unchanged(dtype, lambda link=link: outputs(link))
+
+
+@pytest.mark.parametrize("waveform", [tl.OFDM, tl.WHTDM])
+@pytest.mark.parametrize("streams", [1, 3])
+@pytest.mark.filterwarnings("ignore:the iterative solver")
+def test_the_real_model_of_ep_without_matrices(waveform, streams):
+    parts = tl.QAM(16), waveform(16, 14, 2), tl.TDL(), tl.EP(3, solver="iterative")
+    link = tl.Link(*parts, tx_antennas=streams, rx_antennas=streams)
+    assert_unchanged(torch.bfloat16, lambda: outputs(link))
 
 
 @both

@@ -344,10 +344,10 @@ class Fourier(Spreading):
         return torch.fft.fft(torch.eye(mapper.group_size), norm="ortho").unsqueeze(0)
 
 
-@pytest.mark.parametrize("detector", [tl.LMMSE, tl.EP])
+@pytest.mark.parametrize("detector", [tl.LMMSE(), tl.EP(schedule="complex")], ids=["LMMSE", "EP"])
 def test_a_mapper(detector):
     tl.check(OwnQPSK())
-    parts = {"waveform": tl.WHTDM(**TIMING), "detector": detector()}
+    parts = {"waveform": tl.WHTDM(**TIMING), "detector": detector}
     assert_same_link(link_of(mapper=OwnQPSK(), **parts), link_of(**parts))
 
 

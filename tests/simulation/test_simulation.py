@@ -105,7 +105,7 @@ def test_heavy_links_are_worked_in_smaller_pieces():
     light, heavy = (
         ErrorMeter(tl.Link(tl.QAM(), tl.WHTDM(), tl.TDL(), d), 0, 0) for d in (tl.OneTap(), tl.EP())
     )
-    assert light.batch == heavy.batch == light.piece == 16 * heavy.piece
+    assert light.batch == heavy.batch == light.piece == 32 * heavy.piece
 
 
 def test_points_that_share_their_frames_get_the_counts_that_they_get_alone():

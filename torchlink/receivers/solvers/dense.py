@@ -9,6 +9,7 @@ from torchlink._core.tensors import (
     as_complex,
     as_real,
     broadcast_shape,
+    full_precision,
     in_gpu_batches,
     inverse_of,
     take,
@@ -199,6 +200,7 @@ def _unbiased(step: Tensor, mmse: Tensor, variance: Tensor) -> tuple[Tensor, Ten
     return step * unbias, variance.masked_fill(variance == 0, 1) * mmse * unbias
 
 
+@full_precision
 def _solve_real_model(
     gram: Tensor, matched: Tensor, variance: Tensor, noise_var: Tensor
 ) -> tuple[Tensor, Tensor]:
