@@ -1,5 +1,6 @@
 """The rules of mappers, codes, waveforms and pilots."""
 
+import torch
 from torch import Tensor
 
 from torchlink._core.bits import hard_bits, random_bits
@@ -69,6 +70,16 @@ def posterior(mapper: Mapper) -> None:
     require(lowest >= 0, f"the variance falls to {lowest:.2g}")
 
 
+def separate_axes(mapper: Mapper) -> None:
+    """with separates=True, the even bits choose the real part and the odd ones the imaginary"""
+    if not mapper.separates:
+        return
+    estimate = noise(mapper, 64, mapper.group_size)
+    variance = torch.full_like(estimate.real, 0.3)
+    mean, _ = mapper.axis_posterior(torch.stack([estimate.real, estimate.imag]), variance)
+    require_close(torch.complex(*mean), mapper.posterior(estimate, variance)[0])
+
+
 def soft_gradients(mapper: Mapper) -> None:
     """llr has a finite gradient in the estimate, even at a variance of 0"""
     for variance in (0.3, 0.0):
@@ -124,7 +135,7 @@ def waveform_gradients(waveform: Waveform) -> None:
 
 
 MAPPER = Contract(
-    (mapper_shapes, symbol_power, groups_apart, llr_sign, posterior, soft_gradients),
+    (mapper_shapes, symbol_power, groups_apart, llr_sign, posterior, separate_axes, soft_gradients),
     lambda mapper: mapper.llr(mapper(_bits(mapper, 2)), 0.1),
 )
 CODE = Contract(

@@ -140,6 +140,25 @@ def test_bits_are_wrong_as_often_as_their_llrs_say(link, snr_db, frames):
         assert 0.5 < (near < 0).sum() / (-near.abs()).sigmoid().sum() < 2
 
 
+def test_a_users_mapper_gets_the_real_model_by_declaring_that_it_separates():
+    class Own(tl.mapping.Mapper):
+        bits_per_group = 2
+        separates = True
+        phase = 1
+
+        def forward(self, bits):
+            parts = (1 - 2 * bits.to(self.anchor).unflatten(-1, (-1, 2))) / 2**0.5
+            return torch.view_as_complex(parts) * self.phase
+
+    tl.check(Own())
+    own, built_in = (mimo(mapper, 4, 4).double() for mapper in (Own(), tl.QAM()))
+    draw = own.draw(16, 0)
+    assert_close(own.llr(draw, 0.2), built_in.llr(draw, 0.2))
+    Own.phase = 0.6 + 0.8j
+    with pytest.raises(ValueError, match="separates=True"):
+        tl.check(Own())
+
+
 def test_settled_blocks_are_not_solved_again(monkeypatch):
     solved = []
     solve = NormalEquations.extrinsic_by_axis
