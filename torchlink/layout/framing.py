@@ -60,7 +60,7 @@ class Framing(Layer):
         self.has_unprotected_data = False
         self.can_interleave_bits = False
         if code is not None:
-            rows = self._interleaver_rows(code, mapper, code_index_bits and is_index.any())
+            rows = self._interleaver_rows(code, mapper, code_index_bits and bool(is_index.any()))
             self._place_code(code, users, ~self.is_index | code_index_bits, interleave, rows)
 
     def _interleaver_rows(self, code: Code, mapper: Mapper, codes_index_bits: bool) -> int:
