@@ -1,5 +1,6 @@
 _target_: torchlink.receivers.IterativeEstimator
 iterations: 4
+extra_iterations: 12  # at most, for frames that have not settled
 prior: channel
 max_delay_ns: null
 max_doppler_hz: null

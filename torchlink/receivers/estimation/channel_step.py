@@ -146,6 +146,16 @@ class ChannelStep(Layer):
             by_source = abs2(columns @ roots).sum((-2, -1))
         return by_source.mean(-1)[..., None, None] + self.expansion.dropped
 
+    def power(self, coefficients: Tensor) -> Tensor:
+        """The mean power ``[..., 1, 1]`` of the channels that these coefficients stand for."""
+        by_source = coefficients.unflatten(-1, (-1, self.expansion.count))
+        if self._fills_the_band:
+            powers = (abs2(by_source) * self.coefficient_powers).sum(-1)
+        else:
+            rows = by_source.conj().unsqueeze(-2)
+            powers = abs2(rows @ as_complex(self.gram_roots)).sum((-2, -1))
+        return powers.mean((-2, -1), keepdim=True)
+
     def _match(self, sent: Tensor, weighted: Tensor) -> Tensor:
         """Φᴴ times the bins of each receive antenna."""
         return self.expansion.correlate(sent.unsqueeze(-4), weighted.unsqueeze(-3)).flatten(-2)

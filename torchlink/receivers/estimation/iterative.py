@@ -2,14 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import torch
 from torch import Tensor
 
 from torchlink._core.checks import MAX_DENSE, require, require_choice, require_range
 from torchlink._core.settings import fix_settings
-from torchlink._core.tensors import abs2
 from torchlink._core.tracing import has_values
 from torchlink._released.estimators.csi import BuiltInCSIWithMapper
 from torchlink.channels import Channel, Realisation
@@ -25,18 +24,13 @@ from torchlink.receivers.estimation.prior_checks import (
     warn_of_a_narrow_prior,
     warn_of_too_few_pilots,
 )
+from torchlink.receivers.estimation.refinement import Refinement, Scales, Steps
 from torchlink.receivers.estimation.sent_pilots import SentPilots, data_places
-from torchlink.receivers.estimation.soft_symbols import (
-    Extrinsic,
-    SoftSymbols,
-    posterior,
-    scrambled_placement,
-)
-from torchlink.receivers.estimation.sources import propagate, source_count
-from torchlink.receivers.operator import Operator
+from torchlink.receivers.estimation.soft_symbols import Extrinsic
+from torchlink.receivers.estimation.sources import source_count
 from torchlink.receivers.receiver import Arrival
 from torchlink.waveforms import PilotPattern, Waveform
-from torchlink.waveforms.streams import Streams, by_antenna, side_by_side
+from torchlink.waveforms.streams import Streams
 
 MIN_NOISE = 1e-7  # against a channel power of 1; float32 resolves no less
 MIN_TOLERANCE = 1e-7
@@ -45,23 +39,6 @@ MAX_FINE_COEFFICIENTS = 768
 MAX_ONE_TAP_LEAKAGE = 0.03  # beyond it, the data are found with the whole operator
 CG_STEPS = 4  # of a channel's step whose Gram matrix is rough, or whose result must be precise
 MAX_LOAD = 0.2  # coefficients a sample, beyond which the Gram matrix is rough
-WORSE = 1.25  # the growth of the residual's power at which an iteration has gone astray
-
-
-class Scales(NamedTuple):
-    """Factors on what the model says in one iteration.
-
-    Attributes:
-        equalised_variance: the error variance of the equalised symbols.
-        onsager: the Onsager term.
-        soft_variance: the variance of the soft symbols.
-        noise: the noise against which the soft symbols are weighed in the channel's step.
-    """
-
-    equalised_variance: Tensor | float = 1.0
-    onsager: Tensor | float = 1.0
-    soft_variance: Tensor | float = 1.0
-    noise: Tensor | float = 1.0
 
 
 class IterativeEstimator(BuiltInCSIWithMapper):
@@ -70,8 +47,8 @@ class IterativeEstimator(BuiltInCSIWithMapper):
     It starts with the LMMSE estimate from the pilots. Each iteration equalises, takes the symbols'
     posterior means less their Onsager term, and estimates again with these soft symbols as further
     pilots. It equalises with one tap where that describes the channel, and else with the whole
-    operator. A frame keeps its earlier estimate if an iteration makes it worse. The remaining
-    error is added to the detector's noise.
+    operator. Each iteration checks its model against the residual, and a frame in which it
+    gains nothing falls back on the start. The remaining error is added to the detector's noise.
 
     Args:
         waveform: that of the link.
@@ -88,6 +65,8 @@ class IterativeEstimator(BuiltInCSIWithMapper):
         tx_antennas: those of the link. All channels to one receive antenna are estimated together,
             and taken to be independent beforehand.
         shared_channel: whether all users of the link see one channel.
+        extra_iterations: up to so many more for a frame that has not settled after ``iterations``,
+            unless those are 0. Set it to 0 to study the convergence.
     """
 
     waveform: Waveform
@@ -108,9 +87,11 @@ class IterativeEstimator(BuiltInCSIWithMapper):
         tolerance: float = 1e-4,
         tx_antennas: int = 1,
         shared_channel: bool = False,
+        extra_iterations: int = 12,
     ) -> None:
         super().__init__()
         require_range("iterations", iterations, 0, 100)
+        require_range("extra_iterations", extra_iterations, 0, 100)
         require_choice("prior", prior, ("channel", "flat"))
         require_range("tolerance", tolerance, MIN_TOLERANCE, 0.1)
         grid = waveform.grid
@@ -121,8 +102,8 @@ class IterativeEstimator(BuiltInCSIWithMapper):
         self.assume(channel, grid)
         fix_settings(channel, "doppler_hz")
         self.iterations = iterations
+        self.extra_iterations = extra_iterations
         self.prior = prior
-        self.sent_power = waveform.symbols / waveform.size
         self.band_power = waveform.symbols / len(band_bins(waveform))
         self.sent_pilots = SentPilots(waveform, pilots, tx_antennas, shared_channel)
         streams = waveform if tx_antennas == 1 else Streams(waveform, tx_antennas)
@@ -224,43 +205,17 @@ class IterativeEstimator(BuiltInCSIWithMapper):
         arrival: Arrival,
         layout: Layout,
     ) -> Fit:
-        """The best estimate of each frame, from the pilots or from one of the iterations."""
-        antennas = layout.antennas
         precision = self._prior_precision(step.expansion)
-        start = fit = best = step.from_pilots(received, noise_var, precision)
+        start = step.from_pilots(received, noise_var, precision)
         if not self.iterations:
             return start
-        power = self.extrinsic.is_data * self.pilots.live_data_power()
-        soft = SoftSymbols(received.new_zeros(()), power, self.streams.bin_average(power))
-        channel = step.channel(fit.coefficients, antennas)
-        residual = received - propagate(channel, self.sent_pilots(), antennas)
-        least_misfit = _frame_mean(abs2(residual))
+        steps = Steps(step, self.data_step, self.extrinsic, precision, self._cg_steps(step))
+        refinement = Refinement(steps, start, received, noise_var, arrival, layout)
         for iteration in range(self.iterations):
-            scales = self._scales(iteration)
-            if iteration:
-                channel = step.channel(fit.coefficients, antennas)
-            data_step = self.data_step(Operator(channel, self.streams, antennas=antennas))
-            noise = noise_var + fit.error * self.sent_power
-            equalised = data_step.equalise(soft, side_by_side(residual), noise)
-            soft = self._soft_symbols(*equalised, arrival, layout, scales)
-
-            sent = self.sent_pilots(soft.mean)
-            unknown_power = by_antenna(soft.bin_variance, antennas.tx).mean(-3)
-            noise = noise_var + step.expansion.dropped + data_step.interference(soft)
-            noise = (noise + unknown_power * fit.error) * scales.noise
-            residual = received - propagate(channel, sent, antennas)
-            coefficients, residual, factor = step.refine(
-                fit.coefficients, sent, residual, noise, precision, self._cg_steps(step)
-            )
-            powers = abs2(residual)
-            excess = _frame_mean(powers / noise.unsqueeze(-3)).clamp(min=1)
-            fit = Fit(coefficients, step.error(factor) * excess)
-
-            misfit = _frame_mean(powers)
-            is_better = (misfit < WORSE * least_misfit) & (fit.error < start.error)
-            least_misfit = torch.minimum(misfit, least_misfit)
-            best = Fit(*(torch.where(is_better, *each) for each in zip(fit, best, strict=True)))
-        return best
+            refinement.advance(self._scales(iteration))
+        if not self.extra_iterations:
+            return refinement.results()
+        return refinement.settle(self.extra_iterations)
 
     def _cg_steps(self, step: ChannelStep) -> int:
         if len(step.expansion.basis) == 1:
@@ -268,26 +223,3 @@ class IterativeEstimator(BuiltInCSIWithMapper):
         is_crowded = step.count > MAX_LOAD * self.waveform.blocks * self.waveform.size
         is_rough = is_crowded or step.expansion.leakage > MAX_ONE_TAP_LEAKAGE
         return CG_STEPS if is_rough or step is self.fine else 1
-
-    def _soft_symbols(
-        self,
-        estimate: Tensor,
-        variance: Tensor,
-        arrival: Arrival,
-        layout: Layout,
-        scales: Scales,
-    ) -> SoftSymbols:
-        variance = variance * scales.equalised_variance
-        placement = self.sent_pilots.layers.placement
-        if layout.scrambler is not None:
-            placement = scrambled_placement(estimate, variance, placement, arrival, layout)
-        moments = posterior(estimate, variance, layout.prior, placement)
-        data_power = self.pilots.live_data_power()
-        mean, variance = self.extrinsic((estimate, variance), moments, data_power, scales.onsager)
-        variance = variance * scales.soft_variance
-        return SoftSymbols(mean, variance, self.streams.bin_average(variance))
-
-
-def _frame_mean(values: Tensor) -> Tensor:
-    """``[..., rx, blocks, size]`` to ``[..., 1, 1]``."""
-    return values.mean((-3, -2, -1))[..., None, None]

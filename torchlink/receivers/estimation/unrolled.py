@@ -6,7 +6,8 @@ from torch import Tensor, nn
 from torchlink._core.checks import require
 from torchlink.layout import Layout
 from torchlink.receivers.estimation.expansion import Expansion
-from torchlink.receivers.estimation.iterative import IterativeEstimator, Scales
+from torchlink.receivers.estimation.iterative import IterativeEstimator
+from torchlink.receivers.estimation.refinement import Scales
 from torchlink.receivers.estimation.sources import source_count
 
 # The names under which weights files hold the fields of Scales.

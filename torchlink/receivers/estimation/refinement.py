@@ -1,0 +1,280 @@
+"""The loop of the iterative estimator, which checks each step against the received frame."""
+
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from torchlink._core.early_stopping import Iteration, hold, iterate
+from torchlink._core.frames import own_axes
+from torchlink._core.tensors import abs2
+from torchlink._core.tracing import has_values, uncompiled
+from torchlink.layout import Layout
+from torchlink.mapping import SymbolPrior
+from torchlink.receivers.estimation.channel_step import TINY, ChannelStep, Fit
+from torchlink.receivers.estimation.data_step import DataStep
+from torchlink.receivers.estimation.soft_symbols import (
+    Extrinsic,
+    SoftSymbols,
+    posterior,
+    scrambled_placement,
+)
+from torchlink.receivers.estimation.sources import propagate
+from torchlink.receivers.operator import Operator
+from torchlink.receivers.receiver import Arrival
+from torchlink.waveforms.streams import by_antenna, side_by_side
+
+CHANCE = 1.5  # standard errors by which a measured power may exceed the model's
+OUTLIER = 4.0  # times its variance: a bin with a larger residual loses weight
+UNSETTLED = 2.0  # times the model's error: a frame whose checks find more goes on
+
+# These were fitted to the true errors on small random links, where most frames go astray.
+MAX_ASSUMED = 1.5  # times the error of the start
+MAX_STATED = 1.25  # likewise
+MAX_OVER_MODEL = 1.5  # times the model's error, if that is the larger limit
+UNSURE_SLOPE = 0.05  # from which the decisions are too unsure to rule out a wrong channel
+HIGH_LOAD = 0.35  # coefficients a sample, from which the channel can follow wrong decisions
+INHERITED = 1.2  # the weight of the error that survives an iteration
+
+
+class Scales(NamedTuple):
+    """Factors on what the model says in one iteration.
+
+    Attributes:
+        equalised_variance: the error variance of the equalised symbols.
+        onsager: the Onsager term.
+        soft_variance: the variance of the soft symbols.
+        noise: the noise against which the soft symbols are weighed in the channel's step.
+    """
+
+    equalised_variance: Tensor | float = 1.0
+    onsager: Tensor | float = 1.0
+    soft_variance: Tensor | float = 1.0
+    noise: Tensor | float = 1.0
+
+
+class Steps(NamedTuple):
+    """The parts of an iteration, which all frames share.
+
+    Attributes:
+        precision: the inverse of each coefficient's prior variance.
+        cg_steps: of each step of the channel.
+    """
+
+    channel: ChannelStep
+    data: type[DataStep]
+    extrinsic: Extrinsic
+    precision: Tensor | float
+    cg_steps: int
+
+
+class Decisions(NamedTuple):
+    """Soft symbols, and two means ``[..., 1, 1]`` over the frame that show how far to trust them.
+
+    Attributes:
+        slope: the posterior variance over that of the estimates. It is 0 for sure decisions, and 1
+            where they only repeat the estimates.
+        excess: by what factor the estimates lie further from the constellation than predicted.
+    """
+
+    soft: SoftSymbols
+    slope: Tensor
+    excess: Tensor
+
+
+class Refinement(Iteration):
+    """Alternates between the data and the channel, from the pilots' estimate on.
+
+    The Gaussian model of the errors fails in a frame whose decisions go astray. The residual and
+    the equalised symbols then hold more power than it predicts. That power softens the next
+    decisions, and counts in the stated error.
+
+    Args:
+        start: the estimate from the pilots.
+        received: the bins ``[..., rx, blocks, size]``, for a channel of power 1.
+        noise_var: theirs, ``[..., 1, 1]``.
+
+    Attributes:
+        error: the mean squared error that is stated of the ``coefficients``.
+        assumed_error: what the next equaliser adds to the noise. It includes any distortion.
+        residual: what the coefficients, the pilots and the soft symbols leave of ``received``.
+        unsettled: the frames in which the last iteration left something to gain.
+    """
+
+    unsettled: Tensor
+    worth_dropping = 0
+    _per_frame = own_axes(
+        received=3,
+        noise_var=2,
+        prior=0,
+        start_coefficients=2,
+        start_error=2,
+        coefficients=2,
+        error=2,
+        assumed_error=2,
+        soft_mean=2,
+        soft_variance=2,
+        residual=3,
+        unsettled=0,
+    )
+
+    def __init__(
+        self,
+        steps: Steps,
+        start: Fit,
+        received: Tensor,
+        noise_var: Tensor,
+        arrival: Arrival,
+        layout: Layout,
+    ) -> None:
+        self.steps = steps
+        self.received = received
+        self.noise_var = noise_var
+        self.arrival = arrival
+        self.layout = layout
+        self.prior = SymbolPrior.of(layout.prior)
+        self.start_coefficients = self.coefficients = start.coefficients
+        self.start_error = self.error = self.assumed_error = start.error
+        pilots = steps.channel.sent
+        self.soft_mean = received.new_zeros(())
+        self.soft_variance = steps.extrinsic.is_data * pilots.pattern.live_data_power()
+        channel = steps.channel.channel(start.coefficients, layout.antennas)
+        self.residual = received - propagate(channel, pilots(), layout.antennas)
+
+    def advance(self, scales: Scales) -> None:
+        """One iteration of all frames."""
+        step = self.steps.channel
+        antennas = self.layout.antennas
+        channel = step.channel(self.coefficients, antennas)
+        operator = Operator(channel, self.steps.extrinsic.streams, antennas=antennas)
+        data_step = self.steps.data(operator)
+        decisions = self._decide(data_step, scales)
+        soft = decisions.soft
+
+        sent = step.sent(soft.mean)
+        unknown_power = by_antenna(soft.bin_variance, antennas.tx).mean(-3)
+        noise = self._noise_floor + data_step.interference(soft)
+        noise = noise + unknown_power * self.assumed_error
+        residual = self.received - propagate(channel, sent, antennas)
+        robust = torch.maximum(noise, abs2(residual).mean(-3) / OUTLIER - self.assumed_error)
+        coefficients, self.residual, factor = step.refine(
+            self.coefficients,
+            sent,
+            residual,
+            robust * scales.noise,
+            self.steps.precision,
+            self.steps.cg_steps,
+        )
+
+        model_error = step.error(factor)
+        unexplained = self._unexplained(noise, decisions)
+        error = self._stated_error(model_error, unexplained, decisions.slope)
+        has_moved = step.power(coefficients - self.coefficients) > model_error
+        self.unsettled = (has_moved | (error + unexplained > UNSETTLED * model_error))[..., 0, 0]
+        limit = torch.maximum(model_error, MAX_ASSUMED * self.start_error)
+        self.assumed_error = torch.minimum(model_error + unexplained, limit)
+        self.coefficients = coefficients
+        self.error = error
+        self.soft_mean = soft.mean
+        self.soft_variance = soft.variance
+
+    @uncompiled
+    def settle(self, max_steps: int) -> Fit:
+        """The results, after up to so many further iterations of the unsettled frames."""
+        results = self.results()
+        if self.unsettled.ndim != 1 or not has_values(self.unsettled):
+            return Fit(*iterate(self, max_steps, self.received, period=max_steps))
+        frames = self.unsettled.nonzero(as_tuple=True)
+        if len(frames[0]) == 0:
+            return results
+        later = iterate(self.keep(self.unsettled.shape, frames), max_steps, self.received, period=1)
+        return Fit(*(old.index_put(frames, new) for old, new in zip(results, later, strict=True)))
+
+    def step(self) -> None:
+        running = self.unsettled
+        coefficients = self.coefficients
+        error = self.error
+        self.advance(Scales())
+        self.coefficients = hold(running, self.coefficients, coefficients)
+        self.error = hold(running, self.error, error)
+        self.unsettled = running & self.unsettled
+
+    def running(self) -> Tensor:
+        return self.unsettled
+
+    def results(self) -> Fit:
+        """The estimate, which falls back on the start as far as it has moved without gain.
+
+        A conditional mean moves by as much power as its error falls. Twice that is allowed.
+        """
+        change = self.coefficients - self.start_coefficients
+        gain = (self.start_error - self.error).relu()
+        unearned = (1 - 2 * gain / (self.steps.channel.power(change) + TINY)).relu()
+        error_left = (self.error / self.start_error).clamp(max=1)
+        return Fit(self.coefficients - error_left * unearned * change, self.error)
+
+    def keep(self, batch: torch.Size, frames: tuple[Tensor, ...]) -> Self:
+        state = super().keep(batch, frames)
+        state.arrival = self.arrival[frames[0]]
+        return state
+
+    @property
+    def _noise_floor(self) -> Tensor:
+        return self.noise_var + self.steps.channel.expansion.dropped
+
+    def _decide(self, data_step: DataStep, scales: Scales) -> Decisions:
+        extrinsic = self.steps.extrinsic
+        streams = extrinsic.streams
+        pilots = self.steps.channel.sent
+        bin_variance = streams.bin_average(self.soft_variance)
+        known = SoftSymbols(self.soft_mean, self.soft_variance, bin_variance)
+        noise = self.noise_var + self.assumed_error * (streams.symbols / streams.size)
+        estimate, error_var = data_step.equalise(known, side_by_side(self.residual), noise)
+        error_var = error_var * scales.equalised_variance
+
+        placement = pilots.layers.placement
+        if self.layout.scrambler is not None:
+            placement = scrambled_placement(
+                estimate, error_var, placement, self.arrival, self.layout
+            )
+        prior = self.prior.as_mapper()
+        count = extrinsic.is_data.sum()
+
+        def data_mean(values: Tensor) -> Tensor:
+            return (values * extrinsic.is_data).sum((-2, -1), keepdim=True) / count
+
+        # One step of expectation maximisation corrects a variance that is too small.
+        mean, variance = posterior(estimate, error_var, prior, placement)
+        excess = data_mean((abs2(estimate - mean) + variance) / error_var)
+        excess = (excess / (1 + CHANCE * count.rsqrt())).clamp(min=1)
+        error_var = error_var * excess
+        moments = posterior(estimate, error_var, prior, placement)
+        slope = data_mean(moments[1] / error_var).clamp(max=1)
+
+        data_power = pilots.pattern.live_data_power()
+        mean, variance = extrinsic((estimate, error_var), moments, data_power, scales.onsager)
+        variance = variance * scales.soft_variance
+        return Decisions(SoftSymbols(mean, variance, streams.bin_average(variance)), slope, excess)
+
+    def _unexplained(self, noise: Tensor, decisions: Decisions) -> Tensor:
+        """The power in the residual that the variances ``noise`` of its bins do not account for."""
+        powers = abs2(self.residual)
+        by_chance = 1 + CHANCE / powers.shape[-3:].numel() ** 0.5
+        excess = (_frame_mean(powers / noise.unsqueeze(-3)) / by_chance).clamp(min=1)
+        # The fit has absorbed a part of that power, so its share counts twice.
+        return _frame_mean(powers) * (2 * (1 - 1 / excess) + (1 - 1 / decisions.excess))
+
+    def _stated_error(self, model_error: Tensor, unexplained: Tensor, slope: Tensor) -> Tensor:
+        # With sure decisions and few coefficients, unexplained power is distortion of the signal.
+        load = self.steps.channel.count / self.received.shape[-2:].numel()
+        blame = (slope / UNSURE_SLOPE + (load / HIGH_LOAD) ** 4).clamp(max=1)
+        # Decisions that the channel's error has left unsure hand some of that error on.
+        own_share = self.assumed_error / (self.assumed_error + self._noise_floor)
+        inherited = INHERITED * slope * own_share * self.error
+        limit = torch.maximum(MAX_OVER_MODEL * model_error, MAX_STATED * self.start_error)
+        return torch.minimum(model_error + 2 * blame * unexplained + inherited, limit)
+
+
+def _frame_mean(values: Tensor) -> Tensor:
+    """``[..., rx, blocks, size]`` to ``[..., 1, 1]``."""
+    return values.mean((-3, -2, -1))[..., None, None]
