@@ -26,15 +26,19 @@ from torchlink.waveforms.streams import by_antenna, side_by_side
 
 CHANCE = 1.5  # standard errors by which a measured power may exceed the model's
 OUTLIER = 4.0  # times its variance: a bin with a larger residual loses weight
+MIN_SOFT_VARIANCE = 0.02  # times the noise
 UNSETTLED = 2.0  # times the model's error: a frame whose checks find more goes on
+STALLED = 0.3  # the share of its error that a frame hands on, from which it goes on too
+LATE_ONSAGER = 0.85  # a stalled frame needs a push: with the whole term, it stays where it is
 
 # These were fitted to the true errors on small random links, where most frames go astray.
 MAX_ASSUMED = 1.5  # times the error of the start
 MAX_STATED = 1.25  # likewise
 MAX_OVER_MODEL = 1.5  # times the model's error, if that is the larger limit
+MAX_BLAME = 2.0
 UNSURE_SLOPE = 0.05  # from which the decisions are too unsure to rule out a wrong channel
 HIGH_LOAD = 0.35  # coefficients a sample, from which the channel can follow wrong decisions
-INHERITED = 1.2  # the weight of the error that survives an iteration
+INHERITED = 0.9  # the weight of the error that survives an iteration
 
 
 class Scales(NamedTuple):
@@ -95,7 +99,8 @@ class Refinement(Iteration):
         noise_var: theirs, ``[..., 1, 1]``.
 
     Attributes:
-        error: the mean squared error that is stated of the ``coefficients``.
+        checked_error: that of the ``coefficients`` by the model, and by the unexplained power.
+        error: what is stated of them. It is cautious while the decisions are unsure.
         assumed_error: what the next equaliser adds to the noise. It includes any distortion.
         residual: what the coefficients, the pilots and the soft symbols leave of ``received``.
         unsettled: the frames in which the last iteration left something to gain.
@@ -110,6 +115,7 @@ class Refinement(Iteration):
         start_coefficients=2,
         start_error=2,
         coefficients=2,
+        checked_error=2,
         error=2,
         assumed_error=2,
         soft_mean=2,
@@ -134,7 +140,7 @@ class Refinement(Iteration):
         self.layout = layout
         self.prior = SymbolPrior.of(layout.prior)
         self.start_coefficients = self.coefficients = start.coefficients
-        self.start_error = self.error = self.assumed_error = start.error
+        self.start_error = self.checked_error = self.error = self.assumed_error = start.error
         pilots = steps.channel.sent
         self.soft_mean = received.new_zeros(())
         self.soft_variance = steps.extrinsic.is_data * pilots.pattern.live_data_power()
@@ -168,15 +174,22 @@ class Refinement(Iteration):
 
         model_error = step.error(factor)
         unexplained = self._unexplained(noise, decisions)
-        error = self._stated_error(model_error, unexplained, decisions.slope)
+        checked_error = model_error + self._blame(decisions.slope) * unexplained
+        limit = torch.maximum(MAX_OVER_MODEL * model_error, MAX_STATED * self.start_error)
+        handed_on = self._handed_on(decisions.slope)
+        error = torch.minimum(checked_error + INHERITED * handed_on * self.error, limit)
         has_moved = step.power(coefficients - self.coefficients) > model_error
-        self.unsettled = (has_moved | (error + unexplained > UNSETTLED * model_error))[..., 0, 0]
+        misfits = checked_error + unexplained > UNSETTLED * model_error
+        self.unsettled = (has_moved | misfits | (handed_on > STALLED))[..., 0, 0]
         limit = torch.maximum(model_error, MAX_ASSUMED * self.start_error)
         self.assumed_error = torch.minimum(model_error + unexplained, limit)
         self.coefficients = coefficients
+        self.checked_error = checked_error
         self.error = error
         self.soft_mean = soft.mean
-        self.soft_variance = soft.variance
+        # To a solver, a variance of 0 marks a place that needs no estimate.
+        least = MIN_SOFT_VARIANCE * self._noise_floor * self.steps.extrinsic.is_data
+        self.soft_variance = soft.variance + least
 
     @uncompiled
     def settle(self, max_steps: int) -> Fit:
@@ -193,9 +206,11 @@ class Refinement(Iteration):
     def step(self) -> None:
         running = self.unsettled
         coefficients = self.coefficients
+        checked_error = self.checked_error
         error = self.error
-        self.advance(Scales())
+        self.advance(Scales(onsager=LATE_ONSAGER))
         self.coefficients = hold(running, self.coefficients, coefficients)
+        self.checked_error = hold(running, self.checked_error, checked_error)
         self.error = hold(running, self.error, error)
         self.unsettled = running & self.unsettled
 
@@ -208,9 +223,9 @@ class Refinement(Iteration):
         A conditional mean moves by as much power as its error falls. Twice that is allowed.
         """
         change = self.coefficients - self.start_coefficients
-        gain = (self.start_error - self.error).relu()
+        gain = (self.start_error - self.checked_error).relu()
         unearned = (1 - 2 * gain / (self.steps.channel.power(change) + TINY)).relu()
-        error_left = (self.error / self.start_error).clamp(max=1)
+        error_left = (self.checked_error / self.start_error).clamp(max=1)
         return Fit(self.coefficients - error_left * unearned * change, self.error)
 
     def keep(self, batch: torch.Size, frames: tuple[Tensor, ...]) -> Self:
@@ -264,15 +279,17 @@ class Refinement(Iteration):
         # The fit has absorbed a part of that power, so its share counts twice.
         return _frame_mean(powers) * (2 * (1 - 1 / excess) + (1 - 1 / decisions.excess))
 
-    def _stated_error(self, model_error: Tensor, unexplained: Tensor, slope: Tensor) -> Tensor:
-        # With sure decisions and few coefficients, unexplained power is distortion of the signal.
+    def _blame(self, slope: Tensor) -> Tensor:
+        """The channel's error for each unit of unexplained power.
+
+        With sure decisions and few coefficients, that power is a distortion of the signal.
+        """
         load = self.steps.channel.count / self.received.shape[-2:].numel()
-        blame = (slope / UNSURE_SLOPE + (load / HIGH_LOAD) ** 4).clamp(max=1)
-        # Decisions that the channel's error has left unsure hand some of that error on.
-        own_share = self.assumed_error / (self.assumed_error + self._noise_floor)
-        inherited = INHERITED * slope * own_share * self.error
-        limit = torch.maximum(MAX_OVER_MODEL * model_error, MAX_STATED * self.start_error)
-        return torch.minimum(model_error + 2 * blame * unexplained + inherited, limit)
+        return MAX_BLAME * (slope / UNSURE_SLOPE + (load / HIGH_LOAD) ** 4).clamp(max=1)
+
+    def _handed_on(self, slope: Tensor) -> Tensor:
+        """The share of the channel's error that survives in the decisions that it left unsure."""
+        return slope * self.assumed_error / (self.assumed_error + self._noise_floor)
 
 
 def _frame_mean(values: Tensor) -> Tensor:
