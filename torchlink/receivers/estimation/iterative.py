@@ -214,7 +214,7 @@ class IterativeEstimator(BuiltInCSIWithMapper):
         for iteration in range(self.iterations):
             refinement.advance(self._scales(iteration))
         if not self.extra_iterations:
-            return refinement.results()
+            return refinement.fit()
         return refinement.settle(self.extra_iterations)
 
     def _cg_steps(self, step: ChannelStep) -> int:

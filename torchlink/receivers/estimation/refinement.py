@@ -29,7 +29,8 @@ OUTLIER = 4.0  # times its variance: a bin with a larger residual loses weight
 MIN_SOFT_VARIANCE = 0.02  # times the noise
 UNSETTLED = 2.0  # times the model's error: a frame whose checks find more goes on
 STALLED = 0.3  # the share of its error that a frame hands on, from which it goes on too
-LATE_ONSAGER = 0.85  # a stalled frame needs a push: with the whole term, it stays where it is
+LATE_ONSAGER = 0.9  # a stalled frame needs a push: with the whole term, it stays where it is
+LATE_DAMPING = 0.6  # times the slope: the share of the former soft symbols that stays
 
 # These were fitted to the true errors on small random links, where most frames go astray.
 MAX_ASSUMED = 1.5  # times the error of the start
@@ -38,7 +39,6 @@ MAX_OVER_MODEL = 1.5  # times the model's error, if that is the larger limit
 MAX_BLAME = 2.0
 UNSURE_SLOPE = 0.05  # from which the decisions are too unsure to rule out a wrong channel
 HIGH_LOAD = 0.35  # coefficients a sample, from which the channel can follow wrong decisions
-INHERITED = 0.9  # the weight of the error that survives an iteration
 
 
 class Scales(NamedTuple):
@@ -147,14 +147,14 @@ class Refinement(Iteration):
         channel = steps.channel.channel(start.coefficients, layout.antennas)
         self.residual = received - propagate(channel, pilots(), layout.antennas)
 
-    def advance(self, scales: Scales) -> None:
+    def advance(self, scales: Scales, damping: float = 0.0) -> None:
         """One iteration of all frames."""
         step = self.steps.channel
         antennas = self.layout.antennas
         channel = step.channel(self.coefficients, antennas)
         operator = Operator(channel, self.steps.extrinsic.streams, antennas=antennas)
         data_step = self.steps.data(operator)
-        decisions = self._decide(data_step, scales)
+        decisions = self._decide(data_step, scales, damping)
         soft = decisions.soft
 
         sent = step.sent(soft.mean)
@@ -177,7 +177,7 @@ class Refinement(Iteration):
         checked_error = model_error + self._blame(decisions.slope) * unexplained
         limit = torch.maximum(MAX_OVER_MODEL * model_error, MAX_STATED * self.start_error)
         handed_on = self._handed_on(decisions.slope)
-        error = torch.minimum(checked_error + INHERITED * handed_on * self.error, limit)
+        error = torch.minimum(checked_error + handed_on * self.error, limit)
         has_moved = step.power(coefficients - self.coefficients) > model_error
         misfits = checked_error + unexplained > UNSETTLED * model_error
         self.unsettled = (has_moved | misfits | (handed_on > STALLED))[..., 0, 0]
@@ -193,22 +193,30 @@ class Refinement(Iteration):
 
     @uncompiled
     def settle(self, max_steps: int) -> Fit:
-        """The results, after up to so many further iterations of the unsettled frames."""
-        results = self.results()
-        if self.unsettled.ndim != 1 or not has_values(self.unsettled):
-            return Fit(*iterate(self, max_steps, self.received, period=max_steps))
-        frames = self.unsettled.nonzero(as_tuple=True)
-        if len(frames[0]) == 0:
-            return results
-        later = iterate(self.keep(self.unsettled.shape, frames), max_steps, self.received, period=1)
-        return Fit(*(old.index_put(frames, new) for old, new in zip(results, later, strict=True)))
+        """The estimate after up to so many further iterations of the unsettled frames.
+
+        One that neither settles nor halves its error keeps its earlier coefficients.
+        """
+        earlier = self.fit()
+        if self.unsettled.ndim == 1 and has_values(self.unsettled):
+            frames = self.unsettled.nonzero(as_tuple=True)
+            if len(frames[0]) == 0:
+                return earlier
+            state = self.keep(self.unsettled.shape, frames)
+            later = iterate(state, max_steps, self.received, period=1)
+            pairs = zip((*earlier, self.unsettled), later, strict=True)
+            coefficients, error, unsettled = (old.index_put(frames, new) for old, new in pairs)
+        else:
+            coefficients, error, unsettled = iterate(self, max_steps, self.received, max_steps)
+        in_vain = unsettled[..., None, None] & (error > earlier.error / 2)
+        return Fit(torch.where(in_vain, earlier.coefficients, coefficients), error)
 
     def step(self) -> None:
         running = self.unsettled
         coefficients = self.coefficients
         checked_error = self.checked_error
         error = self.error
-        self.advance(Scales(onsager=LATE_ONSAGER))
+        self.advance(Scales(onsager=LATE_ONSAGER), LATE_DAMPING)
         self.coefficients = hold(running, self.coefficients, coefficients)
         self.checked_error = hold(running, self.checked_error, checked_error)
         self.error = hold(running, self.error, error)
@@ -217,7 +225,10 @@ class Refinement(Iteration):
     def running(self) -> Tensor:
         return self.unsettled
 
-    def results(self) -> Fit:
+    def results(self) -> tuple[Tensor, Tensor, Tensor]:
+        return *self.fit(), self.unsettled
+
+    def fit(self) -> Fit:
         """The estimate, which falls back on the start as far as it has moved without gain.
 
         A conditional mean moves by as much power as its error falls. Twice that is allowed.
@@ -237,7 +248,7 @@ class Refinement(Iteration):
     def _noise_floor(self) -> Tensor:
         return self.noise_var + self.steps.channel.expansion.dropped
 
-    def _decide(self, data_step: DataStep, scales: Scales) -> Decisions:
+    def _decide(self, data_step: DataStep, scales: Scales, damping: float) -> Decisions:
         extrinsic = self.steps.extrinsic
         streams = extrinsic.streams
         pilots = self.steps.channel.sent
@@ -269,6 +280,10 @@ class Refinement(Iteration):
         data_power = pilots.pattern.live_data_power()
         mean, variance = extrinsic((estimate, error_var), moments, data_power, scales.onsager)
         variance = variance * scales.soft_variance
+        # Unsure decisions and the channel would else swing back and forth.
+        kept = damping * slope
+        mean = mean + kept * (self.soft_mean - mean)
+        variance = variance + kept * (self.soft_variance - variance)
         return Decisions(SoftSymbols(mean, variance, streams.bin_average(variance)), slope, excess)
 
     def _unexplained(self, noise: Tensor, decisions: Decisions) -> Tensor:
