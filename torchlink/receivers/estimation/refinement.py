@@ -36,7 +36,9 @@ LATE_DAMPING = 0.6  # times the slope: the share of the former soft symbols that
 MAX_ASSUMED = 1.5  # times the error of the start
 MAX_STATED = 1.25  # likewise
 MAX_OVER_MODEL = 1.5  # times the model's error, if that is the larger limit
-MAX_BLAME = 2.0
+SHORT_FRAME = 128  # samples
+ABSORBED = 1.5  # of the unexplained power in a short frame, for each unit that is left
+MAX_BLAME = 2.0  # the channel's error for each unit of unexplained power
 UNSURE_SLOPE = 0.05  # from which the decisions are too unsure to rule out a wrong channel
 HIGH_LOAD = 0.35  # coefficients a sample, from which the channel can follow wrong decisions
 
@@ -99,6 +101,7 @@ class Refinement(Iteration):
         noise_var: theirs, ``[..., 1, 1]``.
 
     Attributes:
+        unexplained: the power in the residual that the model does not account for.
         checked_error: that of the ``coefficients`` by the model, and by the unexplained power.
         error: what is stated of them. It is cautious while the decisions are unsure.
         assumed_error: what the next equaliser adds to the noise. It includes any distortion.
@@ -115,6 +118,7 @@ class Refinement(Iteration):
         start_coefficients=2,
         start_error=2,
         coefficients=2,
+        unexplained=2,
         checked_error=2,
         error=2,
         assumed_error=2,
@@ -141,6 +145,7 @@ class Refinement(Iteration):
         self.prior = SymbolPrior.of(layout.prior)
         self.start_coefficients = self.coefficients = start.coefficients
         self.start_error = self.checked_error = self.error = self.assumed_error = start.error
+        self.unexplained = noise_var.new_zeros(())
         pilots = steps.channel.sent
         self.soft_mean = received.new_zeros(())
         self.soft_variance = steps.extrinsic.is_data * pilots.pattern.live_data_power()
@@ -162,7 +167,8 @@ class Refinement(Iteration):
         noise = self._noise_floor + data_step.interference(soft)
         noise = noise + unknown_power * self.assumed_error
         residual = self.received - propagate(channel, sent, antennas)
-        robust = torch.maximum(noise, abs2(residual).mean(-3) / OUTLIER - self.assumed_error)
+        outlying = abs2(residual).mean(-3) / OUTLIER - self.assumed_error
+        robust = torch.maximum(noise + self.unexplained, outlying)
         coefficients, self.residual, factor = step.refine(
             self.coefficients,
             sent,
@@ -184,6 +190,7 @@ class Refinement(Iteration):
         limit = torch.maximum(model_error, MAX_ASSUMED * self.start_error)
         self.assumed_error = torch.minimum(model_error + unexplained, limit)
         self.coefficients = coefficients
+        self.unexplained = unexplained
         self.checked_error = checked_error
         self.error = error
         self.soft_mean = soft.mean
@@ -248,6 +255,11 @@ class Refinement(Iteration):
     def _noise_floor(self) -> Tensor:
         return self.noise_var + self.steps.channel.expansion.dropped
 
+    @property
+    def _shortness(self) -> float:
+        """1 for frames whose few symbols can confirm a wrong channel, and near 0 for long ones."""
+        return min(1.0, SHORT_FRAME / self.received.shape[-2:].numel()) ** 2
+
     def _decide(self, data_step: DataStep, scales: Scales, damping: float) -> Decisions:
         extrinsic = self.steps.extrinsic
         streams = extrinsic.streams
@@ -291,20 +303,23 @@ class Refinement(Iteration):
         powers = abs2(self.residual)
         by_chance = 1 + CHANCE / powers.shape[-3:].numel() ** 0.5
         excess = (_frame_mean(powers / noise.unsqueeze(-3)) / by_chance).clamp(min=1)
-        # The fit has absorbed a part of that power, so its share counts twice.
-        return _frame_mean(powers) * (2 * (1 - 1 / excess) + (1 - 1 / decisions.excess))
+        share = 1 - 1 / torch.maximum(excess, decisions.excess)
+        # A short frame's fit has absorbed a part of that power.
+        return _frame_mean(powers) * share * (1 + ABSORBED * self._shortness)
 
     def _blame(self, slope: Tensor) -> Tensor:
         """The channel's error for each unit of unexplained power.
 
-        With sure decisions and few coefficients, that power is a distortion of the signal.
+        With sure decisions, or many samples for each coefficient, it is a distortion of the signal.
         """
         load = self.steps.channel.count / self.received.shape[-2:].numel()
-        return MAX_BLAME * (slope / UNSURE_SLOPE + (load / HIGH_LOAD) ** 4).clamp(max=1)
+        unsure = self._shortness * slope / UNSURE_SLOPE
+        return MAX_BLAME * (unsure + (load / HIGH_LOAD) ** 4).clamp(max=1)
 
     def _handed_on(self, slope: Tensor) -> Tensor:
         """The share of the channel's error that survives in the decisions that it left unsure."""
-        return slope * self.assumed_error / (self.assumed_error + self._noise_floor)
+        own_error = torch.minimum(self.checked_error, self.assumed_error)
+        return slope * own_error / (self.assumed_error + self._noise_floor)
 
 
 def _frame_mean(values: Tensor) -> Tensor:
