@@ -92,8 +92,9 @@ class Refinement(Iteration):
     """Alternates between the data and the channel, from the pilots' estimate on.
 
     The Gaussian model of the errors fails in a frame whose decisions go astray. The residual and
-    the equalised symbols then hold more power than it predicts. That power softens the next
-    decisions, and counts in the stated error.
+    the equalised symbols then hold more power than it predicts. That power counts in the stated
+    error, and the frame goes on with cautious iterations, which take it for noise. A distorting
+    front end leaves such power too, so their result is kept only where they have helped.
 
     Args:
         start: the estimate from the pilots.
@@ -104,11 +105,12 @@ class Refinement(Iteration):
         unexplained: the power in the residual that the model does not account for.
         checked_error: that of the ``coefficients`` by the model, and by the unexplained power.
         error: what is stated of them. It is cautious while the decisions are unsure.
-        assumed_error: what the next equaliser adds to the noise. It includes any distortion.
+        assumed_error: that of the model, which the next equaliser adds to the noise.
         residual: what the coefficients, the pilots and the soft symbols leave of ``received``.
         unsettled: the frames in which the last iteration left something to gain.
     """
 
+    unexplained: Tensor
     unsettled: Tensor
     worth_dropping = 0
     _per_frame = own_axes(
@@ -145,21 +147,23 @@ class Refinement(Iteration):
         self.prior = SymbolPrior.of(layout.prior)
         self.start_coefficients = self.coefficients = start.coefficients
         self.start_error = self.checked_error = self.error = self.assumed_error = start.error
-        self.unexplained = noise_var.new_zeros(())
         pilots = steps.channel.sent
         self.soft_mean = received.new_zeros(())
         self.soft_variance = steps.extrinsic.is_data * pilots.pattern.live_data_power()
         channel = steps.channel.channel(start.coefficients, layout.antennas)
         self.residual = received - propagate(channel, pilots(), layout.antennas)
 
-    def advance(self, scales: Scales, damping: float = 0.0) -> None:
-        """One iteration of all frames."""
+    def advance(self, scales: Scales, cautious: bool = False) -> None:
+        """One iteration of all frames. A ``cautious`` one acts on what the checks have found."""
+        if cautious:
+            limit = torch.maximum(self.assumed_error, MAX_ASSUMED * self.start_error)
+            self.assumed_error = torch.minimum(self.assumed_error + self.unexplained, limit)
         step = self.steps.channel
         antennas = self.layout.antennas
         channel = step.channel(self.coefficients, antennas)
         operator = Operator(channel, self.steps.extrinsic.streams, antennas=antennas)
         data_step = self.steps.data(operator)
-        decisions = self._decide(data_step, scales, damping)
+        decisions = self._decide(data_step, scales, cautious)
         soft = decisions.soft
 
         sent = step.sent(soft.mean)
@@ -167,8 +171,9 @@ class Refinement(Iteration):
         noise = self._noise_floor + data_step.interference(soft)
         noise = noise + unknown_power * self.assumed_error
         residual = self.received - propagate(channel, sent, antennas)
-        outlying = abs2(residual).mean(-3) / OUTLIER - self.assumed_error
-        robust = torch.maximum(noise + self.unexplained, outlying)
+        robust = noise
+        if cautious:
+            robust = torch.maximum(noise, abs2(residual).mean(-3) / OUTLIER - self.assumed_error)
         coefficients, self.residual, factor = step.refine(
             self.coefficients,
             sent,
@@ -187,8 +192,7 @@ class Refinement(Iteration):
         has_moved = step.power(coefficients - self.coefficients) > model_error
         misfits = checked_error + unexplained > UNSETTLED * model_error
         self.unsettled = (has_moved | misfits | (handed_on > STALLED))[..., 0, 0]
-        limit = torch.maximum(model_error, MAX_ASSUMED * self.start_error)
-        self.assumed_error = torch.minimum(model_error + unexplained, limit)
+        self.assumed_error = model_error
         self.coefficients = coefficients
         self.unexplained = unexplained
         self.checked_error = checked_error
@@ -223,7 +227,7 @@ class Refinement(Iteration):
         coefficients = self.coefficients
         checked_error = self.checked_error
         error = self.error
-        self.advance(Scales(onsager=LATE_ONSAGER), LATE_DAMPING)
+        self.advance(Scales(onsager=LATE_ONSAGER), cautious=True)
         self.coefficients = hold(running, self.coefficients, coefficients)
         self.checked_error = hold(running, self.checked_error, checked_error)
         self.error = hold(running, self.error, error)
@@ -260,7 +264,7 @@ class Refinement(Iteration):
         """1 for frames whose few symbols can confirm a wrong channel, and near 0 for long ones."""
         return min(1.0, SHORT_FRAME / self.received.shape[-2:].numel()) ** 2
 
-    def _decide(self, data_step: DataStep, scales: Scales, damping: float) -> Decisions:
+    def _decide(self, data_step: DataStep, scales: Scales, cautious: bool) -> Decisions:
         extrinsic = self.steps.extrinsic
         streams = extrinsic.streams
         pilots = self.steps.channel.sent
@@ -281,21 +285,24 @@ class Refinement(Iteration):
         def data_mean(values: Tensor) -> Tensor:
             return (values * extrinsic.is_data).sum((-2, -1), keepdim=True) / count
 
-        # One step of expectation maximisation corrects a variance that is too small.
         mean, variance = posterior(estimate, error_var, prior, placement)
         excess = data_mean((abs2(estimate - mean) + variance) / error_var)
         excess = (excess / (1 + CHANCE * count.rsqrt())).clamp(min=1)
-        error_var = error_var * excess
-        moments = posterior(estimate, error_var, prior, placement)
-        slope = data_mean(moments[1] / error_var).clamp(max=1)
+        if cautious:
+            # One step of expectation maximisation corrects a variance that is too small.
+            error_var = error_var * excess
+            mean, variance = posterior(estimate, error_var, prior, placement)
+        slope = data_mean(variance / error_var).clamp(max=1)
 
         data_power = pilots.pattern.live_data_power()
+        moments = mean, variance
         mean, variance = extrinsic((estimate, error_var), moments, data_power, scales.onsager)
         variance = variance * scales.soft_variance
-        # Unsure decisions and the channel would else swing back and forth.
-        kept = damping * slope
-        mean = mean + kept * (self.soft_mean - mean)
-        variance = variance + kept * (self.soft_variance - variance)
+        if cautious:
+            # Unsure decisions and the channel would else swing back and forth.
+            kept = LATE_DAMPING * slope
+            mean = mean + kept * (self.soft_mean - mean)
+            variance = variance + kept * (self.soft_variance - variance)
         return Decisions(SoftSymbols(mean, variance, streams.bin_average(variance)), slope, excess)
 
     def _unexplained(self, noise: Tensor, decisions: Decisions) -> Tensor:
