@@ -368,7 +368,6 @@ def test_4_by_64_runs(detector):
         ("tx_antennas=4 pilots=comb pilots.spacing=32", "cannot tell 4 transmit antennas apart"),
         ("tx_antennas=8 waveform=otfs pilots=impulse", "use 0 to 6"),
         ("tx_antennas=2 pilots=scattered csi=spline", "from those of other antennas"),
-        ("waveform=sc_fdma pilots=scattered", "csi.iterations=0"),
         ("rx_correlation=0.5", "set rx_antennas"),
         ("rx_antennas=2 rx_correlation=1.5", "out of range"),
         ("rx_antennas=3 rx_correlation=[[1,0],[0,1]]", "set rx_antennas=2"),

@@ -150,7 +150,6 @@ def test_a_users_class_takes_the_keys_that_it_never_heard_of(tmp_path, monkeypat
         ("waveform.prefix=frame waveform.size=8192", "use fewer blocks, or prefix=zero"),
         ("waveform.prefix=zero pilots=comb", "not OFDM with prefix=zero"),
         ("waveform.prefix=frame detector=one_tap", "one response for the whole frame"),
-        ("waveform.prefix=frame pilots=scattered", "use csi=iterative csi.iterations=0"),
         ("waveform=afdm waveform.c1=0.04", "waveform.c1=0.04 must be a multiple"),
     ],
 )

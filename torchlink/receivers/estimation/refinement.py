@@ -226,10 +226,12 @@ class Refinement(Iteration):
         running = self.unsettled
         coefficients = self.coefficients
         checked_error = self.checked_error
+        assumed_error = self.assumed_error
         error = self.error
         self.advance(Scales(onsager=LATE_ONSAGER), cautious=True)
         self.coefficients = hold(running, self.coefficients, coefficients)
         self.checked_error = hold(running, self.checked_error, checked_error)
+        self.assumed_error = hold(running, self.assumed_error, assumed_error)
         self.error = hold(running, self.error, error)
         self.unsettled = running & self.unsettled
 
@@ -245,9 +247,12 @@ class Refinement(Iteration):
         A conditional mean moves by as much power as its error falls. Twice that is allowed.
         """
         change = self.coefficients - self.start_coefficients
-        gain = (self.start_error - self.checked_error).relu()
+        # What the checks find in a long frame is a distortion, which has spoiled the start too.
+        found = self.checked_error - self.assumed_error
+        start_error = self.start_error + (1 - self._shortness) * found
+        gain = (start_error - self.checked_error).relu()
         unearned = (1 - 2 * gain / (self.steps.channel.power(change) + TINY)).relu()
-        error_left = (self.checked_error / self.start_error).clamp(max=1)
+        error_left = (self.checked_error / start_error).clamp(max=1)
         return Fit(self.coefficients - error_left * unearned * change, self.error)
 
     def keep(self, batch: torch.Size, frames: tuple[Tensor, ...]) -> Self:
