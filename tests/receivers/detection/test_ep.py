@@ -173,6 +173,20 @@ def test_settled_blocks_are_not_solved_again(monkeypatch):
     assert 0 < sum(solved) < 2 * 4 * 32
 
 
+def test_stopping_early_leaves_no_floor(monkeypatch):
+    antennas = {"tx_antennas": 4, "rx_antennas": 4}
+    link = tl.Link(tl.QAM(), tl.waveforms.Flat(), tl.Rayleigh(1), tl.LMMSE(), **antennas)
+    draw = link.draw(2**16, 0)
+    noise_var = link.noise_var(snr_db=24)
+    # The frames in which LMMSE errs hold nearly all errors of EP.
+    hard = draw[(link.decide(draw, noise_var) != draw.bits).any(-1).nonzero().flatten()]
+    link = link.with_parts(detector=tl.EP())
+    early = (link.decide(hard, noise_var) != hard.bits).sum()
+    for threshold in ("SETTLED_UNCERTAINTY", "CERTAIN_UNCERTAINTY"):
+        monkeypatch.setattr(f"torchlink.receivers.detection.ep_annealing.{threshold}", -1)
+    assert early <= (link.decide(hard, noise_var) != hard.bits).sum() + 1
+
+
 def test_the_iterative_solver_makes_nearly_the_errors_of_the_dense_one():
     link = tl.Link(tl.QAM(16), tl.WHTDM(blocks=1), tl.TDL(), tl.EP())
     iterative, dense, linear = (

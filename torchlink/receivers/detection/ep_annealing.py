@@ -46,6 +46,8 @@ MIN_DIVERGENCE = 0.02  # added to the posterior's variance over the cavity's
 MAX_DIVERGENCE = 0.995  # of that ratio, so that no update is skipped
 
 SETTLED_UNCERTAINTY = 0.1  # of a block, in which under 0.01 errors are then expected
+# A block that stops at once keeps the errors of LMMSE, and those would be a floor at high SNR.
+CERTAIN_UNCERTAINTY = 1e-9
 WEAK_INTERFERENCE = 2.5  # the mean of a block's variances over those of the noise alone
 
 CAUTION_SLOPE = 2.5  # in the logarithm of the misfit
@@ -146,14 +148,16 @@ class Annealing(Iteration):
         sites = self.sites
         if self.steps == 0:
             self.unsettled = torch.ones_like(sites.has_data[..., :1, :1], dtype=torch.bool)
+            threshold = CERTAIN_UNCERTAINTY
         else:
+            threshold = SETTLED_UNCERTAINTY
             before = sites.estimate
             temperature = self.temperatures[self.steps - 1]
             update_sites(sites, self.mapper, temperature, self.misfit, self.damping)
             sites.solve(self.unsettled)
             self.unsettled = self.unsettled & ~self._has_converged(before)
         uncertainty, self.misfit = fit_of(sites, self.mapper)
-        self.unsettled = self.unsettled & (uncertainty > SETTLED_UNCERTAINTY)
+        self.unsettled = self.unsettled & (uncertainty > threshold)
         self.steps += 1
 
     def running(self) -> Tensor:
