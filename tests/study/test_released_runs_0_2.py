@@ -31,8 +31,8 @@ COMMANDS = {
     "csi.iterations=1 csi=unrolled detector=unrolled_ep detector.layers=2 "
     "train.steps=6 train.validations=3",
 }
-FINISHED = [name for name in COMMANDS if name != "half_trained"]
-TRAINED = ["neural", "end_to_end"]
+CORRECTED = ["estimated", "end_to_end", "half_trained"]  # their estimator could do harm
+UNCHANGED = [name for name in COMMANDS if name not in CORRECTED]
 
 
 def copy_of(name, tmp_path):
@@ -47,7 +47,7 @@ def values(rows, column):
     return [float(row[column]) for row in rows]
 
 
-@pytest.mark.parametrize("name", FINISHED)
+@pytest.mark.parametrize("name", UNCHANGED)
 def test_it_plots_and_keeps_its_counts(name, tmp_path):
     folder = copy_of(name, tmp_path)
     assert cli("task=plot", f"runs=[{folder}]", folder=tmp_path / "plot").status == 0
@@ -57,22 +57,36 @@ def test_it_plots_and_keeps_its_counts(name, tmp_path):
         assert old.items() <= new.items()
 
 
-@pytest.mark.parametrize("name", COMMANDS)
+@pytest.mark.parametrize("name", UNCHANGED)
 def test_it_goes_on_as_the_release_would(name, tmp_path):
     folder = copy_of(name, tmp_path)
     rows = run(command(name, 32), folder=folder)
     whole = table(RELEASED, f"{name}.whole.csv")
-    # Another processor may round a near tie the other way, and training magnifies its rounding.
-    share = 0.01 if name == "half_trained" else 0
-    expected = pytest.approx(values(whole, "bit_errors"), rel=share, abs=2)
-    assert values(rows, "bit_errors") == expected
-    if name in TRAINED:
+    # Another processor may round a near tie the other way.
+    assert values(rows, "bit_errors") == pytest.approx(values(whole, "bit_errors"), abs=2)
+    if name == "neural":
         assert (folder / "weights.pt").read_bytes() == (RELEASED / name / "weights.pt").read_bytes()
+
+
+@pytest.mark.parametrize("name", CORRECTED)
+def test_counts_of_the_former_estimator_are_kept_apart(name, tmp_path):
+    folder = copy_of(name, tmp_path)
+    with pytest.warns(UserWarning) as caught:
+        rows = run(command(name, 32), folder=folder)
+    messages = " ".join(str(each.message) for each in caught)
+    whole = table(RELEASED, f"{name}.whole.csv")
+    assert values(rows, "frames") == [32]
+    assert values(rows, "bit_errors") == pytest.approx(values(whole, "bit_errors"), rel=0.1)
     if name == "half_trained":
         log = table(folder, "training.csv")
         [before] = table(RELEASED / name, "training.csv")
         assert before.items() <= log[0].items()
-        whole = table(RELEASED, "half_trained.training.csv")
-        assert values(log, "step") == values(whole, "step") == [2, 4, 6]
-        for column in ("training_loss", "validation_loss"):
-            assert values(log, column) == pytest.approx(values(whole, column), rel=1e-3)
+        assert values(log, "step") == [2, 4, 6]
+        assert "keeps weights from before that correction" in messages
+    else:
+        [archive] = folder.glob("before_*")
+        assert table(archive) == table(RELEASED / name)
+        assert "the iterative estimator could do harm" in messages
+        assert cli("task=plot", f"runs=[{archive}]", folder=tmp_path / "plot").status == 0
+    if name == "end_to_end":
+        assert (folder / "weights.pt").read_bytes() == (RELEASED / name / "weights.pt").read_bytes()

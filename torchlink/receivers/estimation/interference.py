@@ -101,7 +101,7 @@ class AmongEigenvectors(Interference):
 
         def covariance(signals: Tensor) -> Tensor:
             """Σ s·sᴴ over the signals ``[count, blocks, size]``."""
-            signals = signals.cpu().cdouble().expand(-1, waveform.blocks, waveform.size)
+            signals = signals.to("cpu", torch.cdouble).expand(-1, waveform.blocks, waveform.size)
             rows = signals.reshape(len(signals), systems, -1).transpose(0, 1)
             return rows.mT @ rows.conj()
 
