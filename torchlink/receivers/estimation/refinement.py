@@ -28,6 +28,7 @@ CHANCE = 1.5  # standard errors by which a measured power may exceed the model's
 OUTLIER = 4.0  # times its variance: a bin with a larger residual loses weight
 MIN_SOFT_VARIANCE = 0.02  # times the noise
 UNSETTLED = 2.0  # times the model's error: a frame whose checks find more goes on
+LOST = 6.0  # times the error of the start: a frame with more gets that start back
 STALLED = 0.3  # the share of its error that a frame hands on, from which it goes on too
 LATE_ONSAGER = 0.9  # a stalled frame needs a push: with the whole term, it stays where it is
 LATE_DAMPING = 0.6  # times the slope: the share of the former soft symbols that stays
@@ -239,7 +240,7 @@ class Refinement(Iteration):
         return self.unsettled
 
     def results(self) -> tuple[Tensor, Tensor, Tensor]:
-        return *self.fit(), self.unsettled
+        return *self.fit(), self.unsettled & ~self._is_lost[..., 0, 0]
 
     def fit(self) -> Fit:
         """The estimate, which falls back on the start as far as it has moved without gain.
@@ -253,12 +254,21 @@ class Refinement(Iteration):
         gain = (start_error - self.checked_error).relu()
         unearned = (1 - 2 * gain / (self.steps.channel.power(change) + TINY)).relu()
         error_left = (self.checked_error / start_error).clamp(max=1)
-        return Fit(self.coefficients - error_left * unearned * change, self.error)
+        coefficients = self.coefficients - error_left * unearned * change
+        is_lost = self._is_lost
+        return Fit(
+            torch.where(is_lost, self.start_coefficients, coefficients),
+            torch.where(is_lost, self.start_error, self.error),
+        )
 
     def keep(self, batch: torch.Size, frames: tuple[Tensor, ...]) -> Self:
         state = super().keep(batch, frames)
         state.arrival = self.arrival[frames[0]]
         return state
+
+    @property
+    def _is_lost(self) -> Tensor:
+        return self.checked_error > LOST * self.start_error
 
     @property
     def _noise_floor(self) -> Tensor:
