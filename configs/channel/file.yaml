@@ -3,7 +3,7 @@ path: null
 speed_kmh: null  # 120 for a delay profile; measured taps stand still
 carrier_ghz: 28
 variable: null
-normalise: true
+normalise: true  # the whole set of responses; or each, or false
 min_lag: -6
 max_lag: null
 doppler_hz: null  # in place of speed_kmh and carrier_ghz

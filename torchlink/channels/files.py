@@ -13,7 +13,13 @@ from torchlink.channels.measured import MeasuredPaths, TimeStep
 from torchlink.channels.profile import DEFAULT_SPEED_KMH, DelayProfile
 from torchlink.channels.shifted import ShiftedProfile
 from torchlink.channels.static import MeasuredTaps
-from torchlink.io.channels.options import ChannelOptions, Domain, FileFading, PowerUnit
+from torchlink.io.channels.options import (
+    ChannelOptions,
+    Domain,
+    FileFading,
+    Normalisation,
+    PowerUnit,
+)
 from torchlink.io.channels.profiles import Profile
 from torchlink.io.channels.quantities import DB_COLUMNS as DB_COLUMNS
 from torchlink.io.channels.quantities import DELAY_COLUMNS as DELAY_COLUMNS
@@ -30,7 +36,7 @@ def load_channel(
     carrier_ghz: float = 28.0,
     *,
     variable: str | None = None,
-    normalise: bool = True,
+    normalise: Normalisation = True,
     min_lag: int = -SINC_MARGIN,
     max_lag: int | None = None,
     doppler_hz: float | None = None,
@@ -60,7 +66,7 @@ def load_channel(
         speed_kmh: the receiver's speed under a profile, in km/h; 120 by default.
         carrier_ghz: the carrier frequency under a profile, in GHz.
         variable: which array, as in ``meas.h``, or which sheet.
-        normalise: scale a set of responses to unit mean power.
+        normalise: scale a set of responses to unit mean power; with ``each``, every response.
         min_lag: the first tap kept, in samples of the link; 0 or below.
         max_lag: the last tap kept, likewise.
         doppler_hz: a profile's largest Doppler shift in hertz, in place of those two.

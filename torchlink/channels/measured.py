@@ -22,6 +22,7 @@ from torchlink.channels.recording import (
     total_power,
 )
 from torchlink.channels.sampled import from_taps
+from torchlink.io.channels.options import Normalisation, check_normalisation
 from torchlink.waveforms import Grid
 
 TimeStep = float | Literal["block", "sample"]
@@ -44,7 +45,8 @@ class MeasuredPaths(Channel):
         delays: τₚ; broadcasts as ``[responses, rx, tx, paths]``.
         unit: of the delays: ``ns``, or ``samples`` of the link.
         time_step_s: between the steps, in seconds; or one ``block`` or ``sample`` of the link.
-        normalise: scale the whole set to unit mean power within the link's band.
+        normalise: scale the whole set to unit mean power within the link's band; with ``each``,
+            every response, over its antennas and steps.
         min_lag: the first tap kept of fractional delays, in samples; 0 or below.
         max_lag: the last tap kept, in samples; by default 6 beyond fractional delays.
 
@@ -60,7 +62,7 @@ class MeasuredPaths(Channel):
         *,
         unit: Literal["ns", "samples"] = "ns",
         time_step_s: TimeStep | None = None,
-        normalise: bool = True,
+        normalise: Normalisation = True,
         min_lag: int = -SINC_MARGIN,
         max_lag: int | None = None,
     ) -> None:
@@ -77,6 +79,7 @@ class MeasuredPaths(Channel):
         )
         require(bool(gains.isfinite().all() & delays.isfinite().all()), "NaN or Inf in the paths")
         require(bool(gains.any()), "all taps are zero")
+        check_normalisation(normalise)
         require_choice("unit", unit, ("ns", "samples"))
         require_range("min_lag", min_lag, -MAX_TAPS, 0)
         require_range("max_lag", max_lag or 0, 0, MAX_TAPS)

@@ -8,6 +8,7 @@ import numpy as np
 
 from torchlink._core.checks import require
 from torchlink.channels.interpolation import MAX_TAPS, last_lag, pulse_taps
+from torchlink.io.channels.options import Normalisation
 
 MAX_TABLE = 2**27  # taps of all responses and steps
 
@@ -19,7 +20,7 @@ class Recording:
     gains: np.ndarray
     delays: np.ndarray
     unit: str
-    normalise: bool
+    normalise: Normalisation
     min_lag: int
     max_lag: int | None
 
@@ -69,6 +70,10 @@ def recorded_taps(recording: Recording, rate_hz: float) -> np.ndarray:
         power > 1e-20 * total_power(recording.gains),
         f"no path arrives by lag {lags[-1]}: raise channel.max_lag, or set channel.remove_delay",
     )
+    if recording.normalise == "each":
+        # Otherwise the tail of a late path's pulse would be scaled up, and pass for the response.
+        in_time = recording.gains.any(3) & (delays <= lags[-1])
+        return taps * scale_of_each(taps, in_time.any((1, 2, 3)))
     if recording.normalise:
         return taps * power**-0.5
     return taps
@@ -79,6 +84,18 @@ def change_per_step(recording: Recording, rate_hz: float) -> float:
     """The power of the difference between neighbouring steps, over that of the taps."""
     taps = recorded_taps(recording, rate_hz)
     return total_power(np.diff(taps, axis=-2)) / total_power(taps)
+
+
+def scale_of_each(taps: np.ndarray, has_paths: np.ndarray | bool = True) -> np.ndarray:
+    """The factor for each response ``[responses, ..., lags]`` that gives it a mean power of 1."""
+    by_response = (abs(taps) ** 2).sum(-1).reshape(len(taps), -1).mean(1)
+    empty = int((~((by_response > 0) & has_paths)).sum())
+    require(
+        not empty,
+        f"normalise=each cannot scale {empty} of {len(taps)} responses, which have no power up to "
+        "the last lag: raise channel.max_lag, set channel.remove_delay=true, or remove them",
+    )
+    return by_response.reshape(-1, *[1] * (taps.ndim - 1)) ** -0.5
 
 
 def total_power(taps: np.ndarray) -> float:

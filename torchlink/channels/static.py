@@ -12,6 +12,8 @@ from torchlink.channels.base import Channel, has_closed_forms
 from torchlink.channels.batch import ArrayBatch, scattered_gains
 from torchlink.channels.interpolation import MAX_TAPS
 from torchlink.channels.realisation import TapRealisation
+from torchlink.channels.recording import scale_of_each
+from torchlink.io.channels.options import Normalisation, check_normalisation
 from torchlink.waveforms import Grid
 
 SHAPES = "(responses, taps) or (responses, rx, tx, taps)"
@@ -94,19 +96,24 @@ class MeasuredTaps(Channel):
     Args:
         responses: complex ``[responses, taps]``, at the waveform's sample rate. Each pair of
             antennas takes one of its own, unless they are ``[responses, rx, tx, taps]``.
-        normalise: scale the whole set to unit mean power, so that the SNR is the mean SNR.
+        normalise: scale the whole set to unit mean power, so that the SNR is the mean SNR. With
+            ``each``, scale every response, over its antennas.
     """
 
     responses: Tensor
     doppler_hz = 0.0
 
-    def __init__(self, responses: Tensor, *, normalise: bool = True) -> None:
+    def __init__(self, responses: Tensor, *, normalise: Normalisation = True) -> None:
         super().__init__()
         require(responses.ndim in (2, 4), f"shape {tuple(responses.shape)} is not {SHAPES}")
         require_range("taps", responses.shape[-1], 1, MAX_TAPS)
         if responses.ndim == 4:
             self.antennas = responses.shape[1], responses.shape[2]
         responses = responses.to(torch.complex128)
+        check_normalisation(normalise)
+        if normalise == "each":
+            scale = scale_of_each(responses.detach().cpu().resolve_conj().numpy())
+            responses = responses * torch.from_numpy(scale).to(responses.device)
         power = float(abs2(responses).sum(-1).mean())
         require(power > 0, "all taps are zero")
         if normalise:

@@ -21,6 +21,7 @@ DEFAULT_AXES = {
 }
 # Receivers, their antennas, transmitters, their antennas. A batch may come before those.
 SIONNA_AXES = ("responses", "rx", "responses", "tx", "paths", "time")
+SAMPLED_AXES = "responses,rx,responses,tx,time"  # of Sionna RT's cfr and taps, before the last
 
 
 def name_axes(gains: Variable, delays: Variable | None, options: ChannelOptions) -> list[str]:
@@ -30,6 +31,9 @@ def name_axes(gains: Variable, delays: Variable | None, options: ChannelOptions)
     ndim = gains.array.ndim
     if delays is not None and ndim in (6, 7) and gains.is_complex:
         return ["responses"] * (ndim - 6) + list(SIONNA_AXES)
+    # With at most two axes longer than 1, such an array is read as (responses, taps).
+    if looks_ray_traced(gains) and len(_long_sizes(gains.array.shape)) > 2:
+        raise ValueError(f"{options.path}: {ray_tracer_advice(gains, options)}")
     if names := _axes_with_re_im(gains, options):
         return names
     names = _default_axes(gains, options)
@@ -52,6 +56,27 @@ def example_axes(gains: Variable) -> str:
     else:
         names = ["responses"] * (count - 4) + ["rx", "tx", "taps", "time"]
     return f"[{','.join(names)}]"
+
+
+def looks_ray_traced(gains: Variable) -> bool:
+    return gains.array.ndim == 6 and gains.is_complex
+
+
+def ray_tracer_advice(gains: Variable, options: ChannelOptions) -> str:
+    """The keys for each of Sionna RT's two sampled arrays, whose shapes do not tell them apart."""
+    link_rate = "the link's"
+    if options.link_rate_hz is not None:
+        link_rate += f" {options.link_rate_hz:.0f} Hz"
+    advice = (
+        f"{gains} has six axes, as Sionna RT's arrays have. For cfr, set "
+        f"channel.axes=[{SAMPLED_AXES},frequency] channel.domain=frequency_centred ; for taps, "
+        f"set channel.axes=[{SAMPLED_AXES},taps] channel.domain=time ; for cir, save its tau too. "
+        "Set sample_rate_hz to the bins times their spacing, or to the bandwidth of the taps, "
+        f"unless that is {link_rate}"
+    )
+    if gains.array.shape[4] > 1:
+        advice += ", and time_step_s to 1 / sampling_frequency"
+    return advice
 
 
 def in_standard_order(array: np.ndarray, names: Sequence[str]) -> np.ndarray:

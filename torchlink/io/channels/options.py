@@ -9,8 +9,16 @@ from torchlink._core.checks import require, require_choice, require_range
 
 Domain = Literal["time", "frequency", "frequency_centred"]
 PowerUnit = Literal["db", "linear", "amplitude"]
+Normalisation = bool | Literal["each"]
 FileFading = Literal["jakes", "tones", "none"]
 TimeStep = float | Literal["block", "sample"]
+
+
+def check_normalisation(normalise: Normalisation) -> None:
+    require(
+        not isinstance(normalise, str) or normalise == "each",
+        f"normalise={normalise} is unknown: choose from true, false, each",
+    )
 
 
 @dataclass(frozen=True)
@@ -25,7 +33,7 @@ class ChannelOptions:
     path: str | Path
     speed_kmh: float | None = None
     variable: str | None = None
-    normalise: bool = True
+    normalise: Normalisation = True
     max_lag: int | None = None
     doppler_hz: float | None = None
     fading: FileFading = "jakes"
@@ -44,6 +52,7 @@ class ChannelOptions:
     link_antennas: tuple[int | None, int | None] = (None, None)
 
     def __post_init__(self) -> None:
+        check_normalisation(self.normalise)
         require_choice("fading", self.fading, ("jakes", "tones", "none"))
         require_choice("domain", self.domain or "time", ("time", "frequency", "frequency_centred"))
         require_choice("power_unit", self.power_unit or "db", ("db", "linear", "amplitude"))

@@ -6,7 +6,12 @@ import numpy as np
 
 from torchlink._core.checks import warn
 from torchlink.io.arrays.variables import Contents, Variable
-from torchlink.io.channels.axes import describe_axes, example_axes
+from torchlink.io.channels.axes import (
+    describe_axes,
+    example_axes,
+    looks_ray_traced,
+    ray_tracer_advice,
+)
 from torchlink.io.channels.options import ChannelOptions
 from torchlink.io.channels.quantities import DB_WORDS, has_any, names_delay
 
@@ -45,6 +50,11 @@ def check_last_axis(found: Variable, gains: np.ndarray, options: ChannelOptions)
     is_spectrum = SPECTRUM_NAME.search("_".join(found.words)) or _fills_its_axis(rows)
     if options.axes is not None:
         options.require(not is_spectrum, f"{found} looks like a frequency response; {SET_DOMAIN}")
+        return
+    if looks_ray_traced(found):
+        advice = ray_tracer_advice(found, options)
+        options.require(not is_spectrum, advice)
+        warn(f"{options.path}: its last long axis is taken for the taps, but {advice}")
         return
     name_axes = f"name the axes, as in axes={example_axes(found)}, with time_step_s"
     options.require(

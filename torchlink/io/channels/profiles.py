@@ -52,6 +52,11 @@ def read_profile(table: Table, options: ChannelOptions) -> Profile:
     options.require(
         options.normalise, "a delay profile is always normalised; remove normalise=false"
     )
+    options.require(
+        options.normalise != "each" or options.fading == "none",
+        "it is read as a delay profile, whose fades are not scaled one by one; remove "
+        "normalise=each",
+    )
     profile = select_profile(table, options)
     table = profile.table
     options.require(

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from torchlink._core.checks import warn
 from torchlink.io.arrays.variables import Contents, Variable
 from torchlink.io.channels import plausibility
 from torchlink.io.channels.axes import describe_axes, in_standard_order, name_axes, renamed
@@ -46,6 +47,8 @@ def read_responses(contents: Contents, options: ChannelOptions) -> ResponseSet:
     step_rate = _set_time_step(responses, contents, found, options)
     plausibility.check_antennas(found, names, responses.gains, options)
     _fit_antennas(responses, options)
+    if options.normalise == "each":
+        _drop_zero_responses(responses, options)
     plausibility.warn_of_zero_responses(responses.gains, options)
     if responses.are_taps:
         _align_taps(responses, options)
@@ -167,6 +170,19 @@ def _fit_antennas(responses: ResponseSet, options: ChannelOptions) -> None:
     )
 
 
+def _drop_zero_responses(responses: ResponseSet, options: ChannelOptions) -> None:
+    """A receiver that no ray reaches has no response that could be scaled."""
+    has_power = responses.gains.any((1, 2, 3, 4))
+    if has_power.all():
+        return
+    responses.gains = responses.gains[has_power]
+    if len(responses.delays) > 1:
+        responses.delays = responses.delays[has_power]
+    fact = f"{int((~has_power).sum())} of {len(has_power)} responses are zero, and left out"
+    responses.facts.append(fact)
+    warn(f"{options.path}: {fact}, so the error rates hold only where there is a signal")
+
+
 def _align_taps(responses: ResponseSet, options: ChannelOptions) -> None:
     """With ``remove_delay``, all responses move by the delay of the first strong tap."""
     profile = responses.mean_profile
@@ -241,6 +257,9 @@ def _statistics(responses: ResponseSet, options: ChannelOptions) -> list[str]:
     if responses.unit_ns is None and options.link_rate_hz is not None:
         delay_spread += f" ({spread * 1e9 / options.link_rate_hz:.4g} ns)"
     power = f"mean power of the {noun}s {10 * np.log10(responses.powers.sum(-1).mean()):.2f} dB"
-    if options.normalise:
+    if options.normalise == "each":
+        levels = 10 * np.log10(responses.powers.sum(-1).mean((1, 2)).clip(1e-300))
+        power += f", from {levels.min():.2f} to {levels.max():.2f} dB, each response scaled to 1"
+    elif options.normalise:
         power += ", scaled to 1"
     return [size, delay_spread, power]
