@@ -27,6 +27,8 @@ ebn0_db: null
 stop:
   precision: ${by_budget:0.3,0.1,0.03}
   max_frames: ${by_budget:16,10000,1000000}
+  metric: ber
+metrics: []
 
 tx_antennas: 1
 rx_antennas: 1
@@ -42,6 +44,7 @@ weights: null
 
 oversampling: 4
 include_prefix: false
+export: {split: train, fields: null}
 
 curves: {}
 sweep: {}
@@ -120,6 +123,6 @@ hydra:
       detector=cd_mamp is the WHTDM paper's algorithm. detector=mamp is what Liu and co-authors
       call CD-MAMP.
 
-      Tasks (task=NAME): ber, papr, train, complexity, efficiency, plot, selftest
+      Tasks (task=NAME): ber, papr, train, export, complexity, efficiency, plot, selftest
 
       Add "--cfg job" to a command to see all its keys; --hydra-help lists Hydra's own flags.

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import special
-from support import ROOT, assert_close, table
+from support import ROOT, assert_close, slow, table
 
 EXAMPLES = ROOT / "experiments" / "examples"
 FILES = sorted([*EXAMPLES.glob("*.py"), *EXAMPLES.glob("*.ipynb")])
@@ -96,6 +96,25 @@ def test_the_recording_is_decoded():
     assert example["first"] == 700
     assert example["turn"] == pytest.approx(2 * np.pi * 4e-4, rel=0.05)
     assert example["noise_var"] == pytest.approx(2e-8, rel=0.15)
+
+
+def test_numpy_detects_the_exported_frames_as_the_link_does():
+    example = run_example("exported_frames.py", FRAMES=8, SNR_DB=[15])
+    assert example["rates"] == pytest.approx([example["results"].rows[0]["ber"]], rel=0.01)
+
+
+@pytest.mark.parametrize(("frames", "steps"), [(1024, 25), slow(2048, 500)])
+def test_the_range_sidelobes_are_those_of_the_formula(frames, steps):
+    """(1 + (κ − 2)·d)/n for n symbols of kurtosis κ, where d follows from the waveform's basis."""
+    example = run_example("sensing.py", FRAMES=frames, STEPS=steps, WEIGHTS=[0.3])
+    *fixed, trained = rows = example["results"].rows
+    points = example["link"].mapper.codebook().detach()
+    kurtoses = [1.32, 1.32, 1.32, float(points.abs().pow(4).mean())]
+    for row, kurtosis, overlap in zip(rows, kurtoses, [1, 0.225, 0, 1], strict=True):
+        expected = (1 + (kurtosis - 2) * overlap) / 1024
+        assert abs(10 * np.log10(row["range_sidelobes"] / expected)) < 0.1
+    assert trained["range_sidelobes"] < 0.9 * fixed[0]["range_sidelobes"]
+    assert steps < 500 or kurtoses[-1] == pytest.approx(1.142, abs=0.02)
 
 
 def test_the_notebook_is_stored_with_its_outputs():

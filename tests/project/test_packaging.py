@@ -16,7 +16,10 @@ LAYERS = [
     "io", "weights", "transforms", "coding", "mapping", "waveforms", "frontend", "channels",
     "operators", "layout", "transmitter", "receivers", "link", "contracts",
 ]  # fmt: skip
-ORDER = [*LAYERS, "interop", "simulation", "selftest", "training", "reporting", "study", "cli"]
+ORDER = [
+    *LAYERS, "interop", "simulation", "datasets", "selftest", "training", "reporting", "study",
+    "cli",
+]  # fmt: skip
 OWNERS = {
     "hydra": "study cli",
     "omegaconf": "study cli",

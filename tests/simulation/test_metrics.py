@@ -43,6 +43,9 @@ METRICS = {
     "channel_error": metrics.ChannelError,
     "transmit_power": metrics.TransmitPower,
     "peak_power": lambda link: metrics.PeakPower(link, 4, False),
+    "mutual_information": metrics.MutualInformation,
+    "throughput": metrics.Throughput,
+    "function": lambda link: metrics.FrameMean(link, "f", lambda _, d, v: d.bits.mean(-1) - 1),
     "own": Ones,
 }
 

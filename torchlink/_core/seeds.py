@@ -18,6 +18,11 @@ def _digest(*names: int | str) -> int:
     return int.from_bytes(digest, "little")
 
 
+def derived_seed(*names: int | str) -> int:
+    """A seed for a family of generators that shares none with any other."""
+    return _digest(*names)
+
+
 def seeded_generator(*names: int | str, device: torch.device | str = "cpu") -> torch.Generator:
     """The generator named by a seed and any further names, such as a batch number."""
     device = "cpu" if torch.device(device).type == "meta" else device  # meta has no generator

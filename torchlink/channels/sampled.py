@@ -68,7 +68,7 @@ class _SampledRealisation(TapRealisation):
         self._set_taps(grid, taps, lags)
         windows = grid.windows(taps.mT).contiguous()  # or each product would copy them
         rank = rank or _rank(windows, tolerance)
-        basis = _polynomials(grid.size, min(rank, grid.size), like=taps)
+        basis = polynomials(grid.size, min(rank, grid.size), like=taps)
         weights = (windows @ (basis.T + 0j) / grid.size).transpose(-3, -1)
         terms = bin_spectra(weights, lags, grid)
         Realisation.__init__(self, terms, basis.roll(-self.advance, -1))
@@ -87,7 +87,7 @@ def _rank(windows: Tensor, tolerance: float) -> int:
     for rank in RANKS:
         if rank >= size:
             return size
-        basis = _polynomials(size, rank, like=windows) + 0j
+        basis = polynomials(size, rank, like=windows) + 0j
         left_out = abs2(windows - windows @ basis.T @ basis / size).sum() / power
         if not left_out > tolerance:
             return rank
@@ -98,7 +98,7 @@ def _rank(windows: Tensor, tolerance: float) -> int:
 
 
 @constant
-def _polynomials(size: int, rank: int) -> np.ndarray:
+def polynomials(size: int, rank: int) -> np.ndarray:
     """Orthogonal rows of unit RMS, the first all ones."""
     columns = np.polynomial.legendre.legvander(np.linspace(-1, 1, size), rank - 1)
     orthonormal, triangle = np.linalg.qr(columns)

@@ -62,7 +62,7 @@ class Layout(Configured):
     (tensor([[0, 0, 1, 0, 0, 0, 0, 1]], ...), tensor([[1, 1, 0, 0, 0, 1, 1, 0]], ...))
     """
 
-    _fixed = ("mapper", "waveform", "pilots", "slm")
+    _fixed = ("mapper", "waveform", "pilots", "slm", "interleave")
 
     def __init__(
         self,
@@ -85,6 +85,7 @@ class Layout(Configured):
         self.waveform = waveform
         self.pilots = pilots
         self.slm = slm
+        self.interleave = interleave
         self.antennas = Antennas(rx_antennas, tx_antennas, 1 if shared_channel else waveform.users)
         self.channel_axes = self.antennas.axes
         self.power = waveform.symbols / waveform.size

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from torchlink.reporting.names import is_logarithmic
 from torchlink.reporting.spec import FigureSpec
 from torchlink.simulation.statistics import FOLDS, TAIL, Row
 
@@ -39,6 +40,8 @@ def gain_rows(rows: list[Row], spec: FigureSpec, swept: list[str]) -> list[Row]:
     y = spec.y_columns[0]
     lines: dict[tuple[str, str], list[Row]] = {}
     for row in spec.select(rows):
+        if y not in row:  # Only some curves may have a metric.
+            continue
         lines.setdefault((row["curve"], str([row.get(key) for key in swept])), []).append(row)
     results = []
     for (curve, point), line in lines.items():
@@ -111,10 +114,24 @@ def _crossings(rows: list[Row], x: str, y: str, level: float) -> Crossing:
     def column(name: str, end: str) -> list[float]:
         return [row[name + end if name + end in row else name] for row in rows]
 
-    def crossing(end: str) -> float | None:
-        return _crossing(list(zip(column(x, end), column(y, end), strict=True)), level)
+    def points(end: str) -> list[tuple[float, float]]:
+        return list(zip(column(x, end), column(y, end), strict=True))
 
-    return Crossing(crossing(""), crossing("_low"), crossing("_high"))
+    falling = Crossing(*(_crossing(points(end), level) for end in ("", "_low", "_high")))
+    if falling.value is not None or is_logarithmic(y):
+        return falling
+    # A metric may rise with the SNR, and then the upper end of its interval crosses first.
+    ends = ["", "_low", "_high"]
+    if rows and max(points(""))[1] > min(points(""))[1]:
+        ends = ["", "_high", "_low"]
+    return Crossing(*(_linear_crossing(points(end), level) for end in ends))
+
+
+def _linear_crossing(points: list[tuple[float, float]], level: float) -> float | None:
+    for (x0, y0), (x1, y1) in itertools.pairwise(sorted(points)):
+        if min(y0, y1) <= level <= max(y0, y1) and y0 != y1:
+            return x0 + (x1 - x0) * (level - y0) / (y1 - y0)
+    return None
 
 
 def _crossing(points: list[tuple[float, float]], level: float) -> float | None:

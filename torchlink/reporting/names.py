@@ -11,6 +11,8 @@ QUANTITIES = {
     "symbol_ber": "Error rate of symbol bits",
     "ser": "Symbol error rate",
     "bler": "Block error rate",
+    "mutual_information": "Mutual information (bit per bit sent)",
+    "throughput": "Throughput (bit/s/Hz)",
     "nmse_db": "Channel NMSE (dB)",
     "transmit_power_db": "Transmit power (dB)",
     "validation_ber": "BER on the validation frames",
@@ -36,6 +38,19 @@ QUANTITIES = {
     "mapper.n": "n",
 }
 UNITS = {"kmh": "km/h", "ns": "ns", "ghz": "GHz", "khz": "kHz", "db": "dB"}
+LOGARITHMIC = (
+    "ber", "ser", "bler", "ccdf", "ms_per_frame", "us_per_block", "hypotheses", "iterations",
+)  # fmt: skip
+
+
+def is_logarithmic(column: str) -> bool:
+    """Whether the last words of a column's name are those of a quantity that spans decades.
+
+    Args:
+        column: a column of a table, or a config key.
+    """
+    words = "_" + column.replace(".", "_")
+    return any(words.endswith(f"_{name}") for name in LOGARITHMIC)
 
 
 def quantity(column: str) -> str:

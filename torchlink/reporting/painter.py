@@ -11,7 +11,8 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, ScalarFormat
 
 from torchlink.reporting.legends import BAR_LABEL, Handles, add_legends
 from torchlink.reporting.legends import BOUND as BOUND
-from torchlink.reporting.names import quantity
+from torchlink.reporting.names import LOGARITHMIC as LOGARITHMIC
+from torchlink.reporting.names import is_logarithmic, quantity
 from torchlink.reporting.sheet import PANEL_INCHES as PANEL_INCHES
 from torchlink.reporting.sheet import lay_out
 from torchlink.reporting.spec import FigureSpec, Panel
@@ -23,9 +24,6 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#5
 MARKERS = "os^DPX<>p*h"
 DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 REFERENCE_MARKERS = "x+*1234"  # strokes, unlike any mark of a simulated point
-LOGARITHMIC = (
-    "ber", "ser", "bler", "ccdf", "ms_per_frame", "us_per_block", "hypotheses", "iterations",
-)  # fmt: skip
 
 
 def paint(groups: dict[str, list[Panel]], spec: FigureSpec) -> Figure:
@@ -58,14 +56,17 @@ def _paint_panel(
     if x == "label":
         return _bars(axes, panel)
     axes.set(xlabel=quantity(x), ylabel=quantity(y))
+    is_log = spec.has_log_y(y)
     handles: Handles = {}
     for entry, rows in panel.lines.items():
         if spec.data == "constellation":
             axes.plot(_column(rows, x), _column(rows, y), ".", ms=1.5, mew=0, color=COLOURS[0])
             axes.set_aspect("equal")
         else:
-            handles |= _line(axes, entry, rows, x, y, entries.index(entry), floor)
-    _scale(axes, x, y, [row[x] for rows in panel.lines.values() for row in rows])
+            handles |= _line(axes, entry, rows, x, y, entries.index(entry), floor, is_log)
+    if is_log:
+        axes.set_yscale("log")
+    _scale_x(axes, x, [row[x] for rows in panel.lines.values() for row in rows])
     if spec.gain:
         axes.axhline(spec.gain["at"], color="0.5", linewidth=0.6, zorder=1)
     return handles
@@ -80,7 +81,7 @@ def _floor(column: str, panels: list[Panel]) -> float:
 
     Its upper bound, 3.7/frames, often lies above all curves, where the best would look worst.
     """
-    rates = (row[column] for row in _simulated(column, panels) if row[column])
+    rates = (row[column] for row in _simulated(column, panels) if row[column] > 0)
     return min(rates, default=math.inf) / 1.8
 
 
@@ -90,7 +91,7 @@ def _simulated(column: str, panels: list[Panel]) -> list[Row]:
 
 
 def _line(
-    axes: Axes, entry: str, rows: list[Row], x: str, y: str, index: int, floor: float
+    axes: Axes, entry: str, rows: list[Row], x: str, y: str, index: int, floor: float, is_log: bool
 ) -> Handles:
     if not isinstance(rows[0][x], str):
         rows = sorted(rows, key=lambda row: (row[x], -row[y]))
@@ -114,7 +115,7 @@ def _line(
         look |= {"linestyle": "", "markerfacecolor": look["color"], "markevery": 1}
     xs = _column(rows, x)
     ys = _column(rows, y).astype(float)
-    seen = (ys > 0) | (not y.endswith(LOGARITHMIC))  # A log axis has no place for 0.
+    seen = (ys > 0) | (not is_log)  # A log axis has no place for 0.
     handles = {entry: axes.plot(xs, np.where(seen, ys, np.nan), **look)[0]}
     if f"{x}_low" in rows[0]:
         ends = _column(rows, f"{x}_low"), _column(rows, f"{x}_high")
@@ -138,10 +139,8 @@ def _line(
     return handles
 
 
-def _scale(axes: Axes, x: str, y: str, values: list[Any]) -> None:
-    if y.endswith(LOGARITHMIC):
-        axes.set_yscale("log")
-    if x.endswith(LOGARITHMIC) and min(values) > 0:
+def _scale_x(axes: Axes, x: str, values: list[Any]) -> None:
+    if is_logarithmic(x) and min(values) > 0:
         axes.set_xscale("log")
         if max(values) < 500 * min(values):
             axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
@@ -162,10 +161,11 @@ def _trim(axes: Axes, column: str, panels: list[Panel]) -> None:
     measured = [
         row[column] or min(row.get(f"{column}_high", 0), floor)
         for row in _simulated(column, panels)
+        if row[column] >= 0
     ]
     if axes.get_yscale() == "log" and any(measured):
         tops = [row.get(f"{column}_high", row[column]) for row in rows if row[column]]
-        highest = max(measured + tops)
+        highest = max(filter(math.isfinite, measured + tops))
         axes.set_ylim(min(value for value in measured if value) / 2.5, highest * 1.6)
 
 

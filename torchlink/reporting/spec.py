@@ -2,9 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
-from torchlink._core.checks import require
+from torchlink._core.checks import require, require_choice
+from torchlink.reporting.names import is_logarithmic
 from torchlink.simulation.statistics import Row
 
 DEFAULT_AXES = {
@@ -41,6 +42,7 @@ class FigureSpec:
             ``y``. Without ``over``, the gain is over the first curve of the group or the figure.
         width: ``column`` (3.5 in), ``page`` (7.16 in) or a number of inches. By default one panel
             takes a column, and several take the page.
+        y_scale: ``log`` or ``linear``. By default error rates are logarithmic, and metrics linear.
     """
 
     data: str = "ber"
@@ -53,6 +55,7 @@ class FigureSpec:
     where: dict[str, Any] = field(default_factory=dict)
     gain: dict[str, Any] | None = None
     width: float | str | None = None
+    y_scale: Literal["log", "linear"] | None = None
 
     def __post_init__(self) -> None:
         inches = WIDTHS.get(self.width) if isinstance(self.width, str) else self.width
@@ -60,6 +63,17 @@ class FigureSpec:
             self.width is None or (isinstance(inches, int | float) and 2 <= inches <= 20),
             f"width={self.width}: choose column, page, or a number of inches from 2 to 20",
         )
+        require_choice("y_scale", self.y_scale or "log", ("log", "linear"))
+
+    def has_log_y(self, column: str) -> bool:
+        """Whether the y axis is logarithmic.
+
+        Args:
+            column: the one along that axis.
+        """
+        if self.y_scale is None:
+            return is_logarithmic(column)
+        return self.y_scale == "log"
 
     def inches(self, panels: int) -> float:
         """The figure's width in inches.

@@ -22,6 +22,7 @@ SHOWN = {
         "nmse_db",
         "frames",
         "stopped_by",
+        "file",
     ),
     "papr": ("ccdf", "papr_db", "interval", "mean_papr_db", "blocks"),
     "gains": ("level", "needs_db", "reference", "gain_db", "interval"),
@@ -35,7 +36,9 @@ SHOWN = {
 INTERVALS = {"ber": "ber", "papr": "papr_db", "gains": "gain_db"}
 
 
-def print_table(console: Console, data: str, rows: list[Row], keys: Sequence[str]) -> None:
+def print_table(
+    console: Console, data: str, rows: list[Row], keys: Sequence[str], metrics: Sequence[str] = ()
+) -> None:
     """Print the main columns of a table.
 
     Args:
@@ -43,6 +46,7 @@ def print_table(console: Console, data: str, rows: list[Row], keys: Sequence[str
         data: the table's name, such as `ber` or `gains`, which chooses the columns.
         rows: its rows.
         keys: columns to show right after `curve`, where the table has them.
+        metrics: further columns to show beside the error rates.
     """
     if data == "papr":
         rows = [row for row in rows if math.log10(row["ccdf"]).is_integer()] or rows
@@ -54,7 +58,10 @@ def print_table(console: Console, data: str, rows: list[Row], keys: Sequence[str
     shown = SHOWN.get(data, [name for name in present if name not in ("curve", "label", *keys)])
     if not rows or not shown:
         return
-    columns = [name for name in ("curve", *keys, *shown) if name in present]
+    if data == "ber":
+        place = shown.index("frames")
+        shown = [*shown[:place], *metrics, *shown[place:]]
+    columns = [name for name in dict.fromkeys(("curve", *keys, *shown)) if name in present]
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for name in columns:
         heading = "95% interval" if name == "interval" else name.rpartition(".")[2]
@@ -76,7 +83,7 @@ def _interval(row: Row, name: str) -> str:
 def _text(name: str, value: Any) -> str:
     if not isinstance(value, float):
         return str(value)
-    if name.endswith(("ber", "bler")):
+    if name.rpartition("_")[2] in ("ber", "bler"):
         return f"{value:.2e}" if value else "0"
     if name.endswith(("papr_db", "gain_db", "needs_db", "nmse_db")):
         return f"{value:.2f}"

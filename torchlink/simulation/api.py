@@ -1,6 +1,7 @@
 """Measuring a link from Python."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 from torchlink._core.checks import require
 from torchlink._core.tensors import evaluating
@@ -8,6 +9,7 @@ from torchlink.link import Link
 from torchlink.link.audit import as_link, check_measurable
 from torchlink.simulation.errors import ErrorMeter, snr_of_ebn0
 from torchlink.simulation.meter import Row, Stop
+from torchlink.simulation.metrics.chosen import Choice, chosen_metrics
 from torchlink.simulation.monte_carlo import measure, measure_all
 from torchlink.simulation.peaks import PeakMeter
 from torchlink.simulation.plausibility import warn_of_curves, warn_of_untrained_snrs
@@ -24,6 +26,8 @@ def simulate_ber(
     seed: int = 0,
     threads: int | None = None,
     max_piece_frames: int | None = None,
+    metrics: Sequence[Choice] = (),
+    stop_metric: str | Sequence[str] = "ber",
 ) -> list[Row]:
     """Measure a link's error rates, each with its 95% interval.
 
@@ -38,6 +42,9 @@ def simulate_ber(
         threads: on how many threads the batches run; by default as many as PyTorch uses.
         max_piece_frames: the most frames that are worked on at once, to leave memory to others. By
             default that follows from the free memory. It does not change the counts.
+        metrics: further columns, each with its interval: ``mutual_information``, ``throughput``,
+            or functions of ``(link, draw, noise_var)`` that give one value for each frame.
+        stop_metric: the column, or the columns, to which ``precision`` applies.
 
     Returns:
         For each point, one row of ``results.csv`` as a dict.
@@ -48,15 +55,16 @@ def simulate_ber(
     (0.01, 'precision')
     """
     link = as_link(link)
-    points = _points("snr_db", snr_db)
-    converted = [snr_of_ebn0(link, value) for value in _points("ebn0_db", ebn0_db)]
-    require(bool(points) != bool(converted), "give either snr_db or ebn0_db")
-    points += converted
+    points = snr_points(link, snr_db, ebn0_db)
     stop = Stop(precision, max_frames)
     with evaluating(link):
         check_measurable(link)
         warn_of_untrained_snrs("this link", link, points)
-        meters = [ErrorMeter(link, float(point), seed) for point in points]
+        further = chosen_metrics(link, _listed(metrics))
+        meters = [
+            ErrorMeter(link, point, seed, None, further, _listed(stop_metric)) for point in points
+        ]
+        meters[0].check()
         workers = Workers(link.anchor.device, threads)
         fresh = [None] * len(meters)
         counts = measure_all(meters, stop, workers, fresh, max_piece_frames=max_piece_frames)
@@ -91,6 +99,23 @@ def simulate_papr(
     with evaluating(link):
         workers = Workers(link.anchor.device, threads)
         return meter.rows(measure(meter, stop, workers, max_piece_frames=max_piece_frames), stop)
+
+
+def snr_points(
+    link: Link, snr_db: float | Iterable[float], ebn0_db: float | Iterable[float]
+) -> list[float]:
+    """The SNRs in dB, from whichever of the two is given."""
+    points = _points("snr_db", snr_db)
+    converted = [snr_of_ebn0(link, value) for value in _points("ebn0_db", ebn0_db)]
+    require(bool(points) != bool(converted), "give either snr_db or ebn0_db")
+    return [float(point) for point in points + converted]
+
+
+def _listed(entries: Any) -> list[Any]:
+    """One name or function may stand without brackets."""
+    if isinstance(entries, str) or callable(entries):
+        return [entries]
+    return list(entries)
 
 
 def _points(name: str, values: float | Iterable[float]) -> list[float]:

@@ -4,8 +4,11 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Self
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from torchlink._core.checks import require, suggest
+from torchlink._core.seeds import global_seed
 from torchlink._released.meters import has_own_draw, own_reception
 from torchlink._released.moved import names_moved_from
 from torchlink.link import Draw, Link
@@ -32,6 +35,9 @@ FIRST_COLUMNS = (
     "snr_db", "ebn0_db", "frames", "frame_errors", "bits", "bit_errors",
     "ber", "ber_low", "ber_high", "seconds", "stopped_by",
 )  # fmt: skip
+# Runs and figures give these columns a meaning of their own.
+RESERVED_COLUMNS = ("curve", "label", "reference", "figure", "folds", "interval", "split", "file")
+TRIAL_FRAMES = 3
 
 
 class ErrorMeter(Meter):
@@ -41,6 +47,7 @@ class ErrorMeter(Meter):
         snr_db: the SNR, in dB.
         receiver: decides in place of the link's own, as a bound does.
         metrics: further ones, beside those that every link gets.
+        stop_metrics: the names of those that a point waits for; by default it waits for all.
 
     The other arguments are those of `Meter`.
     """
@@ -52,6 +59,7 @@ class ErrorMeter(Meter):
         seed: int,
         receiver: Receiver | None = None,
         metrics: Sequence[Metric] = (),
+        stop_metrics: Sequence[str] = (),
     ) -> None:
         super().__init__(link, seed)
         self.snr_db = snr_db
@@ -62,6 +70,8 @@ class ErrorMeter(Meter):
         if link.frontend is not None:
             self.metrics.append(TransmitPower(link))
         self.metrics += metrics
+        self.further_metrics = metrics
+        self.stop_metrics = stop_metrics
         self._own_reception = own_reception(link, Link)
         self._draws_in_order = (
             link.anchor.is_cpu  # A GPU's generator deals its numbers out by the size of the tensor.
@@ -124,6 +134,25 @@ class ErrorMeter(Meter):
             "ms_per_frame": 1e3 * counts.seconds / counts.frames,
         }
         return [common | row for row in self.metric_rows(counts)]
+
+    @torch.no_grad()
+    def check(self) -> None:
+        """Refuse further metrics whose columns are taken, or that fail on a few frames."""
+        names = [metric.name for metric in self.metrics if metric.name]
+        for name in self.stop_metrics:
+            require(name in names, f"stop.metric={name} is not measured: {suggest(name, names)}")
+        if not self.further_metrics:
+            return
+        taken = {*ErrorMeter(self.link, self.snr_db, self.seed).example_row(), *RESERVED_COLUMNS}
+        for metric in self.further_metrics:
+            columns = metric.rows(Counts(1, 0.0, metric.example_sums()))[0]
+            require(
+                taken.isdisjoint(columns),
+                f"the column of the metric {metric.name} is taken: list it once, or rename it",
+            )
+            taken |= set(columns)
+        with global_seed("check", device=self.link.anchor.device):
+            self.count(self.link.draw(min(TRIAL_FRAMES, self.piece), "check"))
 
     def no_errors(self) -> dict[str, int]:
         """The sums of frames without an error."""

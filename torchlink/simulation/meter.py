@@ -48,12 +48,15 @@ class Meter(ABC):
 
     Attributes:
         metrics: what is counted.
+        stop_metrics: the names of those that a point waits for; by default it waits for all.
+        frame_samples: the size of a frame, for all its antennas.
         batch: the frames that are drawn at once.
         piece: the most frames that are worked on at once. Neither size depends on the free
             memory, so a point stops at the same frame on any device of one kind.
     """
 
     metrics: Sequence[Metric] = ()
+    stop_metrics: Sequence[str] = ()
 
     def __init__(self, link: Link, seed: int) -> None:
         self.link = link
@@ -61,8 +64,8 @@ class Meter(ABC):
         kind = kind_of(link.anchor.device)
         grid = link.waveform.grid
         antennas = link.layout.antennas
-        samples = grid.blocks * grid.size * math.ceil(antennas.rx * antennas.tx / 2)
-        self.batch = floor_power_of_two(BATCH_SAMPLES[kind] // samples)
+        self.frame_samples = grid.blocks * grid.size * math.ceil(antennas.rx * antennas.tx / 2)
+        self.batch = floor_power_of_two(BATCH_SAMPLES[kind] // self.frame_samples)
         if kind == "gpu":
             fitting = floor_power_of_two(GPU_CHANNEL_VALUES // link.channel_footprint)
             self.batch = min(self.batch, fitting)
@@ -134,6 +137,8 @@ class Meter(ABC):
         """The worst of its metrics'. Without any that states one, a point runs to its cap."""
         worst = None
         for metric in self.metrics:
+            if self.stop_metrics and metric.name not in self.stop_metrics:
+                continue
             if (own := metric.precision(counts)) is not None:
                 worst = max(own, worst or 0.0)
         return math.inf if worst is None else worst

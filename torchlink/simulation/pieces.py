@@ -52,7 +52,7 @@ class PieceCounter:
         # Autocast belongs to a thread, so it is passed on to the workers.
         self.autocast_dtype = _autocast_dtype(self.device)
         # Inference mode is a little faster, but a layer cannot turn autograd on inside it.
-        self.uses_autograd = any(map(may_use_autograd, meter.link.modules()))
+        self.uses_autograd = any(map(may_use_autograd, [*meter.link.modules(), *meter.metrics]))
         self.seeds_globally = False
         self._global_state = GlobalState(self.device)
         kept_batches = 0 if meter.piece == meter.batch else 2

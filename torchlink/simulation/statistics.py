@@ -1,5 +1,6 @@
 """Counts, and 95% intervals that respect errors in bursts."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,6 +11,7 @@ Row = dict[str, Any]
 
 TAIL = 0.025  # the probability beyond each end of an interval
 FOLDS = 32
+MIN_EVENTS = 30  # Fewer frames say too little about the spread of their values to stop on.
 
 
 @dataclass
@@ -31,11 +33,10 @@ class Counts:
     def merged(self, other: "Counts") -> "Counts":
         values = dict(self.values)
         for name, value in other.values.items():
-            old = values.get(name, 0)
             if name.endswith(".worst"):
-                values[name] = max(old, value)
+                values[name] = max(values.get(name, value), value)
             else:
-                values[name] = old + value
+                values[name] = values.get(name, 0) + value
         folds = self.folds | {
             name: [a + b for a, b in zip(self.folds.get(name, [0] * FOLDS), sums, strict=True)]
             for name, sums in other.folds.items()
@@ -83,6 +84,42 @@ def error_rate_interval(
     high = _quantile(1 - TAIL, frames + 1, trials, errors + burst, squares + burst**2)
     rate = errors / (frames * trials)
     return min(low, rate), max(high, rate)
+
+
+def share_interval(frames: int, events: int) -> tuple[float, float]:
+    """The Clopper-Pearson interval for the probability that a frame has an event."""
+    others = frames - events
+    low = special.betaincinv(events, others + 1, TAIL) if events else 0.0
+    high = special.betaincinv(events + 1, others, 1 - TAIL) if others else 1.0
+    return float(low), float(high)
+
+
+def mean_interval(
+    frames: int, total: float, squares: float, lowest: float, highest: float
+) -> tuple[float, float]:
+    """A 95% interval for the mean of the frames' values, from their sums and their extremes.
+
+    It is Student's. Values under fading are skewed, and a short run has not seen their tail, so
+    each end allows for one more frame that is as extreme as any so far.
+    """
+    if frames == 1:
+        return -math.inf, math.inf
+    mean = total / frames
+    scatter = max(0.0, squares - total * mean)
+
+    def margin(extreme: float) -> float:
+        shift = abs(extreme - mean) / (frames + 1)
+        variance = scatter / frames + (frames + 1) * shift**2
+        return shift - float(special.stdtrit(frames - 1, TAIL)) * math.sqrt(variance / frames)
+
+    return mean - margin(lowest), mean + margin(highest)
+
+
+def relative_half_width(value: float, low: float, high: float) -> float:
+    """What ``stop.precision`` is compared with. It is never 0, so that a ratio can be formed."""
+    if value == 0:
+        return math.inf
+    return max((high - low) / (2 * abs(value)), 1e-15)
 
 
 def _quantile(level: float, frames: int, trials: int, errors: float, squares: float) -> float:

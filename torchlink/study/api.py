@@ -29,6 +29,7 @@ from torchlink.study.explaining import explain
 from torchlink.study.instantiate import checked
 from torchlink.study.job_folders import folder_of_job, is_named_by_clock, unused
 from torchlink.study.links import device_of
+from torchlink.study.metric_keys import metric_entries, name_functions
 from torchlink.study.overrides import flattened, merged
 from torchlink.study.plan import make_plan
 from torchlink.study.preparation import Study
@@ -74,10 +75,12 @@ def run(
         quiet: print neither progress nor tables.
         **keys: config keys with Python values, such as ``snr_db=[0, 10]``, ``output_dir="out"``,
             ``stop={"max_frames": 100}`` or ``detector={"use": "ep", "iterations": 4}``.
+            ``metrics`` takes functions too.
 
     Naming an ``output_dir`` again goes on with its run.
     """
     keys = _plain(keys)
+    functions = name_functions(keys)
     arguments = list(overrides)
     links = {}
     if isinstance(experiment, Mapping):
@@ -97,6 +100,9 @@ def run(
         tables, figures = replot(raw, folder, quiet)
         return Results(next(iter(tables.values())), tables, figures, folder, {})
     plan = make_plan(raw, catalogue, arguments + [key for key, _ in flattened(keys)], folder, links)
+    for curve in plan.curves:
+        entries = metric_entries(curve.config)
+        curve.config["metrics"] = [functions.get(str(entry), entry) for entry in entries]
     workers = _workers(raw, links)
     study = Study(plan, workers.device)
     execution = Run(study, workers, quiet)

@@ -1,7 +1,6 @@
 """Carrying out a study: choose draws, train, measure, and keep the folder up to date."""
 
 import contextlib
-import hashlib
 import re
 import time
 from collections.abc import Callable, Iterator
@@ -19,7 +18,9 @@ from torchlink.simulation.plausibility import Points, warn_of_curves, warn_of_un
 from torchlink.simulation.statistics import Counts
 from torchlink.simulation.workers import Workers
 from torchlink.study.console import plain_console
+from torchlink.study.exports import require_space
 from torchlink.study.measurements import Measurement
+from torchlink.study.naming import file_name
 from torchlink.study.outputs import Outputs
 from torchlink.study.preparation import Study
 from torchlink.study.series import Series
@@ -88,6 +89,7 @@ class Run:
 
     def _work(self) -> None:
         study = self.study
+        self._check_exports()
         for name in study.trainings:
             with study.naming(name, always=True):
                 self._train(name)
@@ -102,12 +104,36 @@ class Run:
         done = 0
         with self._bar("points", total) as advance:
             for series in study.series:
+                self._export(series)
                 for measurement in series.wanted:
                     advance(done, f"{done} of {total}")
                     self._measure(series, measurement)
                     done += len(measurement.points())
         if self.leads:
             self._judge_curves()
+
+    def _check_exports(self) -> None:
+        folder = self.study.plan.folder
+        sizes = [
+            series.export.missing_bytes(folder, self._record(series))
+            for series in self.study.series
+            if series.export is not None
+        ]
+        if any(sizes):
+            require_space(folder, sum(sizes))
+            self.log.print(f"exporting {sum(sizes) / 1e6:,.1f} MB to {folder}", soft_wrap=True)
+
+    def _export(self, series: Series) -> None:
+        if series.export is None:
+            return
+        title = f"exporting {series.curve.key}"
+        with self._bar(title, 1.0) as advance, self.study.naming(series.curve.key):
+
+            def report(share: float, detail: str) -> None:
+                advance(share, detail)
+                self._save_if_due()  # This notices if another run has taken the folder.
+
+            series.export.write(self.study.plan.folder, self._record(series), report)
 
     def _judge_curves(self) -> None:
         sweeps: dict[str, dict[str, Points]] = {}
@@ -153,7 +179,7 @@ class Run:
         if earlier := [each for record in own for each in record.notes.get("folder", {}).values()]:
             subfolders[name] = earlier[0]
         if name not in subfolders:
-            subfolders[name] = _folder_name(name) if subfolders else "."
+            subfolders[name] = file_name(name) if subfolders else "."
             own[0].notes["folder"] = {name: subfolders[name]}
             self._save()
         # A stored name must not lead out of the folder; "." becomes the folder itself.
@@ -272,14 +298,6 @@ class Run:
             yield advance
         finally:
             self.progress.remove_task(task)
-
-
-def _folder_name(curve: str) -> str:
-    """A hash keeps apart the names that differ only in letters which a path cannot have."""
-    plain = re.sub(r"[^\w-]", "_", curve)
-    if plain == curve:
-        return plain
-    return f"{plain}_{hashlib.sha256(curve.encode()).hexdigest()[:6]}"
 
 
 def _same_draws(one: Series, other: Series) -> bool:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from torchlink.link import Link
 from torchlink.simulation.errors import ErrorMeter
 from torchlink.simulation.meter import Meter, Stop
+from torchlink.simulation.metrics.chosen import chosen_metrics
 from torchlink.simulation.monte_carlo import measure_all
 from torchlink.simulation.peaks import PeakMeter
 from torchlink.simulation.statistics import Counts
@@ -13,6 +14,7 @@ from torchlink.simulation.theory import matched_filter_decisions
 from torchlink.simulation.workers import Workers
 from torchlink.study.catalogue import Config
 from torchlink.study.instantiate import checked
+from torchlink.study.metric_keys import metrics_of, stopping_metrics
 
 PAPR_POINT = "papr"
 
@@ -83,7 +85,9 @@ class ErrorCurve(Measurement):
     def meter(self, point: str) -> ErrorMeter:
         if self.config["theory"] == "matched_filter":
             return ErrorMeter(self.link, float(point), self.seed, matched_filter_decisions)
-        return ErrorMeter(self.link, float(point), self.seed)
+        further = chosen_metrics(self.link, metrics_of(self.config))
+        awaited = stopping_metrics(self.config)
+        return ErrorMeter(self.link, float(point), self.seed, None, further, awaited)
 
     def describe(self, point: str) -> str:
         return f"snr_db={float(point):g}"

@@ -1,5 +1,6 @@
 """Names, labels and titles that are true of what was run."""
 
+import hashlib
 import re
 from typing import Any
 
@@ -13,6 +14,14 @@ def name_of(config: Config, catalogue: Catalogue) -> str:
     last = "detector" if config["receiver"]["_target_"] is None else "receiver"
     groups = "mapper", "waveform", last
     return "_".join(_option(group, config[group], catalogue) for group in groups)
+
+
+def file_name(curve: str) -> str:
+    """A hash keeps apart the names that differ only in letters which a path cannot have."""
+    plain = re.sub(r"[^\w-]", "_", curve)
+    if plain == curve:
+        return plain
+    return f"{plain}_{hashlib.sha256(curve.encode()).hexdigest()[:6]}"
 
 
 def _option(group: str, values: Config, catalogue: Catalogue) -> str:

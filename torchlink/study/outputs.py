@@ -141,8 +141,10 @@ class Outputs:
             if tables[table]:
                 write_rows(self.folder / f"{table}.csv", tables[table])
         axes = [axis for axis in AXES if any(curve.axis == axis for curve in plan.curves)]
+        keys = ["figure", *plan.swept, *axes]
+        metrics = list(dict.fromkeys(name for curve in plan.curves for name in curve.metrics))
         for table, rows in tables.items():
-            print_table(console, table, list(map(as_printed, rows)), ["figure", *plan.swept, *axes])
+            print_table(console, table, list(map(as_printed, rows)), keys, metrics)
         self.tables = {table: rows for table, rows in tables.items() if rows}
         self.figures = save_figures(
             plan.figures, tables, plan.swept, self.reference, self.folder, console

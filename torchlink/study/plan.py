@@ -1,6 +1,7 @@
 """From a composed config to the list of everything that a run will measure."""
 
 import contextlib
+import copy
 import itertools
 import math
 import re
@@ -14,11 +15,14 @@ from omegaconf import OmegaConf
 from torchlink._core.checks import require, require_choice, require_range, suggest
 from torchlink.link import Link
 from torchlink.reporting.figure import DEFAULT_AXES, FigureSpec
+from torchlink.reporting.names import is_logarithmic
+from torchlink.simulation.metrics.chosen import column_of
 from torchlink.simulation.pieces import check_cap
 from torchlink.study.catalogue import BUDGETS, CONFIG_DIR, GROUPS, Catalogue, Config, read_yaml
 from torchlink.study.identity import former_methods
 from torchlink.study.instantiate import as_list, call, checked
 from torchlink.study.links import takes
+from torchlink.study.metric_keys import metric_entries
 from torchlink.study.naming import amended, changes_of, name_of, with_changes
 from torchlink.study.overrides import Variant, flattened
 from torchlink.study.ranges import MAX_POINTS as MAX_POINTS
@@ -27,6 +31,7 @@ TASKS = {
     "ber": "ber",
     "papr": "papr",
     "train": "ber",
+    "export": "ber",
     "complexity": "complexity",
     "efficiency": "efficiency",
 }
@@ -71,6 +76,11 @@ class Curve:
     @property
     def axis(self) -> str:
         return "snr_db" if self.config["ebn0_db"] is None else "ebn0_db"
+
+    @property
+    def metrics(self) -> list[str]:
+        """The columns of its further metrics."""
+        return [column_of(entry) for entry in metric_entries(self.config)]
 
     @property
     def columns(self) -> dict[str, Any]:
@@ -128,6 +138,10 @@ def make_plan(
     """The plan of a composed config; ``links`` are those of its curves, if they are built."""
     given = frozenset(argument.partition("=")[0].lstrip("+~") for argument in arguments)
     _check_keys(raw)
+    require(
+        raw["task"] == "export" or not any(key.startswith("export.") for key in given),
+        "the keys of export have no effect here: add task=export",
+    )
     _choose_axis(raw, given)
     choices = {group: catalogue.choices[group] for group in GROUPS}
     former = former_methods(folder)
@@ -196,6 +210,11 @@ def _check_keys(raw: Config) -> None:
     require(not missing, f"{', '.join(missing)} cannot be removed from the config")
     require_choice("task", raw["task"], [*TASKS, "plot", "selftest"])
     require(raw["task"] != "selftest", "task=selftest is no study: call torchlink.selftest.run()")
+    require(
+        raw["task"] != "export" or (raw["workers"], raw["nodes"]) == (1, 1),
+        "task=export writes each file from one process: leave out workers and nodes, and share "
+        "the points among several runs",
+    )
     check_cap(checked("max_piece_frames", raw.get("max_piece_frames"), int | None))
     require_choice("budget", raw["budget"], BUDGETS)
     for group in GROUPS:
@@ -320,9 +339,9 @@ def _figures(config: Config, main: str, curves: list[Curve]) -> dict[str, Figure
                 {*spec.gain, "over"} == {"at", "over"},
                 f"{key}.gain: write {{at: 1e-3, over: curve}}",
             )
-            require_range(
-                f"{key}.gain.at", checked(f"{key}.gain.at", spec.gain["at"], float), 1e-30, 1
-            )
+            level = checked(f"{key}.gain.at", spec.gain["at"], float)
+            if is_logarithmic(spec.y_columns[0]):
+                require_range(f"{key}.gain.at", level, 1e-30, 1)
         named = list(spec.named_curves)
         if spec.gain and "over" in spec.gain:
             named.append(spec.gain["over"])
@@ -330,7 +349,26 @@ def _figures(config: Config, main: str, curves: list[Curve]) -> dict[str, Figure
             require_choice(f"{key}.curves", curve, dict.fromkeys(each.name for each in curves))
         if spec.data == "ber" and spec.x is None:
             spec.x = next(curve for curve in curves if spec.shows(curve.name)).axis
-    return figures
+    return figures | _metric_figures(figures, main, curves)
+
+
+def _metric_figures(
+    figures: dict[str, FigureSpec], main: str, curves: list[Curve]
+) -> dict[str, FigureSpec]:
+    """One for each metric that no figure shows, laid out like a figure of its error rates."""
+    of_errors = [spec for spec in figures.values() if spec.data == "ber"]
+    shown = {column for spec in of_errors for column in (spec.x_column, *spec.y_columns)}
+    added: dict[str, FigureSpec] = {}
+    for curve in curves:
+        for name in curve.metrics:
+            require(
+                main == "ber" or bool(of_errors),
+                "metrics are measured beside the error rates: use task=ber",
+            )
+            model = next((spec for spec in of_errors if spec.shows(curve.name)), None)
+            if model is not None and name not in {*shown, *figures, *added}:
+                added[name] = replace(copy.deepcopy(model), y=name, y_scale=None, gain=None)
+    return added
 
 
 def _overlays(config: Config, curves: list[Curve], figures: dict[str, FigureSpec]) -> list[Curve]:

@@ -1,6 +1,8 @@
 """One curve with its link built: what to measure on it, and the rows that gives."""
 
 import copy
+from dataclasses import replace
+from typing import Any
 
 import torch
 
@@ -8,17 +10,19 @@ from torchlink._core.checks import require, require_choice
 from torchlink._core.precision import strict_float32
 from torchlink.io.readings import Reading
 from torchlink.link.audit import check_measurable
-from torchlink.simulation.errors import signal_to_noise, snr_of_ebn0
+from torchlink.simulation.errors import ErrorMeter, signal_to_noise, snr_of_ebn0
 from torchlink.simulation.identity import describe_link
 from torchlink.simulation.monte_carlo import Meter, Row, Stop
 from torchlink.simulation.probes import PROBES
 from torchlink.simulation.theory import closed_form_ber, matched_filter_decisions, union_bound_ber
 from torchlink.study.catalogue import UNCORRELATED
+from torchlink.study.exports import Export
 from torchlink.study.identity import MEASURING_KEYS, identity_of, with_former_methods
 from torchlink.study.instantiate import call, checked
 from torchlink.study.links import build_link
 from torchlink.study.measurements import MEASUREMENTS, Measurement
 from torchlink.study.measurements import PAPR_POINT as PAPR_POINT
+from torchlink.study.metric_keys import metrics_identity
 from torchlink.study.plan import THEORIES, Curve, points_of
 from torchlink.study.transfer import Transfer
 from torchlink.training.selection import Pick
@@ -45,6 +49,7 @@ class Series:
         identity: every setting that its counts depend on.
         trained_as: the curve whose training gives it its weights.
         transfer: loads those weights.
+        export: writes its frames, under ``task=export``.
         readings: how the files of its study were read.
     """
 
@@ -53,7 +58,9 @@ class Series:
         self.curve = curve
         self.tables = tables
         self.theory = config["theory"]
-        self.stop = call("stop", Stop, config["stop"])
+        limits = checked("stop", config["stop"], dict[str, Any])
+        limits.pop("metric", None)  # The meter takes this one.
+        self.stop = call("stop", Stop, limits)
         self.seed = checked("seed", config["seed"], int)
         self.pick = call("pick", Pick, config["pick"]) if config["pick"]["rank"] else None
         # The weights of a whole link include its detector's, and ranking may need the channel.
@@ -67,6 +74,7 @@ class Series:
             self.link.to(device).eval()
             self.identity = describe_link(self.link, trainable_values=task != "train")
             self.identity |= {key: config[key] for key in MEASURING_KEYS}
+        self.identity |= metrics_identity(config)
         self.trained_as: str | None = None
         self.transfer: Transfer | None = None
         self.readings: list[Reading] = []
@@ -75,6 +83,12 @@ class Series:
         self.measurements = {
             kind.table: kind(self.link, curve.config, self.snr_db) for kind in MEASUREMENTS
         }
+        self.export: Export | None = None
+        if task == "export" and self.theory is None:
+            self.stop = replace(self.stop, precision=0)
+            self.export = Export(self.link, curve, self.snr_db, self.identity, self.stop.max_frames)
+            self.measurements["ber"] = self.export
+            self.identity = self.export.identity
         self._check()
 
     @property
@@ -145,3 +159,14 @@ class Series:
             self.direct_rows(table)
         for measurement in self.wanted:
             measurement.meter(measurement.points()[0])
+        if self.counts_errors:
+            self._check_metrics()
+
+    def _check_metrics(self) -> None:
+        meter = self.meter(self.measurements["ber"].points()[0])
+        for name in self.curve.metrics:
+            is_measured = name in meter.example_row()
+            require(is_measured, f"this way of measuring gives no {name}: leave out metrics")
+            require(name not in self.curve.columns, f"the metric {name} is a swept key: rename it")
+        if isinstance(meter, ErrorMeter):
+            meter.check()

@@ -38,7 +38,12 @@ class Metric(ABC):
 
     Args:
         link: whose frames are measured.
+
+    Attributes:
+        name: that of its main column, if a stopping rule can name it.
     """
+
+    name = ""
 
     def __init__(self, link: Link) -> None:
         self.link = link

@@ -8,10 +8,10 @@ import torch
 from torchlink._core.tensors import product
 from torchlink.link import Link
 from torchlink.simulation.metrics.base import Metric, Outcome, Sums
-from torchlink.simulation.statistics import Counts, Row, error_rate_interval
+from torchlink.simulation.statistics import MIN_EVENTS, Counts, Row, error_rate_interval
 
 STATISTICS = ("errors", "squares", "frame_errors", "worst")
-MIN_FRAME_ERRORS = 30  # Fewer say too little about the sizes of the bursts to stop on.
+MIN_FRAME_ERRORS = MIN_EVENTS
 
 
 class ErrorRates(Metric):
@@ -20,6 +20,8 @@ class ErrorRates(Metric):
     Attributes:
         trials: for each rate, how many bits, symbols or codewords a frame holds.
     """
+
+    name = "ber"
 
     def __init__(self, link: Link) -> None:
         super().__init__(link)
