@@ -2,7 +2,9 @@
 
 import ast
 import base64
+import importlib
 import json
+import re
 
 import numpy as np
 import pytest
@@ -115,6 +117,17 @@ def test_the_range_sidelobes_are_those_of_the_formula(frames, steps):
         assert abs(10 * np.log10(row["range_sidelobes"] / expected)) < 0.1
     assert trained["range_sidelobes"] < 0.9 * fixed[0]["range_sidelobes"]
     assert steps < 500 or kurtoses[-1] == pytest.approx(1.142, abs=0.02)
+
+
+@pytest.mark.parametrize("name", ["exported_frames.py", "sensing.py"])
+def test_an_example_is_short_and_uses_exported_names_only(name):
+    text = (EXAMPLES / name).read_text("utf-8")
+    assert len(text.splitlines()) < 50
+    for node in ast.walk(ast.parse(text)):
+        assert not (isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr))
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("torchlink"):
+            exported = {*importlib.import_module(node.module).__all__, "study"}
+            assert {alias.name for alias in node.names} <= exported
 
 
 def test_the_notebook_is_stored_with_its_outputs():

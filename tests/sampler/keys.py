@@ -152,6 +152,7 @@ class Draft:
         if kind := self.choice.get("channel_file"):
             if kind in ("responses", "fixed_tap"):  # the keys of a delay profile do not apply
                 self.set("channel", **self.defaults("channel"))
+                self.set("channel", normalise=self.pick("normalise", [True, "each"]))
             self.set("channel", path=files.channel_file(kind))
         if self.choice["offset"]:
             self.set("channel", cfo_hz=20 * SPACING_KHZ)

@@ -73,7 +73,7 @@ def recorded_taps(recording: Recording, rate_hz: float) -> np.ndarray:
     if recording.normalise == "each":
         # Otherwise the tail of a late path's pulse would be scaled up, and pass for the response.
         in_time = recording.gains.any(3) & (delays <= lags[-1])
-        return taps * scale_of_each(taps, in_time.any((1, 2, 3)))
+        return taps * scale_of_each(taps, in_time.sum((1, 2, 3)) > 0)
     if recording.normalise:
         return taps * power**-0.5
     return taps

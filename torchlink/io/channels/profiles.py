@@ -50,7 +50,7 @@ class Profile:
 def read_profile(table: Table, options: ChannelOptions) -> Profile:
     options.refuse_keys("it is read as a delay profile", "axes", "domain", "time_step_s")
     options.require(
-        options.normalise, "a delay profile is always normalised; remove normalise=false"
+        bool(options.normalise), "a delay profile is always normalised; remove normalise=false"
     )
     options.require(
         options.normalise != "each" or options.fading == "none",

@@ -178,7 +178,7 @@ def _drop_zero_responses(responses: ResponseSet, options: ChannelOptions) -> Non
     responses.gains = responses.gains[has_power]
     if len(responses.delays) > 1:
         responses.delays = responses.delays[has_power]
-    fact = f"{int((~has_power).sum())} of {len(has_power)} responses are zero, and left out"
+    fact = f"{int((~has_power).sum())} of {has_power.size} responses are zero, and left out"
     responses.facts.append(fact)
     warn(f"{options.path}: {fact}, so the error rates hold only where there is a signal")
 

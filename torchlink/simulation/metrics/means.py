@@ -89,12 +89,7 @@ class FrameMean(Metric):
         # The other points of the curve use the same draw, so the function may only change a copy.
         own_draw = replace(draw, bits=draw.bits.clone(), noise=draw.noise.clone())
         noise_var = self.link.anchor.new_full((), outcome.noise_var)
-        values = self.function(self.link, own_draw, noise_var)
-        if isinstance(values, Tensor):
-            values = values.detach().cpu().resolve_conj()
-            if values.is_floating_point():
-                values = values.double()
-        values = np.asarray(values)
+        values = _as_array(self.function(self.link, own_draw, noise_var))
         frames = len(draw.bits)
         require(
             values.shape == (frames,) and values.dtype.kind in "biuf",
@@ -120,6 +115,14 @@ class MutualInformation(FrameMean):
 
     def __init__(self, link: Link) -> None:
         super().__init__(link, "mutual_information", _information)
+
+
+def _as_array(values: object) -> np.ndarray:
+    if not isinstance(values, Tensor):
+        return np.asarray(values)
+    if values.is_floating_point():
+        values = values.double()  # NumPy has no bfloat16.
+    return values.numpy(force=True)
 
 
 def _information(link: Link, draw: Draw, noise_var: Tensor) -> Tensor:

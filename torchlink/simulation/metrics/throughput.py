@@ -38,7 +38,7 @@ class Throughput(Metric):
         wrong = outcome.found.bits.sub(outcome.bits).abs_()
         errors = wrong.new_zeros(len(wrong), len(self._sizes)).index_add_(1, self._packets, wrong)
         lost = (errors > 0).cpu().numpy() @ self._sizes
-        sums = {}
+        sums: Sums = {}
         for fate, bits in zip(FATES, (lost, self.link.bits_per_frame - lost), strict=True):
             statistics = bits.sum(), (bits**2).sum(), (bits > 0).sum(), bits.max()
             sums |= dict(zip(_names(fate), map(int, statistics), strict=True))
