@@ -42,6 +42,7 @@ def whole(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_numpy_equalises_each_file_to_the_links_errors(tmp_path):
     keys = f"{LINK} channel.taps=4 snr_db=[-2.5,10] stop.max_frames=200 seed=3"
     rows = run("task=export +sweep={export.split:[train,test]}", keys, folder=tmp_path / "a")

@@ -162,7 +162,7 @@ def test_an_event_has_the_interval_of_a_probability():
     assert share_interval(50, 7) == pytest.approx(stats.binomtest(7, 50).proportion_ci())
 
 
-@pytest.mark.parametrize("frames", [16, 100, 1000])
+@pytest.mark.parametrize("frames", [slow(16), 100, slow(1000)])
 @pytest.mark.parametrize("law", [stats.norm(-5), stats.expon(), stats.lognorm(1)], ids=range(3))
 def test_the_interval_of_a_mean_covers_it_even_for_skewed_values(law, frames):
     runs = law.rvs((1000, frames), random_state=0)
@@ -251,6 +251,7 @@ def test_mistakes_on_the_command_line_are_named_before_any_work(module, tmp_path
     assert not (tmp_path / "a").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.drawn
 def test_a_study_takes_functions_and_finds_the_gain_of_a_rising_metric(tmp_path):
     links = {"bpsk": link_of(2), "qpsk": link_of(4)}
