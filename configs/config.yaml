@@ -58,7 +58,7 @@ reference_columns: null
 runs: []
 
 train:
-  loss: {cross_entropy: 1, union_bound: 0, capacity: 0, papr: 0, mse: 0, nmse: 0}
+  loss: {cross_entropy: 1, union_bound: 0, capacity: 0, papr: 0, mse: 0, nmse: 0, decoded: 0}
   snr_db: [10, 20]
   ebn0_db: null
   steps: ${by_budget:4,400,4000}

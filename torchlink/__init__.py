@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from torchlink.channels import AWGN, TDL, Paths, Rayleigh
     from torchlink.contracts import check
     from torchlink.layout import Layout
-    from torchlink.link import Link
+    from torchlink.link import Link, SymbolLink
     from torchlink.mapping import PSK, QAM, IndexMapper
     from torchlink.receivers import (
         CDMAMP,
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from torchlink.waveforms import (
         AFDM,
         DFTSOFDM,
+        GFDM,
         IFDM,
         OCDM,
         OFDM,
@@ -46,6 +47,7 @@ __all__ = [
     "CDMAMP",
     "DFTSOFDM",
     "EP",
+    "GFDM",
     "IFDM",
     "LMMSE",
     "MAMP",
@@ -70,6 +72,7 @@ __all__ = [
     "OneTap",
     "Paths",
     "Rayleigh",
+    "SymbolLink",
     "Transmitter",
     "UnrolledCDMAMP",
     "UnrolledEP",
@@ -83,7 +86,7 @@ __getattr__ = on_first_use(
         "channels": ("AWGN", "TDL", "Paths", "Rayleigh"),
         "contracts": ("check",),
         "layout": ("Layout",),
-        "link": ("Link",),
+        "link": ("Link", "SymbolLink"),
         "mapping": ("PSK", "QAM", "IndexMapper"),
         "receivers": (
             "CDMAMP",
@@ -103,6 +106,7 @@ __getattr__ = on_first_use(
         "waveforms": (
             "AFDM",
             "DFTSOFDM",
+            "GFDM",
             "IFDM",
             "OCDM",
             "OFDM",

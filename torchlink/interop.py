@@ -5,9 +5,7 @@ Needs the ``sionna`` extra. Nothing here disturbs PyTorch's global random state.
 """
 
 import functools
-import importlib
 import math
-import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -18,6 +16,7 @@ from torch import Tensor
 
 from torchlink._core.checks import require, require_choice
 from torchlink._core.constants import constant
+from torchlink._core.optional import SIONNA_LOCK, sionna_module
 from torchlink._core.precision import strict_float32
 from torchlink._core.tensors import abs2
 from torchlink.channels import Channel, TapRealisation
@@ -34,21 +33,11 @@ from torchlink.waveforms import Grid
 
 __all__ = ["LDPC", "SionnaChannel", "sim_ber_model", "sionna_channel"]
 
-_LOCK = threading.RLock()  # Sionna draws from one generator for the whole process
 GPU_INSTANTS = 2**16  # of all frames and pairs in one call; a CDL needs about 1 GiB for them
 FIT_TOLERANCE = 1e-8
 SURVEY_FRAMES = 64  # drawn at once, to measure the model by
 MAX_SURVEYS = 64
 POWER_PRECISION = 0.01  # the relative standard error at which the measurement stops
-
-
-def _sionna(module: str = "") -> Any:
-    try:
-        # Importing sionna.phy reseeds the global generators.
-        with _LOCK, torch.random.fork_rng(devices=range(torch.cuda.device_count())):
-            return importlib.import_module(f"sionna.phy.{module}".rstrip("."))
-    except ImportError:
-        raise ValueError("this needs Sionna: pip install 'sionna-no-rt>=2.2'") from None
 
 
 @dataclass(frozen=True)
@@ -67,7 +56,7 @@ class _Standard:
 @functools.lru_cache(64)
 @torch.inference_mode(False)
 def _built(standard: _Standard, device: str) -> Any:
-    tr38901 = _sionna("channel.tr38901")
+    tr38901 = sionna_module("channel.tr38901")
     speed = standard.speed_kmh / 3.6
     carrier_hz = standard.carrier_ghz * 1e9
     setting = standard.profile, standard.delay_spread_ns * 1e-9, carrier_hz
@@ -212,11 +201,11 @@ class SionnaChannel(Channel):
         like = self.anchor
         device = generator.device if generator else "cpu"
         seed = int(torch.randint(2**62, (), generator=generator, device=device))
-        with _LOCK:
+        with SIONNA_LOCK:
             [model] = self._model
             if isinstance(model, _Standard):
                 model = _built(model, str(like.device) if like.is_cuda else "cpu")
-            source = _sionna().config.torch_rng(model.device)
+            source = sionna_module().config.torch_rng(model.device)
             state = source.get_state()
             source.manual_seed(seed)
             try:

@@ -51,6 +51,8 @@ def load_weights(module: nn.Module, path: str | Path, part: str | None = None) -
         part = "detector"
     prefix = f"{part}." if part else ""
     state, ranges = _read(path)
+    if part == "code" and not any(name.startswith(prefix) for name in state):
+        prefix = "framing.code."  # where a link keeps it
     saved = {name: value for name, value in state.items() if name.startswith(prefix)}
     require(bool(saved), f"{path}: holds no weights for the {part or 'link'}")
     own = module.state_dict()
@@ -130,7 +132,7 @@ def _offer_of_a_part(saved: Mapping[str, Tensor], wanted: Mapping[str, Tensor]) 
 
     keys = [
         f"++{part}.weights=FILE"
-        for part in ("mapper", "pilots", "slm", "csi", "detector", "receiver")
+        for part in ("mapper", "waveform", "pilots", "slm", "csi", "detector", "receiver")
         if shapes(saved, part) and shapes(saved, part) == shapes(wanted, part)
     ]
     return f", or load a part alone: {' or '.join(keys)}" if keys else ""

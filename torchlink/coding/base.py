@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchlink._core.checks import require_range
-from torchlink._core.tensors import Layer
+from torchlink._core.checks import require, require_range
+from torchlink._core.tensors import Layer, widened
 
 
 class Refined(NamedTuple):
@@ -64,6 +64,17 @@ class Code(Layer, ABC):
     def decode(self, llr: Tensor) -> Tensor:
         """Decode, to floating-point bits ``[..., k]``."""
 
+    def message_llr(self, llr: Tensor) -> Tensor:
+        """ln P(1)/P(0) of the information bits, ``[..., k]``, with a gradient.
+
+        The loss ``decoded`` needs it. `decode` should give its signs.
+        """
+        raise ValueError(
+            f"no gradient passes the decoder of {type(self).__name__}({self.extra_repr()}), which "
+            "loss.decoded needs: subclass SoftDecoder, or use code=sionna with code.family="
+            "convolutional, turbo or alist"
+        )
+
     def refine(self, llr: Tensor) -> Refined:
         """Decode with soft output, as turbo passes need it."""
         raise ValueError(
@@ -77,3 +88,21 @@ class Code(Layer, ABC):
 
     def extra_repr(self) -> str:
         return f"k={self.k}, n={self.n}"
+
+
+def checked_message_llr(code: Code, llr: Tensor) -> Tensor:
+    """`Code.message_llr`, with its shape checked and in full precision."""
+    result = code.message_llr(llr)
+    shape = [*llr.shape[:-1], code.k]
+    require(
+        list(result.shape) == shape and not result.is_complex(),
+        f"{type(code).__name__}.message_llr gave {list(result.shape)} for LLRs {list(llr.shape)}: "
+        f"give real {shape}, one LLR for each information bit",
+    )
+    return widened(result)
+
+
+def word_rows(values: Tensor, length: int, what: str) -> Tensor:
+    """``[..., length]`` with a row for each word."""
+    require(values.shape[-1] == length, f"got {values.shape[-1]} {what} in a word: give {length}")
+    return values.reshape(-1, length)

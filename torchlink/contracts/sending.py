@@ -4,6 +4,7 @@ from torch import Tensor
 
 from torchlink._core.bits import hard_bits, random_bits
 from torchlink._core.checks import require
+from torchlink._core.settings import is_untrained
 from torchlink._core.tensors import abs2
 from torchlink.coding import Code
 from torchlink.coding.noiseless import noiseless_failure
@@ -88,6 +89,8 @@ def code_shapes(code: Code) -> None:
 
 def decoding(code: Code) -> None:
     """decode gives the message of a clean codeword"""
+    if is_untrained(code):
+        return
     if failure := noiseless_failure(code, code.anchor):
         raise ValueError(failure)
 
@@ -105,15 +108,16 @@ def waveform_shapes(waveform: Waveform) -> None:
 
 
 def unitary(waveform: Waveform) -> None:
-    """modulate is a unitary map of each block or a Zak form, and demodulate is its adjoint"""
+    """modulate maps each block or is a Zak form, is unitary as declared, and has its adjoint"""
     waveform.check()
 
 
 def bins(waveform: Waveform) -> None:
-    """to_bins is the DFT of modulate, from_bins undoes it, and per_bin gives each symbol one"""
+    """to_bins is the DFT of modulate, from_bins its adjoint, and per_bin gives each symbol one"""
     symbols = _symbols(waveform, 2)
-    require_close(waveform.to_bins(symbols), dft(waveform.modulate(symbols)))
-    require_close(waveform.from_bins(waveform.to_bins(symbols)), symbols)
+    samples = waveform.modulate(symbols)
+    require_close(waveform.to_bins(symbols), dft(samples))
+    require_close(waveform.from_bins(dft(samples)), waveform.demodulate(samples))
     if waveform.per_bin:
         require_close(abs2(waveform.to_bins(symbols)), waveform.bin_average(abs2(symbols)))
 

@@ -7,7 +7,8 @@ Each part imports only from those above it, and returns plain arrays and records
 - ``arrays``: from nested arrays to named variables.
 - ``tables``: from text or variables to named columns.
 - ``any_format``: the variables of any file, also of a table.
-- ``channels``, ``correlations``, ``mapping``, ``reference``: what the numbers mean.
+- ``channels``, ``correlations``, ``mapping``, ``modulators``, ``parity_checks``, ``reference``:
+  what the numbers mean.
 """
 
 __all__: list[str] = []

@@ -9,6 +9,7 @@ from torchlink._core.checks import require
 from torchlink._core.seeds import fixed_rng
 from torchlink._core.tensors import Layer, take
 from torchlink.coding import Code
+from torchlink.coding.base import checked_message_llr
 from torchlink.layout.bit_interleaver import interleaved_places, interleaver_obstacle
 from torchlink.mapping import Mapper
 
@@ -121,6 +122,13 @@ class Framing(Layer):
         if self.code is None:
             return hard_bits(llr)
         return self.information(llr, self.code.decode(self.words(llr)))
+
+    def message_llr(self, llr: Tensor) -> Tensor:
+        """LLRs of the channel bits to those of the information bits, through the decoder."""
+        if self.code is None:
+            return llr
+        messages = checked_message_llr(self.code, self.words(llr))
+        return torch.cat([take(llr, self.plain), messages.flatten(-2)], -1)
 
     def words(self, values: Tensor) -> Tensor:
         """Of ``[..., channel_bits]``, those of each codeword: ``[..., codewords, n]``."""

@@ -88,8 +88,9 @@ class Layout(Configured):
         self.interleave = interleave
         self.antennas = Antennas(rx_antennas, tx_antennas, 1 if shared_channel else waveform.users)
         self.channel_axes = self.antennas.axes
-        self.power = waveform.symbols / waveform.size
-        self.sample_power = waveform.symbols / (waveform.size - waveform.grid.padding)
+        block_energy = waveform.symbols * waveform.symbol_energy
+        self.power = block_energy / waveform.size
+        self.sample_power = block_energy / (waveform.size - waveform.grid.padding)
         self.streams = waveform if tx_antennas == 1 else Streams(waveform, tx_antennas)
         self.stream_pilots = None if pilots is None else pilots.for_antennas(tx_antennas)
         self._data_at = self._data_of_all_streams()

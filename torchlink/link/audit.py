@@ -3,7 +3,7 @@
 import math
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchlink._core.checks import require, warn
 from torchlink._core.seeds import global_seed, seeded_generator
@@ -12,7 +12,8 @@ from torchlink._core.tensors import abs2, evaluating
 from torchlink._core.tracing import has_values
 from torchlink.channels.checks import check_channel
 from torchlink.coding.noiseless import noiseless_failure
-from torchlink.link import Link
+from torchlink.coding.soft_decoder import ignores_message_llr
+from torchlink.link.link import Link
 from torchlink.mapping import QAM
 
 POWER_SAMPLES = 2**15
@@ -28,7 +29,8 @@ def check_measurable(link: Link) -> None:
         check_stage_power(link)
         check_code(link)
         check_bit_interleaver(link)
-    if untrained := [name for name, part in link.named_children() if is_untrained(part)]:
+        check_decisions(link)
+    if untrained := [name for name, part in named_parts(link).items() if is_untrained(part)]:
         warn(
             f"the {' and the '.join(untrained)} is measured untrained, with the parameters that it "
             "was built with: train it (task=train), or load weights"
@@ -37,11 +39,24 @@ def check_measurable(link: Link) -> None:
 
 def note_fruitless_training(link: Link, name: str) -> None:
     """After a training that kept every first weight, say that, in place of "untrained"."""
-    parts = [part for part in link.children() if any(p.requires_grad for p in part.parameters())]
+    parts = [
+        part
+        for part in named_parts(link).values()
+        if any(parameter.requires_grad for parameter in part.parameters())
+    ]
     if parts and all(map(is_untrained, parts)):
         warn(f"training {name} found nothing better than its first weights, so those are measured")
         for part in parts:
             count_as_trained(part)
+
+
+def named_parts(link: Link) -> dict[str, nn.Module]:
+    """The link's layers by their config groups. The code is stored inside the framing."""
+    parts = dict(link.named_children())
+    del parts["framing"]
+    if link.framing.code is not None:
+        parts["code"] = link.framing.code
+    return parts
 
 
 def as_link(link: Link) -> Link:
@@ -52,10 +67,22 @@ def as_link(link: Link) -> Link:
 def check_code(link: Link) -> None:
     """Warn of a code that fails without noise, since its error floor is not the channel's."""
     code = link.framing.code
-    if code is None or not has_values(link.anchor):
+    if code is None or is_untrained(code) or not has_values(link.anchor):
         return
     if failure := noiseless_failure(code, link.anchor):
         warn(f"the code has an error floor at any SNR, since {failure}")
+
+
+def check_decisions(link: Link) -> None:
+    """Warn of a trained decoder that a measurement would pass by."""
+    code = link.framing.code
+    if code is None or not list(code.parameters()) or not has_values(link.anchor):
+        return
+    if ignores_message_llr(code, link.anchor):
+        warn(
+            f"{type(code).__name__}.decode does not give the signs of its message_llr, so the BER "
+            "is not that of the decoder that loss.decoded trains: subclass SoftDecoder"
+        )
 
 
 def check_bit_interleaver(link: Link) -> None:
@@ -76,13 +103,9 @@ def check_power(link: Link) -> None:
         return
     level, margin = transmit_power_db(link, radiated=False)
     if abs(level) > WARNED_DB + margin:
-        parts = {"mapper": link.mapper, "waveform": link.waveform, "pilots": link.pilots}
-        trained = [name for name, part in parts.items() if part and [*part.parameters()]]
         message = (
             f"the transmitter sends {10 ** (level / 10):.3g} times the power that SNR and Eb/N0 "
-            f"assume, which shifts the curve by {abs(level):.2f} dB: scale the output of the "
-            f"{' and the '.join(trained) or 'mapper, pilots or waveform'} to a mean power of 1 "
-            "inside its forward pass"
+            f"assume, which shifts the curve by {abs(level):.2f} dB: {_power_advice(link)}"
         )
         require(abs(level) <= REFUSED_DB + margin, message)
         warn(message)
@@ -91,6 +114,20 @@ def check_power(link: Link) -> None:
             link.waveform.check()
         except ValueError as error:
             warn(f"{error}. It has changed since it was built, and the detectors assume otherwise")
+
+
+def _power_advice(link: Link) -> str:
+    if not link.waveform.is_unitary:
+        return (
+            f"{link.waveform.title} is not unitary, so it keeps its power only for uncorrelated "
+            "symbols of power 1. Use such a mapper, and less pilots.energy or other pilots"
+        )
+    parts = {"mapper": link.mapper, "waveform": link.waveform, "pilots": link.pilots}
+    trained = [name for name, part in parts.items() if part and [*part.parameters()]]
+    return (
+        f"scale the output of the {' and the '.join(trained) or 'mapper, pilots or waveform'} to "
+        "a mean power of 1 inside its forward pass"
+    )
 
 
 def check_stage_power(link: Link) -> None:

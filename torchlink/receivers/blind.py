@@ -57,6 +57,11 @@ def check_blind(slm: SLM | Scrambler, mapper: Mapper) -> None:
 
 def check_separable(layout: Layout) -> None:
     """Refuse streams that interfere after one tap, since the choice is made there."""
+    require(
+        layout.waveform.is_unitary,
+        "slm.blind=true finds the candidates after one tap, which needs a unitary waveform, and "
+        f"{layout.waveform.title} is none: use slm.blind=false",
+    )
     antennas = layout.antennas
     users_collide = antennas.users > 1 and layout.waveform.users_share_bins
     require(

@@ -6,7 +6,7 @@ from torchlink._core.tensors import abs2
 from torchlink._core.tracing import has_values
 from torchlink.mapping import Mapper
 from torchlink.receivers.detection.base import per_frame
-from torchlink.receivers.detection.linear import one_tap
+from torchlink.receivers.detection.linear import lmmse, one_tap
 from torchlink.receivers.operator import Operator
 
 MIN_NATS = 20  # by which the likelihood must fall short, so that short blocks give no false alarm
@@ -18,7 +18,7 @@ def diverged(
     """The frames ``[...]`` in which the ``decided`` symbols fit what was received badly.
 
     That is so if they leave, in any linear system, twice the residual energy that the noise
-    explains, and twice that of the decisions of one tap.
+    explains, and twice that of the decisions of one tap, or of LMMSE if the waveform is not unitary.
     """
 
     def residual_energy(symbols: Tensor) -> Tensor:
@@ -29,6 +29,10 @@ def diverged(
     samples = received.numel() // energy.numel()
     fits_badly = energy > (2 * samples + MIN_NATS) * noise_var
     if not has_values(fits_badly) or fits_badly.any():
-        baseline = mapper(mapper.decide(*one_tap(received, operator, noise_var)))
+        if operator.waveform.is_unitary:
+            linear = one_tap(received, operator, noise_var)
+        else:
+            linear = lmmse(received, operator, noise_var, mapper, covariance=False)
+        baseline = mapper(mapper.decide(*linear))
         fits_badly &= energy > 2 * residual_energy(baseline) + MIN_NATS * noise_var
     return fits_badly.flatten(-2).any(-1)

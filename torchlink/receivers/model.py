@@ -64,6 +64,10 @@ class ModelReceiver(Receiver):
         return self.csi.needs_truth
 
     @property
+    def needs_samples(self) -> bool:  # type: ignore[override]
+        return getattr(self.csi, "needs_samples", False)  # a wrapped estimator may lack it
+
+    @property
     def advance(self) -> int:  # type: ignore[override]
         return self.csi.advance
 

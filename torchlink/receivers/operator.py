@@ -189,7 +189,8 @@ class Operator(PerFrame):
     @property
     def can_merge(self) -> bool:
         """Whether one channel can stand for those of all users."""
-        return self.antennas.users == 1 or not self.single.users_share_bins
+        single = self.single
+        return self.antennas.users == 1 or (single.is_unitary and not single.users_share_bins)
 
     def merged(self) -> "Operator":
         """The same G with one channel for all symbols, if `can_merge`."""
@@ -250,7 +251,7 @@ class Operator(PerFrame):
             variance: of the symbols; broadcasts as ``[..., blocks, symbols]``.
         """
         is_uniform = all(variance.shape[axis] == 1 for axis in self.axes)
-        return is_uniform and self.antennas.is_single and self.symbols == self.waveform.size
+        return is_uniform and self.antennas.is_single and self._is_square_unitary
 
     @property
     def is_diagonal(self) -> bool:
@@ -267,7 +268,7 @@ class Operator(PerFrame):
     def has_known_spectrum(self) -> bool:
         """Whether `eigenvalues` needs no matrix."""
         if self.has_antennas:
-            return self.can_merge and self.symbols == self.waveform.size
+            return self.can_merge and self._is_square_unitary
         return self._fills_its_bins and (self.antennas.users == 1 or self.channel.rank == 1)
 
     def eigenvalues(self) -> Tensor:
@@ -288,7 +289,12 @@ class Operator(PerFrame):
     @property
     def _fills_its_bins(self) -> bool:
         """Whether the symbols span the bins that they touch, each with one channel."""
-        return self.can_merge and (self.waveform.per_bin or self.symbols == self.waveform.size)
+        return self.can_merge and (self.waveform.per_bin or self._is_square_unitary)
+
+    @property
+    def _is_square_unitary(self) -> bool:
+        """Whether U·Uᴴ = I for the data symbols."""
+        return self.waveform.is_unitary and self.symbols == self.waveform.size
 
     # The waveform alone, for the data symbols.
 

@@ -102,6 +102,11 @@ def _is_fading(link: Link, curve: str) -> bool:
     waveform = link.waveform
     _require_plain(link, curve)
     require(
+        waveform.is_unitary,
+        f"{curve} takes the symbols to be orthogonal, and {waveform.title} is not unitary: use "
+        "theory=matched_filter",
+    )
+    require(
         isinstance(link.csi, FreshCSI) and channel.keeps_blocks_apart(waveform.grid),
         f"{curve} holds for csi=fresh and a prefix that covers the channel",
     )

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from omegaconf import OmegaConf
 from rich.console import Console
 
@@ -37,10 +38,11 @@ from torchlink.study.naming import as_printed
 from torchlink.study.plan import AXES, SEED
 from torchlink.study.preparation import Study
 from torchlink.study.series import Series
+from torchlink.waveforms import MatrixWaveform
 
 Tables = dict[str, list[Row]]
 
-FILES = ("results.csv", "config.yaml", "weights.pt", "last.ckpt", "matrices.npy")
+FILES = ("results.csv", "config.yaml", "weights.pt", "last.ckpt", "matrices.npy", "waveform.npy")
 PACKAGES = ("torch", "numpy", "scipy", "hydra-core", "lightning", "PyWavelets")
 
 
@@ -106,9 +108,10 @@ class Outputs:
         label = str(curve.config["label"] or curve.name)
         self.trained += [{**curve.columns, "label": label, **row} for row in log]
         if isinstance(link.mapper, IndexMapper) and link.mapper.matrices is not None:
-            buffer = io.BytesIO()
-            np.save(buffer, link.mapper.matrices().detach().cpu().numpy())
-            write_atomically(folder / "matrices.npy", buffer.getvalue())
+            _save_array(folder / "matrices.npy", link.mapper.matrices())
+        for waveform in link.waveform.modules():
+            if isinstance(waveform, MatrixWaveform) and waveform.trainable:
+                _save_array(folder / "waveform.npy", waveform.matrix())
 
     def save(self, records: dict[str, Record]) -> Tables:
         write_records(self.folder, self.plan.main, records)
@@ -229,3 +232,9 @@ def save_figures(
             save_figure(figures[name], folder, name)
         console.print(f"figure {folder / name}.png (and .pdf)", soft_wrap=True)
     return figures
+
+
+def _save_array(path: Path, values: torch.Tensor) -> None:
+    buffer = io.BytesIO()
+    np.save(buffer, values.detach().cpu().numpy())
+    write_atomically(path, buffer.getvalue())

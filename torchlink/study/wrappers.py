@@ -42,6 +42,10 @@ def _with_prefix(prefix: Any, **values: Any) -> Any:
         f"waveform.prefix={prefix} needs a class that takes {', '.join(TIMING)}",
     )
 
+    if values["size"] is None:  # it follows from the waveform's other keys, as from a file
+        plain = construct("waveform", values)
+        values["size"] = plain.size + (plain.cp if prefix == "zero" else 0)
+
     def kind(**timing: Any) -> Waveform:
         try:
             return construct("waveform", values | timing)

@@ -4,6 +4,7 @@ from torchlink.training.api import train
 from torchlink.training.losses import (
     capacity_loss,
     cross_entropy_loss,
+    decoded_loss,
     mse_loss,
     nmse_loss,
     papr_loss,
@@ -15,6 +16,7 @@ __all__ = [
     "Recipe",
     "capacity_loss",
     "cross_entropy_loss",
+    "decoded_loss",
     "mse_loss",
     "nmse_loss",
     "papr_loss",

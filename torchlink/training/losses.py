@@ -37,6 +37,17 @@ def cross_entropy_loss(link: Link, draw: Draw, noise_var: Tensor | float) -> Ten
     return torch.nn.functional.binary_cross_entropy_with_logits(llr, link.encode(draw.bits))
 
 
+def decoded_loss(link: Link, draw: Draw, noise_var: Tensor | float) -> Tensor:
+    """The cross-entropy of the decoder's LLRs against the information bits, in nats per bit.
+
+    It needs a code with `Code.message_llr`. The arguments are those of `cross_entropy_loss`.
+    """
+    if link.framing.code is None:
+        raise ValueError("loss.decoded needs a code: choose one, or use loss.cross_entropy")
+    llr = link.framing.message_llr(link.llr(draw, noise_var))
+    return torch.nn.functional.binary_cross_entropy_with_logits(llr, draw.bits.to(llr))
+
+
 def union_bound_loss(link: Link, draw: Draw, noise_var: Tensor | float) -> Tensor:
     """The log of the union bound on the BER, under the error covariances of LMMSE.
 
@@ -100,6 +111,8 @@ LOSSES: dict[str, Loss] = {
     "mse": mse_loss,
 }
 ESTIMATION_LOSSES: dict[str, Loss] = {"nmse": nmse_loss}  # for links that have pilots
+DECODING_LOSSES: dict[str, Loss] = {"decoded": decoded_loss}  # for links that have a code
+ALL_LOSSES = LOSSES | ESTIMATION_LOSSES | DECODING_LOSSES
 
 
 class LinearStage(NamedTuple):

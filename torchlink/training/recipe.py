@@ -20,7 +20,7 @@ from torchlink.channels import Varied
 from torchlink.link import Draw, Link
 from torchlink.link.audit import check_power
 from torchlink.training.buffers import undisturbed
-from torchlink.training.losses import ESTIMATION_LOSSES, LOSSES, Loss
+from torchlink.training.losses import ALL_LOSSES, Loss
 from torchlink.training.memory import drawn_bytes, kept_for_backward, require_room
 from torchlink.weights import plain_name
 
@@ -32,9 +32,9 @@ class Recipe:
     """How to train, on frames that are drawn afresh on the device at every step.
 
     Args:
-        loss: weights by loss. A loss is ``cross_entropy``, ``mse``, ``nmse``, ``union_bound``,
-            ``capacity``, ``papr``, or any callable of a link, a draw and the noise variances.
-            One callable may also stand alone.
+        loss: weights by loss. A loss is ``cross_entropy``, ``decoded``, ``mse``, ``nmse``,
+            ``union_bound``, ``capacity``, ``papr``, or any callable of a link, a draw and the noise
+            variances. One callable may also stand alone.
         snr_db: the range ``[low, high]`` in dB, from which each frame's SNR is drawn evenly.
         ebn0_db: such a range of Eb/N0, in place of ``snr_db``.
         steps: of the optimiser.
@@ -194,7 +194,7 @@ class Recipe:
 
     def _advice(self, link: Link, unreached: dict[str, Tensor], others_train: bool) -> str:
         """A built-in loss is recommended only if it does reach the parameters."""
-        for name in LOSSES | ESTIMATION_LOSSES:
+        for name in ALL_LOSSES:
             with contextlib.suppress(ValueError):  # this loss is not defined for the link
                 if not replace(self, loss={name: 1.0})._unreached(link, unreached):
                     return f"add a loss that does, train.loss.{name}=1"
@@ -202,8 +202,8 @@ class Recipe:
         code = link.framing.code
         if code is not None and set(code.parameters()) & set(unreached.values()):
             advice = (
-                f"{advice}. They all end before the decoder; yours can compare draw.bits with "
-                "link.framing.decode(link.llr(draw, noise_var)), if decode returns probabilities"
+                f"{advice}. Or give the code a method message_llr, as a subclass of SoftDecoder "
+                "has, and set train.loss.decoded=1"
             )
         if others_train:
             names = ",".join([*self.frozen, *map(plain_name, unreached)])
@@ -232,7 +232,7 @@ class Recipe:
         require_room("train.frames", self.frames, kept + drawn_bytes(link), link.anchor.device)
 
     def _terms(self) -> list[tuple[Loss, float]]:
-        known: dict[Any, Any] = LOSSES | ESTIMATION_LOSSES
+        known: dict[Any, Any] = ALL_LOSSES
         weights = {self.loss: 1.0} if callable(self.loss) else self.loss
         for name in weights:
             if not callable(name):

@@ -1,11 +1,13 @@
-"""Waveforms: unitary maps from symbols to the samples of a frame."""
+"""Waveforms: linear maps from symbols to the samples of a frame."""
 
 from torchlink.waveforms.afdm import AFDM
 from torchlink.waveforms.base import Waveform
 from torchlink.waveforms.dfts_ofdm import DFTSOFDM
 from torchlink.waveforms.flat import Flat
+from torchlink.waveforms.gfdm import GFDM
 from torchlink.waveforms.grid import Grid
 from torchlink.waveforms.ifdm import IFDM
+from torchlink.waveforms.matrix import MatrixWaveform, load_waveform
 from torchlink.waveforms.ocdm import OCDM
 from torchlink.waveforms.ofdm import OFDM
 from torchlink.waveforms.otfs import OTFS
@@ -26,6 +28,7 @@ from torchlink.waveforms.whtdm import WHTDM
 __all__ = [
     "AFDM",
     "DFTSOFDM",
+    "GFDM",
     "IFDM",
     "OCDM",
     "OFDM",
@@ -39,6 +42,7 @@ __all__ = [
     "Grid",
     "GridPilots",
     "ImpulsePilots",
+    "MatrixWaveform",
     "PilotCodes",
     "PilotPattern",
     "Pilots",
@@ -46,4 +50,5 @@ __all__ = [
     "SuperimposedPilots",
     "Waveform",
     "ZeroPadded",
+    "load_waveform",
 ]

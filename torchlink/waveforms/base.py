@@ -31,7 +31,7 @@ DENSE_SIZE = 64
 
 
 class Waveform(Layer, ABC):
-    """A map U with UᴴU = I. A subclass writes `modulate` and `demodulate`.
+    """A linear map U, as a rule with UᴴU = I. A subclass writes `modulate` and `demodulate`.
 
     Args:
         size: samples in a block.
@@ -46,6 +46,10 @@ class Waveform(Layer, ABC):
 
     Attributes:
         symbols: symbols in a block; ``size`` unless carriers stay empty.
+        is_unitary: whether UᴴU = I. Otherwise the receivers work with the whole matrix of a block,
+            or refuse. Such a waveform treats each block by itself, and is not ``per_bin``.
+        symbol_energy: the mean energy that a symbol of power 1 has in the samples, on which SNR
+            and Eb/N0 rest.
         users: equal, consecutive shares of each block's symbols.
         spans_blocks: False if U treats every block alike and by itself. True for the Zak form, in
             which symbol (b, n) is spread with equal power over sample n of all blocks.
@@ -55,12 +59,17 @@ class Waveform(Layer, ABC):
         grid: the timing of the frame.
     """
 
+    is_unitary = True
+    symbol_energy = 1.0
     users = 1
     spans_blocks = False
     per_bin = False
     users_share_bins = False
     max_doppler_hz = math.inf
-    _fixed: tuple[str, ...] = ("size", "cp", "blocks", "symbols", "users", "grid")
+    _fixed: tuple[str, ...] = (
+        *("size", "cp", "blocks", "symbols", "users", "grid"),
+        *("is_unitary", "symbol_energy"),
+    )
 
     def __init__(
         self, size: int = 64, cp: int = 32, blocks: int = 16, spacing_khz: float = 120.0
@@ -79,7 +88,7 @@ class Waveform(Layer, ABC):
 
     @abstractmethod
     def demodulate(self, samples: Tensor) -> Tensor:
-        """Uᴴ·s: the symbols, complex ``[..., blocks, symbols]``."""
+        """Uᴴ·s, complex ``[..., blocks, symbols]``: the symbols, if U is unitary."""
 
     def forward(self, symbols: Tensor) -> Tensor:
         """The samples of a frame with its prefixes, complex ``[..., grid.samples]``."""
@@ -120,6 +129,8 @@ class Waveform(Layer, ABC):
     def symbol_average(self, per_bin: Tensor) -> Tensor:
         """For each symbol, the mean of values on the bins, weighted by its power spectrum.
 
+        The weights of a symbol add up to its energy, which is 1 if the waveform is unitary.
+
         Args:
             per_bin: real ``[..., blocks, size]``.
 
@@ -128,7 +139,9 @@ class Waveform(Layer, ABC):
         """
         if self.spans_blocks:
             return per_bin.mean((-2, -1), keepdim=True)
-        if per_bin.shape[-1] == 1 or self.size > MAX_DENSE:
+        if not self.is_unitary:
+            per_bin = per_bin.expand(*per_bin.shape[:-1], self.size)
+        elif per_bin.shape[-1] == 1 or self.size > MAX_DENSE:
             return per_bin.mean(-1, keepdim=True)
         return product(per_bin, self._table(abs2, per_bin).T)
 
@@ -143,7 +156,9 @@ class Waveform(Layer, ABC):
         """
         if self.spans_blocks:
             return per_symbol.mean((-2, -1), keepdim=True) * (self.symbols / self.size)
-        if per_symbol.shape[-1] == 1 or self.size > MAX_DENSE:
+        if not self.is_unitary:
+            per_symbol = per_symbol.expand(*per_symbol.shape[:-1], self.symbols)
+        elif per_symbol.shape[-1] == 1 or self.size > MAX_DENSE:
             return per_symbol.mean(-1, keepdim=True)
         return product(per_symbol, self._table(abs2, per_symbol))
 
@@ -176,12 +191,14 @@ class Waveform(Layer, ABC):
 
     def check(self) -> None:
         """Refuse a map that breaks what the detectors assume, since their numbers would mislead."""
+        self._check_declarations()
         if not has_values(self.anchor):
             return
         full_precision = torch.autocast(self.anchor.device.type, enabled=False)
         with torch.no_grad(), strict_float32(), full_precision:
             symbols = self._test_signal(self.symbols, 0)
-            self._check_unitary(symbols, self._test_signal(self.size, 1))
+            check_map = self._check_unitary if self.is_unitary else self._check_general
+            check_map(symbols, self._test_signal(self.size, 1))
             self._check_block_structure(symbols)
 
     def check_lags(self, lags: range) -> None:
@@ -196,17 +213,49 @@ class Waveform(Layer, ABC):
         values = torch.randn(self.blocks, width, dtype=torch.cfloat, generator=generator)
         return values.to(self.anchor.device, complex_dtype(self.anchor))
 
+    def _check_declarations(self) -> None:
+        if self.is_unitary:
+            return
+        require(
+            not (self.spans_blocks or self.per_bin),
+            f"{self.title} is not unitary, and spans_blocks and per_bin promise that: leave them "
+            "False, and write a whole frame as one block if its symbols span it",
+        )
+        require(
+            max(self.size, self.symbols) <= MAX_DENSE,
+            f"{self.title} is not unitary, so receivers need its matrix, of {self.size} samples "
+            f"and {self.symbols} symbols (limit {MAX_DENSE}): use a smaller waveform.size",
+        )
+
     def _check_unitary(self, x: Tensor, y: Tensor) -> None:
-        """Test Uᴴ·U·x = x, and ⟨U·x, y⟩ = ⟨x, Uᴴ·y⟩."""
+        require(
+            self._has_adjoint(x, y) and _close(self.demodulate(self.modulate(x)), x),
+            f"{type(self).__name__} is not unitary: modulate must keep the energy, and demodulate "
+            "must be its adjoint (for torch.fft, pass norm='ortho'). If it is not meant to be, set "
+            "is_unitary = False in the class",
+        )
+
+    def _check_general(self, x: Tensor, y: Tensor) -> None:
+        name = type(self).__name__
+        require(
+            self._has_adjoint(x, y),
+            f"{name}.modulate must be linear, and demodulate its adjoint Uᴴ, not its inverse",
+        )
+        units = torch.eye(self.symbols, dtype=x.dtype, device=x.device).unsqueeze(-2)
+        energy = float(abs2(self.modulate(units)).sum(-1).mean())
+        require(
+            abs(energy / self.symbol_energy - 1) < 1e-3,
+            f"{name} gives a symbol a mean energy of {energy:.4g}, and SNR and Eb/N0 assume "
+            f"symbol_energy={self.symbol_energy:.4g}: scale modulate and demodulate to that",
+        )
+
+    def _has_adjoint(self, x: Tensor, y: Tensor) -> bool:
+        """Whether ⟨U·x, y⟩ = ⟨x, Uᴴ·y⟩."""
         name = type(self).__name__
         samples = self.modulate(x)
         require(samples.shape == y.shape, f"{name}.modulate must give [..., blocks, size]")
         mismatch = (samples * y.conj()).sum() - (x * self.demodulate(y).conj()).sum()
-        require(
-            _close(self.demodulate(samples), x) and bool(mismatch.abs() < 1e-3 * y.norm()),
-            f"{name} is not unitary: modulate must keep the energy, and demodulate must be "
-            "its adjoint (for torch.fft, pass norm='ortho')",
-        )
+        return bool(mismatch.abs() < 1e-3 * y.norm())
 
     def _check_block_structure(self, x: Tensor) -> None:
         name = type(self).__name__

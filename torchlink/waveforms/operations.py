@@ -22,6 +22,7 @@ class Operations:
 
 
 COMPLEX_PRODUCT = Operations(4, 2)
+COMPLEX_SUM = Operations(0, 2)
 _SUM_AND_DIFFERENCE = Operations(0, 4)
 
 

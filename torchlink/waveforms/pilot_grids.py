@@ -309,7 +309,9 @@ def _chosen(name: str, numbers: Sequence[int] | None, count: int) -> np.ndarray:
 def _comb(waveform: Waveform, spacing: int) -> np.ndarray:
     require_range("comb", spacing, 1, waveform.size)
     teeth = torch.arange(waveform.size) % spacing == 0
-    shares = waveform.symbol_average(teeth[None].to(waveform.anchor)).detach().cpu().numpy()
+    on_teeth = teeth[None].to(waveform.anchor)
+    energies = waveform.symbol_average(torch.ones_like(on_teeth))
+    shares = (waveform.symbol_average(on_teeth) / energies).detach().cpu().numpy()
     inside = np.broadcast_to(shares[0] > 0.999, waveform.symbols)
     require(
         bool(inside.any()),

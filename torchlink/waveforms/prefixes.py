@@ -31,6 +31,8 @@ class PrefixWrapper(Waveform):
         self.grid = grid
         self.cp = cp
         self.symbols = inner.symbols * grid.parts
+        self.is_unitary = inner.is_unitary
+        self.symbol_energy = inner.symbol_energy
         self.users = inner.users
         self.users_share_bins = inner.users > 1
         self.max_doppler_hz = inner.max_doppler_hz
@@ -44,6 +46,7 @@ class PrefixWrapper(Waveform):
 
     def check(self) -> None:
         self.inner.check()
+        self._check_declarations()
 
 
 class ZeroPadded(PrefixWrapper):

@@ -31,6 +31,8 @@ class Streams(Waveform):
         self.users_share_bins = single.users_share_bins
         self.spans_blocks = single.spans_blocks
         self.per_bin = single.per_bin
+        self.is_unitary = single.is_unitary
+        self.symbol_energy = single.symbol_energy
 
     def __getattr__(self, name: str) -> Any:
         return self.single.anchor if name == "anchor" else super().__getattr__(name)
@@ -64,7 +66,8 @@ class Streams(Waveform):
 
     def _average(self, function: Callable[[Tensor], Tensor], values: Tensor, width: int) -> Tensor:
         if values.shape[-1] == 1:
-            return function(values)
+            alike = function(values)
+            return alike if alike.shape[-1] == 1 else alike.tile(self.count)
         return side_by_side(function(by_antenna(values, self.count)), width)
 
 

@@ -11,7 +11,7 @@ from torchlink._core.checks import require, require_choice
 from torchlink._core.early_stopping import iterate
 from torchlink._core.memory import slice_values
 from torchlink._core.tracing import row_by_row, uncompiled
-from torchlink.coding.base import Code, Refined
+from torchlink.coding.base import Code, Refined, word_rows
 from torchlink.coding.ldpc.checks import Checks
 from torchlink.coding.ldpc.decoding import Decoding
 from torchlink.coding.ldpc.encoder import Encoder
@@ -85,7 +85,8 @@ class LDPC(Code):
 
     @uncompiled
     def forward(self, bits: Tensor) -> Tensor:
-        [variables] = row_by_row(lambda words: (self.encoder(words),), _words(bits, self.k, "bits"))
+        messages = word_rows(bits, self.k, "bits")
+        [variables] = row_by_row(lambda words: (self.encoder(words),), messages)
         return self._sent(variables, self.anchor.dtype).view(*bits.shape[:-1], self.n)
 
     def decode(self, llr: Tensor) -> Tensor:
@@ -110,7 +111,7 @@ class LDPC(Code):
 
     def _clipped(self, llr: Tensor) -> Tensor:
         dtype = torch.promote_types(llr.dtype, torch.float32)
-        return _words(llr, self.n, "LLRs").to(dtype).clamp(-LARGEST_LLR, LARGEST_LLR)
+        return word_rows(llr.detach(), self.n, "LLRs").to(dtype).clamp(-LARGEST_LLR, LARGEST_LLR)
 
     def _sent(self, variables: Tensor, dtype: torch.dtype) -> Tensor:
         """``[words, size]`` to ``[words, n]``."""
@@ -147,8 +148,3 @@ class LDPC(Code):
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, iterations={self.iterations}, schedule={self.schedule}"
-
-
-def _words(values: Tensor, length: int, what: str) -> Tensor:
-    require(values.shape[-1] == length, f"got {values.shape[-1]} {what} in a word: give {length}")
-    return values.detach().reshape(-1, length)

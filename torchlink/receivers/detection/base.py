@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlink._core.bits import hard_bits
+from torchlink._core.checks import require
 from torchlink._core.tensors import MIN_VARIANCE, Layer, as_real, as_tensor
 from torchlink._released.shortcuts import shortcut_for
 from torchlink.layout import Layout
@@ -139,6 +140,14 @@ class ScaleFreeEqualiser(Equaliser):
         self, received: Tensor, operator: Operator, noise_var: Tensor | float, mapper: Mapper
     ) -> tuple[Tensor, Tensor]:
         return self.equalise(received, operator, per_frame(noise_var, received), mapper)
+
+
+def require_unitary(operator: Operator, assumption: str) -> None:
+    """Refuse a waveform that is not unitary. ``assumption`` names the detector, and says why."""
+    require(
+        operator.waveform.is_unitary,
+        f"{assumption}, and {operator.single.title} is not unitary: use detector=lmmse or ep",
+    )
 
 
 def checked_decisions(estimate: Tensor, variance: Tensor, mapper: Mapper) -> Tensor:

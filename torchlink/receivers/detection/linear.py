@@ -7,10 +7,12 @@ from torch import Tensor
 
 from torchlink._core.checks import require, require_choice
 from torchlink._core.tensors import as_real
+from torchlink._core.tracing import has_values
 from torchlink._released.shortcuts import shortcut_for
 from torchlink.mapping import Mapper
 from torchlink.mapping.prior import SymbolPrior, symbol_powers
-from torchlink.receivers.detection.base import ScaleFreeEqualiser, nan_flag
+from torchlink.receivers.detection.base import ScaleFreeEqualiser, nan_flag, require_unitary
+from torchlink.receivers.detection.zero_forcing import has_inverse, invert_waveform
 from torchlink.receivers.operator import Operator
 from torchlink.receivers.solvers.auto import (
     SOLVERS,
@@ -32,7 +34,8 @@ class OneTap(ScaleFreeEqualiser):
     one small solve in each bin.
 
     On a waveform other than OFDM this is frequency-domain equalisation. What the channel's
-    motion inside a block moves between the bins counts as noise.
+    motion inside a block moves between the bins counts as noise. A waveform that is not unitary
+    takes ``zf`` alone, and is then undone by its pseudo-inverse.
 
     Args:
         criterion: ``mmse`` or ``zf``. Unbiased, the two coincide on OFDM with one
@@ -61,6 +64,7 @@ class OneTap(ScaleFreeEqualiser):
         return mapper.decide(matched, 1.0).add_(nan_flag(as_real(matched).flatten(-2), 2))
 
     def check(self, operator: Operator, mapper: Mapper) -> None:
+        _check_criterion(operator, self.criterion)
         require(
             operator.can_merge,
             "detector=one_tap cannot separate users that share bins and have channels of their "
@@ -75,12 +79,19 @@ class OneTap(ScaleFreeEqualiser):
             self.criterion != "zf" or operator.rows >= operator.waveform.size,
             "detector.criterion=zf needs as many receive as transmit antennas: use mmse",
         )
+        if not operator.waveform.is_unitary and has_values(operator.channel.terms):
+            require(
+                has_inverse(operator),
+                f"detector=one_tap inverts the waveform, and {operator.single.title} is singular: "
+                "use detector=lmmse or ep",
+            )
 
 
 def one_tap(
     received: Tensor, operator: Operator, noise_var: Tensor | float, criterion: str = "mmse"
 ) -> tuple[Tensor, Tensor]:
     """`OneTap.equalise`: in each bin, solves y = H·x + noise for the streams x."""
+    _check_criterion(operator, criterion)
     noise_var = noise_tensor(noise_var, received)
     disturbance = noise_var
     if operator.channel.rank > 1:
@@ -92,12 +103,22 @@ def one_tap(
     if forces_zero:  # a trace of the noise keeps a bin with no gain finite
         loading = noise_var * torch.finfo(received.dtype).eps
     sent_bins, bin_error = operator.bins().solve(received, loading, disturbance)
+    if not operator.waveform.is_unitary:
+        return invert_waveform(sent_bins, bin_error, operator)
     estimate = operator.from_bins(sent_bins)
     error = operator.symbol_average(bin_error)
     if forces_zero:
         return estimate, error
     unbias = (1 - error).clamp(min=MIN_GAIN).reciprocal()
     return estimate * unbias, error * unbias
+
+
+def _check_criterion(operator: Operator, criterion: str) -> None:
+    if criterion != "zf":
+        require_unitary(
+            operator,
+            "detector=one_tap takes the bins to be uncorrelated, unless detector.criterion=zf",
+        )
 
 
 class LMMSE(ScaleFreeEqualiser):

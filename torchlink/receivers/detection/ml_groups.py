@@ -17,7 +17,7 @@ from torchlink.receivers.solvers.scale import at_unit_scale
 
 def splits_into_groups(operator: Operator) -> bool:
     """Whether there are antennas, and a symbol reaches no other symbol of its own antenna."""
-    if not operator.has_antennas or operator.channel.rank > 1:
+    if not operator.has_antennas or operator.channel.rank > 1 or not operator.waveform.is_unitary:
         return False
     placement = operator.placement
     if operator.antennas.tx > 1 and placement is not None and not placement.layers_alike:

@@ -12,7 +12,7 @@ from torchlink._core.tracing import uncompiled
 from torchlink.layout import Layout
 from torchlink.mapping import Mapper
 from torchlink.mapping.prior import UNINFORMATIVE_VARIANCE, SymbolPrior
-from torchlink.receivers.detection.base import ScaleFreeEqualiser, nan_flag
+from torchlink.receivers.detection.base import ScaleFreeEqualiser, nan_flag, require_unitary
 from torchlink.receivers.detection.sparse import Graph, sparse_graph
 from torchlink.receivers.operator import Operator
 from torchlink.receivers.solvers.base import first_prior, safe_noise
@@ -65,6 +65,7 @@ class MP(ScaleFreeEqualiser):
         return estimate, variance.view(shape)
 
     def check(self, operator: Operator, mapper: Mapper) -> None:
+        require_unitary(operator, "detector=mp takes the noise behind the demodulator to be white")
         require(
             mapper.group_size == 1,
             "detector=mp takes the symbols to be independent, and this mapper has groups: "

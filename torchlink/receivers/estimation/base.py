@@ -60,6 +60,7 @@ class ChannelEstimator(Layer, ABC):
     Attributes:
         needs_truth: ask for ``arrival.truth``, to model a receiver that is told the channel.
             It cannot run on a recording.
+        needs_samples: ask for ``arrival.signal``, the samples with their prefixes.
         reads_pilots: whether it finds the bits that pilots carry.
         uses_data: whether it gains from ``layout.prior``. Each turbo pass then estimates again,
             with a prior that includes what the decoder has found.
@@ -70,6 +71,7 @@ class ChannelEstimator(Layer, ABC):
     """
 
     needs_truth = False
+    needs_samples = False
     reads_pilots = False
     uses_data = False
     advance = 0

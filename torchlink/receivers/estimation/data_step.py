@@ -94,6 +94,8 @@ class WholeOperatorStep(DataStep):
 
 def needs_matrices(operator: Operator) -> bool:
     waveform = operator.single
+    if not waveform.is_unitary:
+        return True
     if not operator.can_merge:
         return operator.symbols <= MAX_DENSE
     if waveform.grid.parts > 1 and not waveform.native.spans_blocks:

@@ -133,13 +133,14 @@ def interference_of(expansion: Expansion, sent: SentPilots) -> Interference:
     is_data = by_antenna(data_places(layers, waveform.blocks), sent.antennas.tx).mean(0)
     data_powers = is_data * layers.data_power
     is_white = bool((data_powers == data_powers[0, 0]).all()) and waveform.symbols == waveform.size
+    is_white = is_white and waveform.is_unitary
     if len(expansion.basis) == 1 and (waveform.per_bin or is_white):
         return AmongBins(expansion, waveform, data_powers)
     joint = waveform.spans_blocks and not _blocks_are_alike(data_powers)
     systems = 1 if joint else waveform.blocks
     if systems * (waveform.blocks * waveform.size // systems) ** 3 <= MAX_EIGENPROBLEM:
         return AmongEigenvectors(expansion, waveform, data_powers, joint)
-    if waveform.per_bin or is_white:
+    if waveform.per_bin or is_white or not waveform.is_unitary:
         return AmongBins(expansion, waveform, data_powers)
     return AmongSymbols(expansion, waveform, data_powers)
 

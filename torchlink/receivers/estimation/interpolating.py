@@ -80,7 +80,7 @@ class PilotEstimator(BuiltInCSI):
             )
             self.footprint = self.misread_error.footprint
         band = band_bins(waveform)
-        self.sent_power = waveform.symbols / len(band)
+        self.sent_power = waveform.symbols * waveform.symbol_energy / len(band)
         self.store_index("pilot_rows", torch.from_numpy(self.places.blocks))
         self.store_index("pilot_bins", torch.from_numpy(band[self.places.carriers]))
         self.follows_pilots = pilots.trainable or bool(pilots.state_dict())

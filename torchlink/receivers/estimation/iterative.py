@@ -122,8 +122,8 @@ class IterativeEstimator(BuiltInCSIWithMapper):
         fix_settings(channel, "doppler_hz")
         self.iterations = iterations
         self.prior = prior
-        self.sent_power = waveform.symbols / waveform.size
-        self.band_power = waveform.symbols / len(band_bins(waveform))
+        self.sent_power = waveform.symbols * waveform.symbol_energy / waveform.size
+        self.band_power = waveform.symbols * waveform.symbol_energy / len(band_bins(waveform))
         self.sent_pilots = SentPilots(waveform, pilots, tx_antennas, shared_channel)
         streams = waveform if tx_antennas == 1 else Streams(waveform, tx_antennas)
         # The link moves, trains and stores what it owns.
@@ -137,7 +137,7 @@ class IterativeEstimator(BuiltInCSIWithMapper):
         is_fast = self.expansion.leakage > MAX_ONE_TAP_LEAKAGE
         self.data_step: type[DataStep] = OneTapStep
         self.footprint = self.coarse.footprint
-        if is_fast or self.users_interfere:
+        if is_fast or self.users_interfere or not waveform.is_unitary:
             self.data_step = WholeOperatorStep
             self.footprint += min(streams.symbols, 64)
         warn_of_too_few_pilots(self.coarse)

@@ -111,7 +111,7 @@ class LSEstimator(ChannelEstimator):
         self.interpolator = INTERPOLATORS[interpolation](grid)
         self.footprint = self.interpolator.footprint * len(grid.mask)
         self.store_index("band", torch.from_numpy(band_bins(waveform)))
-        self.sent_power = waveform.symbols / len(self.band)
+        self.sent_power = waveform.symbols * waveform.symbol_energy / len(self.band)
         self._warn_of_a_floor(grid)
         self.to(waveform.anchor)
 

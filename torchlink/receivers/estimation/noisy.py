@@ -49,6 +49,7 @@ class NoisyCSI(BuiltInCSIWithGenerator):
         self.error_var = error_var
         self.channel_power = channel.nominal_power(self.grid)
         self.sent_power = 1.0 if waveform.per_bin else waveform.symbols / waveform.size
+        self.sent_power *= waveform.symbol_energy
 
     def estimate(self, arrival: Arrival, layout: Layout) -> ChannelEstimate:
         truth = true_channel(arrival)

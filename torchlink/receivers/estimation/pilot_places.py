@@ -81,7 +81,7 @@ class PilotPlaces:
 def band_bins(waveform: Waveform) -> np.ndarray:
     """The bin of each carrier between the guard bands; all bins if the waveform has none."""
     bins = torch.arange(waveform.size)
-    between_guards = remove_guard(bins, waveform.symbols).numpy()
+    between_guards = remove_guard(bins, min(waveform.symbols, waveform.size)).numpy()
     with torch.no_grad():
         powers = waveform.bin_average(waveform.anchor.new_ones(1, waveform.symbols))
     outside = np.delete(_numpy(powers.expand(1, waveform.size)[0]), between_guards)

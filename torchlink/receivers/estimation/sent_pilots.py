@@ -44,6 +44,11 @@ class SentPilots(Layer):
             pilots.mask.shape in ((waveform.blocks, waveform.symbols), (1, waveform.symbols)),
             "the pilots were built for another waveform: build them from this one",
         )
+        require(
+            waveform.is_unitary or not list(waveform.parameters()),
+            "an estimator is built for one matrix, and waveform.trainable=true changes it: train "
+            "with csi=fresh or noisy, then load waveform.npy with waveform.trainable=false",
+        )
         users = 1 if shared_channel else waveform.users
         self.antennas = Antennas(1, tx_antennas, users)
         layers = pilots.to(waveform.anchor).for_antennas(tx_antennas)

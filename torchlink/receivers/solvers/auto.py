@@ -39,6 +39,8 @@ def choose_solver(name: SolverName, operator: Operator, prefer_dense: bool) -> t
         return NormalEquations
     size = operator.waveform.size
     fits = size <= MAX_DENSE and _frame_values(operator) <= MAX_DENSE_FRAME
+    if not operator.waveform.is_unitary:  # the approximate variances hold for unitary ones
+        return NormalEquations if name == "auto" and fits else ColumnByColumn
     if name == "iterative" or not fits:
         return Iterative if operator.can_merge else ColumnByColumn
     if not operator.can_merge or size < MIN_ITERATIVE_SIZE or not _can_hand_over(operator):

@@ -1,5 +1,7 @@
 """The regularised normal equations of an operator, solved with one small matrix a block."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -36,8 +38,13 @@ def require_dense(operator: Operator, detector: str) -> None:
 def dense_footprint(operator: Operator) -> int:
     """Working values for each received sample; blocks with one channel share their matrix."""
     if operator.frequency_response().shape[-2] == 1 and operator.placement is None:
-        return max(1, operator.symbols // operator.waveform.blocks)
-    return operator.symbols
+        return max(1, _gram_footprint(operator) // operator.waveform.blocks)
+    return _gram_footprint(operator)
+
+
+def _gram_footprint(operator: Operator) -> int:
+    """With more symbols than samples, GᴴG is larger than G."""
+    return operator.symbols * math.ceil(operator.symbols / operator.waveform.size)
 
 
 def times(matrices: Tensor, vectors: Tensor) -> Tensor:
@@ -166,7 +173,7 @@ class NormalEquations(Solver):
 
     @staticmethod
     def footprint(operator: Operator, shared: bool) -> int:
-        return dense_footprint(operator) if shared else operator.symbols
+        return dense_footprint(operator) if shared else _gram_footprint(operator)
 
     def _extrinsic(self, residual: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         step, factor, loading = self._solve(residual, variance)

@@ -116,12 +116,13 @@ class ColumnByColumn(Solver):
     """Exact means and variances for any operator, at the price of one solve for each symbol.
 
     It serves users who share bins and have channels of their own, so that no single response
-    describes a bin. It is slower than the dense solver, and only saves its memory.
+    describes a bin, and waveforms that are not unitary. It is slower than the dense solver, and
+    only saves its memory.
     """
 
     def __init__(self, operator: Operator, noise_var: Tensor) -> None:
         self.operator = operator
-        self.mean_gain = operator.power()
+        self.mean_gain = operator.power() * operator.waveform.symbol_energy
         self.noise_var = safe_noise(noise_var, PEAK_GAIN * self.mean_gain)
 
     @uncompiled
