@@ -120,7 +120,7 @@ def _power_advice(link: Link) -> str:
     if not link.waveform.is_unitary:
         return (
             f"{link.waveform.title} is not unitary, so it keeps its power only for uncorrelated "
-            "symbols of power 1. Use such a mapper, and less pilots.energy or other pilots"
+            "symbols of power 1: use such a mapper, and no pilots while waveform.trainable=true"
         )
     parts = {"mapper": link.mapper, "waveform": link.waveform, "pilots": link.pilots}
     trained = [name for name, part in parts.items() if part and [*part.parameters()]]

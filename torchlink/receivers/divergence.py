@@ -18,7 +18,8 @@ def diverged(
     """The frames ``[...]`` in which the ``decided`` symbols fit what was received badly.
 
     That is so if they leave, in any linear system, twice the residual energy that the noise
-    explains, and twice that of the decisions of one tap, or of LMMSE if the waveform is not unitary.
+    explains, and twice that of the decisions of one tap. On a waveform that is not unitary, LMMSE
+    takes its place.
     """
 
     def residual_energy(symbols: Tensor) -> Tensor:

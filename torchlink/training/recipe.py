@@ -202,8 +202,9 @@ class Recipe:
         code = link.framing.code
         if code is not None and set(code.parameters()) & set(unreached.values()):
             advice = (
-                f"{advice}. Or give the code a method message_llr, as a subclass of SoftDecoder "
-                "has, and set train.loss.decoded=1"
+                f"{advice}: it can compare draw.bits with link.framing.decode(link.llr(draw, "
+                "noise_var)), if decode returns probabilities. Or write message_llr in a subclass "
+                "of SoftDecoder, and set train.loss.decoded=1"
             )
         if others_train:
             names = ",".join([*self.frozen, *map(plain_name, unreached)])

@@ -46,10 +46,11 @@ class RandomPilots(MaskedPilots):
         *,
         trainable: bool = False,
         tx_antennas: int = 1,
+        waveform: Waveform | None = None,
     ) -> None:
         require_range("tx_antennas", tx_antennas, 1, 1024)
         values = _random_layers(mask, tx_antennas if trainable else 1, seed)
-        super().__init__(values[0], data_mask, energy)
+        super().__init__(values[0], data_mask, energy, waveform)
         self._trained_layers = len(values)
         self._seed = seed
         self.trainable = trainable
@@ -89,7 +90,8 @@ class RandomPilots(MaskedPilots):
         )
         own, first = (_random_layers(self.mask, layers, self._seed) for layers in (count, 1))
         # From one QPSK point to another is a whole number of quarter turns.
-        return PilotLayers(self, (own * first.conj()).round())
+        turns = (own * first.conj()).round()
+        return PilotLayers(self, turns * np.sqrt(self._table_gains(first) / self._table_gains(own)))
 
     def _trained_values(self) -> Tensor:
         """The pilots of each layer, ``[layers, blocks, symbols]``."""
@@ -97,7 +99,8 @@ class RandomPilots(MaskedPilots):
         energy = self.energy_logit.sigmoid() * self.mask.size
         gains = (energy / points.square().sum((1, 2), keepdim=True)).sqrt()
         placed = put(as_complex(points * gains), self.places, self.mask.size)
-        return placed.unflatten(-1, self.mask.shape)
+        values = placed.unflatten(-1, self.mask.shape)
+        return values * self._gains(values) ** -0.5
 
 
 class _TrainedLayers(PilotLayers):
@@ -143,7 +146,15 @@ class ScatteredPilots(RandomPilots):
         require_range("spacing", spacing, 2, waveform.symbols * waveform.blocks)
         block, symbol = native_places(waveform)
         mask = (symbol + shift * block) % spacing == 0
-        super().__init__(mask, ~mask, energy, seed, trainable=trainable, tx_antennas=tx_antennas)
+        super().__init__(
+            mask,
+            ~mask,
+            energy,
+            seed,
+            trainable=trainable,
+            tx_antennas=tx_antennas,
+            waveform=waveform,
+        )
 
 
 class SuperimposedPilots(RandomPilots):
@@ -169,7 +180,13 @@ class SuperimposedPilots(RandomPilots):
     ) -> None:
         everywhere = np.ones((waveform.blocks, waveform.symbols), bool)
         super().__init__(
-            everywhere, everywhere, energy, seed, trainable=trainable, tx_antennas=tx_antennas
+            everywhere,
+            everywhere,
+            energy,
+            seed,
+            trainable=trainable,
+            tx_antennas=tx_antennas,
+            waveform=waveform,
         )
 
 
@@ -265,6 +282,7 @@ class GridPilots(RandomPilots):
             seed,
             trainable=trainable,
             tx_antennas=tx_antennas,
+            waveform=waveform,
         )
 
 

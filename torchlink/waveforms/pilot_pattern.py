@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from torchlink._core.checks import require
+from torchlink._core.constants import cast
 from torchlink._core.seeds import fixed_rng
-from torchlink._core.tensors import Layer, as_complex, as_real
+from torchlink._core.tensors import Layer, abs2, as_complex, as_real
+from torchlink.waveforms.base import Waveform
 from torchlink.waveforms.placement import Placement
 
 
@@ -88,6 +90,7 @@ class MaskedPilots(PilotPattern):
         data_mask: where the data are, booleans ``[blocks, symbols]``.
         energy: the pilots' share of a frame's energy. None gives them that of the symbols
             without data, so that a data symbol keeps a power of 1.
+        waveform: if it is not unitary, the shares are those of the energy in its samples.
 
     Attributes:
         count: how many pilots the mask holds.
@@ -95,19 +98,27 @@ class MaskedPilots(PilotPattern):
 
     table: Tensor
 
-    def __init__(self, values: np.ndarray, data_mask: np.ndarray, energy: float | None) -> None:
+    def __init__(
+        self,
+        values: np.ndarray,
+        data_mask: np.ndarray,
+        energy: float | None,
+        waveform: Waveform | None = None,
+    ) -> None:
         super().__init__()
+        # The link moves, trains and stores the waveform.
+        self._weighing = None if waveform is None or waveform.is_unitary else (waveform,)
         self.mask = values != 0
         self.data_mask = data_mask
         self.count = int(self.mask.sum())
         require(self.count > 0, "no symbol is a pilot: choose some")
         require(bool(data_mask.any()), "no symbol is left for data: choose fewer pilots")
-        share = 1 - data_mask.mean() if energy is None else energy
+        self._data_fraction = float(np.mean(data_mask * self._symbol_weights()))
+        share = 1 - self._data_fraction if energy is None else energy
         require(0 < share < 1, f"energy={share} is a share of the frame's: use 0.1 for 10%")
         self._share = float(share)
-        self._data_fraction = float(data_mask.mean())
         vars(self)["data_power"] = (1 - self._share) / self._data_fraction
-        table = values * np.sqrt(share / self.mask.mean()) + 0j
+        table = values * np.sqrt(share / self.mask.mean() / self._table_gains(values)) + 0j
         self.store_index("table", as_real(torch.from_numpy(table)).to(self.anchor))
 
     @property
@@ -120,6 +131,31 @@ class MaskedPilots(PilotPattern):
 
     def extra_repr(self) -> str:
         return f"count={self.count}, data_power={self.data_power:.3g}"
+
+    def _gains(self, values: Tensor) -> Tensor | float:
+        """The energy that pilots ``[..., blocks, symbols]`` send, over their nominal one."""
+        if self._weighing is None:
+            return 1.0
+        [waveform] = self._weighing
+        sent = abs2(waveform.modulate(values)).sum((-2, -1), keepdim=True)
+        return sent / (abs2(values).sum((-2, -1), keepdim=True) * waveform.symbol_energy)
+
+    @torch.no_grad()
+    def _table_gains(self, values: np.ndarray) -> np.ndarray | float:
+        if self._weighing is None:
+            return 1.0
+        like = self._weighing[0].anchor
+        gains = self._gains(cast(values + 0j, like.device, like.dtype))
+        return torch.as_tensor(gains).double().cpu().numpy()
+
+    @torch.no_grad()
+    def _symbol_weights(self) -> np.ndarray | float:
+        """The energy of each symbol, over the mean."""
+        if self._weighing is None:
+            return 1.0
+        [waveform] = self._weighing
+        energies = waveform.symbol_average(waveform.anchor.new_ones(1, 1))
+        return (energies / energies.mean()).double().cpu().numpy()
 
 
 class PilotLayers(PilotPattern):

@@ -9,7 +9,7 @@ from torchlink._core.checks import MAX_DENSE, require, require_range
 from torchlink._core.tensors import MIN_VARIANCE, as_complex, as_real, mean_power
 from torchlink._core.tracing import is_plain
 from torchlink.mapping import Mapper
-from torchlink.receivers.detection.base import ScaleFreeEqualiser
+from torchlink.receivers.detection.base import ScaleFreeEqualiser, require_unitary
 from torchlink.receivers.operator import Operator, spectrum_footprint
 from torchlink.receivers.solvers.banded import Banded
 from torchlink.receivers.solvers.scale import frame_power, noise_tensor, rescaled
@@ -137,6 +137,9 @@ class CDMAMP(ScaleFreeEqualiser):
         state.prior = as_complex(torch.lerp(as_real(state.prior), as_real(mean), self.damping))
 
     def check(self, operator: Operator, mapper: Mapper) -> None:
+        require_unitary(
+            operator, "detector=cd_mamp and unrolled take their variance for orthonormal symbols"
+        )
         require(
             self.bandwidth is None or not operator.has_antennas,
             "detector.bandwidth takes one antenna at each end: use bandwidth=null",

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchlink._core.checks import require_range
 from torchlink._core.tensors import MIN_VARIANCE, abs2
 from torchlink.mapping import Mapper
-from torchlink.receivers.detection.base import ScaleFreeEqualiser
+from torchlink.receivers.detection.base import ScaleFreeEqualiser, require_unitary
 from torchlink.receivers.detection.linear import one_tap
 from torchlink.receivers.hypernetwork import HyperNetwork
 from torchlink.receivers.operator import Operator
@@ -134,6 +134,11 @@ class UnrolledEP(ScaleFreeEqualiser):
                 prior = self._next(layer, solver, solved, prior, estimate, variance, mapper)
                 residual = received - solver.operator.apply(prior.mean)
         return estimate, variance
+
+    def check(self, operator: Operator, mapper: Mapper) -> None:
+        require_unitary(
+            operator, "detector=unrolled_ep takes its variances from the channel's bins alone"
+        )
 
     def footprint(self, operator: Operator, mapper: Mapper) -> int:
         if operator.can_merge:

@@ -23,7 +23,7 @@ from torchlink.receivers.estimation.iterative import IterativeEstimator
 from torchlink.receivers.estimation.misread_codes import MisreadError
 from torchlink.receivers.estimation.pilot_codes import CERTAIN as CERTAIN
 from torchlink.receivers.estimation.pilot_codes import CodeDetector, IndexRule
-from torchlink.receivers.estimation.pilot_places import PilotPlaces, band_bins
+from torchlink.receivers.estimation.pilot_places import PilotPlaces, band_bins, band_power
 from torchlink.receivers.estimation.prior_checks import POOR_START
 from torchlink.receivers.estimation.sent_pilots import SentPilots
 from torchlink.receivers.estimation.sources import link_channel, source_count
@@ -80,7 +80,7 @@ class PilotEstimator(BuiltInCSI):
             )
             self.footprint = self.misread_error.footprint
         band = band_bins(waveform)
-        self.sent_power = waveform.symbols * waveform.symbol_energy / len(band)
+        self.sent_power = band_power(waveform)
         self.store_index("pilot_rows", torch.from_numpy(self.places.blocks))
         self.store_index("pilot_bins", torch.from_numpy(band[self.places.carriers]))
         self.follows_pilots = pilots.trainable or bool(pilots.state_dict())
@@ -202,6 +202,11 @@ class SplineEstimator(PilotEstimator):
             "boundary=periodic needs waveform.guard=0",
         )
         self._require_own_bins()
+        require(
+            waveform.is_unitary or bool(self.places.in_use.all()),
+            f"csi=spline would run on through the bins that {waveform.title} leaves nearly empty, "
+            "and misstate its error: use csi=ls or lmmse",
+        )
         self.spline = Spline(waveform, channel, self.places, boundary == "periodic")
         self.noise_gain = float(self.spline.noise_gains.sum())
         self.bias = self.spline.bias

@@ -20,7 +20,7 @@ from torchlink.receivers.estimation.channel_prior import ChannelPrior, choose_pr
 from torchlink.receivers.estimation.channel_step import ChannelStep, Fit
 from torchlink.receivers.estimation.data_step import DataStep, OneTapStep, WholeOperatorStep
 from torchlink.receivers.estimation.expansion import Expansion
-from torchlink.receivers.estimation.pilot_places import band_bins
+from torchlink.receivers.estimation.pilot_places import band_power
 from torchlink.receivers.estimation.prior_checks import (
     warn_of_a_narrow_prior,
     warn_of_too_few_pilots,
@@ -123,7 +123,7 @@ class IterativeEstimator(BuiltInCSIWithMapper):
         self.iterations = iterations
         self.prior = prior
         self.sent_power = waveform.symbols * waveform.symbol_energy / waveform.size
-        self.band_power = waveform.symbols * waveform.symbol_energy / len(band_bins(waveform))
+        self.band_power = band_power(waveform)
         self.sent_pilots = SentPilots(waveform, pilots, tx_antennas, shared_channel)
         streams = waveform if tx_antennas == 1 else Streams(waveform, tx_antennas)
         # The link moves, trains and stores what it owns.

@@ -27,7 +27,7 @@ from torchlink.receivers.estimation.grid_interpolation import (
 from torchlink.receivers.estimation.grid_wiener import WienerInterpolator
 from torchlink.receivers.estimation.interpolation import block_correlation, response_factor
 from torchlink.receivers.estimation.least_squares import least_squares
-from torchlink.receivers.estimation.pilot_places import PilotPlaces, band_bins
+from torchlink.receivers.estimation.pilot_places import PilotPlaces, band_bins, band_power
 from torchlink.receivers.estimation.sent_pilots import EMPTY, SentPilots, data_power_in_bins
 from torchlink.receivers.receiver import Arrival
 from torchlink.waveforms import Grid, PilotPattern, Waveform
@@ -111,7 +111,7 @@ class LSEstimator(ChannelEstimator):
         self.interpolator = INTERPOLATORS[interpolation](grid)
         self.footprint = self.interpolator.footprint * len(grid.mask)
         self.store_index("band", torch.from_numpy(band_bins(waveform)))
-        self.sent_power = waveform.symbols * waveform.symbol_energy / len(self.band)
+        self.sent_power = band_power(waveform)
         self._warn_of_a_floor(grid)
         self.to(waveform.anchor)
 

@@ -15,6 +15,7 @@ from torchlink.layout import Layout
 from torchlink.operators.antennas import Antennas
 from torchlink.receivers.estimation.base import ChannelEstimate, by_receive_antenna
 from torchlink.receivers.estimation.perfect import true_channel
+from torchlink.receivers.estimation.pilot_places import band_power
 from torchlink.receivers.receiver import Arrival
 from torchlink.waveforms import Waveform
 
@@ -49,7 +50,8 @@ class NoisyCSI(BuiltInCSIWithGenerator):
         self.error_var = error_var
         self.channel_power = channel.nominal_power(self.grid)
         self.sent_power = 1.0 if waveform.per_bin else waveform.symbols / waveform.size
-        self.sent_power *= waveform.symbol_energy
+        if not waveform.is_unitary:
+            self.sent_power = band_power(waveform)
 
     def estimate(self, arrival: Arrival, layout: Layout) -> ChannelEstimate:
         truth = true_channel(arrival)

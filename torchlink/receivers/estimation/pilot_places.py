@@ -15,6 +15,8 @@ from torchlink.waveforms.users import separate
 # A waveform that spreads leaves some bins of its pilots nearly empty. Below this share of the mean
 # power, least squares would amplify their noise too much.
 WEAK_PILOT = 0.1
+# Where a spectrum is not flat, bins with less of the band's power do not count in the mean error.
+SIDELOBES = 0.05
 
 
 @dataclass(frozen=True)
@@ -88,6 +90,15 @@ def band_bins(waveform: Waveform) -> np.ndarray:
     return bins.numpy() if (outside > EMPTY).any() else between_guards
 
 
+@torch.no_grad()
+def band_power(waveform: Waveform) -> float:
+    """The power in the bins that a symbol lies on, which multiplies the error of an estimate."""
+    if waveform.is_unitary:
+        return waveform.symbols / len(band_bins(waveform))
+    powers = waveform.bin_average(waveform.anchor.new_ones(1, 1))
+    return float(powers.square().sum() / powers.sum())
+
+
 def _rows(source: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The carriers and the sources ``[rows, width]``, from the source of each carrier or −1."""
     width = np.sum(source >= 0, 1).max(initial=0)
@@ -103,7 +114,8 @@ def bins_in_use(sent: SentPilots) -> np.ndarray:
     if sent.antennas.users > 1:
         symbols = separate(symbols, waveform)
     powers = waveform.bin_average(symbols).expand(sent.antennas.users, 1, waveform.size)
-    return np.repeat(_numpy(powers[:, 0]) > EMPTY, sent.antennas.tx, 0)
+    least = EMPTY if waveform.is_unitary else SIDELOBES * band_power(waveform)
+    return np.repeat(_numpy(powers[:, 0]) > least, sent.antennas.tx, 0)
 
 
 def _numpy(values: Tensor) -> np.ndarray:
