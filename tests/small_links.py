@@ -1,6 +1,15 @@
 """One small link for each part, for the suites that run them all."""
 
-from support import CHANNELS, DETECTORS, MAPPERS, SMALL, WAVEFORMS, per_user_link, spread
+from support import (
+    CHANNELS,
+    DETECTORS,
+    MAPPERS,
+    NOT_UNITARY,
+    SMALL,
+    WAVEFORMS,
+    per_user_link,
+    spread,
+)
 
 import torchlink as tl
 from torchlink import receivers
@@ -42,6 +51,8 @@ LINKS = {
     **{f"waveform_{n}": lambda w=w: link_of(waveform=w()) for n, w in WAVEFORMS.items()},
     **{f"channel_{n}": lambda c=c: link_of(channel=c()) for n, c in CHANNELS.items()},
     **{f"detector_{n}": lambda d=d: link_of(detector=d()) for n, d in (DETECTORS | SHORT).items()},
+    "waveform_matrix": lambda: link_of(waveform=NOT_UNITARY["matrix_tall"]()),
+    "waveform_gfdm": lambda: link_of(waveform=NOT_UNITARY["gfdm"](), detector=tl.OneTap("zf")),
     "per_user": per_user_link,
     "covariance": lambda: link_of(mapper=spread(4, 1, 4, 2)),
     "frame_csi": lambda: link_of(csi=receivers.FrameCSI()),

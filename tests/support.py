@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 from unittest import mock
 
+import numpy as np
 import pytest
 import torch
 from torchlink.cli.catalogue import CONFIG_DIR, read_yaml
@@ -19,6 +20,7 @@ import torchlink as tl
 from torchlink import channels, mapping, receivers
 from torchlink.cli import main
 from torchlink.simulation import simulate_ber
+from torchlink.waveforms import MatrixWaveform
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
@@ -32,7 +34,12 @@ def configured(group):
 
 
 # The flat waveform has neither a size nor a prefix; tests/waveforms/test_flat.py covers it.
-BLOCK_WAVEFORMS = {name: kind for name, kind in configured("waveform").items() if name != "flat"}
+# `NOT_UNITARY` has the two others.
+BLOCK_WAVEFORMS = {
+    name: kind
+    for name, kind in configured("waveform").items()
+    if name not in ("flat", "gfdm", "matrix")
+}
 WAVEFORMS = {name: lambda kind=kind: kind(**SMALL) for name, kind in BLOCK_WAVEFORMS.items()} | {
     "ofdm_guard": lambda: tl.OFDM(**SMALL, guard=4),
     "wht_before_guard": lambda: tl.WHTOFDM(**SMALL, wht="before", guard=4),
@@ -40,6 +47,30 @@ WAVEFORMS = {name: lambda kind=kind: kind(**SMALL) for name, kind in BLOCK_WAVEF
     "sc_fdma_dft": lambda: tl.SCFDMA(**SMALL, transform="dft", users=4, allocation="localised"),
     "sc_fdma_db2": lambda: tl.SCFDMA(**SMALL, wavelet="db2", levels=2, users=1),
 }
+
+
+def random_matrix(size, symbols):
+    """Gaussian, with columns whose energies span 6 dB."""
+    entries = np.random.RandomState(size * symbols).randn(size, symbols, 2) @ [1, 1j]
+    return entries * np.logspace(0, -0.3, symbols)
+
+
+NOT_UNITARY = {
+    "gfdm": lambda: tl.GFDM(**SMALL, roll_off=0.9),
+    "gfdm_guard": lambda: tl.GFDM(**SMALL, prototype="rrc", guard=1),
+    "matrix_tall": lambda: MatrixWaveform(random_matrix(16, 8), 15, 4),
+    "matrix_wide": lambda: MatrixWaveform(random_matrix(16, 20), 15, 4),
+}
+
+
+def alist_of(checks):
+    """The text of an alist file, with its lists filled up with zeros."""
+    sides = [[np.flatnonzero(each) + 1 for each in side] for side in (checks.T, checks)]
+    weights = [[len(each) for each in side] for side in sides]
+    lines = [map(len, sides), map(max, weights), *weights]
+    for side, counts in zip(sides, weights, strict=True):
+        lines += [np.pad(each, (0, max(counts) - len(each))) for each in side]
+    return "".join(" ".join(map(str, line)) + "\n" for line in lines)
 
 
 def spread(n, k, order, count, spreading=None, **options):

@@ -4,7 +4,17 @@ import numpy as np
 import pytest
 import torch
 from small_links import LINKS, SHORT
-from support import CHANNELS, DETECTORS, MAPPERS, SMALL, WAVEFORMS, assert_close, each, noise
+from support import (
+    CHANNELS,
+    DETECTORS,
+    MAPPERS,
+    NOT_UNITARY,
+    SMALL,
+    WAVEFORMS,
+    assert_close,
+    each,
+    noise,
+)
 from torch import nn
 
 import torchlink as tl
@@ -16,7 +26,7 @@ pytestmark = pytest.mark.filterwarnings("error:.*breaks the rule")
 GRID = Grid(32, 24, 4)
 PARTS = {
     **{f"mapper_{name}": make for name, make in MAPPERS.items()},
-    **{f"waveform_{name}": make for name, make in WAVEFORMS.items()},
+    **{f"waveform_{name}": make for name, make in (WAVEFORMS | NOT_UNITARY).items()},
     **{f"channel_{name}": make for name, make in CHANNELS.items()},
     **{
         f"detector_{name}": lambda make=make: tl.Link(

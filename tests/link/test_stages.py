@@ -11,6 +11,7 @@ from support import CHANNELS, ROOT, WAVEFORMS, covering, each, run
 from torch.testing import assert_close
 
 import torchlink as tl
+from torchlink import receivers
 from torchlink.channels import FrequencyOffset, Kronecker, RayleighCarriers
 from torchlink.frontend import (
     Chain,
@@ -23,7 +24,7 @@ from torchlink.frontend import (
 )
 from torchlink.receivers import Receiver
 from torchlink.simulation import simulate_ber
-from torchlink.waveforms import FramePrefixed, ZeroPadded
+from torchlink.waveforms import FramePrefixed, GridPilots, ZeroPadded
 
 EXAMPLE = ROOT / "experiments" / "own_stage.py"
 Predistorter = runpy.run_path(str(EXAMPLE))["Predistorter"]
@@ -156,6 +157,26 @@ class PrefixReader(Receiver):
     def forward(self, arrival, layout):
         prefixes = arrival.signal.samples.unflatten(-1, (-1, 2, 16))[..., 0, :, 0, :]
         return layout.mapper.llr(layout.waveform.demodulate(prefixes), 1.0).flatten(-2)
+
+
+class FromSamples(receivers.ChannelEstimator):
+    """Takes a flat channel's gain from the prefixes, which here repeat a known block."""
+
+    needs_samples = True
+
+    def estimate(self, arrival, layout):
+        prefix = arrival.signal.samples[..., :16]
+        known = torch.fft.ifft(layout.pilot_bins[0], norm="ortho")
+        gain = (prefix * known.conj()).sum(-1) / known.abs().square().sum()
+        return receivers.ChannelEstimate.from_response(gain[..., None, None, None], 0.0, layout)
+
+
+def test_an_estimator_can_take_the_samples():
+    waveform = tl.OFDM(size=16, cp=16, blocks=2)
+    options = {"pilots": GridPilots(waveform, blocks=[0]), "csi": FromSamples()}
+    link = tl.Link(tl.QAM(16), waveform, tl.Rayleigh(), tl.OneTap(), **options)
+    draw = link.draw(8, 0)
+    assert torch.equal(link.decide(draw, 1e-7), draw.bits)
 
 
 def test_a_receiver_can_take_the_samples_with_their_prefixes():

@@ -119,7 +119,16 @@ def test_the_range_sidelobes_are_those_of_the_formula(frames, steps):
     assert steps < 500 or kurtoses[-1] == pytest.approx(1.142, abs=0.02)
 
 
-@pytest.mark.parametrize("name", ["exported_frames.py", "sensing.py"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "exported_frames.py",
+        "sensing.py",
+        "gaussian_source.py",
+        "own_decoder.py",
+        "receiver_on_samples.py",
+    ],
+)
 def test_an_example_is_short_and_uses_exported_names_only(name):
     text = (EXAMPLES / name).read_text("utf-8")
     assert len(text.splitlines()) < 50
@@ -128,6 +137,27 @@ def test_an_example_is_short_and_uses_exported_names_only(name):
         if isinstance(node, ast.ImportFrom) and node.module.startswith("torchlink"):
             exported = {*importlib.import_module(node.module).__all__, "study"}
             assert {alias.name for alias in node.names} <= exported
+
+
+def test_the_joint_code_beats_any_linear_one_and_not_the_bound():
+    example = run_example("gaussian_source.py", STEPS=200, FRAMES=16, SNR_DB=[20])
+    example["plt"].close(example["figure"])
+    bound, learned, linear = map(float, example["curves"].values())
+    assert bound == pytest.approx(101**0.5)
+    assert 1.3 * linear < learned < bound
+
+
+def test_the_neural_decoder_nears_successive_cancellation():
+    rows = by_curve(run_example("own_decoder.py", K=2, N=8, STEPS=40, FRAMES=32, EBN0_DB=[2]))
+    assert rows["Neural decoder"]["ber"] < 1.2 * rows["Successive cancellation"]["ber"]
+
+
+def test_the_receiver_on_samples_gains_what_the_prefix_holds():
+    rows = by_curve(run_example("receiver_on_samples.py", STEPS=120, FRAMES=256, SNR_DB=[5]))
+    # Averaging half of the samples with their copies leaves 3/4 of the noise.
+    for name, noise in (("Prefix dropped", 1), ("Learned on all samples", 0.75)):
+        expected = special.erfc(np.sqrt(10**0.5 / noise / 2)) / 2
+        assert agrees(rows[name], expected, slack=0.05 * expected)
 
 
 def test_the_notebook_is_stored_with_its_outputs():

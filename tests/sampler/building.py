@@ -81,6 +81,8 @@ def fit_code(keys):
     bits //= link.waveform.users * keys.get("tx_antennas", 1)
     lengths = [n for n in range(1, LONGEST_CODE + 1) if bits % n == 0]
     rate = CODE_RATES[keys["seed"] % len(CODE_RATES)]
+    if keys["code"] == "sionna":  # k follows from n
+        return keys | {"code.n": lengths[-1]}
     if keys["code"] == "ldpc":
         n = lengths[-1]
         k = max(math.ceil(rate * n), FEWEST_LDPC_BITS)

@@ -29,6 +29,10 @@ def codebook_file():
     return str(FOLDER / "codebook.npy")
 
 
+def modulator_file(size, symbols):
+    return str(FOLDER / f"modulator_{size}x{symbols}.npy")
+
+
 def write_files():
     """Into `FOLDER` under the working directory."""
     FOLDER.mkdir(parents=True, exist_ok=True)
@@ -50,3 +54,9 @@ def write_files():
         for n in (2, 4):
             np.save(spreading_file(matrices, n), np.linalg.qr(gaussian(matrices, n, n))[0])
     np.save(codebook_file(), gaussian(8, 2))
+    for symbols in (2, 4, 16, 32, 64):
+        for size in (symbols, 2 * symbols):
+            # Near a unitary matrix, so that linear detectors keep a regular G.
+            unitary = np.linalg.qr(gaussian(size, symbols))[0]
+            matrix = unitary + 0.3 * gaussian(size, symbols) / size**0.5
+            np.save(modulator_file(size, symbols), matrix)

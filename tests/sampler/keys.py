@@ -4,6 +4,7 @@ import math
 import random
 
 from . import files
+from .options import NOT_UNITARY
 
 SPACING_KHZ = 120
 SPEEDS_KMH = {"still": 0, "slow": 60, "fast": 500}
@@ -25,6 +26,9 @@ VALUES = {
     "waveform.transform": ["dwt", "dft"],
     "waveform.wavelet": ["haar", "haar", "db2"],
     "waveform.allocation": ["interleaved", "localised"],
+    "waveform.subsymbols": [2],
+    "waveform.prototype": ["rc", "rrc"],
+    "waveform.roll_off": [0.6, 0.9],
     "channel.taps": [1, 2, 3],
     "channel.fading": ["jakes", "jakes", "tones"],
     "channel.doppler_law": ["jakes", "uniform"],
@@ -43,6 +47,7 @@ VALUES = {
     "slm.permute": [],
     "code.iterations": [5],
     "code.schedule": ["flooding", "layered"],
+    "code.family": ["polar", "convolutional", "turbo"],
     "frontend.clip_db": [None, 3, 6],
     "frontend.clip": ["envelope", "iq"],
     "frontend.dac_bits": [None, None, 5],
@@ -131,6 +136,9 @@ class Draft:
         zeros = cp if self.choice.get("waveform.prefix") == "zero" else 0
         guard = self.size - self.symbols
         self.set("waveform", size=self.size + zeros, cp=cp, blocks=self.blocks, guard=guard)
+        self.set("waveform", path=files.modulator_file(self.size, self.symbols))
+        if "subsymbols" in self.defaults("waveform"):  # its guard counts subcarriers
+            self.set("waveform", guard=guard // self.keys["waveform.subsymbols"])
 
     def set_channel(self):
         sample_ns = 1e6 / (SPACING_KHZ * self.keys.get("waveform.size", 1))
@@ -215,6 +223,10 @@ class Draft:
             self.set("detector", weights=weights, layers=self.defaults("detector")["layers"])
         if self.choice["tx_antennas"] > self.choice["rx_antennas"]:
             self.set("detector", criterion="mmse")
+        elif self.choice["waveform"] in NOT_UNITARY:
+            self.set("detector", criterion="zf")
+        if self.choice["code"] == "sionna" and self.keys["code.family"] != "turbo":
+            self.set("code", iterations=None)
         if self.keys.get("slm.blind"):
             order = self.choice.get("mapper.order", 4)
             self.set("slm", phases=2 * max(order, 4))

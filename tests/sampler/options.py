@@ -71,7 +71,7 @@ WEIGHTS = {
     "mapper": {"qam": 5},
     "waveform": {"ofdm": 2, "otfs": 2},
     "channel": {"tdl": 5, "paths": 3, "file": 2, "rayleigh": 2, "sionna": 0.05},
-    "code": {"ldpc": 3},
+    "code": {"ldpc": 3, "sionna": 0.2},
     "frontend": {"none": 5},
     "slm": {"none": 16},
 }
@@ -117,7 +117,7 @@ def _key_factors(options):
         "interleave": within("code", codes, {None: 2, True: 1, False: 1}),
         "code_index_bits": within("code", codes, {False: 1, True: 1}),
         "mapper.order": of("mapper", ["order"], {2: 1, 4: 4, 16: 2, 64: 1}),
-        "guard": of("waveform", ["guard"], {False: 2, True: 1}),
+        "guard": of("waveform", ["guard", "path"], {False: 2, True: 1}),
         "waveform.users": of("waveform", ["users"], {1: 1, 2: 3, 4: 1}),
         "shared_channel": of("waveform", ["users"], {False: 2, True: 1}),
         "detector.solver": of("detector", ["solver"], {"auto": 3, "dense": 2, "iterative": 1}),
@@ -154,6 +154,7 @@ class Misfit:
 
 COMBS = ("comb", "opc", "sopc")
 GROUPED = ("im", "spim", "smim", "jmsim", "codebook")
+NOT_UNITARY = ("gfdm", "matrix")
 SLM = ("not", "none")
 CORRELATED = ("not", 0)
 
@@ -171,6 +172,7 @@ MISFITS = [
     Misfit("detector", ("per_user",), "waveform.prefix", ("not", "cyclic")),
     Misfit("detector", ("per_user",), "rx_antennas", ("not", 1)),
     Misfit("detector", ("per_user",), "slm", SLM),
+    Misfit("detector", ("cd_mamp", "unrolled", "unrolled_ep", "mp"), "waveform", NOT_UNITARY),
     Misfit("detector", ("ml",), "frame", ("not", "4x2")),
     Misfit("detector", ("kbest",), "mapper", GROUPED),
     Misfit("detector", ("ml",), "mapper.order", (16, 64)),
@@ -190,8 +192,8 @@ MISFITS = [
     Misfit("pilots", ("opc", "sopc"), "tx_antennas", ("not", 1)),
     Misfit("waveform", ("flat",), "channel", ("not", "awgn", "rayleigh", "carriers")),
     Misfit("waveform", ("flat",), "mapper", GROUPED),
-    Misfit("code", ("polar",), "turbo", ("not", 0)),
-    Misfit("code", ("ldpc",), "frame", ("4x2",)),
+    Misfit("code", ("polar", "sionna"), "turbo", ("not", 0)),
+    Misfit("code", ("ldpc", "sionna"), "frame", ("4x2",)),
     Misfit("channel", ("carriers",), "waveform.prefix", ("not", "cyclic")),
     Misfit("channel", ("sionna",), "channel.profile", ("EPA",)),
     Misfit("tx_correlation", CORRELATED, "tx_antennas", (1,)),

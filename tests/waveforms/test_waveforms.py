@@ -5,7 +5,7 @@ import pytest
 import pywt
 import scipy.linalg
 import torch
-from support import WAVEFORMS, assert_close, each, noise
+from support import NOT_UNITARY, WAVEFORMS, assert_close, each, noise
 
 import torchlink as tl
 from torchlink.waveforms import Waveform
@@ -28,7 +28,7 @@ def test_is_unitary_with_any_batch(make, batch):
     waveform.check()
 
 
-@each(WAVEFORMS)
+@each(WAVEFORMS | NOT_UNITARY)
 def test_prefix_is_cyclic(make):
     waveform = make()
     x = symbols_for(waveform, 2)
@@ -38,7 +38,7 @@ def test_prefix_is_cyclic(make):
     assert_close(waveform.grid.remove_prefix(stream), waveform.modulate(x))
 
 
-@each(WAVEFORMS)
+@each(WAVEFORMS | NOT_UNITARY)
 def test_gradient(make):
     waveform = make().double()
     x = symbols_for(waveform, dtype=torch.cdouble).requires_grad_()
@@ -47,7 +47,7 @@ def test_gradient(make):
     )
 
 
-@each(WAVEFORMS)
+@each(WAVEFORMS | NOT_UNITARY)
 def test_averages_weigh_by_each_symbols_spectrum(make):
     waveform = make()
     shape = waveform.blocks, waveform.symbols
