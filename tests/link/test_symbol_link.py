@@ -1,5 +1,7 @@
 """Complex values as the payload."""
 
+import functools
+
 import pytest
 import torch
 from fake_cuda import fake_cuda
@@ -26,7 +28,9 @@ LINKS = {
     "gfdm": lambda: tl.SymbolLink(NOT_UNITARY["gfdm"](), tl.Rayleigh(3)),
     "samples": lambda: tl.SymbolLink(tl.OFDM(**SMALL), tl.AWGN(), frontend=FrontEnd()),
     "comb": lambda: with_pilots(Pilots, tl.OFDM(**SMALL)),
-    "scattered": lambda: with_pilots(ScatteredPilots, tl.OFDM(**SMALL), rx_antennas=2),
+    "scattered": lambda: with_pilots(
+        functools.partial(ScatteredPilots, energy=0.5), tl.OFDM(**SMALL), rx_antennas=2
+    ),
 }
 
 

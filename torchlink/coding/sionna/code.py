@@ -10,7 +10,7 @@ from torch import Tensor
 from torchlink._core.bits import hard_bits
 from torchlink._core.checks import require, require_choice, warn
 from torchlink._core.optional import SIONNA_LOCK, sionna_module
-from torchlink._core.tensors import full_precision, lookup
+from torchlink._core.tensors import full_precision, lookup, take
 from torchlink._core.tracing import row_by_row, uncompiled
 from torchlink.coding.base import Code, Refined, word_rows
 from torchlink.coding.sionna import families
@@ -32,13 +32,13 @@ class SionnaCode(Code):
 
     - ``polar``: the code of TS 38.212 with its CRC and rate matching, under CRC-aided list
       decoding. Sionna leaves out the three parity-check bits of uplink words with k up to 19.
-    - ``convolutional``: a feed-forward code under Viterbi decoding. `message_llr` is BCJR's.
+    - ``convolutional``: a feed-forward code under Viterbi decoding.
     - ``turbo``: by default that of LTE, under log-MAP decoding.
     - ``alist``: any parity-check matrix, under sum-product decoding with a flooding schedule. It
       has soft output for turbo passes.
 
-    All but ``polar`` have a differentiable `message_llr`. An option that is left None takes its
-    family's default.
+    All but ``polar`` have a differentiable `Code.message_llr`; on a trellis it is max-log-MAP's. An
+    option that is left None takes its family's default.
 
     Args:
         family: one of those four.
@@ -59,6 +59,7 @@ class SionnaCode(Code):
 
     checked_bits: Tensor
     check_of: Tensor
+    message_places: Tensor
 
     def __init__(
         self,
@@ -92,8 +93,9 @@ class SionnaCode(Code):
         self._family = code
         self._built = _BlocksByPlace(code)
         self.footprint = code.footprint
-        self.soft_output = code.checks is not None
-        if code.checks is not None:
+        if isinstance(code, families.Alist):
+            self.soft_output = True
+            self.store_index("message_places", torch.from_numpy(code.message_places))
             checks, bits = code.checks.nonzero()
             self.store_index("check_of", torch.from_numpy(checks))
             self.store_index("checked_bits", torch.from_numpy(bits))
@@ -107,14 +109,9 @@ class SionnaCode(Code):
         return words.view(*bits.shape[:-1], self.n)
 
     def decode(self, llr: Tensor) -> Tensor:
-        blocks = self._blocks()
         # A link flags a NaN itself, and Sionna would use it as an index.
         rows = self._for_decoder(llr.detach().nan_to_num())
-        if blocks.decoder is not None:
-            bits = _without_gradient(blocks.decoder, rows, self.k)
-        else:
-            assert blocks.soft_decoder is not None
-            bits = hard_bits(_without_gradient(blocks.soft_decoder, rows, self.k))
+        bits = _without_gradient(self._blocks().decoder, rows, self.k)
         return bits.reshape(*llr.shape[:-1], self.k)
 
     def message_llr(self, llr: Tensor) -> Tensor:
@@ -125,18 +122,18 @@ class SionnaCode(Code):
 
     def refine(self, llr: Tensor) -> Refined:
         decoder = self._blocks().word_decoder
-        family = self._family
-        if decoder is None or not isinstance(family, families.Alist):
+        checks = self._family.checks
+        if decoder is None or checks is None:
             return super().refine(llr)
         rows = self._for_decoder(llr.detach()).clamp(-LARGEST_BP_LLR, LARGEST_BP_LLR)
         posterior = _without_gradient(decoder, rows, self.n)
         words = hard_bits(posterior)
-        sums = words.new_zeros(len(family.checks), len(words))
+        sums = words.new_zeros(len(checks), len(words))
         sums = sums.index_add(0, self.check_of, lookup(words.T, self.checked_bits))
         batch = llr.shape[:-1]
         return Refined(
             (posterior - rows).reshape(llr.shape),
-            words[:, family.message_places.tolist()].reshape(*batch, self.k),
+            take(words, self.message_places).reshape(*batch, self.k),
             (sums % 2 == 0).all(0).reshape(batch),
         )
 

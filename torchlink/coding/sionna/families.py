@@ -1,5 +1,6 @@
 """The families of codes that Sionna has: their lengths, and how their blocks are built."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -8,8 +9,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from torchlink._core.bits import hard_bits
 from torchlink._core.checks import require, require_choice, require_power_of_two, require_range
 from torchlink._core.optional import sionna_module
 from torchlink.coding.generator import systematic_generator
@@ -22,19 +25,21 @@ MAX_CONVOLUTIONAL = 16384  # information bits
 MAX_TURBO = 6144
 # Sionna's default, "map", multiplies probabilities, which overflow at a high SNR.
 EXACT_BCJR = "log"
+# Both exact forms have a gradient of NaN, from the states that a word cannot yet have reached.
+DIFFERENTIABLE_BCJR = "maxlog"
 
 
 class Blocks(NamedTuple):
     """Sionna's blocks for one device and precision. Each takes a row for each word.
 
     Attributes:
-        decoder: to the message's bits, unless those are the signs of ``soft_decoder``.
-        soft_decoder: to the message's LLRs.
+        decoder: to the message's bits.
+        soft_decoder: to the message's LLRs, with a gradient.
         word_decoder: to the a-posteriori LLRs of the whole codeword.
     """
 
     encoder: Block
-    decoder: Block | None = None
+    decoder: Block
     soft_decoder: Block | None = None
     word_decoder: Block | None = None
 
@@ -150,7 +155,7 @@ class Convolutional(_OnTrellis):
         return Blocks(
             encoder,
             conv.ViterbiDecoder(encoder=encoder, **place),
-            conv.BCJRDecoder(encoder, hard_out=False, algorithm=EXACT_BCJR, **place),
+            conv.BCJRDecoder(encoder, hard_out=False, algorithm=DIFFERENTIABLE_BCJR, **place),
         )
 
 
@@ -190,10 +195,12 @@ class Turbo(_OnTrellis):
     def blocks(self, **place: str) -> Blocks:
         turbo = sionna_module("fec.turbo")
         encoder = turbo.TurboEncoder(**self.options, **place)
-        decoder = turbo.TurboDecoder(
-            encoder, num_iter=self.iterations, hard_out=False, algorithm=EXACT_BCJR, **place
+        decoder = functools.partial(turbo.TurboDecoder, encoder, num_iter=self.iterations, **place)
+        return Blocks(
+            encoder,
+            decoder(algorithm=EXACT_BCJR),
+            decoder(algorithm=DIFFERENTIABLE_BCJR, hard_out=False),
         )
-        return Blocks(encoder, soft_decoder=decoder)
 
 
 class Alist(Family):
@@ -228,8 +235,12 @@ class Alist(Family):
             num_iter=self.iterations,
             **place,
         )
-        places = self.message_places.tolist()
-        return Blocks(encoder, None, lambda llr: decoder(llr)[:, places], decoder)
+        places = torch.from_numpy(self.message_places).to(place["device"])
+
+        def soft_decoder(llr: Tensor) -> Tensor:
+            return decoder(llr)[:, places]
+
+        return Blocks(encoder, lambda llr: hard_bits(soft_decoder(llr)), soft_decoder, decoder)
 
 
 def _outputs_at(rate: str | float) -> int:
