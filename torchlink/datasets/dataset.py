@@ -11,8 +11,8 @@ from torchlink._core.checks import require, require_range
 from torchlink.datasets.recorder import Arrays, Recorder
 from torchlink.datasets.splits import SplitMeter, warn_of_shared_responses
 from torchlink.link import Link
-from torchlink.link.audit import as_link, check_power
-from torchlink.simulation.api import snr_points
+from torchlink.link.audit import check_power
+from torchlink.simulation.api import link_of_bits, snr_points
 
 
 class LinkDataset(Dataset[Arrays]):
@@ -50,7 +50,7 @@ class LinkDataset(Dataset[Arrays]):
         seed: int = 0,
         fields: Sequence[str] | None = None,
     ) -> None:
-        link = as_link(link)
+        link = link_of_bits(link)
         require(
             isinstance(link, Link),
             f"a data set holds the bits of a Link, which a {type(link).__name__} is not",

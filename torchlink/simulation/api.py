@@ -5,7 +5,7 @@ from typing import Any
 
 from torchlink._core.checks import require
 from torchlink._core.tensors import evaluating
-from torchlink.link import Link
+from torchlink.link import Link, SymbolLink
 from torchlink.link.audit import as_link, check_measurable
 from torchlink.simulation.errors import ErrorMeter, snr_of_ebn0
 from torchlink.simulation.meter import Row, Stop
@@ -54,7 +54,7 @@ def simulate_ber(
     >>> round(row["ber"], 2), row["stopped_by"]
     (0.01, 'precision')
     """
-    link = as_link(link)
+    link = link_of_bits(link)
     points = snr_points(link, snr_db, ebn0_db)
     stop = Stop(precision, max_frames)
     with evaluating(link):
@@ -93,12 +93,23 @@ def simulate_papr(
 
     The other arguments are those of `simulate_ber`.
     """
-    link = as_link(link)
+    link = link_of_bits(link)
     meter = PeakMeter(link, oversampling, include_prefix, seed)
     stop = Stop(0, frames)
     with evaluating(link):
         workers = Workers(link.anchor.device, threads)
         return meter.rows(measure(meter, stop, workers, max_piece_frames=max_piece_frames), stop)
+
+
+def link_of_bits(link: Link) -> Link:
+    """`as_link`, for whatever draws frames of bits."""
+    link = as_link(link)
+    require(
+        not isinstance(link, SymbolLink),
+        "a SymbolLink sends your own symbols, and has no bits to count, to give to a metric or to "
+        "export: call it in a loop of your own, or pass a Link",
+    )
+    return link
 
 
 def snr_points(

@@ -12,7 +12,7 @@ from omegaconf import OmegaConf
 
 from torchlink._core.checks import require, require_range
 from torchlink.link import Link
-from torchlink.link.audit import as_link
+from torchlink.simulation.api import link_of_bits
 from torchlink.simulation.identity import describe_link
 from torchlink.simulation.monte_carlo import Row
 from torchlink.simulation.workers import Workers
@@ -84,7 +84,7 @@ def run(
     arguments = list(overrides)
     links = {}
     if isinstance(experiment, Mapping):
-        links = {name: as_link(link) for name, link in experiment.items()}
+        links = {name: link_of_bits(link) for name, link in experiment.items()}
         keys = _for_links(links, keys, arguments)
     elif experiment is not None:
         arguments.insert(0, f"experiment={_option_of(experiment)}")
