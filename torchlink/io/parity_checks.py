@@ -68,7 +68,7 @@ def read_alist(path: str | Path) -> np.ndarray:
 
 def _numbers_by_line(path: str | Path, text: str) -> list[list[int]]:
     """Those of each line that has any, without comments and without a title."""
-    lines = []
+    lines: list[list[int]] = []
     for place, line in enumerate(text.split("\n"), 1):
         words = re.findall(r"""[^\s,;"']+""", COMMENT.sub("", line))
         others = [word for word in words if not WHOLE_NUMBER.fullmatch(word)]

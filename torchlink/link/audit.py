@@ -17,6 +17,8 @@ from torchlink.link.link import Link
 from torchlink.mapping import QAM
 
 POWER_SAMPLES = 2**15
+# On a waveform that is not unitary the energy of a block scatters, and any mapper may shift it.
+NOT_UNITARY_SAMPLES = 2**19
 WARNED_DB = 0.05
 REFUSED_DB = 0.4
 
@@ -161,7 +163,9 @@ def transmit_power_db(link: Link, radiated: bool = True) -> tuple[float, float]:
 
 def _some_symbols(link: Link) -> Tensor:
     device = link.anchor.device
-    frames = max(2, POWER_SAMPLES // (link.waveform.blocks * link.waveform.size))
+    waveform = link.waveform
+    samples = POWER_SAMPLES if waveform.is_unitary else NOT_UNITARY_SAMPLES
+    frames = max(2, samples // (waveform.blocks * max(waveform.size, waveform.symbols)))
     bits = link.random_bits(frames, seeded_generator("power", device=device))
     with global_seed("power", device=device):
         return link.transmitter.prepare(bits).symbols
