@@ -2,13 +2,15 @@
 
 import ast
 import base64
+import importlib
 import json
+import re
 
 import numpy as np
 import pytest
 import torch
 from scipy import special
-from support import ROOT, assert_close, table
+from support import ROOT, assert_close, slow, table
 
 EXAMPLES = ROOT / "experiments" / "examples"
 FILES = sorted([*EXAMPLES.glob("*.py"), *EXAMPLES.glob("*.ipynb")])
@@ -96,6 +98,66 @@ def test_the_recording_is_decoded():
     assert example["first"] == 700
     assert example["turn"] == pytest.approx(2 * np.pi * 4e-4, rel=0.05)
     assert example["noise_var"] == pytest.approx(2e-8, rel=0.15)
+
+
+def test_numpy_detects_the_exported_frames_as_the_link_does():
+    example = run_example("exported_frames.py", FRAMES=8, SNR_DB=[15])
+    assert example["rates"] == pytest.approx([example["results"].rows[0]["ber"]], rel=0.01)
+
+
+@pytest.mark.parametrize(("frames", "steps"), [(1024, 25), slow(2048, 500)])
+def test_the_range_sidelobes_are_those_of_the_formula(frames, steps):
+    """(1 + (κ − 2)·d)/n for n symbols of kurtosis κ, where d follows from the waveform's basis."""
+    example = run_example("sensing.py", FRAMES=frames, STEPS=steps, WEIGHTS=[0.3])
+    *fixed, trained = rows = example["results"].rows
+    points = example["link"].mapper.codebook().detach()
+    kurtoses = [1.32, 1.32, 1.32, float(points.abs().pow(4).mean())]
+    for row, kurtosis, overlap in zip(rows, kurtoses, [1, 0.225, 0, 1], strict=True):
+        expected = (1 + (kurtosis - 2) * overlap) / 1024
+        assert abs(10 * np.log10(row["range_sidelobes"] / expected)) < 0.1
+    assert trained["range_sidelobes"] < 0.9 * fixed[0]["range_sidelobes"]
+    assert steps < 500 or kurtoses[-1] == pytest.approx(1.142, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "exported_frames.py",
+        "sensing.py",
+        "gaussian_source.py",
+        "own_decoder.py",
+        "receiver_on_samples.py",
+    ],
+)
+def test_an_example_is_short_and_uses_exported_names_only(name):
+    text = (EXAMPLES / name).read_text("utf-8")
+    assert len(text.splitlines()) < 50
+    for node in ast.walk(ast.parse(text)):
+        assert not (isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr))
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("torchlink"):
+            exported = {*importlib.import_module(node.module).__all__, "study"}
+            assert {alias.name for alias in node.names} <= exported
+
+
+def test_the_joint_code_beats_any_linear_one_and_not_the_bound():
+    example = run_example("gaussian_source.py", STEPS=200, FRAMES=16, SNR_DB=[20])
+    example["plt"].close(example["figure"])
+    bound, learned, linear = map(float, example["curves"].values())
+    assert bound == pytest.approx(101**0.5)
+    assert 1.3 * linear < learned < bound
+
+
+def test_the_neural_decoder_nears_successive_cancellation():
+    rows = by_curve(run_example("own_decoder.py", K=2, N=8, STEPS=40, FRAMES=32, EBN0_DB=[2]))
+    assert rows["Neural decoder"]["ber"] < 1.2 * rows["Successive cancellation"]["ber"]
+
+
+def test_the_receiver_on_samples_gains_what_the_prefix_holds():
+    rows = by_curve(run_example("receiver_on_samples.py", STEPS=120, FRAMES=256, SNR_DB=[5]))
+    # Averaging half of the samples with their copies leaves 3/4 of the noise.
+    for name, noise in (("Prefix dropped", 1), ("Learned on all samples", 0.75)):
+        expected = special.erfc(np.sqrt(10**0.5 / noise / 2)) / 2
+        assert agrees(rows[name], expected, slack=0.05 * expected)
 
 
 def test_the_notebook_is_stored_with_its_outputs():

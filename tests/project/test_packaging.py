@@ -16,7 +16,10 @@ LAYERS = [
     "io", "weights", "transforms", "coding", "mapping", "waveforms", "frontend", "channels",
     "operators", "layout", "transmitter", "receivers", "link", "contracts",
 ]  # fmt: skip
-ORDER = [*LAYERS, "interop", "simulation", "selftest", "training", "reporting", "study", "cli"]
+ORDER = [
+    *LAYERS, "interop", "simulation", "datasets", "selftest", "training", "reporting", "study",
+    "cli",
+]  # fmt: skip
 OWNERS = {
     "hydra": "study cli",
     "omegaconf": "study cli",
@@ -101,7 +104,8 @@ main()
 def test_the_readers_build_on_each_other_in_one_order():
     order = [
         "wording", "numbers", "limits", "disk", "readings", "formats", "arrays", "tables",
-        "any_format", "channels", "correlations", "mapping", "reference",
+        "any_format", "channels", "correlations", "mapping", "modulators", "parity_checks",
+        "reference",
     ]  # fmt: skip
     folder = ROOT / "torchlink" / "io"
     for path in set(folder.rglob("*.py")) - {folder / "__init__.py"}:

@@ -19,7 +19,7 @@ from torchlink.receivers.estimation.channel_prior import ChannelPrior, choose_pr
 from torchlink.receivers.estimation.channel_step import ChannelStep, Fit
 from torchlink.receivers.estimation.data_step import DataStep, OneTapStep, WholeOperatorStep
 from torchlink.receivers.estimation.expansion import Expansion
-from torchlink.receivers.estimation.pilot_places import band_bins
+from torchlink.receivers.estimation.pilot_places import band_power
 from torchlink.receivers.estimation.prior_checks import (
     warn_of_a_narrow_prior,
     warn_of_too_few_pilots,
@@ -104,7 +104,7 @@ class IterativeEstimator(BuiltInCSIWithMapper):
         self.iterations = iterations
         self.extra_iterations = extra_iterations
         self.prior = prior
-        self.band_power = waveform.symbols / len(band_bins(waveform))
+        self.band_power = band_power(waveform)
         self.sent_pilots = SentPilots(waveform, pilots, tx_antennas, shared_channel)
         streams = waveform if tx_antennas == 1 else Streams(waveform, tx_antennas)
         # The link moves, trains and stores what it owns.
@@ -118,7 +118,7 @@ class IterativeEstimator(BuiltInCSIWithMapper):
         is_fast = self.expansion.leakage > MAX_ONE_TAP_LEAKAGE
         self.data_step: type[DataStep] = OneTapStep
         self.footprint = self.coarse.footprint
-        if is_fast or self.users_interfere:
+        if is_fast or self.users_interfere or not waveform.is_unitary:
             self.data_step = WholeOperatorStep
             self.footprint += min(streams.symbols, 64)
         warn_of_too_few_pilots(self.coarse)
