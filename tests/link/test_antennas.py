@@ -21,6 +21,7 @@ from support import (
     refused,
     run,
     sionna,
+    slow,
     spread,
 )
 
@@ -288,12 +289,12 @@ def test_files_give_responses_and_correlations_of_arrays(tmp_path):
     ("waveform", "pilots", "tx", "rx"),
     [
         (tl.OFDM, ScatteredPilots, 2, 2),
-        (tl.WHTDM, lambda w: GridPilots(w, comb=4), 2, 2),
-        (tl.OTFS, ScatteredPilots, 2, 3),
+        slow(tl.WHTDM, lambda w: GridPilots(w, comb=4), 2, 2),
+        slow(tl.OTFS, ScatteredPilots, 2, 3),
         (tl.OTFS, lambda w: ImpulsePilots(w, 3), 1, 2),
         (tl.OFDM, Pilots, 1, 2),
         (lambda **size: tl.SCFDMA(**size, transform="dft"), ScatteredPilots, 1, 1),
-        (lambda **size: tl.SCFDMA(**size, transform="dft"), ScatteredPilots, 2, 4),
+        slow(lambda **size: tl.SCFDMA(**size, transform="dft"), ScatteredPilots, 2, 4),
     ],
 )
 def test_all_pairs_are_estimated_and_decoded_from_a_recording(waveform, pilots, tx, rx):
@@ -367,7 +368,6 @@ def test_4_by_64_runs(detector):
         ("tx_antennas=4 pilots=comb pilots.spacing=32", "cannot tell 4 transmit antennas apart"),
         ("tx_antennas=8 waveform=otfs pilots=impulse", "use 0 to 6"),
         ("tx_antennas=2 pilots=scattered csi=spline", "from those of other antennas"),
-        ("waveform=sc_fdma pilots=scattered", "csi.iterations=0"),
         ("rx_correlation=0.5", "set rx_antennas"),
         ("rx_antennas=2 rx_correlation=1.5", "out of range"),
         ("rx_antennas=3 rx_correlation=[[1,0],[0,1]]", "set rx_antennas=2"),

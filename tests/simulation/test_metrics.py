@@ -44,6 +44,9 @@ METRICS = {
     "transmit_power": metrics.TransmitPower,
     "emission": lambda link: metrics.Emission(link.with_parts(frontend=Radio(backoff_db=6)), 10),
     "peak_power": lambda link: metrics.PeakPower(link, 4, False),
+    "mutual_information": metrics.MutualInformation,
+    "throughput": metrics.Throughput,
+    "function": lambda link: metrics.FrameMean(link, "f", lambda _, d, v: d.bits.mean(-1) - 1),
     "own": Ones,
 }
 

@@ -22,7 +22,7 @@ def flat_fading(blocks=2):
 
 @pytest.mark.parametrize(
     ("snr_db", "precision", "max_frames"),
-    [(10, 0.15, 10**5), slow(20, 0, 1000), (20, 0, 100), (30, 0, 300), (5, 0, 10)],
+    [(10, 0.15, 10**5), slow(20, 0, 1000), slow(20, 0, 100), (30, 0, 300), slow(5, 0, 10)],
 )
 def test_intervals_cover_under_flat_block_fading(snr_db, precision, max_frames):
     link = flat_fading()
@@ -105,7 +105,7 @@ def test_heavy_links_are_worked_in_smaller_pieces():
     light, heavy = (
         ErrorMeter(tl.Link(tl.QAM(), tl.WHTDM(), tl.TDL(), d), 0, 0) for d in (tl.OneTap(), tl.EP())
     )
-    assert light.batch == heavy.batch == light.piece == 16 * heavy.piece
+    assert light.batch == heavy.batch == light.piece == 32 * heavy.piece
 
 
 def test_points_that_share_their_frames_get_the_counts_that_they_get_alone():

@@ -1,9 +1,11 @@
 """The rules of mappers, codes, waveforms and pilots."""
 
+import torch
 from torch import Tensor
 
 from torchlink._core.bits import hard_bits, random_bits
 from torchlink._core.checks import require
+from torchlink._core.settings import is_untrained
 from torchlink._core.tensors import abs2
 from torchlink.coding import Code
 from torchlink.coding.noiseless import noiseless_failure
@@ -69,6 +71,16 @@ def posterior(mapper: Mapper) -> None:
     require(lowest >= 0, f"the variance falls to {lowest:.2g}")
 
 
+def separate_axes(mapper: Mapper) -> None:
+    """with separates=True, the even bits choose the real part and the odd ones the imaginary"""
+    if not mapper.separates:
+        return
+    estimate = noise(mapper, 64, mapper.group_size)
+    variance = torch.full_like(estimate.real, 0.3)
+    mean, _ = mapper.axis_posterior(torch.stack([estimate.real, estimate.imag]), variance)
+    require_close(torch.complex(*mean), mapper.posterior(estimate, variance)[0])
+
+
 def soft_gradients(mapper: Mapper) -> None:
     """llr has a finite gradient in the estimate, even at a variance of 0"""
     for variance in (0.3, 0.0):
@@ -88,6 +100,8 @@ def code_shapes(code: Code) -> None:
 
 def decoding(code: Code) -> None:
     """decode gives the message of a clean codeword"""
+    if is_untrained(code):
+        return
     if failure := noiseless_failure(code, code.anchor):
         raise ValueError(failure)
 
@@ -105,15 +119,16 @@ def waveform_shapes(waveform: Waveform) -> None:
 
 
 def unitary(waveform: Waveform) -> None:
-    """modulate is a unitary map of each block or a Zak form, and demodulate is its adjoint"""
+    """modulate maps each block or is a Zak form, is unitary as declared, and has its adjoint"""
     waveform.check()
 
 
 def bins(waveform: Waveform) -> None:
-    """to_bins is the DFT of modulate, from_bins undoes it, and per_bin gives each symbol one"""
+    """to_bins is the DFT of modulate, from_bins its adjoint, and per_bin gives each symbol one"""
     symbols = _symbols(waveform, 2)
-    require_close(waveform.to_bins(symbols), dft(waveform.modulate(symbols)))
-    require_close(waveform.from_bins(waveform.to_bins(symbols)), symbols)
+    samples = waveform.modulate(symbols)
+    require_close(waveform.to_bins(symbols), dft(samples))
+    require_close(waveform.from_bins(dft(samples)), waveform.demodulate(samples))
     if waveform.per_bin:
         require_close(abs2(waveform.to_bins(symbols)), waveform.bin_average(abs2(symbols)))
 
@@ -124,7 +139,7 @@ def waveform_gradients(waveform: Waveform) -> None:
 
 
 MAPPER = Contract(
-    (mapper_shapes, symbol_power, groups_apart, llr_sign, posterior, soft_gradients),
+    (mapper_shapes, symbol_power, groups_apart, llr_sign, posterior, separate_axes, soft_gradients),
     lambda mapper: mapper.llr(mapper(_bits(mapper, 2)), 0.1),
 )
 CODE = Contract(

@@ -65,7 +65,7 @@ class Layout(Configured):
     (tensor([[0, 0, 1, 0, 0, 0, 0, 1]], ...), tensor([[1, 1, 0, 0, 0, 1, 1, 0]], ...))
     """
 
-    _fixed = ("mapper", "waveform", "pilots", "slm", "sync")
+    _fixed = ("mapper", "waveform", "pilots", "slm", "sync", "interleave")
 
     def __init__(
         self,
@@ -92,10 +92,12 @@ class Layout(Configured):
         self.sync = sync
         if sync is not None:
             sync.check(waveform, tx_antennas)
+        self.interleave = interleave
         self.antennas = Antennas(rx_antennas, tx_antennas, 1 if shared_channel else waveform.users)
         self.channel_axes = self.antennas.axes
-        self.power = waveform.symbols / waveform.size
-        self.sample_power = waveform.symbols / (waveform.size - waveform.grid.padding)
+        block_energy = waveform.symbols * waveform.symbol_energy
+        self.power = block_energy / waveform.size
+        self.sample_power = block_energy / (waveform.size - waveform.grid.padding)
         self.streams = waveform if tx_antennas == 1 else Streams(waveform, tx_antennas)
         self.stream_pilots = None if pilots is None else pilots.for_antennas(tx_antennas)
         self._data_at = self._data_of_all_streams()

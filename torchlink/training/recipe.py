@@ -32,9 +32,9 @@ class Recipe:
     """How to train, on frames that are drawn afresh on the device at every step.
 
     Args:
-        loss: weights by loss. A loss is ``cross_entropy``, ``mse``, ``nmse``, ``union_bound``,
-            ``capacity``, ``papr``, or any callable of a link, a draw and the noise variances.
-            One callable may also stand alone.
+        loss: weights by loss. A loss is ``cross_entropy``, ``decoded``, ``mse``, ``nmse``,
+            ``union_bound``, ``capacity``, ``papr``, or any callable of a link, a draw and the noise
+            variances. One callable may also stand alone.
         snr_db: the range ``[low, high]`` in dB, from which each frame's SNR is drawn evenly.
         ebn0_db: such a range of Eb/N0, in place of ``snr_db``.
         steps: of the optimiser.
@@ -202,8 +202,9 @@ class Recipe:
         code = link.framing.code
         if code is not None and set(code.parameters()) & set(unreached.values()):
             advice = (
-                f"{advice}. They all end before the decoder; yours can compare draw.bits with "
-                "link.framing.decode(link.llr(draw, noise_var)), if decode returns probabilities"
+                f"{advice}: it can compare draw.bits with link.framing.decode(link.llr(draw, "
+                "noise_var)), if decode returns probabilities. Or write message_llr in a subclass "
+                "of SoftDecoder, and set train.loss.decoded=1"
             )
         if others_train:
             names = ",".join([*self.frozen, *map(plain_name, unreached)])

@@ -1,11 +1,13 @@
-"""Waveforms: unitary maps from symbols to the samples of a frame."""
+"""Waveforms: linear maps from symbols to the samples of a frame."""
 
 from torchlink.waveforms.afdm import AFDM
 from torchlink.waveforms.base import Waveform
 from torchlink.waveforms.dfts_ofdm import DFTSOFDM
 from torchlink.waveforms.flat import Flat
+from torchlink.waveforms.gfdm import GFDM
 from torchlink.waveforms.grid import Grid
 from torchlink.waveforms.ifdm import IFDM
+from torchlink.waveforms.matrix import MatrixWaveform, load_waveform
 from torchlink.waveforms.ocdm import OCDM
 from torchlink.waveforms.ofdm import OFDM
 from torchlink.waveforms.otfs import OTFS
@@ -27,6 +29,7 @@ from torchlink.waveforms.whtdm import WHTDM
 __all__ = [
     "AFDM",
     "DFTSOFDM",
+    "GFDM",
     "IFDM",
     "OCDM",
     "OFDM",
@@ -42,6 +45,7 @@ __all__ = [
     "Grid",
     "GridPilots",
     "ImpulsePilots",
+    "MatrixWaveform",
     "PilotCodes",
     "PilotPattern",
     "Pilots",
@@ -50,4 +54,5 @@ __all__ = [
     "SuperimposedPilots",
     "Waveform",
     "ZeroPadded",
+    "load_waveform",
 ]

@@ -9,7 +9,7 @@ from torchlink._core.checks import MAX_DENSE, require, require_range
 from torchlink._core.tensors import MIN_VARIANCE, as_complex, as_real, mean_power
 from torchlink._core.tracing import is_plain
 from torchlink.mapping import Mapper
-from torchlink.receivers.detection.base import ScaleFreeEqualiser
+from torchlink.receivers.detection.base import ScaleFreeEqualiser, require_unitary
 from torchlink.receivers.operator import Operator, spectrum_footprint
 from torchlink.receivers.solvers.banded import Banded
 from torchlink.receivers.solvers.scale import frame_power, noise_tensor, rescaled
@@ -48,7 +48,7 @@ class CDMAMP(ScaleFreeEqualiser):
     $$ p = x + θ G^H γ, \quad τ = σ^2 + ‖r‖^2/N, \quad x ← x + β (E[x | p, τ] − x) $$
 
     The steps θ and θₘ are 1 over the mean and over the largest eigenvalue of GᴴG. Nothing is
-    orthogonalised; for that, see `MAMP`.
+    orthogonalised; for that, see `MAMP`. So τ is only a guess, and the LLRs can be overconfident.
 
     That τ takes the channel's mean power to be 1, so the system is first divided by the
     realisation's ``nominal_power``. Where that is not stated, a frame more than 30 dB below 1 or
@@ -63,6 +63,7 @@ class CDMAMP(ScaleFreeEqualiser):
     """
 
     iterates = True
+    calibrated = False
 
     def __init__(
         self,
@@ -137,6 +138,9 @@ class CDMAMP(ScaleFreeEqualiser):
         state.prior = as_complex(torch.lerp(as_real(state.prior), as_real(mean), self.damping))
 
     def check(self, operator: Operator, mapper: Mapper) -> None:
+        require_unitary(
+            operator, "detector=cd_mamp and unrolled take their variance for orthonormal symbols"
+        )
         require(
             self.bandwidth is None or not operator.has_antennas,
             "detector.bandwidth takes one antenna at each end: use bandwidth=null",

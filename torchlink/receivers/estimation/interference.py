@@ -101,7 +101,7 @@ class AmongEigenvectors(Interference):
 
         def covariance(signals: Tensor) -> Tensor:
             """Σ s·sᴴ over the signals ``[count, blocks, size]``."""
-            signals = signals.cpu().cdouble().expand(-1, waveform.blocks, waveform.size)
+            signals = signals.to("cpu", torch.cdouble).expand(-1, waveform.blocks, waveform.size)
             rows = signals.reshape(len(signals), systems, -1).transpose(0, 1)
             return rows.mT @ rows.conj()
 
@@ -133,13 +133,14 @@ def interference_of(expansion: Expansion, sent: SentPilots) -> Interference:
     is_data = by_antenna(data_places(layers, waveform.blocks), sent.antennas.tx).mean(0)
     data_powers = is_data * layers.data_power
     is_white = bool((data_powers == data_powers[0, 0]).all()) and waveform.symbols == waveform.size
+    is_white = is_white and waveform.is_unitary
     if len(expansion.basis) == 1 and (waveform.per_bin or is_white):
         return AmongBins(expansion, waveform, data_powers)
     joint = waveform.spans_blocks and not _blocks_are_alike(data_powers)
     systems = 1 if joint else waveform.blocks
     if systems * (waveform.blocks * waveform.size // systems) ** 3 <= MAX_EIGENPROBLEM:
         return AmongEigenvectors(expansion, waveform, data_powers, joint)
-    if waveform.per_bin or is_white:
+    if waveform.per_bin or is_white or not waveform.is_unitary:
         return AmongBins(expansion, waveform, data_powers)
     return AmongSymbols(expansion, waveform, data_powers)
 

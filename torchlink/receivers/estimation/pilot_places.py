@@ -15,6 +15,8 @@ from torchlink.waveforms.users import separate
 # A waveform that spreads leaves some bins of its pilots nearly empty. Below this share of the mean
 # power, least squares would amplify their noise too much.
 WEAK_PILOT = 0.1
+# Where a spectrum is not flat, bins with less of the band's power do not count in the mean error.
+SIDELOBES = 0.05
 
 
 @dataclass(frozen=True)
@@ -81,11 +83,20 @@ class PilotPlaces:
 def band_bins(waveform: Waveform) -> np.ndarray:
     """The bin of each carrier between the guard bands; all bins if the waveform has none."""
     bins = torch.arange(waveform.size)
-    between_guards = remove_guard(bins, waveform.symbols).numpy()
+    between_guards = remove_guard(bins, min(waveform.symbols, waveform.size)).numpy()
     with torch.no_grad():
         powers = waveform.bin_average(waveform.anchor.new_ones(1, waveform.symbols))
     outside = np.delete(_numpy(powers.expand(1, waveform.size)[0]), between_guards)
     return bins.numpy() if (outside > EMPTY).any() else between_guards
+
+
+@torch.no_grad()
+def band_power(waveform: Waveform) -> float:
+    """The power in the bins that a symbol lies on, which multiplies the error of an estimate."""
+    if waveform.is_unitary:
+        return waveform.symbols / len(band_bins(waveform))
+    powers = waveform.bin_average(waveform.anchor.new_ones(1, 1))
+    return float(powers.square().sum() / powers.sum())
 
 
 def _rows(source: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -103,7 +114,8 @@ def bins_in_use(sent: SentPilots) -> np.ndarray:
     if sent.antennas.users > 1:
         symbols = separate(symbols, waveform)
     powers = waveform.bin_average(symbols).expand(sent.antennas.users, 1, waveform.size)
-    return np.repeat(_numpy(powers[:, 0]) > EMPTY, sent.antennas.tx, 0)
+    least = EMPTY if waveform.is_unitary else SIDELOBES * band_power(waveform)
+    return np.repeat(_numpy(powers[:, 0]) > least, sent.antennas.tx, 0)
 
 
 def _numpy(values: Tensor) -> np.ndarray:
