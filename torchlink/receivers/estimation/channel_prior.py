@@ -11,6 +11,7 @@ from torchlink.channels.checks import tap_covariance
 from torchlink.channels.doppler import Doppler, frame_modes
 from torchlink.channels.interpolation import lag_window, profile_taps
 from torchlink.channels.realisation import lag_turns
+from torchlink.sync.residual import EARLY, SynchronisedChannel
 from torchlink.waveforms import Grid
 
 
@@ -92,6 +93,8 @@ def flat_prior(
 
 def longest_delay_ns(channel: Channel, grid: Grid) -> float:
     """The delay of its last path or, if it names no paths, of its last tap with any power."""
+    if isinstance(channel, SynchronisedChannel):
+        return longest_delay_ns(channel.channel, grid) + 2 * EARLY / grid.sample_rate_hz * 1e9
     if (
         isinstance(channel, DelayProfile)
         and channel._has_closed_forms()

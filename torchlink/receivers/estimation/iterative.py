@@ -19,6 +19,7 @@ from torchlink.receivers.estimation.channel_prior import ChannelPrior, choose_pr
 from torchlink.receivers.estimation.channel_step import ChannelStep, Fit
 from torchlink.receivers.estimation.data_step import DataStep, OneTapStep, WholeOperatorStep
 from torchlink.receivers.estimation.expansion import Expansion
+from torchlink.receivers.estimation.oscillator_prior import with_phase_noise
 from torchlink.receivers.estimation.pilot_places import band_power
 from torchlink.receivers.estimation.prior_checks import (
     warn_of_a_narrow_prior,
@@ -67,6 +68,8 @@ class IterativeEstimator(BuiltInCSIWithMapper):
         shared_channel: whether all users of the link see one channel.
         extra_iterations: up to so many more for a frame that has not settled after ``iterations``,
             unless those are 0. Set it to 0 to study the convergence.
+        phase_noise_hz: the linewidth of an oscillator whose phase noise it estimates as a part of
+            the channel, in hertz.
     """
 
     waveform: Waveform
@@ -88,6 +91,7 @@ class IterativeEstimator(BuiltInCSIWithMapper):
         tx_antennas: int = 1,
         shared_channel: bool = False,
         extra_iterations: int = 12,
+        phase_noise_hz: float = 0.0,
     ) -> None:
         super().__init__()
         require_range("iterations", iterations, 0, 100)
@@ -99,6 +103,9 @@ class IterativeEstimator(BuiltInCSIWithMapper):
             choose_prior, prior, channel, grid, max_delay_ns, max_doppler_hz
         )
         channel_prior = prior_at(tolerance)
+        if phase_noise_hz:
+            channel_prior = with_phase_noise(channel_prior, grid, phase_noise_hz)
+            tolerance = max(tolerance, channel_prior.dropped)
         self.assume(channel, grid)
         fix_settings(channel, "doppler_hz")
         self.iterations = iterations
@@ -110,7 +117,8 @@ class IterativeEstimator(BuiltInCSIWithMapper):
         # The link moves, trains and stores what it owns.
         vars(self).update(waveform=waveform, streams=streams, pilots=pilots)
         self.coarse = ChannelStep(channel_prior, self.sent_pilots, self.advance, tolerance)
-        self.fine = self._finer_step(prior_at, tolerance)
+        # No finer expansion helps against the fast part of phase noise.
+        self.fine = None if phase_noise_hz else self._finer_step(prior_at, tolerance)
         self.users_interfere = self.sent_pilots.antennas.users > 1 and waveform.users_share_bins
         is_data = data_places(self.sent_pilots.layers, grid.blocks)
         self.extrinsic = Extrinsic(streams, is_data, self.users_interfere)
