@@ -1,15 +1,18 @@
-"""The phase tracker."""
+"""The remedies for phase noise: the tracker, and the estimator's prior."""
 
 import math
 
 import numpy as np
 import pytest
 import torch
+from scipy.special import j0
 from support import assert_close
 
 import torchlink as tl
 from torchlink.frontend import Radio
-from torchlink.receivers import NeuralReceiver, PhaseTracker
+from torchlink.receivers import FreshCSI, NeuralReceiver, PhaseTracker
+from torchlink.receivers.estimation.channel_prior import model_prior
+from torchlink.receivers.estimation.oscillator_prior import with_phase_noise
 from torchlink.receivers.tracking import smooth
 from torchlink.waveforms import Pilots
 
@@ -41,6 +44,29 @@ def test_the_phase_that_is_left_is_that_of_a_wiener_smoother(channel, rx):
     bound = (step * noise_var / (2 * rx * power)).sqrt() / 2
     # The windows' edges see the phase from one side only, which costs a little.
     assert 0.9 < (error.abs().square().mean(-1) / (power * bound)).mean() < 1.5
+
+
+def test_an_estimator_that_reads_samples_gets_them_turned_back():
+    class Listening(FreshCSI):
+        needs_samples = True
+
+    parts = {"frontend": Radio(phase_noise_hz=1e3), "tracker": PhaseTracker(1e3, passes=1)}
+    link = tl.Link(tl.QAM(4), tl.OFDM(blocks=2), tl.TDL(), tl.OneTap(), csi=Listening(), **parts)
+    arrival = link.arrival(link.draw(2, 0), 0.01)
+    assert_close(torch.fft.fft(arrival.signal.blocks()[:, 0], norm="ortho"), arrival.bins)
+
+
+def test_the_oscillator_prior_has_the_correlation_of_fading_times_a_wiener_process():
+    grid = tl.OFDM().grid
+    prior = with_phase_noise(model_prior(tl.TDL(), grid, 1e-4), grid, 1e3)
+    weights = prior.kept @ np.sum(abs(prior.shapes) ** 2, 1)
+    lags = np.array([0, 100, 400, 900])
+    correlation = weights * prior.modes[:, 300] @ prior.modes[:, 300 + lags]
+    seconds = lags / grid.sample_rate_hz
+    expected = j0(2 * np.pi * tl.TDL().doppler_hz * seconds) * np.exp(-np.pi * 1e3 * seconds)
+    power = np.trace(tl.TDL().covariance(grid)).real
+    assert correlation == pytest.approx(power * expected, abs=0.01)
+    assert power - correlation[0] == pytest.approx(prior.dropped, rel=0.3)
 
 
 def test_a_receiver_without_a_detector_is_refused():

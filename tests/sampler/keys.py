@@ -48,6 +48,7 @@ VALUES = {
     "csi.interpolation": ["nearest", "linear", "lmmse"],
     "csi.error_var": [0.01, 0.1, "mmse"],
     "csi.prior": ["channel", "channel", "channel", "flat"],
+    "csi.phase_noise_hz": [0, 0, 0, 100],
     "pilots.values": ["ones", "qpsk"],
     "slm.candidates": [2, 4],
     "slm.permute": [],

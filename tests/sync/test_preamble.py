@@ -181,6 +181,8 @@ def test_an_estimator_gets_the_prior_with_slack_or_a_warning():
     arguments = link.waveform, link.channel, link.pilots
     narrow = IterativeEstimator(*arguments)
     assert link.with_parts(csi=narrow).csi.expansion.count == link.csi.expansion.count > 2
+    wide = link.with_parts(csi=IterativeEstimator(link.waveform, link.sync.prior, link.pilots))
+    assert wide.with_parts(sync=None).csi.expansion.count == 2
     with pytest.warns(UserWarning, match="sync.prior"):
         link.with_parts(csi=UnrolledEstimator(*arguments))
 

@@ -20,7 +20,6 @@ from torchlink.contracts.receiving import RECEIVING
 from torchlink.contracts.rules import Contract, Rule
 from torchlink.frontend.stages import StageSource
 from torchlink.link import Link
-from torchlink.link.audit import estimate_is_comparable
 from torchlink.mapping import QAM, IndexMapper, Mapper, Spreading
 from torchlink.operators.antennas import Antennas
 from torchlink.receivers import ChannelEstimator, Detector, ModelReceiver, Receiver
@@ -70,10 +69,7 @@ def _subjects(part: Any, grid: Grid | None = None) -> Iterator[tuple[str, nn.Mod
             contract = stages.contract_on(part.waveform.grid, part.layout.antennas)
             yield type(part.frontend).__name__, stages.WithFrontEnd(part.frontend), contract
         if isinstance(part.receiver, ModelReceiver):
-            known = part
-            if not estimate_is_comparable(part):
-                known = part.with_parts(sync=None, tracker=None, frontend=None)
-            yield type(part.receiver.csi).__name__, Trial(part.receiver.csi, known), ESTIMATION
+            yield type(part.receiver.csi).__name__, Trial(part.receiver.csi, part), ESTIMATION
         own = [part.receiver] if part.detector is None else [part.detector, part.csi]
         yield " with ".join(type(each).__name__ for each in own), part, RECEIVING
     elif isinstance(part, Channel):

@@ -16,6 +16,7 @@ from torchlink.channels import TDL, Channel, Realisation
 from torchlink.contracts.rules import Contract, require_close
 from torchlink.layout import Layout
 from torchlink.link import Draw, Link
+from torchlink.link.audit import estimate_is_comparable
 from torchlink.mapping import QAM
 from torchlink.receivers import Arrival, ChannelEstimate, ChannelEstimator, Receiver
 from torchlink.receivers.estimation.calling import (
@@ -109,7 +110,7 @@ def finite(trial: Trial) -> None:
 
 def scale(trial: Trial) -> None:
     """at 25 dB the estimate follows the channel, with its amplitude and its phase"""
-    if is_untrained(trial.estimator):
+    if is_untrained(trial.estimator) or not estimate_is_comparable(trial.link):
         return
     true, estimated, _ = trial.through_both(10**-2.5)
     true_power = float(abs2(true).mean())
@@ -131,6 +132,8 @@ def scale(trial: Trial) -> None:
 def error_variance(trial: Trial) -> None:
     """at 10 and 20 dB, the noise plus error_var is within 3 dB of the noise plus the true error"""
     if trial.estimator.needs_truth or is_untrained(trial.estimator):
+        return
+    if not estimate_is_comparable(trial.link):
         return
     for snr_db in (10, 20):
         noise_var = 10 ** (-snr_db / 10)

@@ -110,7 +110,11 @@ class Frames:
 
     @property
     def received_bins(self) -> Tensor:
-        return self._layout.antennas.with_antenna_axis(self._arrival.bins)
+        arrival = self._arrival
+        bins = arrival.bins
+        if arrival.amplifier is not None:  # The receiver's division by its gain is undone.
+            bins = bins * arrival.amplifier.response
+        return self._layout.antennas.with_antenna_axis(bins)
 
     @property
     def frequency_response(self) -> Tensor:

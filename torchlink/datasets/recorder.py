@@ -19,6 +19,7 @@ from torchlink.simulation.errors import ErrorMeter
 
 TRIAL_FRAMES = 64
 TRIAL_VALUES = 2**20  # in the channels of the trial frames
+CHANNEL_FIELDS = ("frequency_response", "taps", "tap_modes")
 
 Arrays = dict[str, Tensor]
 
@@ -42,12 +43,19 @@ class Recorder:
         require(fields is None or len(fields) > 0, "fields is empty: leave it out to get all")
         for name in fields or ():
             require_choice("fields", name, FIELDS)
+            require(
+                link.sync is None or name not in CHANNEL_FIELDS,
+                f"fields has {name}, but behind sync=preamble the frames have a delay and a "
+                "frequency offset that the drawn channel lacks: leave it out, or use sync=perfect",
+            )
+        if link.tracker is not None:  # It belongs to the receiver, whose input is recorded.
+            link = link.with_parts(tracker=None)
         self.link = link
         self._drawn: tuple[tuple[int, int], Draw] | None = None
         with global_seed("check", device=link.anchor.device):
             frames = min(TRIAL_FRAMES, max(1, TRIAL_VALUES // link.channel_footprint))
             trial = link.draw(frames, "check")
-        self.advance = trial.channel.advance
+        self.advance = trial.channel.advance if link.sync is None else link.sync.advance
         self._lags = trial.channel.lags
         self._basis = None
         if fields is None or "tap_modes" in fields:
@@ -111,6 +119,8 @@ class Recorder:
         left_out = {"tap_modes" if self._basis is None else "taps"}
         if self.link.framing.code is None:
             left_out.add("channel_bits")
+        if self.link.sync is not None:
+            left_out.update(CHANNEL_FIELDS)
         return [name for name in FIELDS if name not in left_out]
 
     def _record(self, draw: Draw, noise_var: float, seed: tuple[int | str, ...]) -> Arrays:

@@ -94,6 +94,8 @@ class Parts:
             changes = {"detector": None, "csi": None, "turbo": 0} | changes
         parts = replace(self, **changes)
         successors = {id(getattr(self, name)): new for name, new in changes.items()}
+        if "sync" in changes and self.sync is not None:
+            successors[id(self.sync.prior)] = parts.prior
         for name in DEPENDENT_PARTS:
             if name not in changes:
                 old = getattr(self, name)
@@ -108,16 +110,23 @@ class Parts:
 
     def behind_sync(self, part: Any) -> Any:
         """An estimator or a receiver, built anew with `prior` in place of the channel."""
-        if self.sync is None or not isinstance(part, Configured):
+        if not isinstance(part, Configured):
+            return part
+        if self.sync is None:
+            require(
+                not any(isinstance(each, SynchronisedChannel) for each in _channels_of(part)),
+                f"{type(part).__name__} was built from sync.prior, and expects the delay that a "
+                "synchroniser leaves: keep the sync, or build it from the channel",
+            )
             return part
         prior = self.sync.prior
         kept = {id(each): each for each in (self.sync, prior)}
         rebuilt = _rebuilt(part, kept | {id(prior.channel): prior})
-        given = [each for each in (rebuilt._arguments or {}).values() if isinstance(each, Channel)]
-        if not all(isinstance(each, SynchronisedChannel) for each in given):
+        if not all(isinstance(each, SynchronisedChannel) for each in _channels_of(rebuilt)):
             warn(
                 f"the prior of {type(part).__name__} has no room for the errors of "
-                "synchronisation, which can cost 2 dB: build it with sync.prior as its channel"
+                "synchronisation, which can cause an error floor: build it with sync.prior as "
+                "its channel"
             )
         return rebuilt
 
@@ -140,6 +149,10 @@ def _require_interface(name: str, part: Any) -> None:
         f"{name} is a {type(part).__name__}: make it a subclass of "
         f"torchlink.{package}.{interface.__name__}",
     )
+
+
+def _channels_of(part: Configured) -> list[Channel]:
+    return [each for each in (part._arguments or {}).values() if isinstance(each, Channel)]
 
 
 def _rebuilt(part: Any, successors: dict[int, Any]) -> Any:

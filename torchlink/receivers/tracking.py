@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 from torchlink._core.checks import require_range
 from torchlink._core.tensors import MIN_VARIANCE, Layer, abs2, phasor, widened
 from torchlink.channels import TapRealisation
+from torchlink.frontend import Signal
 from torchlink.layout import Layout
 from torchlink.operators.layers import Unstack
 from torchlink.receivers.model import ModelReceiver
@@ -80,22 +81,28 @@ class PhaseTracker(Layer):
         noise_var = antennas.with_antenna_axis(arrival.noise_var)[..., 0, 0, 0]
         power = (abs2(received).mean((-2, -1)) - noise_var).clamp(min=0)
 
-        def corrected(samples: Tensor, phase_error: Tensor | float) -> Arrival:
-            bins = dft(samples.unflatten(-1, (grid.blocks, -1)).roll(-advance, -1))
-            noise = antennas.per_frame(noise_var + power * phase_error)
-            return replace(arrival, bins=antennas.without_antenna_axis(bins), noise_var=noise)
+        def corrected(phases: Tensor, phase_error: Tensor | float) -> Arrival:
+            turned = received * phasor(-phases).unsqueeze(-2)
+            bins = dft(turned.unflatten(-1, (grid.blocks, -1)).roll(-advance, -1))
+            return replace(
+                arrival,
+                bins=antennas.without_antenna_axis(bins),
+                noise_var=antennas.per_frame(noise_var + power * phase_error),
+                signal=arrival.signal and _turned_back(arrival.signal, phases),
+            )
 
         # A step across a prefix is longer than one between the samples of a block.
         places = torch.arange(received.shape[-1], device=received.device)
         lengths = 1 + grid.cp * (places % grid.size == 0)
         stiffness = (places > 0) / (step * lengths.to(power.dtype))
-        turned = received
         phases = torch.zeros_like(received[..., 0, :].real)
         phase_error: Tensor | float = min(FIRST_ERROR * step * grid.samples, MAX_PHASE_ERROR)
         relaxation: Tensor | float = FIRST_RELAXATION
         last_change = None
         for passes_left in reversed(range(self.passes)):
-            bins, error_var = _rebuilt(corrected(turned, phase_error), layout, receiver)
+            current = corrected(phases, phase_error)
+            bins, error_var = _rebuilt(current, layout, receiver)
+            turned = in_time(antennas.with_antenna_axis(current.bins))
             expected = in_time(bins)
             precision = 2 * _trust(turned - expected, error_var, grid.size)
             weights = precision * abs2(expected).sum(-2) + MIN_VARIANCE
@@ -111,8 +118,7 @@ class PhaseTracker(Layer):
                 change = relaxation * change
             phase_error = phase_error.clamp(max=MAX_PHASE_ERROR)
             phases = phases + change
-            turned = received * phasor(-phases).unsqueeze(-2)
-        return corrected(turned, phase_error)
+        return corrected(phases, phase_error)
 
 
 def _advance(arrival: Arrival, layout: Layout, receiver: Receiver) -> int:
@@ -122,6 +128,16 @@ def _advance(arrival: Arrival, layout: Layout, receiver: Receiver) -> int:
     if arrival.truth is not None and isinstance(arrival.truth.channel, TapRealisation):
         return arrival.truth.channel.advance
     return receiver.advance
+
+
+def _turned_back(signal: Signal, phases: Tensor) -> Signal:
+    """Without the phases of its windows, which are interpolated across the prefixes."""
+    grid = signal.grid
+    windows = phases.unflatten(-1, (grid.blocks, -1))
+    before = torch.cat([windows[..., :1, :1], windows[..., :-1, -1:]], -2)
+    shares = torch.arange(1, grid.cp + 1, dtype=phases.dtype, device=phases.device) / (grid.cp + 1)
+    whole = torch.cat([torch.lerp(before, windows[..., :1], shares), windows], -1).flatten(-2)
+    return signal.with_samples(signal.samples * phasor(-whole).unsqueeze(-2))
 
 
 def _trust(residual: Tensor, noise_var: Tensor, size: int) -> Tensor:

@@ -21,6 +21,7 @@ from torchlink.waveforms import Grid
 
 # The receiver starts a frame so many samples before its rounded estimate, so that no path is early.
 EARLY = 1
+BLUR = 0.35  # of the largest Doppler shift; the best match on TDL channels
 SLACK_STEPS = 16
 RETIMED_ERROR = 0.12  # about the RMS error of the start on a fading channel, in samples
 ROUNDED_WEIGHT = 0.05
@@ -32,7 +33,7 @@ class SynchronisedChannel(Channel):
 
     The paths lie up to one sample to either side of where they should, and mostly much nearer if
     the receiver retimes. The frequency estimate takes a part of the Doppler shifts for an offset,
-    which widens their spectrum up to twofold.
+    which blurs their spectrum.
 
     Args:
         channel: the model between the antennas.
@@ -54,7 +55,8 @@ class SynchronisedChannel(Channel):
         self, grid: Grid, batch: tuple[int, ...] = (), generator: torch.Generator | None = None
     ) -> TapRealisation:
         like = self.anchor
-        doppler = Doppler(grid, self.max_doppler_hz(grid), TOLERANCE)
+        typical_hz = doppler_spread_hz(self.channel, grid) + self._blur_hz(grid) / 2
+        doppler = Doppler(grid, typical_hz, TOLERANCE)
         rows = covariance_rows(self.covariance(grid), TOLERANCE)
         shapes = cast(rows + 0j, like.device, like.dtype)
         weights = complex_normal((*batch, len(doppler.modes(like)), len(shapes)), like, generator)
@@ -74,14 +76,30 @@ class SynchronisedChannel(Channel):
         return np.average(delayed, 0, weights)
 
     def max_doppler_hz(self, grid: Grid) -> float:
+        return doppler_spread_hz(self.channel, grid) + 3 * self._blur_hz(grid)
+
+    def doppler_spectrum(self, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+        """Shifts from 0 up in hertz, and their shares of the power: a blurred Jakes spectrum."""
+        spread_hz = doppler_spread_hz(self.channel, grid)
+        blur_hz = self._blur_hz(grid)
+        widest_hz = spread_hz + 6 * blur_hz
+        count = math.ceil(4 * widest_hz * grid.samples / grid.sample_rate_hz) + 32
+        centres = (np.arange(count) + 0.5) / count
+        jakes_hz = spread_hz * np.cos(np.pi * centres)
+        distances = (widest_hz * centres[:, None] - jakes_hz) / blur_hz
+        weights = np.exp(-(distances**2) / 2).sum(1)
+        return widest_hz * centres, weights / weights.sum()
+
+    def nominal_power(self, grid: Grid) -> float:
+        return self.channel.nominal_power(grid)
+
+    def _blur_hz(self, grid: Grid) -> float:
+        """The standard deviation by which the frequency estimate moves the Doppler spectrum."""
         spread_hz = doppler_spread_hz(self.channel, grid)
         # The more Doppler periods a frame lasts, the better its pilots find the spectrum's centre.
         resolution_hz = grid.sample_rate_hz / grid.samples
         mistaken_hz = min(spread_hz, (spread_hz + 0.7 * resolution_hz) / 2)
-        return spread_hz + math.hypot(mistaken_hz, self.noise_offset_hz)
-
-    def nominal_power(self, grid: Grid) -> float:
-        return self.channel.nominal_power(grid)
+        return math.hypot(BLUR * mistaken_hz, self.noise_offset_hz / 2)
 
 
 def doppler_spread_hz(channel: Channel, grid: Grid) -> float:

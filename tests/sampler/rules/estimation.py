@@ -17,6 +17,7 @@ def has_right_prior(trial):
     """Whether the estimator takes its statistics from the link's channel, and sees nothing else."""
     has_prior = not isinstance(trial.link.csi, FreshCSI | FrameCSI | ThresholdEstimator)
     is_own = trial.config["csi"].get("prior", "channel") == "channel"
+    is_own = is_own and not trial.config["csi"].get("phase_noise_hz")
     return trial.follows_the_model and has_prior and is_own
 
 

@@ -70,7 +70,11 @@ def model_prior(channel: Channel, grid: Grid, tolerance: float) -> ChannelPrior:
     """The covariance of the channel's taps, and a Jakes spectrum of its width."""
     covariance = tap_covariance(channel, grid) / channel.nominal_power(grid)
     modes = np.ones((1, grid.samples))
-    if doppler_hz := channel.max_doppler_hz(grid):
+    if isinstance(channel, SynchronisedChannel):
+        Doppler(grid, channel.max_doppler_hz(grid), tolerance)  # refuses too many periods
+        shifts_hz, weights = channel.doppler_spectrum(grid)
+        modes = _modes_of(2 * np.pi * shifts_hz / grid.sample_rate_hz, weights, grid.samples)
+    elif doppler_hz := channel.max_doppler_hz(grid):
         modes = frame_modes(Doppler(grid, doppler_hz, tolerance / 10))
     return _strongest(modes, covariance, channel.lags(grid), grid, tolerance)
 
@@ -85,10 +89,16 @@ def flat_prior(
     Doppler(grid, max_doppler_hz, tolerance)  # refuses a frame of too many periods
     turn = 2 * np.pi * max_doppler_hz / grid.sample_rate_hz
     shifts, weights = _nodes(math.ceil(turn * grid.samples / 2) + 16)
-    phases = np.outer(turn * shifts, np.arange(grid.samples))
+    modes = _modes_of(turn * shifts, weights, grid.samples)
+    return _strongest(modes, taps.T @ taps.conj(), lags, grid, tolerance)
+
+
+def _modes_of(turns: np.ndarray, weights: np.ndarray, samples: int) -> np.ndarray:
+    """The modes in time of a spectrum that has these powers at ±``turns`` radians a sample."""
+    phases = np.outer(turns, np.arange(samples))
     waves = np.vstack([np.cos(phases), np.sin(phases)]) * np.sqrt(np.tile(weights, 2))[:, None]
     _, values, vectors = np.linalg.svd(waves, full_matrices=False)
-    return _strongest(values[:, None] * vectors, taps.T @ taps.conj(), lags, grid, tolerance)
+    return values[:, None] * vectors
 
 
 def longest_delay_ns(channel: Channel, grid: Grid) -> float:
