@@ -2,6 +2,8 @@
 
 from torchlink.training.api import train
 from torchlink.training.losses import (
+    aclr_loss,
+    backoff_loss,
     capacity_loss,
     cross_entropy_loss,
     decoded_loss,
@@ -14,6 +16,8 @@ from torchlink.training.recipe import Recipe
 
 __all__ = [
     "Recipe",
+    "aclr_loss",
+    "backoff_loss",
     "capacity_loss",
     "cross_entropy_loss",
     "decoded_loss",
