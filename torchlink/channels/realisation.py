@@ -235,7 +235,7 @@ class TapRealisation(Realisation):
         result = stream.new_zeros(())
         for lag, tap in zip(self.lags, self._each_tap(), strict=True):
             delayed = padded.narrow(-1, before - lag - self.advance, stream.shape[-1])
-            result = result + tap * delayed
+            result = torch.addcmul(result, tap, delayed)
         return result
 
     def propagate(self, blocks: Tensor) -> Tensor:
@@ -271,7 +271,10 @@ class TapRealisation(Realisation):
 
     def _each_tap(self) -> Iterable[Tensor]:
         """``[..., samples]``, one at a time to spare memory."""
-        return (self._over_time(gains).squeeze(-1) for gains in self.gains.split(1, -1))
+        if self.doppler is None:
+            return self.gains.unbind(-1)
+        modes = self.doppler.modes(self.gains).to(self.gains.dtype)
+        return (gains @ modes for gains in self.gains.movedim(-1, 0).contiguous())
 
     def _over_time(self, gains: Tensor) -> Tensor:
         if self.doppler is None:

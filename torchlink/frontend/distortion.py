@@ -100,6 +100,9 @@ class RappAmplifier(Configured):
         Args:
             samples: complex, of any shape, with a nominal power of 1.
         """
-        drive = (abs2(samples) / self.saturation).clamp(min=MIN_VARIANCE).log()
+        power = abs2(samples) / self.saturation
+        if self.smoothness == 2:  # The usual value needs no logarithms, which are slow.
+            return samples * (1 + power.square()).rsqrt().sqrt()
+        drive = power.clamp(min=MIN_VARIANCE).log()
         compression = nn.functional.softplus(self.smoothness * drive) / (2 * self.smoothness)
         return samples * torch.exp(-compression)

@@ -73,16 +73,21 @@ def memory_polynomial(
     samples: Tensor, coefficients: Tensor, max_power: Tensor | float, step: int = 1
 ) -> Tensor:
     """`MemoryPolynomial`, for an input that is limited to ``max_power``."""
-    power = abs2(samples)
+    power = abs2(samples).contiguous()
     excess = (power / max_power).clamp(min=1)
     limited = samples * excess.rsqrt()
-    power = power / excess + 0j
-    total = torch.zeros_like(limited)
-    for lag, row in enumerate(coefficients):
+    power = (power / excess).to(samples.dtype)
+
+    def term(row: Tensor) -> Tensor:
         *lower, gain = row.unbind()
         for coefficient in reversed(lower):
-            gain = torch.addcmul(coefficient, gain, power)
-        total = total + (gain * limited).roll(lag * step, -1)
+            gain = (gain * power).add_(coefficient)
+        return gain * limited
+
+    first, *later = coefficients
+    total = term(first)
+    for lag, row in enumerate(later, 1):
+        total += term(row).roll(lag * step, -1)
     return total
 
 
