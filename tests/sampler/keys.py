@@ -47,6 +47,7 @@ VALUES = {
     "csi.source": ["mean", "first_block"],
     "csi.interpolation": ["nearest", "linear", "lmmse"],
     "csi.error_var": [0.01, 0.1, "mmse"],
+    "csi.timing_slack": [None, None, None, 0.5],
     "csi.prior": ["channel", "channel", "channel", "flat"],
     "csi.phase_noise_hz": [0, 0, 0, 100],
     "pilots.values": ["ones", "qpsk"],

@@ -15,7 +15,7 @@ from torchlink._released.introspection import constructor_signature
 ADDED_KEYS = {
     "mapper": {"labels"},
     "detector": {"schedule", "solver"},
-    "csi": {"extra_iterations", "phase_noise_hz"},
+    "csi": {"extra_iterations", "phase_noise_hz", "timing_slack"},
     "pilots": {"values"},
     "code": {"schedule", "bit_interleaver"},
     "waveform": {"prefix", "c1"},

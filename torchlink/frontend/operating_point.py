@@ -81,6 +81,8 @@ def operating_point(
 
     def symbols_of(bins: Tensor) -> Tensor:
         """Users add up, so that what one spills onto another's carriers counts."""
+        if not waveform.is_unitary:  # Its symbols interfere even without an amplifier.
+            return bins.sum(-4)
         return waveform.from_bins(bins.sum(-4))
 
     symbols = symbols_of(sent)

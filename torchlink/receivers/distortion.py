@@ -34,7 +34,7 @@ def distortion_at_symbols(
     It passes the channel with the symbols, so such a detector does best to estimate their sum.
     What falls on the places of pilots remains noise, unless those have bins of their own.
     """
-    if not getattr(detector, "is_linear", False):
+    if not getattr(detector, "is_linear", False) or not operator.waveform.is_unitary:
         return noise_var, prior
     powers = prior.powers
     if powers is not None and not operator.waveform.per_bin:

@@ -11,8 +11,13 @@ from torchlink.channels.checks import tap_covariance
 from torchlink.channels.doppler import Doppler, frame_modes
 from torchlink.channels.interpolation import lag_window, profile_taps
 from torchlink.channels.realisation import lag_turns
+from torchlink.sync.delays import delay_maps, delayed_lags
 from torchlink.sync.residual import EARLY, SynchronisedChannel
 from torchlink.waveforms import Grid
+
+PULSE_SLACK = 1.0  # samples; the default of a waveform that has a pulse
+MAX_SLACK = 16
+SLACK_STEPS = 4  # shifts for each sample of slack
 
 
 def mean_leakage(channel: Channel, grid: Grid) -> float:
@@ -47,15 +52,20 @@ def choose_prior(
     grid: Grid,
     max_delay_ns: float | None,
     max_doppler_hz: float | None,
+    timing_slack: float | None,
     tolerance: float,
 ) -> ChannelPrior:
     """The prior that the arguments of `IterativeEstimator` describe."""
+    if timing_slack is None:
+        has_slack = isinstance(channel, SynchronisedChannel)
+        timing_slack = PULSE_SLACK if grid.has_pulse and not has_slack else 0.0
+    require_range("timing_slack", timing_slack, 0, MAX_SLACK)
     if kind == "channel":
         require(
             max_delay_ns is None and max_doppler_hz is None,
             "max_delay_ns and max_doppler_hz need prior=flat",
         )
-        return model_prior(channel, grid, tolerance)
+        return model_prior(channel, grid, timing_slack, tolerance)
     if max_delay_ns is None:
         max_delay_ns = longest_delay_ns(channel, grid)
     if max_doppler_hz is None:
@@ -63,12 +73,19 @@ def choose_prior(
     require_range("max_delay_ns", max_delay_ns, 0, 1e9)
     require_range("max_doppler_hz", max_doppler_hz, 0, 1e9)
     min_lag = min(0, channel.lags(grid).start)
-    return flat_prior(grid, max_delay_ns, max_doppler_hz, min_lag, tolerance)
+    return flat_prior(grid, max_delay_ns, max_doppler_hz, min_lag, timing_slack, tolerance)
 
 
-def model_prior(channel: Channel, grid: Grid, tolerance: float) -> ChannelPrior:
+def model_prior(channel: Channel, grid: Grid, slack: float, tolerance: float) -> ChannelPrior:
     """The covariance of the channel's taps, and a Jakes spectrum of its width."""
     covariance = tap_covariance(channel, grid) / channel.nominal_power(grid)
+    lags = channel.lags(grid)
+    if slack:
+        reach = math.ceil(slack)
+        lags = delayed_lags(channel, grid, -reach, 0 if grid.pulse.is_periodic else reach)
+        shifts = np.linspace(-slack, slack, 2 * SLACK_STEPS * reach + 1)
+        maps = delay_maps(channel, grid, shifts, lags)
+        covariance = np.mean(maps.swapaxes(1, 2) @ covariance @ maps.conj(), 0)
     modes = np.ones((1, grid.samples))
     if isinstance(channel, SynchronisedChannel):
         Doppler(grid, channel.max_doppler_hz(grid), tolerance)  # refuses too many periods
@@ -76,16 +93,25 @@ def model_prior(channel: Channel, grid: Grid, tolerance: float) -> ChannelPrior:
         modes = _modes_of(2 * np.pi * shifts_hz / grid.sample_rate_hz, weights, grid.samples)
     elif doppler_hz := channel.max_doppler_hz(grid):
         modes = frame_modes(Doppler(grid, doppler_hz, tolerance / 10))
-    return _strongest(modes, covariance, channel.lags(grid), grid, tolerance)
+    return _strongest(modes, covariance, lags, grid, tolerance)
 
 
 def flat_prior(
-    grid: Grid, max_delay_ns: float, max_doppler_hz: float, min_lag: int, tolerance: float
+    grid: Grid,
+    max_delay_ns: float,
+    max_doppler_hz: float,
+    min_lag: int,
+    slack: float,
+    tolerance: float,
 ) -> ChannelPrior:
     """Paths that lie anywhere up to these limits with equal likelihood."""
     lags = lag_window(max_delay_ns, grid, min_lag, None)
-    delays, weights = _nodes(2 * len(lags))
-    taps = profile_taps(tuple(max_delay_ns * delays), tuple(weights), grid, lags)
+    if not grid.pulse.is_periodic:
+        lags = range(lags.start - math.ceil(slack), lags.stop + math.ceil(slack))
+    shares, weights = _nodes(2 * len(lags))
+    slack_ns = 1e9 * slack / grid.sample_rate_hz
+    delays_ns = (max_delay_ns + 2 * slack_ns) * shares - slack_ns
+    taps = profile_taps(tuple(delays_ns), tuple(weights), grid, lags)
     Doppler(grid, max_doppler_hz, tolerance)  # refuses a frame of too many periods
     turn = 2 * np.pi * max_doppler_hz / grid.sample_rate_hz
     shifts, weights = _nodes(math.ceil(turn * grid.samples / 2) + 16)

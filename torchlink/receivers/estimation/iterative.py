@@ -70,6 +70,8 @@ class IterativeEstimator(BuiltInCSIWithMapper):
             unless those are 0. Set it to 0 to study the convergence.
         phase_noise_hz: the linewidth of an oscillator whose phase noise it estimates as a part of
             the channel, in hertz.
+        timing_slack: the samples by which all paths may lie earlier or later than the prior says.
+            By default 1 if the waveform has a `Pulse`, and 0 without one.
     """
 
     waveform: Waveform
@@ -92,6 +94,7 @@ class IterativeEstimator(BuiltInCSIWithMapper):
         shared_channel: bool = False,
         extra_iterations: int = 12,
         phase_noise_hz: float = 0.0,
+        timing_slack: float | None = None,
     ) -> None:
         super().__init__()
         require_range("iterations", iterations, 0, 100)
@@ -100,7 +103,7 @@ class IterativeEstimator(BuiltInCSIWithMapper):
         require_range("tolerance", tolerance, MIN_TOLERANCE, 0.1)
         grid = waveform.grid
         prior_at = functools.partial(
-            choose_prior, prior, channel, grid, max_delay_ns, max_doppler_hz
+            choose_prior, prior, channel, grid, max_delay_ns, max_doppler_hz, timing_slack
         )
         channel_prior = prior_at(tolerance)
         if phase_noise_hz:
