@@ -12,7 +12,7 @@ from torchlink.coding import LDPC
 from torchlink.frontend import SLM, Radio
 from torchlink.receivers import CancellingReceiver
 from torchlink.simulation import simulate_ber
-from torchlink.waveforms import RRC, WOLA, FramePrefixed, Pilots, ScatteredPilots, ZeroPadded
+from torchlink.waveforms import GFDM, RRC, WOLA, FramePrefixed, Pilots, ScatteredPilots, ZeroPadded
 
 
 @torch.no_grad()
@@ -69,6 +69,7 @@ SETUPS = {
     "frame": lambda: {"waveform": FramePrefixed(tl.OTFS, **SMALL).with_pulse(RRC())},
     "users": lambda: {"waveform": tl.SCFDMA(**SMALL, transform="dft").with_pulse(RRC())},
     "shared": lambda: {"waveform": tl.SCFDMA(**SMALL), "shared_channel": True},
+    "gfdm": lambda: {"waveform": GFDM(20, 15, 4, subsymbols=5).with_pulse(RRC())},
     "slm": lambda: {"slm": SLM(16, permute=True)},
     "ep": lambda: {"detector": tl.EP()},
     "oamp": lambda: {"detector": tl.OAMP()},

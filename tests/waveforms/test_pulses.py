@@ -282,6 +282,25 @@ def test_the_estimators_prior_has_the_links_pulse(make):
     assert right["nmse_db"] < -40 and wrong["nmse_db"] > right["nmse_db"] + 6
 
 
+class Early(tl.TDL):
+    def _delays_on(self, grid):
+        return tuple(delay - 0.5e9 / grid.sample_rate_hz for delay in self.delays_ns)
+
+
+@covering(pulse={"rrc": RRC(), "wola": WOLA()}, prior={"channel": "channel", "flat": "flat"})
+def test_timing_slack_finds_paths_that_come_early(pulse, prior):
+    waveform = tl.OFDM(blocks=4).with_pulse(pulse)
+    pilots = ScatteredPilots(waveform)
+    link = tl.Link(tl.QAM(), waveform, Early(speed_kmh=0), tl.OneTap(), pilots=pilots)
+
+    def nmse_db(**options):
+        model = tl.TDL(speed_kmh=0)
+        csi = receivers.IterativeEstimator(waveform, model, pilots, prior=prior, **options)
+        return simulate_ber(link.with_parts(csi=csi), snr_db=[25], max_frames=16)[0]["nmse_db"]
+
+    assert nmse_db() < min(nmse_db(timing_slack=0) - 4, -35)
+
+
 def test_a_pulse_leaves_the_first_waveform_alone_and_names_the_link():
     plain = tl.OFDM(**SMALL)
     links = [
