@@ -23,6 +23,7 @@ from torchlink.frontend.measures import resample
 from torchlink.frontend.operating_point import OperatingPoint, operating_point
 from torchlink.frontend.stages import Signal, run_stages
 from torchlink.layout import Layout
+from torchlink.mapping.gaussian import GaussianSymbols
 from torchlink.operators.modulation import ToSamples
 from torchlink.operators.sending import sending_map
 
@@ -241,7 +242,11 @@ class Transmitter(Configured):
         samples = min(samples, MAX_KNOWN_SAMPLES // layout.streams.users)
         frames = math.ceil(samples / (layout.waveform.blocks * layout.waveform.size))
         size = max(frames, MIN_KNOWN_FRAMES), layout.bits
-        bits = fixed_rng("known").randint(2, size=size, dtype=bool)
+        rng = fixed_rng("known")
+        if isinstance(layout.mapper, GaussianSymbols):  # Its bits are the symbols' two parts.
+            bits = rng.normal(0, math.sqrt(0.5), size)
+        else:
+            bits = rng.randint(2, size=size, dtype=bool)
         return self.prepare(cast(bits, like.device, like.dtype).to(like.dtype)).symbols
 
     def radiate(self, symbols: Tensor) -> Tensor:

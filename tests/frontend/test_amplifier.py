@@ -233,6 +233,13 @@ def test_the_llrs_behind_an_amplifier_are_calibrated_in_every_fade():
     assert (-llr.abs()).sigmoid().mean() == pytest.approx(wrong, rel=0.25)
 
 
+def test_a_link_of_symbols_states_the_distortion_of_gaussian_ones():
+    link = tl.SymbolLink(SC().with_pulse(RRC()), tl.AWGN(), frontend=Radio(backoff_db=4))
+    symbols = noise(32, link.symbols_per_frame)
+    estimate, variance = link(symbols, 1e-4)
+    assert (estimate - symbols).var() == pytest.approx(float(variance.mean()), rel=0.1)
+
+
 def test_the_levels_follow_a_change_and_survive_a_copy():
     model = Cubic(-0.1)
     link = small_link(frontend=Radio(amplifier=model, backoff_db=6))
