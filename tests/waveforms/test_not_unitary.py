@@ -387,6 +387,12 @@ def test_a_bad_file_is_named(tmp_path, matrix, options, words):
         load_waveform(tmp_path / "bad.npy", **options)
 
 
+def test_the_labels_of_a_data_frame_are_not_taken_for_samples(tmp_path):
+    (tmp_path / "frame.csv").write_text("0,1,2\n0.5,1,2\n1,0.5,-1\n3,0,1\n")
+    with pytest.raises(ValueError, match="without header and index"):
+        load_waveform(tmp_path / "frame.csv")
+
+
 @pytest.mark.parametrize(
     ("prefix", "efficiency"), [slow("cyclic", 12 / 8), ("zero", 12 / 10), slow("frame", 12 / 8)]
 )

@@ -28,6 +28,8 @@ def read_modulator(path: str | Path, variable: str | None) -> np.ndarray:
         f"{path}: holds {found}; save one matrix with a row for each sample of a block and a "
         "column for each symbol",
     )
+    if found.name == "table":
+        _refuse_numbering(path, matrix)
     size, symbols = matrix.shape
     report(
         path,
@@ -37,3 +39,14 @@ def read_modulator(path: str | Path, variable: str | None) -> np.ndarray:
         unused=contents.unused(found),
     )
     return matrix.astype(np.complex128)
+
+
+def _refuse_numbering(path: str | Path, matrix: np.ndarray) -> None:
+    """A data frame numbers its rows and columns, which would pass for a sample or a symbol."""
+    for name, line in (("row", matrix[0]), ("column", matrix[:, 0])):
+        counts = any(np.array_equal(line, np.arange(len(line)) + start) for start in (0, 1))
+        require(
+            len(line) < 3 or not counts,
+            f"{path}: its first {name} counts up, like the labels of a data frame; save the matrix "
+            "without header and index, or as .npy if those are its values",
+        )
