@@ -26,7 +26,7 @@ from support import (
 
 import torchlink as tl
 from torchlink import receivers
-from torchlink.frontend import SLM
+from torchlink.frontend import SLM, papr_db
 from torchlink.link.audit import check_measurable
 from torchlink.receivers.model import operator_of
 from torchlink.simulation import closed_form_ber, simulate_ber, simulate_papr, union_bound_ber
@@ -401,6 +401,16 @@ def test_the_file_sets_the_size_on_the_command_line(tmp_path, prefix, efficiency
     keys = f"waveform=matrix waveform.cp=2 waveform.prefix={prefix} channel=awgn snr_db=[5]"
     [row] = run(keys, f"waveform.path={tmp_path}/a.npy", folder=tmp_path / "run")
     assert float(row["spectral_efficiency"]) == pytest.approx(efficiency)
+
+
+def test_tasks_of_the_transmitter_need_no_detector(tmp_path):
+    [row] = run("waveform=gfdm waveform.blocks=1 task=complexity", folder=tmp_path / "complexity")
+    # There are 4 FFTs of 16 points, 32 of 4 points, and 64 gains.
+    assert int(row["multiplications"]) == 4 * (4 * 32 + 32 * 4 + 64)
+    rows = run("waveform=gfdm task=papr stop.max_frames=16", folder=tmp_path / "papr")
+    link = tl.Link(tl.QAM(), GFDM(), tl.AWGN(), tl.LMMSE())
+    levels = papr_db(link.transmit(link.random_bits(16)), 4).flatten()
+    assert abs(float(rows[0]["mean_papr_db"]) - levels.mean()) < 6 * levels.std() / 16
 
 
 @pytest.mark.slow

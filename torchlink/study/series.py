@@ -10,6 +10,8 @@ from torchlink._core.checks import require, require_choice
 from torchlink._core.precision import strict_float32
 from torchlink.io.readings import Reading
 from torchlink.link.audit import check_measurable
+from torchlink.mapping import Mapper
+from torchlink.receivers import OneTap, Operator
 from torchlink.simulation.errors import ErrorMeter, signal_to_noise, snr_of_ebn0
 from torchlink.simulation.identity import describe_link
 from torchlink.simulation.monte_carlo import Meter, Row, Stop
@@ -40,6 +42,13 @@ IDLE_RECEIVER = {
 }
 
 
+class IdleDetector(OneTap):
+    """It is never run, so it takes any waveform."""
+
+    def check(self, operator: Operator, mapper: Mapper) -> None:
+        pass
+
+
 class Series:
     """Building it refuses whatever would fail later.
 
@@ -63,11 +72,13 @@ class Series:
         self.stop = call("stop", Stop, limits)
         self.seed = checked("seed", config["seed"], int)
         self.pick = call("pick", Pick, config["pick"]) if config["pick"]["rank"] else None
+        built = config
         # The weights of a whole link include its detector's, and ranking may need the channel.
         if {task, *tables} <= {*TRANSMITTER_TASKS} and not (self.pick or config["weights"]):
-            config = config | IDLE_RECEIVER
+            config = config | IDLE_RECEIVER  # Run folders know a curve by these keys.
+            built = config | {"detector": {"_target_": f"{__name__}.{IdleDetector.__name__}"}}
         if curve.link is None:
-            self.link = with_former_methods(build_link(config, device), curve.variant.pinned)
+            self.link = with_former_methods(build_link(built, device), curve.variant.pinned)
             self.identity = identity_of(config, device)
         else:
             self.link = with_former_methods(copy.deepcopy(curve.link), curve.variant.pinned)
