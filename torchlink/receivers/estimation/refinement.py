@@ -285,7 +285,8 @@ class Refinement(Iteration):
         pilots = self.steps.channel.sent
         bin_variance = streams.bin_average(self.soft_variance)
         known = SoftSymbols(self.soft_mean, self.soft_variance, bin_variance)
-        noise = self.noise_var + self.assumed_error * (streams.symbols / streams.size)
+        sent_power = streams.symbols * streams.symbol_energy / streams.size
+        noise = self.noise_var + self.assumed_error * sent_power
         estimate, error_var = data_step.equalise(known, side_by_side(self.residual), noise)
         error_var = error_var * scales.equalised_variance
 
