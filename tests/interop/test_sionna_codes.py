@@ -156,6 +156,7 @@ def test_bits_that_are_left_over_repeat_the_first_ones():
     assert_close(code.message_llr(llr), exact.message_llr(folded))
 
 
+@pytest.mark.slow
 def test_dependent_checks_and_turbo_passes(tmp_path):
     checks = parity_checks()
     with_sum = np.vstack([checks, (checks[:1] + checks[5]) % 2])
@@ -212,10 +213,11 @@ def test_a_list_decoder_has_no_gradient_and_no_iterations():
     [
         "code.list_size=4",
         "code.family=convolutional code.polynomials=[133,171] dtype=float64",
-        "code.family=turbo code.rate=0.5 code.n=256 threads=2",
+        "code.family=turbo code.rate=1/2 code.n=256 threads=2",
     ],
 )
 def test_the_command_line(tmp_path, keys):
-    rows = run("code=sionna channel=awgn ebn0_db=[0,6] stop.max_frames=8", keys, folder=tmp_path)
+    common = "code=sionna channel=awgn ebn0_db=[0,6] stop.max_frames=8"
+    rows = run(common, *keys.split(), folder=tmp_path)
     assert float(rows[0]["bler"]) > 0.3 and float(rows[1]["bler"]) == 0
     assert "code.n" in refused("code=sionna code.n=100", folder=tmp_path / "other")

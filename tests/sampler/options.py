@@ -71,7 +71,7 @@ WEIGHTS = {
     "mapper": {"qam": 5},
     "waveform": {"ofdm": 2, "otfs": 2},
     "channel": {"tdl": 5, "paths": 3, "file": 2, "rayleigh": 2, "sionna": 0.05},
-    "code": {"ldpc": 3, "sionna": 0.2},
+    "code": {"ldpc": 3, "sionna": 0.05},
     "frontend": {"none": 5},
     "slm": {"none": 16},
 }

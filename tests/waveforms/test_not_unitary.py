@@ -180,8 +180,8 @@ def test_a_detector_that_needs_a_unitary_waveform_says_so(make):
 @covering(
     detector={k: v for k, v in configured("detector").items() if k not in (*REFUSING, "ml")},
     waveform=NOT_UNITARY,
-    channel={"awgn": tl.AWGN, "fading": tl.TDL},
 )
+@pytest.mark.parametrize("channel", [tl.AWGN, tl.TDL])
 def test_every_other_detector_has_calibrated_llrs_as_good_as_lmmse(detector, waveform, channel):
     link = tl.Link(tl.QAM(), waveform(), channel(), detector())
     draw = link.draw(24, 0)
@@ -228,7 +228,8 @@ PILOTS = {
 }
 
 
-@covering(waveform=NOT_UNITARY, pilots=PILOTS, tx={"1": 1, "2": 2})
+@covering(waveform=NOT_UNITARY, pilots=PILOTS)
+@pytest.mark.parametrize("tx", [1, 2])
 def test_a_frame_has_the_energy_that_ebn0_charges(waveform, pilots, tx):
     waveform = waveform()
     options = {"pilots": pilots(waveform), "csi": receivers.FreshCSI(), "tx_antennas": tx}
@@ -263,7 +264,8 @@ ESTIMATORS = {
 
 
 @pytest.mark.filterwarnings("ignore:.*pilots")
-@covering(estimator=ESTIMATORS, waveform=NOT_UNITARY, noise_var={"8dB": 0.16, "25dB": 0.003})
+@covering(estimator=ESTIMATORS, waveform=NOT_UNITARY)
+@pytest.mark.parametrize("noise_var", [slow(0.16), 0.003])
 def test_estimators_report_their_error(estimator, waveform, noise_var):
     waveform, channel = waveform(), tl.Rayleigh(3)
     pilots = GridPilots(waveform, blocks=[1])
