@@ -26,7 +26,7 @@ from support import (
 
 import torchlink as tl
 from torchlink import receivers
-from torchlink.frontend import SLM
+from torchlink.frontend import SLM, papr_db
 from torchlink.link.audit import check_measurable
 from torchlink.receivers.model import operator_of
 from torchlink.simulation import closed_form_ber, simulate_ber, simulate_papr, union_bound_ber
@@ -180,8 +180,8 @@ def test_a_detector_that_needs_a_unitary_waveform_says_so(make):
 @covering(
     detector={k: v for k, v in configured("detector").items() if k not in (*REFUSING, "ml")},
     waveform=NOT_UNITARY,
-    channel={"awgn": tl.AWGN, "fading": tl.TDL},
 )
+@pytest.mark.parametrize("channel", [tl.AWGN, tl.TDL])
 def test_every_other_detector_has_calibrated_llrs_as_good_as_lmmse(detector, waveform, channel):
     link = tl.Link(tl.QAM(), waveform(), channel(), detector())
     draw = link.draw(24, 0)
@@ -228,7 +228,8 @@ PILOTS = {
 }
 
 
-@covering(waveform=NOT_UNITARY, pilots=PILOTS, tx={"1": 1, "2": 2})
+@covering(waveform=NOT_UNITARY, pilots=PILOTS)
+@pytest.mark.parametrize("tx", [1, 2])
 def test_a_frame_has_the_energy_that_ebn0_charges(waveform, pilots, tx):
     waveform = waveform()
     options = {"pilots": pilots(waveform), "csi": receivers.FreshCSI(), "tx_antennas": tx}
@@ -263,7 +264,8 @@ ESTIMATORS = {
 
 
 @pytest.mark.filterwarnings("ignore:.*pilots")
-@covering(estimator=ESTIMATORS, waveform=NOT_UNITARY, noise_var={"8dB": 0.16, "25dB": 0.003})
+@covering(estimator=ESTIMATORS, waveform=NOT_UNITARY)
+@pytest.mark.parametrize("noise_var", [slow(0.16), 0.003])
 def test_estimators_report_their_error(estimator, waveform, noise_var):
     waveform, channel = waveform(), tl.Rayleigh(3)
     pilots = GridPilots(waveform, blocks=[1])
@@ -387,6 +389,12 @@ def test_a_bad_file_is_named(tmp_path, matrix, options, words):
         load_waveform(tmp_path / "bad.npy", **options)
 
 
+def test_the_labels_of_a_data_frame_are_not_taken_for_samples(tmp_path):
+    (tmp_path / "frame.csv").write_text("0,1,2\n0.5,1,2\n1,0.5,-1\n3,0,1\n")
+    with pytest.raises(ValueError, match="without header and index"):
+        load_waveform(tmp_path / "frame.csv")
+
+
 @pytest.mark.parametrize(
     ("prefix", "efficiency"), [slow("cyclic", 12 / 8), ("zero", 12 / 10), slow("frame", 12 / 8)]
 )
@@ -395,6 +403,16 @@ def test_the_file_sets_the_size_on_the_command_line(tmp_path, prefix, efficiency
     keys = f"waveform=matrix waveform.cp=2 waveform.prefix={prefix} channel=awgn snr_db=[5]"
     [row] = run(keys, f"waveform.path={tmp_path}/a.npy", folder=tmp_path / "run")
     assert float(row["spectral_efficiency"]) == pytest.approx(efficiency)
+
+
+def test_tasks_of_the_transmitter_need_no_detector(tmp_path):
+    [row] = run("waveform=gfdm waveform.blocks=1 task=complexity", folder=tmp_path / "complexity")
+    # There are 4 FFTs of 16 points, 32 of 4 points, and 64 gains.
+    assert int(row["multiplications"]) == 4 * (4 * 32 + 32 * 4 + 64)
+    rows = run("waveform=gfdm task=papr stop.max_frames=16", folder=tmp_path / "papr")
+    link = tl.Link(tl.QAM(), GFDM(), tl.AWGN(), tl.LMMSE())
+    levels = papr_db(link.transmit(link.random_bits(16)), 4).flatten()
+    assert abs(float(rows[0]["mean_papr_db"]) - levels.mean()) < 6 * levels.std() / 16
 
 
 @pytest.mark.slow
