@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -243,6 +244,7 @@ class Transmitter(Configured):
         frames = math.ceil(samples / (layout.waveform.blocks * layout.waveform.size))
         size = max(frames, MIN_KNOWN_FRAMES), layout.bits
         rng = fixed_rng("known")
+        bits: np.ndarray
         if isinstance(layout.mapper, GaussianSymbols):  # Its bits are the symbols' two parts.
             bits = rng.normal(0, math.sqrt(0.5), size)
         else:

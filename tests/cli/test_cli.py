@@ -12,6 +12,7 @@ EXPERIMENTS = sorted(file.stem for file in (CONFIG_DIR / "experiment").glob("*.y
 LIGHTER = {
     "scfdma_receivers": "curves.jmsim16_cost.mapper.num_matrices=4 "
     "curves.spim16_cost.mapper.order=4 curves.smim16_cost.mapper.n=8",
+    "equal_emission": "frontend.aclr_db=null frontend.backoff_db=4 pilots=none",
     "whtdm_mobility": "channel.delay_spread_ns=100",
 }
 

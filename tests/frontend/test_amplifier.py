@@ -57,7 +57,7 @@ class Cubic(nn.Module):
         return samples * (1 + self.weight * samples.abs().square())
 
 
-@pytest.mark.parametrize("offset", [1.0, 1.22])
+@pytest.mark.parametrize("offset", [1.0, slow(1.22)])
 @torch.no_grad()
 def test_the_aclr_of_a_cubic(offset):
     c = -0.03
@@ -254,6 +254,7 @@ def test_the_levels_follow_a_change_and_survive_a_copy():
         assert link.double().transmitter.operating_point().response.dtype == torch.complex128
 
 
+@pytest.mark.slow
 def test_the_backoff_for_an_aclr_has_the_gradient_of_its_root():
     predistorter = Cubic(0.1)
     model = nn.Sequential(predistorter, RappAmplifier(0.0))
@@ -347,6 +348,7 @@ def test_bad_settings_are_refused(make, words):
         make()
 
 
+@pytest.mark.slow
 def test_an_amplifier_with_a_gain_warns():
     model = MemoryPolynomial([[10]], limit=1)
     link = small_link(frontend=Radio(amplifier=model, backoff_db=26))

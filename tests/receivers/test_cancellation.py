@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from support import SMALL, slow
+from support import SMALL, each, slow
 
 import torchlink as tl
 from torchlink import mapping, receivers
@@ -77,9 +77,8 @@ SETUPS = {
 }
 
 
-@pytest.mark.parametrize(
-    "make", [m if name == "mimo" else slow(m) for name, m in SETUPS.items()], ids=SETUPS
-)
+@pytest.mark.slow
+@each(SETUPS)
 def test_it_lowers_the_floor_of_any_link(make):
     parts = {
         "mapper": tl.QAM(64),
@@ -89,8 +88,8 @@ def test_it_lowers_the_floor_of_any_link(make):
     }
     linear = tl.Link(**parts | make())
     link = linear.with_parts(frontend=Radio(backoff_db=3))
-    frames = 48 if linear.layout.antennas.tx > 1 else 128
-    floor, cancelled, best = (ber(each, 36, frames) for each in (link, cancelling(link), linear))
+    frames = 48 if linear.layout.antennas.pairs > 1 else 128
+    floor, cancelled, best = (ber(one, 36, frames) for one in (link, cancelling(link), linear))
     # A symbol that lies on few samples is lost where the amplifier flattens their peaks.
     assert cancelled < 1.3 * best + floor / 4
 
@@ -101,8 +100,8 @@ def test_it_helps_a_code_and_a_detector_that_gives_only_llrs():
     parts = {"frontend": Radio(backoff_db=1), "code": LDPC(320, 384, bit_interleaver=True)}
     link = tl.Link(tl.QAM(64), waveform, tl.AWGN(), tl.ML(), **parts)
     [floor], [cancelled] = (
-        simulate_ber(each, snr_db=[26], max_frames=64)
-        for each in (link, cancelling(link, adjoint=False))
+        simulate_ber(one, snr_db=[26], max_frames=64)
+        for one in (link, cancelling(link, adjoint=False))
     )
     assert cancelled["ber"] < floor["ber"] / 10
 

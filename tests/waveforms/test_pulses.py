@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 import pytest
 import torch
-from support import SMALL, assert_close, covering, each, noise, refused, run, slow
+from support import SMALL, assert_close, covering, noise, refused, run, slow
 
 import torchlink as tl
 from torchlink import channels, receivers
@@ -268,10 +268,11 @@ def test_links_with_a_pulse_keep_the_contracts(make, pulse):
     tl.check(tl.Link(tl.QAM(), tl.OTFS(**SMALL).with_pulse(pulse), make(), tl.LMMSE()))
 
 
-@each({"rrc": lambda: RRC(0.5), "wola": WOLA})
-def test_the_estimators_prior_has_the_links_pulse(make):
+@pytest.mark.filterwarnings("ignore:the LLRs")
+@pytest.mark.parametrize("pulse", [RRC(0.5), slow(WOLA())])
+def test_the_estimators_prior_has_the_links_pulse(pulse):
     plain = tl.OFDM(blocks=4)
-    waveform = plain.with_pulse(make())
+    waveform = plain.with_pulse(pulse)
     channel = tl.TDL(speed_kmh=0)
     pilots = ScatteredPilots(waveform)
     link = tl.Link(tl.QAM(), waveform, channel, tl.OneTap(), pilots=pilots)
@@ -287,7 +288,10 @@ class Early(tl.TDL):
         return tuple(delay - 0.5e9 / grid.sample_rate_hz for delay in self.delays_ns)
 
 
-@covering(pulse={"rrc": RRC(), "wola": WOLA()}, prior={"channel": "channel", "flat": "flat"})
+@pytest.mark.parametrize(
+    ("pulse", "prior"),
+    [(RRC(), "channel"), slow(RRC(), "flat"), slow(WOLA(), "channel"), slow(WOLA(), "flat")],
+)
 def test_timing_slack_finds_paths_that_come_early(pulse, prior):
     waveform = tl.OFDM(blocks=4).with_pulse(pulse)
     pilots = ScatteredPilots(waveform)
@@ -338,6 +342,7 @@ def test_a_pulse_that_is_cut_too_short_warns():
         tl.OFDM().with_pulse(RRC(0.05, span=4))
 
 
+@pytest.mark.slow
 def test_a_folder_knows_its_pulse(tmp_path):
     light = "budget=smoke snr_db=10 detector=one_tap"
     [row] = run(light, "pulse=rrc pulse.span=8", folder=tmp_path)
