@@ -235,7 +235,7 @@ def test_otfs_with_a_frame_prefix_is_close_to_oddm(size, nmse_db):
                 tap * weights
             )
     assert 10 * np.log10(np.pi**2 / (48 * 0.22 * size**2)) == pytest.approx(nmse_db, abs=0.1)
-    assert decibels(ours - oddm, oddm) == pytest.approx(nmse_db, abs=0.3)
+    assert decibels(ours - oddm, oddm) == pytest.approx(nmse_db, abs=0.2)
 
 
 CHANNELS = {
