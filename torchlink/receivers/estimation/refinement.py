@@ -38,6 +38,8 @@ MAX_ASSUMED = 1.5  # times the error of the start
 MAX_STATED = 1.25  # likewise
 MAX_OVER_MODEL = 1.5  # times the model's error, if that is the larger limit
 SHORT_FRAME = 128  # samples
+LONG_FRAME = 512  # samples, from which a frame seldom fails as a whole
+BAD_START = 3.0  # standard deviations over its mean: the start's error in a frame that fails
 ABSORBED = 1.5  # of the unexplained power in a short frame, for each unit that is left
 MAX_BLAME = 2.0  # the channel's error for each unit of unexplained power
 UNSURE_SLOPE = 0.05  # from which the decisions are too unsure to rule out a wrong channel
@@ -187,9 +189,8 @@ class Refinement(Iteration):
         model_error = step.error(factor)
         unexplained = self._unexplained(noise, decisions)
         checked_error = model_error + self._blame(decisions.slope) * unexplained
-        limit = torch.maximum(MAX_OVER_MODEL * model_error, MAX_STATED * self.start_error)
         handed_on = self._handed_on(decisions.slope)
-        error = torch.minimum(checked_error + handed_on * self.error, limit)
+        error = torch.minimum(checked_error + handed_on * self.error, self._max_error(model_error))
         has_moved = step.power(coefficients - self.coefficients) > model_error
         misfits = checked_error + unexplained > UNSETTLED * model_error
         self.unsettled = (has_moved | misfits | (handed_on > STALLED))[..., 0, 0]
@@ -221,6 +222,8 @@ class Refinement(Iteration):
         else:
             coefficients, error, unsettled = iterate(self, max_steps, self.received, max_steps)
         in_vain = unsettled[..., None, None] & (error > earlier.error / 2)
+        if self._can_fail:
+            error = torch.where(in_vain, earlier.error, error)
         return Fit(torch.where(in_vain, earlier.coefficients, coefficients), error)
 
     def step(self) -> None:
@@ -251,14 +254,18 @@ class Refinement(Iteration):
         # What the checks find in a long frame is a distortion, which has spoiled the start too.
         found = self.checked_error - self.assumed_error
         start_error = self.start_error + (1 - self._shortness) * found
-        gain = (start_error - self.checked_error).relu()
+        error = self.checked_error
+        if self._can_fail:
+            # A gain that rests on unsure decisions does not count.
+            error = torch.maximum(error, self.error)
+        gain = (start_error - error).relu()
         unearned = (1 - 2 * gain / (self.steps.channel.power(change) + TINY)).relu()
-        error_left = (self.checked_error / start_error).clamp(max=1)
+        error_left = (error / start_error).clamp(max=1)
         coefficients = self.coefficients - error_left * unearned * change
         is_lost = self._is_lost
         return Fit(
             torch.where(is_lost, self.start_coefficients, coefficients),
-            torch.where(is_lost, self.start_error, self.error),
+            torch.where(is_lost, self._failed_error, self.error),
         )
 
     def keep(self, batch: torch.Size, frames: tuple[Tensor, ...]) -> Self:
@@ -269,6 +276,28 @@ class Refinement(Iteration):
     @property
     def _is_lost(self) -> Tensor:
         return self.checked_error > LOST * self.start_error
+
+    @property
+    def _can_fail(self) -> bool:
+        """Whether the frames are so short that some settle on a wrong channel."""
+        return self.received.shape[-2:].numel() < LONG_FRAME
+
+    @property
+    def _failed_error(self) -> Tensor:
+        """The error of the start in a frame whose iterations fail.
+
+        The frames that fail are those with a bad start. Its error is a sum over the coefficients,
+        so it scatters the more, the fewer they are.
+        """
+        if not self._can_fail:
+            return self.start_error
+        return self.start_error * (1 + BAD_START / self.coefficients.shape[-2:].numel() ** 0.5)
+
+    def _max_error(self, model_error: Tensor) -> Tensor:
+        """The most that is stated, since a worse estimate falls back on the start."""
+        if self._can_fail:
+            return self._failed_error
+        return torch.maximum(MAX_OVER_MODEL * model_error, MAX_STATED * self.start_error)
 
     @property
     def _noise_floor(self) -> Tensor:
