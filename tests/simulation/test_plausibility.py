@@ -1,14 +1,17 @@
 """Subclasses of a link, and the warnings about a measured curve."""
 
+import re
 import warnings
 
 import pytest
 import torch
-from support import SMALL
+from sampler.building import build, parse
+from support import SMALL, slow
 
 import torchlink as tl
 from torchlink import receivers, study, waveforms
 from torchlink.simulation import simulate_ber
+from torchlink.simulation.errors import ErrorMeter
 
 TIMINGS = {"seconds": 0, "ms_per_frame": 0}
 
@@ -115,3 +118,66 @@ def test_calibrated_llrs_and_flat_curves_give_no_warning(sizes):
             simulate_ber(
                 link, snr_db=[-60, -30, -15, -5, 0, 10], max_frames=4 ** (seed % 5), seed=seed
             )
+
+
+class Misjudging(receivers.IterativeEstimator):
+    factor = 1.0
+
+    def _reported_error(self, error):
+        return error * self.factor
+
+
+def estimating_link(factor):
+    waveform = tl.OFDM(size=32, cp=8, blocks=4)
+    channel = tl.Rayleigh(8)
+    pilots = waveforms.ScatteredPilots(waveform, spacing=4)
+    csi = Misjudging(waveform, channel, pilots)
+    csi.factor = factor
+    return tl.Link(tl.QAM(), waveform, channel, tl.OneTap(), pilots=pilots, csi=csi)
+
+
+@pytest.mark.parametrize(("factor", "gap"), [(0.1, "dB above"), slow(10, "dB below")])
+def test_an_estimator_that_misjudges_its_error_is_reported(factor, gap, tmp_path):
+    for measure in both_ways(tmp_path):
+        with pytest.warns(UserWarning, match=f"misjudges its error.*{gap}") as caught:
+            measure(estimating_link(factor), [10, 20], 64)
+        assert sum("misjudges" in str(each.message) for each in caught) == 1
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+def test_chance_gives_no_warning_of_an_estimator():
+    link = estimating_link(1)
+    for seed in range(8):
+        simulate_ber(link, snr_db=[0, 20], max_frames=4 ** (seed % 4), seed=seed)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+def test_counts_without_the_stated_error_go_on(tmp_path):
+    _, as_a_study = both_ways(tmp_path)
+    as_a_study(estimating_link(1), [10], 256)
+    path = tmp_path / "counts.json"
+    without, removed = re.subn(r'"stated\.(\w+)"', r'"unknown.\1"', path.read_text())
+    path.write_text(without)
+    as_a_study(estimating_link(1), [10], 256)
+    as_a_study(estimating_link(1), [10], 288)
+    assert removed and re.search(r'"stated.frames": ?32\b', path.read_text())
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        "tx_antennas=2 rx_antennas=3",
+        "waveform=sc_fdma waveform.users=2 rx_antennas=2",
+        "waveform.guard=8",
+    ],
+)
+def test_the_summed_errors_are_those_of_one_bin_in_use(keys):
+    sizes = "waveform.size=32 waveform.cp=4 waveform.blocks=4 channel=rayleigh channel.taps=2"
+    link = build(parse(f"{sizes} pilots=scattered pilots.spacing=4 {keys}"))
+    meter = ErrorMeter(link, 15, 0)
+    sums = meter.count(link.draw(64, 0))
+    assert sums["stated.true"] == pytest.approx(sums["stated.sum"], rel=0.4)
+    nmse = sums["nmse.error"] / sums["nmse.power"]
+    assert sums["stated.true"] / sums["stated.frames"] == pytest.approx(nmse, rel=0.25)

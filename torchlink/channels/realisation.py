@@ -46,9 +46,12 @@ class Realisation(PerFrame):
     Attributes:
         nominal_power: the mean power of the model it was drawn from, for a model that is not
             normalised to 1.
+        stated_error: for an estimate that a receiver reports: the error variance ``[...]`` that it
+            added to the noise of each frame.
     """
 
     nominal_power: float | None = None
+    stated_error: Tensor | None = None
     _per_frame = own_axes(terms=3)
 
     def __init__(self, terms: Tensor, basis: Tensor | None = None) -> None:

@@ -92,6 +92,7 @@ class ModelReceiver(Receiver):
         channel = observation.operator.channel
         if arrival.truth is not None and channel is arrival.truth.channel:
             return Findings(bits, None, ran_away)
+        channel.stated_error = observation.noise_var - _noise_of_frames(arrival, layout)
         return Findings(bits, channel, ran_away)
 
     def observe(self, arrival: Arrival, layout: Layout, prior: Mapper | None = None) -> Observation:
@@ -103,7 +104,7 @@ class ModelReceiver(Receiver):
         estimate = self._estimate(arrival, layout if prior is None else layout.with_prior(prior))
         antennas = layout.antennas
         received = Unstack(antennas.rx).adjoint(antennas.with_antenna_axis(arrival.bins))
-        noise_var = antennas.with_antenna_axis(arrival.noise_var)[..., 0, 0, 0] + estimate.error_var
+        noise_var = _noise_of_frames(arrival, layout) + estimate.error_var
         if layout.stream_pilots is not None:
             pilots = layout.stream_pilots(_pilot_bits(estimate, arrival, layout))
             received = received - operator_of(layout, estimate.channel).apply(pilots)
@@ -203,6 +204,10 @@ def operator_of(
 ) -> Operator:
     """G for the layout's waveform, users and antennas."""
     return operator_for_detectors(channel, layout.streams, placement, layout.antennas)
+
+
+def _noise_of_frames(arrival: Arrival, layout: Layout) -> Tensor:
+    return layout.antennas.with_antenna_axis(arrival.noise_var)[..., 0, 0, 0]
 
 
 def _system(observation: Observation) -> System:

@@ -5,6 +5,7 @@ import math
 from collections.abc import Mapping, Sequence
 
 import torch
+from scipy import special
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
@@ -14,7 +15,7 @@ from torchlink._core.seeds import global_seed
 from torchlink._released.meters import has_own_methods
 from torchlink.link import Link
 from torchlink.mapping import QAM
-from torchlink.receivers import EP, LMMSE, MRC, FreshCSI, OneTap
+from torchlink.receivers import EP, LMMSE, MRC, FreshCSI, IterativeEstimator, OneTap
 from torchlink.simulation.errors import ErrorMeter
 from torchlink.simulation.statistics import Counts
 from torchlink.weights import trained_snr_db
@@ -31,6 +32,9 @@ LONG_FRAME = 4096  # samples
 HIGH_BER = 0.05
 SHORT_FRAME = 512  # samples, of which a few frames cost no more than one
 SUSPICIOUS_EXCESS = 0.2  # of the cross-entropy over the entropy that the LLRs claim
+MISSTATED = 10**0.2  # the factor between an estimator's true error and the one that it states
+NEGLIGIBLE = 10**-1.5  # times the noise: a smaller error changes no result
+BY_CHANCE = 1e-3  # the probability that a true statement looks wrong
 
 
 def warn_of_untrained_snrs(name: str, link: Link, snr_db: Sequence[float]) -> None:
@@ -55,6 +59,7 @@ def warn_of_curves(sweep: Mapping[str, Points], max_piece_frames: int | None = N
         max_piece_frames: the most frames that are worked on at once.
     """
     _warn_of_divergence(sweep)
+    _warn_of_misstated_errors(sweep)
     for name, points in sweep.items():
         if rise := _rise(points):
             warn(
@@ -91,6 +96,59 @@ def _diverged(points: Points) -> str:
         f"{counts.values['diverged.frames']} of {counts.frames} frames at {meter.snr_db:.4g} dB"
         for meter, counts in _by_snr(points)
         if counts.values.get("diverged.errors", 0) > DIVERGED_SHARE * counts.values["ber.errors"]
+    )
+
+
+def _warn_of_misstated_errors(sweep: Mapping[str, Points]) -> None:
+    found = [
+        (gap_db, name, meter.snr_db)
+        for name, points in sweep.items()
+        for meter, counts in points
+        if (gap_db := _understatement_db(meter, counts))
+    ]
+    if not found:
+        return
+    gap_db, name, snr_db = max(found, key=lambda each: abs(each[0]))
+    if gap_db > 0:
+        side, effect = "above", "Some frames settle on a wrong channel, and the detector trusts it"
+    else:
+        side, effect = "below", "The detector trusts the estimate less than it could"
+    warn(
+        f"the channel estimator of {name} misjudges its error: at {snr_db:.4g} dB the true one is "
+        f"{abs(gap_db):.1f} dB {side} the one that it states. {effect}, so the BER may be the "
+        "estimator's, not the waveform's. Use more pilots or more waveform.blocks, or compare with "
+        "csi=iterative csi.iterations=0, which knows its error"
+    )
+
+
+def _understatement_db(meter: ErrorMeter, counts: Counts) -> float | None:
+    """The estimator's true error over the stated one, if they are too far apart for chance.
+
+    If the statements hold, a frame's error scatters at most as an exponential variable does. The
+    sum over the frames then has about a gamma distribution.
+    """
+    values = counts.values
+    if not (values.get("stated.squares") and _estimator_has_true_model(meter.link)):
+        return None
+    true, stated = values["stated.true"], values["stated.sum"]
+    if max(true, stated) < NEGLIGIBLE * meter.noise_var * values["stated.frames"]:
+        return None
+    shape = stated**2 / values["stated.squares"]
+    low, high = special.gammaincinv(shape, [BY_CHANCE, 1 - BY_CHANCE]) / shape
+    if low / MISSTATED <= true / stated <= high * MISSTATED:
+        return None
+    return 10 * math.log10(max(true / stated, 1e-30))
+
+
+def _estimator_has_true_model(link: Link) -> bool:
+    """A trained estimator is left out, since it states whatever serves its loss."""
+    estimator = link.csi
+    return (
+        isinstance(estimator, IterativeEstimator)
+        and estimator.prior == "channel"
+        and not any(weights.any() for weights in estimator.parameters())
+        and link.frontend is None
+        and link.channel.keeps_blocks_apart(link.waveform.grid)
     )
 
 

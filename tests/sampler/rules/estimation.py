@@ -27,7 +27,10 @@ def chance_db(trial):
 
 @check(5, EACH_POINT)
 def reported_error(trial, snr_db):
-    """Under the right prior, the error that is added to the detector's noise is the true one."""
+    """Under the right prior, the error that is added to the detector's noise is the true one.
+
+    An estimator that iterates may miss it, if the run says so.
+    """
     if not has_right_prior(trial):
         return None
     seen = trial.link.observe(trial.batch, noise_var(snr_db))
@@ -39,8 +42,10 @@ def reported_error(trial, snr_db):
     # Where bins are empty, the error per bin lies between the NMSE and that times their filling.
     filling = decibels(trial.link.layout.power)
     margin = TOLERANCE_DB + chance_db(trial)
+    if true + filling - margin <= reported <= true + margin:
+        return PASSED
     return unless(
-        not true + filling - margin <= reported <= true + margin,
+        not (trial.estimator_iterates and trial.warns([snr_db], about="misjudges its error")),
         f"the NMSE is {true:.1f} dB, and the estimator reports {reported:.1f} dB",
     )
 

@@ -5,7 +5,7 @@ import math
 import torch
 
 from torchlink.channels.distance import energies
-from torchlink.receivers import FreshCSI
+from torchlink.receivers import FreshCSI, IterativeEstimator
 from torchlink.receivers.estimation.sources import bins_of_each_channel
 from torchlink.simulation.metrics.base import Metric, Outcome, Sums
 from torchlink.simulation.statistics import Counts, Row
@@ -35,7 +35,11 @@ class Divergence(Metric):
 
 
 class ChannelError(Metric):
-    """The NMSE of each channel on the bins where its user sends, and the estimator's prior."""
+    """The NMSE of each channel on the bins where its user sends, and the estimator's prior.
+
+    For an estimator that iterates, it also sums each frame's mean squared error as ``stated.true``,
+    what was stated of it as ``stated.sum``, and the squares of that, over ``stated.frames`` frames.
+    """
 
     def count(self, outcome: Outcome) -> Sums:
         found = outcome.found
@@ -43,7 +47,20 @@ class ChannelError(Metric):
             return {}
         used = bins_of_each_channel(self.link.layout)
         error, power = torch.stack(energies(outcome.draw.channel, found.channel, used)).tolist()
-        return {"nmse.error": error, "nmse.power": power}
+        sums = {"nmse.error": error, "nmse.power": power}
+        stated = found.channel.stated_error
+        estimator = getattr(self.link.receiver, "csi", None)
+        if stated is None or not (
+            isinstance(estimator, IterativeEstimator) and estimator.uses_data
+        ):
+            return sums
+        frames = len(outcome.bits)
+        stated = stated.double().expand(frames) / estimator.band_power
+        channels = math.prod(found.channel.terms.shape[1:-3])
+        bins = channels * used.sum((-2, -1), dtype=torch.float64).mean()
+        values = torch.stack([error / bins, stated.sum(), stated.square().sum()]).tolist()
+        names = "stated.true", "stated.sum", "stated.squares"
+        return sums | dict(zip(names, values, strict=True)) | {"stated.frames": frames}
 
     def rows(self, counts: Counts) -> list[Row]:
         row: Row = {}
