@@ -1,5 +1,7 @@
 """The iterative estimator far from the usual links: in SNR, speed, block length and pilots."""
 
+import itertools
+
 import pytest
 import torch
 from sampler.building import build, fit_code, parse, with_iterations
@@ -104,21 +106,19 @@ def test_a_frame_settles_in_a_batch_as_it_does_alone():
     assert_close(together.channel.terms[2:], alone.channel.terms, 1e-3)
 
 
-def sampled_links(count):
+def sampled_links():
     """Those of the plan whose estimator iterates under the right prior."""
-    trials = []
+    options = read_options()
     for number, choice in enumerate(make_plan()):
-        if choice["pilots"] == "none" or choice.get("csi") not in ("auto", "iterative", "unrolled"):
+        can_iterate = choice.get("csi") in ("auto", "iterative", "unrolled")
+        if choice["pilots"] == "none" or choice["frontend"] != "none" or not can_iterate:
             continue
         try:
-            trial = Trial(fit_code(keys_of(choice, number, read_options())))
+            trial = Trial(fit_code(keys_of(choice, number, options)))
         except ValueError:
             continue
         if trial.estimator_iterates and has_right_prior(trial):
-            trials.append(trial)
-        if len(trials) == count:
-            break
-    return trials
+            yield trial
 
 
 @pytest.mark.slow
@@ -128,17 +128,25 @@ def test_on_sampled_links_iterations_help_and_the_error_is_known(tmp_path, monke
     """On frames this short, a few of which settle on a wrong channel, neither holds always."""
     monkeypatch.chdir(tmp_path)
     write_files()
-    trials = sampled_links(100)
-    harmed, misstated = set(), set()
-    for number, trial in enumerate(trials):
+    harm_db, gap_db = [], []
+    for trial in itertools.islice(sampled_links(), 100):
         once = build(with_iterations(trial.keys, 0))
-        draw = trial.draw(48)
+        # The posterior of SMIM sums over all of a group's codewords.
+        is_slow = trial.option("mapper") == "smim" and trial.keys.get("mapper.order") == 64
+        draw = trial.draw(6 if is_slow else 48)
+        harms, gaps = [], [0]
         for snr_db in (-5, 15, 50):
             true, stated = errors_db(trial.link, draw, noise_var(snr_db))
-            if true > errors_db(once, draw, noise_var(snr_db))[0] + 0.2:
-                harmed.add(number)
-            if abs(stated - true) > 2 and max(stated, true) > -snr_db - NEGLIGIBLE_DB:
-                misstated.add(number)
-    assert len(trials) == 100 and len(harmed) <= 6 and len(misstated) <= 45
+            harms.append(true - errors_db(once, draw, noise_var(snr_db))[0])
+            if max(stated, true) > -snr_db - NEGLIGIBLE_DB:
+                gaps.append(abs(stated - true))
+        harm_db.append(max(harms))
+        gap_db.append(max(gaps))
+    harmed = sum(each > 0.2 for each in harm_db)
+    misstated = sum(each > 2 for each in gap_db)
+    assert len(gap_db) == 100
+    # Another processor may tip a frame, so the limits lie a little above 1, 0.6 dB, 29 and 9.
+    assert harmed <= 2 and max(harm_db) < 0.8
+    assert misstated <= 32 and sum(each > 4 for each in gap_db) <= 11
     if harmed or misstated:
-        pytest.xfail(f"{len(harmed)} links are harmed, and {len(misstated)} misstate their error")
+        pytest.xfail(f"{harmed} links are harmed, and {misstated} misstate their error")

@@ -38,7 +38,6 @@ MAX_ASSUMED = 1.5  # times the error of the start
 MAX_STATED = 1.25  # likewise
 MAX_OVER_MODEL = 1.5  # times the model's error, if that is the larger limit
 SHORT_FRAME = 128  # samples
-LONG_FRAME = 512  # samples, from which a frame seldom fails as a whole
 BAD_START = 3.0  # standard deviations over its mean: the start's error in a frame that fails
 ABSORBED = 1.5  # of the unexplained power in a short frame, for each unit that is left
 MAX_BLAME = 2.0  # the channel's error for each unit of unexplained power
@@ -280,7 +279,7 @@ class Refinement(Iteration):
     @property
     def _can_fail(self) -> bool:
         """Whether the frames are so short that some settle on a wrong channel."""
-        return self.received.shape[-2:].numel() < LONG_FRAME
+        return self.received.shape[-2:].numel() <= SHORT_FRAME
 
     @property
     def _failed_error(self) -> Tensor:
