@@ -187,6 +187,17 @@ def test_stopping_early_leaves_no_floor(monkeypatch):
     assert early <= (link.decide(hard, noise_var) != hard.bits).sum() + 1
 
 
+@pytest.mark.parametrize(("order", "snr_db"), [(16, 25), slow(64, 33), slow(256, 41)])
+def test_on_otfs_dense_constellations_settle(order, snr_db):
+    link = tl.Link(tl.QAM(order), tl.OTFS(32, 32, 8), tl.TDL(speed_kmh=500), tl.EP(solver="dense"))
+    draw = link.draw(512, 5)
+    annealed, released = (
+        (each.decide(draw, link.noise_var(snr_db=snr_db)) != draw.bits).sum()
+        for each in (link, link.with_parts(detector=tl.EP(solver="dense", schedule="complex")))
+    )
+    assert annealed <= released
+
+
 def test_the_iterative_solver_makes_nearly_the_errors_of_the_dense_one():
     link = tl.Link(tl.QAM(16), tl.WHTDM(blocks=1), tl.TDL(), tl.EP())
     iterative, dense, linear = (

@@ -41,6 +41,8 @@ BIN_BY_BIN = BLOCK_BY_BLOCK._replace(converged_change=0.015)
 ACROSS_BLOCKS = Tuning(
     first_temperature=1.4, last_temperature=0.8, caution=-1.5, converged_change=0.015
 )
+# There, with dense constellations, full steps swing between wrong decisions even at high SNR.
+DENSE_STEP = 0.7
 
 MIN_DIVERGENCE = 0.02  # added to the posterior's variance over the cavity's
 MAX_DIVERGENCE = 0.995  # of that ratio, so that no update is skipped
@@ -84,6 +86,9 @@ def update_sites(
     divergence = sites.pool(posterior_var) / cavity_var + MIN_DIVERGENCE
     limit = (1 + sites.min_precision * cavity_var).reciprocal().clamp(max=MAX_DIVERGENCE)
     posterior_var = torch.minimum(divergence, limit) * cavity_var
+    is_dense = SymbolPrior.of(mapper).mapper.bits_per_symbol > 2
+    if is_dense and sites.solver.operator.waveform.spans_blocks:
+        damping *= DENSE_STEP
     sites.move(*sites.quotient(mean, posterior_var, cavity_var), damping)
 
 
