@@ -8,7 +8,7 @@ sweep:
 # The same frames for every curve, so that the gaps are sharper than the intervals.
 stop:
   precision: 0
-  max_frames: ${by_budget:1,112,32768}
+  max_frames: ${by_budget:1,208,32768}
 
 # Every frame has 1,024 symbols at the same sample rate, and so lasts about as long.
 # The step of 99 leaves a smoke run one point of each curve.
@@ -35,7 +35,7 @@ curves:
     waveform: ofdm
     pilots: scattered
     ebn0_db: range(6,28,${by_budget:99,3,3})
-    stop.max_frames: ${by_budget:1,112,65536}
+    stop.max_frames: ${by_budget:1,208,65536}
   whtdm: &whtdm
     label: WHTDM
     waveform: whtdm
