@@ -27,9 +27,11 @@ output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S}
 
 snr_db: [0, 5, 10, 15, 20, 25, 30]
 ebn0_db: null
+method: count
 stop:
   precision: ${by_budget:0.3,0.1,0.03}
   max_frames: ${by_budget:16,10000,1000000}
+  floor: null
   metric: ber
 metrics: []
 

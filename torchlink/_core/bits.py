@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.overrides import handle_torch_function, has_torch_function
 
 from torchlink._core.checks import require
 from torchlink._core.constants import constant
@@ -68,6 +69,8 @@ def random_bits(
     shape: Sequence[int], like: Tensor, generator: torch.Generator | None = None
 ) -> Tensor:
     """Fair bits, 32 from each draw of the generator."""
+    if has_torch_function((like,)):  # A mode sees the bits, since the words straddle the frames.
+        return handle_torch_function(random_bits, (like,), shape, like, generator=generator)
     count = math.prod(shape)
     words = torch.randint(
         -(2**31), 2**31, (-(-count // 32),), dtype=torch.int32, device=like.device,

@@ -23,6 +23,7 @@ _innermost_transform = _lookup("_C._functorch.peek_interpreter_stack")
 _all_transforms = _lookup("_C._functorch.get_interpreter_stack")
 _VMAP = _lookup("_C._functorch.TransformType.Vmap")
 _unsafe_view = _lookup("ops.aten._unsafe_view.default")
+standard_gamma = _lookup("_standard_gamma")  # the draw behind ``torch.distributions.Gamma``
 
 # The private form does not import the compiler until it is called, which saves a second.
 disable_compiler: Callable[[Any], Any] = _lookup("_disable_dynamo") or torch.compiler.disable

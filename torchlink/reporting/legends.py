@@ -14,6 +14,8 @@ Handles = dict[str, Any]
 Inches = tuple[float, float]
 
 BOUND = "No errors seen"
+CAUTION = "Unreliable"
+MARKS = (BOUND, CAUTION)  # entries that explain a mark, not a line
 # By preference, with the share of the free width and height that lies left of and under each.
 PLACES: dict[Any, tuple[float, float]] = {
     "lower left": (0, 0),
@@ -46,7 +48,7 @@ def add_legends(figure: Figure, panels: dict[Axes, Handles], inches: Inches) -> 
     handles = {entry: artist for own in panels.values() for entry, artist in own.items()}
     if not handles:
         return
-    named = {axes: frozenset(own) - {BOUND} for axes, own in panels.items()}
+    named = {axes: frozenset(own) - {*MARKS} for axes, own in panels.items()}
     distinct = dict.fromkeys(named.values())
     sets = [own for own in distinct if not any(own < other for other in distinct)]
     for own in sets:
@@ -97,7 +99,7 @@ def _beneath(figure: Figure, handles: Handles) -> None:
 
 
 def _legend(figure: Figure, handles: Handles, **options: Any) -> Legend:
-    entries = sorted(handles, key=lambda entry: entry == BOUND)
+    entries = sorted(handles, key=lambda entry: entry in MARKS)
     legend = figure.legend([handles[entry] for entry in entries], [" "] * len(entries), **options)
     # Set afterwards, a name that starts with an underscore or holds a dollar stays as it is.
     for text, entry in zip(legend.get_texts(), entries, strict=True):

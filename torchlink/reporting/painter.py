@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, ScalarFormatter
 
-from torchlink.reporting.legends import BAR_LABEL, Handles, add_legends
+from torchlink.reporting.legends import BAR_LABEL, CAUTION, Handles, add_legends
 from torchlink.reporting.legends import BOUND as BOUND
 from torchlink.reporting.names import LOGARITHMIC as LOGARITHMIC
 from torchlink.reporting.names import SNR_COLUMNS, is_logarithmic, quantity
@@ -24,6 +24,14 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#5
 MARKERS = "os^DPX<>p*h"
 DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 REFERENCE_MARKERS = "x+*1234"  # strokes, unlike any mark of a simulated point
+CAUTION_MARK: Any = {
+    "linestyle": "",
+    "marker": "o",
+    "markersize": 9,
+    "markerfacecolor": "none",
+    "markeredgecolor": "#CC0000",
+    "markeredgewidth": 0.8,
+}
 
 
 def paint(groups: dict[str, list[Panel]], spec: FigureSpec) -> Figure:
@@ -136,6 +144,10 @@ def _line(
             }
             axes.plot(xs[marked], np.minimum(high[marked], floor), linestyle="", **mark)
             handles[BOUND] = Line2D([], [], linestyle="", marker="v", color="0.3")
+    doubtful = seen & np.array([bool(row.get("caution")) for row in rows])
+    if doubtful.any() and f"{y}_high" in rows[0]:
+        axes.plot(xs[doubtful], ys[doubtful], **CAUTION_MARK)
+        handles[CAUTION] = Line2D([], [], **CAUTION_MARK)
     return handles
 
 

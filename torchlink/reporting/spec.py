@@ -43,6 +43,7 @@ class FigureSpec:
         width: ``column`` (3.5 in), ``page`` (7.16 in) or a number of inches. By default one panel
             takes a column, and several take the page.
         y_scale: ``log`` or ``linear``. By default error rates are logarithmic, and metrics linear.
+        slope: report by how many decades each curve falls in 10 dB, between its last two points.
     """
 
     data: str = "ber"
@@ -56,6 +57,7 @@ class FigureSpec:
     gain: dict[str, Any] | None = None
     width: float | str | None = None
     y_scale: Literal["log", "linear"] | None = None
+    slope: bool = False
 
     def __post_init__(self) -> None:
         inches = WIDTHS.get(self.width) if isinstance(self.width, str) else self.width
@@ -63,6 +65,7 @@ class FigureSpec:
             self.width is None or (isinstance(inches, int | float) and 2 <= inches <= 20),
             f"width={self.width}: choose column, page, or a number of inches from 2 to 20",
         )
+        require(not self.slope or self.data == "ber", "slope is for error rates: leave it out")
         require_choice("y_scale", self.y_scale or "log", ("log", "linear"))
 
     def has_log_y(self, column: str) -> bool:

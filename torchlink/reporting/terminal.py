@@ -25,9 +25,13 @@ SHOWN = {
         "frames",
         "stopped_by",
         "file",
+        "method",
+        "excluded_floor",
+        "caution",
     ),
     "papr": ("ccdf", "papr_db", "interval", "mean_papr_db", "blocks"),
     "gains": ("level", "needs_db", "reference", "gain_db", "interval"),
+    "slopes": ("from_db", "to_db", "slope", "interval", "caution"),
     "spectrum": ("evm",),
     "front": ("ber", "ccdf", "papr_db"),
     "spread": ("seeds", "mean_ber", "std_ber", "min_ber", "max_ber"),
@@ -35,7 +39,7 @@ SHOWN = {
     "delay_doppler": (),
     "training": (),
 }
-INTERVALS = {"ber": "ber", "papr": "papr_db", "gains": "gain_db"}
+INTERVALS = {"ber": "ber", "papr": "papr_db", "gains": "gain_db", "slopes": "slope"}
 
 
 def print_table(
@@ -85,8 +89,8 @@ def _interval(row: Row, name: str) -> str:
 def _text(name: str, value: Any) -> str:
     if not isinstance(value, float):
         return str(value)
-    if name.rpartition("_")[2] in ("ber", "bler"):
+    if name.rpartition("_")[2] in ("ber", "bler", "floor"):
         return f"{value:.2e}" if value else "0"
-    if name.endswith(("papr_db", "gain_db", "needs_db", "nmse_db")):
+    if name.endswith(("papr_db", "gain_db", "needs_db", "nmse_db", "slope")):
         return f"{value:.2f}"
     return f"{value:.5g}"

@@ -1,9 +1,9 @@
 """Measuring a link from Python."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, Literal
 
-from torchlink._core.checks import require
+from torchlink._core.checks import require, require_choice
 from torchlink._core.tensors import evaluating
 from torchlink.link import Link, SymbolLink
 from torchlink.link.audit import as_link, check_measurable
@@ -13,7 +13,13 @@ from torchlink.simulation.metrics.chosen import Choice, chosen_metrics
 from torchlink.simulation.monte_carlo import measure, measure_all
 from torchlink.simulation.peaks import PeakMeter
 from torchlink.simulation.plausibility import warn_of_curves, warn_of_untrained_snrs
+from torchlink.simulation.splitting.cautions import warn_of_points
+from torchlink.simulation.splitting.loop import measure_by_splitting
+from torchlink.simulation.splitting.meter import SplittingMeter
+from torchlink.simulation.splitting.progress import Progress
 from torchlink.simulation.workers import Workers
+
+METHODS = ("count", "splitting")
 
 
 def simulate_ber(
@@ -28,6 +34,8 @@ def simulate_ber(
     max_piece_frames: int | None = None,
     metrics: Sequence[Choice] = (),
     stop_metric: str | Sequence[str] = "ber",
+    method: Literal["count", "splitting"] = "count",
+    floor: float | None = None,
 ) -> list[Row]:
     """Measure a link's error rates, each with its 95% interval.
 
@@ -45,6 +53,10 @@ def simulate_ber(
         metrics: further columns, each with its interval: ``mutual_information``, ``throughput``,
             or functions of ``(link, draw, noise_var)`` that give one value for each frame.
         stop_metric: the column, or the columns, to which ``precision`` applies.
+        method: ``splitting`` also reaches rates that are too low to count, such as 1e-12. It needs
+            a ``max_frames`` of a million or more, and stops on its runs in place of failed frames.
+        floor: with ``splitting``, the BER down to which plain frames must exclude an error floor.
+            By default that is 1e-6 on links with small frames; 1 asks for nothing.
 
     Returns:
         For each point, one row of ``results.csv`` as a dict.
@@ -56,7 +68,8 @@ def simulate_ber(
     """
     link = link_of_bits(link)
     points = snr_points(link, snr_db, ebn0_db)
-    stop = Stop(precision, max_frames)
+    require_choice("method", method, METHODS)
+    stop = Stop(precision, max_frames, floor=floor)
     with evaluating(link):
         check_measurable(link)
         warn_of_untrained_snrs("this link", link, points)
@@ -66,6 +79,8 @@ def simulate_ber(
         ]
         meters[0].check()
         workers = Workers(link.anchor.device, threads)
+        if method == "splitting":
+            return _rows_by_splitting(meters, stop, workers, max_piece_frames)
         fresh = [None] * len(meters)
         counts = measure_all(meters, stop, workers, fresh, max_piece_frames=max_piece_frames)
         measured = list(zip(meters, counts, strict=True))
@@ -127,6 +142,19 @@ def _listed(entries: Any) -> list[Any]:
     if isinstance(entries, str) or callable(entries):
         return [entries]
     return list(entries)
+
+
+def _rows_by_splitting(
+    plain: list[ErrorMeter], stop: Stop, workers: Workers, max_piece_frames: int | None
+) -> list[Row]:
+    meters = [SplittingMeter(each) for each in plain]
+    fresh = [None] * len(meters)
+    counts = measure_by_splitting(meters, stop, workers, fresh, max_piece_frames=max_piece_frames)
+    measured = list(zip(meters, counts, strict=True))
+    counted = [(meter.plain, Progress.of(each).plain) for meter, each in measured]
+    warn_of_curves({"this link": counted}, max_piece_frames)
+    warn_of_points("this link", measured, stop)
+    return [meter.rows(each, stop)[0] for meter, each in measured]
 
 
 def _points(name: str, values: float | Iterable[float]) -> list[float]:

@@ -37,7 +37,10 @@ FIRST_COLUMNS = (
     "ber", "ber_low", "ber_high", "seconds", "stopped_by",
 )  # fmt: skip
 # Runs and figures give these columns a meaning of their own.
-RESERVED_COLUMNS = ("curve", "label", "reference", "figure", "folds", "interval", "split", "file")
+RESERVED_COLUMNS = (
+    "curve", "label", "reference", "figure", "folds", "interval", "split", "file",
+    "method", "caution", "excluded_floor", "plain_frames", "runs", "effective_runs",
+)  # fmt: skip
 TRIAL_FRAMES = 3
 
 
@@ -156,6 +159,11 @@ class ErrorMeter(Meter):
             taken |= set(columns)
         with global_seed("check", device=self.link.anchor.device):
             self.count(self.link.draw(min(TRIAL_FRAMES, self.piece), "check"))
+
+    def errors_by_frame(self, drawn: Draw, noise_var: float) -> Tensor:
+        """`ErrorRates.per_frame` of these frames, at any noise variance."""
+        [found] = self._findings(drawn, [noise_var])
+        return self.error_rates.per_frame(drawn.bits, found.bits)
 
     def no_errors(self) -> dict[str, int]:
         """The sums of frames without an error."""

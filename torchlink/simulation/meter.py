@@ -27,14 +27,18 @@ class Stop:
     Attributes:
         precision: the half-width of the 95% interval over the estimate; 0 runs to the cap.
         max_frames: the cap.
+        floor: with splitting, the BER down to which plain frames must exclude an error floor.
     """
 
     precision: float = 0.1
     max_frames: int = 10_000
+    floor: float | None = None
 
     def __post_init__(self) -> None:
         require_range("precision", self.precision, 0, 1)
         require_range("max_frames", self.max_frames, 1, 10**15)
+        if self.floor is not None:
+            require_range("floor", self.floor, 1e-14, 1)
 
 
 class Meter(ABC):

@@ -91,7 +91,7 @@ def measure_all(
         together = 1 if counter.seeds_globally else SHARED_POINTS
         # The workers read this as it shrinks; what they count in vain is dropped.
         active = {index: meters[index] for index in at_start[:together]}
-        pieces = _pieces(start, stop.max_frames, meters[0].piece)
+        pieces = pieces_between(start, stop.max_frames, meters[0].piece)
         results = workers.map(functools.partial(counter.count, active), pieces)
         with strict_float32(), contextlib.closing(results):
             was_seeded = add_pieces(active, results)
@@ -115,7 +115,8 @@ class NotFinite(FloatingPointError):
         )
 
 
-def _pieces(start: int, stop: int, size: int) -> Iterator[range]:
+def pieces_between(start: int, stop: int, size: int) -> Iterator[range]:
+    """These frames, cut at the multiples of ``size``."""
     while start < stop:
         end = min(stop, (start // size + 1) * size)
         yield range(start, end)

@@ -69,7 +69,7 @@ class PieceCounter:
             return totals
         batch, start = divmod(frames.start, self.meter.batch)
         done = 0
-        with self.room, self._modes():
+        with self.room, self.modes():
             piece = self.draw(batch)[start : start + len(frames)]
             while part := frames[done : done + self.part]:
                 drawn = piece
@@ -136,7 +136,8 @@ class PieceCounter:
             raise self._no_room(f"the draws of a batch of {self.meter.batch} frames") from None
 
     @contextlib.contextmanager
-    def _modes(self) -> Iterator[None]:
+    def modes(self) -> Iterator[None]:
+        """Those of autograd and autocast in which frames are sent."""
         with contextlib.ExitStack() as modes:
             modes.enter_context(torch.no_grad() if self.uses_autograd else torch.inference_mode())
             if self.autocast_dtype is not None:

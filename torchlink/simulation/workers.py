@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -26,6 +27,9 @@ class Workers:
     Args:
         device: where the links are.
         threads: by default as many as PyTorch uses on a CPU, and one for a GPU.
+
+    Attributes:
+        abandoned: set once nobody waits for the work of `map`, so that a long item can give up.
     """
 
     rank = 0
@@ -35,6 +39,7 @@ class Workers:
         self.device = device
         default = torch.get_num_threads() if device.type == "cpu" else 1
         self.threads = threads or default
+        self.abandoned = threading.Event()
 
     def share(self, value: Item) -> Item:
         """The value of rank 0, on every rank."""
@@ -47,6 +52,7 @@ class Workers:
         # Once glibc has seen a block this large freed, it reuses memory instead of returning it
         # to the kernel after every operation. That nearly doubles the speed of a light link.
         torch.empty(30 * 2**20, dtype=torch.uint8)
+        self.abandoned.clear()
         previous = torch.get_num_threads()
         pool = ThreadPoolExecutor(self.threads, initializer=self._set_up_thread)
         try:
@@ -56,6 +62,7 @@ class Workers:
                 yield pending.popleft().result()
                 pending.extend(pool.submit(work, item) for item in itertools.islice(items, 1))
         finally:
+            self.abandoned.set()
             pool.shutdown(cancel_futures=True)
             torch.set_num_threads(previous)
 

@@ -11,7 +11,6 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 from torchlink._core.signals import Stopped, stopping
 from torchlink.link.audit import note_fruitless_training
-from torchlink.simulation.errors import ErrorMeter
 from torchlink.simulation.folder import Record, claim
 from torchlink.simulation.monte_carlo import NotFinite
 from torchlink.simulation.plausibility import Points, warn_of_curves, warn_of_untrained_snrs
@@ -19,7 +18,7 @@ from torchlink.simulation.statistics import Counts
 from torchlink.simulation.workers import Workers
 from torchlink.study.console import plain_console
 from torchlink.study.exports import require_space
-from torchlink.study.measurements import Measurement
+from torchlink.study.measurements import ErrorCurve, Measurement
 from torchlink.study.naming import file_name
 from torchlink.study.outputs import Outputs
 from torchlink.study.preparation import Study
@@ -139,11 +138,13 @@ class Run:
         sweeps: dict[str, dict[str, Points]] = {}
         for series in self.study.series:
             counts = self._record(series).points
-            errors = series.measurements["ber"]
+            errors = cast(ErrorCurve, series.measurements["ber"])
             sweeps.setdefault(series.curve.name, {})[series.curve.key] = [
-                (cast(ErrorMeter, errors.meter(point)), counts[point])
+                (errors.error_meter(point), errors.plain_counts(counts[point]))
                 for point in errors.stored(counts)
             ]
+            if series.counts_errors:
+                errors.warn_of_method(series.curve.key, counts, series.stop)
         for sweep in sweeps.values():
             warn_of_curves(sweep, self._max_piece_frames)
 

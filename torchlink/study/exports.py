@@ -44,6 +44,10 @@ class Export(ErrorCurve):
         self, link: Link, curve: Curve, snr_db: Sequence[float], identity: Identity, frames: int
     ) -> None:
         super().__init__(link, curve.config, snr_db)
+        require(
+            curve.config["method"] == "count",
+            "task=export writes plain frames, and counts their errors: leave out method",
+        )
         self.curve = curve
         self.frames = frames
         keys = checked("export", curve.config["export"], dict[str, Any])
@@ -60,7 +64,7 @@ class Export(ErrorCurve):
         self.frame_bytes = Recorder(link, self.fields).frame_bytes
         warn_of_shared_responses(link)
 
-    def meter(self, point: str) -> SplitMeter:
+    def error_meter(self, point: str) -> SplitMeter:
         further = chosen_metrics(self.link, metrics_of(self.config))
         awaited = stopping_metrics(self.config)
         columns = {"split": self.split, "file": self._file_name(point)}

@@ -18,7 +18,7 @@ from torchlink.study.instantiate import locate
 from torchlink.study.overrides import flattened
 from torchlink.weights import weights_file
 
-MEASURING_KEYS = ("theory", "seed", "oversampling", "include_prefix")
+MEASURING_KEYS = ("theory", "method", "seed", "oversampling", "include_prefix")
 RENAMED_TARGETS = {"torchlink.interop.LDPC": "torchlink.coding.LDPC"}
 # How earlier releases computed, where today's defaults or experiments choose a better way.
 FORMER_METHODS = {

@@ -23,6 +23,7 @@ from torchlink.mapping import IndexMapper
 from torchlink.reporting.figure import FigureSpec, draw_figure, save_figure
 from torchlink.reporting.gains import gain_rows
 from torchlink.reporting.reference import read_reference
+from torchlink.reporting.slopes import slope_rows
 from torchlink.reporting.summaries import front_rows, rows_over_seeds
 from torchlink.reporting.terminal import print_table
 from torchlink.simulation.folder import Record, read_records, write_description, write_records
@@ -140,7 +141,8 @@ class Outputs:
             tables["front"] = front_rows(tables["ber"], tables["papr"], plan.swept)
         tables["spread"] = rows_over_seeds(tables["ber"], plan.swept, SEED)
         tables["gains"] = self._gains(tables, records)
-        for table in ("front", "spread", "gains"):
+        tables["slopes"] = self._slopes(tables["ber"])
+        for table in ("front", "spread", "gains", "slopes"):
             if tables[table]:
                 write_rows(self.folder / f"{table}.csv", tables[table])
         axes = [axis for axis in AXES if any(curve.axis == axis for curve in plan.curves)]
@@ -160,6 +162,14 @@ class Outputs:
                 rows = self._with_folds(records) if spec.data == "ber" else tables[spec.data]
                 gains += [{"figure": name, **row} for row in gain_rows(rows, spec, self.plan.swept)]
         return gains
+
+    def _slopes(self, rows: list[Row]) -> list[Row]:
+        return [
+            {"figure": name, **row}
+            for name, spec in self.plan.figures.items()
+            if spec.slope
+            for row in slope_rows(rows, spec, self.plan.swept)
+        ]
 
     def _with_folds(self, records: dict[str, Record]) -> list[Row]:
         """The error rates, each with its errors by fold of frames, for paired comparisons."""

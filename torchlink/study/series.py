@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import torch
 
@@ -12,7 +12,7 @@ from torchlink.io.readings import Reading
 from torchlink.link.audit import check_measurable
 from torchlink.mapping import Mapper
 from torchlink.receivers import OneTap, Operator
-from torchlink.simulation.errors import ErrorMeter, signal_to_noise, snr_of_ebn0
+from torchlink.simulation.errors import signal_to_noise, snr_of_ebn0
 from torchlink.simulation.identity import describe_link
 from torchlink.simulation.monte_carlo import Meter, Row, Stop
 from torchlink.simulation.probes import PROBES
@@ -22,8 +22,8 @@ from torchlink.study.exports import Export
 from torchlink.study.identity import MEASURING_KEYS, identity_of, with_former_methods
 from torchlink.study.instantiate import call, checked
 from torchlink.study.links import build_link
-from torchlink.study.measurements import MEASUREMENTS, Measurement
 from torchlink.study.measurements import PAPR_POINT as PAPR_POINT
+from torchlink.study.measurements import ErrorCurve, Measurement, measurements_of
 from torchlink.study.metric_keys import metrics_identity
 from torchlink.study.plan import THEORIES, Curve, points_of
 from torchlink.study.transfer import Transfer
@@ -92,9 +92,7 @@ class Series:
         self.readings: list[Reading] = []
         shift = snr_of_ebn0(self.link, 0.0) if curve.axis == "ebn0_db" else 0.0
         self.snr_db = [round(point + shift, 9) + 0.0 for point in points_of(curve)]
-        self.measurements = {
-            kind.table: kind(self.link, curve.config, self.snr_db) for kind in MEASUREMENTS
-        }
+        self.measurements = measurements_of(self.link, curve.config, self.snr_db)
         self.export: Export | None = None
         if task == "export" and self.theory is None:
             self.stop = replace(self.stop, precision=0)
@@ -170,15 +168,13 @@ class Series:
         for table in {"complexity", "spectrum", "constellation", "delay_doppler"} & {*self.tables}:
             self.direct_rows(table)
         for measurement in self.wanted:
-            measurement.meter(measurement.points()[0])
+            measurement.check()
         if self.counts_errors:
             self._check_metrics()
 
     def _check_metrics(self) -> None:
-        meter = self.meter(self.measurements["ber"].points()[0])
+        errors = cast(ErrorCurve, self.measurements["ber"])
+        meter = errors.error_meter(errors.points()[0])
         for name in self.curve.metrics:
-            is_measured = name in meter.example_row()
-            require(is_measured, f"this way of measuring gives no {name}: leave out metrics")
             require(name not in self.curve.columns, f"the metric {name} is a swept key: rename it")
-        if isinstance(meter, ErrorMeter):
-            meter.check()
+        meter.check()

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchlink._core.tensors import product
 from torchlink.link import Link
@@ -43,9 +44,9 @@ class ErrorRates(Metric):
             self.trials["bler"] = len(in_words) // self._word_bits
         self._names = [f"{rate}.{statistic}" for statistic in STATISTICS for rate in self.trials]
 
-    def count(self, outcome: Outcome) -> Sums:
-        assert outcome.found is not None
-        wrong = outcome.found.bits.sub(outcome.bits).abs_()
+    def per_frame(self, sent: Tensor, decided: Tensor) -> Tensor:
+        """The errors ``[frames, rates]`` in these information bits, in the order of `trials`."""
+        wrong = decided.sub(sent).abs_()
         columns = [wrong.sum(-1, keepdim=True)]
         if self._subsets is not None:
             columns.append(product(wrong, self._subsets))
@@ -53,7 +54,11 @@ class ErrorRates(Metric):
             wrong = wrong.index_select(-1, self._in_words)
         wrong_words = torch.nn.functional.max_pool1d(wrong.unsqueeze(0), self._word_bits).squeeze(0)
         columns.append(wrong_words.sum(-1, keepdim=True))
-        per_frame = torch.cat(columns, -1).cpu().numpy()
+        return torch.cat(columns, -1)
+
+    def count(self, outcome: Outcome) -> Sums:
+        assert outcome.found is not None
+        per_frame = self.per_frame(outcome.bits, outcome.found.bits).cpu().numpy()
         if not np.isfinite(per_frame).all():
             return {"invalid": 1}
         errors = per_frame.astype(np.int64)

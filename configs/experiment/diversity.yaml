@@ -1,0 +1,30 @@
+# @package _global_
+defaults:
+  - override /waveform: afdm
+  - override /channel: rayleigh
+  - override /detector: ep
+
+description: The slopes of OFDM, WHTDM, OTFS and AFDM with EP, at rates beyond counting
+# Every frame has 16 symbols and one prefix, at the same sample rate.
+waveform: {size: 16, cp: 3, blocks: 1, spacing_khz: 15}
+channel: {taps: 4}
+method: splitting
+snr_db: ${by_budget:[0,6],[0,6,12,18,24,30],[0,6,12,18,24,30,36]}
+stop:
+  precision: ${by_budget:0.3,0.3,0.15}
+  max_frames: ${by_budget:16,500000,20000000}
+  floor: ${by_budget:1,1,1e-6}
+
+curves:
+  ofdm: {label: OFDM, waveform: ofdm}
+  whtdm: {label: WHTDM, waveform: whtdm}
+  otfs:
+    label: OTFS
+    waveform: {use: otfs, size: 4, blocks: 4, spacing_khz: 60, prefix: frame}
+  afdm: {label: AFDM}
+  bound: {label: Matched-filter bound, theory: matched_filter}
+
+figures:
+  ber:
+    title: 16 QPSK symbols, four equal Rayleigh taps, EP
+    slope: true
