@@ -201,7 +201,8 @@ def test_a_nan_in_a_rare_frame_stops_the_run():
         split(link_of(Overflowing()), 15)
 
 
-def test_threads_memory_and_interruptions_change_nothing():
+@pytest.mark.parametrize(("runs", "threads", "cap"), [(8, 2, 400), slow(0, 3, None)])
+def test_threads_memory_and_interruptions_change_nothing(runs, threads, cap):
     meters = [SplittingMeter(ErrorMeter(link_of().eval(), snr_db, 0)) for snr_db in (5, 13.5)]
     stop = Stop(0.4, 10**6, floor=1)
     stored = [None, None]
@@ -219,12 +220,9 @@ def test_threads_memory_and_interruptions_change_nothing():
     whole = rows(measure_by_splitting(meters, stop, Workers(CPU, 1), [None, None], report))
     assert [row["method"] for row in whole] == ["count", "splitting"]
     states = [[each and Counts(**each) for each in json.loads(text)] for text in snapshots]
-    after_some_runs = next(each for each in states if Progress.of(each[1]).runs == 8)
-    for start, threads, cap in ((states[0], 3, None), (after_some_runs, 1, 200)):
-        workers = Workers(CPU, threads)
-        assert (
-            rows(measure_by_splitting(meters, stop, workers, start, max_piece_frames=cap)) == whole
-        )
+    start = next(each for each in states if Progress.of(each[1]).runs == runs)
+    workers = Workers(CPU, threads)
+    assert rows(measure_by_splitting(meters, stop, workers, start, max_piece_frames=cap)) == whole
 
 
 def test_a_run_is_stored_continued_and_kept_apart_from_counting(tmp_path):
