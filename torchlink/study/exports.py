@@ -120,7 +120,7 @@ class Export(ErrorCurve):
                 report(share, f"{self.describe(points[index])}, {done:,} frames")
 
             file = FrameFile(folder / self._file_name(point))
-            file.write(recorder, self.meter(point), frames, header, written)
+            file.write(recorder, self.error_meter(point), frames, header, written)
 
     def _frames_of(self, point: str, record: Record) -> int:
         """A file has all the frames that its row has counted."""

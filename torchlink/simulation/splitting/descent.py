@@ -120,7 +120,7 @@ class Descent:
 
     def _first_population(self) -> tuple[Tensor, Tensor, Tensor]:
         """Of one run. Frames that do not fail are dropped at once, since all may not fit."""
-        failing = []
+        failing: list[tuple[Tensor, Tensor]] = []
         batch = min(FIRST_FRAMES, self.link.meter.piece)
         for _ in range(FIRST_FRAMES // batch):
             latents = self.link.fresh(batch, self.generator)
