@@ -175,24 +175,19 @@ def counting() -> Iterator[Row]:
 
 def speed() -> Iterator[Row]:
     """Counting is timed on some frames, and needs as many bit errors as it does near 1e-4."""
-    paths = tl.Paths(delays=[0, 1, 2, 3], max_doppler=1, doppler_unit="bin", round_doppler=True)
-    tdl = tl.TDL("C", delay_spread_ns=300, speed_kmh=500)
-    cases = {
-        "4 × 4 symbols, four paths": (tl.OTFS(size=4, cp=3, blocks=4), paths, 17, 28, 10**6),
-        "16 × 8 symbols, TDL-C": (tl.OTFS(size=16, cp=20, blocks=8), tdl, 15, 21, 250_000),
-    }
-    for name, (otfs, channel, low_snr_db, snr_db, cap) in cases.items():
-        link = tl.Link(tl.QAM(4), otfs, channel, tl.EP())
-        [counted] = simulate_ber(link, snr_db=low_snr_db, precision=PRECISION, max_frames=cap)
-        start = time.process_time()
-        simulate_ber(link, snr_db=snr_db, precision=0, max_frames=2**14, threads=1)
-        bit_seconds = (time.process_time() - start) / (2**14 * link.bits_per_frame)
-        row = split(link, snr_db, max_frames=cap)
-        width = (row["ber_high"] - row["ber_low"]) / (2 * row["ber"])
-        counted_width = (counted["ber_high"] - counted["ber_low"]) / (2 * counted["ber"])
-        errors = counted["bit_errors"] * (counted_width / width) ** 2
-        counting = {"precision": width, "counting_seconds": errors / row["ber"] * bit_seconds}
-        yield {"curve": name, "snr_db": snr_db} | row | counting
+    channel = tl.TDL("C", delay_spread_ns=300, speed_kmh=500)
+    link = tl.Link(tl.QAM(4), tl.OTFS(size=16, cp=20, blocks=8), channel, tl.EP())
+    snr_db = 20
+    [counted] = simulate_ber(link, snr_db=15, precision=PRECISION, max_frames=10**6)
+    start = time.process_time()
+    simulate_ber(link, snr_db=snr_db, precision=0, max_frames=2**13, threads=1)
+    bit_seconds = (time.process_time() - start) / (2**13 * link.bits_per_frame)
+    row = split(link, snr_db, max_frames=260_000)
+    width = (row["ber_high"] - row["ber_low"]) / (2 * row["ber"])
+    counted_width = (counted["ber_high"] - counted["ber_low"]) / (2 * counted["ber"])
+    errors = counted["bit_errors"] * (counted_width / width) ** 2
+    counting = {"precision": width, "counting_seconds": errors / row["ber"] * bit_seconds}
+    yield {"curve": "16 × 8 symbols, TDL-C at 500 km/h", "snr_db": snr_db} | row | counting
 
 
 class Glitching(tl.OneTap):
