@@ -1,6 +1,6 @@
 """Check method=splitting against rates that are known, and store the tables that the docs quote.
 
-    python experiments/check_splitting.py                # all; about 20 minutes on one core
+    python experiments/check_splitting.py                # all; about 25 minutes on one core
     python experiments/check_splitting.py coverage       # some of the checks
 
 Then run `python experiments/reproduce.py --pages-only`.
