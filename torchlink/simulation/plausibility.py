@@ -145,11 +145,17 @@ def _estimator_has_true_model(link: Link) -> bool:
     estimator = link.csi
     return (
         isinstance(estimator, IterativeEstimator)
-        and estimator.prior == "channel"
+        and not estimator._widens_prior
         and not any(weights.any() for weights in estimator.parameters())
-        and link.frontend is None
-        and link.channel.keeps_blocks_apart(link.waveform.grid)
+        and _follows_the_model(link)
     )
+
+
+def _follows_the_model(link: Link) -> bool:
+    """Whether each block arrives as y = G·x + n."""
+    stages = link.frontend, link.sync, link.tracker
+    has_stages = any(each is not None for each in stages)
+    return not has_stages and link.channel.keeps_blocks_apart(link.waveform.grid)
 
 
 def _rise(points: Points) -> str | None:
@@ -224,9 +230,8 @@ def _knows_its_errors(link: Link) -> bool:
         isinstance(link.detector, LMMSE | OneTap | EP | MRC)
         and isinstance(link.csi, FreshCSI)
         and isinstance(link.mapper, QAM)
-        and link.frontend is None
         and link.slm is None
-        and link.channel.keeps_blocks_apart(link.waveform.grid)
+        and _follows_the_model(link)
         and not any(map(has_own_methods, (link, link.detector, link.csi, link.mapper)))
     )
 
