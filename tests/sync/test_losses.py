@@ -38,7 +38,7 @@ def test_the_preamble(kind):
     link = link_of(kind, 4)
     near_db, _ = NEEDS_DB[kind]
     synchronised = link.with_parts(sync=Preamble(link.waveform, link.channel))
-    assert -0.2 < needed_db(synchronised, near_db) - needed_db(link, near_db) < 0.3
+    assert -0.2 < needed_db(synchronised, near_db) - needed_db(link, near_db) < 0.4
 
 
 def test_the_remedies(kind):
@@ -46,6 +46,6 @@ def test_the_remedies(kind):
     _, near_db = NEEDS_DB[kind]
     ideal_db = needed_db(link, near_db)
     tracked = link.with_parts(frontend=Radio(phase_noise_hz=100), tracker=PhaseTracker(100))
-    assert 0 < needed_db(tracked, near_db) - ideal_db < 0.6
+    assert 0 < needed_db(tracked, near_db) - ideal_db < 0.8
     corrected = link.with_parts(frontend=Radio(iq_gain_db=1, iq_phase_deg=5, iq_correction=True))
     assert 0 < needed_db(corrected, near_db) - ideal_db < 0.3

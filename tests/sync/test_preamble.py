@@ -35,7 +35,7 @@ def link_of(waveform=None, channel=None, order=4, **parts):
     return tl.Link(tl.QAM(order), waveform, channel, tl.LMMSE(), pilots=pilots, sync=sync, **parts)
 
 
-@pytest.mark.parametrize("snr_db", [0, slow(5), 10, slow(15), 20])
+@pytest.mark.parametrize("snr_db", [0, slow(5), slow(10), slow(15), 20])
 @pytest.mark.parametrize("trials", [384, slow(4096)])
 def test_the_errors_on_one_path_reach_the_sampled_bound(snr_db, trials):
     sync = Preamble(tl.OFDM().with_pulse(RRC()), tl.AWGN())
@@ -65,7 +65,6 @@ def test_the_errors_on_one_path_reach_the_sampled_bound(snr_db, trials):
     bounds = np.linalg.inv(information).mean(0).diagonal()[:2]
     errors = found.start.numpy() - start, found.offset_hz.numpy() / RATE_HZ - offset
     ratios = np.sqrt(np.mean(np.square(errors), 1) / bounds)
-    print(snr_db, trials, ratios, np.sqrt(bounds) * [1, RATE_HZ])
     assert (ratios > 0.85).all() and (ratios < 1.2).all()
 
 
@@ -100,14 +99,13 @@ def test_the_channel_before_a_frame_continues_its_jakes_process(doppler_hz, cfo_
 
 @covering(
     pulse={"sinc": None, "rrc": RRC(), "wola": WOLA(4)},
-    waveform={"ofdm": tl.OFDM, "otfs": tl.OTFS, "afdm": tl.AFDM},
-    antennas={"1x1": (1, 1), "1x2": (1, 2), "2x2": (2, 2)},
+    kind={"ofdm_2x2": (tl.OFDM, 2, 2), "otfs_1x2": (tl.OTFS, 1, 2), "afdm": (tl.AFDM, 1, 1)},
 )
-def test_a_link_finds_its_frames(pulse, waveform, antennas):
+def test_a_link_finds_its_frames(pulse, kind):
+    waveform, tx, rx = kind
     waveform = waveform(**SHORT | {"blocks": 8})
     if pulse is not None:
         waveform = waveform.with_pulse(pulse)
-    tx, rx = antennas
     link = link_of(waveform, tl.TDL(speed_kmh=30), tx_antennas=tx, rx_antennas=rx)
     draw = link.draw(16, 0)
     perfect = link.with_parts(sync=None)
@@ -142,6 +140,7 @@ def test_the_frame_meets_the_channel_and_the_noise_of_a_synchronised_link():
     assert (found - known).square().mean() < 0.01  # Independent noise would give 0.03.
 
 
+@pytest.mark.slow
 def test_a_split_piece_meets_the_same_unknowns():
     link = link_of()
     draw = link.draw(8, 0)

@@ -19,8 +19,8 @@ DIGITISE = "save its numbers as CSV; WebPlotDigitizer takes them from a figure"
 RESAVE = "loading it could run code; save the array with numpy.save"
 SIGMF = (
     "part of a SigMF recording, which holds a radio's received samples, and no channel or table; "
-    "read the .sigmf-data file with numpy.fromfile (cf32_le is complex64), and decode it with "
-    "link.receiver.listen on a link with pilots, or estimate taps from it and save those as .npy"
+    "decode it with task=listen recording.path=FILE, or without a preamble read it with "
+    "sigmf.fromfile and use link.receiver.listen; or estimate taps from it and save those as .npy"
 )
 # By its first bytes, what a file is and what to do about it.
 UNSUPPORTED = {
