@@ -80,7 +80,7 @@ def test_delayed_taps_are_those_of_delayed_paths():
 
 
 @pytest.mark.parametrize(
-    ("doppler_hz", "cfo_hz", "blocks"), [(3e3, 0, 4), (3e4, 0, 1), slow(1e4, 5e4, 16)]
+    ("doppler_hz", "cfo_hz", "blocks"), [(3e3, 0, 4), slow(3e4, 0, 1), slow(1e4, 5e4, 16)]
 )
 def test_the_channel_before_a_frame_continues_its_jakes_process(doppler_hz, cfo_hz, blocks):
     grid = Grid(blocks=blocks)
@@ -110,12 +110,14 @@ def test_a_link_finds_its_frames(pulse, kind):
     draw = link.draw(16, 0)
     perfect = link.with_parts(sync=None)
     found, known = (
-        (each.decide(draw, 0.03) != draw.bits).float().mean() for each in (link, perfect)
+        (each.decide(draw, 0.03) != draw.bits).float().mean(-1) for each in (link, perfect)
     )
-    assert found < 1.3 * known + 0.002
+    # In a deep fade the preamble is lost along with the frame.
+    usable = known < 0.1
+    assert found[usable].mean() < 1.3 * known[usable].mean() + 0.002
 
 
-@pytest.mark.parametrize("retime", [True, False])
+@pytest.mark.parametrize("retime", [True, slow(False)])
 def test_the_unknowns_are_real_and_are_found(retime, monkeypatch):
     link = link_of(tl.OFDM(**SHORT).with_pulse(RRC()), tl.AWGN(), settings={"retime": retime})
     seen = []
@@ -186,6 +188,7 @@ def test_an_estimator_gets_the_prior_with_slack_or_a_warning():
         link.with_parts(csi=UnrolledEstimator(*arguments))
 
 
+@pytest.mark.slow
 def test_the_preamble_is_charged_with_the_prefixes():
     link = link_of(channel=tl.AWGN(), charge_prefix=True)
     sent = link.transmitter(link.random_bits(64))

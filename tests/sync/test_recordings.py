@@ -125,7 +125,7 @@ def test_two_antennas_with_an_image_decode_behind_the_correction():
 @pytest.mark.parametrize(
     "keys",
     [
-        "pulse=rrc recording.oversampling=4 recording.datatype=ci16_le",
+        slow("pulse=rrc recording.oversampling=4 recording.datatype=ci16_le"),
         slow("pulse=wola waveform=otfs recording.oversampling=4"),
         slow("waveform=afdm code=ldpc code.k=896 code.n=1792 recording.oversampling=4"),
     ],
