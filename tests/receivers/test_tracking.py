@@ -11,7 +11,7 @@ from support import assert_close
 import torchlink as tl
 from torchlink.frontend import Radio
 from torchlink.receivers import FreshCSI, NeuralReceiver, PhaseTracker
-from torchlink.receivers.estimation.channel_prior import choose_prior
+from torchlink.receivers.estimation.channel_prior import model_prior
 from torchlink.receivers.estimation.oscillator_prior import with_phase_noise
 from torchlink.receivers.tracking import smooth
 from torchlink.waveforms import Pilots
@@ -58,7 +58,7 @@ def test_an_estimator_that_reads_samples_gets_them_turned_back():
 
 def test_the_oscillator_prior_has_the_correlation_of_fading_times_a_wiener_process():
     grid = tl.OFDM().grid
-    prior = with_phase_noise(choose_prior("channel", tl.TDL(), grid, None, None, 1e-4), grid, 1e3)
+    prior = with_phase_noise(model_prior(tl.TDL(), grid, 0, 1e-4), grid, 1e3)
     weights = prior.kept @ np.sum(abs(prior.shapes) ** 2, 1)
     lags = np.array([0, 100, 400, 900])
     correlation = weights * prior.modes[:, 300] @ prior.modes[:, 300 + lags]
