@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.special import j0
-from support import assert_close
+from support import assert_close, slow
 
 import torchlink as tl
 from torchlink.frontend import Radio
@@ -30,7 +30,7 @@ def test_the_smoother_solves_its_normal_equations(length, scale):
     assert_close(smooth(weights, weights * measured, stiffness), expected)
 
 
-@pytest.mark.parametrize(("channel", "rx"), [(tl.AWGN(), 1), (tl.Rayleigh(), 2)])
+@pytest.mark.parametrize(("channel", "rx"), [(tl.AWGN(), 1), slow(tl.Rayleigh(), 2)])
 def test_the_phase_that_is_left_is_that_of_a_wiener_smoother(channel, rx):
     waveform = tl.OFDM(blocks=4)
     plain = tl.Link(tl.QAM(4), waveform, channel, tl.OneTap(), rx_antennas=rx)

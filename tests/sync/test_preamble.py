@@ -133,6 +133,7 @@ def test_the_unknowns_are_real_and_are_found(retime, monkeypatch):
     assert (gains.min() > 0.9) == retime
 
 
+@pytest.mark.slow
 def test_the_frame_meets_the_channel_and_the_noise_of_a_synchronised_link():
     link = link_of(channel=tl.AWGN(), settings={"max_offset_hz": 0})
     draw = link.draw(8, 0)
@@ -151,6 +152,7 @@ def test_a_split_piece_meets_the_same_unknowns():
     )
 
 
+@pytest.mark.slow
 def test_gradients_pass_the_synchroniser_and_the_tracker():
     waveform = tl.OFDM(**SHORT)
     radio = Radio(phase_noise_hz=100, iq_gain_db=1, iq_correction=True, clock_ppm=20)

@@ -78,6 +78,7 @@ def test_frames_without_gaps_decode_at_any_instant_and_scale(link, delay, gain, 
     assert float(arrival.noise_var) == pytest.approx(10**-1.8, rel=0.2)
 
 
+@pytest.mark.slow
 def test_the_transmitters_own_rows_decode_without_noise(link):
     bits = link.random_bits(2)
     assert torch.equal(listen(link, link.transmitter(bits))[1], bits)
