@@ -12,6 +12,7 @@ from support import assert_close, covering, slow
 import torchlink as tl
 from torchlink.channels import DelayProfile, FrequencyOffset
 from torchlink.frontend import Radio
+from torchlink.link.audit import check_measurable
 from torchlink.receivers import IterativeEstimator, PhaseTracker, UnrolledEstimator
 from torchlink.sync import Preamble
 from torchlink.sync.delays import delay_maps, delayed_lags
@@ -177,6 +178,11 @@ def test_all_of_it_runs_on_fake_cuda():
 @pytest.mark.slow
 def test_the_link_keeps_the_contract():
     tl.check(link_of())
+
+
+def test_a_link_on_which_the_estimator_may_stall_says_so():
+    with pytest.warns(UserWarning, match="stalls in some frames"):
+        check_measurable(link_of(tl.WHTDM(**SHORT), order=64))
 
 
 def test_an_estimator_gets_the_prior_with_slack_or_a_warning():

@@ -19,6 +19,7 @@ from torchlink.frontend.stages import stages_in
 from torchlink.link.link import Link
 from torchlink.link.propagation import convolve, draw_channel
 from torchlink.mapping import QAM
+from torchlink.receivers import IterativeEstimator
 
 POWER_SAMPLES = 2**15
 # On a waveform that is not unitary the energy of a block scatters, and any mapper may shift it.
@@ -39,6 +40,7 @@ def check_measurable(link: Link) -> None:
         check_iq_correction(link)
         check_amplifier(link)
         check_phase_reference(link)
+        check_synchronised_estimate(link)
         check_code(link)
         check_bit_interleaver(link)
         check_decisions(link)
@@ -185,6 +187,18 @@ def check_phase_reference(link: Link) -> None:
             f"the true CSI lacks the oscillator's phase, which drifts by {drift_deg:.0f} "
             "degrees RMS in a frame, so this link can be worse than a real receiver: use pilots, "
             "and tracker=phase"
+        )
+
+
+def check_synchronised_estimate(link: Link) -> None:
+    """Warn where the iterative estimator is known to stall under the preamble's wider prior."""
+    is_dense = link.mapper.bits_per_symbol >= 6
+    iterates = isinstance(link.csi, IterativeEstimator) and link.csi.uses_data
+    if link.sync is not None and iterates and is_dense and not link.waveform.per_bin:
+        warn(
+            "with sync=preamble, from 64QAM up on a waveform that spreads, csi=iterative stalls in "
+            "some frames, so an error floor may be the estimator's: compare with sync=perfect, or "
+            "use more pilots"
         )
 
 

@@ -4,10 +4,12 @@ import contextlib
 import inspect
 import math
 
+import numpy as np
 import torch
 
 from torchlink import OneTap, Rayleigh
 from torchlink.link import Link
+from torchlink.waveforms.pilot_grids import native_places
 
 from ..building import build, without
 from ..options import read_options
@@ -79,7 +81,10 @@ def same_pilots(trial):
     if trial.option("pilots") not in ("scattered", "grid") or "pilots.mask" in trial.keys:
         return None
     pilots = trial.link.pilots
-    mask = pilots.mask.reshape(trial.config["waveform"]["blocks"], -1).astype(int).tolist()
+    native = trial.link.waveform.native
+    places = np.zeros((native.blocks, native.symbols), int)
+    places[tuple(native_places(trial.link.waveform))] = pilots.mask
+    mask = places.tolist()
     shared = {f"pilots.{key}": trial.config["pilots"][key] for key in ("energy", "trainable")}
     listed = build(without(trial.keys, "pilots") | {"pilots": "grid", "pilots.mask": mask} | shared)
     return unless(
