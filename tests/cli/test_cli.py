@@ -56,7 +56,8 @@ def test_a_run_leaves_its_files(tmp_path):
         "bit_errors", "ber", "ber_low", "ber_high", "seconds", "stopped_by",
     ]  # fmt: skip
     assert len(rows) == 4 and float(rows[0]["ebn0_db"]) == pytest.approx(3.9794)
-    assert read_yaml(tmp_path / "config.yaml")["stop"] == {"precision": 0.3, "max_frames": 16}
+    stop = read_yaml(tmp_path / "config.yaml")["stop"]
+    assert stop == {"precision": 0.3, "max_frames": 16, "floor": None, "metric": "ber"}
     description = json.loads((tmp_path / "run.json").read_text())
     assert (description["format_version"], description["seed"]) == (
         1,

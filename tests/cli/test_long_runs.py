@@ -181,6 +181,7 @@ def test_two_processes_give_the_counts_of_one(tmp_path):
 
 
 @posix
+@pytest.mark.slow
 def test_the_death_of_a_worker_ends_the_run_and_loses_nothing(tmp_path):
     process = start(f"{LONG} workers=2 device=cpu", tmp_path)
     wait_for(tmp_path / "results.csv", process)

@@ -96,6 +96,7 @@ def start(command, **options):
     return subprocess.Popen(command, text=True, start_new_session=True, **streams, **options)
 
 
+@pytest.mark.slow
 def test_two_torchrun_nodes_give_the_counts_of_one_process(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]

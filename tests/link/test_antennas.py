@@ -306,6 +306,8 @@ def test_all_pairs_are_estimated_and_decoded_from_a_recording(waveform, pilots, 
     stream = recording(link, draw) if tx * rx > 1 else recording(link, draw)[:, 0]
     arrival = link.receiver.listen(stream.roll(-draw.channel.advance, -1), 1e-3, link.layout)
     assert (link.receiver.decide(arrival, link.layout) != draw.bits).float().mean() < 0.01
+    if hasattr(link.csi, "extra_iterations"):  # Without values, no frame settles.
+        link.csi.extra_iterations = 1
     with fake_cuda(link):
         assert link(link.random_bits(2), 0.1).is_cuda
 

@@ -25,6 +25,8 @@ def shortened(link):
     """Fewer iterations only raise the share of the small operations before them."""
     if getattr(link.detector, "iterations", 0) > 10:
         link.detector.iterations = 10
+    if hasattr(link.csi, "extra_iterations"):  # With values, few frames take those.
+        link.csi.extra_iterations = 0
     return link
 
 

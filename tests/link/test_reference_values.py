@@ -62,7 +62,7 @@ def test_one_tap_ofdm_over_tdl_c(speed, csi, snr_db, expected, slack):
         (tl.WHTDM, 120, tl.CDMAMP(bandwidth=8), 30, 9e-2),
         (tl.WHTDM, 120, tl.LMMSE(), 20, 2.3e-3),
         (tl.WHTDM, 120, tl.OAMP(), 20, 1.4e-3),
-        (tl.WHTDM, 120, tl.EP(), 20, 6e-4),
+        slow(tl.WHTDM, 120, tl.EP(), 20, 6e-4),
         slow(tl.AFDM, 120, tl.CDMAMP(memory=False), 20, 5.1e-3),
         (tl.AFDM, 500, tl.LMMSE(), 20, 7.8e-4),
         slow(tl.OTFS, 120, tl.CDMAMP(memory=False), 20, 1.9e-2),

@@ -139,7 +139,10 @@ LOSSES: dict[str, Loss] = {
 ESTIMATION_LOSSES: dict[str, Loss] = {"nmse": nmse_loss}  # for links that have pilots
 EMISSION_LOSSES: dict[str, Loss] = {"aclr": aclr_loss, "backoff": backoff_loss}
 DECODING_LOSSES: dict[str, Loss] = {"decoded": decoded_loss}  # for links that have a code
-ALL_LOSSES = LOSSES | ESTIMATION_LOSSES | EMISSION_LOSSES | DECODING_LOSSES
+
+
+def named_losses() -> dict[str, Loss]:
+    return LOSSES | ESTIMATION_LOSSES | EMISSION_LOSSES | DECODING_LOSSES
 
 
 class LinearStage(NamedTuple):

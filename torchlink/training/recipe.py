@@ -20,7 +20,7 @@ from torchlink.channels import Varied
 from torchlink.link import Draw, Link
 from torchlink.link.audit import check_power
 from torchlink.training.buffers import undisturbed
-from torchlink.training.losses import ALL_LOSSES, Loss
+from torchlink.training.losses import Loss, named_losses
 from torchlink.training.memory import drawn_bytes, kept_for_backward, require_room
 from torchlink.weights import plain_name
 
@@ -33,8 +33,8 @@ class Recipe:
 
     Args:
         loss: weights by loss. A loss is ``cross_entropy``, ``decoded``, ``mse``, ``nmse``,
-            ``union_bound``, ``capacity``, ``papr``, or any callable of a link, a draw and the noise
-            variances. One callable may also stand alone.
+            ``union_bound``, ``capacity``, ``papr``, ``aclr``, ``backoff``, or any callable of a
+            link, a draw and the noise variances. One callable may also stand alone.
         snr_db: the range ``[low, high]`` in dB, from which each frame's SNR is drawn evenly.
         ebn0_db: such a range of Eb/N0, in place of ``snr_db``.
         steps: of the optimiser.
@@ -194,7 +194,7 @@ class Recipe:
 
     def _advice(self, link: Link, unreached: dict[str, Tensor], others_train: bool) -> str:
         """A built-in loss is recommended only if it does reach the parameters."""
-        for name in ALL_LOSSES:
+        for name in named_losses():
             with contextlib.suppress(ValueError):  # this loss is not defined for the link
                 if not replace(self, loss={name: 1.0})._unreached(link, unreached):
                     return f"add a loss that does, train.loss.{name}=1"
@@ -233,7 +233,7 @@ class Recipe:
         require_room("train.frames", self.frames, kept + drawn_bytes(link), link.anchor.device)
 
     def _terms(self) -> list[tuple[Loss, float]]:
-        known: dict[Any, Any] = ALL_LOSSES
+        known: dict[Any, Any] = named_losses()
         weights = {self.loss: 1.0} if callable(self.loss) else self.loss
         for name in weights:
             if not callable(name):

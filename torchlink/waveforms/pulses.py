@@ -1,12 +1,10 @@
 """Pulses: how the samples of a frame become a continuous signal, and are taken from it again."""
 
-from __future__ import annotations
-
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from types import ModuleType
-from typing import TYPE_CHECKING, TypeVar
+from typing import Protocol, TypeVar
 
 import numpy as np
 import torch
@@ -15,12 +13,29 @@ from torch import Tensor
 from torchlink._core.checks import require, require_range, warn
 from torchlink._core.constants import constant
 
-if TYPE_CHECKING:
-    from torchlink.waveforms.grid import Grid
-
 Array = TypeVar("Array", np.ndarray, Tensor)
 
 MAX_INTERFERENCE_DB = -35.0  # between the samples, from cutting a pulse
+
+
+class Timing(Protocol):
+    """What a pulse reads of the `Grid` that holds it."""
+
+    @property
+    def size(self) -> int: ...
+
+    @property
+    def cp(self) -> int: ...
+
+    @property
+    def padding(self) -> int: ...
+
+    @property
+    def shift(self) -> float: ...
+
+    def add_prefix(self, blocks: Tensor, /) -> Tensor: ...
+
+    def remove_prefix(self, stream: Tensor, /) -> Tensor: ...
 
 
 class Pulse(ABC):
@@ -30,7 +45,7 @@ class Pulse(ABC):
     kept for each pulse.
 
     Method args:
-        grid: the timing of the frame.
+        grid: the `Grid` of the frame.
         oversampling: the high rate over the grid's sample rate.
 
     Attributes:
@@ -46,7 +61,7 @@ class Pulse(ABC):
         return 0
 
     @abstractmethod
-    def taps(self, offsets: Array, grid: Grid) -> Array:
+    def taps(self, offsets: Array, grid: Timing) -> Array:
         """The response of both filters, which is 1 at 0, and 0 at other whole offsets in a block.
 
         Args:
@@ -54,7 +69,7 @@ class Pulse(ABC):
         """
 
     @abstractmethod
-    def shape(self, stream: Tensor, grid: Grid, oversampling: int) -> Tensor:
+    def shape(self, stream: Tensor, grid: Timing, oversampling: int) -> Tensor:
         """The signal at the high rate, ``[..., oversampling * samples]``, at the same power.
 
         The frame is taken to repeat, so that its ends meet neighbours as its blocks do.
@@ -64,30 +79,34 @@ class Pulse(ABC):
         """
 
     @abstractmethod
-    def match(self, shaped: Tensor, grid: Grid, oversampling: int) -> Tensor:
+    def match(self, shaped: Tensor, grid: Timing, oversampling: int) -> Tensor:
         """The receive filter's output at the sample rate, which undoes `shape`.
 
         Args:
             shaped: complex ``[..., oversampling * samples]``.
         """
 
-    def check(self, grid: Grid) -> None:  # noqa: B027
+    def check(self, grid: Timing) -> None:  # noqa: B027
         """Raise ``ValueError`` if the pulse does not fit this timing."""
 
 
 class Filter(Pulse):
-    """A pulse that filters the whole stream. A subclass writes its frequency response."""
+    """A pulse that filters the whole stream. A subclass writes its frequency response.
+
+    Method args:
+        samples: how many a frame has, prefixes included.
+    """
 
     @abstractmethod
     def response(self, samples: int, oversampling: int) -> np.ndarray:
         """The real gain of each DFT bin of ``oversampling * samples``; 1 in the pass band."""
 
-    def shape(self, stream: Tensor, grid: Grid, oversampling: int) -> Tensor:
+    def shape(self, stream: Tensor, grid: Timing, oversampling: int) -> Tensor:
         gains = _response(self, stream.shape[-1], oversampling, like=stream)
         images = torch.fft.fft(stream, norm="forward").unsqueeze(-2) * gains
         return torch.fft.ifft(images.flatten(-2), norm="forward")
 
-    def match(self, shaped: Tensor, grid: Grid, oversampling: int) -> Tensor:
+    def match(self, shaped: Tensor, grid: Timing, oversampling: int) -> Tensor:
         gains = _response(self, shaped.shape[-1] // oversampling, oversampling, like=shaped)
         images = torch.fft.fft(shaped).unflatten(-1, (oversampling, -1)) * gains
         return torch.fft.ifft(images.sum(-2) / oversampling)
@@ -97,7 +116,7 @@ class Filter(Pulse):
 class Sinc(Filter):
     """The ideal low-pass filter, which a waveform has unless it is given another pulse."""
 
-    def taps(self, offsets: Array, grid: Grid) -> Array:
+    def taps(self, offsets: Array, grid: Timing) -> Array:
         return _library_of(offsets).sinc(offsets)
 
     def response(self, samples: int, oversampling: int) -> np.ndarray:
@@ -129,7 +148,7 @@ class RRC(Filter):
         require_range("roll_off", self.roll_off, 0, 1)
         require_range("span", self.span, 1, 1024)
 
-    def taps(self, offsets: Array, grid: Grid) -> Array:
+    def taps(self, offsets: Array, grid: Timing) -> Array:
         # This form of the raised cosine has no singular point.
         sinc = _library_of(offsets).sinc
         slow = self.roll_off * offsets
@@ -141,7 +160,7 @@ class RRC(Filter):
         np.add.at(wrapped, (np.arange(len(impulse)) - len(impulse) // 2) % len(wrapped), impulse)
         return np.fft.fft(wrapped).real / math.sqrt(oversampling)
 
-    def check(self, grid: Grid) -> None:
+    def check(self, grid: Timing) -> None:
         impulse = self._impulse(4)
         echoes = np.correlate(impulse, impulse, "full")[len(impulse) + 3 :: 4]
         level_db = 10 * math.log10(2 * np.sum(echoes**2))
@@ -185,7 +204,7 @@ class WOLA(Pulse):
     def overlap(self) -> int:
         return self.ramp
 
-    def taps(self, offsets: Array, grid: Grid) -> Array:
+    def taps(self, offsets: Array, grid: Timing) -> Array:
         library = _library_of(offsets)
         periods = library.round(offsets / grid.size)
         within = offsets - periods * grid.size
@@ -194,7 +213,7 @@ class WOLA(Pulse):
         periodic_sinc = library.sinc(within) / library.sinc(within / grid.size)
         return periodic_sinc * library.exp(2j * math.pi * turns)
 
-    def shape(self, stream: Tensor, grid: Grid, oversampling: int) -> Tensor:
+    def shape(self, stream: Tensor, grid: Timing, oversampling: int) -> Tensor:
         blocks = Sinc().shape(grid.remove_prefix(stream), grid, oversampling)
         places = _places(grid, self.ramp, oversampling, like=stream)
         window = _window(grid, self.ramp, oversampling, like=stream)
@@ -204,7 +223,7 @@ class WOLA(Pulse):
         tails = torch.nn.functional.pad(tails.roll(1, -2), (0, length - tails.shape[-1]))
         return (own + tails).flatten(-2)
 
-    def match(self, shaped: Tensor, grid: Grid, oversampling: int) -> Tensor:
+    def match(self, shaped: Tensor, grid: Timing, oversampling: int) -> Tensor:
         length = oversampling * (grid.cp + grid.size)
         inside = slice(oversampling * grid.cp, length)
         blocks = shaped.unflatten(-1, (-1, length))[..., inside]
@@ -212,7 +231,7 @@ class WOLA(Pulse):
             blocks = blocks * _window(grid, self.ramp, oversampling, like=shaped)[inside].conj()
         return grid.add_prefix(Sinc().match(blocks, grid, oversampling))
 
-    def check(self, grid: Grid) -> None:
+    def check(self, grid: Timing) -> None:
         require(
             not grid.padding,
             "pulse=wola needs a cyclic prefix to fade in: use waveform.prefix=cyclic, or pulse=rrc",
@@ -233,18 +252,18 @@ def _response(pulse: Filter, samples: int, oversampling: int) -> np.ndarray:
     return pulse.response(samples, oversampling).reshape(oversampling, samples) + 0j
 
 
-def _instants(grid: Grid, ramp: int, oversampling: int) -> np.ndarray:
+def _instants(grid: Timing, ramp: int, oversampling: int) -> np.ndarray:
     """Those of a block with its prefix and its falling ramp, counted at the high rate."""
     return np.arange(-oversampling * grid.cp, oversampling * (grid.size + ramp))
 
 
 @constant
-def _places(grid: Grid, ramp: int, oversampling: int) -> np.ndarray:
+def _places(grid: Timing, ramp: int, oversampling: int) -> np.ndarray:
     return _instants(grid, ramp, oversampling) % (oversampling * grid.size)
 
 
 @constant
-def _window(grid: Grid, ramp: int, oversampling: int) -> np.ndarray:
+def _window(grid: Timing, ramp: int, oversampling: int) -> np.ndarray:
     """The two ramps, times the carrier of a grid that has a ``shift``."""
     instants = _instants(grid, ramp, oversampling)
     window = np.exp(2j * np.pi * grid.shift * instants / (oversampling * grid.size))

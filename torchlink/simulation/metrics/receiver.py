@@ -49,21 +49,23 @@ class ChannelError(Metric):
         if not estimate_is_comparable(self.link):
             return {}
         used = bins_of_each_channel(self.link.layout)
-        error, power = torch.stack(energies(outcome.draw.channel, found.channel, used)).tolist()
+        error, power = energies(outcome.draw.channel, found.channel, used)
         sums = {"nmse.error": error, "nmse.power": power}
+        counted = {}
         stated = found.channel.stated_error
         estimator = getattr(self.link.receiver, "csi", None)
-        if stated is None or not (
-            isinstance(estimator, IterativeEstimator) and estimator.uses_data
-        ):
-            return sums
-        frames = len(outcome.bits)
-        stated = stated.double().expand(frames) / estimator.band_power
-        channels = math.prod(found.channel.terms.shape[1:-3])
-        bins = channels * used.sum((-2, -1), dtype=torch.float64).mean()
-        values = torch.stack([error / bins, stated.sum(), stated.square().sum()]).tolist()
-        names = "stated.true", "stated.sum", "stated.squares"
-        return sums | dict(zip(names, values, strict=True)) | {"stated.frames": frames}
+        if stated is not None and isinstance(estimator, IterativeEstimator) and estimator.uses_data:
+            frames = len(outcome.bits)
+            stated = stated.double().expand(frames) / estimator.band_power
+            channels = math.prod(found.channel.terms.shape[1:-3])
+            bins = channels * used.sum((-2, -1), dtype=torch.float64).mean()
+            sums["stated.true"] = error / bins
+            sums["stated.sum"] = stated.sum()
+            sums["stated.squares"] = stated.square().sum()
+            counted["stated.frames"] = frames
+        # One transfer for all, since each makes the host wait for the device.
+        values = torch.stack(list(sums.values())).tolist()
+        return dict(zip(sums, values, strict=True)) | counted
 
     def rows(self, counts: Counts) -> list[Row]:
         row: Row = {}
