@@ -6,7 +6,7 @@ A fault explains a failed check only if the same link passes that check without 
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from .building import without
+from .building import with_iterations, without
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,16 @@ def with_lmmse(keys):
 SMALL = "waveform.size=16 waveform.cp=4 waveform.blocks=4"
 
 KNOWN_FAULTS = {
+    "short_frames": KnownFault(
+        "csi=iterative misjudges its error in short frames, and a short run may not warn of it",
+        ("reported_error",),
+        lambda trial: trial.estimator_iterates,
+        lambda keys: with_iterations(keys, 0),
+        "waveform.size=16 waveform.cp=8 waveform.blocks=4 waveform.prefix=frame mapper=codebook "
+        "mapper.n=2 mapper.bits=3 channel=paths channel.delays=[0,1.4] channel.min_lag=-2 "
+        "channel.max_lag=6 pilots=superimposed pilots.energy=0.25 rx_antennas=2 rx_correlation=1 "
+        "snr_db=[45] seed=333",
+    ),
     "cd_mamp": KnownFault(
         "cd_mamp and its unrolled form guess their variance from the residual of a whole block",
         ("calibration",),

@@ -31,7 +31,7 @@ class StillThere(Exception):
 @pytest.mark.parametrize("name", KNOWN_FAULTS)
 def test_a_known_fault_is_mended(name):
     fault = KNOWN_FAULTS[name]
-    verdict = judge(parse(fault.link) | {"seed": 0}, fault.checks[:1])
+    verdict = judge({"seed": 0} | parse(fault.link), fault.checks[:1])
     assert fault.checks[0] in verdict.made, verdict.refusal
     for violation in verdict.violations:
         assert violation.known == name, violation.message

@@ -135,6 +135,8 @@ def _understatement_db(meter: ErrorMeter, counts: Counts) -> float | None:
         return None
     shape = stated**2 / values["stated.squares"]
     low, high = special.gammaincinv(shape, [BY_CHANCE, 1 - BY_CHANCE]) / shape
+    if getattr(meter.link.csi, "_widens_prior", False):
+        low = 0  # A prior with slack expects more error than this channel gives.
     if low / MISSTATED <= true / stated <= high * MISSTATED:
         return None
     return 10 * math.log10(max(true / stated, 1e-30))
@@ -145,7 +147,7 @@ def _estimator_has_true_model(link: Link) -> bool:
     estimator = link.csi
     return (
         isinstance(estimator, IterativeEstimator)
-        and not estimator._widens_prior
+        and estimator.prior == "channel"
         and not any(weights.any() for weights in estimator.parameters())
         and _follows_the_model(link)
     )

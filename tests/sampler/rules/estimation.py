@@ -43,7 +43,9 @@ def reported_error(trial, snr_db):
     # Where bins are empty, the error per bin lies between the NMSE and that times their filling.
     filling = decibels(trial.link.layout.power)
     margin = TOLERANCE_DB + chance_db(trial)
-    if true + filling - margin <= reported <= true + margin:
+    # A prior with timing slack expects more error than a channel gives that needs none.
+    has_slack = getattr(trial.link.csi, "_widens_prior", False)
+    if true + filling - margin <= reported and (has_slack or reported <= true + margin):
         return PASSED
     return unless(
         not (trial.estimator_iterates and trial.warns([snr_db], about="misjudges its error")),

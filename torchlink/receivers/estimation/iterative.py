@@ -115,7 +115,7 @@ class IterativeEstimator(BuiltInCSIWithMapper):
         self.extra_iterations = extra_iterations
         self.prior = prior
         has_slack = grid.has_pulse if timing_slack is None else timing_slack > 0
-        self._widens_prior = prior == "flat" or has_slack or phase_noise_hz > 0
+        self._widens_prior = has_slack or phase_noise_hz > 0
         self.band_power = band_power(waveform)
         self.sent_pilots = SentPilots(waveform, pilots, tx_antennas, shared_channel)
         streams = waveform if tx_antennas == 1 else Streams(waveform, tx_antennas)
