@@ -7,6 +7,8 @@ from support import assert_close, spread
 import torchlink as tl
 from torchlink import mapping
 from torchlink._core.seeds import fixed_rng
+from torchlink.link.audit import check_measurable
+from torchlink.mapping.noiseless import noiseless_failure
 
 
 @pytest.mark.parametrize(
@@ -25,6 +27,24 @@ def test_rotation_parts_the_codewords_of_unbiased_bases():
         spread(4, 4, 4, 4, mapping.Unbiased())
     book = spread(4, 4, 4, 4, mapping.Unbiased(rotate=True)).codebook()
     assert torch.pdist(torch.view_as_real(book).flatten(1)).min() > 0.5
+
+
+@pytest.mark.parametrize(
+    ("design", "faulty", "cause"),
+    [
+        (mapping.Unbiased(rotate=True), {"constellation": "psk"}, "as one codeword"),
+        (mapping.Dispersion(trials=1), {"despread": "adjoint"}, "mapper.despread=adjoint"),
+        (mapping.Dispersion(trials=1), {"rule": "energy"}, "mapper.rule=energy"),
+    ],
+)
+def test_a_mapper_that_fails_without_noise_is_reported(design, faulty, cause):
+    def mapper(options):
+        return spread(2, 2, 16, 2, design, **{"rule": "two_stage"} | options)
+
+    link = tl.Link(mapper(faulty), tl.OFDM(), tl.AWGN(), tl.LMMSE())
+    with pytest.warns(UserWarning, match=f"the mapper has an error floor.*{cause}"):
+        check_measurable(link)
+    assert noiseless_failure(mapper({})) is None
 
 
 def test_gram_schmidt_is_the_textbook_procedure():

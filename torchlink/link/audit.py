@@ -18,7 +18,8 @@ from torchlink.frontend.phase_noise import PhaseNoise, WienerPhaseNoise
 from torchlink.frontend.stages import stages_in
 from torchlink.link.link import Link
 from torchlink.link.propagation import convolve, draw_channel
-from torchlink.mapping import QAM
+from torchlink.mapping import QAM, IndexMapper
+from torchlink.mapping.noiseless import noiseless_failure as mapper_failure
 from torchlink.receivers import IterativeEstimator
 
 POWER_SAMPLES = 2**15
@@ -41,6 +42,7 @@ def check_measurable(link: Link) -> None:
         check_amplifier(link)
         check_phase_reference(link)
         check_synchronised_estimate(link)
+        check_mapper(link)
         check_code(link)
         check_bit_interleaver(link)
         check_decisions(link)
@@ -76,6 +78,15 @@ def named_parts(link: Link) -> dict[str, nn.Module]:
 def as_link(link: Link) -> Link:
     """The link inside what ``torch.compile`` returns, or ``link`` itself."""
     return getattr(link, "_orig_mod", link)
+
+
+def check_mapper(link: Link) -> None:
+    """Warn of spreading that fails without noise, since its error floor is not the channel's."""
+    mapper = link.mapper
+    if not isinstance(mapper, IndexMapper) or mapper.matrices is None:
+        return
+    if has_values(link.anchor) and (failure := mapper_failure(mapper)):
+        warn(f"the mapper has an error floor at any SNR, since {failure}")
 
 
 def check_code(link: Link) -> None:

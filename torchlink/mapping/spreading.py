@@ -106,7 +106,8 @@ class Unbiased(Spreading):
 
     Args:
         rotate: turn each basis by a phase of its own. Without that, several active QAM symbols can
-            form the same codeword under two bases.
+            form the same codeword under two bases. PSK of 8 or more points may turn into itself
+            and still do so; a run then warns.
     """
 
     rotate: bool = False
