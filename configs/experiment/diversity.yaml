@@ -12,7 +12,7 @@ method: splitting
 snr_db: ${by_budget:[0,6],[0,6,12,18,24,30],[0,6,12,18,24,30,36]}
 stop:
   precision: ${by_budget:0.3,0.3,0.15}
-  max_frames: ${by_budget:16,500000,20000000}
+  max_frames: ${by_budget:16,1200000,20000000}
   floor: ${by_budget:1,1,1e-6}
 
 curves:

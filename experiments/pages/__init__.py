@@ -77,10 +77,6 @@ class Stored:
         return minus(f"{value:.1f} dB{ends}")
 
 
-def is_stored(experiment: str, table: str = "results") -> bool:
-    return (RESULTS / experiment / f"{table}.csv").is_file()
-
-
 def published(experiment: str) -> list[dict]:
     """Other people's values for an experiment."""
     return read_rows(ROOT / "configs" / "published" / f"{experiment}.csv")
@@ -102,7 +98,6 @@ def render_pages() -> dict[Path, str]:
     environment.globals.update(
         Stored=Stored, figure=figure, minus=minus, published=published, scientific=scientific
     )
-    environment.globals["is_stored"] = is_stored
     notice = "<!-- Written by experiments/reproduce.py from experiments/pages/{}: edit that. -->\n"
     return {
         ROOT / "docs" / file.stem: notice.format(file.name)

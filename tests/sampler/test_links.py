@@ -1,6 +1,7 @@
 """The first links of the plan keep the rules, and the known faults are still there."""
 
 import pytest
+from support import slow
 
 from sampler.building import parse
 from sampler.files import write_files
@@ -28,7 +29,9 @@ class StillThere(Exception):
 
 
 @pytest.mark.xfail(strict=True, raises=StillThere, reason="listed in known_faults.py")
-@pytest.mark.parametrize("name", KNOWN_FAULTS)
+@pytest.mark.parametrize(
+    "name", [slow(name) if name == "short_frames" else name for name in KNOWN_FAULTS]
+)
 def test_a_known_fault_is_mended(name):
     fault = KNOWN_FAULTS[name]
     verdict = judge({"seed": 0} | parse(fault.link), fault.checks[:1])
