@@ -13,6 +13,7 @@ from torch import nn
 import torchlink as tl
 from torchlink import channels, mapping, receivers
 from torchlink.frontend import SLM, FrontEnd
+from torchlink.link.audit import check_power
 from torchlink.reporting import draw_figure
 from torchlink.simulation import simulate_ber, simulate_papr
 from torchlink.simulation.theory import matched_filter_decisions
@@ -160,6 +161,19 @@ def test_training_cannot_cheat_on_power(tmp_path):
         train(link, Recipe(snr_db=(0, 3), steps=100), tmp_path)
     with pytest.raises(ValueError, match="times the power"):
         simulate_ber(link, ebn0_db=[0])
+
+
+def test_a_power_that_few_frames_leave_in_doubt_is_measured_on_more():
+    link = tl.Link(Loud(0.985), tl.OFDM(), tl.AWGN(), tl.OneTap())
+    scale = link.mapper.forward
+    link.mapper.forward = lambda bits: scale(bits) * torch.randn_like(scale(bits))
+    with pytest.warns(UserWarning, match=r"sends 0\.9[67]\d* times"):
+        check_power(link)
+
+
+def test_slm_that_cancels_superimposed_pilots_is_named(tmp_path):
+    keys = "waveform=flat channel=awgn pilots=superimposed slm=phase waveform.blocks=64"
+    assert "set slm=none" in refused(*keys.split(), folder=tmp_path)
 
 
 def test_a_power_other_than_1_is_never_measured_in_silence(tmp_path):

@@ -137,6 +137,7 @@ def test_the_truth_goes_to_those_who_declare_it():
         ({"detector": Slicer()}, "as receiver="),
         ({"receiver": tl.OneTap()}, "subclass of torchlink's Receiver"),
         ({"receiver": Slicer(), "detector": tl.OneTap()}, "no effect"),
+        ({"receiver": Slicer(), "turbo": 2}, "set turbo=0"),
         ({"receiver": Slicer(), "mapper": tl.QAM(16)}, r"shape \[1, 2048\]: give real \[1, 4096\]"),
     ],
 )

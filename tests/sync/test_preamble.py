@@ -185,6 +185,15 @@ def test_a_link_on_which_the_estimator_may_stall_says_so():
         check_measurable(link_of(tl.WHTDM(**SHORT), order=64))
 
 
+def test_a_prior_allows_for_the_synchroniser_only_once():
+    link = link_of(channel=tl.Rayleigh(2))
+    link.csi = IterativeEstimator(link.waveform, link.sync.prior, link.pilots)
+    other = link_of(channel=tl.Rayleigh(3))
+    assert link.with_parts(channel=other.channel).csi.expansion.count == other.csi.expansion.count
+    twin = Preamble(link.waveform, link.channel)
+    assert link.with_parts(sync=twin, csi=link.csi).csi.expansion.count == link.csi.expansion.count
+
+
 def test_an_estimator_gets_the_prior_with_slack_or_a_warning():
     link = link_of(channel=tl.Rayleigh(2))
     arguments = link.waveform, link.channel, link.pilots

@@ -103,9 +103,16 @@ def _receiver(parts: Parts, layout: Layout) -> Receiver:
             isinstance(parts.receiver, Receiver),
             "receiver must be a subclass of torchlink's Receiver",
         )
+        kind = type(parts.receiver).__name__
+        for name in ("detector", "csi"):
+            require(
+                getattr(parts, name) is None,
+                f"{name}= has no effect beside receiver={kind}(...): leave it out of the link",
+            )
         require(
-            parts.detector is None and parts.csi is None and not parts.turbo,
-            "detector, csi and turbo have no effect beside a receiver of your own: leave them out",
+            not parts.turbo,
+            f"turbo={parts.turbo} has no effect beside a {kind}, to which the link adds no turbo "
+            "passes: set turbo=0, or receiver=model",
         )
         return parts.behind_sync(parts.receiver)
     if parts.detector is None:

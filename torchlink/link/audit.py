@@ -25,6 +25,7 @@ from torchlink.receivers import IterativeEstimator
 POWER_SAMPLES = 2**15
 # On a waveform that is not unitary the energy of a block scatters, and any mapper may shift it.
 NOT_UNITARY_SAMPLES = 2**19
+DOUBTFUL_BATCHES = 16
 WARNED_DB = 0.05
 REFUSED_DB = 0.4
 MAX_UNSEEN_DRIFT_DEG = 3.0
@@ -127,6 +128,8 @@ def check_power(link: Link) -> None:
     if not has_values(link.anchor):
         return
     level, margin = transmit_power_db(link, radiated=False)
+    if WARNED_DB < abs(level) <= WARNED_DB + margin:  # It may be chance, so more frames decide.
+        level, margin = transmit_power_db(link, radiated=False, batches=DOUBTFUL_BATCHES)
     if abs(level) > WARNED_DB + margin:
         message = (
             f"the transmitter sends {10 ** (level / 10):.3g} times the power that SNR and Eb/N0 "
@@ -149,10 +152,19 @@ def _power_advice(link: Link) -> str:
         )
     parts = {"mapper": link.mapper, "waveform": link.waveform, "pilots": link.pilots}
     trained = [name for name, part in parts.items() if part and [*part.parameters()]]
-    return (
+    advice = (
         f"scale the output of the {' and the '.join(trained) or 'mapper, pilots or waveform'} to "
         "a mean power of 1 inside its forward pass"
     )
+    pilots = link.pilots
+    if pilots is None or not (pilots.mask & pilots.data_mask).any():
+        return advice
+    if link.slm is not None:
+        return (
+            "SLM prefers the candidates that cancel the pilots on top of the data, so set "
+            "slm=none, or use pilots=scattered"
+        )
+    return f"{advice}. If the symbols have a mean, it adds to these pilots: use pilots=scattered"
 
 
 def check_stage_power(link: Link) -> None:
@@ -242,28 +254,35 @@ def check_amplifier(link: Link) -> None:
 
 
 @torch.no_grad()
-def transmit_power_db(link: Link, radiated: bool = True) -> tuple[float, float]:
+def transmit_power_db(link: Link, radiated: bool = True, batches: int = 1) -> tuple[float, float]:
     """The mean power over the nominal one, and five standard errors of that, in dB.
 
     Args:
         radiated: measure behind the front end, not before it.
+        batches: how many batches of frames to measure.
     """
+    return _level_db(torch.cat([_powers(link, radiated, batch) for batch in range(batches)]))
+
+
+def _powers(link: Link, radiated: bool, batch: int) -> Tensor:
+    """Of the samples of some frames, over the nominal power."""
     layout = link.layout
-    symbols = _some_symbols(link)
+    key = ("power", batch) if batch else ("power",)
+    symbols = _some_symbols(link, key)
     if not radiated:
-        return _level_db(abs2(layout.streams.modulate(symbols)) / layout.power)
-    with global_seed("power", device=link.anchor.device):
+        return abs2(layout.streams.modulate(symbols)) / layout.power
+    with global_seed(*key, device=link.anchor.device):
         by_antenna = link.transmitter.send(symbols).blocks().sum(-4)
-    return _level_db(abs2(by_antenna) * layout.antennas.tx / layout.power)
+    return abs2(by_antenna) * layout.antennas.tx / layout.power
 
 
-def _some_symbols(link: Link) -> Tensor:
+def _some_symbols(link: Link, key: tuple[str | int, ...] = ("power",)) -> Tensor:
     device = link.anchor.device
     waveform = link.waveform
     samples = POWER_SAMPLES if waveform.is_unitary else NOT_UNITARY_SAMPLES
     frames = max(2, samples // (waveform.blocks * max(waveform.size, waveform.symbols)))
-    bits = link.random_bits(frames, seeded_generator("power", device=device))
-    with global_seed("power", device=device):
+    bits = link.random_bits(frames, seeded_generator(*key, device=device))
+    with global_seed(*key, device=device):
         return link.transmitter.prepare(bits).symbols
 
 

@@ -94,13 +94,13 @@ class Parts:
             changes = {"detector": None, "csi": None, "turbo": 0} | changes
         parts = replace(self, **changes)
         successors = {id(getattr(self, name)): new for name, new in changes.items()}
-        if "sync" in changes and self.sync is not None:
-            successors[id(self.sync.prior)] = parts.prior
         for name in DEPENDENT_PARTS:
             if name not in changes:
                 old = getattr(self, name)
                 successors[id(old)] = _rebuilt(old, successors)
                 parts = replace(parts, **{name: successors[id(old)]})
+            if name == "sync" and self.sync is not None:
+                successors[id(self.sync.prior)] = parts.prior
         return parts
 
     @property
@@ -120,7 +120,7 @@ class Parts:
             )
             return part
         prior = self.sync.prior
-        kept = {id(each): each for each in (self.sync, prior)}
+        kept = {id(each): each for each in (self.sync, prior, *_priors_in(part))}
         rebuilt = _rebuilt(part, kept | {id(prior.channel): prior})
         if not all(isinstance(each, SynchronisedChannel) for each in _channels_of(rebuilt)):
             warn(
@@ -153,6 +153,15 @@ def _require_interface(name: str, part: Any) -> None:
 
 def _channels_of(part: Configured) -> list[Channel]:
     return [each for each in (part._arguments or {}).values() if isinstance(each, Channel)]
+
+
+def _priors_in(part: Any) -> list[SynchronisedChannel]:
+    """Those that it or its own parts were built from. They allow for a synchroniser already."""
+    if isinstance(part, SynchronisedChannel):
+        return [part]
+    if not isinstance(part, Configured):
+        return []
+    return [prior for each in (part._arguments or {}).values() for prior in _priors_in(each)]
 
 
 def _rebuilt(part: Any, successors: dict[int, Any]) -> Any:

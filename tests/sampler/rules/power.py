@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from torchlink.frontend import FrontEnd
+from torchlink.receivers import Receiver
 
 from ..trial import decibels, energy
 from .check import check, unless
@@ -22,13 +23,20 @@ def differs(trial, measured, expected):
     return too_high or trial.exceeds(expected / TOLERANCE, measured)
 
 
+class Deaf(Receiver):
+    def forward(self, arrival, layout):
+        raise NotImplementedError
+
+
 def undistorted(trial):
     """The link without its front end, which may change the power, and what turns its samples."""
-    return (
-        trial.link
-        if trial.is_linear
-        else trial.link.with_parts(frontend=None, sync=None, tracker=None)
-    )
+    link = trial.link
+    if trial.is_linear:
+        return link
+    removed = {"frontend": None, "sync": None, "tracker": None}
+    if link.sync is not None:  # A trainable receiver cannot be built anew without the sync.
+        removed |= {"receiver": Deaf(), "interleave": link.layout.interleave}
+    return link.with_parts(**removed)
 
 
 def random_bits(trial, frames, seed=0):
