@@ -21,6 +21,13 @@ def has_right_prior(trial):
     return trial.follows_the_model and has_prior and is_own
 
 
+def share_of_stated_bins(trial):
+    """An interpolator states its error on the data's bins; the NMSE also counts the pilots'."""
+    if trial.option("csi") not in ("ls", "spline"):
+        return 1.0
+    return float(trial.link.pilots.data_mask.mean())
+
+
 def chance_db(trial):
     """The margin for a mean of squared errors, which vary by about their mean in each frame."""
     return decibels(1 + trial.effort.sigmas / trial.frames**0.5)
@@ -45,7 +52,8 @@ def reported_error(trial, snr_db):
     margin = TOLERANCE_DB + chance_db(trial)
     # A prior with timing slack expects more error than a channel gives that needs none.
     has_slack = getattr(trial.link.csi, "_widens_prior", False)
-    if true + filling - margin <= reported and (has_slack or reported <= true + margin):
+    highest = true + margin - decibels(share_of_stated_bins(trial))
+    if true + filling - margin <= reported and (has_slack or reported <= highest):
         return PASSED
     return unless(
         not (trial.estimator_iterates and trial.warns([snr_db], about="misjudges its error")),
