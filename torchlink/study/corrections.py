@@ -29,6 +29,7 @@ from torchlink.receivers import (
     ThresholdEstimator,
 )
 from torchlink.receivers.estimation.sources import bins_of_each_channel
+from torchlink.receivers.solvers.auto import MAX_EXACT_SIZE, MAX_TALLNESS
 from torchlink.simulation.folder import COUNTS, MARKER, Record
 from torchlink.study.series import Series
 
@@ -190,6 +191,16 @@ def _trusted_misread_codes(series: Series) -> bool:
     return is_blind or not (has_one_tap and takes_nearest)
 
 
+def _iterated_on_padded_streams(series: Series) -> bool:
+    link = series.link
+    antennas = link.layout.antennas
+    if antennas.tx == 1 or link.waveform.grid.padding == 0:
+        return False
+    is_long = isinstance(link.detector, EP) and link.waveform.size > MAX_EXACT_SIZE
+    is_auto = isinstance(link.detector, LMMSE | EP) and link.detector.solver == "auto"
+    return is_auto and (is_long or antennas.rx > MAX_TALLNESS)
+
+
 def _lost_a_fixed_part(series: Series) -> bool:
     return series.transfer is not None and series.transfer.keeps_other_tensors()
 
@@ -230,6 +241,7 @@ CORRECTIONS = (
     Correction("0.3.0", NMSE, _may_have_misstated_the_nmse, UNSURE),
     Correction("0.3.0", "turbo passes cut EP short on unprotected bits", _left_ep_unfinished),
     Correction("0.3.0", "the estimate's error left out misread codes", _trusted_misread_codes),
+    Correction("0.3.0", "zero-padded streams got too small variances", _iterated_on_padded_streams),
     Correction("0.3.0", "training replaced a fixed part with another one", _lost_a_fixed_part),
     Correction("0.3.0", "the iterative estimator could do harm", _estimates_iteratively),
 )

@@ -14,7 +14,7 @@ from torchlink.frontend import SLM
 from torchlink.receivers import Operator
 from torchlink.receivers.solvers import auto, conjugate_gradients
 from torchlink.receivers.solvers.conjugate_gradients import Covariance
-from torchlink.waveforms import Pilots
+from torchlink.waveforms import Pilots, ZeroPadded
 
 pytestmark = pytest.mark.filterwarnings("ignore:the iterative solver's variances")
 
@@ -286,3 +286,19 @@ def test_refusals_name_the_solver():
         tl.Link(*parts, tl.LMMSE(solver="iterative"))
     arguments = observed(tl.Link(*parts, tl.LMMSE()))
     assert torch.equal(tl.LMMSE()(*arguments), tl.LMMSE(solver="dense")(*arguments))
+
+
+def test_auto_does_not_count_on_the_zeros_that_all_streams_share():
+    waveform = ZeroPadded(tl.WHTDM, size=160, cp=32, blocks=1)
+    link = tl.Link(tl.QAM(), waveform, tl.TDL(), tl.LMMSE(), tx_antennas=2, rx_antennas=2)
+    arguments = observed(link)
+    variances = [tl.EP(1, solver=each).estimate(*arguments)[1] for each in ("auto", "dense")]
+    assert (variances[0] / variances[1] - 1).abs().mean() < 0.05
+    with pytest.warns(UserWarning, match="zero-padded streams"):
+        tl.LMMSE(solver="iterative").estimate(*arguments)
+
+
+def test_ep_warns_of_the_iterative_solver_on_spread_streams():
+    detector = tl.EP(solver="iterative")
+    with pytest.warns(UserWarning, match="which uncertain symbols meet"):
+        tl.Link(tl.QAM(), tl.WHTDM(), tl.TDL(), detector, tx_antennas=2, rx_antennas=2)

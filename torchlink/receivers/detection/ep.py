@@ -19,9 +19,10 @@ from torchlink.receivers.detection.ep_schedules import (
 from torchlink.receivers.detection.ep_state import MAX_CONFIDENCE as MAX_CONFIDENCE
 from torchlink.receivers.detection.ep_state import EPState as EPState
 from torchlink.receivers.operator import Operator
-from torchlink.receivers.solvers.auto import SOLVERS, SolverName, choose_solver
+from torchlink.receivers.solvers.auto import SOLVERS, SolverName, choose_solver, is_small_and_spread
 from torchlink.receivers.solvers.base import Solver
 from torchlink.receivers.solvers.dense import NormalEquations, require_dense
+from torchlink.receivers.solvers.iterative import Iterative
 from torchlink.receivers.solvers.scale import noise_tensor
 
 DAMPING = 0.8
@@ -117,8 +118,16 @@ class EP(ScaleFreeEqualiser):
         return mapper.llr(*schedule.advance(state, mapper, solves)), state
 
     def check(self, operator: Operator, mapper: Mapper) -> None:
-        if self._solver(self._schedule(operator), operator) is NormalEquations:
+        solver = self._solver(self._schedule(operator), operator)
+        if solver is NormalEquations:
             require_dense(operator, "ep")
+        streams_meet = operator.antennas.tx > 1 and is_small_and_spread(operator.waveform)
+        if solver is Iterative and streams_meet and self.iterations > 1:
+            warn(
+                "with several streams on a waveform that spreads, detector.solver=iterative does "
+                "not see which uncertain symbols meet, so EP makes more errors and its LLRs are "
+                "too confident: use detector.solver=auto"
+            )
 
     def footprint(self, operator: Operator, mapper: Mapper) -> int:
         schedule = self._schedule(operator)

@@ -102,9 +102,9 @@ class Iterative(Solver):
         ):
             warn(
                 "the iterative solver's variances are off in some frames, as on a fast channel at "
-                "a high SNR: LMMSE's bit errors change by a few percent, EP's can double, and the "
-                "LLRs may be far too confident. detector.solver=auto avoids that as long as its "
-                "matrices fit"
+                "a high SNR, or with several zero-padded streams: LMMSE's bit errors change by a "
+                "few percent, EP's can double, and the LLRs may be far too confident. "
+                "detector.solver=auto avoids that as long as its matrices fit"
             )
 
     def _replace(self, **fields: Any) -> Self:

@@ -86,6 +86,12 @@ class LocalFading:
         """One round of `predict`, from an earlier guess of the error ``variance``."""
         return self._predict_from_bins(self._effective_priors(prior_var, variance))
 
+    def variance_without_padding(self, prior_var: Tensor, variance: Tensor) -> Tensor:
+        """The error ``variance`` of `refine`, if the zeros that pad a block helped no symbol."""
+        weight = (prior_var + variance).reciprocal()
+        weighted, total = self.operator.bin_average(torch.stack([weight * prior_var, weight]))
+        return self._predict_from_bins(weighted / total.clamp(min=MIN_VARIANCE)).variance
+
     def predict_by_axis(self, priors: AxisPriors) -> tuple[Prediction, Tensor]:
         """The prediction for whole symbols, and the error variance of each axis.
 

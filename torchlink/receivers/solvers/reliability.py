@@ -1,6 +1,6 @@
 """How far the error variances of `LocalFading` can be trusted.
 
-docs/solvers.md derives the three causes of error, and says which constants are empirical.
+docs/solvers.md derives the four causes of error, and says which constants are empirical.
 """
 
 import functools
@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from torchlink._core.checks import MAX_DENSE
-from torchlink._core.tensors import abs2, complex_dtype, mean_power
+from torchlink._core.tensors import MIN_VARIANCE, abs2, complex_dtype, mean_power
 from torchlink.receivers.operator import Operator
 from torchlink.receivers.solvers.base import is_white
-from torchlink.receivers.solvers.local_fading import Prediction
+from torchlink.receivers.solvers.local_fading import LocalFading, Prediction
 from torchlink.waveforms.streams import by_antenna
 
 MAX_ERROR = 0.14  # RMS and relative; the frames within it together lose under 1% in cross-entropy
@@ -49,6 +49,8 @@ class Reliability:
             squared_error += self._time_variation(by_antenna(prediction.local_mmse, self.tx))
         if waveform.size > MAX_DENSE and not (waveform.per_bin or waveform.spans_blocks):
             squared_error += self._uneven_spectra(mmse)
+        if self.tx > 1 and waveform.grid.padding > 0:
+            squared_error += self._shared_padding(prediction.variance, prior_var)
         return (squared_error > MAX_ERROR**2).any(-1)
 
     def _narrow_fades(self, mmse: Tensor, bin_var: Tensor, prior_var: Tensor) -> Tensor:
@@ -81,6 +83,16 @@ class Reliability:
         spectra = abs2(self.waveform.to_bins(self._probes())).squeeze(-2)
         probed = (mmse.unsqueeze(-2) * spectra).sum(-1)
         return (probed / mmse.mean(-1, keepdim=True) - 1).square().mean((-2, -1))
+
+    def _shared_padding(self, variance: Tensor, prior_var: Tensor) -> Tensor:
+        """All streams fall silent together, so the zeros of one hardly help to find the others."""
+        unhelped = self._fading.variance_without_padding(prior_var, variance)
+        error = unhelped / variance.clamp(min=MIN_VARIANCE) - 1
+        return by_antenna(error, self.tx).square().mean((-2, -1))
+
+    @functools.cached_property
+    def _fading(self) -> LocalFading:
+        return LocalFading(self.operator, self.noise_var)
 
     @functools.cached_property
     def _locality(self) -> Tensor:
