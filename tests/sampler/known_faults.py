@@ -45,7 +45,7 @@ SMALL = "waveform.size=16 waveform.cp=4 waveform.blocks=4"
 KNOWN_FAULTS = {
     "short_frames": KnownFault(
         "csi=iterative misjudges its error in short frames, and a short run may not warn of it",
-        ("reported_error",),
+        ("reported_error", "error_falls"),
         lambda trial: trial.estimator_iterates,
         lambda keys: with_iterations(keys, 0),
         "waveform.size=16 waveform.cp=8 waveform.blocks=4 waveform.prefix=frame mapper=codebook "
