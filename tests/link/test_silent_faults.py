@@ -176,6 +176,14 @@ def test_slm_that_cancels_superimposed_pilots_is_named(tmp_path):
     assert "set slm=none" in refused(*keys.split(), folder=tmp_path)
 
 
+def test_a_code_that_favours_some_symbols_is_named(tmp_path):
+    keys = "mapper=codebook mapper.n=2 code=polar code.k=1 code.n=2"
+    codewords = np.array([[3, 3], [1, 0], [0, 1], [3, -3]], complex)
+    np.save(tmp_path / "book.npy", codewords)
+    keys += f" channel=awgn mapper.path={tmp_path / 'book.npy'}"
+    assert "raise code.k" in refused(*keys.split(), "code_index_bits=true", folder=tmp_path / "run")
+
+
 def test_a_power_other_than_1_is_never_measured_in_silence(tmp_path):
     with pytest.raises(ValueError, match=r"sends 4 times.*6\.02 dB"):
         errors(trainable(mapper=Loud()))

@@ -246,8 +246,8 @@ class Layout(Configured):
         require(
             len(shares) == 1 and self.data_symbols > 0,
             f"the pilots leave {' and '.join(map(str, sorted(shares)))} data symbols in a frame: "
-            "each user needs some, and equally many; change the pilots, as to whole blocks "
-            "with pilots=grid pilots.blocks=[0]",
+            "each user needs some, and equally many; change the pilots, as to one whole block "
+            "of several with pilots=grid pilots.blocks=[0]",
         )
         share = self.data_symbols // users
         require(

@@ -156,6 +156,8 @@ def _power_advice(link: Link) -> str:
         f"scale the output of the {' and the '.join(trained) or 'mapper, pilots or waveform'} to "
         "a mean power of 1 inside its forward pass"
     )
+    if link.framing.code is not None:
+        advice += ". A very short code also sends some symbols more often: then raise code.k"
     pilots = link.pilots
     if pilots is None or not (pilots.mask & pilots.data_mask).any():
         return advice

@@ -47,6 +47,8 @@ def correlation_keeps_fading(trial):
     if not any(trial.config[key] for key in CORRELATIONS):
         return None
     independent = trial.twin(without(trial.keys, *CORRELATIONS))
+    if independent is None:  # Measured taps allow a plane wave only on fully correlated antennas.
+        independent = trial.twin(without(trial.keys, *CORRELATIONS, "direct_ray"))
 
     def fourth_moments(link):
         channel = link.draw(FADING_FRAMES * trial.effort.scale, "fading", trial.seed).channel
