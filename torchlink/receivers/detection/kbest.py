@@ -31,7 +31,7 @@ MIN_PRIOR_VARIANCE = 0.02  # a narrower Gaussian would rule out a symbol that a 
 class KBest(Detector):
     r"""Decides symbol after symbol, and keeps the ``k`` likeliest paths at each step.
 
-    $$ \hat{x} = \arg\min_{x ∈ \text{list}} ‖y − G x‖^2 / σ^2 − \ln P(x) $$
+    $$ \hat{x} = \operatorname{argmin}_{x ∈ \text{list}} ‖y − G x‖^2 / σ^2 − \ln P(x) $$
 
     The tree is that of the MMSE QR decomposition in V-BLAST order, without the regulariser's bias.
     Square QAM takes two steps for each symbol, one on each axis. A system is a block, or the frame
