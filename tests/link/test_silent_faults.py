@@ -13,7 +13,7 @@ from torch import nn
 import torchlink as tl
 from torchlink import channels, mapping, receivers
 from torchlink.frontend import SLM, FrontEnd
-from torchlink.link.audit import check_power
+from torchlink.link.power import check_power
 from torchlink.reporting import draw_figure
 from torchlink.simulation import simulate_ber, simulate_papr
 from torchlink.simulation.theory import matched_filter_decisions

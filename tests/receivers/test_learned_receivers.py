@@ -10,7 +10,7 @@ from fake_cuda import fake_cuda
 from support import ROOT, SMALL, assert_close, counts, refused, run
 
 import torchlink as tl
-from torchlink.link.audit import transmit_power_db
+from torchlink.link.power import transmit_power_db
 from torchlink.receivers import IterativeEstimator, NeuralReceiver, UnrolledEstimator
 from torchlink.receivers.solvers.truncated_cg import Neighbours
 from torchlink.training import cross_entropy_loss

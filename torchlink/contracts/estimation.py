@@ -16,7 +16,7 @@ from torchlink.channels import TDL, Channel, Realisation
 from torchlink.contracts.rules import Contract, require_close
 from torchlink.layout import Layout
 from torchlink.link import Draw, Link
-from torchlink.link.audit import estimate_is_comparable
+from torchlink.link.radio_checks import estimate_is_comparable
 from torchlink.mapping import QAM
 from torchlink.receivers import Arrival, ChannelEstimate, ChannelEstimator, Receiver
 from torchlink.receivers.estimation.calling import (

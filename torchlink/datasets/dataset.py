@@ -11,7 +11,7 @@ from torchlink._core.checks import require, require_range
 from torchlink.datasets.recorder import Arrays, Recorder
 from torchlink.datasets.splits import SplitMeter, warn_of_shared_responses
 from torchlink.link import Link
-from torchlink.link.audit import check_power
+from torchlink.link.power import check_power
 from torchlink.simulation.api import link_of_bits, snr_points
 
 

@@ -12,8 +12,8 @@ from torchlink._core.tracing import has_values, uncompiled
 from torchlink.channels import Channel
 from torchlink.channels.checks import check_channel
 from torchlink.layout import Layout
-from torchlink.link.audit import REFUSED_DB, WARNED_DB
 from torchlink.link.link import Link
+from torchlink.link.power import REFUSED_DB, WARNED_DB
 from torchlink.mapping.gaussian import GaussianSymbols
 from torchlink.receivers import LMMSE, ChannelEstimator, Equaliser, LMMSEEstimator
 from torchlink.waveforms import PilotPattern, Waveform

@@ -6,7 +6,7 @@ import torch
 from torchlink._core.checks import require
 from torchlink.channels import Realisation
 from torchlink.link import Link
-from torchlink.link.audit import require_comparable_estimate
+from torchlink.link.radio_checks import require_comparable_estimate
 from torchlink.simulation.errors import signal_to_noise
 from torchlink.simulation.monte_carlo import Row
 

@@ -12,7 +12,7 @@ from torchlink.channels import Realisation
 from torchlink.channels.distance import energies
 from torchlink.frontend import smooth_papr_db
 from torchlink.link import Draw, Link
-from torchlink.link.audit import require_comparable_estimate
+from torchlink.link.radio_checks import require_comparable_estimate
 from torchlink.mapping import IndexMapper
 from torchlink.mapping.measures import information, row_bounds
 from torchlink.receivers import Equaliser, ModelReceiver

@@ -5,7 +5,7 @@ import math
 import torch
 
 from torchlink.channels.distance import energies
-from torchlink.link.audit import estimate_is_comparable
+from torchlink.link.radio_checks import estimate_is_comparable
 from torchlink.receivers import FreshCSI, IterativeEstimator
 from torchlink.receivers.estimation.sources import bins_of_each_channel
 from torchlink.simulation.metrics.base import Metric, Outcome, Sums

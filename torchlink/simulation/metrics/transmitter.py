@@ -12,7 +12,7 @@ from torchlink._core.checks import require_range
 from torchlink.frontend import papr_db
 from torchlink.frontend.measures import MAX_OVERSAMPLING
 from torchlink.link import Link
-from torchlink.link.audit import transmit_power_db
+from torchlink.link.power import transmit_power_db
 from torchlink.simulation.metrics.base import Metric, Outcome, Sums
 from torchlink.simulation.statistics import TAIL, Counts, Row
 
