@@ -73,6 +73,7 @@ recording:
 
 train:
   loss: {cross_entropy: 1, union_bound: 0, capacity: 0, papr: 0, mse: 0, nmse: 0, aclr: 0, backoff: 0, decoded: 0}
+  constraints: {}
   snr_db: [10, 20]
   ebn0_db: null
   steps: ${by_budget:4,400,4000}

@@ -7,7 +7,7 @@ from support import run, slow, table
 
 import torchlink as tl
 from torchlink.reporting import FigureSpec
-from torchlink.reporting.gains import gain_rows
+from torchlink.reporting.gains import gain_rows, mean_gain_rows
 from torchlink.simulation import closed_form_ber
 from torchlink.simulation.errors import ErrorMeter
 from torchlink.simulation.monte_carlo import Stop, measure_all
@@ -59,6 +59,32 @@ def test_equal_curves_on_the_same_frames_differ_by_exactly_nothing():
     rows = rows_of(tl.Link(tl.QAM(4), tl.OFDM(16, 0, 1), tl.Rayleigh(), tl.OneTap()), 0, 1024)
     gain = gain_rows(rows + [row | {"curve": "twin"} for row in rows], SPEC, [])[1]
     assert gain["gain_db_low"] == gain["gain_db"] == gain["gain_db_high"] == 0
+
+
+def test_the_mean_over_seeds_has_the_paired_interval_and_the_range_of_the_single_gains():
+    base, own = (
+        rows_of(tl.Link(tl.QAM(order), tl.OFDM(16, 0, 1), tl.Rayleigh(), tl.OneTap()), 0, 1024)
+        for order in POINTS
+    )
+    single = gain_rows(base + own, SPEC, [])[1]
+    seeds = [
+        row | {"seed": seed, "snr_db": row["snr_db"] + shift}
+        for seed, shift in enumerate([0.0, 1.0, 2.0])
+        for row in own
+    ]
+    [mean] = mean_gain_rows(base + seeds, SPEC, ["seed"], "seed")
+    for column in ("gain_db", "gain_db_low", "gain_db_high"):
+        assert mean[column] == pytest.approx(single[column] - 1)
+    assert (mean["seeds"], mean["gain_db_std"]) == pytest.approx((3, 1))
+    ends = mean["gain_db_min"], mean["gain_db_max"]
+    assert ends == pytest.approx((single["gain_db"] - 2, single["gain_db"]))
+
+    backwards = FigureSpec(gain={"at": 0.025, "over": "16"})
+    [mirrored] = mean_gain_rows(base + seeds, backwards, ["seed"], "seed")
+    assert mirrored["gain_db_high"] == pytest.approx(-mean["gain_db_low"])
+    assert mirrored["gain_db_max"] == pytest.approx(-mean["gain_db_min"])
+    [failed] = mean_gain_rows(base + seeds[:-1], SPEC, ["seed"], "seed")
+    assert failed["seeds"] == 3 and "gain_db" not in failed
 
 
 def test_a_run_stores_paired_intervals_however_it_was_interrupted(tmp_path):

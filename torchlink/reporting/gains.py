@@ -13,6 +13,8 @@ from torchlink.simulation.statistics import FOLDS, TAIL, Row
 
 MIN_FOLDS = 8
 
+Lines = dict[tuple[str, str], list[Row]]  # by curve and by the values of the swept keys
+
 
 class Crossing(NamedTuple):
     """Where a curve crosses a level, and where the ends of its intervals do; None if not at all."""
@@ -38,15 +40,10 @@ def gain_rows(rows: list[Row], spec: FigureSpec, swept: list[str]) -> list[Row]:
     level = spec.gain["at"]
     x = spec.x_column
     y = spec.y_columns[0]
-    lines: dict[tuple[str, str], list[Row]] = {}
-    for row in spec.select(rows):
-        if y not in row:  # Only some curves may have a metric.
-            continue
-        lines.setdefault((row["curve"], str([row.get(key) for key in swept])), []).append(row)
+    lines = _lines(rows, spec, swept)
     results = []
     for (curve, point), line in lines.items():
-        groups = [*(spec.groups or {}).values(), [name for name, _ in lines]]
-        reference = spec.gain.get("over") or next(group[0] for group in groups if curve in group)
+        reference = _reference(curve, spec, lines)
         result = {"curve": curve, **{key: line[0][key] for key in swept if key in line[0]}}
         result |= {"level": level, "reference": reference}
         other = lines.get((reference, point)) or _unswept(lines, reference, line[0], swept)
@@ -56,12 +53,103 @@ def gain_rows(rows: list[Row], spec: FigureSpec, swept: list[str]) -> list[Row]:
             result |= {"needs_db": own.value, "needs_db_low": own.low, "needs_db_high": own.high}
         if own.value is not None and base.value is not None:
             gain = result["gain_db"] = base.value - own.value
-            paired = _paired_margin(line, other, x, y, level)
+            paired = _paired_margin([line], [other], x, y, level)
             margins = _separate_margins(own, base) if paired is None else (paired, paired)
             if curve != reference and margins is not None:
                 result |= {"gain_db_low": gain - margins[0], "gain_db_high": gain + margins[1]}
         results.append(result)
     return results
+
+
+def mean_gain_rows(rows: list[Row], spec: FigureSpec, swept: list[str], seed: str) -> list[Row]:
+    """For each curve that was trained several times, or whose reference was: the mean gain.
+
+    Its interval is the paired one of that mean, and so holds the error of the measurement alone.
+    The deviation and the range of the single gains show what the training's seed changes. If one
+    seed does not cross the level, there is no mean.
+
+    Args:
+        seed: the column that tells the trainings apart.
+
+    The other arguments are those of `gain_rows`.
+    """
+    assert spec.gain is not None
+    level = spec.gain["at"]
+    x = spec.x_column
+    y = spec.y_columns[0]
+    others = [key for key in swept if key != seed]
+    lines = _lines(rows, spec, others)
+    results = []
+    for (curve, point), line in lines.items():
+        reference = _reference(curve, spec, lines)
+        other = lines.get((reference, point)) or _unswept(lines, reference, line[0], others)
+        own = _by_seed(line, seed)
+        base = _by_seed(other, seed)
+        if curve == reference or max(len(own), len(base)) < 2:
+            continue
+        result = {"curve": curve, **{key: line[0][key] for key in others if key in line[0]}}
+        result |= {"level": level, "reference": reference, "seeds": max(len(own), len(base))}
+        results.append(result | _mean_gain(own, base, x, y, level))
+    return results
+
+
+def _mean_gain(own: list[list[Row]], base: list[list[Row]], x: str, y: str, level: float) -> Row:
+    """Each curve is a list of lines, one for each seed."""
+    own_crossings = [_crossings(line, x, y, level) for line in own]
+    base_crossings = [_crossings(line, x, y, level) for line in base]
+    own_mean = _mean_crossing(own_crossings)
+    base_mean = _mean_crossing(base_crossings)
+    if own_mean.value is None:
+        return {}
+    if base_mean.value is None:
+        return {"needs_db": own_mean.value}
+    gain = base_mean.value - own_mean.value
+    result = {"needs_db": own_mean.value, "gain_db": gain}
+    paired = _paired_margin(own, base, x, y, level)
+    margins = _separate_margins(own_mean, base_mean) if paired is None else (paired, paired)
+    if margins is not None:
+        result |= {"gain_db_low": gain - margins[0], "gain_db_high": gain + margins[1]}
+    own_needs = np.array([each.value for each in own_crossings])
+    base_needs = np.array([each.value for each in base_crossings])
+    # Equally many seeds meet one by one. Otherwise each meets the mean of the other curve.
+    if len(own) == len(base):
+        gains = base_needs - own_needs
+    elif len(own) > len(base):
+        gains = base_mean.value - own_needs
+    else:
+        gains = base_needs - own_mean.value
+    return result | {
+        "gain_db_std": float(gains.std(ddof=1)),
+        "gain_db_min": float(gains.min()),
+        "gain_db_max": float(gains.max()),
+    }
+
+
+def _mean_crossing(crossings: list[Crossing]) -> Crossing:
+    """The seeds share their frames, so the interval of their mean is no narrower than theirs."""
+    if not crossings:
+        return Crossing(None, None, None)
+    ends = zip(*crossings, strict=True)
+    return Crossing(*(None if None in values else float(np.mean(values)) for values in ends))
+
+
+def _by_seed(line: list[Row], seed: str) -> list[list[Row]]:
+    seeds = dict.fromkeys(row.get(seed) for row in line)
+    return [[row for row in line if row.get(seed) == each] for each in seeds]
+
+
+def _lines(rows: list[Row], spec: FigureSpec, swept: list[str]) -> Lines:
+    lines: Lines = {}
+    for row in spec.select(rows):
+        if spec.y_columns[0] in row:  # Only some curves may have a metric.
+            lines.setdefault((row["curve"], str([row.get(key) for key in swept])), []).append(row)
+    return lines
+
+
+def _reference(curve: str, spec: FigureSpec, lines: Lines) -> str:
+    assert spec.gain is not None
+    groups = [*(spec.groups or {}).values(), [name for name, _ in lines]]
+    return spec.gain.get("over") or next(group[0] for group in groups if curve in group)
 
 
 def _separate_margins(own: Crossing, base: Crossing) -> tuple[float, float] | None:
@@ -75,9 +163,7 @@ def _separate_margins(own: Crossing, base: Crossing) -> tuple[float, float] | No
     return below, above
 
 
-def _unswept(
-    lines: dict[tuple[str, str], list[Row]], name: str, row: Row, swept: list[str]
-) -> list[Row]:
+def _unswept(lines: Lines, name: str, row: Row, swept: list[str]) -> list[Row]:
     """The curve's line that agrees with `row` in all the swept keys that it has."""
     own = (line for (curve, _), line in lines.items() if curve == name)
     return next(
@@ -85,11 +171,17 @@ def _unswept(
     )
 
 
-def _paired_margin(own: list[Row], base: list[Row], x: str, y: str, level: float) -> float | None:
-    own_shifts, base_shifts = (_without_each_fold(line, x, y, level) for line in (own, base))
-    if own_shifts is None or base_shifts is None:
-        return None
-    error = math.sqrt((FOLDS - 1) * np.var(base_shifts - own_shifts))
+def _paired_margin(
+    own: list[list[Row]], base: list[list[Row]], x: str, y: str, level: float
+) -> float | None:
+    """Of the gain from the mean crossing of some lines to that of others."""
+    means = []
+    for lines in (own, base):
+        shifts = [_without_each_fold(line, x, y, level) for line in lines]
+        if any(each is None for each in shifts):
+            return None
+        means.append(np.mean(np.array(shifts), axis=0))
+    error = math.sqrt((FOLDS - 1) * np.var(means[1] - means[0]))
     return -float(special.stdtrit(FOLDS - 1, TAIL)) * error
 
 

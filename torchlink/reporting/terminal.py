@@ -31,6 +31,10 @@ SHOWN = {
     ),
     "papr": ("ccdf", "papr_db", "interval", "mean_papr_db", "blocks"),
     "gains": ("level", "needs_db", "reference", "gain_db", "interval"),
+    "mean_gains": (
+        *("level", "needs_db", "reference", "seeds"),
+        *("gain_db", "interval", "gain_db_min", "gain_db_max"),
+    ),
     "slopes": ("from_db", "to_db", "slope", "interval", "caution"),
     "spectrum": ("evm",),
     "front": ("ber", "ccdf", "papr_db"),
@@ -39,7 +43,13 @@ SHOWN = {
     "delay_doppler": (),
     "training": (),
 }
-INTERVALS = {"ber": "ber", "papr": "papr_db", "gains": "gain_db", "slopes": "slope"}
+INTERVALS = {
+    "ber": "ber",
+    "papr": "papr_db",
+    "gains": "gain_db",
+    "mean_gains": "gain_db",
+    "slopes": "slope",
+}
 
 
 def print_table(
@@ -91,6 +101,6 @@ def _text(name: str, value: Any) -> str:
         return str(value)
     if name.rpartition("_")[2] in ("ber", "bler", "floor"):
         return f"{value:.2e}" if value else "0"
-    if name.endswith(("papr_db", "gain_db", "needs_db", "nmse_db", "slope")):
+    if name.endswith(("papr_db", "gain_db", "needs_db", "nmse_db", "slope", "_db_min", "_db_max")):
         return f"{value:.2f}"
     return f"{value:.5g}"

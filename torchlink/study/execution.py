@@ -169,6 +169,7 @@ class Run:
         training.mixes[0].note_snr_range()
         if self.leads:
             self.outputs.add_training(name, training.link, notes["training"], folder)
+            training.mixes[0].warn_of_missed_limits(training.seed, name)
 
     def _training_folder(self, name: str) -> Path:
         """The run's own folder for the first trained curve, a subfolder for any other."""

@@ -21,7 +21,7 @@ from torchlink.io.readings import Reading, collected_readings
 from torchlink.link import Link
 from torchlink.mapping import IndexMapper
 from torchlink.reporting.figure import FigureSpec, draw_figure, save_figure
-from torchlink.reporting.gains import gain_rows
+from torchlink.reporting.gains import gain_rows, mean_gain_rows
 from torchlink.reporting.reference import read_reference
 from torchlink.reporting.slopes import slope_rows
 from torchlink.reporting.summaries import front_rows, rows_over_seeds
@@ -140,9 +140,9 @@ class Outputs:
         if any(spec.data == "front" for spec in plan.figures.values()):
             tables["front"] = front_rows(tables["ber"], tables["papr"], plan.swept)
         tables["spread"] = rows_over_seeds(tables["ber"], plan.swept, SEED)
-        tables["gains"] = self._gains(tables, records)
+        tables["gains"], tables["mean_gains"] = self._gains(tables, records)
         tables["slopes"] = self._slopes(tables["ber"])
-        for table in ("front", "spread", "gains", "slopes"):
+        for table in ("front", "spread", "gains", "mean_gains", "slopes"):
             if tables[table]:
                 write_rows(self.folder / f"{table}.csv", tables[table])
         axes = [axis for axis in AXES if any(curve.axis == axis for curve in plan.curves)]
@@ -155,13 +155,19 @@ class Outputs:
             plan.figures, tables, plan.swept, self.reference, self.folder, console
         )
 
-    def _gains(self, tables: Tables, records: dict[str, Record]) -> list[Row]:
+    def _gains(self, tables: Tables, records: dict[str, Record]) -> tuple[list[Row], list[Row]]:
+        """The gain of each line, and the means over the seeds of each training."""
+        swept = self.plan.swept
         gains = []
+        means = []
         for name, spec in self.plan.figures.items():
             if spec.gain:
                 rows = self._with_folds(records) if spec.data == "ber" else tables[spec.data]
-                gains += [{"figure": name, **row} for row in gain_rows(rows, spec, self.plan.swept)]
-        return gains
+                gains += [{"figure": name, **row} for row in gain_rows(rows, spec, swept)]
+                means += [
+                    {"figure": name, **row} for row in mean_gain_rows(rows, spec, swept, SEED)
+                ]
+        return gains, means
 
     def _slopes(self, rows: list[Row]) -> list[Row]:
         return [

@@ -11,7 +11,6 @@ from typing import Any
 import torch
 
 from torchlink._core.checks import require, suggest
-from torchlink._core.tensors import evaluating
 from torchlink.link import Link
 from torchlink.simulation.identity import describe_link
 from torchlink.simulation.monte_carlo import Row
@@ -60,13 +59,12 @@ class Training:
             def advance(step: int, done: int = index * self.recipe.steps) -> None:
                 report((done + step) // len(self.mixes))
 
-            first_loss = self._validation_loss(mix)
+            first_rank = mix.rank(mix.validation(self.seed))
             first_weights = copy.deepcopy(mix.link.state_dict())
             log = self._fit(mix, folder / f"start_{index}", workers, advance)
-            best_loss = min(row["validation_loss"] for row in log)
-            candidates.append((best_loss, mix.link.state_dict(), log))
+            candidates.append((min(map(mix.rank, log)), mix.link.state_dict(), log))
             # A start that training cannot improve stays as it is.
-            candidates.append((first_loss, first_weights, log))
+            candidates.append((first_rank, first_weights, log))
         _, weights, log = min(candidates, key=lambda candidate: candidate[0])
         self.link.load_state_dict(weights)
         if workers.rank == 0:
@@ -80,13 +78,6 @@ class Training:
 
         options = self.loggers_and_callbacks(folder)
         return fit(mix.link, self.recipe, folder, self.seed, workers, report, mix=mix, **options)
-
-    @torch.no_grad()
-    def _validation_loss(self, mix: TrainingMix) -> float:
-        with evaluating(mix.link):
-            mix.train(False)
-            figures = [mix.validate(self.seed, batch) for batch in self.recipe.validation_batches]
-        return float(torch.stack(figures).mean(0)[0])
 
 
 def prepare_training(curve: Curve, device: torch.device, repeat: int = 0) -> Training:
@@ -161,7 +152,10 @@ def _recipe(values: Config) -> Recipe:
         ),
     }
     vary = {name: each for name, each in vary.items() if each is not None}
-    recipe = call("train", Recipe, plain, loss=loss, vary=vary or None, **makers)
+    constraints = _constraints(plain.pop("constraints", None))
+    recipe = call(
+        "train", Recipe, plain, loss=loss, vary=vary or None, constraints=constraints, **makers
+    )
     try:
         optimiser = (recipe.optimiser or torch.optim.SGD)([torch.zeros(1)], lr=recipe.learning_rate)
         if recipe.schedule is not None:
@@ -169,6 +163,20 @@ def _recipe(values: Config) -> Recipe:
     except (TypeError, ValueError) as error:
         raise ValueError(f"train.optimiser or train.schedule cannot be built: {error}") from error
     return recipe
+
+
+def _constraints(config: Any) -> dict[Any, dict[str, float | None]] | None:
+    """A user's function may be one key with dots, or nested as the command line leaves it."""
+    by_name: dict[str, dict[str, float | None]] = {}
+    for key, value in flattened(checked("train.constraints", config or {}, dict[str, Any])):
+        name, _, word = key.rpartition(".")
+        if value is not None:
+            require(bool(name), f"train.constraints.{key}={value}: set {key}.min or {key}.max")
+            by_name.setdefault(name, {})[word] = checked(f"train.constraints.{key}", value, float)
+    return {
+        locate("train.constraints", name) if "." in name else name: limits
+        for name, limits in by_name.items()
+    } or None
 
 
 def _maker(key: str, config: Any, defaults: Config) -> Callable[..., Any] | None:

@@ -36,6 +36,9 @@ def train(
 ) -> list[Row]:
     """Train ``link`` in place, leave it at its best weights, and return the log.
 
+    The best weights have the lowest validation loss among those that meet the recipe's
+    ``constraints``. If none do, they are those that come closest, and there is a warning.
+
     Args:
         link: with the parameters to train.
         recipe: the loss, the frames and the optimiser.
@@ -47,8 +50,8 @@ def train(
         mix: further links, each alone or with a recipe, that take the steps in turn with ``link``.
             Their parameters are replaced by its own, so they must have the same trainable parts.
         loggers: Lightning's. At each validation they get ``training_loss``, ``validation_loss``
-            and ``validation_ber``.
-        callbacks: Lightning's, which can monitor the same three.
+            and ``validation_ber``, and each constrained quantity.
+        callbacks: Lightning's, which can monitor the same.
 
     Returns:
         The rows of ``training.csv``, one for each validation.
@@ -82,7 +85,7 @@ def train(
             change is None,
             f"{folder} holds a training with {change}: choose another folder, or delete that one",
         )
-    return fit(
+    log = fit(
         link,
         recipe,
         folder,
@@ -94,6 +97,9 @@ def train(
         loggers=loggers,
         callbacks=callbacks,
     )
+    if workers.rank == 0:
+        training_mix.warn_of_missed_limits(seed)
+    return log
 
 
 def _plain_keys(identity: dict[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """The training loop, on Lightning."""
 
 import contextlib
+import dataclasses
 import functools
 import logging
 import math
@@ -25,9 +26,10 @@ from torchlink.simulation.tables import write_rows
 from torchlink.simulation.workers import Workers
 from torchlink.training.buffers import undisturbed
 from torchlink.training.checkpoints import BetweenValidations, LastCheckpoint
+from torchlink.training.lagrangian import Lagrangian, Multiplier
 from torchlink.training.memory import blaming_memory_on
-from torchlink.training.mix import TrainingMix
-from torchlink.training.ranks import CommonStatistics, trainer_options
+from torchlink.training.mix import TrainingMix, column_of
+from torchlink.training.ranks import CommonStatistics, mean_over_ranks, trainer_options
 from torchlink.training.recipe import Recipe
 from torchlink.training.sharing import load_on_all_ranks
 from torchlink.weights import plain_name, save_weights
@@ -60,7 +62,11 @@ class LinkModule(LightningModule):
         self.period = math.ceil(recipe.steps / recipe.validations)
         self.history: list[Row] = []
         self.training_losses: list[Tensor] = []
-        self.validations: list[Tensor] = []
+        self.validations: list[dict[str, Tensor]] = []
+        self.lagrangians = [
+            Lagrangian(*member, lambda values: mean_over_ranks(values, self.trainer.world_size))
+            for member in self.mix.members
+        ]
 
     def on_train_batch_start(self, *_: Any) -> None:
         """Show a ``ReduceLROnPlateau`` the last validation, unless it has seen that one."""
@@ -71,14 +77,16 @@ class LinkModule(LightningModule):
 
     def training_step(self, *_: Any) -> Tensor:
         self.mix.train(self.link.training)
-        loss = self._finite(self.mix.loss(self.global_step, self.seed, "train", self.global_rank))
+        turn, member = divmod(self.global_step, len(self.lagrangians))
+        stream = self.seed, "train", self.global_rank, self.global_step
+        loss, with_constraints = self.lagrangians[member].step(turn, *stream)
         self.training_losses.append(loss.detach())
-        return loss
+        return self._finite(with_constraints)
 
     def validation_step(self, batch: int) -> None:
         self.mix.train(False)
         self.validations.append(self.mix.validate(self.seed, batch))
-        self._finite(self.validations[-1][0])
+        self._finite(torch.stack([*self.validations[-1].values()]).sum())
 
     def on_train_batch_end(self, *_: Any) -> None:
         self.report(self.global_step)
@@ -90,16 +98,18 @@ class LinkModule(LightningModule):
         super().on_validation_model_eval()
 
     def on_validation_epoch_end(self) -> None:
-        validation, ber = torch.stack(self.validations).mean(0).tolist()
-        best = min((row["validation_loss"] for row in self.history), default=math.inf)
         training = float(torch.stack(self.training_losses).mean())
-        figures = {"training_loss": training, "validation_loss": validation, "validation_ber": ber}
+        figures = {"training_loss": training, **self.mix.summarise(self.validations)}
+        is_best = all(self.mix.rank(figures) < self.mix.rank(row) for row in self.history)
+        for member, lagrangian in enumerate(self.lagrangians):
+            names = [constraint.name for constraint in lagrangian.constraints]
+            lagrangian.note_validation({name: figures[column_of(member, name)] for name in names})
         self.history.append({"step": self.global_step, **figures})
         self.log_dict(figures, logger=bool(self.loggers))
         self.training_losses = []
         self.validations = []
         if self.trainer.is_global_zero:
-            if validation < best:
+            if is_best:
                 save_weights(self.link, self.folder / "weights.pt")
             write_rows(self.folder / "training.csv", self.history)
 
@@ -122,6 +132,7 @@ class LinkModule(LightningModule):
         checkpoint.update(
             history=self.history,
             identity=self.identity,
+            multipliers=[[*map(dataclasses.asdict, each.multipliers)] for each in self.lagrangians],
             training_losses=self.training_losses,
             workers=self.trainer.world_size,
             stopped_early=self.trainer.should_stop,
@@ -132,6 +143,8 @@ class LinkModule(LightningModule):
         self.trainer.should_stop = checkpoint.get("stopped_early", False)
         self.history = checkpoint["history"]
         self.training_losses = checkpoint.get("training_losses", [])
+        for each, stored in zip(self.lagrangians, checkpoint.get("multipliers", []), strict=False):
+            each.multipliers = [Multiplier(**state) for state in stored]
         workers = self.trainer.world_size
         unfinished = checkpoint["global_step"] < self.recipe.steps
         if unfinished and checkpoint.get("workers", workers) != workers:

@@ -5,11 +5,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchlink._core.checks import require
+from torchlink._core.checks import require, warn
 from torchlink._core.seeds import global_seed
+from torchlink._core.tensors import evaluating
 from torchlink.link import Link
 from torchlink.link.audit import as_link
+from torchlink.simulation.statistics import Row
 from torchlink.training.buffers import share_buffers
+from torchlink.training.constraints import Constraint
 from torchlink.training.recipe import Recipe
 from torchlink.weights import note_trained_snr
 
@@ -23,7 +26,7 @@ class TrainingMix:
         link: the first link, whose parameters are trained.
         recipe: how they are trained.
         mix: further links with parameters of the same names, which are replaced by the first's.
-            With a recipe of its own, a link has its own loss, SNR, frames and ``vary``.
+            With a recipe of its own, a link has its own loss, limits, SNR, frames and ``vary``.
     """
 
     def __init__(self, link: Link, recipe: Recipe, mix: Mix = ()) -> None:
@@ -56,20 +59,76 @@ class TrainingMix:
             if link.training != mode:
                 link.train(mode)
 
-    def loss(self, step: int, *seed: int | str) -> Tensor:
-        link, recipe = self.members[step % len(self.members)]
-        return recipe.loss_on(link, *seed, step)
-
-    def validate(self, seed: int, batch: int) -> Tensor:
-        """The loss and the BER on one batch of each link's fixed validation set."""
+    def validate(self, seed: int, batch: int) -> dict[str, Tensor]:
+        """The columns of the log on one batch of each link's fixed validation set."""
         figures = []
-        for link, recipe in self.members:
+        quantities = {}
+        for index, (link, recipe) in enumerate(self.members):
             loss = recipe.validation_loss(link, seed, batch)
             with global_seed(seed, "validate", batch, device=link.anchor.device):
                 draw, noise_var = recipe.sample(link, recipe.frames, seed, "validate", batch)
                 wrong = (link.decide(draw, noise_var) - draw.bits).abs().mean()
+                for name, value in recipe._quantities(link, draw, noise_var).items():
+                    quantities[column_of(index, name)] = value
             figures.append(torch.stack([loss, wrong.to(loss.dtype)]))
-        return torch.stack(figures).mean(0)
+        loss, wrong = torch.stack(figures).mean(0)
+        return {"validation_loss": loss, "validation_ber": wrong, **quantities}
+
+    def summarise(self, batches: Sequence[dict[str, Tensor]]) -> Row:
+        """The means over the results of `validate`, and whether they meet the limits."""
+        row: Row = {
+            name: float(torch.stack([batch[name] for batch in batches]).mean())
+            for name in batches[0]
+        }
+        if self._constraints():
+            row["limits_met"] = int(not self._missed(row))
+        return row
+
+    @torch.no_grad()
+    def validation(self, seed: int) -> Row:
+        """What a validation of the present weights would log."""
+        with evaluating(self.link):
+            self.train(False)
+            batches = [self.validate(seed, batch) for batch in self.recipe.validation_batches]
+        return self.summarise(batches)
+
+    def rank(self, row: Row) -> tuple[float, float]:
+        """Sorts validations, best first: by how far they miss the limits, and then by the loss."""
+        shortfall = sum(each.violation(row[column]) for column, each in self._missed(row))
+        return shortfall, row["validation_loss"]
+
+    def warn_of_missed_limits(self, seed: int, name: str = "this training") -> None:
+        """Say so if the present weights miss a limit on the validation frames."""
+        if not self._constraints():
+            return
+        row = self.validation(seed)
+        for column, constraint in self._missed(row):
+            warn(
+                f"{name} misses its limit: {column} is {row[column]:.5g} at best, and should be "
+                f"{constraint}. Raise train.steps, or relax train.constraints"
+            )
+
+    def _constraints(self) -> list[tuple[str, Constraint]]:
+        """Those of all links, each with its column in the log."""
+        return [
+            (column_of(index, constraint.name), constraint)
+            for index, (_, recipe) in enumerate(self.members)
+            for constraint in recipe._constraints()
+        ]
+
+    def _missed(self, row: Row) -> list[tuple[str, Constraint]]:
+        return [
+            (column, each)
+            for column, each in self._constraints()
+            if each.violation(row[column]) > 0
+        ]
+
+
+def column_of(member: int, quantity: str) -> str:
+    """The log's name for a constrained quantity of the first link, or of a further one."""
+    if member == 0:
+        return quantity
+    return f"mix.{member - 1}.{quantity}"
 
 
 def with_recipes(mix: Mix) -> list[tuple[Link, Recipe | None]]:

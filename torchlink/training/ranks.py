@@ -6,10 +6,21 @@ import torch
 from lightning import Callback, Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
+from torch import Tensor
 
 from torchlink.simulation.workers import Workers
 from torchlink.training.buffers import running_statistics
 from torchlink.training.checkpoints import AtomicCheckpoints
+
+
+def mean_over_ranks(values: Tensor, processes: int) -> Tensor:
+    """The mean of what each process has. All of them must call it."""
+    if processes == 1:
+        return values
+    # In double precision, the mean of a constant is that constant.
+    total = values.to(torch.promote_types(values.dtype, torch.float64), copy=True).contiguous()
+    torch.distributed.all_reduce(total)
+    return total / processes
 
 
 class CommonStatistics(Callback):
@@ -18,10 +29,7 @@ class CommonStatistics(Callback):
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
         for buffer in running_statistics(module.link):
             if buffer.is_floating_point() or buffer.is_complex():
-                # In double precision, the mean of a constant is that constant.
-                total = buffer.to(torch.promote_types(buffer.dtype, torch.float64), copy=True)
-                torch.distributed.all_reduce(total := total.contiguous())
-                buffer.copy_(total / trainer.world_size)
+                buffer.copy_(mean_over_ranks(buffer, trainer.world_size))
 
 
 class _Joined(LightningEnvironment):

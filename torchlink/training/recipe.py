@@ -20,6 +20,7 @@ from torchlink.channels import Varied
 from torchlink.link import Draw, Link
 from torchlink.link.audit import check_power
 from torchlink.training.buffers import undisturbed
+from torchlink.training.constraints import Constraint, constraints_of
 from torchlink.training.losses import Loss, named_losses
 from torchlink.training.memory import drawn_bytes, kept_for_backward, require_room
 from torchlink.weights import plain_name
@@ -49,6 +50,11 @@ class Recipe:
             A ``ReduceLROnPlateau`` is stepped at each validation.
         frozen: parts or parameters that stay as they are, such as ``mapper`` or ``*.bias``.
         mixed_precision: autocast for networks. The built-in layers keep float32.
+        constraints: limits by quantity, such as ``{"aclr_db": {"min": 30}}``. A quantity is
+            ``aclr_db``, ``evm_db``, ``output_backoff_db``, ``papr_db``, one of the first five
+            losses, or a callable like a loss. It takes ``min``, ``max`` and ``margin``, which is
+            how far inside the limit training aims: 0.05 for a name that ends in ``_db``, and
+            otherwise 1% of the limit.
 
     Method args:
         link: the link in training.
@@ -73,6 +79,7 @@ class Recipe:
     schedule: Callable[..., Any] | None = None
     frozen: Sequence[str] = ()
     mixed_precision: Literal["bf16", "fp16"] | None = None
+    constraints: Mapping[Any, Mapping[str, float | None]] | None = None
 
     def __post_init__(self) -> None:
         require(bool(self._terms()), "loss has no weight but 0: set loss.cross_entropy=1")
@@ -87,6 +94,7 @@ class Recipe:
             require_range(name, getattr(self, name), 1, 10**9)
         require_range("learning_rate", self.learning_rate, 1e-12, 1e6)
         require_range("clip_norm", self.clip_norm, 1e-12, 1e12)
+        self._constraints()
 
     def sample(self, link: Link, frames: int, *seed: int | str) -> tuple[Draw, Tensor]:
         """A batch of frames, and the noise variance of each, ``[frames]``."""
@@ -109,12 +117,7 @@ class Recipe:
         terms = []
         for loss, weight in self._terms():
             value = loss(link, draw, noise_var)
-            require(
-                isinstance(value, Tensor) and value.ndim == 0 and not value.is_complex(),
-                f"the loss {getattr(loss, '__name__', loss)} must return a tensor of one number, "
-                "and a real one",
-            )
-            terms.append(weight * widened(value))
+            terms.append(weight * _one_number(f"the loss {getattr(loss, '__name__', loss)}", value))
         return torch.stack(terms).sum()
 
     def varied(self, link: Link) -> Link:
@@ -181,16 +184,22 @@ class Recipe:
                 advice = self._advice(link, unreached, len(unreached) < len(parameters))
                 name = plain_name(next(iter(unreached)))
                 raise ValueError(f"train.loss does not depend on {name}: {advice}")
+            self._check_constraints(link, parameters)
             self._check_memory(link)
+
+    def _check_constraints(self, link: Link, parameters: Mapping[str, Tensor]) -> None:
+        for constraint in self._constraints():
+            batch = self.sample(link, min(self.frames, PROBE_FRAMES), "check")
+            value = constraint.quantity(link, *batch)
+            require(
+                len(_without_gradient(value, parameters)) < len(parameters),
+                f"train.constraints.{constraint.name} depends on no trained parameter: train a "
+                "part that changes it, or leave out the constraint",
+            )
 
     def _unreached(self, link: Link, parameters: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """Those of the parameters that get no gradient."""
-        loss = self._trial(link, min(self.frames, PROBE_FRAMES))
-        if not loss.requires_grad:
-            return dict(parameters)
-        gradients = torch.autograd.grad(loss, list(parameters.values()), allow_unused=True)
-        found = zip(parameters.items(), gradients, strict=True)
-        return {name: value for (name, value), gradient in found if gradient is None}
+        return _without_gradient(self._trial(link, min(self.frames, PROBE_FRAMES)), parameters)
 
     def _advice(self, link: Link, unreached: dict[str, Tensor], others_train: bool) -> str:
         """A built-in loss is recommended only if it does reach the parameters."""
@@ -212,8 +221,10 @@ class Recipe:
         return advice
 
     def _trial(self, link: Link, frames: int) -> Tensor:
+        """A number that depends on all that a step does."""
         try:
-            return self.objective(link, *self.sample(link, frames, "check"))
+            batch = self.sample(link, frames, "check")
+            return sum(self._quantities(link, *batch).values(), self.objective(link, *batch))
         except ValueError as error:
             if frames > 1 or "more than 1 value per channel" not in str(error):
                 raise
@@ -239,6 +250,41 @@ class Recipe:
             if not callable(name):
                 require_choice("loss", name, known)
         return [(known.get(name, name), weight) for name, weight in weights.items() if weight]
+
+    def _constraints(self) -> list[Constraint]:
+        return constraints_of(self.constraints)
+
+    def _quantities(self, link: Link, draw: Draw, noise_var: Tensor) -> dict[str, Tensor]:
+        """The value of each quantity that has a limit."""
+        functions = {each.name: each.quantity for each in self._constraints()}
+        return {
+            name: _one_number(f"the constraint {name}", function(link, draw, noise_var))
+            for name, function in functions.items()
+        }
+
+    def _loss_and_quantities(
+        self, link: Link, *seed: int | str
+    ) -> tuple[Tensor, dict[str, Tensor]]:
+        with global_seed(*seed, device=link.anchor.device):
+            batch = self.sample(link, self.frames, *seed)
+            return self.objective(link, *batch), self._quantities(link, *batch)
+
+
+def _one_number(source: str, value: Any) -> Tensor:
+    require(
+        isinstance(value, Tensor) and value.ndim == 0 and not value.is_complex(),
+        f"{source} must return a tensor of one number, and a real one",
+    )
+    return widened(value)
+
+
+def _without_gradient(value: Tensor, parameters: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Those of the parameters on which the value does not depend."""
+    if not value.requires_grad:
+        return dict(parameters)
+    gradients = torch.autograd.grad(value, list(parameters.values()), allow_unused=True)
+    found = zip(parameters.items(), gradients, strict=True)
+    return {name: parameter for (name, parameter), gradient in found if gradient is None}
 
 
 __getattr__ = names_moved_from(__name__)
