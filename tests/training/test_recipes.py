@@ -165,6 +165,8 @@ def test_seeds_repeat_a_training_and_keep_the_first(tmp_path):
     assert rows[0]["seconds"] == once["seconds"]
     [spread] = table(tmp_path, "spread.csv")
     assert float(spread["std_ber"]) == pytest.approx(np.std(rates, ddof=1))
+    costs = table(tmp_path, "cost.csv")
+    assert [(row["train.seed"], row["parameters"]) for row in costs] == [(s, "32") for s in "012"]
 
 
 def test_the_best_of_several_starts_is_kept_even_untrained(tmp_path):

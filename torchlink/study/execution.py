@@ -154,6 +154,7 @@ class Run:
         notes = self._records_trained_as(name)[0].notes
         if "training" not in notes:
             start = time.monotonic()
+            cpu_start = time.process_time()
             steps = training.recipe.steps
             with self._bar(f"training {name}", steps) as advance:
 
@@ -163,12 +164,14 @@ class Run:
 
                 notes["training"] = training.run(folder, self.workers, report)
             notes["training_seconds"] = round(time.monotonic() - start, 1)
+            notes["training_cpu_seconds"] = round(time.process_time() - cpu_start, 1)
             self._save()
             self.log.print(f"trained {name} in {notes['training_seconds']:.0f} s")
         load_on_all_ranks(training.link, folder / "weights.pt", self.workers)
         training.mixes[0].note_snr_range()
         if self.leads:
             self.outputs.add_training(name, training.link, notes["training"], folder)
+            self.outputs.add_cost(name, training, notes)
             training.mixes[0].warn_of_missed_limits(training.seed, name)
 
     def _training_folder(self, name: str) -> Path:

@@ -39,6 +39,7 @@ from torchlink.study.naming import as_printed
 from torchlink.study.plan import AXES, SEED
 from torchlink.study.preparation import Study
 from torchlink.study.series import Series
+from torchlink.study.trainings import Training
 from torchlink.waveforms import MatrixWaveform
 
 Tables = dict[str, list[Row]]
@@ -63,6 +64,7 @@ class Outputs:
         self.folder = study.plan.folder
         self.direct: dict[str, Tables] = defaultdict(dict)
         self.trained: list[Row] = []
+        self.costs: list[Row] = []
         self._known_rows: dict[tuple[str, str], tuple[int, list[Row]]] = {}
         self.reference, readings = reference_points(self.plan.config, self.plan.figures)
         self.readings = study.readings + readings
@@ -114,6 +116,17 @@ class Outputs:
             if isinstance(waveform, MatrixWaveform) and waveform.trainable:
                 _save_array(folder / "waveform.npy", waveform.matrix())
 
+    def add_cost(self, name: str, training: Training, notes: dict[str, Any]) -> None:
+        """The times are those of the command that finished the training."""
+        with training.recipe.freezing(training.link):
+            trained = [each for each in training.link.parameters() if each.requires_grad]
+        row = self.study.sources[name].columns
+        row["parameters"] = sum(each.numel() * (2 if each.is_complex() else 1) for each in trained)
+        for column in ("seconds", "cpu_seconds"):
+            if f"training_{column}" in notes:
+                row[column] = notes[f"training_{column}"]
+        self.costs.append(row)
+
     def save(self, records: dict[str, Record]) -> Tables:
         write_records(self.folder, self.plan.main, records)
         tables: Tables = defaultdict(list)
@@ -137,6 +150,7 @@ class Outputs:
         if self.trained:
             tables["training"] = self.trained
             write_rows(self.folder / table_file("training", plan.main), self.trained)
+            write_rows(self.folder / "cost.csv", self.costs)
         if any(spec.data == "front" for spec in plan.figures.values()):
             tables["front"] = front_rows(tables["ber"], tables["papr"], plan.swept)
         tables["spread"] = rows_over_seeds(tables["ber"], plan.swept, SEED)
