@@ -40,6 +40,8 @@ rx_antennas: 1
 tx_correlation: 0
 rx_correlation: 0
 direct_ray: independent
+overlapping_users: null
+user_powers_db: null
 shared_channel: false
 code_index_bits: false
 charge_prefix: false

@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from torchlink.contracts import check
     from torchlink.layout import Layout
     from torchlink.link import Link, SymbolLink
-    from torchlink.mapping import PSK, QAM, IndexMapper
+    from torchlink.mapping import PSK, QAM, SCMA, IndexMapper
     from torchlink.receivers import (
         CDMAMP,
         EP,
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
         MAMP,
         ML,
         MP,
+        MPA,
         MRC,
         OAMP,
         KBest,
@@ -53,6 +54,7 @@ __all__ = [
     "MAMP",
     "ML",
     "MP",
+    "MPA",
     "MRC",
     "OAMP",
     "OCDM",
@@ -62,6 +64,7 @@ __all__ = [
     "PSK",
     "QAM",
     "SCFDMA",
+    "SCMA",
     "TDL",
     "WHTDM",
     "WHTOFDM",
@@ -87,7 +90,7 @@ __getattr__ = on_first_use(
         "contracts": ("check",),
         "layout": ("Layout",),
         "link": ("Link", "SymbolLink"),
-        "mapping": ("PSK", "QAM", "IndexMapper"),
+        "mapping": ("PSK", "QAM", "SCMA", "IndexMapper"),
         "receivers": (
             "CDMAMP",
             "EP",
@@ -95,6 +98,7 @@ __getattr__ = on_first_use(
             "MAMP",
             "ML",
             "MP",
+            "MPA",
             "MRC",
             "OAMP",
             "KBest",

@@ -1,7 +1,7 @@
 """Selecting and broadcasting the frames of whatever holds tensors with a value for each frame."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 from torch import Tensor
@@ -47,6 +47,17 @@ class PerFrame:
             if _has_axes(value, axes):
                 expanded[name] = value.expand((*batch, *[-1] * axes))
         return self._replace(**expanded)
+
+    def _rearranged(self, change: Callable[[Tensor, int], Tensor]) -> Self:
+        """A copy with ``change(tensor, own_axes)`` for each tensor, to move its batch axes."""
+        changed: dict[str, Any] = {}
+        for name, axes in self._per_frame.items():
+            value = getattr(self, name)
+            if isinstance(value, PerFrame):
+                changed[name] = value._rearranged(change)
+            elif _has_axes(value, axes):
+                changed[name] = change(value, axes)
+        return self._replace(**changed)
 
     def _replace(self, **fields: Any) -> Self:
         """A shallow copy with other values. A class that caches results drops them here."""

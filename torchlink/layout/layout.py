@@ -1,6 +1,7 @@
 """What the two ends of a link agree on."""
 
 import copy
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
@@ -19,6 +20,7 @@ from torchlink.mapping import Mapper
 from torchlink.mapping.prior import DataPositions, SymbolPrior
 from torchlink.operators.antennas import Antennas
 from torchlink.operators.modulation import ToBins
+from torchlink.operators.overlap import Overlap
 from torchlink.operators.sending import sending_map
 from torchlink.sync import Preamble
 from torchlink.transforms.fourier import idft
@@ -44,6 +46,12 @@ class Layout(Configured):
         tx_antennas: transmit antennas of each user, with a stream each.
         rx_antennas: receive antennas.
         sync: the preamble before each frame. Without one, the receiver knows the timing.
+        overlapping_users: how many users send on the same resources, each with the whole waveform
+            and a draw of the channel. By default it follows from ``user_powers_db`` or from the
+            mapper. Pilots, a preamble and an estimator take ``tx_antennas`` times this number
+            for their own ``tx_antennas``.
+        user_powers_db: the mean received power of each of those, in dB against any common level.
+            The SNR is that of their sum.
 
     Attributes:
         bits: the information bits of a frame.
@@ -51,7 +59,8 @@ class Layout(Configured):
         symbol_prior: the mapper, together with where the frame has no data.
         prior: that as a detector gets it, which is the mapper itself if there is no more to know.
         placement: of the data among the symbols, if the detector leaves the pilots' symbols out.
-        antennas: who has a channel to whom.
+        antennas: who has a channel to whom. Its tx counts those of all overlapping users.
+        overlap: those users.
         streams: the waveform of all transmit antennas side by side.
         stream_pilots: their pilots, likewise.
         power: the nominal mean power of a sample. Pilots share it; empty carriers lower it.
@@ -81,6 +90,8 @@ class Layout(Configured):
         tx_antennas: int = 1,
         rx_antennas: int = 1,
         sync: Preamble | None = None,
+        overlapping_users: int | None = None,
+        user_powers_db: Sequence[float] | None = None,
     ) -> None:
         super().__init__()
         waveform.check()
@@ -90,6 +101,8 @@ class Layout(Configured):
         self.pilots = pilots
         self.slm = slm
         self.sync = sync
+        self.overlap = Overlap.of(mapper, overlapping_users, user_powers_db, shared_channel)
+        tx_antennas = self.overlap.all_antennas(tx_antennas)
         if sync is not None:
             sync.check(waveform, tx_antennas)
         self.interleave = interleave
@@ -107,7 +120,8 @@ class Layout(Configured):
         rows = waveform.blocks if positions is None else 1
         self.data_symbols = int(self._data_at.sum()) // rows
         self._check_groups("block" if positions is None else "frame")
-        self.symbol_prior = SymbolPrior(mapper, positions, self._mapper_sections())
+        sections = self._mapper_sections()
+        self.symbol_prior = SymbolPrior(mapper, positions, sections, self.data_symbols)
         self.scrambler = None if slm is None else self._scrambler(slm)
         self.framing = Framing(
             mapper,
@@ -131,6 +145,13 @@ class Layout(Configured):
     def preamble_samples(self) -> int:
         """The samples that are sent before each frame."""
         return 0 if self.sync is None else self.sync.grid.samples
+
+    def senders(self) -> tuple[np.ndarray, np.ndarray]:
+        """The user and the transmit antenna of each stream, as NumPy integers ``[streams]``."""
+        own_antennas = self.antennas.tx // self.overlap.users
+        shape = self.overlap.users, own_antennas, self.waveform.users
+        overlapping_user, antenna, share = np.indices(shape).reshape(3, -1)
+        return overlapping_user * self.waveform.users + share, antenna
 
     def with_prior(self, prior: Mapper) -> Self:
         """A view whose ``prior`` is another, as an estimator gets it in a turbo pass.
@@ -250,6 +271,7 @@ class Layout(Configured):
             "of several with pilots=grid pilots.blocks=[0]",
         )
         share = self.data_symbols // users
+        self.mapper.check_share(share)
         require(
             share % n == 0,
             f"mapper.n={n} must divide the {share} data symbols that a user has in a {unit}: "

@@ -61,7 +61,7 @@ def assemble(parts: Parts, like: Tensor) -> Assembly:
     _group(vars(parts)).to(like)
     layout = parts.layout()
     antennas = layout.antennas
-    parts.channel.check_antennas(antennas.rx, antennas.tx)
+    parts.channel.check_antennas(parts.rx_antennas, parts.tx_antennas)
     parts.waveform.check_lags(parts.prior.lags(parts.waveform.grid))
     _frame_footprint(4 * antennas.pairs * antennas.users, layout)  # A draw would need this much.
     receiver = _receiver(parts, layout)

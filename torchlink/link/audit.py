@@ -20,7 +20,8 @@ def check_measurable(link: Link) -> None:
     """Refuse a link whose power makes its SNR untrue, and warn of parts that were never trained."""
     with evaluating(link):
         check_power(link)
-        check_channel(link.channel, link.waveform.grid, link.layout.antennas.pair_axes)
+        antennas = link.layout.overlap.of_one_user(link.layout.antennas)
+        check_channel(link.channel, link.waveform.grid, antennas.pair_axes)
         check_stage_power(link)
         check_radio(link)
         check_mapper(link)

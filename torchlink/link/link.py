@@ -104,6 +104,8 @@ class Link(Layer):
         rx_antennas: int = 1,
         sync: Preamble | None = None,
         tracker: PhaseTracker | None = None,
+        overlapping_users: int | None = None,
+        user_powers_db: Sequence[float] | None = None,
     ) -> None:
         super().__init__()
         parts = Parts(
@@ -126,6 +128,8 @@ class Link(Layer):
             rx_antennas=rx_antennas,
             sync=sync,
             tracker=tracker,
+            overlapping_users=overlapping_users,
+            user_powers_db=user_powers_db,
         )
         self.to(mapper.anchor)
         self._assembly = assemble(parts, self.anchor)

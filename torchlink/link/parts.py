@@ -1,5 +1,6 @@
 """The record of what a link is made of."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -57,6 +58,8 @@ class Parts:
     rx_antennas: int
     sync: Preamble | None
     tracker: PhaseTracker | None
+    overlapping_users: int | None
+    user_powers_db: Sequence[float] | None
 
     def __post_init__(self) -> None:
         for name in INTERFACES:
@@ -84,6 +87,8 @@ class Parts:
             tx_antennas=self.tx_antennas,
             rx_antennas=self.rx_antennas,
             sync=self.sync,
+            overlapping_users=self.overlapping_users,
+            user_powers_db=self.user_powers_db,
         )
 
     def changed(self, changes: dict[str, Any]) -> "Parts":

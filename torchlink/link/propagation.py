@@ -157,9 +157,7 @@ def draw_channel(
     grid = grid or layout.waveform.grid
     antennas = layout.antennas
     batch = (*batch, *antennas.user_axes)
-    if antennas.pair_axes:
-        return channel.draw_pairs(grid, batch, antennas.pair_axes, generator)
-    return channel(grid, batch, generator)
+    return layout.overlap.draw(channel, grid, batch, antennas, generator)
 
 
 def convolve(samples: Tensor, channel: TapRealisation, layout: Layout) -> Tensor:

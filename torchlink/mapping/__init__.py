@@ -8,6 +8,7 @@ from torchlink.mapping.index import IndexMapper
 from torchlink.mapping.measures import dcmc_capacity, union_bound
 from torchlink.mapping.prior import SymbolPrior
 from torchlink.mapping.qam import QAM
+from torchlink.mapping.scma import SCMA, make_scma
 from torchlink.mapping.spreading import (
     Dispersion,
     GramSchmidt,
@@ -21,6 +22,7 @@ from torchlink.mapping.spreading import (
 __all__ = [
     "PSK",
     "QAM",
+    "SCMA",
     "CodebookMapper",
     "Constellation",
     "Dispersion",
@@ -36,5 +38,6 @@ __all__ = [
     "Unbiased",
     "dcmc_capacity",
     "make_codebook",
+    "make_scma",
     "union_bound",
 ]

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from torchlink._core.bits import hard_bits
@@ -43,6 +44,8 @@ class Mapper(Layer, ABC):
         group_size: the symbols of one codeword.
         separates: whether each symbol takes its real part from its even bits and its imaginary
             part from its odd ones, so that `axis_posterior` holds.
+        overlapping_users: how many users have a codebook of their own, and each an equal share of
+            a row of bits. None if any number of users can share the mapper.
         uses_covariance: whether it asks the detector for the covariance of each group's errors.
     """
 
@@ -56,12 +59,18 @@ class Mapper(Layer, ABC):
     decides_by_ml = True
     decoder_llr: Tensor | None = None
     footprint = 1
+    overlapping_users: int | None = None
     _fixed: tuple[str, ...] = ("bits_per_group", "bits_per_symbol", "group_size", "order")
 
     def __getattr__(self, name: str) -> Any:
         if name == "bits_per_symbol":  # a subclass need not set it
             return self.bits_per_group
         return super().__getattr__(name)
+
+    @property
+    def shortest_row(self) -> int:
+        """The fewest symbols that it maps at once; as a rule, one group."""
+        return self.group_size
 
     @abstractmethod
     def forward(self, bits: Tensor) -> Tensor:
@@ -137,6 +146,29 @@ class Mapper(Layer, ABC):
             f"2^{self.bits_per_group} codewords are too many to list (limit 2^{MAX_CODEBOOK_BITS})",
         )
         return self(label_bits(self.bits_per_group, start, stop, self.anchor))
+
+    def user_codebooks(self) -> Tensor:
+        """Complex ``[users, labels, group_size]``; the first axis is 1 if all have `codebook`."""
+        return self.codebook().unsqueeze(0)
+
+    def occupancy(self) -> np.ndarray:
+        """The factor graph: booleans ``[users, group_size]``, false where a user always sends 0."""
+        return np.ones((1, self.group_size), bool)
+
+    def sparse_powers(self, symbols: int) -> Tensor | None:
+        """The mean power of each symbol of a row, ``[symbols]``; None stands for 1 everywhere.
+
+        Args:
+            symbols: the length of the row.
+        """
+        return None
+
+    def check_share(self, symbols: int) -> None:
+        """Raise ``ValueError`` if the groups do not fit into the data symbols of one stream.
+
+        Args:
+            symbols: how many it has in a row.
+        """
 
     def group(self, symbols: Tensor) -> Tensor:
         """The symbols of each group, ``[..., groups, group_size]``.

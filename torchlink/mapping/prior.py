@@ -72,9 +72,11 @@ class SymbolPrior(Mapper, PerFrame):
             are then one row, ``[..., 1, bits]``.
         sections: the mapper works on each of so many equal parts of a row by itself, which keeps
             its groups within one user's or antenna's symbols.
+        symbols: the data symbols of a row, for a mapper that has `Mapper.sparse_powers`.
 
     Attributes:
         mapper: of the data, at a power of 1.
+        is_sparse: whether the mapper gives its symbols unequal powers.
 
     >>> from torchlink import QAM
     >>> prior = SymbolPrior.of(QAM(2)).given(torch.tensor([[30.0, 0.0]]))
@@ -93,13 +95,19 @@ class SymbolPrior(Mapper, PerFrame):
     )
 
     def __init__(
-        self, mapper: Mapper, positions: DataPositions | None = None, sections: int = 1
+        self,
+        mapper: Mapper,
+        positions: DataPositions | None = None,
+        sections: int = 1,
+        symbols: int | None = None,
     ) -> None:
         super().__init__()
         del self.anchor
         vars(self)["mapper"] = mapper
         self.positions = positions
         self.sections = sections
+        self._symbols = symbols
+        self.is_sparse = symbols is not None and mapper.sparse_powers(symbols) is not None
 
     @staticmethod
     def of(mapper: Mapper) -> "SymbolPrior":
@@ -159,6 +167,10 @@ class SymbolPrior(Mapper, PerFrame):
         return self.mapper.footprint
 
     @property
+    def overlapping_users(self) -> int | None:  # type: ignore[override]
+        return self.mapper.overlapping_users
+
+    @property
     def uses_covariance(self) -> bool:  # type: ignore[override]
         knows_more = self.decoder_llr is not None or self._precision is not None
         return self.mapper.uses_covariance and self.positions is None and not knows_more
@@ -171,6 +183,8 @@ class SymbolPrior(Mapper, PerFrame):
         """
         if self._variances is not None:
             return self._variances
+        if self.is_sparse:
+            return self._placed_sparse_powers()
         if self.positions is not None:
             return self.positions.powers(self.mapper.anchor)
         return symbol_powers(self.mapper)
@@ -186,7 +200,7 @@ class SymbolPrior(Mapper, PerFrame):
     def as_mapper(self) -> Mapper:
         """What a detector is given: the plain mapper if this adds nothing to it, or else itself."""
         additions = self.positions, self.decoder_llr, self._distortion, self._precision
-        if self.sections == 1 and all(each is None for each in additions):
+        if self.sections == 1 and not self.is_sparse and all(each is None for each in additions):
             return self.mapper
         return self
 
@@ -246,10 +260,13 @@ class SymbolPrior(Mapper, PerFrame):
         return self._placed_moments(*self.mapper.posterior_given(*data, self._in_sections(prior)))
 
     def codebook(self, start: int = 0, stop: int | None = None) -> Tensor:
-        codewords = self.mapper.codebook(start, stop)
-        if self.positions is None:
-            return codewords
-        return codewords * self.positions.power() ** 0.5
+        return self._at_data_power(self.mapper.codebook(start, stop))
+
+    def user_codebooks(self) -> Tensor:
+        return self._at_data_power(self.mapper.user_codebooks())
+
+    def occupancy(self) -> np.ndarray:
+        return self.mapper.occupancy()
 
     def group(self, symbols: Tensor) -> Tensor:
         groups = self.mapper.group(self._in_sections(self.data(symbols)))
@@ -290,6 +307,19 @@ class SymbolPrior(Mapper, PerFrame):
             estimate = self._in_sections(estimate)
             variance = self._variance_in_sections(variance)
         return estimate, variance
+
+    def _at_data_power(self, codewords: Tensor) -> Tensor:
+        if self.positions is None:
+            return codewords
+        return codewords * self.positions.power() ** 0.5
+
+    def _placed_sparse_powers(self) -> Tensor:
+        assert self._symbols is not None
+        powers = self.mapper.sparse_powers(self._symbols)
+        assert powers is not None
+        if self.positions is None:
+            return powers.unsqueeze(0)
+        return self._among_pilots(powers.unsqueeze(0) * self.positions.power(), self.positions)
 
     def _placed(self, data: Tensor) -> Tensor:
         """The mapper's symbols as those of the frame."""

@@ -10,6 +10,7 @@ from torchlink.receivers.detection.linear import LMMSE, OneTap
 from torchlink.receivers.detection.mamp import MAMP
 from torchlink.receivers.detection.ml import ML
 from torchlink.receivers.detection.mp import MP
+from torchlink.receivers.detection.mpa import MPA
 from torchlink.receivers.detection.mrc import MRC
 from torchlink.receivers.detection.oamp import OAMP
 from torchlink.receivers.detection.per_user import PerUser
@@ -38,6 +39,7 @@ __all__ = [
     "MAMP",
     "ML",
     "MP",
+    "MPA",
     "MRC",
     "OAMP",
     "Arrival",

@@ -32,11 +32,12 @@ def distortion_at_symbols(
     """For a linear detector, move the distortion from the noise to the symbols' prior.
 
     It passes the channel with the symbols, so such a detector does best to estimate their sum.
-    What falls on the places of pilots remains noise, unless those have bins of their own.
+    What falls on the places of pilots remains noise, unless those have bins of their own. So does
+    what falls on the zeros of sparse codewords.
     """
     if not getattr(detector, "is_linear", False) or not operator.waveform.is_unitary:
         return noise_var, prior
     powers = prior.powers
-    if powers is not None and not operator.waveform.per_bin:
+    if powers is not None and (prior.is_sparse or not operator.waveform.per_bin):
         distortion_var = distortion_var * (powers > 0).to(powers.dtype).mean()
     return without(noise_var, faded(distortion_var, operator)), prior.distorted(distortion_var)

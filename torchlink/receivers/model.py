@@ -153,7 +153,7 @@ class ModelReceiver(Receiver):
         self.detector.check(observation.operator, layout.prior)
         try_detector(self.detector, *_system(observation), layout)
         if code is not None:  # a mapper that has no LLRs refuses here
-            layout.mapper.llr(arrival.bins.new_zeros(layout.mapper.group_size), 1.0)
+            layout.mapper.llr(arrival.bins.new_zeros(layout.mapper.shortest_row), 1.0)
 
     def footprint(self, arrival: Arrival, layout: Layout) -> int:
         detector = self.detector.footprint(self.observe(arrival, layout).operator, layout.prior)

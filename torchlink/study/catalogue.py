@@ -23,7 +23,8 @@ ANTENNAS = ("tx_antennas", "rx_antennas")
 CORRELATIONS = ("tx_correlation", "rx_correlation")
 # The arguments of `Kronecker`, at the values that leave the antennas independent.
 UNCORRELATED = {"tx_correlation": 0, "rx_correlation": 0, "direct_ray": "independent"}
-LINK_KEYS = (*GROUPS, *FLAGS, *ANTENNAS, *UNCORRELATED, "turbo", "interleave", "weights")
+OVERLAP = ("overlapping_users", "user_powers_db")
+LINK_KEYS = (*GROUPS, *FLAGS, *ANTENNAS, *OVERLAP, *UNCORRELATED, "turbo", "interleave", "weights")
 BUDGETS = ("smoke", "quick", "full")
 
 

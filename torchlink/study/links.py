@@ -13,6 +13,7 @@ from torchlink.layout import Layout
 from torchlink.link import Link
 from torchlink.mapping import Mapper
 from torchlink.operators.antennas import Antennas
+from torchlink.operators.overlap import Overlap
 from torchlink.receivers import Detector, Receiver
 from torchlink.study.catalogue import ANTENNAS, FLAGS, UNCORRELATED, Config
 from torchlink.study.instantiate import checked, construct, locate, parameters_of
@@ -39,6 +40,9 @@ def build_link(config: Config, device: torch.device) -> Link:
     options = {flag: checked(flag, config[flag], bool) for flag in FLAGS}
     options |= {key: checked(key, config[key], int) for key in ("turbo", *ANTENNAS)}
     options["interleave"] = checked("interleave", config["interleave"], bool | None)
+    users = checked("overlapping_users", config["overlapping_users"], int | None)
+    powers_db = checked("user_powers_db", config["user_powers_db"], list[float] | None)
+    options |= {"overlapping_users": users, "user_powers_db": powers_db}
     Antennas(options["rx_antennas"], options["tx_antennas"])  # Too many are refused at once.
     senders = {key: options[key] for key in (*ANTENNAS, "shared_channel")}
     seed = checked("seed", config["seed"], int)
@@ -55,6 +59,9 @@ def build_link(config: Config, device: torch.device) -> Link:
             parts[group] = parts[group].with_pulse(pulse)
         if group == "channel" and any(config[key] != value for key, value in UNCORRELATED.items()):
             parts[group] = Kronecker(parts[group], **{key: config[key] for key in UNCORRELATED})
+        if group == "mapper":  # Later parts serve the antennas of all users who overlap.
+            overlap = Overlap.of(parts[group], users, powers_db)
+            senders["tx_antennas"] = overlap.all_antennas(options["tx_antennas"])
     add("slm", symbols=scrambled_symbols(parts["waveform"], parts["pilots"]))
     if config["receiver"]["_target_"] is None:
         require(

@@ -10,7 +10,7 @@ from torchlink.mapping import Mapper
 from torchlink.mapping.base import MAX_CODEBOOK_BITS
 from torchlink.mapping.bit_priors import LARGEST_PRIOR
 from torchlink.mapping.exhaustive import ExhaustiveSearch, label_bits
-from torchlink.mapping.prior import symbol_powers
+from torchlink.mapping.prior import SymbolPrior, symbol_powers
 from torchlink.receivers.detection.base import Detector, nan_flag, per_frame
 from torchlink.receivers.detection.linear import OneTap
 from torchlink.receivers.detection.ml_groups import GroupSearch, check_groups, splits_into_groups
@@ -94,7 +94,8 @@ class _SystemCodebook:
         self.mapper = mapper
         self.blocks = 1
         self.rows = 1
-        if symbol_powers(mapper) is not None:
+        prior = SymbolPrior.of(mapper)
+        if prior.positions is not None or symbol_powers(prior.mapper) is not None:
             self.blocks = operator.waveform.blocks
         elif operator.waveform.spans_blocks:
             self.blocks = self.rows = operator.waveform.blocks

@@ -35,6 +35,20 @@ def check_groups(operator: Operator, mapper: Mapper) -> None:
     )
 
 
+def stream_columns(operator: Operator, like: Tensor) -> Tensor:
+    """Each antenna's column of GᴴG at every position, if symbols meet only at their own.
+
+    Args:
+        like: symbols ``[..., blocks, symbols]``, which the result has behind an axis of antennas.
+    """
+    tx = operator.antennas.tx
+    antenna_of = torch.arange(operator.symbols, device=like.device) * tx // operator.symbols
+    antennas = torch.arange(tx, device=like.device).view(-1, *[1] * like.ndim)
+    # Ones on a single antenna show its column at every position at once.
+    probes = (antenna_of == antennas).to(like.dtype)
+    return operator.adjoint(operator.apply(probes))
+
+
 class GroupSearch:
     """Searches jointly the groups that have the same position on all transmit antennas."""
 
@@ -58,7 +72,9 @@ class GroupSearch:
             return self.mapper.codebook(start, stop)
         bits = label_bits(self.bits_per_group, start, stop, self.mapper.anchor)
         labels = to_labels(bits.unflatten(-1, (self.tx, -1)))
-        return lookup(self.mapper.codebook(), labels).flatten(-2)
+        books = self.mapper.user_codebooks()
+        user_of = torch.arange(self.tx, device=labels.device) * len(books) // self.tx
+        return lookup(books.flatten(0, 1), labels + user_of * books.shape[1]).flatten(-2)
 
     def llr(self) -> Tensor:
         prior = self.mapper.decoder_llr
@@ -74,16 +90,11 @@ class GroupSearch:
 
     def _gram(self, operator: Operator, noise_var: Tensor, matched: Tensor) -> Tensor:
         """GᴴG/σ² among the symbols of each position, ``[positions, tx * n, tx * n]``."""
-        device = matched.device
-        antenna_of = torch.arange(operator.symbols, device=device) * self.tx // operator.symbols
-        antennas = torch.arange(self.tx, device=device).view(-1, *[1] * matched.ndim)
-        # Ones on a single antenna show its column of GᴴG at every position at once.
-        probes = (antenna_of == antennas).to(matched.dtype)
-        columns = operator.adjoint(operator.apply(probes)) / noise_var
+        columns = stream_columns(operator, matched) / noise_var
         columns = self.mapper.group(columns.expand(-1, *matched.shape))
         entries = self._by_position(columns).movedim(0, -1)
         n = self.mapper.group_size
-        identity = torch.eye(n, dtype=matched.dtype, device=device)
+        identity = torch.eye(n, dtype=matched.dtype, device=matched.device)
         gram = entries.unsqueeze(-1) * identity.unsqueeze(-2)
         return gram.reshape(-1, self.tx * n, self.tx * n)
 

@@ -12,7 +12,6 @@ from torchlink._core.tensors import complex_normal
 from torchlink._released.estimators.csi import BuiltInCSIWithGenerator
 from torchlink.channels import Channel, Realisation
 from torchlink.layout import Layout
-from torchlink.operators.antennas import Antennas
 from torchlink.receivers.estimation.base import ChannelEstimate, by_receive_antenna
 from torchlink.receivers.estimation.perfect import true_channel
 from torchlink.receivers.estimation.pilot_places import band_power
@@ -58,7 +57,7 @@ class NoisyCSI(BuiltInCSIWithGenerator):
         antennas = layout.antennas
         bins, noise_var = by_receive_antenna(arrival, antennas)
         frames = truth.terms.shape[: -3 - len(antennas.pair_axes)]
-        other, phase = self._second_draw(tuple(frames), antennas, bins, arrival.generator)
+        other, phase = self._second_draw(tuple(frames), layout, bins, arrival.generator)
         share = self._error_share(noise_var[..., 0, 0])
         weight = share.view(*share.shape, *[1] * (truth.terms.ndim - share.ndim))
         # Channels from taps choose their rank draw by draw, from one series of polynomials.
@@ -71,19 +70,16 @@ class NoisyCSI(BuiltInCSIWithGenerator):
     def _second_draw(
         self,
         frames: tuple[int, ...],
-        antennas: Antennas,
+        layout: Layout,
         like: Tensor,
         generator: torch.Generator | None,
     ) -> tuple[Realisation, Tensor]:
         """h′, and a random phase: it changes no fading channel, and takes the mean off others."""
         if isinstance(generator, PartialGenerator):
             whole = (generator.total, *frames[1:])
-            other, phase = self._second_draw(whole, antennas, like, generator.whole)
+            other, phase = self._second_draw(whole, layout, like, generator.whole)
             return other[generator.frames], phase[generator.frames]
-        if antennas.pair_axes:
-            other = self.channel.draw_pairs(self.grid, frames, antennas.pair_axes, generator)
-        else:
-            other = self.channel(self.grid, frames, generator)
+        other = layout.overlap.draw(self.channel, self.grid, frames, layout.antennas, generator)
         shape = *frames, *[1] * (other.terms.ndim - len(frames))
         return other, complex_normal(shape, like, generator).sgn()
 

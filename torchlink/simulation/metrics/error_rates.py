@@ -75,6 +75,10 @@ class ErrorRates(Metric):
         }
         for name in self.trials:
             row[name], row[f"{name}_low"], row[f"{name}_high"] = self.rate(name, counts)
+        if self.link.layout.overlap.users > 1:
+            users = [name for name in self.trials if name.startswith("user")]
+            for end in ("", "_low", "_high"):
+                row[f"worst_user_ber{end}"] = max(row[name + end] for name in users)
         return [row]
 
     def precision(self, counts: Counts) -> float:
@@ -105,7 +109,7 @@ def _subsets_of_bits(link: Link) -> dict[str, np.ndarray]:
     if framing.is_index.any():
         subsets["index_ber"] = framing.is_index
         subsets["symbol_ber"] = ~framing.is_index
-    antenna, user = np.divmod(framing.owner, link.waveform.users)
+    user, antenna = (of_stream[framing.owner] for of_stream in link.layout.senders())
     for name, owner in (("user", user), ("stream", antenna)):
         if owner.any():
             subsets |= {f"{name}{each}_ber": owner == each for each in range(owner.max() + 1)}

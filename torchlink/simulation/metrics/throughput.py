@@ -78,8 +78,9 @@ def _names(fate: str) -> list[str]:
 def _packet_of_each_bit(link: Link) -> np.ndarray:
     """The users' unprotected bits come first, and then the codewords."""
     framing = link.framing
-    users = link.waveform.users
-    packets = framing.owner % users
+    user_of_stream, _ = link.layout.senders()
+    users = user_of_stream.max() + 1
+    packets = user_of_stream[framing.owner]
     if framing.code is not None:
         words = np.arange(framing.codewords).repeat(framing.code.k)
         packets[-len(words) :] = users + words

@@ -72,7 +72,8 @@ class PeakPower(Metric):
     def rows(self, counts: Counts) -> list[Row]:
         """The main columns are those of the worst sender."""
         senders = range(self.senders)
-        kind = "stream" if self.link.layout.antennas.tx > 1 else "user"
+        _, antenna_of_stream = self.link.layout.senders()
+        kind = "stream" if antenna_of_stream.any() else "user"
         blocks = counts.frames * self.link.waveform.blocks
         tails = [_Tail(counts, sender) for sender in senders]
         mean = max(counts.values[f"{sender}.sum"] for sender in senders) * SUM_UNIT_DB / blocks
