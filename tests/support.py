@@ -104,7 +104,7 @@ CHANNELS = {
 DETECTORS = {
     name: kind
     for name, kind in configured("detector").items()
-    if name not in ("per_user", "mp", "mrc", "ml")
+    if name not in ("per_user", "mp", "mpa", "mrc", "ml")
 } | {
     "zf": lambda: tl.OneTap("zf"),
     "banded": lambda: tl.CDMAMP(bandwidth=64, memory=False),
