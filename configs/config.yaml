@@ -5,6 +5,7 @@ defaults:
   - spreading: gram_schmidt
   - waveform: ofdm
   - pulse: none
+  - precoder: none
   - channel: tdl
   - receiver: model
   - detector: lmmse
@@ -129,6 +130,7 @@ hydra:
         spreading  ${list_options:spreading}
         waveform   ${list_options:waveform}
         pulse      ${list_options:pulse}
+        precoder   ${list_options:precoder}
         channel    ${list_options:channel}
         receiver   ${list_options:receiver}
         detector   ${list_options:detector}

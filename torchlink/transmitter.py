@@ -18,6 +18,7 @@ from torchlink._core.snapshots import Snapshot
 from torchlink._core.tensors import evaluating, widened
 from torchlink._core.tracing import has_values, is_plain, uncompiled
 from torchlink._released.front_ends import stages_of
+from torchlink.channels import Channel
 from torchlink.frontend.amplifier import PowerAmplifier, shape
 from torchlink.frontend.emission import MIN_SAMPLES, Bands, aclr_db
 from torchlink.frontend.measures import resample
@@ -26,7 +27,9 @@ from torchlink.frontend.stages import Signal, run_stages
 from torchlink.layout import Layout
 from torchlink.mapping.gaussian import GaussianSymbols
 from torchlink.operators.modulation import ToSamples
+from torchlink.operators.precoding import Precoding
 from torchlink.operators.sending import sending_map
+from torchlink.precoding.feedback import Feedback
 
 KNOWN_SAMPLES = 2**17  # of each sender; they give a back-off to about 0.05 dB
 TRAINING_SAMPLES = 2**15  # in their place, in each step of a training
@@ -54,15 +57,18 @@ class Transmission(NamedTuple):
 
 
 class Transmitter(Configured):
-    """Code, mapper, SLM, pilots, waveform and transmit stages.
+    """Code, mapper, SLM, pilots, waveform, precoder and transmit stages.
 
     Args:
         layout: what it shares with the receiver.
         frontend: as for `Link`. The transmitter runs its transmit stages.
+        channel: the model that a precoder follows. Frames that are sent outside a link draw
+            channels of their own from it, with PyTorch's global generator.
 
     Method args:
         bits: the information bits, 0 or 1, ``[..., layout.bits]``.
-        symbols: data and pilots from `prepare`, complex ``[..., blocks, tx * symbols]``.
+        symbols: data and pilots from `prepare`, complex ``[..., blocks, layers * symbols]``.
+        precoding: that of these frames; by default it follows from ``channel``.
 
     >>> from torchlink import OFDM, QAM
     >>> transmitter = Transmitter(Layout(QAM(4), OFDM(size=64, cp=16, blocks=2)))
@@ -70,16 +76,23 @@ class Transmitter(Configured):
     torch.Size([3, 160])
     """
 
-    _fixed = ("layout", "frontend")
+    _fixed = ("layout", "frontend", "channel")
 
-    def __init__(self, layout: Layout, frontend: nn.Module | None = None) -> None:
+    def __init__(
+        self, layout: Layout, frontend: nn.Module | None = None, channel: Channel | None = None
+    ) -> None:
         super().__init__()
         self.layout = layout
         self.frontend = frontend
         self.stages = stages_of(frontend)
         # Users have transmitters of their own even where they share a channel.
         senders = replace(layout.antennas, users=layout.waveform.users)
-        self._to_antennas = sending_map(ToSamples(layout.waveform), senders)
+        self._to_layers = sending_map(ToSamples(layout.waveform), senders)
+        self.feedback = None
+        if layout.precoder is not None:
+            self.feedback = Feedback(
+                layout.precoder, channel, layout.waveform, layout.physical_antennas, layout.overlap
+            )
         self._calibration: tuple[Snapshot, OperatingPoint] | None = None
         if frontend is not None and layout.pilots is not None and layout.pilots.peaky:
             warn(PEAKY_PILOTS)
@@ -91,9 +104,11 @@ class Transmitter(Configured):
         """
         require_bits(bits)
         point = self.operating_point()
-        samples = self.run(self.modulate(self.prepare(bits).symbols), point).samples
+        precoding = self._typical_precoding(bits.shape[:-1])
+        signal = self.modulate(self.prepare(bits).symbols, precoding=precoding)
+        samples = self.run(signal, point).samples
         if self.layout.sync is not None:
-            preamble = self.run(self.preamble(bits.shape[:-1]), point)
+            preamble = self.run(self.preamble(bits.shape[:-1], precoding=precoding), point)
             samples = torch.cat([preamble.samples, samples], -1)
         return samples.transpose(-3, -2).flatten(-3, -2).squeeze(-2)
 
@@ -119,7 +134,7 @@ class Transmitter(Configured):
             return data + layout.stream_pilots(index_bits)
 
         def modulate(candidates: Tensor) -> Tensor:
-            blocks = self._to_antennas.apply(with_pilots(candidates))
+            blocks = self._to_layers.apply(with_pilots(candidates))
             grid = layout.waveform.grid
             if grid.has_pulse and not grid.pulse.is_periodic:  # The peaks are those of the pulse.
                 blocks = grid.pulse.shape(blocks, grid, 2)
@@ -133,24 +148,39 @@ class Transmitter(Configured):
         side = None if scrambler.slm.blind else choice
         return Transmission(with_pilots(data), side, index_bits)
 
-    def send(self, symbols: Tensor, generator: torch.Generator | None = None) -> Signal:
+    def send(
+        self,
+        symbols: Tensor,
+        generator: torch.Generator | None = None,
+        precoding: Precoding | None = None,
+    ) -> Signal:
         """What leaves the transmit stages, with samples ``[..., users, tx, samples]``.
 
         Args:
             generator: for stages that draw random numbers; by default PyTorch's global one.
         """
-        return self.run(self.modulate(symbols, generator), self.operating_point())
+        return self.run(self.modulate(symbols, generator, precoding), self.operating_point())
 
-    def modulate(self, symbols: Tensor, generator: torch.Generator | None = None) -> Signal:
+    def modulate(
+        self,
+        symbols: Tensor,
+        generator: torch.Generator | None = None,
+        precoding: Precoding | None = None,
+    ) -> Signal:
         """What enters the transmit stages.
 
         The arguments are those of `send`.
         """
         grid = self.layout.waveform.grid
-        samples = grid.add_prefix(self._to_antennas.apply(symbols))
+        samples = grid.add_prefix(self._to_antennas(symbols, precoding))
         return Signal(samples, grid, self._stream_power, generator=generator)
 
-    def preamble(self, batch: Sequence[int], generator: torch.Generator | None = None) -> Signal:
+    def preamble(
+        self,
+        batch: Sequence[int],
+        generator: torch.Generator | None = None,
+        precoding: Precoding | None = None,
+    ) -> Signal:
         """The layout's preamble as it enters the transmit stages, as a frame of one block.
 
         Args:
@@ -161,6 +191,13 @@ class Transmitter(Configured):
         if sync is None:
             raise ValueError("this link sends no preamble: set sync=preamble")
         samples = sync.samples.expand(*batch, -1, -1, -1)
+        if precoding := precoding or self._typical_precoding(batch):
+            require(
+                not precoding.per_carrier,
+                "sync=preamble sends its preamble through the precoder, and it has other carriers "
+                "than the frame: use precoder.per_carrier=false, or sync=perfect",
+            )
+            samples = precoding.apply(samples.unsqueeze(-2)).squeeze(-2)
         return Signal(samples, sync.grid, self._stream_power, generator=generator)
 
     def run(self, signal: Signal, point: OperatingPoint | None) -> Signal:
@@ -257,10 +294,7 @@ class Transmitter(Configured):
         Returns:
             Complex ``[..., streams, blocks, size]``; for each transmit antenna, those of each user.
         """
-        if self.stages.transmit:
-            blocks = self.send(symbols).blocks()
-        else:
-            blocks = self._to_antennas.apply(symbols)
+        blocks = self.send(symbols).blocks() if self.stages.transmit else self._to_antennas(symbols)
         return blocks.transpose(-4, -3).flatten(-4, -3)
 
     @property
@@ -272,7 +306,17 @@ class Transmitter(Configured):
 
     @property
     def _stream_power(self) -> float:
-        return self.layout.sample_power / self.layout.streams.users
+        senders = self.layout.waveform.users * self.layout.physical_antennas.tx
+        return self.layout.sample_power / senders
+
+    def _to_antennas(self, symbols: Tensor, precoding: Precoding | None = None) -> Tensor:
+        """The blocks ``[..., users, tx, blocks, size]``."""
+        blocks = self._to_layers.apply(symbols)
+        precoding = precoding or self._typical_precoding(symbols.shape[:-2])
+        return blocks if precoding is None else precoding.on_samples(blocks)
+
+    def _typical_precoding(self, batch: Sequence[int]) -> Precoding | None:
+        return None if self.feedback is None else self.feedback.typical_precoding(batch)
 
     @property
     def _amplifier(self) -> PowerAmplifier | None:

@@ -14,7 +14,7 @@ from support import ROOT, table
 
 LAYERS = [
     "io", "weights", "transforms", "coding", "mapping", "waveforms", "frontend", "channels",
-    "sync", "operators", "layout", "transmitter", "receivers", "link", "contracts",
+    "sync", "operators", "precoding", "layout", "transmitter", "receivers", "link", "contracts",
 ]  # fmt: skip
 ORDER = [
     *LAYERS, "interop", "simulation", "datasets", "selftest", "training", "reporting", "study",
@@ -105,7 +105,7 @@ def test_the_readers_build_on_each_other_in_one_order():
     order = [
         "wording", "numbers", "limits", "disk", "readings", "formats", "arrays", "tables",
         "any_format", "sigmf_files", "channels", "correlations", "mapping", "modulators",
-        "parity_checks", "reference",
+        "parity_checks", "precoders", "reference",
     ]  # fmt: skip
     folder = ROOT / "torchlink" / "io"
     for path in set(folder.rglob("*.py")) - {folder / "__init__.py"}:

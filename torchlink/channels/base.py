@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchlink._core.checks import require
 from torchlink._core.seeds import global_seed, seeded_generator
@@ -15,10 +16,11 @@ from torchlink._core.tensors import Layer, abs2
 from torchlink._released.channels import adapt_channel
 from torchlink._released.moved import names_moved_from
 from torchlink.channels.batch import ArrayBatch, array_batch, with_antennas
-from torchlink.channels.realisation import TapRealisation, covers
+from torchlink.channels.realisation import TapRealisation, covers, early_samples
 from torchlink.waveforms import Grid
 
 Forward = TypeVar("Forward", bound=Callable[..., Any])
+Redraw = Callable[[], TapRealisation]
 __getattr__ = names_moved_from(__name__)
 
 SURVEY_DRAWS = 4096  # frames behind a measured covariance
@@ -136,6 +138,21 @@ class Channel(Layer, ABC):
             return drawn.doppler.max_hz
         return math.sqrt(2) * rms_doppler_hz(drawn)
 
+    def taps_before(self, drawn: TapRealisation, delay_s: float, redraw: Redraw) -> Tensor:
+        """The taps ``[..., lags]`` that a draw had earlier, for a precoder with stale CSI.
+
+        A model that does not say how it changes between frames raises ``ValueError``.
+
+        Args:
+            drawn: what `forward` has given.
+            delay_s: the time before the frame's first sample, in seconds.
+            redraw: gives an independent draw of the same shape, for what the frame leaves open.
+        """
+        raise ValueError(
+            f"precoder.delay_s needs the channel's past, and {type(self).__name__} does not say "
+            "how it changes between frames: use channel=tdl or paths, or precoder.delay_s=0"
+        )
+
     def nominal_power(self, grid: Grid) -> float:
         """The mean power gain: 1, unless the channel is not normalised."""
         if self._has_closed_forms():
@@ -153,6 +170,10 @@ class Channel(Layer, ABC):
         if 0.9 < power < 1.1 or power == 0:
             return 1.0
         return power
+
+    def _advance(self, grid: Grid) -> int:
+        """How many samples early a receiver opens its window."""
+        return early_samples(grid, self.lags(grid))
 
     def _has_closed_forms(self) -> bool:
         return getattr(self.forward, "has_closed_forms", False)
@@ -191,6 +212,11 @@ class ChannelWrapper(Channel):
 
     def max_doppler_hz(self, grid: Grid) -> float:
         return self.channel.max_doppler_hz(grid)
+
+    def taps_before(self, drawn: TapRealisation, delay_s: float, redraw: Redraw) -> Tensor:
+        if super()._has_closed_forms():
+            return self.channel.taps_before(drawn, delay_s, redraw)
+        return super().taps_before(drawn, delay_s, redraw)
 
     def nominal_power(self, grid: Grid) -> float:
         if super()._has_closed_forms():

@@ -66,6 +66,16 @@ class Doppler:
         """The modes in the block basis, ``[rank * blocks, modes]``."""
         return _block_modes(self, like=like)
 
+    def gains_before(self, gains: Tensor, fresh: Tensor, delay_s: float) -> Tensor:
+        """The process ``[..., lags]`` some seconds before the frame, given its modes' weights.
+
+        Args:
+            gains: those weights, ``[..., modes, lags]``.
+            fresh: an independent draw of them, for the part that the frame does not foretell.
+        """
+        weights = _past_weights(self, delay_s, like=gains).to(gains.dtype)
+        return weights[:-1] @ gains + weights[-1] * fresh[..., 0, :]
+
     def tone_weights(self, angles: Tensor) -> Tensor:
         """Weights ``[..., modes]`` of the fading modes that give a tone of max_hz·cos(angles).
 
@@ -129,6 +139,20 @@ def _basis(doppler: Doppler) -> np.ndarray:
 
 
 _modes = constant(frame_modes)
+
+
+@constant
+def _past_weights(doppler: Doppler, delay_s: float) -> np.ndarray:
+    """The covariance of an earlier instant with each mode's weight, then the RMS of the rest."""
+    from scipy.special import j0  # slow to import
+
+    modes = frame_modes(doppler)
+    fading = modes[: len(modes) - doppler.ray_modes]
+    turn = 2 * np.pi * doppler.max_hz * delay_s
+    correlation = j0(turn + _phase_step(doppler) * np.arange(doppler.grid.samples))
+    weights = fading @ correlation / np.sum(fading**2, 1)
+    ray = [np.cos(LOS_DOPPLER * turn), -np.sin(LOS_DOPPLER * turn)][: doppler.ray_modes]
+    return np.concatenate([weights, ray, [np.sqrt(max(0, 1 - weights @ weights))]])
 
 
 @constant

@@ -1,6 +1,7 @@
 """A carrier frequency offset on top of any channel."""
 
-from typing import Self
+import cmath
+from typing import Self, cast
 
 import numpy as np
 import torch
@@ -11,7 +12,7 @@ from torchlink._core.constants import constant
 from torchlink._core.frames import own_axes
 from torchlink._core.tensors import accumulate
 from torchlink._core.tracing import uncompiled
-from torchlink.channels.base import Channel, ChannelWrapper, draw, has_closed_forms
+from torchlink.channels.base import Channel, ChannelWrapper, Redraw, draw, has_closed_forms
 from torchlink.channels.realisation import Realisation, TapRealisation
 from torchlink.channels.tones import Tones, jakes_shifts, require_resolvable
 from torchlink.waveforms import Grid
@@ -48,6 +49,15 @@ class FrequencyOffset(ChannelWrapper):
 
     def max_doppler_hz(self, grid: Grid) -> float:
         return self.channel.max_doppler_hz(grid) + abs(self.cfo_hz)
+
+    def taps_before(self, drawn: TapRealisation, delay_s: float, redraw: Redraw) -> Tensor:
+        if not isinstance(drawn, _OffsetRealisation):
+            return Channel.taps_before(self, drawn, delay_s, redraw)
+        taps = super().taps_before(
+            drawn.source, delay_s, lambda: cast(_OffsetRealisation, redraw()).source
+        )
+        cycles = self.cfo_hz * delay_s + drawn.shift * drawn.advance
+        return taps * cmath.exp(-2j * cmath.pi * cycles)
 
     @uncompiled
     def _shifted(self, drawn: TapRealisation, grid: Grid) -> TapRealisation:
@@ -93,6 +103,9 @@ class _OffsetRealisation(TapRealisation):
 
     def taps(self) -> Tensor:
         return self.source.taps() * self._phases().unsqueeze(-1)
+
+    def taps_at_start(self) -> Tensor:
+        return self.source.taps_at_start() * self._phases()[0]
 
     def scaled(self, factor: Tensor) -> Self:
         result = super().scaled(factor)

@@ -54,6 +54,14 @@ class PathRealisation(TapRealisation):
     def taps(self) -> Tensor:
         return self._phases(self._indices(self.grid.samples)) @ self.gains
 
+    def taps_at_start(self) -> Tensor:
+        return self.taps_before(0.0)
+
+    def taps_before(self, delay_s: float) -> Tensor:
+        """The taps ``[..., lags]`` that these paths had some seconds before the frame."""
+        time = self.shifts.new_full((1,), -delay_s * self.grid.sample_rate_hz)
+        return (self._phases(time) @ self.gains).squeeze(-2)
+
     def _each_tap(self) -> Iterable[Tensor]:
         return self.taps().unbind(-1)
 

@@ -12,10 +12,11 @@ from torchlink._core.checks import require, require_choice, require_range
 from torchlink._core.constants import constant, vector
 from torchlink._core.tensors import complex_normal
 from torchlink._core.tracing import uncompiled
-from torchlink.channels.base import Channel, has_closed_forms
+from torchlink.channels.base import Channel, Redraw, has_closed_forms
 from torchlink.channels.batch import scattered_gains, shared_by_antennas
 from torchlink.channels.interpolation import MAX_TAPS, SINC_MARGIN, fractional_lags, pulse_taps
 from torchlink.channels.path_realisation import PathRealisation
+from torchlink.channels.realisation import TapRealisation
 from torchlink.channels.tones import Tones, jakes_shifts, require_resolvable, uniform_shifts
 from torchlink.waveforms import Grid
 
@@ -147,6 +148,11 @@ class Paths(Channel):
         largest_hz = largest * self._unit_hz(grid)
         require_resolvable(largest_hz / (1e3 * grid.spacing_khz), grid.size, key)
         return largest_hz
+
+    def taps_before(self, drawn: TapRealisation, delay_s: float, redraw: Redraw) -> Tensor:
+        if isinstance(drawn, PathRealisation):
+            return drawn.taps_before(delay_s)
+        return super().taps_before(drawn, delay_s, redraw)
 
     def _power_within_lags(self, grid: Grid) -> float:
         if self.delays is None:

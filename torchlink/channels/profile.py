@@ -13,7 +13,7 @@ from torchlink._core.constants import constant
 from torchlink._core.seeds import drawn_from
 from torchlink._core.tensors import complex_normal
 from torchlink._released.moved import names_moved_from
-from torchlink.channels.base import Channel, has_closed_forms
+from torchlink.channels.base import Channel, Redraw, has_closed_forms
 from torchlink.channels.batch import direct_ray_gains, scattered_gains, shared_by_antennas
 from torchlink.channels.doppler import Doppler, doppler_hz
 from torchlink.channels.interpolation import (
@@ -23,6 +23,7 @@ from torchlink.channels.interpolation import (
     lag_window,
     profile_taps,
 )
+from torchlink.channels.path_realisation import PathRealisation
 from torchlink.channels.realisation import TapRealisation
 from torchlink.waveforms import Grid
 
@@ -128,6 +129,20 @@ class DelayProfile(Channel):
     def covariance(self, grid: Grid) -> np.ndarray:
         taps = self._path_taps(grid)
         return taps.T @ taps.conj()
+
+    def taps_before(self, drawn: TapRealisation, delay_s: float, redraw: Redraw) -> Tensor:
+        if not self._has_closed_forms():
+            return super().taps_before(drawn, delay_s, redraw)
+        if isinstance(drawn, PathRealisation):
+            return drawn.taps_before(delay_s)
+        if drawn.doppler is None:
+            return drawn.taps_at_start()
+        require(
+            self.fading == "jakes",
+            "precoder.delay_s needs the channel's past, and channel.fading=tones defines its "
+            "shifts within a frame only: use channel.fading=jakes, or channel=paths",
+        )
+        return drawn.doppler.gains_before(drawn.gains, redraw().gains, delay_s)
 
     def _has_one_random_call(self) -> bool:
         return self.fading == "jakes"

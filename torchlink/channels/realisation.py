@@ -224,6 +224,12 @@ class TapRealisation(Realisation):
         """h(t, lag), ``[..., samples, lags]``; ``samples`` is 1 for a static channel."""
         return self._over_time(self.gains)
 
+    def taps_at_start(self) -> Tensor:
+        """`taps` at the frame's first sample, ``[..., lags]``."""
+        if self.doppler is None:
+            return self.gains[..., 0, :]
+        return self.doppler.modes(self.gains)[:, 0].to(self.gains.dtype) @ self.gains
+
     def convolve(self, stream: Tensor) -> Tensor:
         """The plain convolution, with silence around the frame; shaped like ``stream``.
 

@@ -8,7 +8,7 @@ from torchlink._core.checks import require, require_range
 from torchlink._core.constants import constant
 from torchlink._core.seeds import drawn_from
 from torchlink._core.tensors import abs2, as_complex, as_real, complex_normal, lookup
-from torchlink.channels.base import Channel, has_closed_forms
+from torchlink.channels.base import Channel, Redraw, has_closed_forms
 from torchlink.channels.batch import ArrayBatch, scattered_gains
 from torchlink.channels.interpolation import MAX_TAPS
 from torchlink.channels.realisation import TapRealisation
@@ -42,6 +42,11 @@ class AWGN(Channel):
 
     def covariance(self, grid: Grid) -> np.ndarray:
         return np.ones((1, 1))
+
+    def taps_before(self, drawn: TapRealisation, delay_s: float, redraw: Redraw) -> Tensor:
+        if self._has_closed_forms():
+            return drawn.taps_at_start()
+        return super().taps_before(drawn, delay_s, redraw)
 
     def _has_one_random_call(self) -> bool:
         return True

@@ -12,7 +12,7 @@ from torchlink._core.checks import require
 from torchlink._core.seeds import drawn_from
 from torchlink._core.tensors import complex_normal, lookup
 from torchlink.channels.absolute import ABSOLUTE_PROFILES
-from torchlink.channels.base import Channel, has_closed_forms
+from torchlink.channels.base import Channel, Redraw, has_closed_forms
 from torchlink.channels.batch import direct_ray_gains, scattered_gains, shared_by_antennas
 from torchlink.channels.doppler import LOS_DOPPLER, Doppler, doppler_hz
 from torchlink.channels.interpolation import drawn_pulse_taps, lag_window
@@ -22,6 +22,8 @@ from torchlink.channels.realisation import TapRealisation
 from torchlink.channels.tdl import DEFAULT_SPREAD_NS, TDL, plain_name
 from torchlink.channels.tones import Tones, uniform_shifts
 from torchlink.waveforms import Grid
+
+MAX_CORRELATION_ERROR = 0.01
 
 
 class Choices(NamedTuple):
@@ -100,7 +102,7 @@ class VariedProfile(Channel):
             lookup(self.amplitudes, rows).unsqueeze(-1) * drawn_pulse_taps(delays, lags, grid) + 0j
         )
         # Gaussian gains on evenly spaced angles of arrival give a Jakes process exactly.
-        count = math.ceil(math.pi * self.doppler_hz * grid.samples / rate) + 8
+        count = self._angles(grid)
         centres = torch.arange(count, dtype=like.dtype, device=like.device) + 0.5
         angles = centres * (math.pi / count)
         normal = complex_normal((*batch, count, shapes.shape[-2]), like, generator)
@@ -115,6 +117,25 @@ class VariedProfile(Channel):
 
     def lags(self, grid: Grid) -> range:
         return lag_window(self.longest_ns, grid, self.min_lag, self.max_lag)
+
+    def taps_before(self, drawn: TapRealisation, delay_s: float, redraw: Redraw) -> Tensor:
+        from scipy.special import jv  # slow to import
+
+        assert isinstance(drawn, PathRealisation)
+        grid = drawn.grid
+        order = 2 * self._angles(grid)
+        turn = 2 * math.pi * self.doppler_hz * (delay_s + grid.samples / grid.sample_rate_hz)
+        # A sum over evenly spaced angles has the correlation J₀, plus twice the J of this order.
+        require(
+            turn < order and 2 * jv(order, turn) < MAX_CORRELATION_ERROR,
+            f"precoder.delay_s={delay_s:g} reaches further back than a varied channel follows its "
+            "Jakes spectrum: use a shorter delay, or train.mix with fixed speeds",
+        )
+        return drawn.taps_before(delay_s)
+
+    def _angles(self, grid: Grid) -> int:
+        """How many angles of arrival give a Jakes process over a frame."""
+        return math.ceil(math.pi * self.doppler_hz * grid.samples / grid.sample_rate_hz) + 8
 
 
 def _tables(profiles: Sequence[DelayProfile]) -> tuple[np.ndarray, np.ndarray]:

@@ -16,12 +16,14 @@ from torchlink.contracts import sending, stages
 from torchlink.contracts.channel import contract_on
 from torchlink.contracts.estimation import ESTIMATION, Trial, trials_of
 from torchlink.contracts.pilots import PILOTS
+from torchlink.contracts.precoding import PRECODER, OnArray
 from torchlink.contracts.receiving import RECEIVING
 from torchlink.contracts.rules import Contract, Rule
 from torchlink.frontend.stages import StageSource
 from torchlink.link import Link
 from torchlink.mapping import QAM, IndexMapper, Mapper, Spreading
 from torchlink.operators.antennas import Antennas
+from torchlink.precoding import Precoder
 from torchlink.receivers import ChannelEstimator, Detector, ModelReceiver, Receiver
 from torchlink.waveforms import OFDM, Grid, PilotPattern, Waveform
 
@@ -40,8 +42,9 @@ def check(part: nn.Module | Spreading) -> None:
     What would only fail or stall on a GPU is a warning. The part itself is left as it is.
 
     Args:
-        part: a mapper, spreading, code, waveform, pilot pattern, stage, channel, detector,
-            estimator or receiver. The last three are tried on QPSK and the default OFDM and TDL.
+        part: a mapper, spreading, code, waveform, pilot pattern, precoder, stage, channel,
+            detector, estimator or receiver. The last three are tried on QPSK and the default OFDM
+            and TDL.
             An estimator is tried on a comb, or on the parts that it was built from, and with
             several antennas too. Or a link, to try all its parts as they are set up there.
 
@@ -65,8 +68,11 @@ def _subjects(part: Any, grid: Grid | None = None) -> Iterator[tuple[str, nn.Mod
     if isinstance(part, Link):
         for each in (part.mapper, part.waveform, part.channel, part.pilots, part.framing.code):
             yield from _subjects(each, part.waveform.grid) if each is not None else ()
+        if part.precoder is not None:
+            trial = OnArray(part.precoder, part.layout.physical_antennas, part.waveform.grid)
+            yield type(part.precoder).__name__, trial, PRECODER
         if part.frontend is not None:
-            contract = stages.contract_on(part.waveform.grid, part.layout.antennas)
+            contract = stages.contract_on(part.waveform.grid, part.layout.physical_antennas)
             yield type(part.frontend).__name__, stages.WithFrontEnd(part.frontend), contract
         if isinstance(part.receiver, ModelReceiver):
             yield type(part.receiver.csi).__name__, Trial(part.receiver.csi, part), ESTIMATION
@@ -74,13 +80,15 @@ def _subjects(part: Any, grid: Grid | None = None) -> Iterator[tuple[str, nn.Mod
         yield " with ".join(type(each).__name__ for each in own), part, RECEIVING
     elif isinstance(part, Channel):
         yield name, part, contract_on(grid or Grid())
+    elif isinstance(part, Precoder):
+        yield name, OnArray(copy.deepcopy(part), None, Grid()), PRECODER
     elif isinstance(part, StageSource):
         yield name, stages.WithFrontEnd(part), stages.contract_on(Grid(), Antennas(rx=2, tx=2))
     elif isinstance(part, Spreading):
         yield name, IndexMapper(4, 1, spreading=part), sending.MAPPER
     elif isinstance(part, ChannelEstimator):
-        for title, trial in trials_of(part):
-            yield title, trial, ESTIMATION
+        for title, each in trials_of(part):
+            yield title, each, ESTIMATION
     elif isinstance(part, Detector | Receiver):
         [role] = (role for kind, role in ROLES.items() if isinstance(part, kind))
         parts: dict[str, Any] = {role: copy.deepcopy(part)}

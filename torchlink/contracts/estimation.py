@@ -55,7 +55,7 @@ class Trial(Layer):
         used = layout.data_mask | layout.pilot_mask
         true, estimated = (
             operator_of(layout, channel).arrive(symbols)[..., used]
-            for channel in (draw.channel, estimate.channel)
+            for channel in (self.link.effective_channel(draw), estimate.channel)
         )
         return true, estimated, torch.as_tensor(estimate.error_var)
 
@@ -77,7 +77,7 @@ def no_truth(trial: Trial) -> None:
     draw = trial.link.draw(2, "contract")
     index_bits = trial.link.transmitter.prepare(draw.bits).index_bits
     results = []
-    for truth in (None, Truth(draw.channel, index_bits)):
+    for truth in (None, Truth(trial.link.effective_channel(draw), index_bits)):
         torch.default_generator.manual_seed(0)
         results.append(_values(trial.estimate(replace(trial.arrival(draw, 0.1), truth=truth))))
     require_close(results[0], results[1])

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchlink.datasets.tap_modes import tap_modes
 from torchlink.link import Draw, Link
+from torchlink.operators.precoding import Precoding
 from torchlink.receivers import Arrival
 from torchlink.transforms.fourier import dft
 from torchlink.transmitter import Transmission
@@ -32,6 +33,7 @@ FIELDS = {
     "channel_bits": Field(("channel_bit",), "the bits on the air"),
     "symbols": Field(("tx", "block", "symbol"), "data and pilots, before the waveform"),
     "pilots": Field(("tx", "block", "symbol"), "the pilots' part of the symbols"),
+    "precoder": Field(("user", "tx", "layer", "bin"), "W, from the layers to the antennas"),
     "sent_samples": Field(("user", "tx", "sample"), "what leaves the antennas, with prefixes"),
     "received_samples": Field(("rx", "sample"), "what reaches the receiver, with prefixes"),
     "received_bins": Field(("rx", "block", "bin"), "the unitary DFT of each received block"),
@@ -92,6 +94,17 @@ class Frames:
         return by_antenna(pilots, self._layout.antennas.tx)
 
     @property
+    def precoder(self) -> Tensor:
+        waveform = self._link.waveform
+        layers = self._layout.antennas.tx
+        if self._precoding is None:
+            weights = torch.eye(layers).to(self._draw.noise).unsqueeze(-1)
+        else:
+            weights = self._precoding.weights.squeeze(-2)
+        frames = len(self._draw.bits)
+        return (weights * layers**-0.5).expand(frames, waveform.users, -1, -1, waveform.size)
+
+    @property
     def sent_samples(self) -> Tensor:
         return self._sent[1]
 
@@ -140,8 +153,14 @@ class Frames:
         transmitter = self._link.transmitter
         with self._seeded():
             prepared = transmitter.prepare(self._draw.bits)
-            signal = transmitter.send(prepared.symbols, self._draw.generator("transmit stages"))
+            generator = self._draw.generator("transmit stages")
+            signal = transmitter.send(prepared.symbols, generator, self._precoding)
         return prepared, signal.samples
+
+    @cached_property
+    def _precoding(self) -> Precoding | None:
+        feedback = self._link.transmitter.feedback
+        return feedback and feedback.precoding(self._draw.channel, self._draw.earlier_taps)
 
     @cached_property
     def _arrival(self) -> Arrival:
@@ -153,5 +172,5 @@ class Frames:
 
     def _of_each_user(self, values: Tensor) -> Tensor:
         """With the axes of `PAIRS`. Users who share a channel each get a copy."""
-        values = self._layout.antennas.with_channel_axes(values.contiguous(), 2)
+        values = self._layout.physical_antennas.with_channel_axes(values.contiguous(), 2)
         return values.expand(-1, self._link.waveform.users, -1, -1, -1, -1)

@@ -119,6 +119,8 @@ class Recorder:
         left_out = {"tap_modes" if self._basis is None else "taps"}
         if self.link.framing.code is None:
             left_out.add("channel_bits")
+        if self.link.precoder is None:
+            left_out.add("precoder")
         if self.link.sync is not None:
             left_out.update(CHANNEL_FIELDS)
         return [name for name in FIELDS if name not in left_out]

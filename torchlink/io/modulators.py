@@ -29,7 +29,7 @@ def read_modulator(path: str | Path, variable: str | None) -> np.ndarray:
         "column for each symbol",
     )
     if found.name == "table":
-        _refuse_numbering(path, matrix)
+        refuse_numbering(path, matrix)
     size, symbols = matrix.shape
     report(
         path,
@@ -41,7 +41,7 @@ def read_modulator(path: str | Path, variable: str | None) -> np.ndarray:
     return matrix.astype(np.complex128)
 
 
-def _refuse_numbering(path: str | Path, matrix: np.ndarray) -> None:
+def refuse_numbering(path: str | Path, matrix: np.ndarray) -> None:
     """A data frame numbers its rows and columns, which would pass for a sample or a symbol."""
     for name, line in (("row", matrix[0]), ("column", matrix[:, 0])):
         counts = any(np.array_equal(line, np.arange(len(line)) + start) for start in (0, 1))

@@ -82,6 +82,11 @@ class Framing(Layer):
     def _place_code(
         self, code: Code, users: int, protected: np.ndarray, interleave: bool, rows: int
     ) -> None:
+        require(
+            bool(protected.any()),
+            "this mapper sends only index bits, and the code leaves those out: set "
+            "code_index_bits=true",
+        )
         coded = np.flatnonzero(protected)
         plain = np.flatnonzero(~protected)
         coded = coded[np.argsort(self.owner[coded], kind="stable")]

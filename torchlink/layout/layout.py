@@ -22,6 +22,7 @@ from torchlink.operators.antennas import Antennas
 from torchlink.operators.modulation import ToBins
 from torchlink.operators.overlap import Overlap
 from torchlink.operators.sending import sending_map
+from torchlink.precoding import Precoder
 from torchlink.sync import Preamble
 from torchlink.transforms.fourier import idft
 from torchlink.waveforms import PilotPattern, Waveform
@@ -43,7 +44,7 @@ class Layout(Configured):
         code_index_bits: let the code protect the index bits too, not only the symbol bits.
         interleave: spread the coded bits over the frame at random.
         shared_channel: all users see one channel, not one each.
-        tx_antennas: transmit antennas of each user, with a stream each.
+        tx_antennas: transmit antennas of each user. Without a precoder, each sends a layer.
         rx_antennas: receive antennas.
         sync: the preamble before each frame. Without one, the receiver knows the timing.
         overlapping_users: how many users send on the same resources, each with the whole waveform
@@ -52,6 +53,7 @@ class Layout(Configured):
             for their own ``tx_antennas``.
         user_powers_db: the mean received power of each of those, in dB against any common level.
             The SNR is that of their sum.
+        precoder: sends its layers over all transmit antennas, if there is one.
 
     Attributes:
         bits: the information bits of a frame.
@@ -59,9 +61,11 @@ class Layout(Configured):
         symbol_prior: the mapper, together with where the frame has no data.
         prior: that as a detector gets it, which is the mapper itself if there is no more to know.
         placement: of the data among the symbols, if the detector leaves the pilots' symbols out.
-        antennas: who has a channel to whom. Its tx counts those of all overlapping users.
+        antennas: who has a channel to whom, as the receiver sees it. Its tx counts the layers of
+            all overlapping users.
+        physical_antennas: the same, with the antennas behind the precoder.
         overlap: those users.
-        streams: the waveform of all transmit antennas side by side.
+        streams: the waveform of all layers side by side.
         stream_pilots: their pilots, likewise.
         power: the nominal mean power of a sample. Pilots share it; empty carriers lower it.
         sample_power: the same, over the samples that are not zero padding.
@@ -74,7 +78,7 @@ class Layout(Configured):
     (tensor([[0, 0, 1, 0, 0, 0, 0, 1]], ...), tensor([[1, 1, 0, 0, 0, 1, 1, 0]], ...))
     """
 
-    _fixed = ("mapper", "waveform", "pilots", "slm", "sync", "interleave")
+    _fixed = ("mapper", "waveform", "pilots", "slm", "sync", "interleave", "precoder")
 
     def __init__(
         self,
@@ -92,6 +96,7 @@ class Layout(Configured):
         sync: Preamble | None = None,
         overlapping_users: int | None = None,
         user_powers_db: Sequence[float] | None = None,
+        precoder: Precoder | None = None,
     ) -> None:
         super().__init__()
         waveform.check()
@@ -101,18 +106,24 @@ class Layout(Configured):
         self.pilots = pilots
         self.slm = slm
         self.sync = sync
+        self.precoder = precoder
         self.overlap = Overlap.of(mapper, overlapping_users, user_powers_db, shared_channel)
-        tx_antennas = self.overlap.all_antennas(tx_antennas)
+        users = 1 if shared_channel else waveform.users
+        layers = self.overlap.all_antennas(tx_antennas)
+        self.physical_antennas = Antennas(rx_antennas, layers, users)
+        if precoder is not None:
+            precoder.check(rx_antennas, tx_antennas)
+            layers = self.overlap.all_antennas(precoder.layers)
         if sync is not None:
-            sync.check(waveform, tx_antennas)
+            sync.check(waveform, layers)
         self.interleave = interleave
-        self.antennas = Antennas(rx_antennas, tx_antennas, 1 if shared_channel else waveform.users)
+        self.antennas = Antennas(rx_antennas, layers, users)
         self.channel_axes = self.antennas.axes
         block_energy = waveform.symbols * waveform.symbol_energy
         self.power = block_energy / waveform.size
         self.sample_power = block_energy / (waveform.size - waveform.grid.padding)
-        self.streams = waveform if tx_antennas == 1 else Streams(waveform, tx_antennas)
-        self.stream_pilots = None if pilots is None else pilots.for_antennas(tx_antennas)
+        self.streams = waveform if layers == 1 else Streams(waveform, layers)
+        self.stream_pilots = None if pilots is None else pilots.for_antennas(layers)
         self._data_at = self._data_of_all_streams()
         self._data_places = self._data_at[:, : waveform.symbols].tobytes()
         positions = self._data_positions()
@@ -127,7 +138,7 @@ class Layout(Configured):
             mapper,
             code,
             blocks=rows,
-            users=self.streams.users,
+            users=self.streams.users // mapper.antennas,
             groups=self.data_symbols // mapper.group_size,
             pilot_bits=self.stream_pilots.bits if self.stream_pilots else 0,
             code_index_bits=code_index_bits,
@@ -147,8 +158,11 @@ class Layout(Configured):
         return 0 if self.sync is None else self.sync.grid.samples
 
     def senders(self) -> tuple[np.ndarray, np.ndarray]:
-        """The user and the transmit antenna of each stream, as NumPy integers ``[streams]``."""
-        own_antennas = self.antennas.tx // self.overlap.users
+        """The user and the transmit antenna of each stream, as NumPy integers ``[streams]``.
+
+        Antennas that the mapper spans share one stream of bits.
+        """
+        own_antennas = self.antennas.tx // self.overlap.users // self.mapper.antennas
         shape = self.overlap.users, own_antennas, self.waveform.users
         overlapping_user, antenna, share = np.indices(shape).reshape(3, -1)
         return overlapping_user * self.waveform.users + share, antenna
@@ -262,7 +276,13 @@ class Layout(Configured):
 
     def _check_groups(self, unit: str) -> None:
         users = self.streams.users
-        n = self.mapper.group_size
+        n = self.mapper.group_size // self.mapper.antennas
+        layers = self.antennas.tx // self.overlap.users
+        require(
+            self.mapper.antennas in (1, layers),
+            f"the mapper was built for {self.mapper.antennas} antennas, and the link sends "
+            f"{layers} layers: pass it tx_antennas={layers}",
+        )
         shares = {int(each.sum()) for each in np.split(self._data_at, users, axis=1)}
         require(
             len(shares) == 1 and self.data_symbols > 0,
@@ -280,12 +300,19 @@ class Layout(Configured):
 
     def _mapper_sections(self) -> int:
         """A mapper whose groups would mix the streams, as interleaved ones do, maps each apart."""
+        if self.mapper.antennas > 1:  # Its groups are meant to span a user's antennas.
+            return self.overlap.users
         streams = self.streams.users
         first_group = self.mapper.group(torch.arange(self.data_symbols))[0]
         mixes_streams = int(first_group[-1]) >= self.data_symbols // streams
         return streams if mixes_streams else 1
 
     def _scrambler(self, slm: SLM) -> Scrambler:
+        require(
+            self.mapper.antennas == 1 or not slm.permute,
+            "slm=permutation would move each antenna's symbols by itself, so that other antennas "
+            "are active together than the mapper chose: use slm=phase",
+        )
         require(
             not self.waveform.spans_blocks,
             "slm needs blocks that are modulated one by one, since it chooses for each block, and "

@@ -59,16 +59,17 @@ class Assembly:
 def assemble(parts: Parts, like: Tensor) -> Assembly:
     """Build both ends on the device and at the precision of ``like``, and try them on a frame."""
     _group(vars(parts)).to(like)
-    layout = parts.layout()
-    antennas = layout.antennas
+    seen = parts.behind_precoder()
+    layout = seen.layout()
+    antennas = layout.physical_antennas
     parts.channel.check_antennas(parts.rx_antennas, parts.tx_antennas)
     parts.waveform.check_lags(parts.prior.lags(parts.waveform.grid))
     _frame_footprint(4 * antennas.pairs * antennas.users, layout)  # A draw would need this much.
-    receiver = _receiver(parts, layout)
+    receiver = _receiver(seen, layout)
     _warn_of_misfit(parts.waveform, parts.prior)
     _warn_of_uncalibrated_llrs(parts)
-    transmitter = Transmitter(layout, parts.frontend)
-    propagation = _propagation(parts, transmitter, receiver)
+    transmitter = Transmitter(layout, parts.frontend, parts.channel)
+    propagation = _propagation(parts.channel, seen, transmitter, receiver)
     layers = _layers(parts, layout, receiver)
 
     with torch.no_grad(), evaluating(_group(layers).to(like)):
@@ -80,7 +81,7 @@ def assemble(parts: Parts, like: Tensor) -> Assembly:
             parts.tracker(arrival, layout, receiver)
         receiver_width = receiver.footprint(arrival, layout)
     width = max(
-        receiver_width * max(antennas.rx, antennas.tx),
+        receiver_width * max(antennas.rx, layout.antennas.tx),
         transmitter.footprint * antennas.tx,
         antennas.pairs,
         propagation.footprint,
@@ -90,7 +91,7 @@ def assemble(parts: Parts, like: Tensor) -> Assembly:
         transmitter,
         propagation,
         receiver,
-        PrefixEnergy(layout),
+        PrefixEnergy(layout, parts.channel),
         layers,
         footprint=_frame_footprint(width, layout),
         channel_footprint=draw.channel.terms.numel() + draw.channel.gains.numel(),
@@ -126,10 +127,12 @@ def _receiver(parts: Parts, layout: Layout) -> Receiver:
     return ModelReceiver(parts.detector, csi, parts.turbo)
 
 
-def _propagation(parts: Parts, transmitter: Transmitter, receiver: Receiver) -> Propagation:
-    if parts.sync is None:
-        return Propagation(transmitter, parts.channel, receiver)
-    return CapturePropagation(transmitter, parts.channel, receiver, parts.sync)
+def _propagation(
+    channel: Channel, seen: Parts, transmitter: Transmitter, receiver: Receiver
+) -> Propagation:
+    if seen.sync is None:
+        return Propagation(transmitter, channel, seen.channel, receiver)
+    return CapturePropagation(transmitter, channel, seen.channel, receiver, seen.sync)
 
 
 def _layers(parts: Parts, layout: Layout, receiver: Receiver) -> dict[str, nn.Module]:

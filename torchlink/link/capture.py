@@ -55,9 +55,14 @@ class CapturePropagation(Propagation):
     """
 
     def __init__(
-        self, transmitter: Transmitter, channel: Channel, receiver: Receiver, sync: Preamble
+        self,
+        transmitter: Transmitter,
+        channel: Channel,
+        effective: Channel,
+        receiver: Receiver,
+        sync: Preamble,
     ) -> None:
-        super().__init__(transmitter, channel, receiver)
+        super().__init__(transmitter, channel, effective, receiver)
         require(
             not receiver.needs_truth,
             "sync=preamble leaves a part of the delay and the offset to the channel estimator: "
@@ -87,7 +92,7 @@ class CapturePropagation(Propagation):
         return True
 
     def _footprint(self) -> int:
-        antennas = self.layout.antennas
+        antennas = self.layout.physical_antennas
         search = self.sync.search
         scan = self.sync.max_delay * (search.coarse.shape[-1] + search.length) * antennas.rx
         taps = 0
@@ -103,7 +108,8 @@ class CapturePropagation(Propagation):
 
     def _hearing(self, sent: Signal, point: OperatingPoint | None, draw: Draw) -> Hearing:
         sync = self.sync
-        known = self.transmitter.preamble(sent.samples.shape[:-3], draw.generator("preamble"))
+        batch = sent.samples.shape[:-3]
+        known = self.transmitter.preamble(batch, draw.generator("preamble"), self.precoding(draw))
         burst = torch.cat([self.transmitter.run(known, point).samples, sent.samples], -1)
         taps = self._burst_taps(draw)
         start, delay, offset = self._unknowns(draw)
@@ -172,7 +178,7 @@ class CapturePropagation(Propagation):
             head = [lead[..., :1, :]] * early
             tail = [taps[..., -1:, :]] * late
             taps = torch.cat([*head, lead, taps, *tail], -2)
-        return self.layout.antennas.with_channel_axes(taps, 2).mT
+        return self.layout.physical_antennas.with_channel_axes(taps, 2).mT
 
     def _convolved(
         self,

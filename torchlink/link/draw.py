@@ -23,6 +23,7 @@ class Draw:
         within: for a `part`, its frames among those of the whole, and how many those are.
         prefix_noise: of unit variance, on the samples that the receiver's windows leave out,
             ``[..., rx, blocks, cp]``; None on a link in which nothing sees those samples.
+        earlier_taps: the channel as a precoder with a delay knows it, ``[..., lags]``; else None.
     """
 
     bits: Tensor
@@ -31,18 +32,21 @@ class Draw:
     source: Seed | torch.Generator | None = None
     within: tuple[slice, int] | None = None
     prefix_noise: Tensor | None = None
+    earlier_taps: Tensor | None = None
 
     def __getitem__(self, frames: slice | Tensor) -> "Draw":
         source = self.source
         if isinstance(source, tuple) and isinstance(frames, slice) and frames.start:
             source = (*source, frames.start)
         prefix_noise = None if self.prefix_noise is None else self.prefix_noise[frames]
+        earlier_taps = None if self.earlier_taps is None else self.earlier_taps[frames]
         return Draw(
             self.bits[frames],
             self.channel[frames],
             self.noise[frames],
             source,
             prefix_noise=prefix_noise,
+            earlier_taps=earlier_taps,
         )
 
     def part(self, frames: slice) -> "Draw":

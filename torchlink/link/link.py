@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchlink._core.bits import require_bits
 from torchlink._core.seeds import seeded_generator
 from torchlink._core.tensors import Layer
-from torchlink.channels import Channel
+from torchlink.channels import Channel, Realisation
 from torchlink.coding import Code
 from torchlink.frontend import SLM
 from torchlink.frontend.iq import iq_corrected
@@ -20,6 +20,7 @@ from torchlink.link.assembly import Assembly, assemble
 from torchlink.link.draw import Draw
 from torchlink.link.parts import PART_NAMES, Parts
 from torchlink.mapping import Mapper
+from torchlink.precoding import Precoder
 from torchlink.receivers import Arrival, ChannelEstimator, Detector, PhaseTracker, Receiver
 from torchlink.receivers.model import Observation, as_model
 from torchlink.receivers.recordings import complex_stream
@@ -80,6 +81,7 @@ class Link(Layer):
     turbo: int
     sync: Preamble | None
     tracker: PhaseTracker | None
+    precoder: Precoder | None
     _assembly: Assembly
 
     def __init__(
@@ -106,6 +108,7 @@ class Link(Layer):
         tracker: PhaseTracker | None = None,
         overlapping_users: int | None = None,
         user_powers_db: Sequence[float] | None = None,
+        precoder: Precoder | None = None,
     ) -> None:
         super().__init__()
         parts = Parts(
@@ -130,6 +133,7 @@ class Link(Layer):
             tracker=tracker,
             overlapping_users=overlapping_users,
             user_powers_db=user_powers_db,
+            precoder=precoder,
         )
         self.to(mapper.anchor)
         self._assembly = assemble(parts, self.anchor)
@@ -167,6 +171,14 @@ class Link(Layer):
         """The samples ``[..., streams, blocks, size]`` of all senders, less the prefixes."""
         require_bits(bits)
         return self.transmitter.radiate(self.transmitter.prepare(bits).symbols)
+
+    def effective_channel(self, draw: Draw) -> Realisation:
+        """What a receiver has to estimate: ``draw.channel``, times the precoder if there is one.
+
+        Its last batch axes are ``layout.antennas.axes``, with a transmit antenna for each layer.
+        """
+        propagation = self._assembly.propagation
+        return propagation.effective_channel(draw, propagation.precoding(draw))
 
     def arrival(self, draw: Draw, noise_var: Tensor | float) -> Arrival:
         """Run everything up to the receiver."""
@@ -265,7 +277,7 @@ class Link(Layer):
     @property
     def channel_axes(self) -> tuple[int, ...]:
         """The last batch axes of a drawn channel: users, then rx and tx, if there are several."""
-        return self.layout.antennas.axes
+        return self.layout.physical_antennas.axes
 
     @property
     def channel_power(self) -> float:

@@ -14,6 +14,9 @@ from torchlink.coding import Code
 from torchlink.frontend import SLM
 from torchlink.layout import Layout
 from torchlink.mapping import Mapper
+from torchlink.operators.antennas import Antennas
+from torchlink.precoding import Precoder
+from torchlink.precoding.prior import PrecodedChannel
 from torchlink.receivers import ChannelEstimator, Detector, PhaseTracker, Receiver
 from torchlink.sync import Preamble
 from torchlink.sync.residual import SynchronisedChannel
@@ -29,6 +32,7 @@ INTERFACES = {
     "pilots": (PilotPattern, "mask", "waveforms"),
     "code": (Code, "decode", "coding"),
     "sync": (Preamble, "align", "sync"),
+    "precoder": (Precoder, "needs_channel", "precoding"),
     "tracker": (PhaseTracker, "passes", "receivers"),
 }
 # Each of these may have been built from a part before it.
@@ -60,6 +64,7 @@ class Parts:
     tracker: PhaseTracker | None
     overlapping_users: int | None
     user_powers_db: Sequence[float] | None
+    precoder: Precoder | None
 
     def __post_init__(self) -> None:
         for name in INTERFACES:
@@ -89,6 +94,7 @@ class Parts:
             sync=self.sync,
             overlapping_users=self.overlapping_users,
             user_powers_db=self.user_powers_db,
+            precoder=self.precoder,
         )
 
     def changed(self, changes: dict[str, Any]) -> "Parts":
@@ -97,8 +103,36 @@ class Parts:
             require_choice("part", name, PART_NAMES)
         if changes.get("receiver") is not None:
             changes = {"detector": None, "csi": None, "turbo": 0} | changes
-        parts = replace(self, **changes)
         successors = {id(getattr(self, name)): new for name, new in changes.items()}
+        if "precoder" in changes:  # `behind_precoder` puts the new one in front of the channel.
+            for prior in self._assumed_channels():
+                if isinstance(prior, PrecodedChannel):
+                    successors[id(prior)] = successors.get(id(prior.channel), prior.channel)
+        return self._with_successors(changes, successors)
+
+    def behind_precoder(self) -> "Parts":
+        """The record for the receiver, in which each channel model stands behind the precoder."""
+        if self.precoder is None:
+            return self
+        users = 1 if self.shared_channel else self.waveform.users
+        array = Antennas(self.rx_antennas, self.tx_antennas, users)
+        successors: dict[int, Any] = {}
+        for assumed in (*self._assumed_channels(), self.channel):
+            prior = PrecodedChannel.of(assumed, self.precoder, self.waveform, array)
+            successors[id(assumed)] = successors.setdefault(id(prior.channel), prior)
+        seen = self._with_successors({"channel": successors[id(self.channel)]}, successors)
+        if not all(isinstance(each, PrecodedChannel) for each in seen._assumed_channels()):
+            warn(
+                "a part with parameters was built from the channel without the precoder, so its "
+                "prior lacks the array gain: build it from a precoding.PrecodedChannel"
+            )
+        return seen
+
+    def _assumed_channels(self) -> list[Channel]:
+        return [each for name in DEPENDENT_PARTS for each in _models_in(getattr(self, name))]
+
+    def _with_successors(self, changes: dict[str, Any], successors: dict[int, Any]) -> "Parts":
+        parts = replace(self, **changes)
         for name in DEPENDENT_PARTS:
             if name not in changes:
                 old = getattr(self, name)
@@ -158,6 +192,15 @@ def _require_interface(name: str, part: Any) -> None:
 
 def _channels_of(part: Configured) -> list[Channel]:
     return [each for each in (part._arguments or {}).values() if isinstance(each, Channel)]
+
+
+def _models_in(part: Any) -> list[Channel]:
+    """The channels that it or its own parts were built from, less those behind a synchroniser."""
+    if isinstance(part, SynchronisedChannel) or not isinstance(part, Configured):
+        return []
+    if isinstance(part, Channel):
+        return [part]
+    return [model for each in (part._arguments or {}).values() for model in _models_in(each)]
 
 
 def _priors_in(part: Any) -> list[SynchronisedChannel]:

@@ -44,6 +44,11 @@ def check_power(link: Link) -> None:
 
 
 def _power_advice(link: Link) -> str:
+    if link.precoder is not None:
+        return (
+            "a precoder keeps the power if the squared entries of its W add up to 1, and if the "
+            "layers are uncorrelated and equally strong or its columns orthogonal and equally long"
+        )
     if not link.waveform.is_unitary:
         return (
             f"{link.waveform.title} is not unitary, so it keeps its power only for uncorrelated "
@@ -96,11 +101,12 @@ def _powers(link: Link, radiated: bool, batch: int = 0) -> Tensor:
     layout = link.layout
     key = ("power", batch) if batch else ("power",)
     symbols = some_symbols(link, key)
-    if not radiated:
+    if not radiated and link.precoder is None:
         return abs2(layout.streams.modulate(symbols)) / layout.power
     with global_seed(*key, device=link.anchor.device):
-        by_antenna = link.transmitter.send(symbols).blocks().sum(-4)
-    return abs2(by_antenna) * layout.antennas.tx / layout.power
+        send = link.transmitter.send if radiated else link.transmitter.modulate
+        by_antenna = send(symbols).blocks().sum(-4)
+    return abs2(by_antenna) * layout.physical_antennas.tx / layout.power
 
 
 def some_symbols(link: Link, key: tuple[str | int, ...] = ("power",)) -> Tensor:

@@ -8,6 +8,7 @@ from torchlink._core.constants import cast
 from torchlink._core.seeds import fixed_rng, global_seed
 from torchlink._core.tensors import abs2, evaluating
 from torchlink._core.tracing import has_values, uncompiled
+from torchlink.channels import Channel
 from torchlink.layout import Layout
 from torchlink.transmitter import Transmitter
 
@@ -20,8 +21,8 @@ RESOLUTION_DB = 0.02
 class PrefixEnergy:
     """Measures the mean power of a frame with its prefixes and preamble, over that without them."""
 
-    def __init__(self, layout: Layout) -> None:
-        self.transmitter = Transmitter(layout)
+    def __init__(self, layout: Layout, channel: Channel) -> None:
+        self.transmitter = Transmitter(layout, channel=channel)
         self._ratio: float | None = None
 
     def ratio(self) -> float:

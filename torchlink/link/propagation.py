@@ -10,11 +10,12 @@ from torch import Tensor
 from torchlink._core.checks import require
 from torchlink._core.seeds import seeded_generator
 from torchlink._core.tensors import accumulate, as_tensor, complex_normal
-from torchlink.channels import Channel, TapRealisation
+from torchlink.channels import Channel, Realisation, TapRealisation
 from torchlink.frontend.operating_point import OperatingPoint
 from torchlink.frontend.stages import Signal, run_stages
 from torchlink.layout import Layout
 from torchlink.link.draw import Draw, Seed
+from torchlink.operators.precoding import Precoding
 from torchlink.receivers.operator import Operator
 from torchlink.receivers.receiver import Arrival, Receiver, Truth
 from torchlink.transforms.fourier import dft, idft
@@ -35,16 +36,25 @@ class Propagation:
     gets its noise and passes the receive stages. Where no stage and no receiver looks at samples,
     and the prefix keeps the blocks apart, the same bins follow from the operator G without a
     convolution. A link takes that shortcut by itself.
+
+    Args:
+        channel: the model between the antennas.
+        effective: that model behind the precoder, if there is one.
     """
 
     footprint = 1  # working values for each received sample
 
-    def __init__(self, transmitter: Transmitter, channel: Channel, receiver: Receiver) -> None:
+    def __init__(
+        self, transmitter: Transmitter, channel: Channel, effective: Channel, receiver: Receiver
+    ) -> None:
         self.transmitter = transmitter
         self.layout = transmitter.layout
         self.channel = channel
         self.receiver = receiver
         self.channel_power = channel.nominal_power(self.layout.waveform.grid)
+        self.effective_power = self.channel_power
+        if effective is not channel:
+            self.effective_power = effective.nominal_power(self.layout.waveform.grid)
 
     @property
     def sees_prefixes(self) -> bool:
@@ -56,7 +66,9 @@ class Propagation:
         is_linear = not self.sees_prefixes and len(self.transmitter.stages.transmit) == 0
         return is_linear and channel.keeps_blocks_apart
 
-    def draw(self, bits: Tensor, for_channel: Generator, for_noise: Generator) -> Draw:
+    def draw(
+        self, bits: Tensor, for_channel: Generator, for_noise: Generator, seed: Seed | None = None
+    ) -> Draw:
         """The channels and the noise that these bits meet."""
         layout = self.layout
         batch = bits.shape[:-1]
@@ -64,46 +76,72 @@ class Propagation:
         channel.nominal_power = channel.nominal_power or self.channel_power
         shape = *batch, *layout.antennas.receive_axes, layout.waveform.blocks, layout.waveform.size
         noise = complex_normal(shape, layout.mapper.anchor, for_noise)
-        return Draw(bits, channel, noise, for_noise)
+        draw = Draw(bits, channel, noise, for_noise if seed is None else seed)
+        if (feedback := self.transmitter.feedback) is None:
+            return draw
+        return replace(draw, earlier_taps=feedback.earlier_taps(channel, draw.generator("past")))
 
     def seeded_draw(self, bits: Tensor, seed: Seed) -> Draw:
         """`draw`, with a generator for each kind of number, so that none depends on another."""
         for_channel = seeded_generator(*seed, "channel", device=bits.device)
         for_noise = seeded_generator(*seed, "noise", device=bits.device)
-        draw = replace(self.draw(bits, for_channel, for_noise), source=seed)
+        draw = self.draw(bits, for_channel, for_noise, seed)
         if self.sees_prefixes:
             draw = replace(draw, prefix_noise=self._prefix_noise(draw))
         return draw
+
+    def precoding(self, draw: Draw) -> Precoding | None:
+        """That of the frames of a draw; None without a precoder."""
+        if (feedback := self.transmitter.feedback) is None:
+            return None
+        return feedback.precoding(draw.channel, draw.earlier_taps)
+
+    def effective_channel(self, draw: Draw, precoding: Precoding | None) -> Realisation:
+        """The channel from the layers to the receive antennas."""
+        if precoding is None:
+            return draw.channel
+        effective = precoding.effective_channel(draw.channel, self.layout.physical_antennas)
+        effective.nominal_power = self.effective_power
+        return effective
 
     def arrivals(self, draw: Draw, noise_vars: Sequence[Tensor | float]) -> Iterator[Arrival]:
         """What arrives at each noise variance. Everything before the noise is done once."""
         sent = self.transmitter.prepare(draw.bits)
         variances = [_checked_variance(each, draw.noise) for each in noise_vars]
         point = self.transmitter.operating_point()
+        precoding = self.precoding(draw)
+        channel = self.effective_channel(draw, precoding)
         if self.takes_shortcut(draw.channel):
-            received = self._on_bins(sent.symbols, draw, variances)
+            received = self._on_bins(sent.symbols, channel, draw, variances)
         else:
-            received = self._on_samples(sent.symbols, point, draw, variances)
+            received = self._on_samples(sent.symbols, precoding, point, draw, variances)
         truth = None
         if self.receiver.needs_truth:
-            truth = Truth(draw.channel, sent.index_bits)
+            truth = Truth(channel, sent.index_bits)
         for (bins, signal), noise_var in zip(received, variances, strict=True):
             noise_var = self.layout.antennas.per_frame(noise_var)
             arrival = Arrival(bins, noise_var, sent.side, truth, draw.generator(), signal)
-            yield arrival if point is None else arrival.behind(point, self.channel_power)
+            yield arrival if point is None else arrival.behind(point, self.effective_power)
 
-    def _on_bins(self, symbols: Tensor, draw: Draw, variances: list[Tensor]) -> Iterator[Received]:
+    def _on_bins(
+        self, symbols: Tensor, channel: Realisation, draw: Draw, variances: list[Tensor]
+    ) -> Iterator[Received]:
         antennas = self.layout.antennas
-        clean = Operator(draw.channel, self.layout.streams, antennas=antennas).arrive(symbols)
+        clean = Operator(channel, self.layout.streams, antennas=antennas).arrive(symbols)
         add = accumulate if len(variances) == 1 else torch.addcmul
         for noise_var in variances:
             yield add(clean, draw.noise, antennas.per_frame(noise_var).sqrt()), None
 
     def _on_samples(
-        self, symbols: Tensor, point: OperatingPoint | None, draw: Draw, variances: list[Tensor]
+        self,
+        symbols: Tensor,
+        precoding: Precoding | None,
+        point: OperatingPoint | None,
+        draw: Draw,
+        variances: list[Tensor],
     ) -> Iterator[Received]:
         layout = self.layout
-        sent = self.transmitter.modulate(symbols, draw.generator("transmit stages"))
+        sent = self.transmitter.modulate(symbols, draw.generator("transmit stages"), precoding)
         hear = self._hearing(self.transmitter.run(sent, point), point, draw)
         for noise_var in variances:
             signal = hear(noise_var)
@@ -120,10 +158,11 @@ class Propagation:
     def _behind_stages(self, clean: Signal, noise: Tensor, draw: Draw, noise_var: Tensor) -> Signal:
         """Add noise of unit variance at its level, and run the receive stages."""
         noise_var = noise_var[..., None, None]
+        gain = (draw.channel.nominal_power or 1.0) * (self.effective_power / self.channel_power)
         signal = replace(
             clean,
             samples=torch.addcmul(clean.samples, noise, noise_var.sqrt()),
-            power=self.layout.sample_power * (draw.channel.nominal_power or 1.0) + noise_var,
+            power=self.layout.sample_power * gain + noise_var,
             generator=draw.generator("receive stages"),
         )
         return run_stages(self.transmitter.stages.receive, signal)
@@ -155,14 +194,14 @@ def draw_channel(
 ) -> TapRealisation:
     """A realisation for each frame of the batch, and for each of its users and antennas."""
     grid = grid or layout.waveform.grid
-    antennas = layout.antennas
+    antennas = layout.physical_antennas
     batch = (*batch, *antennas.user_axes)
     return layout.overlap.draw(channel, grid, batch, antennas, generator)
 
 
 def convolve(samples: Tensor, channel: TapRealisation, layout: Layout) -> Tensor:
     """``[..., users, tx, samples]`` through the taps, and summed: ``[..., rx, samples]``."""
-    antennas = layout.antennas
+    antennas = layout.physical_antennas
     if antennas.users == 1:
         samples = samples.sum(-3, keepdim=True)  # Users that share a channel add up before it.
     batch = samples.shape[:-3]

@@ -9,6 +9,7 @@ from torchlink.mapping.measures import dcmc_capacity, union_bound
 from torchlink.mapping.prior import SymbolPrior
 from torchlink.mapping.qam import QAM
 from torchlink.mapping.scma import SCMA, make_scma
+from torchlink.mapping.spatial import SpatialModulation
 from torchlink.mapping.spreading import (
     Dispersion,
     GramSchmidt,
@@ -33,6 +34,7 @@ __all__ = [
     "Learned",
     "Mapper",
     "MatrixFile",
+    "SpatialModulation",
     "Spreading",
     "SymbolPrior",
     "Unbiased",

@@ -32,6 +32,8 @@ class Mapper(Layer, ABC):
         prior: the a-priori ln P(1)/P(0) of each bit, ``[..., groups * bits_per_group]``.
 
     Attributes:
+        antennas: the transmit antennas that a group spans. If more than 1, a group is one symbol
+            of each, and `group` takes the last axis for the antennas side by side.
         index_bits: how many leading bits of a group choose a matrix or a pattern.
         bits_per_symbol: the bits of one constellation point; by default those of a group.
         decides_by_sign: whether no positive factor on an estimate changes a decision.
@@ -52,6 +54,7 @@ class Mapper(Layer, ABC):
     bits_per_group: int
     bits_per_symbol: int
     group_size = 1
+    antennas = 1
     index_bits = 0
     uses_covariance = False
     separates = False

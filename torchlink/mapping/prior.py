@@ -159,6 +159,10 @@ class SymbolPrior(Mapper, PerFrame):
         return self.mapper.group_size
 
     @property
+    def antennas(self) -> int:  # type: ignore[override]
+        return self.mapper.antennas
+
+    @property
     def index_bits(self) -> int:  # type: ignore[override]
         return self.mapper.index_bits
 
@@ -315,8 +319,9 @@ class SymbolPrior(Mapper, PerFrame):
 
     def _placed_sparse_powers(self) -> Tensor:
         assert self._symbols is not None
-        powers = self.mapper.sparse_powers(self._symbols)
+        powers = self.mapper.sparse_powers(self._symbols // self.sections)
         assert powers is not None
+        powers = powers.tile(self.sections)
         if self.positions is None:
             return powers.unsqueeze(0)
         return self._among_pilots(powers.unsqueeze(0) * self.positions.power(), self.positions)

@@ -150,6 +150,11 @@ class CancellingReceiver(ModelReceiver):
             f"{type(self.detector).__name__} gives no estimates of the symbols for the adjoint to "
             "improve: set receiver.adjoint=false, or use detector=lmmse or ep",
         )
+        require(
+            layout.precoder is None or arrival.amplifier is None,
+            "receiver=cancelling rebuilds what each antenna's amplifier adds, and behind a "
+            "precoder it knows only the layers: use receiver=model, or precoder=none",
+        )
         super().check(arrival, layout)
 
     def footprint(self, arrival: Arrival, layout: Layout) -> int:

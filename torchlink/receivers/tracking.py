@@ -13,6 +13,7 @@ from torchlink.channels import TapRealisation
 from torchlink.frontend import Signal
 from torchlink.layout import Layout
 from torchlink.operators.layers import Unstack
+from torchlink.operators.precoding import EffectiveChannel
 from torchlink.receivers.model import ModelReceiver
 from torchlink.receivers.receiver import Arrival, Receiver
 from torchlink.transforms.fourier import dft, idft
@@ -125,8 +126,9 @@ def _advance(arrival: Arrival, layout: Layout, receiver: Receiver) -> int:
     """How many samples early each block's window was opened."""
     if layout.sync is not None:
         return layout.sync.advance
-    if arrival.truth is not None and isinstance(arrival.truth.channel, TapRealisation):
-        return arrival.truth.channel.advance
+    truth = arrival.truth
+    if truth is not None and isinstance(truth.channel, TapRealisation | EffectiveChannel):
+        return truth.channel.advance
     return receiver.advance
 
 

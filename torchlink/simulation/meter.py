@@ -67,7 +67,7 @@ class Meter(ABC):
         self.seed = seed
         kind = kind_of(link.anchor.device)
         grid = link.waveform.grid
-        antennas = link.layout.antennas
+        antennas = link.layout.physical_antennas
         self.frame_samples = grid.blocks * grid.size * math.ceil(antennas.rx * antennas.tx / 2)
         self.batch = floor_power_of_two(BATCH_SAMPLES[kind] // self.frame_samples)
         if kind == "gpu":

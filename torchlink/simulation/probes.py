@@ -6,6 +6,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from torchlink._core.checks import require
 from torchlink._core.seeds import global_seed
 from torchlink._core.tensors import abs2
 from torchlink.frontend import FrontEnd, evm, oversample, power_spectrum
@@ -17,7 +18,6 @@ from torchlink.receivers.model import as_model
 from torchlink.simulation.errors import signal_to_noise
 from torchlink.simulation.monte_carlo import Row
 from torchlink.simulation.spreading_function import delay_doppler
-from torchlink.transmitter import Transmitter
 
 CONSTELLATION_POINTS = 4096
 SPECTRUM_SAMPLES = 2**17
@@ -27,6 +27,10 @@ SPECTRUM_OVERSAMPLING = 4  # for a transmitter that works at the sample rate
 def complexity(link: Link, snr_db: float, seed: int) -> list[Row]:
     """The transmitter's real operations for one frame."""
     count = link.waveform.operations() * link.layout.antennas.tx
+    require(
+        link.precoder is None,
+        "task=complexity counts the waveform's operations, not a precoder's: set precoder=none",
+    )
     total = count.multiplications + count.additions
     return [
         {
@@ -59,13 +63,12 @@ def spectrum(link: Link, snr_db: float, seed: int) -> list[Row]:
     bits = link.draw(_frames(link, SPECTRUM_SAMPLES), seed, "spectrum").bits
     with global_seed(seed, "spectrum", device=link.anchor.device):
         symbols = link.transmitter.prepare(bits).symbols
-        clean = Transmitter(link.layout).send(symbols)
-        error = float(
-            evm(link.transmitter.send(symbols).blocks().flatten(), clean.blocks().flatten())
-        )
+        clean = link.transmitter.modulate(symbols)
+        sent = link.transmitter.run(clean, link.transmitter.operating_point())
+        error = float(evm(sent.blocks().flatten(), clean.blocks().flatten()))
         density = _power_spectrum(link, symbols, clean)
     length = len(density)
-    senders = waveform.users * link.layout.antennas.tx
+    senders = waveform.users * link.layout.physical_antennas.tx
     density = density * senders / (length // waveform.size)
     levels = (10 * torch.log10(density.clamp(min=1e-12))).tolist()
     return [
@@ -117,7 +120,7 @@ def search_cost(link: Link, snr_db: float, seed: int) -> list[Row]:
     alphabet; the time is the mapper's alone, without the equaliser.
     """
     mapper = link.mapper
-    users = link.waveform.users * link.layout.antennas.tx
+    users = link.waveform.users * link.layout.antennas.tx // mapper.antennas
     if not isinstance(mapper, IndexMapper):
         raise ValueError("the search cost is defined for index mappers")
     if mapper.rule in ("mld", "covariance"):

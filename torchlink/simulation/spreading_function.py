@@ -23,13 +23,16 @@ def delay_doppler(link: Link, snr_db: float, seed: int) -> list[Row]:
     estimate = link.receiver.examine(link.arrival(draw, 10 ** (-snr_db / 10)), link.layout).channel
     if estimate is None:
         raise ValueError("the picture in delay and Doppler needs an estimate: choose pilots")
-    require(not link.channel_axes, "the picture in delay and Doppler shows one channel alone")
+    require(
+        not link.layout.channel_axes, "the picture in delay and Doppler shows one channel alone"
+    )
     lags = np.array(draw.channel.lags[:MOST_DELAYS])
     resolution = grid.sample_rate_hz / grid.samples
     largest_hz = 1.3 * link.channel.max_doppler_hz(grid) + 2 * resolution
     dopplers = np.linspace(-largest_hz, largest_hz, DOPPLERS)
     true, estimated = (
-        _spreading_function(link, each, lags, dopplers) for each in (draw.channel, estimate)
+        _spreading_function(link, each, lags, dopplers)
+        for each in (link.effective_channel(draw), estimate)
     )
     levels = {
         name: 20 * np.log10(np.maximum(abs(values) / abs(true).max(), 1e-6))

@@ -12,6 +12,8 @@ from torchlink.channels import AWGN, Rayleigh, RayleighCarriers
 from torchlink.channels.realisation import lag_phases
 from torchlink.link import Draw, Link
 from torchlink.mapping import QAM, union_bound
+from torchlink.mapping.exhaustive import ExhaustiveSearch
+from torchlink.precoding import EigenPrecoder
 from torchlink.receivers import FreshCSI
 from torchlink.receivers.detection.base import nan_flag
 from torchlink.receivers.solvers.dense import require_dense
@@ -22,10 +24,11 @@ MAX_FADING_BITS = 10
 def closed_form_ber(link: Link, snr_db: float) -> float:
     """The exact BER of Gray QAM in AWGN, or under Rayleigh fading of each symbol.
 
-    With several receive antennas it is that of maximum-ratio combining.
+    With several receive antennas it is that of maximum-ratio combining, and likewise with an
+    `EigenPrecoder` in front of one receive antenna.
 
     Args:
-        link: uncoded, with a fixed `QAM`, one transmit antenna and `FreshCSI`.
+        link: uncoded, with a fixed `QAM`, one layer and `FreshCSI`.
         snr_db: the SNR at each receive antenna, in dB.
 
     >>> from torchlink import AWGN, OFDM, QAM, Link, OneTap
@@ -34,8 +37,8 @@ def closed_form_ber(link: Link, snr_db: float) -> float:
     """
     fading = _is_fading(link, "closed_form")
     mapper = link.mapper
-    branches = link.layout.antennas.rx
     require(link.layout.antennas.tx == 1, "closed_form holds for tx_antennas=1")
+    branches = _branches(link)
     require(
         isinstance(mapper, QAM) and mapper.on_grid,
         "closed_form is for a fixed mapper=qam: use union_bound",
@@ -64,25 +67,27 @@ def union_bound_ber(link: Link, snr_db: float) -> float:
     """The union bound on the BER of ML detection, for any mapper, in AWGN or Rayleigh fading.
 
     Args:
-        link: uncoded, with one antenna at each end and `FreshCSI`.
+        link: uncoded, with `FreshCSI` and one antenna at each end. `SpatialModulation` in Rayleigh
+            fading may have any antennas.
         snr_db: the SNR, in dB.
     """
     mapper = link.mapper
     noise_var = 10 ** (-snr_db / 10)
     antennas = link.layout.antennas
-    require(antennas.rx == antennas.tx == 1, "union_bound holds for one antenna at each end")
-    if not _is_fading(link, "union_bound"):
+    require(link.precoder is None, "union_bound holds for precoder=none")
+    is_fading = _is_fading(link, "union_bound")
+    require(
+        antennas.pairs == 1 or (mapper.antennas > 1 and is_fading),
+        "union_bound holds for one antenna at each end, and for mapper=sm in Rayleigh fading",
+    )
+    if not is_fading:
         return float(union_bound(mapper, noise_var))
     require(
         mapper.bits_per_group <= MAX_FADING_BITS,
         f"union_bound in fading takes {MAX_FADING_BITS} bits a group, and this mapper has "
         f"{mapper.bits_per_group}: use a smaller n, k or order",
     )
-    waveform = link.waveform
     require(link.pilots is None, "union_bound in fading needs a link without pilots")
-    carriers = mapper.group(torch.arange(waveform.symbols))[0].numpy()
-    phases = lag_phases(link.channel.lags(waveform.grid), waveform.size)[:, carriers]
-    covariance = phases.T @ phases.conj() / len(phases)
     book = mapper.codebook().cpu().numpy().astype(complex)
     bits = bit_table(mapper.bits_per_group, like=mapper.anchor).cpu().numpy()
     # Craig's form of the Q function turns the mean over the fading into a finite integral.
@@ -90,11 +95,38 @@ def union_bound_ber(link: Link, snr_db: float) -> float:
     scale = 1 / (4 * noise_var * np.sin((nodes + 1) * np.pi / 4) ** 2)
     total = 0.0
     for sent, label in zip(book, bits, strict=True):
-        error = book - sent
-        gains = np.linalg.eigvalsh(error[:, :, None] * covariance * error.conj()[:, None]).clip(0)
-        pairwise = np.prod(1 / (1 + gains[..., None] * scale), 1) @ weights / 4
+        gains = _error_gains(link, book - sent)
+        pairwise = np.prod(1 / (1 + gains[..., None] * scale), 1) ** antennas.rx @ weights / 4
         total += pairwise @ abs(bits - label).sum(1)
     return float(total / bits.size)
+
+
+def _error_gains(link: Link, errors: np.ndarray) -> np.ndarray:
+    """The eigenvalues of the covariance with which errors ``[count, n]`` reach an antenna."""
+    mapper = link.mapper
+    if mapper.antennas > 1:  # The independent gains of all transmit antennas add up to one.
+        return np.mean(abs(errors) ** 2, 1, keepdims=True)
+    waveform = link.waveform
+    carriers = mapper.group(torch.arange(waveform.symbols))[0].numpy()
+    phases = lag_phases(link.channel.lags(waveform.grid), waveform.size)[:, carriers]
+    covariance = phases.T @ phases.conj() / len(phases)
+    return np.linalg.eigvalsh(errors[:, :, None] * covariance * errors.conj()[:, None]).clip(0)
+
+
+def _branches(link: Link) -> int:
+    """How many independent gains a symbol combines."""
+    antennas = link.layout.physical_antennas
+    precoder = link.precoder
+    if precoder is not None:
+        is_flat = len(link.channel.lags(link.waveform.grid)) == 1
+        require(
+            isinstance(precoder, EigenPrecoder)
+            and (precoder.per_carrier or is_flat)
+            and min(antennas.rx, antennas.tx) == 1,
+            "closed_form holds for precoder=none, and for precoder=eigen on each carrier with one "
+            "antenna at either end",
+        )
+    return antennas.pairs
 
 
 def _is_fading(link: Link, curve: str) -> bool:
@@ -140,7 +172,7 @@ def matched_filter_decisions(link: Link, draw: Draw, noise_var: float) -> Tensor
     mapper = link.layout.prior
     _require_plain(link, "matched_filter")
     require(
-        mapper.group_size == 1 or mapper.uses_covariance,
+        mapper.group_size == 1 or mapper.uses_covariance or mapper.antennas > 1,
         "matched_filter needs mapper.rule=covariance to decide on a whole group",
     )
     received, operator, variance, _ = link.observe(draw, noise_var)
@@ -152,6 +184,11 @@ def matched_filter_decisions(link: Link, draw: Draw, noise_var: float) -> Tensor
     gram = columns.mH @ columns
     if link.waveform.spans_blocks:
         gram = gram.mean(-4, keepdim=True)
+    if mapper.antennas > 1:  # With few receive antennas the Gram matrix has no inverse.
+        matched = (gram * mapper.group(sent).unsqueeze(-2)).sum(-1) + mapper.group(noise)
+        gram = gram.expand(*matched.shape, -1).flatten(0, -3)
+        search = ExhaustiveSearch.matched_to(mapper, matched.flatten(0, -2), gram)
+        return search.decide().view(*sent.shape[:-2], -1) + nan_flag(matched.real, 3)[..., 0, 0]
     scale = gram.abs().amax((-4, -3, -2, -1), keepdim=True).clamp(min=1e-30)
     loading = MIN_VARIANCE * torch.eye(mapper.group_size, device=sent.device)
     inverse = inverse_of(gram / scale + loading) / scale

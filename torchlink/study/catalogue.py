@@ -16,7 +16,7 @@ Config = dict[str, Any]
 
 GROUPS = (
     "mapper", "spreading", "waveform", "channel", "receiver", "detector",
-    "csi", "pilots", "slm", "code", "frontend", "pulse", "sync", "tracker",
+    "csi", "pilots", "slm", "code", "frontend", "pulse", "sync", "tracker", "precoder",
 )  # fmt: skip
 FLAGS = ("code_index_bits", "shared_channel", "charge_prefix")
 ANTENNAS = ("tx_antennas", "rx_antennas")

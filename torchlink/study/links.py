@@ -14,6 +14,8 @@ from torchlink.link import Link
 from torchlink.mapping import Mapper
 from torchlink.operators.antennas import Antennas
 from torchlink.operators.overlap import Overlap
+from torchlink.precoding import Precoder
+from torchlink.precoding.prior import PrecodedChannel
 from torchlink.receivers import Detector, Receiver
 from torchlink.study.catalogue import ANTENNAS, FLAGS, UNCORRELATED, Config
 from torchlink.study.instantiate import checked, construct, locate, parameters_of
@@ -29,8 +31,8 @@ INTERFACES = {
     "receiver": Receiver,
 }
 BUILDING_ORDER = (
-    "waveform", "channel", "mapper", "pilots", "sync", "csi", "detector", "code", "frontend",
-    "tracker",
+    "waveform", "channel", "precoder", "mapper", "pilots", "sync", "csi", "detector", "code",
+    "frontend", "tracker",
 )  # fmt: skip
 __getattr__ = names_moved_from(__name__)
 
@@ -47,8 +49,10 @@ def build_link(config: Config, device: torch.device) -> Link:
     senders = {key: options[key] for key in (*ANTENNAS, "shared_channel")}
     seed = checked("seed", config["seed"], int)
     parts: dict[str, Any] = {}
+    precoded: dict[str, Any] = {}
 
     def add(group: str, **context: Any) -> None:
+        context |= precoded
         if parts.get("sync") is not None:  # Later parts meet the channel behind the synchroniser.
             context["channel"] = parts["sync"].prior
         parts[group] = _build_part(group, config.get(group, {}), seed, parts | context)
@@ -59,9 +63,13 @@ def build_link(config: Config, device: torch.device) -> Link:
             parts[group] = parts[group].with_pulse(pulse)
         if group == "channel" and any(config[key] != value for key, value in UNCORRELATED.items()):
             parts[group] = Kronecker(parts[group], **{key: config[key] for key in UNCORRELATED})
+        if group == "precoder" and parts[group] is not None:
+            # To later parts, a layer is an antenna, and the precoder a part of the channel.
+            precoded["channel"] = _precoded_channel(parts, options)
+            senders["tx_antennas"] = parts[group].layers
         if group == "mapper":  # Later parts serve the antennas of all users who overlap.
             overlap = Overlap.of(parts[group], users, powers_db)
-            senders["tx_antennas"] = overlap.all_antennas(options["tx_antennas"])
+            senders["tx_antennas"] = overlap.all_antennas(senders["tx_antennas"])
     add("slm", symbols=scrambled_symbols(parts["waveform"], parts["pilots"]))
     if config["receiver"]["_target_"] is None:
         require(
@@ -80,6 +88,18 @@ def build_link(config: Config, device: torch.device) -> Link:
     if checked("compile", config["compile"], bool):
         link.compile_kernels()
     return link
+
+
+def _precoded_channel(parts: dict[str, Any], options: dict[str, Any]) -> PrecodedChannel:
+    waveform = parts["waveform"]
+    precoder = parts["precoder"]
+    require(
+        isinstance(precoder, Precoder),
+        "precoder._target_ must name a subclass of torchlink's Precoder",
+    )
+    users = 1 if options["shared_channel"] else waveform.users
+    array = Antennas(options["rx_antennas"], options["tx_antennas"], users)
+    return PrecodedChannel(parts["channel"], precoder, waveform, array)
 
 
 def _build_part(

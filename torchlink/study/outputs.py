@@ -20,6 +20,7 @@ from torchlink.io.disk import write_atomically
 from torchlink.io.readings import Reading, collected_readings
 from torchlink.link import Link
 from torchlink.mapping import IndexMapper
+from torchlink.precoding import MatrixPrecoder
 from torchlink.reporting.figure import FigureSpec, draw_figure, save_figure
 from torchlink.reporting.gains import gain_rows, mean_gain_rows
 from torchlink.reporting.reference import read_reference
@@ -44,7 +45,10 @@ from torchlink.waveforms import MatrixWaveform
 
 Tables = dict[str, list[Row]]
 
-FILES = ("results.csv", "config.yaml", "weights.pt", "last.ckpt", "matrices.npy", "waveform.npy")
+FILES = (
+    "results.csv", "config.yaml", "weights.pt", "last.ckpt", "matrices.npy", "waveform.npy",
+    "precoder.npy",
+)  # fmt: skip
 PACKAGES = ("torch", "numpy", "scipy", "hydra-core", "lightning", "PyWavelets")
 
 
@@ -115,6 +119,8 @@ class Outputs:
         for waveform in link.waveform.modules():
             if isinstance(waveform, MatrixWaveform) and waveform.trainable:
                 _save_array(folder / "waveform.npy", waveform.matrix())
+        if isinstance(link.precoder, MatrixPrecoder) and link.precoder.trainable:
+            _save_array(folder / "precoder.npy", link.precoder.matrix())
 
     def add_cost(self, name: str, training: Training, notes: dict[str, Any]) -> None:
         """The times are those of the command that finished the training."""

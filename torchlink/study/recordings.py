@@ -102,10 +102,14 @@ def _transmit(job: Job) -> list[Row]:
     link = job.link
     settings = job.settings
     require(settings.path is None, "recording.path is for task=listen: set output_dir instead")
+    require(
+        link.precoder is None or not link.precoder.needs_channel,
+        "task=transmit knows no channel for the precoder to follow: use precoder=matrix",
+    )
     burst = job.sync.grid.samples + link.waveform.grid.samples
     bits = _read_bits(settings.bits, link)
     frames = settings.frames if bits is None else len(bits)
-    streams = link.layout.streams.users
+    streams = link.waveform.users * link.layout.physical_antennas.tx
     require(
         frames * (burst + settings.gap) * settings.oversampling * streams <= MAX_VALUES,
         "the recording would have over 2^28 samples: lower recording.frames or recording.gap",

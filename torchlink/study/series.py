@@ -17,7 +17,7 @@ from torchlink.simulation.identity import describe_link
 from torchlink.simulation.monte_carlo import Meter, Row, Stop
 from torchlink.simulation.probes import PROBES
 from torchlink.simulation.theory import closed_form_ber, matched_filter_decisions, union_bound_ber
-from torchlink.study.catalogue import UNCORRELATED
+from torchlink.study.catalogue import UNCORRELATED, Config
 from torchlink.study.exports import Export
 from torchlink.study.identity import MEASURING_KEYS, identity_of, with_former_methods
 from torchlink.study.instantiate import call, checked
@@ -41,6 +41,14 @@ IDLE_RECEIVER = {
     "turbo": 0,
     **UNCORRELATED,
 }
+
+
+def _idle_keys(config: Config) -> Config:
+    """What a precoder sends may depend on the channel, which then stays."""
+    if config.get("precoder", {}).get("_target_") is None:
+        return IDLE_RECEIVER
+    of_channel = ("channel", "shared_channel", *UNCORRELATED)
+    return {key: value for key, value in IDLE_RECEIVER.items() if key not in of_channel}
 
 
 class IdleDetector(OneTap):
@@ -76,7 +84,7 @@ class Series:
         built = config
         # The weights of a whole link include its detector's, and ranking may need the channel.
         if {task, *tables} <= {*TRANSMITTER_TASKS} and not (self.pick or config["weights"]):
-            config = config | IDLE_RECEIVER  # Run folders know a curve by these keys.
+            config = config | _idle_keys(config)  # Run folders know a curve by these keys.
             built = config | {"detector": {"_target_": f"{__name__}.{IdleDetector.__name__}"}}
         if curve.link is None:
             self.link = with_former_methods(build_link(built, device), curve.variant.pinned)

@@ -15,6 +15,7 @@ from torchlink.link import Draw, Link
 from torchlink.link.radio_checks import require_comparable_estimate
 from torchlink.mapping import IndexMapper
 from torchlink.mapping.measures import information, row_bounds
+from torchlink.operators.precoding import EffectiveChannel
 from torchlink.receivers import Equaliser, ModelReceiver
 from torchlink.receivers.detection.base import per_frame
 from torchlink.receivers.detection.linear import lmmse
@@ -123,9 +124,10 @@ def nmse_loss(link: Link, draw: Draw, noise_var: Tensor | float) -> Tensor:
         estimate = link.observe(draw, noise_var).operator.channel
     else:
         estimate = link.receiver.examine(link.arrival(draw, noise_var), link.layout).channel
-    if estimate is None or estimate is draw.channel:
+    if estimate is None or estimate is draw.channel or isinstance(estimate, EffectiveChannel):
         raise ValueError("loss.nmse needs an estimated channel: choose pilots")
-    error, power = energies(draw.channel, estimate, bins_of_each_channel(link.layout))
+    truth = link.effective_channel(draw)
+    error, power = energies(truth, estimate, bins_of_each_channel(link.layout))
     return (error / power).log().to(link.anchor.dtype)
 
 

@@ -27,7 +27,7 @@ def splits_into_groups(operator: Operator) -> bool:
 
 
 def check_groups(operator: Operator, mapper: Mapper) -> None:
-    bits = operator.antennas.tx * mapper.bits_per_group
+    bits = operator.antennas.tx // mapper.antennas * mapper.bits_per_group
     require(
         bits <= MAX_CODEBOOK_BITS,
         f"detector=ml would weigh 2^{bits} codewords (limit 2^{MAX_CODEBOOK_BITS}): use fewer "
@@ -59,7 +59,8 @@ class GroupSearch:
         received, operator, noise_var = at_unit_scale(received, operator, noise_var)
         self.mapper = mapper
         self.tx = operator.antennas.tx
-        self.bits_per_group = self.tx * mapper.bits_per_group
+        self.groups = self.tx // mapper.antennas  # at one position
+        self.bits_per_group = self.groups * mapper.bits_per_group
         matched = operator.adjoint(received) / noise_var
         gram = self._gram(operator, noise_var, matched)
         groups = self._by_position(mapper.group(matched))
@@ -68,12 +69,12 @@ class GroupSearch:
 
     def codebook(self, start: int = 0, stop: int | None = None) -> Tensor:
         """The antennas' codewords side by side; the first antenna has the leading bits."""
-        if self.tx == 1:  # a single group may be too large to list whole
+        if self.groups == 1:  # a single group may be too large to list whole
             return self.mapper.codebook(start, stop)
         bits = label_bits(self.bits_per_group, start, stop, self.mapper.anchor)
-        labels = to_labels(bits.unflatten(-1, (self.tx, -1)))
+        labels = to_labels(bits.unflatten(-1, (self.groups, -1)))
         books = self.mapper.user_codebooks()
-        user_of = torch.arange(self.tx, device=labels.device) * len(books) // self.tx
+        user_of = torch.arange(self.groups, device=labels.device) * len(books) // self.groups
         return lookup(books.flatten(0, 1), labels + user_of * books.shape[1]).flatten(-2)
 
     def llr(self) -> Tensor:
@@ -93,6 +94,8 @@ class GroupSearch:
         columns = stream_columns(operator, matched) / noise_var
         columns = self.mapper.group(columns.expand(-1, *matched.shape))
         entries = self._by_position(columns).movedim(0, -1)
+        if self.mapper.antennas > 1:  # Its groups run across the antennas already.
+            return entries.reshape(-1, self.tx, self.tx)
         n = self.mapper.group_size
         identity = torch.eye(n, dtype=matched.dtype, device=matched.device)
         gram = entries.unsqueeze(-1) * identity.unsqueeze(-2)
@@ -100,7 +103,7 @@ class GroupSearch:
 
     def _by_position(self, groups: Tensor) -> Tensor:
         """``[..., tx * groups, any]`` as ``[..., groups, tx, any]``."""
-        return groups.unflatten(-2, (self.tx, -1)).transpose(-3, -2)
+        return groups.unflatten(-2, (self.groups, -1)).transpose(-3, -2)
 
     def _by_antenna(self, values: Tensor) -> Tensor:
         """The search's rows in the order of the bits."""

@@ -10,7 +10,6 @@ from torchlink._core.checks import require
 from torchlink._core.settings import fix_settings
 from torchlink._core.tensors import Layer, as_tensor, widened
 from torchlink.channels import Channel, Realisation
-from torchlink.channels.realisation import early_samples
 from torchlink.layout import Layout
 from torchlink.operators.antennas import Antennas
 from torchlink.receivers.detection.base import per_frame
@@ -94,7 +93,7 @@ class ChannelEstimator(Layer, ABC):
             grid: the timing of the frame.
         """
         fix_settings(channel)
-        self.advance = early_samples(grid, channel.lags(grid))
+        self.advance = channel._advance(grid)
         self.channel_power = channel.nominal_power(grid)
 
 

@@ -35,13 +35,16 @@ class ErrorRates(Metric):
             self._subsets = torch.from_numpy(np.stack(list(subsets.values()), -1)).to(link.anchor)
         # A word is a symbol, or with a code the message of a codeword. Index bits are in neither.
         in_words = np.flatnonzero(~framing.is_index)
-        self._in_words = torch.from_numpy(in_words).to(link.anchor.device)
         if framing.code is None:
             self._word_bits = link.mapper.bits_per_symbol
+            if not self._word_bits:  # In space shift keying, the index is the symbol.
+                self._word_bits = link.mapper.index_bits
+                in_words = np.arange(framing.bits)
             self.trials["ser"] = len(in_words) // self._word_bits
         else:
             self._word_bits = framing.code.k
             self.trials["bler"] = len(in_words) // self._word_bits
+        self._in_words = torch.from_numpy(in_words).to(link.anchor.device)
         self._names = [f"{rate}.{statistic}" for statistic in STATISTICS for rate in self.trials]
 
     def per_frame(self, sent: Tensor, decided: Tensor) -> Tensor:
@@ -106,7 +109,7 @@ def _subsets_of_bits(link: Link) -> dict[str, np.ndarray]:
     """By the name of its column, each subset of the information bits that has its own BER."""
     framing = link.framing
     subsets = {}
-    if framing.is_index.any():
+    if framing.is_index.any() and not framing.is_index.all():
         subsets["index_ber"] = framing.is_index
         subsets["symbol_ber"] = ~framing.is_index
     user, antenna = (of_stream[framing.owner] for of_stream in link.layout.senders())

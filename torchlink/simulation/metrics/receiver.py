@@ -49,7 +49,7 @@ class ChannelError(Metric):
         if not estimate_is_comparable(self.link):
             return {}
         used = bins_of_each_channel(self.link.layout)
-        error, power = energies(outcome.draw.channel, found.channel, used)
+        error, power = energies(self.link.effective_channel(outcome.draw), found.channel, used)
         sums = {"nmse.error": error, "nmse.power": power}
         counted = {}
         stated = found.channel.stated_error

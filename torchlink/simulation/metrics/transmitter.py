@@ -49,7 +49,7 @@ class PeakPower(Metric):
         require_range("oversampling", oversampling, 1, MAX_OVERSAMPLING)
         grid = link.waveform.grid
         self.oversampling = oversampling
-        self.senders = link.layout.antennas.tx * link.waveform.users
+        self.senders = link.layout.physical_antennas.tx * link.waveform.users
         if include_prefix:
             self._prefix = grid.cp
             self._samples = grid.size
@@ -72,8 +72,8 @@ class PeakPower(Metric):
     def rows(self, counts: Counts) -> list[Row]:
         """The main columns are those of the worst sender."""
         senders = range(self.senders)
-        _, antenna_of_stream = self.link.layout.senders()
-        kind = "stream" if antenna_of_stream.any() else "user"
+        layout = self.link.layout
+        kind = "stream" if layout.physical_antennas.tx > layout.overlap.users else "user"
         blocks = counts.frames * self.link.waveform.blocks
         tails = [_Tail(counts, sender) for sender in senders]
         mean = max(counts.values[f"{sender}.sum"] for sender in senders) * SUM_UNIT_DB / blocks
