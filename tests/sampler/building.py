@@ -78,7 +78,7 @@ def fit_code(keys):
         if link.pilots is not None:
             bits -= link.pilots.bits * link.waveform.blocks
         bits -= bits // link.mapper.bits_per_group * link.mapper.index_bits
-    bits //= link.waveform.users * keys.get("tx_antennas", 1)
+    bits //= link.layout.streams.users // link.mapper.antennas
     lengths = [n for n in range(1, LONGEST_CODE + 1) if bits % n == 0]
     rate = CODE_RATES[keys["seed"] % len(CODE_RATES)]
     if keys["code"] == "sionna":  # k follows from n

@@ -29,6 +29,10 @@ def codebook_file():
     return str(FOLDER / "codebook.npy")
 
 
+def precoder_file(tx, layers):
+    return str(FOLDER / f"precoder_{tx}x{layers}.npy")
+
+
 def modulator_file(size, symbols):
     return str(FOLDER / f"modulator_{size}x{symbols}.npy")
 
@@ -60,3 +64,6 @@ def write_files():
             unitary = np.linalg.qr(gaussian(size, symbols))[0]
             matrix = unitary + 0.3 * gaussian(size, symbols) / size**0.5
             np.save(modulator_file(size, symbols), matrix)
+    for layers in (1, 2):
+        for tx in (layers + 1, layers + 2):
+            np.save(precoder_file(tx, layers), np.linalg.qr(gaussian(tx, layers))[0])

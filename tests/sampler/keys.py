@@ -83,6 +83,7 @@ def keys_of(choice, number, options):
     link.vary_further_keys()
     link.set_waveform()
     link.set_channel()
+    link.set_precoder()
     link.set_pilots()
     link.set_mapper()
     link.set_receiver()
@@ -185,6 +186,25 @@ class Draft:
         if self.choice["rx_correlation"] == "file":
             self.keys["rx_correlation"] = files.correlation_file(self.choice["rx_antennas"])
 
+    def set_precoder(self):
+        """``tx_antennas`` of the choice counts the layers, to which a precoder adds antennas."""
+        if self.choice["precoder"] == "none":
+            return
+        layers = self.choice["tx_antennas"]
+        self.keys["tx_antennas"] = layers + self.pick("antennas", [1, 2])
+        self.set("precoder", layers=layers)
+        if self.pick("file", [False, True]):
+            self.set("precoder", path=files.precoder_file(self.keys["tx_antennas"], layers))
+        if self.choice.get("waveform.prefix") == "zero" or self.choice["sync"] == "preamble":
+            self.set("precoder", per_carrier=False)
+        has_past = self.choice["channel"] in ("tdl", "paths")
+        if has_past and self.keys.get("channel.fading") != "tones":
+            self.set("precoder", delay_s=self.pick("delay", [0, 2e-5]))
+        if self.choice["precoder"] == "eigen" and layers > self.choice["rx_antennas"]:
+            self.keys["rx_antennas"] = layers
+            if self.choice["rx_correlation"] == "file":
+                self.keys["rx_correlation"] = files.correlation_file(layers)
+
     def set_pilots(self):
         pilots = self.choice["pilots"]
         is_dense = self.symbols <= 8 or pilots in PILOT_CODES
@@ -211,7 +231,14 @@ class Draft:
         # With mapping=off all positions but k are active, and their codewords would be too many.
         is_small = order <= 4 or self.keys.get("mapper.mapping") != "off"
         n = 4 if is_plain and is_small and self.symbols >= 8 else 2
-        if self.choice["mapper"] == "codebook":
+        if self.choice["mapper"] == "sm":
+            has_room = self.choice["precoder"] == "none" and self.choice["pilots"] == "none"
+            if has_room and self.choice["tx_antennas"] > 1 and self.choice.get("detector") != "ml":
+                self.keys["tx_antennas"] = self.pick("antennas", [2, 3, 4])
+                self.set("mapper", active=self.pick("active", range(1, self.keys["tx_antennas"])))
+            if self.choice["code"] == "none" or self.choice["code_index_bits"]:
+                self.set("mapper", order=self.pick("keying", [order, order, 1]))
+        elif self.choice["mapper"] == "codebook":
             forms = [{"n": 2, "bits": 3}, {"n": 2, "path": files.codebook_file()}]
             self.set("mapper", **self.pick("codebook", forms))
             self.set("mapper", rule=self.pick("rule", ["covariance", "mld"]))

@@ -77,6 +77,7 @@ WEIGHTS = {
     "slm": {"none": 16},
     "sync": {"perfect": 12},
     "tracker": {"none": 24},
+    "precoder": {"none": 14},
 }
 WITH_DETECTOR = frozenset({"model", "cancelling"})
 # The groups that refuse the most are drawn first, so that they are not crowded out.
@@ -158,6 +159,7 @@ class Misfit:
 
 COMBS = ("comb", "opc", "sopc")
 GROUPED = ("im", "spim", "smim", "jmsim", "codebook")
+PRECODED = ("not", "none")
 NOT_UNITARY = ("gfdm", "matrix")
 SLM = ("not", "none")
 CORRELATED = ("not", 0)
@@ -209,6 +211,11 @@ MISFITS = [
     Misfit("pilots", ("opc", "sopc"), "tx_antennas", ("not", 1)),
     Misfit("waveform", ("flat",), "channel", ("not", "awgn", "rayleigh", "carriers")),
     Misfit("waveform", ("flat",), "mapper", GROUPED),
+    Misfit("mapper", ("sm",), "tx_antennas", (1,)),
+    Misfit("mapper", ("sm",), "detector", ("mrc", "mp", "kbest", "per_user")),
+    Misfit("mapper", ("sm",), "pilots", ("opc", "sopc")),
+    Misfit("mapper", ("sm",), "slm", ("permutation",)),
+    Misfit("precoder", PRECODED, "receiver", ("cancelling",)),
     Misfit("code", ("polar", "sionna"), "turbo", ("not", 0)),
     Misfit("code", ("ldpc", "sionna"), "frame", ("4x2",)),
     Misfit("channel", ("carriers",), "waveform.prefix", ("not", "cyclic")),

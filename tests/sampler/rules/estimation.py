@@ -44,6 +44,8 @@ def reported_error(trial, snr_db):
     seen = trial.link.observe(trial.batch, noise_var(snr_db))
     added = (seen.noise_var.double() - noise_var(snr_db)).mean().clamp(min=1e-30)
     reported = decibels(added)
+    if trial.link.precoder is not None:  # The NMSE refers to the power behind the precoder.
+        reported -= decibels(trial.link.effective_channel(trial.batch).power().mean())
     true = trial.row(snr_db)["nmse_db"]
     if max(reported, true) < -snr_db - NEGLIGIBLE_DB:
         return PASSED

@@ -5,8 +5,10 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from torchlink._core.seeds import global_seed
 from torchlink.frontend import FrontEnd
 from torchlink.receivers import Receiver
+from torchlink.receivers.estimation.sources import bins_of_each_channel
 
 from ..trial import decibels, energy
 from .check import check, unless
@@ -43,6 +45,12 @@ def random_bits(trial, frames, seed=0):
     return trial.link.random_bits(frames, torch.Generator().manual_seed(2 * trial.seed + seed))
 
 
+def transmit(link, bits):
+    """With the same channels in each call, for a precoder that follows them."""
+    with global_seed("sampler"):
+        return link.transmit(bits)
+
+
 @check(1)
 def transmit_energy(trial):
     """On any link. SLM's side bits cost as much as transmitted ones, and so may the prefix.
@@ -53,7 +61,7 @@ def transmit_energy(trial):
     bits = random_bits(trial, FRAMES * trial.effort.scale)
     sent = energy(link.transmitter(bits) if link.charge_prefix else link.transmit(bits))
     if link.slm is not None:
-        choices = link.waveform.grid.blocks * link.waveform.users * trial.config["tx_antennas"]
+        choices = link.waveform.grid.blocks * link.layout.streams.users
         sent *= 1 + link.slm.side_bits * choices / link.layout.channel_bits
     stated = link.noise_var(ebn0_db=0.0) * bits.shape[-1]
     return unless(
@@ -69,7 +77,7 @@ def information_bits(trial):
     bits = random_bits(trial, 1)
     places = torch.randperm(bits.shape[-1], generator=torch.Generator().manual_seed(trial.seed))
     flips = torch.nn.functional.one_hot(places[:FLIPPED_BITS], bits.shape[-1])
-    changes = energy(link.transmit((bits + flips) % 2) - link.transmit(bits))
+    changes = energy(transmit(link, (bits + flips) % 2) - transmit(link, bits.expand_as(flips)))
     idle = int((changes < 1e-8).sum())
     return unless(idle, f"{idle} of {len(changes)} information bits change no sample")
 
@@ -78,6 +86,7 @@ def information_bits(trial):
 def received_power(trial):
     """With enough prefix, each antenna receives the power that is sent.
 
+    A precoder adds its array gain, which the channel behind it must have.
     A block must also be as long as the channel, or its few bins miss the mean of the spectrum.
     Known symbols from several antennas can form a beam, so the difference of two frames is
     measured. A channel whose sinc pulses are cut states that loss in its covariance.
@@ -89,9 +98,16 @@ def received_power(trial):
     frames = FRAMES if link.channel.draws_in_order else FRAMES // 4  # the others draw slowly
     one = link.draw(frames * trial.effort.scale, "power", trial.seed)
     other = replace(one, bits=random_bits(trial, len(one.bits), seed=1))
-    sent = energy(link.transmit(one.bits) - link.transmit(other.bits)).mean()
+    sent = energy(transmit(link, one.bits) - transmit(link, other.bits)).mean()
     arrived = energy(link.arrival(one, 0.0).bins - link.arrival(other, 0.0).bins)
     gains = arrived / (sent * trial.config["rx_antennas"])
+    if link.precoder is not None:
+        used = bins_of_each_channel(link.layout)
+        plain, precoded = (
+            (each.frequency_response().abs().square() * used).mean()
+            for each in (one.channel, link.effective_channel(one))
+        )
+        gains = gains * plain / precoded
     kept = float(np.trace(link.channel.covariance(grid)).real)
     kept = min(max(kept, MOST_CUT_OFF), 1)
     # The pulses are cut at the edge of the band, so its middle can gain what the whole loses.
@@ -120,7 +136,7 @@ def front_end_levels(trial):
         return None
     link = trial.link
     bits = random_bits(trial, FRAMES * trial.effort.scale)
-    clean = undistorted(trial).transmit(bits)
+    clean = transmit(undistorted(trial), bits)
     grid = link.waveform.grid
     power = float(clean.abs().square().mean()) * grid.size / (grid.size - grid.padding)
     # The power is measured too, and near a clipper's limit a small error in it matters.
@@ -129,7 +145,7 @@ def front_end_levels(trial):
     least, expected, most = sorted(alone, key=torch.sum)
     if expected.sum() < 1e-4 * energy(clean).sum():
         return None  # only rare peaks are touched, which says little about a level
-    distortion = energy(link.transmit(bits) - clean)
+    distortion = energy(transmit(link, bits) - clean)
     return unless(
         trial.exceeds(distortion, most * TOLERANCE) or trial.exceeds(least / TOLERANCE, distortion),
         f"the distortion is {decibels(distortion.sum() / expected.sum()):+.1f} dB from that of "
