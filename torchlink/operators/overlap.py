@@ -92,7 +92,7 @@ class Overlap:
             by_antenna = by_user.transpose(len(batch), len(batch) + 1)
             return by_antenna.reshape(*batch, antennas.rx, antennas.tx, *shape)
 
-        amplitudes = _amplitudes(self.gains, own.tx, like=drawn.gains)
+        amplitudes = _amplitudes(self.gains, own.tx, like=drawn.terms)
         result = drawn._rearranged(side_by_side).scaled(amplitudes)
         result.nominal_power = drawn.nominal_power
         return result

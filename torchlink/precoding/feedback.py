@@ -116,7 +116,7 @@ class Feedback:
 
 
 def _block_diagonal(matrices: Tensor, users: int) -> Tensor:
-    """Each user's W ``[..., users, size, tx, layers]``, as one matrix for all their antennas."""
-    owners = torch.eye(users, dtype=matrices.dtype, device=matrices.device)
+    """Each user's W ``[..., users, size, tx, layers]``, as one matrix with a total power of 1."""
+    owners = torch.eye(users, dtype=matrices.dtype, device=matrices.device) * users**-0.5
     blocks = matrices.unsqueeze(-2) * owners[:, None, None, :, None]
     return blocks.transpose(-5, -4).flatten(-2).flatten(-3, -2)
