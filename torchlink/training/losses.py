@@ -18,7 +18,8 @@ from torchlink.mapping.measures import information, row_bounds
 from torchlink.operators.precoding import EffectiveChannel
 from torchlink.receivers import Equaliser, ModelReceiver
 from torchlink.receivers.detection.base import per_frame
-from torchlink.receivers.detection.linear import lmmse
+from torchlink.receivers.detection.linear import LMMSE, lmmse
+from torchlink.receivers.distortion import distortion_at_symbols
 from torchlink.receivers.estimation.sources import bins_of_each_channel
 from torchlink.receivers.model import as_model
 
@@ -158,11 +159,18 @@ class LinearStage(NamedTuple):
     def of(cls, link: Link, draw: Draw, noise_var: Tensor | float) -> "LinearStage":
         mapper = link.mapper
         n = mapper.group_size
-        received, operator, noise_var, _ = link.observe(draw, noise_var)
+        arrival = link.arrival(draw, noise_var)
+        received, operator, noise_var, _ = as_model(link.receiver).observe(arrival, link.layout)
+        prior = link.layout.symbol_prior
+        if arrival.amplifier is not None:
+            distortion_var = arrival.amplifier.distortion_var
+            noise_var, prior = distortion_at_symbols(
+                LMMSE(), operator, noise_var, prior, distortion_var
+            )
         noise_var = per_frame(noise_var, received)
-        covariance = n > 1 and link.layout.symbol_prior.positions is None
+        covariance = n > 1 and prior.positions is None
         estimate, variance = lmmse(received, operator, noise_var, link.layout.prior, covariance)
-        estimate, variance = link.layout.symbol_prior.for_mapper(estimate, variance)
+        estimate, variance = prior.for_mapper(estimate, variance)
         groups = mapper.group(estimate)
         if variance.is_complex():
             variance = variance.expand(*groups.shape, n).reshape(-1, n, n)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchlink._core.checks import require, require_choice, require_range
 from torchlink._core.precision import strict_float32
 from torchlink.frontend import papr_db
-from torchlink.link import Link
+from torchlink.link import Draw, Link
 from torchlink.mapping import GramSchmidt, IndexMapper, union_bound
 from torchlink.mapping.matrices import Matrices
 from torchlink.mapping.measures import MAX_UNION_BITS
@@ -21,6 +21,7 @@ from torchlink.training.losses import LinearStage
 from torchlink.training.memory import blaming_memory_on, drawn_bytes, require_room
 
 PIECE_SAMPLES = 2**13
+MIN_RISE_PER_DB = 0.01  # of the log of the union bound
 
 
 @dataclass(frozen=True)
@@ -30,21 +31,23 @@ class Pick:
     Args:
         rank: ``median`` or ``best``.
         by: ``ber`` ranks by the union bound (over every pair of codewords in white noise),
-            ``papr`` by the mean of the highest 1% of the PAPRs at 4× oversampling.
+            ``papr`` by the mean of the highest 1% of the PAPRs at 4× oversampling, and
+            ``saturation_snr`` by the saturation power over noise that gives the same union bound,
+            each draw at its own back-off and with its own distortion.
         draws: how many seeds are ranked.
         ebn0_db: the Eb/N0 of the union bound, in dB.
         frames: how many judge each draw. All draws see the same ones, and no evaluation does.
     """
 
     rank: Literal["median", "best"] = "median"
-    by: Literal["ber", "papr"] = "ber"
+    by: Literal["ber", "papr", "saturation_snr"] = "ber"
     draws: int = 100
     ebn0_db: float = 10.0
     frames: int = 1024
 
     def __post_init__(self) -> None:
         require_choice("rank", self.rank, ("median", "best"))
-        require_choice("by", self.by, ("ber", "papr"))
+        require_choice("by", self.by, ("ber", "papr", "saturation_snr"))
         require_range("draws", self.draws, 1, 100_000)
         require_range("frames", self.frames, 1, 2**20)
 
@@ -57,7 +60,12 @@ class Pick:
         )
         require(
             self.by == "papr" or mapper.bits_per_group <= MAX_UNION_BITS,
-            f"pick.by=ber takes at most {MAX_UNION_BITS} bits a group: use a smaller n, k or order",
+            f"pick.by={self.by} takes at most {MAX_UNION_BITS} bits a group: use a smaller n, k or "
+            "order",
+        )
+        require(
+            self.by != "saturation_snr" or link.transmitter.operating_point() is not None,
+            "pick.by=saturation_snr needs an amplifier: use frontend=radio frontend.aclr_db=30",
         )
         require_room("pick.frames", self.frames, drawn_bytes(link), link.anchor.device)
 
@@ -97,10 +105,10 @@ class Pick:
         measure: Callable[[Link], Tensor]
         if self.by == "papr":
             measure = functools.partial(_highest_paprs, torch.cat([draw.bits for draw in draws]))
+        elif self.by == "ber":
+            measure = _union_bound(_equalised(link, draws, noise_var))
         else:
-            # The equaliser's covariances do not depend on the matrices.
-            parts = [LinearStage.of(link, draw, noise_var) for draw in draws]
-            measure = _union_bound(LinearStage(*map(torch.cat, zip(*parts, strict=True))))
+            measure = _saturation_snr(link, draws, noise_var)
 
         def score(candidate: int) -> float:
             use_draw(link, candidate)
@@ -113,6 +121,38 @@ def _highest_paprs(bits: Tensor, link: Link) -> Tensor:
     """The mean of the highest 1% of the PAPRs, in dB."""
     levels = papr_db(link.transmit(bits)).flatten()
     return levels.topk(max(1, len(levels) // 100)).values.mean()
+
+
+def _equalised(link: Link, draws: list[Draw], noise_var: float) -> LinearStage:
+    """The equaliser's covariances do not depend on the matrices, so all draws share them."""
+    parts = [LinearStage.of(link, draw, noise_var) for draw in draws]
+    return LinearStage(*map(torch.cat, zip(*parts, strict=True)))
+
+
+def _saturation_snr(link: Link, draws: list[Draw], noise_var: float) -> Callable[[Link], Tensor]:
+    """The back-off of any matrices, plus the dB that they need to match this link's bound."""
+    stage = _equalised(link, draws, noise_var)
+    noisier = _equalised(link, draws, noise_var * 10**0.1)
+    bound = _union_bound(stage)(link)
+    rise_per_db = (_union_bound(noisier)(link) / bound).log()
+    require(
+        bool(bound > 0 and rise_per_db > MIN_RISE_PER_DB),
+        "the union bound does not fall with the noise at this pick.ebn0_db: choose one where the "
+        "BER is near your target, above its floor",
+    )
+    reference = link.transmitter.operating_point()
+    assert reference is not None
+
+    def measure(drawn: Link) -> Tensor:
+        point = drawn.transmitter.operating_point()
+        assert point is not None
+        change = point.distortion_var - reference.distortion_var
+        if stage.variance.is_complex():
+            change = change * torch.eye(stage.variance.shape[-1], device=change.device)
+        own_bound = _union_bound(stage._replace(variance=stage.variance + change))(drawn)
+        return point.levels.saturation_db + (own_bound / bound).log() / rise_per_db
+
+    return measure
 
 
 def _union_bound(stage: LinearStage) -> Callable[[Link], Tensor]:
