@@ -15,7 +15,7 @@ from pathlib import Path
 
 from pages import RESULTS, ROOT, render_pages
 
-STORED = ("*.csv", "*.png", "run.json", "weights.pt", "matrices.npy")
+STORED = ("*.csv", "*.png", "run.json", "weights.pt", "matrices.npy", "codebooks.npy")
 # Its stored results describe torchlink/pretrained, so it runs only by name: then copy its weights.
 SHIPPED = "pretrain_detector"
 

@@ -89,6 +89,7 @@ def test_prefixes_with_every_detector(form, kind, name):
     refusals = {
         "per_user": "with prefix=cyclic",
         "one_tap": (kind is tl.SCFDMA or form == "frame") and "detector=one_tap",
+        "mpa": "detector=mpa needs resources",
         "mrc": (kind, form) != (tl.OTSM, "zero") and "detector=mrc needs",
     }
     waveform = FORMS[form](kind, *((4, 2) if name == "ml" else (8, 4)))

@@ -86,6 +86,7 @@ def keys_of(choice, number, options):
     link.set_precoder()
     link.set_pilots()
     link.set_mapper()
+    link.set_overlap()
     link.set_receiver()
     link.set_amplifier()
     link.set_points()
@@ -105,6 +106,10 @@ class Draft:
                 self.keys[name] = level
         self.symbols, self.blocks = map(int, choice["frame"].split("x"))
         self.users = choice.get("waveform.users", 1)
+        self.overlapping = 1 if choice["overlap"] == "none" else 2
+        if choice["mapper"] == "scma":
+            self.overlapping = 3
+        self.senders = self.overlapping * choice["tx_antennas"]
         if "size" not in self.defaults("waveform"):  # each block is a single symbol
             self.blocks *= self.symbols // 2
             self.symbols = 1
@@ -115,7 +120,7 @@ class Draft:
     def shrink_search(self):
         """A search of 2²⁰ codewords is allowed, and would take as long as a thousand links."""
         choice = self.choice
-        bits = math.log2(choice.get("mapper.order", 4)) * choice["tx_antennas"]
+        bits = math.log2(choice.get("mapper.order", 4)) * self.senders
         if choice["frame"] != "4x2":
             self.symbols = 64  # far beyond the limit, unless the symbols do not interfere
             self.blocks = 1
@@ -214,7 +219,7 @@ class Draft:
             self.set("pilots", energy=self.pick("energy", [0.1, 0.25]))
         if pilots == "impulse":
             taps = self.size // 4 if self.choice["waveform"] != "afdm" else self.size // 8
-            self.set("pilots", guard=max(taps // self.choice["tx_antennas"] - 1, 0))
+            self.set("pilots", guard=max(taps // self.senders - 1, 0))
         if pilots == "grid":
             forms = []
             if self.symbols >= 2:
@@ -253,12 +258,22 @@ class Draft:
             self.set("spreading", rotate=True)
         if self.choice.get("spreading") == "file":
             self.set("spreading", path=files.spreading_file(matrices, self.keys["mapper.n"]))
-        if self.choice["tx_antennas"] > 1 or self.users > 1:
+        if self.senders > 1 or self.users > 1:
             self.set("mapper", interleaved=False)
         if self.choice.get("detector.solver") == "iterative" and "rule" in self.defaults("mapper"):
             self.set("mapper", rule="mld")
         if self.choice["mapper"] == "smim" and order > 4:  # spares a search of all codewords
             self.set("mapper", rule="two_stage")
+
+    def set_overlap(self):
+        if self.choice["mapper"] == "scma":
+            is_plain = self.choice["pilots"] in ("none", "superimposed") and self.users == 1
+            resources = 4 if is_plain and self.symbols >= 8 else 2
+            self.set("mapper", users=3, resources=resources, active=resources // 2)
+        if self.choice["overlap"] == "equal":
+            self.keys["overlapping_users"] = self.overlapping
+        if self.choice["overlap"] == "unequal":
+            self.keys["user_powers_db"] = [0, -6, -3][: self.overlapping]
 
     def set_receiver(self):
         if iterations := ITERATIONS.get(self.choice.get("detector")):
@@ -266,7 +281,7 @@ class Draft:
         if self.choice.get("detector") == "unrolled_ep":
             weights = self.pick("weights", ["pretrained", "pretrained", None])
             self.set("detector", weights=weights, layers=self.defaults("detector")["layers"])
-        if self.choice["tx_antennas"] > self.choice["rx_antennas"]:
+        if self.senders > self.choice["rx_antennas"]:
             self.set("detector", criterion="mmse")
         elif self.choice["waveform"] in NOT_UNITARY:
             self.set("detector", criterion="zf")
@@ -294,7 +309,7 @@ class Draft:
         middle = self.pick("middle", MIDDLE_SNR_DB) + max(denser_db, 0)
         high = self.pick("high", HIGH_SNR_DB)
         has_rank_one = self.choice["rx_correlation"] == 1 or "fixed_tap" in self.choice.values()
-        has_streams = self.choice["tx_antennas"] * self.users > 1
+        has_streams = self.senders * self.users > 1
         if self.choice.get("detector.solver") == "iterative" and has_rank_one and has_streams:
             high = middle + 3  # conjugate gradients take a minute on a singular G with less noise
         self.keys["snr_db"] = [self.pick("low", LOW_SNR_DB), middle, high]

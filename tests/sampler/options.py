@@ -112,6 +112,7 @@ def _key_factors(options):
         "prefix_length": of("waveform", ["cp"], {"enough": 10, "short": 1}),
         "tx_antennas": Factor({1: 3, 2: 1}),
         "rx_antennas": Factor({1: 4, 2: 4, 4: 1}),
+        "overlap": Factor({"none": 12, "equal": 1, "unequal": 1}),
         "tx_correlation": Factor({0: 2, 0.7: 1}),
         "rx_correlation": Factor({0: 3, 0.7: 1, 1: 3, "file": 1}),
         "direct_ray": Factor({"independent": 4, "plane_wave": 1}),
@@ -158,9 +159,10 @@ class Misfit:
 
 
 COMBS = ("comb", "opc", "sopc")
-GROUPED = ("im", "spim", "smim", "jmsim", "codebook")
+GROUPED = ("im", "spim", "smim", "jmsim", "codebook", "scma")
 PRECODED = ("not", "none")
 NOT_UNITARY = ("gfdm", "matrix")
+OVERLAP = ("not", "none")
 SLM = ("not", "none")
 CORRELATED = ("not", 0)
 
@@ -192,6 +194,15 @@ MISFITS = [
     Misfit("detector", ("per_user",), "rx_antennas", ("not", 1)),
     Misfit("detector", ("per_user",), "slm", SLM),
     Misfit("detector", ("cd_mamp", "unrolled", "unrolled_ep", "mp"), "waveform", NOT_UNITARY),
+    Misfit("detector", ("mpa",), "waveform", ("not", "ofdm", "flat")),
+    Misfit("detector", ("mpa",), "waveform.prefix", ("not", "cyclic")),
+    Misfit("detector", ("mpa",), "mapper.order", (64,)),
+    Misfit("detector", ("one_tap", "per_user"), "mapper", ("scma",)),
+    Misfit("detector", ("per_user",), "overlap", OVERLAP),
+    Misfit("pilots", ("opc", "sopc"), "overlap", OVERLAP),
+    Misfit("pilots", ("opc", "sopc", "impulse"), "mapper", ("scma",)),
+    Misfit("csi", ("ls", "spline"), "overlap", OVERLAP),
+    Misfit("csi", ("ls", "spline"), "mapper", ("scma",)),
     Misfit("detector", ("ml",), "frame", ("not", "4x2")),
     Misfit("detector", ("kbest",), "mapper", GROUPED),
     Misfit("detector", ("ml",), "mapper.order", (16, 64)),

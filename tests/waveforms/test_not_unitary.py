@@ -168,7 +168,7 @@ def test_searches_are_brute_force_even_on_a_flat_channel(detector, rx):
     assert_close(link.llr(draw, 0.3), expected, 1e-3)
 
 
-REFUSING = ("one_tap", "cd_mamp", "unrolled", "unrolled_ep", "mp", "mrc", "per_user")
+REFUSING = ("one_tap", "cd_mamp", "unrolled", "unrolled_ep", "mp", "mpa", "mrc", "per_user")
 
 
 @each({name: configured("detector")[name] for name in REFUSING})

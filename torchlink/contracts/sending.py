@@ -22,6 +22,7 @@ from torchlink.waveforms import Waveform
 
 
 def _bits(mapper: Mapper, *batch: int, groups: int = 3) -> Tensor:
+    groups *= mapper.shortest_row // mapper.group_size
     return random_bits((*batch, groups * mapper.bits_per_group), mapper.anchor)
 
 
@@ -29,7 +30,7 @@ def mapper_shapes(mapper: Mapper) -> None:
     """each bits_per_group bits on the last axis become group_size complex symbols, and back"""
     bits = _bits(mapper, 2, 5)
     symbols = mapper(bits)
-    require_shape("forward", symbols, 2, 5, 3 * mapper.group_size, is_complex=True)
+    require_shape("forward", symbols, 2, 5, 3 * mapper.shortest_row, is_complex=True)
     require_shape("llr", mapper.llr(symbols, 0.1), *bits.shape, is_complex=False)
     require_shape("decide", mapper.decide(symbols, 0.1), *bits.shape, is_complex=False)
     mean, variance = mapper.posterior(symbols, 0.1)
@@ -40,7 +41,7 @@ def mapper_shapes(mapper: Mapper) -> None:
 def symbol_power(mapper: Mapper) -> None:
     """the symbols have a mean power of 1, on which SNR and Eb/N0 rest"""
     listed = mapper.bits_per_group <= 12
-    groups = mapper.codebook() if listed else mapper(_bits(mapper, 4096, groups=1))
+    groups = mapper.user_codebooks() if listed else mapper(_bits(mapper, 4096, groups=1))
     powers = abs2(groups).mean(-1)
     margin = 0.01 + (0 if listed else 5 * float(powers.std()) / 64)
     require(abs(float(powers.mean()) - 1) < margin, f"it is {float(powers.mean()):.4g}")
@@ -86,7 +87,7 @@ def soft_gradients(mapper: Mapper) -> None:
     for variance in (0.3, 0.0):
         require_gradient(
             lambda estimate, v=variance: mapper.llr(estimate, v),  # type: ignore[misc]
-            noise(mapper, 4, mapper.group_size),
+            noise(mapper, 4, mapper.shortest_row),
         )
 
 

@@ -18,6 +18,7 @@ CONSTANTS = {
     "block_matrix": Field(("block_sample", "symbol"), "the waveform of one block"),
     "frame_matrix": Field(("block", "block_sample", "symbol_block", "symbol"), "the waveform"),
     "codebook": Field(("label", "position"), "the symbols of each group of bits"),
+    "user_codebooks": Field(("codebook", "label", "position"), "those of each overlapping user"),
     "data_positions": Field(("group", "position"), "of each group, in the flattened symbols"),
 }
 
@@ -28,7 +29,9 @@ def layout_constants(layout: Layout) -> dict[str, Tensor]:
     # Selected mapping moves and turns the data of each block in a way of its own.
     if layout.slm is None:
         constants["data_positions"] = _data_positions(layout)
-        if layout.mapper.bits_per_group <= MAX_CODEBOOK_BITS:
+        if layout.mapper.overlapping_users is not None:
+            constants["user_codebooks"] = layout.symbol_prior.user_codebooks()
+        elif layout.mapper.bits_per_group <= MAX_CODEBOOK_BITS:
             constants["codebook"] = layout.symbol_prior.codebook()
     return constants
 

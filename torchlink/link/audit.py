@@ -25,6 +25,7 @@ def check_measurable(link: Link) -> None:
         check_stage_power(link)
         check_radio(link)
         check_mapper(link)
+        check_overload(link)
         check_code(link)
         check_bit_interleaver(link)
         check_decisions(link)
@@ -69,6 +70,21 @@ def check_mapper(link: Link) -> None:
         return
     if has_values(link.anchor) and (failure := mapper_failure(mapper)):
         warn(f"the mapper has an error floor at any SNR, since {failure}")
+
+
+def check_overload(link: Link) -> None:
+    """Warn of a linear detector for more overlapping users than its antennas can part."""
+    layout = link.layout
+    if layout.overlap.users == 1 or not getattr(link.detector, "is_linear", False):
+        return
+    occupancy = link.mapper.occupancy()
+    streams = int(occupancy.sum(0).max()) * layout.antennas.tx // len(occupancy)
+    if streams > layout.antennas.rx:
+        warn(
+            f"{streams} streams of overlapping users share a resource, and a linear detector can "
+            f"part only rx_antennas={layout.antennas.rx}, so it has an error floor at any SNR: use "
+            "detector=mpa, ml or ep"
+        )
 
 
 def check_code(link: Link) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +12,7 @@ from typing import TYPE_CHECKING
 from torchlink.io.disk import write_atomically
 from torchlink.reporting.names import SNR_COLUMNS, lower_first, setting
 from torchlink.reporting.spec import DEFAULT_AXES as DEFAULT_AXES
-from torchlink.reporting.spec import FigureSpec, Panel
+from torchlink.reporting.spec import EACH_USER, FigureSpec, Panel
 from torchlink.simulation.statistics import Row
 
 if TYPE_CHECKING:
@@ -39,6 +40,8 @@ def draw_figure(
     if spec.data == "training" and spec.y is None:
         rows = _losses_together(rows, spec)
         spec = replace(spec, y="loss")
+    if spec.y == EACH_USER:
+        rows = _users_apart(rows, spec)
     groups = {}
     for title, curves in (spec.groups or {"": spec.named_curves}).items():
         if panels := _panels(spec.select(rows, curves), spec, swept):
@@ -87,6 +90,21 @@ def _losses_together(rows: list[Row], spec: FigureSpec) -> list[Row]:
             if spec.panels == "curve":
                 label = kind.capitalize()
             lines.append(row | {"loss": row[f"{kind}_loss"], "label": label})
+    return lines
+
+
+def _users_apart(rows: list[Row], spec: FigureSpec) -> list[Row]:
+    """A line for each user. A curve that has a panel to itself is named by that."""
+    groups = (spec.groups or {"": {row["curve"] for row in spec.select(rows)}}).values()
+    is_alone = spec.panels == "curve" or all(len(curves) == 1 for curves in groups)
+    lines = []
+    for row in rows:
+        for match in filter(None, (re.fullmatch(r"user(\d+)_ber", column) for column in row)):
+            label = f"{row.get('label', row['curve'])}, user {match[1]}"
+            if is_alone:
+                label = f"User {match[1]}"
+            rates = {EACH_USER + end: row.get(match[0] + end) for end in ("", "_low", "_high")}
+            lines.append(row | rates | {"label": label})
     return lines
 
 

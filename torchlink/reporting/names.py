@@ -14,6 +14,8 @@ QUANTITIES = {
     "ber": "Bit error rate",
     "index_ber": "Error rate of index bits",
     "symbol_ber": "Error rate of symbol bits",
+    "user_ber": "Bit error rate",
+    "worst_user_ber": "Bit error rate of the worst user",
     "ser": "Symbol error rate",
     "bler": "Block error rate",
     "mutual_information": "Mutual information (bit per bit sent)",

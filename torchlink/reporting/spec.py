@@ -20,6 +20,7 @@ DEFAULT_AXES = {
     "front": ("papr_db", "ber"),
     "training": ("step", ["training_loss", "validation_loss"]),
 }
+EACH_USER = "user_ber"  # stands for the columns user0_ber, user1_ber and so on
 WIDTHS = {"column": 3.5, "page": 7.16}  # in inches, of IEEE's journals
 
 
@@ -32,7 +33,7 @@ class FigureSpec:
             ``spectrum``, ``search_cost``, ``delay_doppler``, ``front`` or ``training``.
         x: the column along the x axis; by default the table's usual one.
         y: the column along the y axis. Several get a panel each, or stacked bars if ``x`` is
-            ``label``.
+            ``label``. ``user_ber`` draws a line for each user.
         title: the text above the figure.
         curves: the names of the curves to show; by default all.
         groups: titles with lists of curves; each group gets its own panels.
@@ -66,6 +67,11 @@ class FigureSpec:
             f"width={self.width}: choose column, page, or a number of inches from 2 to 20",
         )
         require(not self.slope or self.data == "ber", "slope is for error rates: leave it out")
+        require(
+            self.y != EACH_USER or not (self.gain or self.slope),
+            f"y={EACH_USER} has a line for each user, and gain and slope take one column: use "
+            "y=worst_user_ber or y=user0_ber",
+        )
         require_choice("y_scale", self.y_scale or "log", ("log", "linear"))
 
     def has_log_y(self, column: str) -> bool:

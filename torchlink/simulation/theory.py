@@ -172,6 +172,10 @@ def matched_filter_decisions(link: Link, draw: Draw, noise_var: float) -> Tensor
     mapper = link.layout.prior
     _require_plain(link, "matched_filter")
     require(
+        mapper.overlapping_users is None,
+        "matched_filter takes one codebook: for the single-user bound, use mapper.users=1",
+    )
+    require(
         mapper.group_size == 1 or mapper.uses_covariance or mapper.antennas > 1,
         "matched_filter needs mapper.rule=covariance to decide on a whole group",
     )

@@ -116,6 +116,8 @@ class Outputs:
         self.trained += [{**curve.columns, "label": label, **row} for row in log]
         if isinstance(link.mapper, IndexMapper) and link.mapper.matrices is not None:
             _save_array(folder / "matrices.npy", link.mapper.matrices())
+        if link.mapper.overlapping_users is not None:
+            _save_array(folder / "codebooks.npy", link.mapper.user_codebooks())
         for waveform in link.waveform.modules():
             if isinstance(waveform, MatrixWaveform) and waveform.trainable:
                 _save_array(folder / "waveform.npy", waveform.matrix())

@@ -11,6 +11,7 @@ from torchlink._core.checks import require, require_choice, require_range, sugge
 from torchlink.io.readings import collected_readings
 from torchlink.link import Link
 from torchlink.reporting.figure import FigureSpec
+from torchlink.reporting.spec import EACH_USER
 from torchlink.study.instantiate import checked
 from torchlink.study.plan import Curve, Plan
 from torchlink.study.series import Series
@@ -161,6 +162,8 @@ class Study:
         columns = dict.fromkeys(column for series in shown for column in series.error_columns())
         if spec.data != "ber" or not columns:
             return
+        if spec.y == EACH_USER and "user0_ber" in columns:
+            columns[EACH_USER] = None
         for column in (spec.x_column, *spec.y_columns, *spec.where, *filter(None, [spec.panels])):
             require(
                 column in columns, f"figures.{name}: no column {column}; {suggest(column, columns)}"

@@ -30,8 +30,8 @@ APPROXIMATE = {
 
 
 def is_exact(trial):
-    """Whether the detector inverts the whole of G. One tap leaves out what motion spreads."""
-    if trial.option("detector") == "one_tap":
+    """Whether the detector inverts the whole of G. Two leave out what motion spreads."""
+    if trial.option("detector") in ("one_tap", "mpa"):
         return not trial.moves
     return trial.option("detector") not in APPROXIMATE
 
@@ -80,7 +80,7 @@ def claims_posteriors(trial):
         return False
     if not trial.has_true_model or trial.config["mapper"].get("max_log"):
         return False
-    return trial.option("detector") == "ml" or trial.weakest_gains.median() > SINGULAR
+    return trial.option("detector") in ("ml", "mpa") or trial.weakest_gains.median() > SINGULAR
 
 
 @check(3, EACH_POINT)

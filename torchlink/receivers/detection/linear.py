@@ -73,6 +73,11 @@ class OneTap(ScaleFreeEqualiser):
             "own: use lmmse or per_user",
         )
         require(
+            self.criterion == "zf" or not SymbolPrior.of(mapper).is_sparse,
+            "detector=one_tap takes all symbols to have one power, and sparse codewords have "
+            "zeros: use detector=mpa or lmmse",
+        )
+        require(
             operator.waveform.grid.parts == 1 or operator.channel.rank == 1,
             "detector=one_tap takes one response for the whole frame of waveform.prefix=frame, "
             "and the channel moves: use lmmse, or another prefix",

@@ -13,7 +13,7 @@ from torchlink.channels import Realisation
 from torchlink.mapping import Mapper
 from torchlink.mapping.bit_priors import LARGEST_PRIOR, extrinsic_llrs, with_prior
 from torchlink.mapping.exhaustive import quadratic_features
-from torchlink.receivers.detection.base import Detector, per_frame
+from torchlink.receivers.detection.base import Detector, per_frame, require_unitary
 from torchlink.receivers.detection.ml_groups import stream_columns
 from torchlink.receivers.detection.sum_product import (
     Factor,
@@ -90,6 +90,7 @@ class MPA(Detector):
         return torch.stack(llrs, -1).unflatten(1, batch).movedim(0, -3).flatten(-3)
 
     def check(self, operator: Operator, mapper: Mapper) -> None:
+        require_unitary(operator, "detector=mpa needs resources that do not interfere")
         require(
             _keeps_resources_apart(operator),
             "detector=mpa needs resources that do not interfere with each other, and here "
@@ -131,12 +132,11 @@ class MPA(Detector):
 
 def _keeps_resources_apart(operator: Operator) -> bool:
     """Whether a symbol meets only those at its own position, but for inter-carrier interference."""
-    waveform = operator.waveform
     placement = operator.placement
     if operator.antennas.tx > 1 and placement is not None and not placement.layers_alike:
         return False
     is_flat = operator.channel.terms.shape[-3:] == (1, 1, 1) and operator.can_merge
-    return waveform.per_bin or (is_flat and waveform.is_unitary)
+    return operator.waveform.per_bin or is_flat
 
 
 def _streams_of_each_resource(operator: Operator, mapper: Mapper) -> dict[int, Scope]:

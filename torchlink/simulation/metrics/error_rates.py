@@ -78,11 +78,15 @@ class ErrorRates(Metric):
         }
         for name in self.trials:
             row[name], row[f"{name}_low"], row[f"{name}_high"] = self.rate(name, counts)
-        if self.link.layout.overlap.users > 1:
-            users = [name for name in self.trials if name.startswith("user")]
-            for end in ("", "_low", "_high"):
-                row[f"worst_user_ber{end}"] = max(row[name + end] for name in users)
-        return [row]
+        return [row | self.of_worst_user(row)]
+
+    def of_worst_user(self, row: Row) -> Row:
+        """Where users overlap, the highest of their BERs in a row, and of each end."""
+        if self.link.layout.overlap.users == 1:
+            return {}
+        users = [name for name in self.trials if name.startswith("user")]
+        ends = "", "_low", "_high"
+        return {f"worst_user_ber{end}": max(row[name + end] for name in users) for end in ends}
 
     def precision(self, counts: Counts) -> float:
         """Of the BER and, with a code, of the block error rate: the worse of the two."""

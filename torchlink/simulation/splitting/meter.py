@@ -67,6 +67,7 @@ class SplittingMeter(Meter):
         if is_split:
             for name in self.trials:
                 own[name], own[f"{name}_low"], own[f"{name}_high"] = self._split(name, progress)
+            own |= self.plain.error_rates.of_worst_user(own)
         return [row | own for row in self.plain.rows(progress.plain, stop)]
 
     def precision(self, counts: Counts) -> float:
