@@ -82,6 +82,7 @@ MAPPERS = {
     **{f"qam{order}": lambda order=order: tl.QAM(order) for order in (2, 4, 8, 16, 32, 64, 1024)},
     "qam_trainable": lambda: tl.QAM(16, trainable=True),
     "psk8": lambda: tl.PSK(8),
+    "apsk16": lambda: tl.APSK(16),
     "im": lambda: tl.IndexMapper(4, 2, 4),
     "im_off": lambda: tl.IndexMapper(4, 1, 8, mapping="off", constellation="psk", interleaved=True),
     "im_reed_muller": lambda: tl.IndexMapper(8, 4, 2, patterns="reed_muller"),

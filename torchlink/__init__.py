@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from torchlink.contracts import check
     from torchlink.layout import Layout
     from torchlink.link import Link, SymbolLink
-    from torchlink.mapping import PSK, QAM, SCMA, IndexMapper
+    from torchlink.mapping import APSK, PSK, QAM, SCMA, IndexMapper
     from torchlink.receivers import (
         CDMAMP,
         EP,
@@ -44,6 +44,7 @@ __version__ = "0.3.0"
 
 __all__ = [
     "AFDM",
+    "APSK",
     "AWGN",
     "CDMAMP",
     "DFTSOFDM",
@@ -90,7 +91,7 @@ __getattr__ = on_first_use(
         "contracts": ("check",),
         "layout": ("Layout",),
         "link": ("Link", "SymbolLink"),
-        "mapping": ("PSK", "QAM", "SCMA", "IndexMapper"),
+        "mapping": ("APSK", "PSK", "QAM", "SCMA", "IndexMapper"),
         "receivers": (
             "CDMAMP",
             "EP",

@@ -1,5 +1,6 @@
 """Mappers: bits to symbols, and noisy symbols back to LLRs, bits and posteriors."""
 
+from torchlink.mapping.apsk import APSK
 from torchlink.mapping.base import Mapper
 from torchlink.mapping.codebook import CodebookMapper, make_codebook
 from torchlink.mapping.constellation import PSK, Constellation
@@ -21,6 +22,7 @@ from torchlink.mapping.spreading import (
 )
 
 __all__ = [
+    "APSK",
     "PSK",
     "QAM",
     "SCMA",
