@@ -1,7 +1,8 @@
 """From the bits of a frame to the samples that leave the antenna."""
 
+import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,14 +16,15 @@ from torchlink._core.constants import cast
 from torchlink._core.seeds import fixed_rng, global_seed
 from torchlink._core.settings import Configured
 from torchlink._core.snapshots import Snapshot
-from torchlink._core.tensors import evaluating, widened
+from torchlink._core.tensors import abs2, evaluating, widened
 from torchlink._core.tracing import has_values, is_plain, uncompiled
 from torchlink._released.front_ends import stages_of
 from torchlink.channels import Channel
-from torchlink.frontend.amplifier import PowerAmplifier, shape
+from torchlink.frontend.amplifier import PowerAmplifier
 from torchlink.frontend.emission import MIN_SAMPLES, Bands, aclr_db
 from torchlink.frontend.measures import resample
-from torchlink.frontend.operating_point import OperatingPoint, operating_point
+from torchlink.frontend.operating_point import KnownData, OperatingPoint, operating_point
+from torchlink.frontend.shaping import shape
 from torchlink.frontend.stages import Signal, run_stages
 from torchlink.layout import Layout
 from torchlink.mapping.gaussian import GaussianSymbols
@@ -30,9 +32,11 @@ from torchlink.operators.modulation import ToSamples
 from torchlink.operators.precoding import Precoding
 from torchlink.operators.sending import sending_map
 from torchlink.precoding.feedback import Feedback
+from torchlink.transforms.fourier import idft
 
 KNOWN_SAMPLES = 2**17  # of each sender; they give a back-off to about 0.05 dB
 TRAINING_SAMPLES = 2**15  # in their place, in each step of a training
+MIN_OWN_SAMPLES = 2**12  # of a batch that calibrates the amplifier itself
 MAX_KNOWN_SAMPLES = 2**19  # of all senders together
 MIN_KNOWN_FRAMES = 3
 PEAKY_PILOTS = (
@@ -94,6 +98,7 @@ class Transmitter(Configured):
                 layout.precoder, channel, layout.waveform, layout.physical_antennas, layout.overlap
             )
         self._calibration: tuple[Snapshot, OperatingPoint] | None = None
+        self._held: OperatingPoint | None = None
         if frontend is not None and layout.pilots is not None and layout.pilots.peaky:
             warn(PEAKY_PILOTS)
 
@@ -123,6 +128,12 @@ class Transmitter(Configured):
 
     def prepare(self, bits: Tensor) -> Transmission:
         """Everything before the waveform: the code, the mapper, SLM and the pilots."""
+        sent = self._prepare(bits)
+        slm = self.layout.slm
+        return sent._replace(side=None) if slm is not None and slm.blind else sent
+
+    def _prepare(self, bits: Tensor) -> Transmission:
+        """`prepare`, with SLM's choices even if they are not sent."""
         layout = self.layout
         index_bits, data_bits = layout.framing.split(layout.framing(bits))
 
@@ -145,8 +156,7 @@ class Transmitter(Configured):
         if scrambler is None:
             return Transmission(with_pilots(data), None, index_bits)
         data, choice = scrambler.choose(data, modulate)
-        side = None if scrambler.slm.blind else choice
-        return Transmission(with_pilots(data), side, index_bits)
+        return Transmission(with_pilots(data), choice, index_bits)
 
     def send(
         self,
@@ -267,7 +277,28 @@ class Transmitter(Configured):
         amplifier = self._amplifier
         if amplifier is None:
             return None
-        return self._calibrated(amplifier)
+        return self._held or self._calibrated(amplifier)
+
+    @contextlib.contextmanager
+    def calibrated_on(self, bits: Tensor) -> Iterator[None]:
+        """Calibrate the amplifier once, for all losses of one step of a training.
+
+        If these frames hold 4,096 samples or more, they are the ones that calibrate it. That is
+        faster than the fixed frames, and a network cannot learn them by heart.
+        """
+        outer = self._held
+        amplifier = self._amplifier
+        waveform = self.layout.waveform
+        frames = bits.reshape(-1, bits.shape[-1])
+        samples = len(frames) * waveform.blocks * waveform.size
+        if amplifier is not None and len(frames) >= MIN_KNOWN_FRAMES and samples >= MIN_OWN_SAMPLES:
+            self._held = self._calibrate(amplifier, frames)
+        else:
+            self._held = self.operating_point()
+        try:
+            yield
+        finally:
+            self._held = outer
 
     def known_symbols(self, samples: int = KNOWN_SAMPLES) -> Tensor:
         """The symbols of some frames that are the same in each call and on each device.
@@ -275,6 +306,9 @@ class Transmitter(Configured):
         Args:
             samples: about how many each sender's blocks should hold in all.
         """
+        return self.prepare(self._known_bits(samples)).symbols
+
+    def _known_bits(self, samples: int) -> Tensor:
         layout = self.layout
         like = layout.mapper.anchor
         samples = min(samples, MAX_KNOWN_SAMPLES // layout.streams.users)
@@ -286,7 +320,7 @@ class Transmitter(Configured):
             bits = rng.normal(0, math.sqrt(0.5), size)
         else:
             bits = rng.randint(2, size=size, dtype=bool)
-        return self.prepare(cast(bits, like.device, like.dtype).to(like.dtype)).symbols
+        return cast(bits, like.device, like.dtype).to(like.dtype)
 
     def radiate(self, symbols: Tensor) -> Tensor:
         """The samples that `send` gives, without the prefixes.
@@ -337,22 +371,51 @@ class Transmitter(Configured):
         is_trained = torch.is_grad_enabled() and any(each.requires_grad for each in parameters)
         is_traced = not has_values(self.layout.mapper.anchor) or not all(map(is_plain, parameters))
         if is_trained or is_traced:
-            return self._calibrate(amplifier, TRAINING_SAMPLES)
+            return self._calibrate(amplifier, self._known_bits(TRAINING_SAMPLES))
         kept = self._calibration
         if kept is not None and kept[0].describes(self):
             return kept[1]
         # A kept inference tensor would break a later backward pass.
         with torch.inference_mode(False), torch.no_grad():
-            point = self._calibrate(amplifier, KNOWN_SAMPLES)
+            point = self._calibrate(amplifier, self._known_bits(KNOWN_SAMPLES))
+            with self._repeatable():
+                _ = point.sensitivity  # It is measured now, before several threads can ask.
             if is_plain(point.response):
                 self._calibration = Snapshot(self), point
         return point
 
-    def _calibrate(self, amplifier: PowerAmplifier, samples: int) -> OperatingPoint:
+    @uncompiled
+    def _calibrate(self, amplifier: PowerAmplifier, bits: Tensor) -> OperatingPoint:
         stages = [*self.stages.transmit]
         before = stages[: stages.index(amplifier)]
+        with self._repeatable():
+            sent = self._prepare(bits)
+            precoding = self._typical_precoding(bits.shape[:-1])
+            clean = self.modulate(sent.symbols, precoding=precoding)
+            point = operating_point(before, amplifier, clean, self.layout.waveform)
+            return replace(point, data=self._known_data(point, bits, sent, precoding))
+
+    def _known_data(
+        self, point: OperatingPoint, bits: Tensor, sent: Transmission, precoding: Precoding | None
+    ) -> KnownData:
+        """Take the distortion back through the precoder, the waveform, the pilots' places and SLM."""
+        layout = self.layout
+        gain = abs2(point.sent).sum() / abs2(sent.symbols).sum()
+        rest = point.rest if precoding is None else precoding.adjoint(point.rest)
+        errors = self._to_layers.adjoint(idft(rest)) / gain
+        if layout.placement is not None:
+            errors = layout.placement.adjoint(errors)
+        if layout.scrambler is not None and sent.side is not None:
+            errors = layout.scrambler.placement(sent.side).adjoint(errors)
+        _, data_bits = layout.framing.split(layout.framing(bits))
+        return KnownData(
+            data_bits, *layout.symbol_prior.for_mapper(errors, point.noise_gain / gain)
+        )
+
+    @contextlib.contextmanager
+    def _repeatable(self) -> Iterator[None]:
+        """Without dropout, and with the same random numbers in each call."""
         like = self.layout.mapper.anchor
         device = like.device if has_values(like) else "cpu"
         with evaluating(self), global_seed("amplifier", device=device):
-            clean = self.modulate(self.known_symbols(samples))
-            return operating_point(before, amplifier, clean, self.layout.waveform)
+            yield

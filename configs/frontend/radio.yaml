@@ -1,9 +1,13 @@
 # Each impairment exists if its level is given. The amplifier's is backoff_db or aclr_db.
 _target_: torchlink.frontend.Radio
-amplifier: rapp
+amplifier: rapp  # or polynomial, limiter, null
 backoff_db: null
 aclr_db: null
+trainable_backoff: false  # from backoff_db on, or as a margin over the back-off for aclr_db
 smoothness: 2
+predistorter: null  # or neural, clip_and_filter, successive; each is trainable
+transmit_taps: 0  # of a trainable filter inside the pulse's band, such as 17
+receive_taps: 0
 oversampling: 4
 aclr_offset: 1.22
 aclr_width: 1

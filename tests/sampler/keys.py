@@ -62,6 +62,7 @@ VALUES = {
     "frontend.dac_bits": [None, None, 5],
     "frontend.adc_bits": [None, None, 6],
     "frontend.backoff_db": [None, 3, 6, 6],
+    "frontend.trainable_backoff": [],
     "frontend.oversampling": [1, 1, 2],
     "frontend.phase_noise_hz": [None, None, 100],
     "frontend.phase_noise_model": [None, None, None, "tr38803", "set_a"],
@@ -69,6 +70,12 @@ VALUES = {
     "frontend.iq_phase_deg": [0, 0, 5],
     "frontend.clock_ppm": [0, 0, 200],
     "tracker.passes": [1, 3],
+}
+AROUND_AN_AMPLIFIER = {
+    "predistorter": [None, None, None, "neural", "clip_and_filter", "successive"],
+    "transmit_taps": [0, 0, 5],
+    "receive_taps": [0, 0, 5],
+    "trainable_backoff": [False, False, True],
 }
 FLIPPED = 0.2
 SEARCHED_BITS = 8
@@ -301,7 +308,9 @@ class Draft:
         self.set("frontend", oversampling=4)
         if self.keys["frontend.backoff_db"] is not None:
             forms = [{}, {"amplifier": "polynomial"}, {"backoff_db": None, "aclr_db": 24}]
-            self.set("frontend", **self.pick("amplifier", forms))
+            self.set("frontend", **self.pick("amplifier", [*forms, {"amplifier": "limiter"}]))
+            for key, values in AROUND_AN_AMPLIFIER.items():
+                self.set("frontend", **{key: self.pick(key, values)})
 
     def set_points(self):
         """The middle one follows the constellation, so that it has errors but not too many."""

@@ -79,7 +79,7 @@ WEIGHTS = {
     "tracker": {"none": 24},
     "precoder": {"none": 14},
 }
-WITH_DETECTOR = frozenset({"model", "cancelling"})
+WITH_DETECTOR = frozenset({"model", "cancelling", "centroids"})
 # The groups that refuse the most are drawn first, so that they are not crowded out.
 FIRST = ("receiver", "detector", "csi", "pilots", "slm", "mapper")
 

@@ -4,10 +4,16 @@ from torchlink.frontend.amplifier import PowerAmplifier
 from torchlink.frontend.chain import FrontEnd
 from torchlink.frontend.clock import ClockOffset
 from torchlink.frontend.distortion import Clipper, Quantiser, RappAmplifier
+from torchlink.frontend.filters import InBandFilter
 from torchlink.frontend.iq import IQCorrection, IQImbalance
 from torchlink.frontend.measures import evm, oversample, papr_db, power_spectrum, smooth_papr_db
 from torchlink.frontend.phase_noise import PoleZeroPhaseNoise, WienerPhaseNoise
 from torchlink.frontend.polynomial import MemoryPolynomial
+from torchlink.frontend.predistorters import (
+    ClipAndFilter,
+    NeuralPredistorter,
+    SuccessivePredistorter,
+)
 from torchlink.frontend.radio import Radio
 from torchlink.frontend.slm import SLM
 from torchlink.frontend.stages import Chain, ReceiveStage, Signal, TransmitStage
@@ -15,12 +21,15 @@ from torchlink.frontend.stages import Chain, ReceiveStage, Signal, TransmitStage
 __all__ = [
     "SLM",
     "Chain",
+    "ClipAndFilter",
     "Clipper",
     "ClockOffset",
     "FrontEnd",
     "IQCorrection",
     "IQImbalance",
+    "InBandFilter",
     "MemoryPolynomial",
+    "NeuralPredistorter",
     "PoleZeroPhaseNoise",
     "PowerAmplifier",
     "Quantiser",
@@ -28,6 +37,7 @@ __all__ = [
     "RappAmplifier",
     "ReceiveStage",
     "Signal",
+    "SuccessivePredistorter",
     "TransmitStage",
     "WienerPhaseNoise",
     "evm",

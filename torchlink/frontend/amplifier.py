@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -15,7 +15,9 @@ from torchlink._core.seeds import fixed_rng
 from torchlink._core.tensors import abs2, as_tensor
 from torchlink._core.tracing import has_values, uncompiled
 from torchlink.frontend.emission import MIN_SAMPLES, Bands, aclr_db
+from torchlink.frontend.filters import InBandFilter
 from torchlink.frontend.measures import MAX_OVERSAMPLING
+from torchlink.frontend.shaping import Shaping, shape
 from torchlink.frontend.stages import Signal, TransmitStage, require_samples_like
 
 MIN_BACKOFF_DB = -20.0
@@ -25,22 +27,30 @@ SEARCH_STEP_DB = 4.0
 SEARCH_TOLERANCE_DB = 0.002
 SLOPE_STEP_DB = 0.1
 NOISE_SAMPLES = 2**15
+FIRST_MARGIN_DB = 0.2  # of a trained back-off, over that which meets the limit
+BACKOFF_UNIT_DB = 10.0  # of a trained back-off, so that it moves as fast as other weights
 
 
 class PowerAmplifier(TransmitStage):
     """The waveform's pulse, an amplifier at the high rate, and the matched filter.
 
     Each antenna of each user has one, all at the same back-off. The output is scaled back to the
-    mean power of the input, so the SNR refers to the amplifier's output. A link measures the levels
-    on fixed frames of its own signal, and tells its receiver the gain and the distortion power.
-    Outside a link the stage takes its input to be white and Gaussian.
+    mean power of the stage's input, so the SNR refers to the amplifier's output, whatever the
+    predistorter and the filters do. A link measures the levels on fixed frames of its own signal,
+    and tells its receiver the gain and the distortion power. Outside a link the stage takes its
+    input to be white and Gaussian.
 
     Args:
         model: maps complex ``[..., samples]`` at the high rate to as many, with a gain of about 1
             for weak signals. Its attribute ``saturation`` is its largest output power; without one
-            that is 1. A predistorter or a filter goes with it into an ``nn.Sequential``.
+            that is 1. A predistorter at the high rate goes with it into an ``nn.Sequential``.
         backoff_db: the input back-off: the saturation power over the mean input power, in dB.
         aclr_db: in its place, the adjacent channel leakage ratio for which it is found, in dB.
+        trainable_backoff: learn the back-off, from ``backoff_db`` on. With ``aclr_db`` it learns
+            how much to add to the back-off that meets this limit, so the limit always holds.
+        predistorter: a stage at the sample rate, before the pulse.
+        transmit_filter: between the pulse and the amplifier.
+        receive_filter: before the matched filter. It matters only for a pulse with a roll-off.
         oversampling: the high rate over the sample rate.
         aclr_offset: the distance of the neighbouring channels, in units of the sample rate.
         aclr_width: the width of the bands in which the ACLR is measured, likewise.
@@ -54,6 +64,10 @@ class PowerAmplifier(TransmitStage):
         *,
         backoff_db: float | None = None,
         aclr_db: float | None = None,
+        trainable_backoff: bool = False,
+        predistorter: TransmitStage | None = None,
+        transmit_filter: InBandFilter | None = None,
+        receive_filter: InBandFilter | None = None,
         oversampling: int = 4,
         aclr_offset: float = Bands.offset,
         aclr_width: float = Bands.width,
@@ -63,6 +77,10 @@ class PowerAmplifier(TransmitStage):
         require(
             (backoff_db is None) != (aclr_db is None),
             "the amplifier needs one level: give either backoff_db or aclr_db, and the other null",
+        )
+        require(
+            predistorter is None or isinstance(predistorter, TransmitStage),
+            f"the predistorter {type(predistorter).__name__} is no TransmitStage: subclass that",
         )
         require_range("backoff_db", backoff_db or 0, MIN_BACKOFF_DB, 120)
         require_range("aclr_db", aclr_db or 0, 0, 100)
@@ -77,17 +95,22 @@ class PowerAmplifier(TransmitStage):
         self.backoff_db = backoff_db
         self.aclr_db = aclr_db
         self.oversampling = oversampling
-        self.footprint = 2 * oversampling
+        self.predistorter = predistorter
+        self.transmit_filter = transmit_filter
+        self.receive_filter = receive_filter
+        self.footprint = max(2 * oversampling, getattr(predistorter, "footprint", 1))
+        if trainable_backoff:
+            first_db = 0.0 if aclr_db is None else FIRST_MARGIN_DB
+            self.store("added_backoff", torch.tensor(first_db / BACKOFF_UNIT_DB), trainable=True)
 
     def forward(self, signal: Signal) -> Signal:
-        drive, _ = self.calibrate(_white_noise(signal))
-        return drive(signal)
+        return self.calibrate(_white_noise(signal)).drive(signal)
 
     @uncompiled
-    def calibrate(self, signal: Signal) -> tuple["Drive", "Levels"]:
+    def calibrate(self, signal: Signal) -> "Calibration":
         """The amplifier as it is driven by signals like this one, and what that gives.
 
-        Both are differentiable in the signal and in the model, through the back-off as well.
+        All is differentiable in the signal and in the model, through the back-off as well.
 
         Args:
             signal: many frames of what reaches the stage.
@@ -98,39 +121,48 @@ class PowerAmplifier(TransmitStage):
             f"an amplifier needs frames of {MIN_SAMPLES} samples to resolve its spectrum, and "
             f"these have {grid.samples}: raise waveform.blocks",
         )
-        shaped = shape(signal, self.oversampling)
-        saturation = _saturation_of(self.model)
-        filled_share = 1 - grid.padding / grid.size
-        input_power = (abs2(shaped.samples) / signal.power).mean() / filled_share
+        shaping = Shaping(
+            self.oversampling, self.predistorter, self.transmit_filter, self.receive_filter
+        )
+        shaped = shaping.shape(signal)
+        saturation = saturation_of(self.model)
+        input_power = _relative_power(shaped)
+        nominal_power = input_power
+        if not shaping.keeps_power:
+            nominal_power = _relative_power(shape(signal, self.oversampling))
         one = torch.ones_like(input_power)
 
         def driven(backoff_db: Tensor | float) -> Drive:
             gain = (saturation * 10 ** (-backoff_db / 10) / input_power).sqrt()
-            return Drive(self.model, self.oversampling, gain, one)
+            return Drive(self.model, shaping, gain, one)
 
         def aclr_at(backoff_db: Tensor | float) -> Tensor:
             return aclr_db(driven(backoff_db).amplify(shaped), self.bands)
 
-        if self.aclr_db is None:
-            backoff_db = as_tensor(self.backoff_db or 0.0, one)
-        else:
-            backoff_db = _backoff_for(self.aclr_db, aclr_at, one)
+        backoff_db = self._backoff(aclr_at, one)
         drive = driven(backoff_db)
         output = drive.amplify(shaped)
-        output_power = (abs2(output.samples) / signal.power).mean() / filled_share
+        output_power = _relative_power(output)
         require(
             not has_values(output_power) or 0 < output_power.item() < math.inf,
             f"the amplifier {type(self.model).__name__} gives zeros, NaN or Inf: check it, or "
             "raise frontend.backoff_db",
         )
-        scale = (input_power / output_power).sqrt()
+        scale = (nominal_power / output_power).sqrt()
         levels = Levels(
             backoff_db,
             output_backoff_db=10 * (saturation / output_power).log10(),
             saturation_db=10 * (saturation * scale**2).log10(),
             aclr_db=aclr_db(output, self.bands),
         )
-        return Drive(self.model, self.oversampling, drive.input_gain, scale), levels
+        emitted = output.with_samples(output.samples * scale)
+        return Calibration(replace(drive, output_gain=scale), levels, emitted)
+
+    def _backoff(self, aclr_at: Callable[[Tensor | float], Tensor], like: Tensor) -> Tensor:
+        added_db = BACKOFF_UNIT_DB * getattr(self, "added_backoff", 0.0)
+        if self.aclr_db is None:
+            return as_tensor(self.backoff_db or 0.0, like) + added_db
+        return _backoff_for(self.aclr_db, aclr_at, like) + abs(added_db)
 
 
 class Levels(NamedTuple):
@@ -149,6 +181,14 @@ class Levels(NamedTuple):
     aclr_db: Tensor
 
 
+class Calibration(NamedTuple):
+    """A driven amplifier, its levels, and what it emits for the frames that gave those."""
+
+    drive: "Drive"
+    levels: Levels
+    emitted: Signal
+
+
 @dataclass(frozen=True, eq=False)
 class Drive:
     """An amplifier between two gains, as a step from a signal to a signal.
@@ -159,16 +199,16 @@ class Drive:
     """
 
     model: Callable[[Tensor], Tensor]
-    oversampling: int
+    shaping: Shaping
     input_gain: Tensor
     output_gain: Tensor
 
     def __call__(self, signal: Signal) -> Signal:
-        return match(self.emit(signal))
+        return self.shaping.match(self.emit(signal))
 
     def emit(self, signal: Signal) -> Signal:
         """What leaves the antennas, at the high rate."""
-        return self.amplify(shape(signal, self.oversampling))
+        return self.amplify(self.shaping.shape(signal))
 
     def amplify(self, shaped: Signal) -> Signal:
         """`emit`, for a signal that has passed the pulse."""
@@ -178,23 +218,17 @@ class Drive:
         return shaped.with_samples(output * (self.output_gain * amplitude))
 
 
-def shape(signal: Signal, oversampling: int) -> Signal:
-    """The signal behind the pulse of its grid."""
-    require(signal.oversampling == 1, "the pulse needs a signal at the sample rate: decimate first")
-    grid = signal.grid
-    return signal.with_samples(grid.pulse.shape(signal.samples, grid, oversampling), oversampling)
-
-
-def match(shaped: Signal) -> Signal:
-    """The signal behind the receive filter of its grid's pulse."""
-    grid = shaped.grid
-    return shaped.with_samples(grid.pulse.match(shaped.samples, grid, shaped.oversampling), 1)
-
-
-def _saturation_of(model: nn.Module) -> float:
+def saturation_of(model: nn.Module) -> float:
+    """The largest output power of an amplifier."""
     if isinstance(model, nn.Sequential) and len(model) and not hasattr(model, "saturation"):
-        return _saturation_of(model[-1])
+        return saturation_of(model[-1])
     return getattr(model, "saturation", 1.0)
+
+
+def _relative_power(signal: Signal) -> Tensor:
+    """The mean power over the nominal one. Zero padding does not count."""
+    filled_share = 1 - signal.grid.padding / signal.grid.size
+    return (abs2(signal.samples) / signal.power).mean() / filled_share
 
 
 def _backoff_for(

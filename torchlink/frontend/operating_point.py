@@ -1,8 +1,9 @@
 """A link's amplifier under the link's own signal: its levels, its gain and its distortion."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,6 +19,20 @@ NUDGE = 0.1  # the RMS change of the input by which the sensitivity is measured
 KEPT_SAMPLES = 2**12
 
 
+class KnownData(NamedTuple):
+    """The data symbols of the frames that calibrated an amplifier, in the mapper's units.
+
+    Attributes:
+        bits: those that the mapper got, ``[frames, ...]``.
+        errors: the distortion of each symbol after the linear gain, complex and in the same order.
+        noise_gain: the variance that a unit of white noise on the samples has on a symbol.
+    """
+
+    bits: Tensor
+    errors: Tensor
+    noise_gain: Tensor
+
+
 @dataclass(frozen=True, eq=False)
 class OperatingPoint:
     """What a link knows of its amplifier. `Transmitter.operating_point` gives it.
@@ -30,9 +45,12 @@ class OperatingPoint:
         response: the linear gain of each bin, complex ``[size]``.
         noise_gain: by how much dividing by ``response`` raises the noise.
         distortion_var: the power of the rest after that division, over the signal's.
-        sensitivity: the power by which the rest changes, over that of a small change of the input.
         evm_db: the error of the symbols after one complex gain, over their power.
         known: a few frames of the clean signal, as a receiver would get them for a fit.
+        waveform: that of the link.
+        sent: the bins of all frames of the calibration, ``[frames, users, tx, blocks, size]``.
+        rest: their distortion, after the division by ``response``.
+        data: that distortion on the data symbols.
         fits: where receivers keep the models that they have fitted to this amplifier.
     """
 
@@ -41,10 +59,13 @@ class OperatingPoint:
     response: Tensor
     noise_gain: Tensor
     distortion_var: Tensor
-    sensitivity: Tensor
     evm_db: Tensor
     known: Signal
-    fits: dict[Any, Drive] = field(default_factory=dict)
+    waveform: Waveform
+    sent: Tensor
+    rest: Tensor
+    data: KnownData | None = None
+    fits: dict[Any, Any] = field(default_factory=dict)
 
     @property
     def drive(self) -> Drive:
@@ -52,6 +73,17 @@ class OperatingPoint:
         drive = self.steps[-1]
         assert isinstance(drive, Drive)
         return drive
+
+    @functools.cached_property
+    def sensitivity(self) -> Tensor:
+        """The power by which the rest changes, over that of a small change of the input."""
+        frames = 4 * len(self.known.samples)
+        some = self.sent[:frames]
+        # The differences between frames hold no pilots, as a receiver's errors hold none.
+        nudge = NUDGE * (some.roll(1, 0) - some.roll(2, 0)) / 2**0.5
+        change = self.distortion(some + nudge, self.steps) - self.rest[:frames]
+        nudge_power = abs2(_symbols_of(nudge, self.waveform)).mean().clamp(min=MIN_VARIANCE)
+        return abs2(_symbols_of(change, self.waveform)).mean() / nudge_power
 
     def distortion(self, bins: Tensor, steps: Sequence[Step], advance: int = 0) -> Tensor:
         """What some steps add to each sender's bins, after the division by ``response``.
@@ -72,41 +104,37 @@ def operating_point(
 ) -> OperatingPoint:
     """Calibrate an amplifier on many ``clean`` frames, which pass the stages ``before`` it."""
     incoming = run_stages(before, clean)
-    drive, levels = amplifier.calibrate(incoming)
+    drive, levels, emitted = amplifier.calibrate(incoming)
     sent = dft(clean.blocks())
-    amplified = dft(drive(incoming).blocks())
+    amplified = dft(drive.shaping.match(emitted).blocks())
     bin_powers = abs2(sent).flatten(0, -2).mean(0)
     response = _response(amplified * sent.conj(), bin_powers)
     rest = amplified / response - sent
-
-    def symbols_of(bins: Tensor) -> Tensor:
-        """Users add up, so that what one spills onto another's carriers counts."""
-        if not waveform.is_unitary:  # Its symbols interfere even without an amplifier.
-            return bins.sum(-4)
-        return waveform.from_bins(bins.sum(-4))
-
-    symbols = symbols_of(sent)
+    symbols = _symbols_of(sent, waveform)
     power = abs2(symbols).mean()
-    distorted = symbols_of(amplified)
+    distorted = _symbols_of(amplified, waveform)
     gain = (distorted * symbols.conj()).mean() / power
     error = abs2(distorted / gain - symbols).mean() / power
     frames = max(2, -(-KEPT_SAMPLES // (waveform.blocks * waveform.size)))
-    point = OperatingPoint(
+    return OperatingPoint(
         levels,
         (*before, drive),
         response,
         noise_gain=(bin_powers / abs2(response)).sum() / bin_powers.sum(),
-        distortion_var=abs2(symbols_of(rest)).mean() / power,
-        sensitivity=torch.zeros_like(power),
+        distortion_var=abs2(_symbols_of(rest, waveform)).mean() / power,
         evm_db=10 * error.clamp(min=MIN_VARIANCE).log10(),
         known=replace(clean[:frames], generator=None),
+        waveform=waveform,
+        sent=sent,
+        rest=rest,
     )
-    # The differences between frames hold no pilots, as a receiver's errors hold none.
-    some = sent[: 4 * frames]
-    nudge = NUDGE * (some.roll(1, 0) - some.roll(2, 0)) / 2**0.5
-    change = point.distortion(some + nudge, point.steps) - rest[: 4 * frames]
-    nudge_power = abs2(symbols_of(nudge)).mean().clamp(min=MIN_VARIANCE)
-    return replace(point, sensitivity=abs2(symbols_of(change)).mean() / nudge_power)
+
+
+def _symbols_of(bins: Tensor, waveform: Waveform) -> Tensor:
+    """Users add up, so that what one spills onto another's carriers counts."""
+    if not waveform.is_unitary:  # Its symbols interfere even without an amplifier.
+        return bins.sum(-4)
+    return waveform.from_bins(bins.sum(-4))
 
 
 def _response(products: Tensor, bin_powers: Tensor) -> Tensor:

@@ -111,7 +111,7 @@ def _receiver(parts: Parts, layout: Layout) -> Receiver:
                 f"{name}= has no effect beside receiver={kind}(...): leave it out of the link",
             )
         require(
-            not parts.turbo,
+            parts.turbo in (0, getattr(parts.receiver, "turbo", 0)),
             f"turbo={parts.turbo} has no effect beside a {kind}, to which the link adds no turbo "
             "passes: set turbo=0, or receiver=model",
         )

@@ -2,6 +2,7 @@
 
 from torchlink._released.moved import old_modules_of, on_first_use
 from torchlink.receivers.cancellation import CancellingReceiver
+from torchlink.receivers.centroids import CentroidReceiver
 from torchlink.receivers.detection.base import Detector, Equaliser
 from torchlink.receivers.detection.cd_mamp import CDMAMP
 from torchlink.receivers.detection.ep import EP, EPState
@@ -44,6 +45,7 @@ __all__ = [
     "OAMP",
     "Arrival",
     "CancellingReceiver",
+    "CentroidReceiver",
     "ChannelEstimate",
     "ChannelEstimator",
     "Detector",

@@ -160,7 +160,7 @@ class CancellingReceiver(ModelReceiver):
     def footprint(self, arrival: Arrival, layout: Layout) -> int:
         own = 1
         if arrival.amplifier is not None:
-            own = 4 * arrival.amplifier.drive.oversampling * layout.waveform.users
+            own = 4 * arrival.amplifier.drive.shaping.oversampling * layout.waveform.users
         return max(super().footprint(arrival, layout), own)
 
     def _detector_input(

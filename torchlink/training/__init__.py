@@ -10,6 +10,7 @@ from torchlink.training.losses import (
     mse_loss,
     nmse_loss,
     papr_loss,
+    saturation_snr_loss,
     union_bound_loss,
 )
 from torchlink.training.recipe import Recipe
@@ -24,6 +25,7 @@ __all__ = [
     "mse_loss",
     "nmse_loss",
     "papr_loss",
+    "saturation_snr_loss",
     "train",
     "union_bound_loss",
 ]

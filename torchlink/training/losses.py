@@ -1,5 +1,6 @@
 """Losses. Each takes a link, a draw and the noise variance, and gives a scalar to minimise."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,25 +8,29 @@ import torch
 from torch import Tensor
 
 from torchlink._core.bits import to_labels
-from torchlink._core.tensors import abs2
+from torchlink._core.checks import require
+from torchlink._core.tensors import abs2, lookup
 from torchlink.channels import Realisation
 from torchlink.channels.distance import energies
 from torchlink.frontend import smooth_papr_db
 from torchlink.link import Draw, Link
 from torchlink.link.radio_checks import require_comparable_estimate
-from torchlink.mapping import IndexMapper
+from torchlink.mapping import Constellation, IndexMapper
 from torchlink.mapping.measures import information, row_bounds
 from torchlink.operators.precoding import EffectiveChannel
-from torchlink.receivers import Equaliser, ModelReceiver
+from torchlink.receivers import CentroidReceiver, Equaliser, ModelReceiver
+from torchlink.receivers.centroids import centroids
 from torchlink.receivers.detection.base import per_frame
 from torchlink.receivers.detection.linear import LMMSE, lmmse
 from torchlink.receivers.distortion import distortion_at_symbols
 from torchlink.receivers.estimation.sources import bins_of_each_channel
 from torchlink.receivers.model import as_model
+from torchlink.training.needed_snr import needed_snr_db
 
 Loss = Callable[[Link, Draw, Tensor | float], Tensor]
 
 CEILING = 0.25  # about the BER of a group in a deep fade
+MAX_COMPARED_BITS = 12  # of codewords whose distances are all compared
 
 
 def cross_entropy_loss(link: Link, draw: Draw, noise_var: Tensor | float) -> Tensor:
@@ -100,6 +105,40 @@ def backoff_loss(link: Link, draw: Draw, noise_var: Tensor | float) -> Tensor:
     return point.levels.output_backoff_db
 
 
+def saturation_snr_loss(
+    link: Link, draw: Draw, noise_var: Tensor | float, ber: float = 1e-3
+) -> Tensor:
+    """The saturation power over white noise, in dB, that the amplifier's output needs for a BER.
+
+    Less the SNR that a linear link needs, this is the total degradation. The noise is averaged by
+    a union bound, so neither the channel, nor the SNR of the training, nor a code enters. The
+    decisions are for the nearest point, or for the nearest centroid under a `CentroidReceiver`.
+
+    Args:
+        ber: the target.
+
+    The other arguments are those of `cross_entropy_loss`.
+    """
+    point = link.transmitter.operating_point()
+    if point is None or point.data is None:
+        raise ValueError(
+            "loss.saturation_snr needs an amplifier: use frontend=radio frontend.aclr_db=30"
+        )
+    mapper = link.mapper
+    require(
+        mapper.bits_per_group <= MAX_COMPARED_BITS,
+        f"loss.saturation_snr compares all 2^{mapper.bits_per_group} codewords (limit "
+        f"2^{MAX_COMPARED_BITS}): use loss.cross_entropy with loss.backoff",
+    )
+    labels = to_labels(point.data.bits.reshape(-1, mapper.bits_per_group))
+    codebook = mapper.codebook()
+    received = lookup(codebook, labels) + mapper.group(point.data.errors).flatten(0, -2)
+    if isinstance(link.receiver, CentroidReceiver) and isinstance(mapper, Constellation):
+        codebook = centroids(point.data, mapper)[0].unsqueeze(-1)
+    snr_db = needed_snr_db(received, labels, codebook, ber) + 10 * point.data.noise_gain.log10()
+    return snr_db + 10 * math.log10(link.layout.sample_power) + point.levels.saturation_db
+
+
 def mse_loss(link: Link, draw: Draw, noise_var: Tensor | float) -> Tensor:
     """The mean squared error of the symbols' posterior means, after the detector.
 
@@ -140,7 +179,11 @@ LOSSES: dict[str, Loss] = {
     "mse": mse_loss,
 }
 ESTIMATION_LOSSES: dict[str, Loss] = {"nmse": nmse_loss}  # for links that have pilots
-EMISSION_LOSSES: dict[str, Loss] = {"aclr": aclr_loss, "backoff": backoff_loss}
+EMISSION_LOSSES: dict[str, Loss] = {
+    "aclr": aclr_loss,
+    "backoff": backoff_loss,
+    "saturation_snr": saturation_snr_loss,
+}
 DECODING_LOSSES: dict[str, Loss] = {"decoded": decoded_loss}  # for links that have a code
 
 

@@ -34,8 +34,9 @@ class Recipe:
 
     Args:
         loss: weights by loss. A loss is ``cross_entropy``, ``decoded``, ``mse``, ``nmse``,
-            ``union_bound``, ``capacity``, ``papr``, ``aclr``, ``backoff``, or any callable of a
-            link, a draw and the noise variances. One callable may also stand alone.
+            ``union_bound``, ``capacity``, ``papr``, ``aclr``, ``backoff``, ``saturation_snr``, or
+            any callable of a link, a draw and the noise variances. One callable may also stand
+            alone.
         snr_db: the range ``[low, high]`` in dB, from which each frame's SNR is drawn evenly.
         ebn0_db: such a range of Eb/N0, in place of ``snr_db``.
         steps: of the optimiser.
@@ -161,7 +162,9 @@ class Recipe:
     def loss_on(self, link: Link, *seed: int | str) -> Tensor:
         """The loss on the batch of this name, which also seeds what users' layers draw."""
         with global_seed(*seed, device=link.anchor.device):
-            return self.objective(link, *self.sample(link, self.frames, *seed))
+            draw, noise_var = self.sample(link, self.frames, *seed)
+            with _calibrated(link, draw):
+                return self.objective(link, draw, noise_var)
 
     def check(self, link: Link) -> None:
         """Refuse a link that has nothing to train, or whose step cannot fit into memory.
@@ -266,8 +269,17 @@ class Recipe:
         self, link: Link, *seed: int | str
     ) -> tuple[Tensor, dict[str, Tensor]]:
         with global_seed(*seed, device=link.anchor.device):
-            batch = self.sample(link, self.frames, *seed)
-            return self.objective(link, *batch), self._quantities(link, *batch)
+            draw, noise_var = self.sample(link, self.frames, *seed)
+            with _calibrated(link, draw):
+                loss = self.objective(link, draw, noise_var)
+                return loss, self._quantities(link, draw, noise_var)
+
+
+def _calibrated(link: Link, draw: Draw) -> contextlib.AbstractContextManager[None]:
+    """A step calibrates the amplifier itself. A validation takes the levels that results report."""
+    if link.training:
+        return link.transmitter.calibrated_on(draw.bits)
+    return contextlib.nullcontext()
 
 
 def _one_number(source: str, value: Any) -> Tensor:
