@@ -398,7 +398,7 @@ class Transmitter(Configured):
     def _known_data(
         self, point: OperatingPoint, bits: Tensor, sent: Transmission, precoding: Precoding | None
     ) -> KnownData:
-        """Take the distortion back through the precoder, the waveform, the pilots' places and SLM."""
+        """Take the distortion back through the precoder, the waveform, the pilots and SLM."""
         layout = self.layout
         gain = abs2(point.sent).sum() / abs2(sent.symbols).sum()
         rest = point.rest if precoding is None else precoding.adjoint(point.rest)

@@ -23,6 +23,7 @@ from torchlink.frontend import (
 )
 from torchlink.frontend.shaping import Shaping, match, shape
 from torchlink.link.power import transmit_power_db
+from torchlink.precoding import MatrixPrecoder
 from torchlink.receivers import CancellingReceiver, CentroidReceiver
 from torchlink.receivers.centroids import centroids
 from torchlink.simulation import simulate_ber
@@ -215,11 +216,12 @@ def parts_with(name, waveform):
     return {
         "pilots": lambda: {"pilots": ScatteredPilots(waveform, energy=0.3), "csi": None},
         "slm": lambda: {"slm": SLM(waveform.symbols, 4)},
+        "precoder": lambda: {"tx_antennas": 2, "precoder": MatrixPrecoder([[1], [1j]])},
         "antennas": lambda: {"tx_antennas": 2, "rx_antennas": 2},
     }[name]()
 
 
-@pytest.mark.parametrize("name", ["pilots", slow("slm"), slow("antennas")])
+@pytest.mark.parametrize("name", ["pilots", slow("slm"), slow("antennas"), slow("precoder")])
 @torch.no_grad()
 def test_the_centroids_are_where_the_detector_finds_the_points(name):
     waveform = tl.DFTSOFDM(size=64, cp=8, blocks=2).with_pulse(RRC())
@@ -305,7 +307,8 @@ def test_it_runs_on_a_gpu(predistorter):
 @pytest.mark.slow
 def test_a_config_trains_under_a_constraint_with_pilots_antennas_and_turbo_passes(tmp_path):
     keys = """task=train mapper=apsk mapper.trainable=true waveform=dfts_ofdm waveform.blocks=4
-        pulse=rrc pilots=scattered rx_antennas=2 code=ldpc code.n=896 code.k=448 turbo=1 receiver=centroids
+        pulse=rrc pilots=scattered rx_antennas=2 code=ldpc code.n=896 code.k=448
+        turbo=1 receiver=centroids
         frontend=radio frontend.backoff_db=4 frontend.trainable_backoff=true
         frontend.predistorter=neural frontend.transmit_taps=5 frontend.receive_taps=5
         train.loss.cross_entropy=0 train.loss.saturation_snr=1 +train.constraints.aclr_db.min=30
