@@ -45,9 +45,13 @@ def in_vmap(tensor: Tensor) -> bool:
 
 def forget_base(view: Tensor) -> Tensor:
     """The same memory, as a tensor that is no longer known to be a view of another."""
-    if _unsafe_view is None:
+    if _unsafe_view is None or _tracks_no_views():
         return view
     return _unsafe_view(view, view.shape)
+
+
+def _tracks_no_views() -> bool:
+    return not torch.compiler.is_compiling() and torch.is_inference_mode_enabled()
 
 
 def _is_wrapped(tensor: Tensor) -> bool:

@@ -62,7 +62,7 @@ class Realisation(PerFrame):
         self._weights: tuple[Tensor, ...] = ()
         if basis is not None:
             # The varying rows of the basis also carry the 1/N of two unscaled FFTs.
-            self._weights = (basis[1:] / basis.shape[-1] + 0j).unbind()
+            self._weights = (basis[1:] * complex(1 / basis.shape[-1])).unbind()
 
     @property
     def rank(self) -> int:

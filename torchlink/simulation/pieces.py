@@ -70,7 +70,9 @@ class PieceCounter:
         batch, start = divmod(frames.start, self.meter.batch)
         done = 0
         with self.room, self.modes():
-            piece = self.draw(batch)[start : start + len(frames)]
+            piece = self.draw(batch)
+            if len(frames) < self.meter.batch:
+                piece = piece[start : start + len(frames)]
             while part := frames[done : done + self.part]:
                 drawn = piece
                 if len(part) < len(frames):

@@ -14,7 +14,7 @@ from torchlink._core.tensors import as_complex, as_real, full_precision, linear,
 
 Ordering = Literal["natural", "sequency"]
 
-SHORT = 256  # rows up to this length share one matrix product
+SHORT = 1024  # rows of up to so many real numbers take at most two matrix products
 
 
 class FWHT(nn.Module):
@@ -61,8 +61,9 @@ def fwht(x: Tensor) -> Tensor:
     """
     size = x.shape[-1]
     require_power_of_two("size", size, "there is no Walsh-Hadamard transform of this size")
-    transform = _short if size <= SHORT else _long
-    if not x.is_complex():
+    width = 2 if x.is_complex() else 1
+    transform = _short if size * width <= SHORT else _long
+    if width == 1:
         return transform(x, size, 1).view(x.shape)
     values = as_real(x)
     return as_complex(transform(values, size, 2).view(values.shape))

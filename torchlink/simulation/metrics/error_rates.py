@@ -55,20 +55,19 @@ class ErrorRates(Metric):
             columns.append(product(wrong, self._subsets))
         if len(self._in_words) < wrong.shape[-1]:
             wrong = wrong.index_select(-1, self._in_words)
-        wrong_words = torch.nn.functional.max_pool1d(wrong.unsqueeze(0), self._word_bits).squeeze(0)
-        columns.append(wrong_words.sum(-1, keepdim=True))
+        columns.append(_wrong_words(wrong, self._word_bits))
         return torch.cat(columns, -1)
 
     def count(self, outcome: Outcome) -> Sums:
         assert outcome.found is not None
         per_frame = self.per_frame(outcome.bits, outcome.found.bits).cpu().numpy()
-        if not np.isfinite(per_frame).all():
+        if not math.isfinite(per_frame.sum()):
             return {"invalid": 1}
-        errors = per_frame.astype(np.int64)
-        statistics = errors.sum(0), (errors**2).sum(0), (errors > 0).sum(0), errors.max(0)
-        sums = dict(zip(self._names, np.concatenate(statistics).tolist(), strict=True))
-        by_rate = dict(zip(self.trials, errors.T, strict=True))
-        return {"by_frame": {"frames": np.ones(len(errors)), **by_rate}, **sums}
+        errors = per_frame.T.astype(np.int64, order="C")
+        totals = np.concatenate([errors, errors * errors, errors > 0]).sum(1)
+        sums = dict(zip(self._names, totals.tolist() + errors.max(1).tolist(), strict=True))
+        by_rate = dict(zip(self.trials, errors, strict=True))
+        return {"by_frame": {"frames": np.ones(len(per_frame)), **by_rate}, **sums}
 
     def rows(self, counts: Counts) -> list[Row]:
         row: Row = {
@@ -107,6 +106,15 @@ class ErrorRates(Metric):
         trials = self.trials[name]
         low, high = error_rate_interval(frames=counts.frames, trials=trials, **statistics)
         return statistics["errors"] / (counts.frames * trials), low, high
+
+
+def _wrong_words(wrong: Tensor, word_bits: int) -> Tensor:
+    """The words ``[frames, 1]`` that hold a wrong bit. This overwrites ``wrong``."""
+    if word_bits == 2 and wrong.dtype == torch.float32 and wrong.is_contiguous():
+        # Two bits read as one double are 0 only if both are, and pooling takes four times as long.
+        return wrong.view(torch.float64).ne_(0).sum(-1, keepdim=True).float()
+    words = torch.nn.functional.max_pool1d(wrong.unsqueeze(0), word_bits).squeeze(0)
+    return words.sum(-1, keepdim=True)
 
 
 def _subsets_of_bits(link: Link) -> dict[str, np.ndarray]:
