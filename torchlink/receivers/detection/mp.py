@@ -1,5 +1,6 @@
 """Message passing on the sparse channel between the symbols."""
 
+from collections.abc import Sequence
 from typing import Self
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor
 
 from torchlink._core.checks import MAX_DENSE, require, require_range
 from torchlink._core.early_stopping import Iteration, iterate
+from torchlink._core.memory import slice_values
 from torchlink._core.tensors import MIN_VARIANCE, abs2, as_real, lookup
 from torchlink._core.tracing import uncompiled
 from torchlink.layout import Layout
@@ -19,6 +21,10 @@ from torchlink.receivers.solvers.base import first_prior, safe_noise
 from torchlink.receivers.solvers.scale import at_unit_scale
 
 SURE = 0.99  # the posterior probability from which a symbol counts as found
+CPU_EDGES = 2**19  # of the frames that iterate together; more would leave the cache
+SETTLED = 1e-5  # the squared relative change of an estimate below which it stands still
+PATIENCE = 64  # iterations without a better iterate; waiting longer changes the BER by about 1%
+SETTLING_PERIOD = 4  # iterations between two looks at that change
 
 
 class MP(ScaleFreeEqualiser):
@@ -26,12 +32,13 @@ class MP(ScaleFreeEqualiser):
 
     Each output of the demodulator takes all symbols but one for Gaussian. Each symbol answers with
     its posterior less that output. The iterate with the most symbols above 0.99 is kept, and the
-    iteration stops once all are. Where Uᴴ·H·U is not sparse, as with fractional shifts, its weaker
-    entries count as noise and leave an error floor. Short loops in the graph count the same
-    evidence many times, so the LLRs can be overconfident.
+    iteration stops once all are, or once the estimates stand still. Where Uᴴ·H·U is not sparse, as
+    with fractional shifts, its weaker entries count as noise and leave an error floor. Short loops
+    in the graph count the same evidence many times, so the LLRs can be overconfident.
 
     Args:
-        iterations: the most that a frame gets.
+        iterations: the most that a frame gets. It also stops after a third of them, and at least
+            64, without a better iterate.
         damping: the weight of a symbol's new message against the old.
         entries: how many entries of Uᴴ·H·U are kept for each symbol, the strongest first.
     """
@@ -58,8 +65,11 @@ class MP(ScaleFreeEqualiser):
         graph = sparse_graph(received, operator, noise_var, powers, self.entries)
         if (llr := mapper.decoder_llr) is not None:
             mapper = SymbolPrior.of(mapper).given(llr.reshape(-1, *llr.shape[-2:]))
-        messages = _Messages(graph, mapper, self.damping, operator.axes)
-        estimate, variance = iterate(messages, self.iterations, received)
+        edges_of_frame = graph.weights[:, 0].numel()
+        count = max(1, slice_values(received, CPU_EDGES) // edges_of_frame)
+        starts = range(0, len(graph.outputs), count)
+        found = [self._iterate(graph, mapper, slice(at, at + count), operator) for at in starts]
+        estimate, variance = (torch.cat(parts) for parts in zip(*found, strict=True))
         # A NaN in the channel would only have failed to become an edge.
         variance = variance + nan_flag(graph.noise, 1).unsqueeze(-1)
         shape = *received.shape[:-2], *estimate.shape[-2:]
@@ -87,6 +97,16 @@ class MP(ScaleFreeEqualiser):
         edges = self.entries * layout.waveform.blocks * layout.streams.symbols
         return edges * (9 + 3 * layout.mapper.footprint)
 
+    def _iterate(
+        self, graph: Graph, mapper: Mapper, frames: slice, operator: Operator
+    ) -> Sequence[Tensor]:
+        """The estimates of some frames, and their variances."""
+        if mapper.decoder_llr is not None:
+            mapper = SymbolPrior.of(mapper)[frames]
+        patience = max(PATIENCE, self.iterations // 3)
+        messages = _Messages(graph.of(frames), mapper, self.damping, patience, operator.axes)
+        return iterate(messages, self.iterations, graph.weights)
+
 
 class _Messages(Iteration):
     """The mean and the variance that each symbol last sent along each edge.
@@ -94,8 +114,11 @@ class _Messages(Iteration):
     An output's message is Gaussian in the symbol, so those two moments are all that it uses.
     """
 
-    def __init__(self, graph: Graph, mapper: Mapper, damping: float, axes: tuple[int, ...]) -> None:
+    def __init__(
+        self, graph: Graph, mapper: Mapper, damping: float, patience: int, axes: tuple[int, ...]
+    ) -> None:
         self.mapper = mapper
+        self.patience = patience
         self.damping = damping
         self.axes = axes
         self._set_graph(graph)
@@ -104,6 +127,9 @@ class _Messages(Iteration):
         self.best_estimate = self.mean[0]
         self.best_variance = self.variance[0]
         self.best_share = torch.full_like(self.variance[0, :, :1, :1], -1)  # any iterate beats it
+        self.last_matched = self.best_estimate
+        self.best_step = torch.zeros_like(self.best_share)
+        self.steps = 0
 
     def step(self) -> None:
         matched, precision = self._messages_to_symbols()
@@ -116,7 +142,14 @@ class _Messages(Iteration):
         better = share > self.best_share
         self.best_estimate = estimate.where(better, self.best_estimate)
         self.best_variance = variance.where(better, self.best_variance)
-        self.best_share = share.where(better, self.best_share)
+        self.best_share = torch.maximum(share, self.best_share)
+        self.steps += 1
+        self.best_step = torch.where(better, self.steps, self.best_step)
+        if self.steps % SETTLING_PERIOD == 0:
+            stalled = self.best_step <= self.steps - self.patience
+            # A share of 1 ends the iteration, and no later iterate can beat it.
+            self.best_share.masked_fill_(stalled | self._settled(total_matched, total_precision), 1)
+        self.last_matched = total_matched
 
     def running(self) -> Tensor:
         return (self.best_share < 1).flatten(1).any(1)
@@ -133,6 +166,8 @@ class _Messages(Iteration):
         self.best_estimate = self.best_estimate[kept]
         self.best_variance = self.best_variance[kept]
         self.best_share = self.best_share[kept]
+        self.best_step = self.best_step[kept]
+        self.last_matched = self.last_matched[kept]
         if self.mapper.decoder_llr is not None:
             self.mapper = SymbolPrior.of(self.mapper)[kept]
         return self
@@ -149,16 +184,16 @@ class _Messages(Iteration):
         """What each output says of each of its symbols: estimate/variance, and 1/variance."""
         own_mean = self.graph.weights * self.mean
         own_variance = self.gains * self.variance
-        residual = self._sum_at_output(-own_mean, self.graph.outputs) + own_mean
-        total = self._sum_at_output(own_variance, self.graph.noise)
+        misfit = self._sum_at_outputs(own_mean, -self.graph.outputs)
+        residual = own_mean - lookup(misfit, self.flat_targets)
+        total = lookup(self._sum_at_outputs(own_variance, self.graph.noise), self.flat_targets)
         # The difference cancels where one symbol fills an output.
         weight = torch.maximum(total - own_variance, _rounding(total)).reciprocal()
         return self.conjugates * residual * weight, self.gains * weight
 
-    def _sum_at_output(self, by_edge: Tensor, start: Tensor) -> Tensor:
-        """For each edge, ``start`` plus the sum over all edges of its output."""
-        totals = start.flatten().index_add(0, self.flat_targets.flatten(), by_edge.flatten())
-        return lookup(totals, self.flat_targets)
+    def _sum_at_outputs(self, by_edge: Tensor, start: Tensor) -> Tensor:
+        """For each output, ``start`` plus the sum over its edges."""
+        return start.flatten().scatter_add(0, self.flat_targets.flatten(), by_edge.flatten())
 
     def _update_messages(self, matched: Tensor, precision: Tensor, total: Tensor) -> None:
         """Each symbol sends an output its posterior under all other outputs."""
@@ -166,9 +201,15 @@ class _Messages(Iteration):
         mean, variance = self.mapper.posterior(matched * extrinsic_var, extrinsic_var)
         change = mean - self.mean
         # These are the moments of the mixture of the old and the new distribution.
-        variance = variance + (1 - self.damping) * abs2(change)
+        variance = torch.add(variance, abs2(change), alpha=1 - self.damping)
         self.variance = torch.lerp(self.variance, variance, self.damping)
         self.mean = torch.add(self.mean, change, alpha=self.damping)
+
+    @torch.no_grad()
+    def _settled(self, matched: Tensor, precision: Tensor) -> Tensor:
+        """Whether the last step has left each linear system's estimates where they were."""
+        change = abs2(matched - self.last_matched) / (abs2(matched) + precision)
+        return change.amax(self.axes, keepdim=True) < SETTLED
 
     @torch.no_grad()
     def _sure_share(self, estimate: Tensor, variance: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchlink._core.memory import slice_values
 from torchlink._core.tensors import abs2
@@ -29,7 +30,7 @@ class Graph(NamedTuple):
     outputs: Tensor
     noise: Tensor
 
-    def of(self, frames: Tensor) -> "Graph":
+    def of(self, frames: Tensor | slice) -> "Graph":
         weights, targets, outputs, noise = self
         return Graph(weights[:, frames], targets[:, frames], outputs[frames], noise[frames])
 
@@ -54,6 +55,7 @@ def sparse_graph(
     noise_var = noise_var.expand(*batch, 1, 1).reshape(frames, 1, 1)
     powers = powers.expand(waveform.blocks, operator.symbols).reshape(systems, system_size).T
     symbols = torch.arange(system_size, device=received.device)
+    floor = NEGLIGIBLE * noise_var.detach()
     noise = noise_var
     weights = []
     targets = []
@@ -63,28 +65,45 @@ def sparse_graph(
         columns = operator.outputs(operator.apply(units)).expand(len(probed), *outputs.shape)
         columns = columns.reshape(len(probed), frames, systems, width)
         strengths = abs2(columns) * powers.index_select(0, probed)[:, None, :, None]
-        strongest, positions = strengths.topk(min(entries, width))
-        kept = strongest > NEGLIGIBLE * noise_var
+        positions = _strongest(strengths.detach(), floor, min(entries, width))
+        strongest = strengths.gather(-1, positions)
+        kept = strongest > floor
         noise = noise + strengths.scatter(-1, positions, strongest * ~kept).sum(0)
         weights.append(columns.gather(-1, positions) * kept)
         targets.append(
             positions + width * torch.arange(systems, device=positions.device).unsqueeze(-1)
         )
 
+    edges = max(each.shape[-1] for each in targets)
+
     def by_edge(pieces: list[Tensor]) -> Tensor:
-        edges_first = torch.cat(pieces).transpose(0, -1)
-        return edges_first.reshape(-1, frames, waveform.blocks, operator.symbols)
+        padded = [pad(each, (0, edges - each.shape[-1])) for each in pieces]
+        edges_first = torch.cat([each.transpose(0, -1) for each in padded], -1)
+        return edges_first.reshape(edges, frames, waveform.blocks, operator.symbols)
 
-    return _trimmed(
-        Graph(by_edge(weights), by_edge(targets), outputs.reshape(frames, -1), noise.flatten(1))
-    )
+    return Graph(by_edge(weights), by_edge(targets), outputs.reshape(frames, -1), noise.flatten(1))
 
 
-def _trimmed(graph: Graph) -> Graph:
-    """Without the edges that are 0 for all symbols, which change nothing."""
-    if not has_values(graph.weights):
-        return graph
-    used = max(1, int((graph.weights != 0).flatten(1).any(1).sum()))
-    return graph._replace(
-        weights=graph.weights[:used].contiguous(), targets=graph.targets[:used].contiguous()
-    )
+def _strongest(strengths: Tensor, floor: Tensor, most: int) -> Tensor:
+    """The positions of the largest entries of each row, in falling order.
+
+    There are ``most``, or as many as any row has above ``floor``.
+    """
+    if not has_values(strengths):
+        return strengths.topk(most).indices
+    needed = int((strengths - floor).gt_(0).sum(-1).max())
+    count = max(1, min(most, needed))
+    if not strengths.is_cpu:
+        return strengths.topk(count).indices
+    # Positive floats sort like their bits. With the position in the lowest bits, a plain maximum
+    # finds it, which is up to twenty times as fast as topk.
+    width = strengths.shape[-1]
+    low_bits = 2 ** (width - 1).bit_length() - 1
+    keys = strengths.float().contiguous().view(torch.int32) & ~low_bits
+    keys |= torch.arange(width, dtype=torch.int32)
+    found = []
+    for _ in range(count):
+        position = (keys.amax(-1, keepdim=True) & low_bits).long()
+        keys.scatter_(-1, position, torch.iinfo(torch.int32).min)
+        found.append(position)
+    return torch.cat(found, -1)
