@@ -4,6 +4,7 @@ The tensors here have the delay first and the frames third, ``[delays, any, fram
 so that one delay of all frames is contiguous. A *finger* is one lag at one receive antenna.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
@@ -13,7 +14,7 @@ from torch import Tensor
 
 from torchlink._core.constants import constant
 from torchlink._core.early_stopping import Iteration, hold
-from torchlink._core.tensors import MIN_VARIANCE, abs2, as_real, as_tensor, lookup
+from torchlink._core.tensors import MIN_VARIANCE, as_real, lookup
 from torchlink.channels import Realisation, TapRealisation
 from torchlink.channels.realisation import lag_phases
 from torchlink.receivers.operator import Operator
@@ -22,6 +23,7 @@ from torchlink.waveforms import Grid, Waveform
 PASSES_PER_STEP = 5  # few frames need more
 STALLED = 1e-6  # a smaller relative fall of ‖Δ‖² may be rounding
 FRAME_AXIS = -3
+FINGER_AXIS = -4
 
 # Gives the nearest symbols of estimates, from their delays and their transmit antenna.
 Slicer = Callable[[Tensor, slice, int], Tensor]
@@ -52,11 +54,13 @@ class Fingers(NamedTuple):
         lags: of the taps.
         taps: the gain with which sample m of a transmit antenna arrives at m + lag, complex
             ``[tx, delays, lags * rx, frames, blocks, 1]``.
+        conjugates: of the taps.
         inverse_gains: 1/Σ|taps|² over the fingers, ``[tx, delays, 1, frames, blocks, 1]``.
     """
 
     lags: range
     taps: Tensor
+    conjugates: Tensor
     inverse_gains: Tensor
 
     @classmethod
@@ -65,8 +69,14 @@ class Fingers(NamedTuple):
         grid = operator.waveform.grid
         lags = rake_lags(operator.channel, grid)
         taps = _taps(operator, lags)
-        gains = sum(map(abs2, taps.split(1, 2)), as_tensor(MIN_VARIANCE, taps))
-        return cls(lags, taps, gains.reciprocal())
+        conjugates = taps.conj().resolve_conj()
+        gains = _combine(conjugates, taps).real + MIN_VARIANCE
+        return cls(lags, taps, conjugates, gains.reciprocal())
+
+
+def _combine(conjugates: Tensor, values: Tensor) -> Tensor:
+    """The sum of the products over the fingers, which keeps their axis."""
+    return (conjugates * values).sum(FINGER_AXIS, keepdim=True)
 
 
 def _taps(operator: Operator, lags: range) -> Tensor:
@@ -88,6 +98,15 @@ def _taps(operator: Operator, lags: range) -> Tensor:
 def _bins_to_lags(lags: range, size: int, tx: int) -> np.ndarray:
     """The inverse DFT at these lags, times the amplitude of one of ``tx`` transmit antennas."""
     return lag_phases(lags, size).conj().T / (size * tx**0.5)
+
+
+class _Antenna(NamedTuple):
+    """The samples x̃ of one transmit antenna, and its part of `Fingers`. The delays come first."""
+
+    sent: Tensor
+    taps: Tensor
+    conjugates: Tensor
+    inverse_gains: Tensor
 
 
 class Rake(Iteration):
@@ -119,10 +138,17 @@ class Rake(Iteration):
         self.damping = damping
         self.passes_left = passes
         self.lags = fingers.lags
-        # Each of these three lists has one tensor for each transmit antenna.
-        self.taps = list(fingers.taps)
-        self.weights = list((fingers.taps * fingers.inverse_gains).conj_physical_())
-        self.sent = [each.clone(memory_format=torch.contiguous_format) for each in sent.split(1, 1)]
+        self.delays = len(sent)
+        self.antennas = [
+            _Antenna(each.clone(memory_format=torch.contiguous_format), *channel)
+            for each, *channel in zip(
+                sent.split(1, 1),
+                fingers.taps.contiguous(),
+                fingers.conjugates.contiguous(),
+                fingers.inverse_gains.to(sent.dtype),
+                strict=True,
+            )
+        ]
         self.residual = self._first_residual(received)
         frames = sent.shape[FRAME_AXIS]
         self.residual_energy = fingers.inverse_gains.new_full((1, frames), torch.inf)
@@ -151,9 +177,10 @@ class Rake(Iteration):
 
     def keep(self, batch: torch.Size, frames: tuple[Tensor, ...]) -> Self:
         (kept,) = frames
-        self.taps = [each.index_select(FRAME_AXIS, kept) for each in self.taps]
-        self.weights = [each.index_select(FRAME_AXIS, kept) for each in self.weights]
-        self.sent = [each.index_select(FRAME_AXIS, kept) for each in self.sent]
+        self.antennas = [
+            _Antenna(*(each.index_select(FRAME_AXIS, kept) for each in antenna))
+            for antenna in self.antennas
+        ]
         self.residual = self.residual.index_select(FRAME_AXIS, kept)
         self.residual_energy = self.residual_energy[:, kept]
         self.unfinished = self.unfinished[kept]
@@ -163,14 +190,16 @@ class Rake(Iteration):
     def _first_residual(self, received: Tensor) -> Tensor:
         """Δ at each sample that a finger reaches, ``[samples, rx, frames, blocks, 1]``."""
         size, rx = received.shape[:2]
-        delays = len(self.sent[0])
-        reached = torch.arange(self.lags.start, delays + self.lags[-1], device=received.device)
-        reached = reached % size
-        residual = received.clone(memory_format=torch.contiguous_format)
-        for taps, sent in zip(self.taps, self.sent, strict=True):
-            for lag, tap in enumerate(taps.split(rx, 1)):
-                residual.index_add_(0, reached[lag : lag + delays], tap * sent, alpha=-1)
-        return residual.index_select(0, reached)
+        reached = range(self.lags.start, self.delays + self.lags[-1])
+        echoes = received.new_zeros(len(reached), *received.shape[1:])
+        for antenna in self.antennas:
+            for lag, tap in enumerate(antenna.taps.split(rx, 1)):
+                echoes[lag : lag + self.delays].addcmul_(tap, antenna.sent)
+        samples = torch.arange(reached.start, reached.stop, device=received.device) % size
+        if len(reached) <= size:
+            return received.index_select(0, samples).sub_(echoes)
+        # Echoes that pass the end of the block add to those at its start.
+        return received.index_add(0, samples, echoes, alpha=-1).index_select(0, samples)
 
     def _run(self, count: int) -> tuple[Tensor, Tensor]:
         """Make ``count`` passes. In both results the latest comes first.
@@ -178,51 +207,95 @@ class Rake(Iteration):
         Returns:
             The estimates ``[count, delays, tx, frames, blocks]``, and ‖Δ‖² ``[count, frames]``.
         """
-        delays = len(self.sent[0])
+        delays = self.delays
         lags = len(self.lags)
         _, rx, frames, blocks, _ = self.residual.shape
-        # A view of the residual at the fingers of each delay.
-        echoes = self.residual.flatten(0, 1).unfold(0, lags * rx, rx).movedim(-1, 1)
-        estimates = self.residual.new_empty(count * delays, len(self.sent), frames, blocks, 1)
-        final_residual = self.residual.new_empty(count * delays, rx, frames, blocks, 1)
-        estimates_by_antenna = estimates.split(1, 1)
-        tail_energies = []
-        for tick in range(delays + (count - 1) * lags):
-            # Pass p is at the delay tick − p·lags, if there is one.
-            under_way = [p for p in range(count) if 0 <= tick - p * lags < delays]
-            if not under_way:
-                continue
-            first = tick - under_way[-1] * lags
-            last = tick - under_way[0] * lags
-            rows = slice(first, last + 1, lags)
-            start = (count - 1 - under_way[-1]) * delays + first
-            places = slice(start, start + len(under_way) * (delays + lags), delays + lags)
-            for antenna, estimate in enumerate(estimates_by_antenna):
-                estimate[places] = self._decide_again(rows, antenna, echoes[rows])
-            final_residual[places] = self.residual[rows]  # no later delay of a pass reaches these
-            if last == delays - 1:
-                tail_energies.append(_energies(self.residual[delays:]).sum(0))
-        energies = _energies(final_residual).view(count, delays * rx, frames).sum(1)
-        energies = energies + torch.stack(tail_energies[::-1])
-        return estimates.view(count, delays, -1, frames, blocks), energies
+        estimates = self.residual.new_empty(count * delays, len(self.antennas), frames, blocks, 1)
+        norms = self.residual_energy.new_empty(count * delays, rx, frames)
+        tail_norms = []
 
-    def _decide_again(self, rows: slice, antenna: int, echoes: Tensor) -> Tensor:
+        def under_way(tick: int) -> list[int]:
+            """Pass p is at the delay tick − p·lags, if there is one."""
+            return [p for p in range(count) if 0 <= tick - p * lags < delays]
+
+        for passes, group in itertools.groupby(range(delays + (count - 1) * lags), under_way):
+            if not passes:
+                continue
+            ticks = list(group)
+            first = ticks[0] - passes[-1] * lags
+            start = (count - 1 - passes[-1]) * delays + first
+            at = _Stretch(first, len(ticks), len(passes), lags)
+            results_at = _Stretch(start, len(ticks), len(passes), delays + lags)
+            results_at.of(norms).copy_(self._advance(at, results_at.of(estimates)))
+            if ticks[-1] - passes[0] * lags == delays - 1:
+                tail_norms.append(_norms(_parts(self.residual[delays:])))
+        norms = norms.view(count, delays, rx, frames)
+        norms = torch.cat([norms, torch.stack(tail_norms[::-1])], 1)
+        return estimates.view(count, delays, -1, frames, blocks), norms.square().sum((1, 2))
+
+    def _advance(self, at: "_Stretch", estimates: Tensor) -> Tensor:
+        """Fill ``estimates`` ``[ticks, passes, tx, ...]``.
+
+        All views are made before the loop, whose many small operations would wait for Python.
+
+        Returns:
+            The norm of Δ at each sample that a pass leaves behind, ``[ticks, passes, rx, frames]``.
+        """
+        rx = self.residual.shape[1]
+        at_fingers = self.residual.flatten(0, 1).unfold(0, len(self.lags) * rx, rx).movedim(-1, 1)
+        echoes = at.of(at_fingers).unbind()
+        left_behind = at.of(_parts(self.residual)).unbind()
+        antennas = [list(map(_Antenna, *map(at.of, antenna))) for antenna in self.antennas]
+        outputs = [each.unbind() for each in estimates.split(1, 2)]
+        norms = []
+        for tick in range(at.ticks):
+            for index, antenna in enumerate(antennas):
+                estimate = self._decide_again(antenna[tick], echoes[tick], at.rows(tick), index)
+                outputs[index][tick].copy_(estimate)
+            norms.append(_norms(left_behind[tick]))
+        return torch.stack(norms)
+
+    def _decide_again(self, antenna: _Antenna, echoes: Tensor, rows: slice, index: int) -> Tensor:
         """Combine and decide at some delays of one antenna, and update their ``echoes`` in Δ."""
-        sent = self.sent[antenna][rows]
-        fingers = echoes.shape[1]
-        weights = self.weights[antenna][rows].chunk(fingers, 1)
-        combined = sent
-        for weight, echo in zip(weights, echoes.chunk(fingers, 1), strict=True):
-            combined = torch.addcmul(combined, weight, echo)
+        sent = antenna.sent
+        combined = torch.addcmul(sent, antenna.inverse_gains, _combine(antenna.conjugates, echoes))
         estimate = self.waveform.despread(combined)
-        decided = self.waveform.spread(self.slicer(estimate, rows, antenna))
+        decided = self.waveform.spread(self.slicer(estimate, rows, index))
         if self.damping < 1:
             decided = torch.lerp(combined, decided, self.damping)
-        echoes.addcmul_(self.taps[antenna][rows], sent.sub_(decided))
+        echoes.addcmul_(antenna.taps, sent.sub_(decided))
         sent.copy_(decided)
         return estimate
 
 
-def _energies(samples: Tensor) -> Tensor:
-    """Over the blocks: ``[rows, rx, frames, blocks, 1]`` to ``[rows * rx, frames]``."""
-    return torch.linalg.vector_norm(as_real(samples.flatten(0, 1)).flatten(2), dim=-1).square()
+class _Stretch(NamedTuple):
+    """Some ticks with the same passes under way. Each tick moves them all on by one row.
+
+    Attributes:
+        first: the row of the latest pass at the first tick.
+        spacing: the rows between two passes.
+    """
+
+    first: int
+    ticks: int
+    passes: int
+    spacing: int
+
+    def rows(self, tick: int) -> slice:
+        start = self.first + tick
+        return slice(start, start + self.passes * self.spacing, self.spacing)
+
+    def of(self, values: Tensor) -> Tensor:
+        """A view ``[ticks, passes, ...]`` of ``values`` ``[rows, ...]``."""
+        span = (self.passes - 1) * self.spacing + 1
+        windows = values.narrow(0, self.first, self.ticks + span - 1).unfold(0, span, 1)
+        return windows[..., :: self.spacing].movedim(-1, 1)
+
+
+def _parts(samples: Tensor) -> Tensor:
+    """``[rows, rx, frames, blocks, 1]`` as real ``[rows, rx, frames, 2 * blocks]``."""
+    return as_real(samples).flatten(3)
+
+
+def _norms(parts: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(parts, dim=-1)
