@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchlink._core.tensors import abs2
+from torchlink._core.tensors import mean_power
 from torchlink._core.tracing import has_values
 from torchlink.mapping import Mapper
 from torchlink.receivers.detection.base import per_frame
@@ -23,7 +23,8 @@ def diverged(
     """
 
     def residual_energy(symbols: Tensor) -> Tensor:
-        return abs2(received - operator.apply(symbols)).sum(operator.axes, keepdim=True)
+        powers = mean_power(received - operator.apply(symbols))
+        return powers.sum(operator.axes, keepdim=True) * received.shape[-1]
 
     noise_var = per_frame(noise_var, received)
     energy = residual_energy(decided)

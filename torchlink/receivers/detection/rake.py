@@ -4,6 +4,7 @@ The tensors here have the delay first and the frames third, ``[delays, any, fram
 so that one delay of all frames is contiguous. A *finger* is one lag at one receive antenna.
 """
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import NamedTuple, Self
@@ -14,7 +15,7 @@ from torch import Tensor
 
 from torchlink._core.constants import constant
 from torchlink._core.early_stopping import Iteration, hold
-from torchlink._core.tensors import MIN_VARIANCE, as_real, lookup
+from torchlink._core.tensors import MIN_VARIANCE, as_complex, as_real, linear, lookup, product
 from torchlink.channels import Realisation, TapRealisation
 from torchlink.channels.realisation import lag_phases
 from torchlink.receivers.operator import Operator
@@ -84,20 +85,26 @@ def _taps(operator: Operator, lags: range) -> Tensor:
     channel = operator.channel
     rx, tx = operator.antennas.rx, operator.antennas.tx
     terms = channel.terms.expand(*channel.terms.shape[:-2], grid.blocks, grid.size)
-    by_lag = terms @ _bins_to_lags(lags, grid.size, tx, like=terms)
+    parts = linear(as_real(terms).flatten(-2), _bins_to_lags(lags, grid.size, tx, like=terms))
+    by_lag = as_complex(parts.unflatten(-1, (-1, 2)))
     by_lag = by_lag.reshape(-1, rx, tx, channel.rank, grid.blocks, len(lags))
     by_lag = by_lag.permute(2, 5, 1, 3, 0, 4).flatten(-2)  # [tx, lags, rx, rank, frames * blocks]
     basis = terms.real.new_ones(1, grid.size) if channel.basis is None else channel.basis
     delays = torch.arange(grid.size - grid.padding, device=terms.device)
     arrivals = torch.arange(lags.start, lags.stop, device=terms.device).view(-1, 1, 1) + delays
-    taps = lookup(basis.T, arrivals % grid.size).to(terms.dtype) @ by_lag
+    taps = product(lookup(basis.T, arrivals % grid.size), as_real(by_lag).flatten(-2))
+    taps = as_complex(taps.unflatten(-1, (-1, 2)))
     return taps.flatten(1, 2).transpose(1, 2).unflatten(-1, (-1, grid.blocks, 1))
 
 
 @constant
 def _bins_to_lags(lags: range, size: int, tx: int) -> np.ndarray:
-    """The inverse DFT at these lags, times the amplitude of one of ``tx`` transmit antennas."""
-    return lag_phases(lags, size).conj().T / (size * tx**0.5)
+    """The inverse DFT at these lags, times the amplitude of one of ``tx`` transmit antennas.
+
+    It is real, ``[2 * lags, 2 * size]``, for real and imaginary parts in turn.
+    """
+    inverse = lag_phases(lags, size).conj() / (size * tx**0.5)
+    return np.kron(inverse.real, np.eye(2)) + np.kron(inverse.imag, [[0, -1], [1, 0]])
 
 
 class _Antenna(NamedTuple):
@@ -143,8 +150,8 @@ class Rake(Iteration):
             _Antenna(each.clone(memory_format=torch.contiguous_format), *channel)
             for each, *channel in zip(
                 sent.split(1, 1),
-                fingers.taps.contiguous(),
-                fingers.conjugates.contiguous(),
+                fingers.taps,
+                fingers.conjugates,
                 fingers.inverse_gains.to(sent.dtype),
                 strict=True,
             )
@@ -153,7 +160,7 @@ class Rake(Iteration):
         frames = sent.shape[FRAME_AXIS]
         self.residual_energy = fingers.inverse_gains.new_full((1, frames), torch.inf)
         self.unfinished = sent.new_ones(frames, dtype=torch.bool)
-        self.estimate = sent.new_zeros(frames, 1, 1)
+        self.estimate: Tensor | None = None
 
     def step(self) -> None:
         count = min(PASSES_PER_STEP, self.passes_left)
@@ -164,8 +171,11 @@ class Rake(Iteration):
         stalled = ~(history[1:] < (1 - STALLED) * history[:-1])
         passes_after_stall = (stalled.cumsum(0) > 0).sum(0).sub(1).clamp(min=0)
         frames = torch.arange(len(self.unfinished), device=stalled.device)
-        chosen = estimates[passes_after_stall, :, :, frames]  # [frames, delays, tx, blocks]
-        self.estimate = hold(self.unfinished, chosen.transpose(1, 3).flatten(-2), self.estimate)
+        chosen = estimates.permute(0, 3, 4, 2, 1)[passes_after_stall, frames]
+        chosen = chosen.contiguous().flatten(-2)  # [frames, blocks, tx * delays]
+        if self.estimate is not None:
+            chosen = hold(self.unfinished, chosen, self.estimate)
+        self.estimate = chosen
         self.unfinished = self.unfinished & ~stalled.any(0)
 
     def running(self) -> Tensor:
@@ -173,6 +183,7 @@ class Rake(Iteration):
 
     def results(self) -> list[Tensor]:
         """The estimates of the symbols, ``[frames, blocks, tx * delays]``."""
+        assert self.estimate is not None
         return [self.estimate]
 
     def keep(self, batch: torch.Size, frames: tuple[Tensor, ...]) -> Self:
@@ -184,7 +195,7 @@ class Rake(Iteration):
         self.residual = self.residual.index_select(FRAME_AXIS, kept)
         self.residual_energy = self.residual_energy[:, kept]
         self.unfinished = self.unfinished[kept]
-        self.estimate = self.estimate[kept]
+        self.estimate = self.results()[0][kept]
         return self
 
     def _first_residual(self, received: Tensor) -> Tensor:
@@ -214,14 +225,7 @@ class Rake(Iteration):
         norms = self.residual_energy.new_empty(count * delays, rx, frames)
         tail_norms = []
 
-        def under_way(tick: int) -> list[int]:
-            """Pass p is at the delay tick − p·lags, if there is one."""
-            return [p for p in range(count) if 0 <= tick - p * lags < delays]
-
-        for passes, group in itertools.groupby(range(delays + (count - 1) * lags), under_way):
-            if not passes:
-                continue
-            ticks = list(group)
+        for passes, ticks in _schedule(count, delays, lags):
             first = ticks[0] - passes[-1] * lags
             start = (count - 1 - passes[-1]) * delays + first
             at = _Stretch(first, len(ticks), len(passes), lags)
@@ -266,6 +270,18 @@ class Rake(Iteration):
         echoes.addcmul_(antenna.taps, sent.sub_(decided))
         sent.copy_(decided)
         return estimate
+
+
+@functools.lru_cache(maxsize=64)
+def _schedule(count: int, delays: int, lags: int) -> list[tuple[list[int], list[int]]]:
+    """Each set of passes that are under way together, with the ticks during which they are."""
+
+    def under_way(tick: int) -> list[int]:
+        """Pass p is at the delay tick − p·lags, if there is one."""
+        return [p for p in range(count) if 0 <= tick - p * lags < delays]
+
+    groups = itertools.groupby(range(delays + (count - 1) * lags), under_way)
+    return [(passes, list(ticks)) for passes, ticks in groups if passes]
 
 
 class _Stretch(NamedTuple):
