@@ -12,6 +12,7 @@ from support import ROOT, assert_close, each
 
 import torchlink as tl
 from torchlink.mapping import SymbolPrior
+from torchlink.receivers.detection import mp
 from torchlink.transforms.fourier import idft
 from torchlink.waveforms import FramePrefixed, ScatteredPilots, ZeroPadded
 
@@ -195,3 +196,29 @@ def test_ml_equals_brute_force(waveform, mapper, pilots):
 def test_refusals(build, words):
     with pytest.raises(ValueError, match=words):
         build()
+
+
+def test_mp_stops_early_at_no_cost(monkeypatch):
+    link = link_of(FramePrefixed(tl.OTFS, 8, 3, 8), tl.MP())
+    draw = link.draw(64, 0)
+    steps = []
+    step = mp._Messages.step
+    monkeypatch.setattr(mp._Messages, "step", lambda m: steps.append(len(m.best_share)) or step(m))
+
+    def errors_and_work():
+        steps.clear()
+        return int((link.decide(draw, 0.15) != draw.bits).sum()), sum(steps)
+
+    errors, work = errors_and_work()
+    monkeypatch.setattr(mp, "SETTLED", 0)
+    monkeypatch.setattr(mp, "PATIENCE", 200)
+    all_errors, all_work = errors_and_work()
+    assert errors == pytest.approx(all_errors, rel=0.03) and work < all_work / 2
+
+
+def test_mp_gives_the_same_in_slices_of_frames(monkeypatch):
+    link = link_of(FramePrefixed(tl.OTFS, 4, 2, 4), tl.MP(10)).double()
+    draw = link.draw(5, 0)
+    whole = link.llr(draw, 0.1)
+    monkeypatch.setattr(mp, "CPU_EDGES", 1)
+    assert_close(link.llr(draw, 0.1), whole, 1e-9)

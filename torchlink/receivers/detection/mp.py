@@ -22,8 +22,8 @@ from torchlink.receivers.solvers.scale import at_unit_scale
 
 SURE = 0.99  # the posterior probability from which a symbol counts as found
 CPU_EDGES = 2**19  # of the frames that iterate together; more would leave the cache
-SETTLED = 1e-5  # the squared relative change of an estimate below which it stands still
-PATIENCE = 64  # iterations without a better iterate; waiting longer changes the BER by about 1%
+SETTLED = 1e-7  # the squared relative change of an estimate below which it stands still
+PATIENCE = 64  # iterations without a better iterate; waiting longer changes the BER by up to 2%
 SETTLING_PERIOD = 4  # iterations between two looks at that change
 
 

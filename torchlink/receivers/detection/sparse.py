@@ -99,11 +99,12 @@ def _strongest(strengths: Tensor, floor: Tensor, most: int) -> Tensor:
     # finds it, which is up to twenty times as fast as topk.
     width = strengths.shape[-1]
     low_bits = 2 ** (width - 1).bit_length() - 1
-    keys = strengths.float().contiguous().view(torch.int32) & ~low_bits
-    keys |= torch.arange(width, dtype=torch.int32)
+    integers = torch.int64 if strengths.dtype == torch.float64 else torch.int32
+    keys = strengths.contiguous().view(integers) & ~low_bits
+    keys |= torch.arange(width, dtype=integers)
     found = []
     for _ in range(count):
         position = (keys.amax(-1, keepdim=True) & low_bits).long()
-        keys.scatter_(-1, position, torch.iinfo(torch.int32).min)
+        keys.scatter_(-1, position, torch.iinfo(integers).min)
         found.append(position)
     return torch.cat(found, -1)
