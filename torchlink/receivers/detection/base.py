@@ -1,5 +1,6 @@
 """The detector interface."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -9,6 +10,7 @@ from torch import Tensor
 from torchlink._core.bits import hard_bits
 from torchlink._core.checks import require
 from torchlink._core.tensors import MIN_VARIANCE, Layer, as_real, as_tensor
+from torchlink._core.tracing import has_values
 from torchlink._released.shortcuts import shortcut_for
 from torchlink.layout import Layout
 from torchlink.mapping import Mapper
@@ -163,6 +165,15 @@ def checked_decisions(estimate: Tensor, variance: Tensor, mapper: Mapper) -> Ten
     else:
         flag = flag + nan_flag(variance, 2)
     return mapper.decide(estimate, variance).add_(flag)
+
+
+def flagged(bits: Tensor, estimate: Tensor) -> Tensor:
+    """The ``bits``, overwritten with NaN in each frame whose complex ``estimate`` is not finite."""
+    parts = as_real(estimate)
+    # On a CPU, looking costs less than a pass over the bits.
+    if parts.is_cpu and has_values(parts) and math.isfinite(parts.sum().item()):
+        return bits
+    return bits.add_(nan_flag(parts.flatten(-2), 2))
 
 
 def per_frame(noise_var: Tensor | float, like: Tensor) -> Tensor:

@@ -6,12 +6,11 @@ import torch
 from torch import Tensor
 
 from torchlink._core.checks import require, require_choice
-from torchlink._core.tensors import as_real
 from torchlink._core.tracing import has_values
 from torchlink._released.shortcuts import shortcut_for
 from torchlink.mapping import Mapper
 from torchlink.mapping.prior import SymbolPrior, symbol_powers
-from torchlink.receivers.detection.base import ScaleFreeEqualiser, nan_flag, require_unitary
+from torchlink.receivers.detection.base import ScaleFreeEqualiser, flagged, require_unitary
 from torchlink.receivers.detection.zero_forcing import has_inverse, invert_waveform
 from torchlink.receivers.operator import Operator
 from torchlink.receivers.solvers.auto import (
@@ -63,7 +62,7 @@ class OneTap(ScaleFreeEqualiser):
             return super().decide(received, operator, noise_var, mapper)
         # A positive weight changes no sign, so the matched filter is enough.
         matched = operator.from_bins(received * operator.frequency_response().conj())
-        return mapper.decide(matched, 1.0).add_(nan_flag(as_real(matched).flatten(-2), 2))
+        return flagged(mapper.decide(matched, 1.0), matched)
 
     def check(self, operator: Operator, mapper: Mapper) -> None:
         _check_criterion(operator, self.criterion)
