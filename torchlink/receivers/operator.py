@@ -70,8 +70,14 @@ class Operator(PerFrame):
         self.has_antennas = antennas.pairs > 1
         self.single = waveform.single if isinstance(waveform, Streams) else waveform
         self.symbols = waveform.symbols if placement is None else placement.positions.shape[-1]
-        self._stack_antennas = Unstack(antennas.rx).H
-        self._sending = sending_map(ToBins(self.single), antennas)
+
+    @property
+    def _stack_antennas(self) -> LinearMap:
+        return Unstack(self.antennas.rx).H
+
+    @property
+    def _sending(self) -> LinearMap:
+        return sending_map(ToBins(self.single), self.antennas)
 
     def _to_antennas(self) -> LinearMap:
         """From the data symbols to the bins ``[..., rx, blocks, size]``."""

@@ -1,5 +1,6 @@
 """Counts, and 95% intervals that respect errors in bursts."""
 
+import functools
 import math
 from dataclasses import dataclass, field
 from typing import Any
@@ -46,8 +47,13 @@ class Counts:
 
 def folded(per_frame: np.ndarray, first: int) -> list[int]:
     """The sums by fold of the values of the frames from number ``first`` on."""
-    folds = (first + np.arange(len(per_frame))) % FOLDS
+    folds = _folds(first % FOLDS, len(per_frame))
     return np.bincount(folds, per_frame, FOLDS).astype(np.int64).tolist()
+
+
+@functools.lru_cache(maxsize=4)
+def _folds(first: int, frames: int) -> np.ndarray:
+    return (first + np.arange(frames)) % FOLDS
 
 
 def error_rate_interval(
