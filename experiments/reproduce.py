@@ -8,22 +8,44 @@ Runs are kept in outputs/reproduce, so an interrupted command goes on where it s
 """
 
 import argparse
+import contextlib
+import os
 import shutil
 import subprocess
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 from pages import RESULTS, ROOT, render_pages
+
+from torchlink.simulation.tables import read_rows, write_rows
 
 STORED = ("*.csv", "*.png", "run.json", "weights.pt", "matrices.npy", "codebooks.npy")
 # Its stored results describe torchlink/pretrained, so it runs only by name: then copy its weights.
 SHIPPED = "pretrain_detector"
 
 
+@contextlib.contextmanager
+def counting_time(table: Path, budget: str) -> Iterator[None]:
+    """Add the CPU time of child processes to a table, so that a resumed run counts all of it."""
+    before = os.times()
+    try:
+        yield
+    finally:
+        after = os.times()
+        seconds = after.children_user - before.children_user
+        seconds += after.children_system - before.children_system
+        if table.exists():
+            seconds += read_rows(table)[0]["cpu_seconds"]
+        if table.parent.exists():
+            write_rows(table, [{"budget": budget, "cpu_seconds": round(seconds)}])
+
+
 def run_and_store(name: str, budget: str) -> None:
     folder = ROOT / "outputs" / "reproduce" / budget / name
     settings = f"experiment={name}", f"budget={budget}", f"output_dir={folder.relative_to(ROOT)}"
-    subprocess.run([sys.executable, "-m", "torchlink", *settings], check=True, cwd=ROOT)
+    with counting_time(folder / "time.csv", budget):
+        subprocess.run([sys.executable, "-m", "torchlink", *settings], check=True, cwd=ROOT)
     shutil.rmtree(RESULTS / name, ignore_errors=True)
     (RESULTS / name).mkdir(parents=True)
     for pattern in STORED:
