@@ -73,8 +73,8 @@ class OneTap(ScaleFreeEqualiser):
         )
         require(
             self.criterion == "zf" or not SymbolPrior.of(mapper).is_sparse,
-            "detector=one_tap takes all symbols to have one power, and sparse codewords have "
-            "zeros: use detector=mpa or lmmse",
+            "detector=one_tap takes all symbols to have one power, and this mapper's differ: use "
+            "detector=lmmse, or for mapper=scma detector=mpa",
         )
         require(
             operator.waveform.grid.parts == 1 or operator.channel.rank == 1,

@@ -10,11 +10,11 @@ from torchlink._core.constants import constant
 from torchlink._core.tensors import as_real, lookup, product
 from torchlink._core.tracing import uncompiled
 from torchlink.channels import Realisation
-from torchlink.mapping import Mapper
+from torchlink.mapping import Mapper, SymbolPrior
 from torchlink.mapping.bit_priors import LARGEST_PRIOR, extrinsic_llrs, with_prior
 from torchlink.mapping.exhaustive import quadratic_features
 from torchlink.receivers.detection.base import Detector, per_frame, require_unitary
-from torchlink.receivers.detection.ml_groups import stream_columns
+from torchlink.receivers.detection.ml_groups import GroupSearch, stream_columns
 from torchlink.receivers.detection.sum_product import (
     Factor,
     Scope,
@@ -24,6 +24,7 @@ from torchlink.receivers.detection.sum_product import (
 )
 from torchlink.receivers.operator import Operator
 from torchlink.receivers.solvers.scale import at_unit_scale
+from torchlink.waveforms.streams import by_antenna
 
 MAX_TABLE_BITS = 16
 MAX_GROWTH_BITS = 6  # from the table of a resource to that of a clique
@@ -44,12 +45,14 @@ class MPA(Detector):
 
     It takes any mapper with short codewords. The resources must not interfere with each other,
     which holds on OFDM and on a flat channel. What a channel's motion moves between the carriers
-    counts as noise.
+    counts as noise, as far as it has not been cancelled.
 
     Args:
         iterations: iterate so often on the graph with its loops, as papers do; the resources take
             turns. By default the tree is used, unless its tables are over 64 times those of a
             resource or have over 2¹⁶ entries. Such graphs get 10 iterations.
+        cancellations: on a channel that moves, how often the soft symbols' inter-carrier
+            interference is subtracted, and the detection repeated.
 
     >>> from torchlink import AWGN, OFDM, SCMA, Link
     >>> link = Link(SCMA(), OFDM(size=4, cp=0, blocks=1), AWGN(), MPA())
@@ -58,36 +61,30 @@ class MPA(Detector):
     (torch.Size([5, 12]), True)
     """
 
-    def __init__(self, iterations: int | None = None) -> None:
+    def __init__(self, iterations: int | None = None, *, cancellations: int = 4) -> None:
         super().__init__()
         if iterations is not None:
             require_range("iterations", iterations, 1, 1000)
+        require_range("cancellations", cancellations, 0, 100)
         self.iterations = iterations
+        self.cancellations = cancellations
 
     @uncompiled
     def forward(
         self, received: Tensor, operator: Operator, noise_var: Tensor | float, mapper: Mapper
     ) -> Tensor:
-        streams = operator.antennas.tx
-        matched, gram = _statistics(received, operator, noise_var, mapper)
-        batch = matched.shape[2:]
-        books = mapper.user_codebooks()
-        books = books.repeat_interleave(streams // len(books), 0)
-        factors = [
-            _likelihood(books[..., k], matched[k].flatten(1), gram[k].flatten(2), scope)
-            for k, scope in _streams_of_each_resource(operator, mapper).items()
-        ]
-        order = self._tree(operator, mapper)
-        uniform = matched.real.new_zeros(books.shape[1], streams, 1)
-        if mapper.decoder_llr is None:
-            llrs = bit_llrs(self._evidence(factors, uniform, order), False)
-        else:
-            by_group = mapper.decoder_llr.unflatten(-1, (-1, mapper.bits_per_group))
-            prior = _by_stream(by_group.expand(*batch[:-1], -1, -1), streams).flatten(2)
-            prior = prior.clamp(-LARGEST_PRIOR, LARGEST_PRIOR)
-            evidence = self._evidence(factors, with_prior(uniform, prior), order)
-            llrs = extrinsic_llrs(evidence, prior, False)
-        return torch.stack(llrs, -1).unflatten(1, batch).movedim(0, -3).flatten(-3)
+        noise_var = per_frame(noise_var, received)
+        received, operator, noise_var = at_unit_scale(received, operator, noise_var)
+        if operator.channel.rank == 1:
+            return self._llr(received, operator, noise_var, mapper)
+        at_rest = operator._replace(channel=Realisation(operator.channel.terms[..., :1, :, :]))
+        llr = self._llr(received, at_rest, noise_var + operator.leakage(), mapper)
+        for _ in range(self.cancellations):
+            posterior = llr if mapper.decoder_llr is None else llr + mapper.decoder_llr
+            mean, variance = SymbolPrior.of(mapper).given(posterior).moments()
+            cleaned = received - operator.apply(mean) + at_rest.apply(mean)
+            llr = self._llr(cleaned, at_rest, noise_var + _leakage_of(variance, operator), mapper)
+        return llr
 
     def check(self, operator: Operator, mapper: Mapper) -> None:
         require_unitary(operator, "detector=mpa needs resources that do not interfere")
@@ -111,6 +108,33 @@ class MPA(Detector):
             entries = max(entries, 2 ** _clique_bits(order, mapper) // mapper.group_size)
         streams = operator.antennas.tx
         return max(streams, entries // (4 * streams))
+
+    def _llr(
+        self, received: Tensor, operator: Operator, noise_var: Tensor, mapper: Mapper
+    ) -> Tensor:
+        """On a channel at rest. The noise may differ between the blocks."""
+        if mapper.antennas > 1:  # All codewords meet on one resource, whose table is that of ML.
+            return GroupSearch(received, operator, noise_var.mean((-2, -1)), mapper).llr()
+        streams = operator.antennas.tx
+        matched, gram = _statistics(received, operator, noise_var, mapper)
+        batch = matched.shape[2:]
+        books = mapper.user_codebooks()
+        books = books.repeat_interleave(streams // len(books), 0)
+        factors = [
+            _likelihood(books[..., k], matched[k].flatten(1), gram[k].flatten(2), scope)
+            for k, scope in _streams_of_each_resource(operator, mapper).items()
+        ]
+        order = self._tree(operator, mapper)
+        uniform = matched.real.new_zeros(books.shape[1], streams, 1)
+        if mapper.decoder_llr is None:
+            llrs = bit_llrs(self._evidence(factors, uniform, order), False)
+        else:
+            by_group = mapper.decoder_llr.unflatten(-1, (-1, mapper.bits_per_group))
+            prior = _by_stream(by_group.expand(*batch[:-1], -1, -1), streams).flatten(2)
+            prior = prior.clamp(-LARGEST_PRIOR, LARGEST_PRIOR)
+            evidence = self._evidence(factors, with_prior(uniform, prior), order)
+            llrs = extrinsic_llrs(evidence, prior, False)
+        return torch.stack(llrs, -1).unflatten(1, batch).movedim(0, -3).flatten(-3)
 
     def _tree(self, operator: Operator, mapper: Mapper) -> list[tuple[int, Scope]] | None:
         """The cliques of the junction tree, if that is to be used."""
@@ -141,6 +165,8 @@ def _keeps_resources_apart(operator: Operator) -> bool:
 
 def _streams_of_each_resource(operator: Operator, mapper: Mapper) -> dict[int, Scope]:
     """The factor graph. A resource that nobody uses is left out."""
+    if mapper.antennas > 1:
+        return {0: tuple(range(operator.antennas.tx // mapper.antennas))}
     by_user = mapper.occupancy()
     by_stream = by_user.repeat(operator.antennas.tx // len(by_user), 0)
     return {
@@ -159,18 +185,21 @@ def _clique_bits(order: list[tuple[int, Scope]], mapper: Mapper) -> int:
     return max(len(clique) for _, clique in order) * mapper.bits_per_group
 
 
+def _leakage_of(variance: Tensor, operator: Operator) -> Tensor:
+    """The inter-carrier interference ``[..., blocks, 1]`` of symbols with these variances."""
+    antennas = operator.antennas
+    of_streams = by_antenna(variance, antennas.tx).mean(-1, keepdim=True)
+    of_channels = antennas.with_channel_axes(operator.channel.leakage(), 2)
+    return (of_channels.mean((-5, -4)) * of_streams).mean(-3)
+
+
 def _statistics(
-    received: Tensor, operator: Operator, noise_var: Tensor | float, mapper: Mapper
+    received: Tensor, operator: Operator, noise_var: Tensor, mapper: Mapper
 ) -> tuple[Tensor, Tensor]:
     """Gᴴy/σ² ``[resources, streams, ...]``, and GᴴG/σ² ``[resources, streams, streams, ...]``.
 
     The last axes are those of the frames, their rows, and the groups of one stream.
     """
-    noise_var = per_frame(noise_var, received)
-    received, operator, noise_var = at_unit_scale(received, operator, noise_var)
-    if operator.channel.rank > 1:
-        noise_var = noise_var + operator.leakage().relu()
-        operator = operator._replace(channel=Realisation(operator.channel.terms[..., :1, :, :]))
     streams = operator.antennas.tx
     matched = operator.adjoint(received) / noise_var
     columns = (stream_columns(operator, matched) / noise_var).expand(-1, *matched.shape)
