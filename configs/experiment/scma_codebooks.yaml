@@ -9,13 +9,13 @@ description: Learned SCMA codebooks beside the reference design, for six users o
 task: train
 seed: 7
 waveform: {size: "${by_budget:4,64,64}", cp: 0, blocks: 1}
-ebn0_db: range(4,12,${by_budget:99,2,1})
+ebn0_db: range(5,12,${by_budget:99,1,1})
 stop:
-  precision: 0
+  precision: 0.07
   max_frames: ${by_budget:1,1024,4096}
 train:
-  ebn0_db: [5, 5]
-  steps: ${by_budget:1,400,800}
+  ebn0_db: [5.5, 5.5]
+  steps: ${by_budget:1,400,700}
   frames: ${by_budget:1,16,16}
   learning_rate: 0.05
   validations: ${by_budget:1,2,2}
@@ -24,9 +24,16 @@ train:
 
 curves:
   reference: {label: Reference design}
-  reference_loopy: &loopy {label: "Reference design, 10 iterations", detector.iterations: 10}
+  reference_loopy: &loopy
+    label: Reference design, 10 iterations
+    detector.iterations: 10
+    ebn0_db: range(6,12,${by_budget:99,2,2})
   reference_ml: &ml {label: "Reference design, joint ML", detector: ml, ebn0_db: [10]}
-  learned: {label: Learned, mapper.trainable: true, ebn0_db: "range(4,10,${by_budget:99,2,1})"}
+  common: &common
+    label: Common codebooks
+    mapper: {path: "${published:scma_codebook}", users: 6}
+    ebn0_db: range(5,13,${by_budget:99,2,2})
+  learned: {label: Learned, mapper.trainable: true, ebn0_db: "range(5,9,${by_budget:99,1,1})"}
   learned_loopy:
     label: Learned, 10 iterations
     weights_from: learned
@@ -38,10 +45,16 @@ curves:
   fading_reference: &fading
     label: Reference design
     channel: carriers
-    ebn0_db: range(7,19,${by_budget:99,3,3})
-  fading_reference_loopy: {<<: [*loopy, *fading]}
+    ebn0_db: range(7,16,${by_budget:99,3,3})
+  fading_reference_loopy: {<<: [*loopy, *fading], ebn0_db: [13]}
   fading_reference_ml: {<<: [*ml, *fading], ebn0_db: [13]}
-  fading_learned: {<<: *fading, label: Learned, mapper.trainable: true, train.ebn0_db: [8, 8], train.learning_rate: 0.03}
+  fading_common: {<<: [*fading, *common], label: Common codebooks, ebn0_db: "range(7,19,${by_budget:99,3,3})"}
+  fading_learned:
+    <<: *fading
+    label: Learned
+    mapper.trainable: true
+    train.ebn0_db: [8, 8]
+    train.learning_rate: 0.03
   fading_single: {<<: [*fading, *single], label: One user alone}
 
 figures:
@@ -49,5 +62,10 @@ figures:
     title: SCMA, six users on four resources
     gain: {at: 1e-3}
     groups:
-      AWGN: [reference, reference_loopy, learned, single]
-      Rayleigh fading: [fading_reference, fading_reference_loopy, fading_learned, fading_single]
+      AWGN: [reference, reference_loopy, common, learned, single]
+      Rayleigh fading: [fading_reference, fading_common, fading_learned, fading_single]
+  users:
+    title: Each user in AWGN
+    y: user_ber
+    where: {train.seed: 0}
+    groups: {Reference design: [reference], Learned: [learned]}
