@@ -28,11 +28,13 @@ class _Layout:
         books: ``[users, order, resources]``.
         axes: the names of the array's axes, once any that holds two has been split.
         remark: on how it was split or joined.
+        is_split: the array is a matrix, which shows no end of a user's part.
     """
 
     books: np.ndarray
     axes: tuple[str, ...]
     remark: str
+    is_split: bool
 
     @property
     def empty_resources(self) -> int:
@@ -86,11 +88,10 @@ def read_user_codebooks(
     require(bool(found.array.any()), f"{path}: {found} holds only zeros")
     named_axes = None if axes is None else _named_axes(axes)
     sizes = users, order, resources
-    layouts = [
-        each
-        for each in _layouts(path, found)
-        if each.fits(sizes) and named_axes in (None, each.axes)
-    ]
+    layouts = [each for each in _layouts(path, found) if named_axes in (None, each.axes)]
+    if named_axes is None and found.array.ndim > 2:
+        layouts = _sparsest(layouts)  # Wrong sizes must not make a wrong order of the axes win.
+    layouts = [each for each in layouts if each.fits(sizes)]
     require(
         bool(layouts),
         f"{path}: {found} cannot be read as the codebooks of several users, each with 2, 4, 8 or "
@@ -151,7 +152,7 @@ def _layouts(path: str | Path, found: Variable) -> Iterator[_Layout]:
             for names in itertools.permutations(AXES):
                 if user_axis in (None, names.index("user")):
                     books = cube.transpose([names.index(name) for name in AXES])
-                    yield _Layout(books, names, split + remark)
+                    yield _Layout(books, names, split + remark, is_split=array.ndim == 2)
 
 
 def _complex_forms(path: str | Path, found: Variable) -> list[tuple[np.ndarray, str]]:
@@ -184,12 +185,15 @@ def _cubes(array: np.ndarray, stacked: bool) -> Iterator[tuple[np.ndarray, int |
             yield array.reshape(rows, users, -1), 1, ", with user beside user"
 
 
+def _sparsest(layouts: list[_Layout]) -> list[_Layout]:
+    most = max(each.empty_resources for each in layouts)
+    return [each for each in layouts if each.empty_resources == most]
+
+
 def _choose(source: str, layouts: list[_Layout], from_matlab: bool) -> _Layout:
     """The reading in which the zeros are those of whole resources, and users outnumber those."""
-    most = max(each.empty_resources for each in layouts)
-    layouts = [each for each in layouts if each.empty_resources == most]
-    is_cube = all("with user" not in each.remark for each in layouts)
-    if is_cube and most > 0:
+    layouts = _sparsest(layouts)
+    if not layouts[0].is_split and layouts[0].empty_resources > 0:
         # MATLAB's usual order is as likely as overloading, so there both must agree.
         usual = [each for each in layouts if from_matlab and each.axes == MATLAB_AXES]
         overloaded = [each for each in layouts if each.is_overloaded]
