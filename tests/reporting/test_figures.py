@@ -124,3 +124,23 @@ def test_the_width_is_a_key_of_the_command(tmp_path):
         assert "figures.ber" in message and "width" in message
     run(command, "+figures.ber.width=5", folder=tmp_path)
     assert '"width": 5' in (tmp_path / "run.json").read_text()
+
+
+@pytest.mark.parametrize(
+    ("name", "owner"),
+    [
+        ("LMMSE, authors' program", "LMMSE"),
+        ("lmmse from the OTSM figure", "LMMSE, OTSM"),
+        ("MMSE, another program", "MMSE, ε = 0.1"),
+        ("CD-MAMP", None),
+        ("ε = 0.15", None),
+        ("Paper", None),
+    ],
+)
+def test_reference_points_take_the_colour_of_their_curve(name, owner):
+    labels = "LMMSE", "LMMSE, OTSM", "MMSE, ε = 0.1", "MAMP", "ε = 0.1"
+    rows = [row for label in labels for row in curves([-0.1], label)]
+    rows += curves([-0.2], name, stopped_by="reference")
+    *lines, points = draw_figure(rows).axes[0].lines
+    colours = {label: line.get_color() for label, line in zip(labels, lines, strict=True)}
+    assert points.get_color() == colours.get(owner, "black")

@@ -11,6 +11,10 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, ScalarFormat
 
 from torchlink.reporting.legends import BAR_LABEL, CAUTION, Handles, add_legends
 from torchlink.reporting.legends import BOUND as BOUND
+from torchlink.reporting.looks import COLOURS as COLOURS
+from torchlink.reporting.looks import DASHES as DASHES
+from torchlink.reporting.looks import MARKERS as MARKERS
+from torchlink.reporting.looks import Look, looks_of
 from torchlink.reporting.names import LOGARITHMIC as LOGARITHMIC
 from torchlink.reporting.names import SNR_COLUMNS, is_logarithmic, quantity
 from torchlink.reporting.sheet import PANEL_INCHES as PANEL_INCHES
@@ -19,11 +23,6 @@ from torchlink.reporting.spec import FigureSpec, Panel
 from torchlink.reporting.style import style as style
 from torchlink.simulation.statistics import Row
 
-# The palette of Okabe and Ito. Marker and dash change with the colour, for print in grey.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
-MARKERS = "os^DPX<>p*h"
-DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
-REFERENCE_MARKERS = "x+*1234"  # strokes, unlike any mark of a simulated point
 CAUTION_MARK: Any = {
     "linestyle": "",
     "marker": "o",
@@ -42,12 +41,12 @@ def paint(groups: dict[str, list[Panel]], spec: FigureSpec) -> Figure:
         spec: the figure's axes, title and width.
     """
     every = [panel for panels in groups.values() for panel in panels]
-    entries = list(dict.fromkeys(entry for panel in every for entry in panel.lines))
+    looks = looks_of(every)
     floors = {y: _floor(y, every) for y in spec.y_columns}
     with style():
         sheet = lay_out(groups, spec)
         handles = {
-            axes: _paint_panel(axes, panel, spec, entries, floors[panel.y_columns[0]])
+            axes: _paint_panel(axes, panel, spec, looks, floors[panel.y_columns[0]])
             for axes, panel in sheet.panels.items()
         }
         for column, axes in {p.y_columns[0]: axes for axes, p in sheet.panels.items()}.items():
@@ -57,7 +56,7 @@ def paint(groups: dict[str, list[Panel]], spec: FigureSpec) -> Figure:
 
 
 def _paint_panel(
-    axes: Axes, panel: Panel, spec: FigureSpec, entries: list[str], floor: float
+    axes: Axes, panel: Panel, spec: FigureSpec, looks: dict[str, Look], floor: float
 ) -> Handles:
     x = spec.x_column
     y = panel.y_columns[0]
@@ -71,7 +70,7 @@ def _paint_panel(
             axes.plot(_column(rows, x), _column(rows, y), ".", ms=1.5, mew=0, color=COLOURS[0])
             axes.set_aspect("equal")
         else:
-            handles |= _line(axes, entry, rows, x, y, entries.index(entry), floor, is_log)
+            handles |= _line(axes, entry, rows, x, y, looks, floor, is_log)
     if is_log:
         axes.set_yscale("log")
     _scale_x(axes, x, [row[x] for rows in panel.lines.values() for row in rows])
@@ -99,27 +98,23 @@ def _simulated(column: str, panels: list[Panel]) -> list[Row]:
 
 
 def _line(
-    axes: Axes, entry: str, rows: list[Row], x: str, y: str, index: int, floor: float, is_log: bool
+    axes: Axes,
+    entry: str,
+    rows: list[Row],
+    x: str,
+    y: str,
+    looks: dict[str, Look],
+    floor: float,
+    is_log: bool,
 ) -> Handles:
     if not isinstance(rows[0][x], str):
         rows = sorted(rows, key=lambda row: (row[x], -row[y]))
-    look: dict[str, Any] = {
-        "color": COLOURS[index % len(COLOURS)],
-        "marker": MARKERS[index % len(MARKERS)],
-        "linestyle": DASHES[index % len(DASHES)],
-        "markerfacecolor": "none",
-        "markevery": 1,
-    }
-    if len(rows) > 16:
-        look["markevery"] = index % 3, len(rows) // 8
+    index = list(looks).index(entry)
+    look = looks[entry] | {"markevery": 1}
     kind = rows[0].get("stopped_by")
-    if kind == "theory":
-        look |= {"color": "black", "marker": "", "linewidth": 0.9}
-    elif kind == "reference":
-        marker = REFERENCE_MARKERS[index % len(REFERENCE_MARKERS)]
-        look |= {"linestyle": "", "marker": marker, "markersize": 8, "markevery": 1, "zorder": 3}
-        look |= {"color": "black", "markeredgewidth": 0.7}
-    elif isinstance(rows[0][x], str) or len(rows) == 1:
+    if len(rows) > 16 and kind != "reference":
+        look["markevery"] = index % 3, len(rows) // 8
+    if kind not in ("theory", "reference") and (isinstance(rows[0][x], str) or len(rows) == 1):
         look |= {"linestyle": "", "markerfacecolor": look["color"], "markevery": 1}
     xs = _column(rows, x)
     ys = _column(rows, y).astype(float)
