@@ -80,6 +80,7 @@ train:
   constraints: {}
   snr_db: [10, 20]
   ebn0_db: null
+  saturation_snr_db: null
   steps: ${by_budget:4,400,4000}
   frames: 16
   learning_rate: 0.03

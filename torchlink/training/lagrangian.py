@@ -16,7 +16,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchlink._core.seeds import global_seed
 from torchlink._core.tensors import widened
 from torchlink.link import Link
 from torchlink.training.buffers import undisturbed
@@ -125,8 +124,8 @@ class Lagrangian:
         """One sum for each parameter. A pass of its own, since compiled graphs cannot be kept."""
         link = self.link
         parameters = [each for each in link.parameters() if each.requires_grad]
-        with undisturbed(link), global_seed(*seed, device=link.anchor.device):
-            value = function(link, *self.recipe.sample(link, self.recipe.frames, *seed))
+        with undisturbed(link), self.recipe._batch(link, self.recipe.frames, *seed) as batch:
+            value = function(link, *batch)
             if not value.requires_grad:
                 return link.anchor.new_zeros(len(parameters))
             gradients = torch.autograd.grad(value, parameters, materialize_grads=True)

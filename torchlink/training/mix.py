@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torchlink._core.checks import require, warn
-from torchlink._core.seeds import global_seed
 from torchlink._core.tensors import evaluating
 from torchlink.link import Link
 from torchlink.link.audit import as_link
@@ -65,8 +64,7 @@ class TrainingMix:
         quantities = {}
         for index, (link, recipe) in enumerate(self.members):
             loss = recipe.validation_loss(link, seed, batch)
-            with global_seed(seed, "validate", batch, device=link.anchor.device):
-                draw, noise_var = recipe.sample(link, recipe.frames, seed, "validate", batch)
+            with recipe._batch(link, recipe.frames, seed, "validate", batch) as (draw, noise_var):
                 wrong = (link.decide(draw, noise_var) - draw.bits).abs().mean()
                 for name, value in recipe._quantities(link, draw, noise_var).items():
                     quantities[column_of(index, name)] = value

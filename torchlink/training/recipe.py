@@ -56,6 +56,8 @@ class Recipe:
             losses, or a callable like a loss. It takes ``min``, ``max`` and ``margin``, which is
             how far inside the limit training aims: 0.05 for a name that ends in ``_db``, and
             otherwise 1% of the limit.
+        saturation_snr_db: a range of the amplifier's saturation power over the noise, in place of
+            ``snr_db``. More back-off then means more noise, so that any loss weighs it.
 
     Method args:
         link: the link in training.
@@ -81,12 +83,18 @@ class Recipe:
     frozen: Sequence[str] = ()
     mixed_precision: Literal["bf16", "fp16"] | None = None
     constraints: Mapping[Any, Mapping[str, float | None]] | None = None
+    saturation_snr_db: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         require(bool(self._terms()), "loss has no weight but 0: set loss.cross_entropy=1")
         require_choice("mixed_precision", self.mixed_precision or "bf16", ("bf16", "fp16"))
         require(not isinstance(self.frozen, str), f"frozen={self.frozen}: give a list of names")
-        for name, ends in (("snr_db", self.snr_db), ("ebn0_db", self.ebn0_db)):
+        require(
+            self.ebn0_db is None or self.saturation_snr_db is None,
+            "saturation_snr_db and ebn0_db both set the noise: make one of them null",
+        )
+        for name in ("snr_db", "ebn0_db", "saturation_snr_db"):
+            ends = getattr(self, name)
             require(
                 ends is None or (len(ends) == 2 and -300 <= ends[0] <= ends[1] <= 300),
                 f"{name}={ends} must be [low, high]",
@@ -98,9 +106,12 @@ class Recipe:
         self._constraints()
 
     def sample(self, link: Link, frames: int, *seed: int | str) -> tuple[Draw, Tensor]:
-        """A batch of frames, and the noise variance of each, ``[frames]``."""
+        """A batch of frames, and the noise variance of each, ``[frames]``.
+
+        Under ``saturation_snr_db`` that is the noise without a back-off, which a step then adds.
+        """
         like = link.anchor
-        low, high = self.ebn0_db or self.snr_db
+        low, high = self.saturation_snr_db or self.ebn0_db or self.snr_db
         generator = seeded_generator(*seed, "snr", device=like.device)
         uniform = torch.rand(frames, dtype=like.dtype, device=like.device, generator=generator)
         unit = link.energy_per_bit if self.ebn0_db else 1.0
@@ -108,6 +119,10 @@ class Recipe:
 
     def snr_range(self, link: Link) -> tuple[float, float]:
         """The lowest and the highest SNR that its frames have, in dB."""
+        if self.saturation_snr_db:
+            with torch.no_grad():
+                shift = -10 * math.log10(_saturation_power(link))
+            return self.saturation_snr_db[0] + shift, self.saturation_snr_db[1] + shift
         if not self.ebn0_db:
             return float(self.snr_db[0]), float(self.snr_db[1])
         shift = -10 * math.log10(link.energy_per_bit)
@@ -161,10 +176,8 @@ class Recipe:
 
     def loss_on(self, link: Link, *seed: int | str) -> Tensor:
         """The loss on the batch of this name, which also seeds what users' layers draw."""
-        with global_seed(*seed, device=link.anchor.device):
-            draw, noise_var = self.sample(link, self.frames, *seed)
-            with _calibrated(link, draw):
-                return self.objective(link, draw, noise_var)
+        with self._batch(link, self.frames, *seed) as batch:
+            return self.objective(link, *batch)
 
     def check(self, link: Link) -> None:
         """Refuse a link that has nothing to train, or whose step cannot fit into memory.
@@ -192,8 +205,8 @@ class Recipe:
 
     def _check_constraints(self, link: Link, parameters: Mapping[str, Tensor]) -> None:
         for constraint in self._constraints():
-            batch = self.sample(link, min(self.frames, PROBE_FRAMES), "check")
-            value = constraint.quantity(link, *batch)
+            with self._batch(link, min(self.frames, PROBE_FRAMES), "check") as batch:
+                value = constraint.quantity(link, *batch)
             require(
                 len(_without_gradient(value, parameters)) < len(parameters),
                 f"train.constraints.{constraint.name} depends on no trained parameter: train a "
@@ -226,8 +239,8 @@ class Recipe:
     def _trial(self, link: Link, frames: int) -> Tensor:
         """A number that depends on all that a step does."""
         try:
-            batch = self.sample(link, frames, "check")
-            return sum(self._quantities(link, *batch).values(), self.objective(link, *batch))
+            with self._batch(link, frames, "check") as batch:
+                return sum(self._quantities(link, *batch).values(), self.objective(link, *batch))
         except ValueError as error:
             if frames > 1 or "more than 1 value per channel" not in str(error):
                 raise
@@ -268,11 +281,28 @@ class Recipe:
     def _loss_and_quantities(
         self, link: Link, *seed: int | str
     ) -> tuple[Tensor, dict[str, Tensor]]:
+        with self._batch(link, self.frames, *seed) as batch:
+            return self.objective(link, *batch), self._quantities(link, *batch)
+
+    @contextlib.contextmanager
+    def _batch(self, link: Link, frames: int, *seed: int | str) -> Iterator[tuple[Draw, Tensor]]:
+        """The frames and noise variances of this name, with the link seeded and calibrated."""
         with global_seed(*seed, device=link.anchor.device):
-            draw, noise_var = self.sample(link, self.frames, *seed)
+            draw, noise_var = self.sample(link, frames, *seed)
             with _calibrated(link, draw):
-                loss = self.objective(link, draw, noise_var)
-                return loss, self._quantities(link, draw, noise_var)
+                if self.saturation_snr_db:
+                    noise_var = noise_var * _saturation_power(link)
+                yield draw, noise_var
+
+
+def _saturation_power(link: Link) -> Tensor:
+    """That of all amplifiers together, in the units of the noise variance."""
+    point = link.transmitter.operating_point()
+    if point is None:
+        raise ValueError(
+            "train.saturation_snr_db needs an amplifier: use frontend=radio frontend.aclr_db=30"
+        )
+    return link.layout.sample_power * 10 ** (point.levels.saturation_db / 10)
 
 
 def _calibrated(link: Link, draw: Draw) -> contextlib.AbstractContextManager[None]:
