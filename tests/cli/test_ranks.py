@@ -40,6 +40,17 @@ def test_ranks_agree_on_statistics_and_a_signal_to_one_costs_no_step(tmp_path):
     assert counts(table(stopped)) == counts(table(whole))
 
 
+@pytest.mark.slow
+def test_ranks_share_the_multipliers_of_a_constraint(tmp_path):
+    """Only those of rank 0 are stored, so a run continues exactly only if all have the same."""
+    command = f"{TRAINING} +train.constraints.union_bound.max=-9 mapper.trainable=true"
+    assert start_tasks([f"{command} output_dir=whole"] * 2, tmp_path)[0] == [0, 0]
+    command = f"{command} +detector.fault=SIGUSR1 output_dir=stopped"
+    assert start_tasks([command] * 2, tmp_path)[0] == [128 + signal.SIGUSR1] * 2
+    assert start_tasks([command] * 2, tmp_path)[0] == [0, 0]
+    assert table(tmp_path / "stopped", "training.csv") == table(tmp_path / "whole", "training.csv")
+
+
 @pytest.mark.parametrize(
     ("fault", "words"),
     [
