@@ -16,13 +16,13 @@ frontend: {aclr_db: 30}
 # The same frames for every curve, so that the gains are paired.
 stop:
   precision: 0
-  max_frames: ${by_budget:2,8192,24576}
+  max_frames: ${by_budget:2,8192,16384}
 train:
   loss: {cross_entropy: 0, union_bound: 1}
-  steps: ${by_budget:1,200,350}
+  steps: ${by_budget:1,150,250}
   frames: ${by_budget:2,64,64}
   validations: ${by_budget:1,2,2}
-  validation_frames: ${by_budget:2,1024,1024}
+  validation_frames: ${by_budget:2,512,512}
   seeds: ${by_budget:1,1,3}
 pick:
   by: saturation_snr

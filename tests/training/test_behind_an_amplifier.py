@@ -45,7 +45,7 @@ def test_the_back_off_reaches_any_loss_through_the_noise():
 
 
 def test_the_union_bound_takes_the_errors_that_the_equaliser_really_leaves(link):
-    """At this SNR they are mostly distortion, which a fade does not enlarge."""
+    """At this SNR they are mostly distortion. A fade enlarges only what the other user spills."""
     stage = LinearStage.of(link, link.draw(256, 0), 1e-4)
     errors = (stage.groups - link.mapper(stage.bits)).abs().square()
     stated = stage.variance.diagonal(dim1=1, dim2=2).real

@@ -45,6 +45,7 @@ class OperatingPoint:
         response: the linear gain of each bin, complex ``[size]``.
         noise_gain: by how much dividing by ``response`` raises the noise.
         distortion_var: the power of the rest after that division, over the signal's.
+        own_share: the part of it that falls on its own user's symbols, and not on another's.
         evm_db: the error of the symbols after one complex gain, over their power.
         known: a few frames of the clean signal, as a receiver would get them for a fit.
         waveform: that of the link.
@@ -59,6 +60,7 @@ class OperatingPoint:
     response: Tensor
     noise_gain: Tensor
     distortion_var: Tensor
+    own_share: Tensor | float
     evm_db: Tensor
     known: Signal
     waveform: Waveform
@@ -122,6 +124,7 @@ def operating_point(
         response,
         noise_gain=(bin_powers / abs2(response)).sum() / bin_powers.sum(),
         distortion_var=abs2(_symbols_of(rest, waveform)).mean() / power,
+        own_share=_own_share(rest, waveform),
         evm_db=10 * error.clamp(min=MIN_VARIANCE).log10(),
         known=replace(clean[:frames], generator=None),
         waveform=waveform,
@@ -135,6 +138,14 @@ def _symbols_of(bins: Tensor, waveform: Waveform) -> Tensor:
     if not waveform.is_unitary:  # Its symbols interfere even without an amplifier.
         return bins.sum(-4)
     return waveform.from_bins(bins.sum(-4))
+
+
+def _own_share(rest: Tensor, waveform: Waveform) -> Tensor | float:
+    if waveform.users == 1 or not waveform.is_unitary:
+        return 1.0
+    powers = abs2(waveform.from_bins(rest)).unflatten(-1, (waveform.users, -1))
+    own = powers.diagonal(dim1=-5, dim2=-2)
+    return own.mean() / (waveform.users * powers.mean()).clamp(min=MIN_VARIANCE)
 
 
 def _response(products: Tensor, bin_powers: Tensor) -> Tensor:

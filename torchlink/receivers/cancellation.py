@@ -168,9 +168,15 @@ class CancellingReceiver(ModelReceiver):
     ) -> DetectorInput:
         if not isinstance(observation, _Cleaned):
             return super()._detector_input(arrival, observation, layout)
+        assert arrival.amplifier is not None
         received, operator, noise_var, _ = observation
         noise_var, prior = distortion_at_symbols(
-            self.detector, operator, noise_var, observation.prior, observation.distortion_var
+            self.detector,
+            operator,
+            noise_var,
+            observation.prior,
+            observation.distortion_var,
+            arrival.amplifier.own_share,
         )
         return received, operator, noise_var, prior.as_mapper()
 

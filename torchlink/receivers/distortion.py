@@ -28,15 +28,19 @@ def distortion_at_symbols(
     noise_var: Tensor,
     prior: SymbolPrior,
     distortion_var: Tensor,
+    own_share: Tensor | float,
 ) -> tuple[Tensor, SymbolPrior]:
     """For a linear detector, move the distortion from the noise to the symbols' prior.
 
     It passes the channel with the symbols, so such a detector does best to estimate their sum.
     What falls on the places of pilots remains noise, unless those have bins of their own. So does
-    what falls on the zeros of sparse codewords.
+    what falls on the zeros of sparse codewords, and what a user spills onto another's symbols,
+    which take another channel.
     """
     if not getattr(detector, "is_linear", False) or not operator.waveform.is_unitary:
         return noise_var, prior
+    if operator.antennas.users > 1:
+        distortion_var = distortion_var * own_share
     powers = prior.powers
     if powers is not None and (prior.is_sparse or not operator.waveform.per_bin):
         distortion_var = distortion_var * (powers > 0).to(powers.dtype).mean()

@@ -181,9 +181,14 @@ class ModelReceiver(Receiver):
         received, operator, noise_var = _system(observation)
         if arrival.amplifier is None:
             return received, operator, noise_var, layout.prior
-        distortion_var = arrival.amplifier.distortion_var
+        point = arrival.amplifier
         noise_var, prior = distortion_at_symbols(
-            self.detector, operator, noise_var, layout.symbol_prior, distortion_var
+            self.detector,
+            operator,
+            noise_var,
+            layout.symbol_prior,
+            point.distortion_var,
+            point.own_share,
         )
         return received, operator, noise_var, prior.as_mapper()
 

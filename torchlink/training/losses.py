@@ -205,10 +205,9 @@ class LinearStage(NamedTuple):
         arrival = link.arrival(draw, noise_var)
         received, operator, noise_var, _ = as_model(link.receiver).observe(arrival, link.layout)
         prior = link.layout.symbol_prior
-        if arrival.amplifier is not None:
-            distortion_var = arrival.amplifier.distortion_var
+        if (point := arrival.amplifier) is not None:
             noise_var, prior = distortion_at_symbols(
-                LMMSE(), operator, noise_var, prior, distortion_var
+                LMMSE(), operator, noise_var, prior, point.distortion_var, point.own_share
             )
         noise_var = per_frame(noise_var, received)
         covariance = n > 1 and prior.positions is None
