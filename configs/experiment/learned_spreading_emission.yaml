@@ -31,7 +31,7 @@ pick:
 
 curves:
   # The fixed designs of SMIM do best with more back-off than the limit asks for. On validation
-  # frames, 32.5 dB gains 0.6 dB over the limit. Those of JMSIM do best at the limit.
+  # frames, 32.5 dB gains about half a dB. Those of JMSIM do best at the limit.
   smim_median: &smim
     label: Gram-Schmidt, median draw
     mapper: {use: smim, n: 4, order: 4, num_matrices: 4, rule: covariance}

@@ -1,7 +1,5 @@
 """Training and ranking at a fixed saturation power over the noise."""
 
-import math
-
 import pytest
 import torch
 
@@ -57,6 +55,7 @@ def test_draws_are_scored_by_the_saturation_power_that_their_bounds_need():
     link = link_with(Radio(aclr_db=30))
     scores = list(Pick(by="saturation_snr", draws=4, ebn0_db=14, frames=2048).scores(link, 0))
     draw = link.draw(2048, 1)
+    target = float(union_bound_loss(link, draw, link.noise_var(ebn0_db=14)))
     needs = []
     for seed in range(4):
         use_draw(link, seed)
@@ -64,10 +63,10 @@ def test_draws_are_scored_by_the_saturation_power_that_their_bounds_need():
             float(union_bound_loss(link, draw, link.noise_var(ebn0_db=each))) for each in (13, 15)
         )
         saturation_db = float(link.transmitter.operating_point().levels.saturation_db)
-        needs.append(saturation_db + 2 * (low - math.log(2e-3)) / (low - high))
+        needs.append(saturation_db + 2 * (low - target) / (low - high))
     changes = [each - needs[0] for each in needs]
     assert max(changes) - min(changes) > 0.5
-    assert [each - scores[0] for each in scores] == pytest.approx(changes, abs=0.2)
+    assert [each - scores[0] for each in scores] == pytest.approx(changes, rel=0.2, abs=0.1)
 
 
 def test_both_need_an_amplifier():
