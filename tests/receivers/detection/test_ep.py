@@ -9,7 +9,7 @@ from support import assert_close, assert_mean, slow
 
 import torchlink as tl
 from torchlink.coding import LDPC
-from torchlink.receivers.solvers.dense import NormalEquations
+from torchlink.receivers.solvers.active_set import ActiveSet
 from torchlink.waveforms import Flat
 
 FAST = tl.TDL("C", speed_kmh=500)
@@ -161,13 +161,13 @@ def test_a_users_mapper_gets_the_real_model_by_declaring_that_it_separates():
 
 def test_settled_blocks_are_not_solved_again(monkeypatch):
     solved = []
-    solve = NormalEquations.extrinsic_by_axis
+    solve = ActiveSet.cavities
 
     def counted(self, residual, priors):
         solved.append(int(priors.wanted.sum()))
         return solve(self, residual, priors)
 
-    monkeypatch.setattr(NormalEquations, "extrinsic_by_axis", counted)
+    monkeypatch.setattr(ActiveSet, "cavities", counted)
     wrong_bits(on_blocks(tl.WHTDM(32, 16, 4), 4), tl.EP(), 17, 32)
     assert solved == sorted(solved, reverse=True)
     assert 0 < sum(solved) < 2 * 4 * 32

@@ -19,7 +19,7 @@ from torchlink.receivers.detection.ep_schedules import (
 from torchlink.receivers.detection.ep_state import MAX_CONFIDENCE as MAX_CONFIDENCE
 from torchlink.receivers.detection.ep_state import EPState as EPState
 from torchlink.receivers.operator import Operator
-from torchlink.receivers.solvers.auto import SOLVERS, SolverName, choose_solver, is_small_and_spread
+from torchlink.receivers.solvers.auto import SOLVERS, SolverName, is_small_and_spread
 from torchlink.receivers.solvers.base import Solver
 from torchlink.receivers.solvers.dense import NormalEquations, require_dense
 from torchlink.receivers.solvers.iterative import Iterative
@@ -119,7 +119,7 @@ class EP(ScaleFreeEqualiser):
 
     def check(self, operator: Operator, mapper: Mapper) -> None:
         solver = self._solver(self._schedule(operator), operator)
-        if solver is NormalEquations:
+        if solver is not None and issubclass(solver, NormalEquations):
             require_dense(operator, "ep")
         streams_meet = operator.antennas.tx > 1 and is_small_and_spread(operator.waveform)
         if solver is Iterative and streams_meet and self.iterations > 1:
@@ -161,7 +161,7 @@ class EP(ScaleFreeEqualiser):
     def _solver(self, schedule: Schedule[Any], operator: Operator) -> type[Solver] | None:
         if _uncoupled(operator):
             return None
-        return choose_solver(self.solver, operator, schedule.prefers_dense(operator))
+        return schedule.solver(self.solver, operator)
 
 
 def _uncoupled(operator: Operator) -> bool:

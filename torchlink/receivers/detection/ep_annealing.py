@@ -13,6 +13,7 @@ from torchlink._core.frames import own_axes
 from torchlink._core.tensors import MIN_VARIANCE, abs2
 from torchlink.mapping import Mapper, SymbolPrior
 from torchlink.receivers.detection.ep_sites import Sites
+from torchlink.receivers.solvers.active_set import ActiveSet
 from torchlink.receivers.solvers.real_model import AXES, to_axes
 
 
@@ -24,25 +25,34 @@ class Tuning(NamedTuple):
         last_temperature: that factor in the last update.
         caution: the logit of how far a variance moves back to LMMSE's, in a block that fits.
         converged_change: the largest squared change of an estimate, over its variance.
+        dense_step: the factor on the damping, above 2 bits a symbol.
+        circular_solves: in so many solves after the first, the two axes share their variance.
     """
 
     first_temperature: float
     last_temperature: float
     caution: float
     converged_change: float
+    dense_step: float = 1.0
+    circular_solves: int = 0
 
 
 BLOCK_BY_BLOCK = Tuning(
     first_temperature=2.5, last_temperature=0.7, caution=-0.4, converged_change=0.06
 )
+# While most symbols are unsure, the complex model does nearly as well at half the cost.
+ONE_STREAM = BLOCK_BY_BLOCK._replace(first_temperature=1.8, last_temperature=0.9, circular_solves=2)
 # On OFDM the errors lie in a few faded carriers, whose estimates creep.
 BIN_BY_BIN = BLOCK_BY_BLOCK._replace(converged_change=0.015)
 # In OTFS a whole frame interferes. The sum is nearly Gaussian, so the cavities are nearly right.
+# With dense constellations, full steps swing between wrong decisions even at high SNR.
 ACROSS_BLOCKS = Tuning(
-    first_temperature=1.4, last_temperature=0.8, caution=-1.5, converged_change=0.015
+    first_temperature=1.4,
+    last_temperature=0.8,
+    caution=-1.5,
+    converged_change=0.015,
+    dense_step=0.7,
 )
-# There, with dense constellations, full steps swing between wrong decisions even at high SNR.
-DENSE_STEP = 0.7
 
 MIN_DIVERGENCE = 0.02  # added to the posterior's variance over the cavity's
 MAX_DIVERGENCE = 0.995  # of that ratio, so that no update is skipped
@@ -59,6 +69,8 @@ def tuning_of(sites: Sites) -> Tuning:
     waveform = sites.solver.operator.waveform
     if waveform.spans_blocks:
         return ACROSS_BLOCKS
+    if isinstance(sites.solver, ActiveSet) and sites.solver.operator.antennas.is_single:
+        return ONE_STREAM
     return BIN_BY_BIN if waveform.per_bin else BLOCK_BY_BLOCK
 
 
@@ -82,13 +94,16 @@ def update_sites(
     interference = (sites.cavity_var - sites.noise_only_var).clamp(min=0)
     cavity_var = sites.cavity_var + (heat - 1) * interference
     mean, posterior_var = sites.posterior(mapper, cavity_var)
+    tuning = tuning_of(sites)
+    bits = SymbolPrior.of(mapper).mapper.bits_per_symbol
+    if sites.solves < tuning.circular_solves and bits % 2 == 0:  # or else the axes are unlike
+        posterior_var = posterior_var.mean(AXES, keepdim=True)
     cavity_var = sites.pool(cavity_var)
     divergence = sites.pool(posterior_var) / cavity_var + MIN_DIVERGENCE
     limit = (1 + sites.min_precision * cavity_var).reciprocal().clamp(max=MAX_DIVERGENCE)
     posterior_var = torch.minimum(divergence, limit) * cavity_var
-    is_dense = SymbolPrior.of(mapper).mapper.bits_per_symbol > 2
-    if is_dense and sites.solver.operator.waveform.spans_blocks:
-        damping *= DENSE_STEP
+    if bits > 2:
+        damping *= tuning.dense_step
     sites.move(*sites.quotient(mean, posterior_var, cavity_var), damping)
 
 

@@ -19,8 +19,17 @@ from torchlink.receivers.detection.ep_annealing import (
 from torchlink.receivers.detection.ep_sites import Sites
 from torchlink.receivers.detection.ep_state import EPState
 from torchlink.receivers.operator import Operator
-from torchlink.receivers.solvers.auto import MAX_EXACT_SIZE, is_small_and_spread
+from torchlink.receivers.solvers.active_set import ActiveSet
+from torchlink.receivers.solvers.auto import (
+    MAX_EXACT_SIZE,
+    MIN_ITERATIVE_SIZE,
+    SolverName,
+    can_hand_over,
+    choose_solver,
+    is_small_and_spread,
+)
 from torchlink.receivers.solvers.base import Solver, first_prior
+from torchlink.receivers.solvers.by_delay import ByDelay
 from torchlink.receivers.solvers.dense import NormalEquations
 
 ScheduleName = Literal["annealed", "published", "complex"]
@@ -66,6 +75,10 @@ class Schedule(ABC, Generic[State]):
         if mapper.decoder_llr is None:
             return 0
         return max(1, math.ceil((self.iterations - 1) / passes))
+
+    def solver(self, name: SolverName, operator: Operator) -> type[Solver]:
+        """The solver that ``name`` means on this link."""
+        return choose_solver(name, operator, self.prefers_dense(operator))
 
     def footprint(self, solver: type[Solver], operator: Operator) -> int:
         """As `Detector.footprint`."""
@@ -141,6 +154,18 @@ class Published(RealValued):
 
 class Annealed(RealValued):
     """Starts with overstated interference, so that early decisions can still be undone."""
+
+    def solver(self, name: SolverName, operator: Operator) -> type[Solver]:
+        solver = super().solver(name, operator)
+        if name != "auto" or solver is not NormalEquations:
+            return solver
+        waveform = operator.waveform
+        if not is_small_and_spread(waveform) or operator.single.size < MIN_ITERATIVE_SIZE:
+            return solver
+        if waveform.spans_blocks:
+            return ByDelay if ByDelay.suits(operator) and can_hand_over(operator) else solver
+        # With more symbols than samples, even narrow priors add up to much interference.
+        return ActiveSet if operator.symbols <= operator.rows else solver
 
     def advance(self, state: Sites, mapper: Mapper, solves: int) -> tuple[Tensor, Tensor]:
         if solves == 0:

@@ -34,6 +34,7 @@ class Sites(PerFrame):
         noise_only_var: what ``variance`` would be if all other symbols were known.
         min_precision: the least λ under which the solver stays fast, and its matrices regular.
         has_data: 1 or 0 for each symbol.
+        solves: how many have followed the first.
     """
 
     _per_frame = own_axes(
@@ -62,6 +63,7 @@ class Sites(PerFrame):
         self._received, operator, noise_var = at_unit_scale(received, operator, noise_var)
         self.solver = solver(operator, noise_var)
         self.by_axis = mapper.separates and not operator.waveform.spans_blocks
+        self.solves = 0
         self.estimate, variance = self.solver.extrinsic(self._received, power)
         self.lmmse_var = variance.expand(self.estimate.shape)
         self.cavity_var = self.lmmse_var.unsqueeze(AXES)
@@ -128,12 +130,9 @@ class Sites(PerFrame):
         prior_var = self._is_unknown / self.precision
         prior_mean = from_axes(self.shift * prior_var)
         residual = self._received - self.solver.operator.apply(prior_mean)
-        if self.by_axis:
-            priors = AxisPriors(prior_var, self.variance, wanted)
-            correction, cavity_var = self.solver.extrinsic_by_axis(residual, priors)
-        else:
-            correction, variance = self.solver.extrinsic(residual * wanted, prior_var.squeeze(AXES))
-            cavity_var = variance.unsqueeze(AXES)
+        priors = AxisPriors(prior_var, self.variance, wanted)
+        correction, cavity_var = self.solver.cavities(residual, priors)
+        self.solves += 1
         self.estimate = torch.where(wanted, prior_mean + correction, self.estimate)
         self.cavity_var = torch.where(wanted.unsqueeze(AXES), cavity_var, self.cavity_var)
 

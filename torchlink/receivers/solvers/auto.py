@@ -43,7 +43,7 @@ def choose_solver(name: SolverName, operator: Operator, prefer_dense: bool) -> t
         return NormalEquations if name == "auto" and fits else ColumnByColumn
     if name == "iterative" or not fits:
         return Iterative if operator.can_merge else ColumnByColumn
-    if not operator.can_merge or size < MIN_ITERATIVE_SIZE or not _can_hand_over(operator):
+    if not operator.can_merge or size < MIN_ITERATIVE_SIZE or not can_hand_over(operator):
         return NormalEquations
     if prefer_dense and operator.rows <= MAX_TALLNESS * size:
         return NormalEquations
@@ -71,15 +71,7 @@ class IterativeOrDense(Iterative):
         matched, unconverged = covariance.match(residual * ~unreliable, max_steps)
         correction = matched * (variance + predicted.variance)
         redo = unreliable | unconverged.any(-2, keepdim=True)
-        if redo.is_meta or not redo.any():
-            return correction, predicted.variance
-        systems = _Systems(self.operator, self.noise_var, residual, variance)
-        frames = redo[..., 0, 0]
-        exact_correction, exact_variance = systems.expand(frames.shape)[frames].solve_densely()
-        return (
-            correction.masked_scatter(redo, exact_correction),
-            predicted.variance.expand(correction.shape).masked_scatter(redo, exact_variance),
-        )
+        return redo_densely(self, residual, variance, (correction, predicted.variance), redo)
 
     @uncompiled
     def extrinsic_by_axis(self, residual: Tensor, priors: AxisPriors) -> tuple[Tensor, Tensor]:
@@ -105,6 +97,22 @@ class IterativeOrDense(Iterative):
             torch.where(redo, exact_correction, correction),
             torch.where(redo.unsqueeze(AXES), exact_variance, error_var),
         )
+
+
+def redo_densely(
+    solver: Solver, residual: Tensor, variance: Tensor, results: tuple[Tensor, Tensor], redo: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The ``results`` of `Solver.extrinsic`, made exact in the frames ``redo`` ``[..., 1, 1]``."""
+    if redo.is_meta or not redo.any():
+        return results
+    correction, error_var = results
+    systems = _Systems(solver.operator, solver.noise_var, residual, variance)
+    frames = redo[..., 0, 0]
+    exact_correction, exact_variance = systems.expand(frames.shape)[frames].solve_densely()
+    return (
+        correction.masked_scatter(redo, exact_correction),
+        error_var.expand(correction.shape).masked_scatter(redo, exact_variance),
+    )
 
 
 @dataclass(frozen=True)
@@ -144,7 +152,7 @@ class _AxisSystems(_Systems):
         return solver.extrinsic_by_axis(self.residual, self.priors)
 
 
-def _can_hand_over(operator: Operator) -> bool:
+def can_hand_over(operator: Operator) -> bool:
     """Whether frames can be picked by their values, at least once the compiled code runs."""
     terms = operator.channel.terms
     # No result on the meta device can be wrong, and its sizes should be those of a real run.

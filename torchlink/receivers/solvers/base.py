@@ -10,7 +10,7 @@ from torchlink._core.tensors import abs2
 from torchlink.mapping import Mapper
 from torchlink.mapping.prior import symbol_powers
 from torchlink.receivers.operator import Operator
-from torchlink.receivers.solvers.real_model import AxisPriors
+from torchlink.receivers.solvers.real_model import AXES, AxisPriors
 from torchlink.waveforms.streams import side_by_side
 
 MIN_GAIN = 1e-6  # below this, 1 − MMSE is lost in the rounding of float32
@@ -55,6 +55,17 @@ class Solver(PerFrame, ABC):
         Returns:
             The complex correction, and error variances that broadcast as ``priors.variance``.
         """
+
+    def cavities(self, residual: Tensor, priors: AxisPriors) -> tuple[Tensor, Tensor]:
+        """A further solve of EP, in the model that the priors' axes ask for.
+
+        The results are shaped like those of `extrinsic_by_axis`.
+        """
+        if priors.variance.shape[AXES] == 2:
+            return self.extrinsic_by_axis(residual, priors)
+        variance = priors.variance.squeeze(AXES)
+        correction, error_var = self.extrinsic(residual * priors.wanted, variance)
+        return correction, error_var.unsqueeze(AXES)
 
     def symbol_gains(self) -> Tensor:
         """The diagonal of GᴴG, or an approximation; broadcasts as ``[..., blocks, symbols]``."""

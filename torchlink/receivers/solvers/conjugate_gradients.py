@@ -45,13 +45,25 @@ class Covariance(PerFrame):
 
         Each system stops by its own residual, so the others in the batch do not affect it.
         """
-        if not has_values(bins):
-            max_steps = min(max_steps, BLIND_STEPS)
-        solve = _ConjugateGradients(self, bins)
-        matched, unconverged = iterate(solve, max_steps, bins)
-        if solve.in_bins:
+        matched, unconverged = _ConjugateGradients(self, bins, keeps_matched=True).run(max_steps)
+        if self.is_white:
             matched = self.operator.from_bins(matched)
         return matched, unconverged
+
+    def solve(self, bins: Tensor, max_steps: int) -> tuple[Tensor, Tensor]:
+        """As `match`, but C⁻¹·bins."""
+        return _ConjugateGradients(self, bins, keeps_matched=False).run(max_steps)
+
+    def multiply(self, bins: Tensor) -> tuple[Tensor, Tensor]:
+        """C·bins; and Gᴴ·bins, without the waveform if `is_white`."""
+        operator = self.operator
+        if self.is_white:
+            matched = operator.channel.adjoint_bins(bins)
+            signal = operator.channel.apply_bins(self.weighted(matched))
+        else:
+            matched = operator.adjoint(bins)
+            signal = operator.apply(self.weighted(matched))
+        return accumulate(signal, self.noise_var, bins), matched
 
     @property
     def is_white(self) -> bool:
@@ -80,40 +92,62 @@ class AxisCovariance(Covariance):
         return scale_axes(symbols, self.prior_var)
 
 
+class SampleCovariance(Covariance):
+    """C for a Zak form whose ``prior_var`` ``[..., 1, size]`` depends on the delay alone.
+
+    Its samples are then independent, so the transform across the blocks drops out.
+    """
+
+    @property
+    def is_white(self) -> bool:
+        return True
+
+    def weighted(self, symbols: Tensor) -> Tensor:
+        variance = self.prior_var / symbols.shape[-1] + 0j
+        return torch.fft.fft(torch.fft.ifft(symbols, norm="forward") * variance)
+
+
 class _ConjugateGradients(Iteration):
-    """Solves C·z = b, and keeps Gᴴ·z in place of z.
+    """Solves C·z = b. Where the waveform drops out of C, each block stands alone.
 
     Attributes:
-        in_bins: the symbols are white, so the waveform drops out of C and each block stands alone.
+        solution: z, or with ``keeps_matched`` Gᴴ·z, which each step has formed anyway.
         active: the systems ``[..., blocks or 1, 1]`` whose residual is still above the limit.
         energy: rᴴ·M·r for the residual r and the preconditioner M.
     """
 
     worth_dropping = 0.5
     _per_frame = own_axes(
-        covariance=0, limit=2, residual=2, direction=2, energy=2, active=2, matched=2
+        covariance=0, limit=2, residual=2, direction=2, energy=2, active=2, solution=2
     )
 
-    def __init__(self, covariance: Covariance, bins: Tensor) -> None:
+    def __init__(self, covariance: Covariance, bins: Tensor, keeps_matched: bool) -> None:
         self.covariance = covariance
-        self.in_bins = covariance.is_white
-        self.axes = (-1,) if self.in_bins else covariance.operator.axes
+        self.keeps_matched = keeps_matched
+        self.axes = (-1,) if covariance.is_white else covariance.operator.axes
         self.residual = bins
         self.direction = covariance.preconditioner.apply(bins)
         self.energy = self._dot(bins, self.direction)
         self.active = self.energy > 0
         tolerance = covariance.tolerance or TOLERANCE[self.energy.dtype]
         self.limit = tolerance * covariance.noise_var
-        self.matched = bins.new_zeros(())
+        self.solution = bins.new_zeros(())
         self.has_moved = False
+
+    def run(self, max_steps: int) -> tuple[Tensor, Tensor]:
+        if not has_values(self.residual):
+            max_steps = min(max_steps, BLIND_STEPS)
+        solution, unconverged = iterate(self, max_steps, self.residual)
+        return solution, unconverged
 
     def step(self) -> None:
         if self.has_moved:
             self._next_direction()
         self.has_moved = True
-        product, matched = self._multiply(self.direction)
+        product, matched = self.covariance.multiply(self.direction)
         length = _ratio(self.energy, self._dot(self.direction, product), self.active)
-        self.matched = torch.addcmul(self.matched, length, matched)
+        change = matched if self.keeps_matched else self.direction
+        self.solution = torch.addcmul(self.solution, length, change)
         self.residual = torch.addcmul(self.residual, length, product, value=-1)
         power = mean_power(self.residual.detach()).mean(self.axes, keepdim=True)
         self.active = self.active & (power > self.limit)
@@ -122,7 +156,7 @@ class _ConjugateGradients(Iteration):
         return self.active.any((-2, -1))
 
     def results(self) -> tuple[Tensor, Tensor]:
-        return self.matched, self.active
+        return self.solution, self.active
 
     def _next_direction(self) -> None:
         preconditioned = self.covariance.preconditioner.apply(self.residual)
@@ -130,17 +164,6 @@ class _ConjugateGradients(Iteration):
         momentum = _ratio(energy, self.energy, self.active)
         self.direction = torch.addcmul(preconditioned, momentum, self.direction)
         self.energy = energy
-
-    def _multiply(self, bins: Tensor) -> tuple[Tensor, Tensor]:
-        """C·bins, and Gᴴ·bins."""
-        operator = self.covariance.operator
-        if self.in_bins:
-            matched = operator.channel.adjoint_bins(bins)
-            signal = operator.channel.apply_bins(self.covariance.weighted(matched))
-        else:
-            matched = operator.adjoint(bins)
-            signal = operator.apply(self.covariance.weighted(matched))
-        return accumulate(signal, self.covariance.noise_var, bins), matched
 
     def _dot(self, left: Tensor, right: Tensor) -> Tensor:
         """The real part of the inner product in each system."""

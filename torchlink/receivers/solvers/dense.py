@@ -116,7 +116,7 @@ class NormalEquations(Solver):
 
     def __init__(self, operator: Operator, noise_var: Tensor) -> None:
         self.operator = operator
-        self.gram = operator.gram()
+        self.gram = self._gram()
         gains = self.gram.real.diagonal(dim1=-2, dim2=-1)
         self.noise_var = safe_noise(noise_var, self.pool(gains.sum(-1, keepdim=True)) / 8)
         self.mean_gain = operator.mean(gains)
@@ -176,16 +176,19 @@ class NormalEquations(Solver):
     def footprint(operator: Operator, shared: bool) -> int:
         return dense_footprint(operator) if shared else _gram_footprint(operator)
 
+    def _gram(self) -> Tensor:
+        return self.operator.gram()
+
     def _extrinsic(self, residual: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         step, factor, loading = self._solve(residual, variance)
         squares = as_real(factor).flatten(-2).square().sum(-2)
         inverse_diagonal = squares[..., ::2] + squares[..., 1::2]
-        return _unbiased(step, self.pool(inverse_diagonal) * loading, variance)
+        return unbiased(step, self.pool(inverse_diagonal) * loading, variance)
 
     def _solve(self, residual: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The biased correction, L⁻¹ for GᴴG + diag(loading) = L·Lᴴ, and that loading."""
         waveform = self.operator.waveform
-        loading = _loading(self.noise_var, variance)
+        loading = loading_of(self.noise_var, variance)
         factor = inverse_factor(self.gram, loading)
         matched = self.operator.adjoint(residual)
         if waveform.spans_blocks:
@@ -196,12 +199,12 @@ class NormalEquations(Solver):
         return step, factor, loading
 
 
-def _loading(noise_var: Tensor, variance: Tensor) -> Tensor:
+def loading_of(noise_var: Tensor, variance: Tensor) -> Tensor:
     known = variance == 0
     return torch.where(known, KNOWN_LOADING, noise_var / variance.masked_fill(known, 1))
 
 
-def _unbiased(step: Tensor, mmse: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+def unbiased(step: Tensor, mmse: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
     """The correction and its error variance, given the MMSE as a share of the prior variance."""
     unbias = (1 - mmse).clamp(min=MIN_GAIN).reciprocal()
     return step * unbias, variance.masked_fill(variance == 0, 1) * mmse * unbias
@@ -212,10 +215,10 @@ def _solve_real_model(
     gram: Tensor, matched: Tensor, variance: Tensor, noise_var: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The variances, in and out, are ``[..., 2 * symbols]``, in the order of `real_matrix`."""
-    loading = _loading(noise_var, variance)
+    loading = loading_of(noise_var, variance)
     factor = inverse_factor(real_matrix(gram), loading)
     step = times(factor.mT, times(factor, as_real(matched).flatten(-2)))
-    correction, error_var = _unbiased(step, factor.square().sum(-2) * loading, variance)
+    correction, error_var = unbiased(step, factor.square().sum(-2) * loading, variance)
     return as_complex(correction.unflatten(-1, (-1, 2))), error_var
 
 
