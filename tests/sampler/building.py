@@ -40,7 +40,7 @@ def _composed(text):
             config[name] = value
     if any("${" in repr(config[group]) for group in options.groups):
         register_resolvers()
-        read = [*options.groups, "oversampling"]
+        read = [*options.groups, "oversampling", "turbo"]
         linked = OmegaConf.create({key: config[key] for key in read})
         config |= OmegaConf.to_container(linked, resolve=True)
     return config
