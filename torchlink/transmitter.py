@@ -283,15 +283,18 @@ class Transmitter(Configured):
     def calibrated_on(self, bits: Tensor) -> Iterator[None]:
         """Calibrate the amplifier once, for all losses of one step of a training.
 
-        If these frames hold 4,096 samples or more, they are the ones that calibrate it. That is
-        faster than the fixed frames, and a network cannot learn them by heart.
+        If the transmitter is in training and these frames hold 4,096 samples or more, they are the
+        ones that calibrate it. That is faster than the fixed frames, and a network cannot learn
+        them by heart.
         """
         outer = self._held
         amplifier = self._amplifier
         waveform = self.layout.waveform
         frames = bits.reshape(-1, bits.shape[-1])
         samples = len(frames) * waveform.blocks * waveform.size
-        if amplifier is not None and len(frames) >= MIN_KNOWN_FRAMES and samples >= MIN_OWN_SAMPLES:
+        are_enough = len(frames) >= MIN_KNOWN_FRAMES and samples >= MIN_OWN_SAMPLES
+        is_trained = any(each.requires_grad for each in self.parameters())
+        if amplifier is not None and are_enough and is_trained:
             self._held = self._calibrate(amplifier, frames)
         else:
             self._held = self.operating_point()

@@ -211,6 +211,13 @@ def test_the_loss_has_the_gradient_of_its_value():
         assert parameter.grad.view(-1)[0] == pytest.approx(slope, rel=0.1, abs=0.1)
 
 
+def test_a_fixed_transmitter_keeps_its_calibration_while_a_receiver_trains():
+    link = single_carrier(backoff_db=3)
+    point = link.transmitter.operating_point()
+    with link.transmitter.calibrated_on(link.draw(4, 0).bits):
+        assert link.transmitter.operating_point() is point
+
+
 def parts_with(name, waveform):
     """Each moves the data among the symbols, or scales them."""
     return {
