@@ -105,15 +105,15 @@ class Parts:
             changes = {"detector": None, "csi": None, "turbo": 0} | changes
         successors = {id(getattr(self, name)): new for name, new in changes.items()}
         if "precoder" in changes:  # `behind_precoder` puts the new one in front of the channel.
-            for prior in self._assumed_channels():
-                if isinstance(prior, PrecodedChannel):
-                    successors[id(prior)] = successors.get(id(prior.channel), prior.channel)
+            for key, model in self._unprecoded_channels().items():
+                successors[key] = successors.get(id(model), model)
         return self._with_successors(changes, successors)
 
     def behind_precoder(self) -> "Parts":
         """The record for the receiver, in which each channel model stands behind the precoder."""
         if self.precoder is None:
-            return self
+            models = self._unprecoded_channels()
+            return self._with_successors({}, models) if models else self
         users = 1 if self.shared_channel else self.waveform.users
         array = Antennas(self.rx_antennas, self.tx_antennas, users)
         successors: dict[int, Any] = {}
@@ -130,6 +130,11 @@ class Parts:
 
     def _assumed_channels(self) -> list[Channel]:
         return [each for name in DEPENDENT_PARTS for each in _models_in(getattr(self, name))]
+
+    def _unprecoded_channels(self) -> dict[int, Any]:
+        """The model inside each prior that stands behind a precoder, by the ``id`` of that."""
+        priors = [each for each in self._assumed_channels() if isinstance(each, PrecodedChannel)]
+        return {id(prior): prior.channel for prior in priors}
 
     def _with_successors(self, changes: dict[str, Any], successors: dict[int, Any]) -> "Parts":
         parts = replace(self, **changes)

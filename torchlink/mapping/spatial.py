@@ -66,7 +66,7 @@ class SpatialModulation(IndexMapper):
             tx_antennas,
             active,
             order,
-            constellation=_Carrier(max_log) if order == 1 else constellation,
+            constellation=_Carrier(active, max_log) if order == 1 else constellation,
             patterns=patterns,
             interleaved=True,  # A link lays the antennas side by side.
             max_log=max_log,
@@ -91,14 +91,15 @@ class SpatialModulation(IndexMapper):
 
 
 class _Carrier(Constellation):
-    """The single point of space shift keying, which carries no bit."""
+    """The single point of space shift keying, which each active antenna sends for no bit."""
 
-    def __init__(self, max_log: bool) -> None:
+    def __init__(self, active: int, max_log: bool) -> None:
         Mapper.__init__(self)
+        self.active = active
         self.order = 1
         self.bits_per_group = self.bits_per_symbol = 0
         self.max_log = max_log
         self.store("table", as_real(torch.ones(1, dtype=torch.complex128)))
 
     def forward(self, bits: Tensor) -> Tensor:
-        return self.points.expand(*bits.shape[:-1], 1)
+        return self.points.expand(*bits.shape[:-1], self.active)
