@@ -19,10 +19,10 @@ from torchlink.waveforms import Flat, Pilots, ScatteredPilots
 POINTS = {1: [1], 2: [1, -1], 4: np.array([1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j]) / 2**0.5}
 # Transmit antennas, active ones, points, receive antennas and the SNR in dB.
 SCHEMES = {
-    "sm": (4, 1, 4, 2, 12),
+    "sm": (4, 1, 4, 2, 8),
     "gsm": (5, 2, 2, 3, 9),
-    "ssk": (8, 1, 1, 2, 10),
-    "unused_antenna": (3, 1, 2, 1, 14),
+    "ssk": (8, 1, 1, 2, 6),
+    "unused_antenna": (3, 1, 4, 1, 10),
 }
 
 
@@ -76,7 +76,7 @@ def test_ml_is_brute_force_and_below_the_union_bound(scheme):
     errors = brute_force_errors(*scheme, frames=2**15)
     margin = 2 * errors.std() / len(errors) ** 0.5
     assert row["ber_low"] - margin < errors.mean() < row["ber_high"] + margin
-    assert row["ber_high"] < union_bound(*scheme) < 3 * row["ber"]
+    assert row["ber_high"] < union_bound(*scheme) < 2 * row["ber"]
     assert union_bound_ber(link, snr_db) == pytest.approx(union_bound(*scheme), rel=1e-4)
 
 
@@ -137,14 +137,15 @@ def test_lmmse_knows_that_an_antenna_is_never_used():
     assert_mean(errors[0] - errors[1], 0)
 
 
-@pytest.mark.parametrize("kind", [Pilots, slow(ScatteredPilots)])
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [Pilots, ScatteredPilots])
 def test_pilots_a_code_and_turbo_passes(kind):
     waveform = tl.OFDM(size=32, cp=2, blocks=2)
     parts = {"pilots": kind(waveform, spacing=4), "code_index_bits": True, "code": LDPC(72, 144)}
-    link = link_of(3, 1, 4, 2, tl.EP(), waveform, tl.Rayleigh(2), turbo=2, **parts)
-    draw = link.draw(40, 0)
+    link = link_of(4, 1, 2, 2, tl.EP(), waveform, tl.Rayleigh(2), turbo=2, **parts)
+    draw = link.draw(100, 0)
     errors = [
-        (each.decide(draw, 0.25) != draw.bits).sum()
+        (each.decide(draw, 0.15) != draw.bits).sum()
         for each in (link, link.with_parts(turbo=0, interleave=True))
     ]
     assert errors[0] < errors[1]

@@ -182,9 +182,8 @@ def test_a_beam_for_each_carrier_raises_the_papr_of_a_single_carrier():
 @pytest.mark.slow
 def test_a_beam_of_equal_moduli_meets_the_amplifier_as_one_antenna_does():
     radios = [{"frontend": Radio(backoff_db=2), "channel": tl.AWGN(), "rx": 1} for _ in range(2)]
-    array = link_of(MatrixPrecoder([1, 1j, -1, -1j]), tx=4, **radios[0])
+    array = link_of(MatrixPrecoder([1, 1, 1, 1]), tx=4, **radios[0])
     single = link_of(None, tx=1, **radios[1])
-    array = array.with_parts(precoder=MatrixPrecoder([1, 1, 1, 1]))
     draws = array.draw(4, 0), single.draw(4, 0)
     torch.testing.assert_close(
         array.llr(draws[0], 0.4), single.llr(draws[1], 0.1), atol=0.1, rtol=0.02
