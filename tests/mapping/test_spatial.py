@@ -12,6 +12,7 @@ import torchlink as tl
 from torchlink.coding import LDPC
 from torchlink.frontend import SLM
 from torchlink.mapping import SpatialModulation
+from torchlink.receivers import MPA
 from torchlink.simulation import simulate_ber, union_bound_ber
 from torchlink.simulation.theory import matched_filter_decisions
 from torchlink.waveforms import Flat, Pilots, ScatteredPilots
@@ -135,6 +136,8 @@ def test_lmmse_knows_that_an_antenna_is_never_used():
         draw = link.draw(8000, tx)
         errors.append((link.decide(draw, 0.05) != draw.bits).double().mean(-1))
     assert_mean(errors[0] - errors[1], 0)
+    with pytest.warns(UserWarning, match="all 4 transmit antennas"):
+        simulate_ber(link_of(5, rx=3, detector=tl.LMMSE()), snr_db=[0], max_frames=1)
 
 
 @pytest.mark.slow
@@ -171,6 +174,7 @@ def test_the_columns_tell_index_bits_and_users_apart_but_no_streams():
         (lambda: link_of(4, order=1, code=LDPC(12, 24)), "code_index_bits=true"),
         (lambda: link_of(2, waveform=tl.OFDM(), slm=SLM(64, permute=True)), "slm=phase"),
         (lambda: link_of(4, detector=tl.KBest()), "detector=ep"),
+        (lambda: link_of(4, detector=MPA()), "detector=ml"),
     ],
 )
 def test_refusals_name_the_fix(make, words):

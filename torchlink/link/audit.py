@@ -20,12 +20,13 @@ def check_measurable(link: Link) -> None:
     """Refuse a link whose power makes its SNR untrue, and warn of parts that were never trained."""
     with evaluating(link):
         check_power(link)
-        antennas = link.layout.overlap.of_one_user(link.layout.antennas)
+        antennas = link.layout.overlap.of_one_user(link.layout.physical_antennas)
         check_channel(link.channel, link.waveform.grid, antennas.pair_axes)
         check_stage_power(link)
         check_radio(link)
         check_mapper(link)
         check_overload(link)
+        check_antennas_in_use(link)
         check_code(link)
         check_bit_interleaver(link)
         check_decisions(link)
@@ -84,6 +85,22 @@ def check_overload(link: Link) -> None:
             f"{streams} streams of overlapping users share a resource, and a linear detector can "
             f"part only rx_antennas={layout.antennas.rx}, so it has an error floor at any SNR: use "
             "detector=mpa, ml or ep"
+        )
+
+
+def check_antennas_in_use(link: Link) -> None:
+    """Warn of a linear detector that has to find more antennas of one mapper than it can part."""
+    mapper = link.mapper
+    is_linear = getattr(link.detector, "is_linear", False)
+    if mapper.antennas == 1 or not is_linear or not has_values(link.anchor):
+        return
+    powers = mapper.sparse_powers(mapper.antennas)
+    in_use = mapper.antennas if powers is None else int((powers > 0).sum())
+    if in_use > link.rx_antennas:
+        warn(
+            f"a linear detector estimates all {in_use} transmit antennas, active or not, and can "
+            f"part only rx_antennas={link.rx_antennas}, so it has an error floor at any SNR: use "
+            "detector=ml or ep"
         )
 
 
