@@ -94,6 +94,8 @@ def received_power(trial):
     grid = trial.link.waveform.grid
     if not trial.has_enough_prefix or len(trial.link.channel.lags(grid)) > grid.size:
         return None
+    if trial.link.mapper.bits_per_symbol == 0:
+        return None  # In space shift keying even that difference forms a beam.
     link = undistorted(trial)
     frames = FRAMES if link.channel.draws_in_order else FRAMES // 4  # the others draw slowly
     one = link.draw(frames * trial.effort.scale, "power", trial.seed)
