@@ -69,8 +69,9 @@ def union_bound(tx, active, order, rx, snr_db):
     return (pairwise * (bits[:, None] != bits).sum(-1)).sum() / bits.size
 
 
-@pytest.mark.parametrize("scheme", SCHEMES.values(), ids=SCHEMES)
-def test_ml_is_brute_force_and_below_the_union_bound(scheme):
+@pytest.mark.parametrize("name", ["sm", "gsm", slow("ssk"), slow("unused_antenna")])
+def test_ml_is_brute_force_and_below_the_union_bound(name):
+    scheme = SCHEMES[name]
     *sizes, snr_db = scheme
     link = link_of(*sizes)
     [row] = simulate_ber(link, snr_db=[snr_db], precision=0, max_frames=2**14)

@@ -26,7 +26,7 @@ def combining_ber(branches, snr_db):
 
 
 def stale_ber(antennas, correlation, snr_db):
-    """Given the old h, the gain is Rician. Over h, that is a binomial mixture of diversity orders."""
+    """Given the old h, the gain is Rician. Over h, it is a binomial mixture of orders."""
     kept = correlation**2
     others = antennas - 1
     return sum(
@@ -65,7 +65,7 @@ def test_no_closed_form_is_given_for_other_precoders():
             closed_form_ber(beam(2, precoder, tl.Rayleigh(2), tl.OFDM()), 0)
 
 
-@pytest.mark.parametrize("turn", [0.5, 1.2, 2.405, 3.8, 300])
+@pytest.mark.parametrize("turn", [1.2, 300, slow(0.5), slow(2.405), slow(3.8)])
 def test_a_stale_beam_follows_the_jakes_correlation(turn):
     link = beam(4, EigenPrecoder(delay_s=turn / (2 * math.pi * DOPPLER_HZ)), moving())
     assert_rate(link, stale_ber(4, j0(turn), 4), snr_db=4, precision=0.04)
@@ -145,5 +145,5 @@ class Scaled(tl.TDL):
     ],
 )
 def test_a_model_that_has_no_past_refuses_a_delay(make):
-    with pytest.raises(ValueError, match="precoder.delay_s"):
+    with pytest.raises(ValueError, match=r"precoder\.delay_s"):
         beam(2, EigenPrecoder(delay_s=0.01), make(), tl.OFDM(blocks=1))

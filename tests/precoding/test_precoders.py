@@ -201,7 +201,7 @@ def test_a_preamble_passes_the_beam():
         link.precoder = EigenPrecoder()
 
 
-@pytest.mark.parametrize("name", ["stale_layers", "matrix", slow("eigen"), slow("band")])
+@pytest.mark.parametrize("name", ["stale_layers", slow("matrix"), slow("eigen"), slow("band")])
 def test_it_runs_on_fake_cuda(name):
     with fake_cuda(link_of(PRECODERS[name]())) as link:
         bits = link.random_bits(2)
