@@ -122,6 +122,16 @@ def test_each_symbol_has_its_active_antennas_under_any_waveform(make, detector, 
     assert torch.equal(link.decide(draw, 1e-3), draw.bits)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("make", WAVEFORMS.values(), ids=WAVEFORMS)
+def test_the_matched_filter_bound_lies_under_ep(make):
+    link = link_of(4, 1, 4, 2, tl.EP(), make(), tl.TDL("A", speed_kmh=500))
+    draw = link.draw(32, 0)
+    bound = (matched_filter_decisions(link, draw, 0.15) != draw.bits).sum()
+    assert 0 < bound < (link.decide(draw, 0.15) != draw.bits).sum()
+    assert torch.equal(matched_filter_decisions(link, draw, 1e-4), draw.bits)
+
+
 def test_ml_searches_a_small_block_that_interferes():
     waveform = tl.AFDM(size=2, cp=1, blocks=3)
     link = link_of(3, 1, 2, 1, waveform=waveform, channel=tl.Rayleigh(2))

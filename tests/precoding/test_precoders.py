@@ -20,6 +20,7 @@ from torchlink.receivers import (
 )
 from torchlink.simulation import simulate_ber, simulate_papr
 from torchlink.simulation.errors import ErrorMeter
+from torchlink.simulation.theory import matched_filter_decisions
 from torchlink.sync import Preamble
 from torchlink.waveforms import Flat, Pilots, ScatteredPilots, ZeroPadded
 
@@ -91,6 +92,7 @@ def test_the_exported_samples_are_w_times_the_layers_and_arrive_as_the_operator_
     assert_close(frames["precoder"].abs().square().sum((2, 3)), 1.0)
     draw = meter.draw(0)
     assert torch.equal(link.decide(draw, 1e-6), draw.bits)
+    assert torch.equal(matched_filter_decisions(link, draw, 1e-6), draw.bits)
 
 
 @pytest.mark.parametrize("per_carrier", [True, False])

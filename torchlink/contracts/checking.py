@@ -69,8 +69,8 @@ def _subjects(part: Any, grid: Grid | None = None) -> Iterator[tuple[str, nn.Mod
         for each in (part.mapper, part.waveform, part.channel, part.pilots, part.framing.code):
             yield from _subjects(each, part.waveform.grid) if each is not None else ()
         if part.precoder is not None:
-            trial = OnArray(part.precoder, part.layout.physical_antennas, part.waveform.grid)
-            yield type(part.precoder).__name__, trial, PRECODER
+            array = OnArray(part.precoder, part.layout.physical_antennas, part.waveform.grid)
+            yield type(part.precoder).__name__, array, PRECODER
         if part.frontend is not None:
             contract = stages.contract_on(part.waveform.grid, part.layout.physical_antennas)
             yield type(part.frontend).__name__, stages.WithFrontEnd(part.frontend), contract
@@ -87,8 +87,8 @@ def _subjects(part: Any, grid: Grid | None = None) -> Iterator[tuple[str, nn.Mod
     elif isinstance(part, Spreading):
         yield name, IndexMapper(4, 1, spreading=part), sending.MAPPER
     elif isinstance(part, ChannelEstimator):
-        for title, each in trials_of(part):
-            yield title, each, ESTIMATION
+        for title, trial in trials_of(part):
+            yield title, trial, ESTIMATION
     elif isinstance(part, Detector | Receiver):
         [role] = (role for kind, role in ROLES.items() if isinstance(part, kind))
         parts: dict[str, Any] = {role: copy.deepcopy(part)}

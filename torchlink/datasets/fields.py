@@ -160,7 +160,9 @@ class Frames:
     @cached_property
     def _precoding(self) -> Precoding | None:
         feedback = self._link.transmitter.feedback
-        return feedback and feedback.precoding(self._draw.channel, self._draw.earlier_taps)
+        if feedback is None:
+            return None
+        return feedback.precoding(self._draw.channel, self._draw.earlier_taps)
 
     @cached_property
     def _arrival(self) -> Arrival:
