@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from torchlink._core.tensors import widened
 from torchlink._core.tracing import require_compiler
+from torchlink.receivers.neural.filters import Dilation, filter_features
 
 KERNEL = 3, 5  # blocks and bins
 DILATIONS = (1, 1), (3, 2), (2, 4), (1, 1)  # in turn; four reach 7 blocks and 16 bins each way
@@ -47,17 +48,15 @@ class Residual(nn.Module):
     A gated unit can act linearly, which interpolation needs, and can multiply two features.
     """
 
-    def __init__(self, width: int, dilation: tuple[int, int]) -> None:
+    def __init__(self, width: int, dilation: Dilation) -> None:
         super().__init__()
-        blocks, self.bins = (size // 2 * step for size, step in zip(KERNEL, dilation, strict=True))
-        self.filters = nn.Conv2d(
-            width, width, KERNEL, padding=(blocks, 0), dilation=dilation, groups=width, bias=False
-        )
+        self.dilation = dilation
+        self.filters = nn.Conv2d(width, width, KERNEL, groups=width, bias=False)  # holds the taps
         self.mixture = nn.Linear(width, 2 * width)
 
     def forward(self, features: Tensor) -> Tensor:
-        size = features.shape[2]
-        # A channel's response is periodic in the bins.
-        around = torch.arange(-self.bins, size + self.bins, device=features.device) % size
-        filtered = self.filters(features.index_select(2, around).permute(0, 3, 1, 2))
-        return features + nn.functional.glu(self.mixture(filtered.permute(0, 2, 3, 1)))
+        filtered = filter_features(features, self.filters.weight, self.dilation)
+        # Two products leave the values and the gates contiguous, which halves of one are not.
+        halves = zip(self.mixture.weight.chunk(2), self.mixture.bias.chunk(2), strict=True)
+        values, gates = (nn.functional.linear(filtered, *half) for half in halves)
+        return torch.addcmul(features, values, gates.sigmoid())
