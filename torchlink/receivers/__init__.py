@@ -6,6 +6,7 @@ from torchlink.receivers.centroids import CentroidReceiver
 from torchlink.receivers.detection.base import Detector, Equaliser
 from torchlink.receivers.detection.cd_mamp import CDMAMP
 from torchlink.receivers.detection.ep import EP, EPState
+from torchlink.receivers.detection.graph_ep import GraphEP
 from torchlink.receivers.detection.kbest import KBest
 from torchlink.receivers.detection.linear import LMMSE, OneTap
 from torchlink.receivers.detection.mamp import MAMP
@@ -54,6 +55,7 @@ __all__ = [
     "Findings",
     "FrameCSI",
     "FreshCSI",
+    "GraphEP",
     "IterativeEstimator",
     "KBest",
     "LMMSEEstimator",

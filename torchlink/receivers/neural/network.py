@@ -5,9 +5,8 @@ from torch import Tensor, nn
 
 from torchlink._core.tensors import widened
 from torchlink._core.tracing import require_compiler
-from torchlink.receivers.neural.filters import Dilation, filter_features
+from torchlink.receivers.neural.residual import Residual
 
-KERNEL = 3, 5  # blocks and bins
 DILATIONS = (1, 1), (3, 2), (2, 4), (1, 1)  # in turn; four reach 7 blocks and 16 bins each way
 
 
@@ -31,32 +30,21 @@ class Network(nn.Module):
             self.exit.weight *= 0.1
             self.exit.bias.zero_()
 
-    def forward(self, planes: Tensor, features: Tensor | float) -> tuple[Tensor, Tensor]:
-        """The outputs in full precision, and the features; all ``[frames, blocks, size, any]``."""
-        features = self.blocks(features + self.entry(planes))
-        return widened(self.exit(features)), features
+    def forward(self, planes: Tensor, features: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The outputs in full precision, ``[outputs, blocks, size, frames]``, and the features.
+
+        Args:
+            planes: ``[inputs, blocks, size, frames]``.
+            features: of the stage before, if there is one: ``[blocks, size, frames, width]``.
+        """
+        frame = planes.shape[1:]
+        entered = self.entry(planes.flatten(1).T).unflatten(0, frame)
+        features = self.blocks(entered if features is None else features + entered)
+        rows = features.flatten(0, -2)
+        outputs = torch.addmm(self.exit.bias.unsqueeze(1), self.exit.weight, rows.T)
+        return widened(outputs).unflatten(1, frame), features
 
     def compile_kernels(self) -> None:
         """Fuse the gates and the sums with ``torch.compile``, which needs a compiler."""
         require_compiler()
         self.compile()
-
-
-class Residual(nn.Module):
-    """A filter for each feature, then a gated mixture of them.
-
-    A gated unit can act linearly, which interpolation needs, and can multiply two features.
-    """
-
-    def __init__(self, width: int, dilation: Dilation) -> None:
-        super().__init__()
-        self.dilation = dilation
-        self.filters = nn.Conv2d(width, width, KERNEL, groups=width, bias=False)  # holds the taps
-        self.mixture = nn.Linear(width, 2 * width)
-
-    def forward(self, features: Tensor) -> Tensor:
-        filtered = filter_features(features, self.filters.weight, self.dilation)
-        # Two products leave the values and the gates contiguous, which halves of one are not.
-        halves = zip(self.mixture.weight.chunk(2), self.mixture.bias.chunk(2), strict=True)
-        values, gates = (nn.functional.linear(filtered, *half) for half in halves)
-        return torch.addcmul(features, values, gates.sigmoid())

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torchlink._core.checks import require, require_range
-from torchlink._core.tensors import abs2, as_complex, as_real
+from torchlink._core.tensors import abs2, as_real
 from torchlink.channels import Realisation
 from torchlink.layout import Layout
 from torchlink.receivers.detection.linear import one_tap
@@ -73,19 +73,21 @@ class NeuralReceiver(Receiver):
         sent = pilots
         sent_var = layout.data_mask.to(noise_var).expand(tx, *frame)
         gains = received.new_zeros(1, rx, tx, *frame)
-        features = noise_var.new_zeros(())
+        residual = received
+        features = None
         for stage, network in enumerate(self.networks, 1):
-            planes = _planes(received, noise_var, gains, sent, sent_var)
+            planes = _planes(residual, noise_var, gains, sent, sent_var)
             outputs, features = network(planes, features)
-            step = as_complex(outputs[..., rx:].unflatten(-1, (rx, tx, 2)))
-            gains = gains + step.permute(0, 3, 4, 1, 2)
-            error_var = FIRST_ERROR_VAR * torch.exp(8 * torch.tanh(outputs[..., :rx] / 2))
+            levels, step = outputs.movedim(-1, 0).contiguous().split([rx, 2 * rx * tx], 1)
+            gains = gains + torch.complex(*step.unflatten(1, (rx, tx, 2)).unbind(3))
+            error_var = FIRST_ERROR_VAR * torch.exp(8 * torch.tanh(levels / 2))
             data = received - (gains * pilots).sum(2)
-            equalised = _equalise(data, gains, noise_var + error_var.movedim(-1, 1), layout)
+            equalised = _equalise(data, gains, noise_var + error_var, layout)
             if stage < len(self.networks):
                 mean, variance = layout.prior.posterior(*equalised)
                 sent = pilots + tx**-0.5 * _on_bins(mean, layout)
                 sent_var = _on_bins(variance, layout)
+                residual = received - (gains * sent.unsqueeze(1)).sum(2)
         return layout.prior.llr(*equalised).reshape(*batch, -1)
 
     def check(self, arrival: Arrival, layout: Layout) -> None:
@@ -123,24 +125,23 @@ def _at_unit_power(arrival: Arrival, rx: int) -> tuple[Tensor, Tensor]:
 
 
 def _planes(
-    received: Tensor, noise_var: Tensor, gains: Tensor, sent: Tensor, sent_var: Tensor
+    residual: Tensor, noise_var: Tensor, gains: Tensor, sent: Tensor, sent_var: Tensor
 ) -> Tensor:
-    """What a network reads, ``[frames, blocks, size, planes]``.
+    """What a network reads, ``[planes, blocks, size, frames]``.
 
     Args:
-        received, noise_var: as `_at_unit_power` gives them.
+        residual: the bins less what ``gains`` and ``sent`` explain.
+        noise_var: as `_at_unit_power` gives it.
         gains: the channel so far, ``[..., rx, tx, blocks, size]``; 0 at first.
         sent, sent_var: the mean and the variance of what was sent, ``[..., tx, blocks, size]``.
     """
-    residual = received - (gains * sent.unsqueeze(-4)).sum(-3)
     raw_estimate = residual.unsqueeze(-3) * sent.unsqueeze(-4).conj()
     # The constants bring the planes to about the same scale.
     signals = residual, sent, 4 * raw_estimate.flatten(-4, -3), gains.flatten(-4, -3)
     levels = sent_var, abs2(sent).mean(-3, keepdim=True), noise_var.log10() + 1.5
-    planes = [as_real(each.movedim(-3, -1)).flatten(-2) for each in signals]
-    planes += [each.movedim(-3, -1) for each in levels]
-    shape = len(received), *received.shape[-2:], -1
-    return torch.cat([each.expand(shape) for each in planes], -1)
+    planes = [as_real(each).movedim(-1, -3).flatten(-4, -3) for each in signals]
+    shape = len(residual), -1, *residual.shape[-2:]
+    return torch.cat([each.expand(shape).movedim(0, -1) for each in (*planes, *levels)])
 
 
 def _equalise(data: Tensor, gains: Tensor, noise: Tensor, layout: Layout) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,4 @@
+_target_: torchlink.receivers.GraphEP
+iterations: 10
+width: 32
+weights: null
