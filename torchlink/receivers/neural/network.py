@@ -38,7 +38,9 @@ class Network(nn.Module):
             features: of the stage before, if there is one: ``[blocks, size, frames, width]``.
         """
         frame = planes.shape[1:]
-        entered = self.entry(planes.flatten(1).T).unflatten(0, frame)
+        # In these layouts, the products of the gradients run along the long axis.
+        weight = self.entry.weight.T.contiguous()
+        entered = torch.addmm(self.entry.bias, planes.flatten(1).T, weight).unflatten(0, frame)
         features = self.blocks(entered if features is None else features + entered)
         rows = features.flatten(0, -2)
         outputs = torch.addmm(self.exit.bias.unsqueeze(1), self.exit.weight, rows.T)

@@ -1,15 +1,17 @@
 """The neural receiver's residual block, with a gradient that is fast on a CPU too.
 
 Features are ``[blocks, size, frames, width]``. A convolution takes them as one image with the
-channels last, and with so many channels that it fills the processor's vectors.
+channels last, in whose rows the frames take turns.
 """
 
+import math
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, linear
+from torch.nn.grad import conv2d_weight
 
 from torchlink._core.tracing import is_plain
 
@@ -40,27 +42,26 @@ class Residual(nn.Module):
 def _block(
     dilation: Dilation, features: Tensor, taps: Tensor, weight: Tensor, bias: Tensor
 ) -> Tensor:
-    values, gates = _mixed(_filtered(features, taps, dilation), weight, bias)
-    return torch.addcmul(features, values, gates)
+    filtered = _filtered(_wrapped(features, dilation), taps, dilation)
+    return torch.addcmul(features, *_mixed(filtered, weight, bias))
 
 
 class _WithOwnGradient(torch.autograd.Function):
-    """`_block`, whose gradients are taken in place and by forward convolutions.
+    """`_block`, whose gradients are taken in place, and by convolutions that have fast kernels.
 
-    A CPU has no fast kernel for the gradients of a dilated depthwise convolution.
+    A CPU has none for the gradients of a depthwise convolution that is dilated or wide.
     """
 
     @staticmethod
     def forward(ctx: Any, dilation: Dilation, *inputs: Tensor) -> Tensor:
         features, taps, weight, bias = inputs
-        image = _image(features, dilation)
-        filtered = _convolved(image, taps, dilation).reshape(features.shape)
+        filtered = _filtered(_wrapped(features, dilation), taps, dilation)
         values, gates = _mixed(filtered, weight, bias)
-        gated = values.mul_(gates)
+        result = torch.addcmul(features, values, gates, out=values)
         ctx.dilation = dilation
-        ctx.save_for_backward(*inputs, image, filtered, gated, gates)
+        ctx.save_for_backward(*inputs, filtered, gates, result)
         ctx.save_for_forward(*inputs)
-        return features + gated
+        return result
 
     @staticmethod
     def jvp(ctx: Any, _: None, *tangents: Tensor) -> Tensor:
@@ -69,20 +70,21 @@ class _WithOwnGradient(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        features, taps, weight, bias, image, filtered, gated, gates = ctx.saved_tensors
+        features, taps, weight, bias, filtered, gates, result = ctx.saved_tensors
         if torch.is_grad_enabled():  # This gradient is to be differentiated again.
             block = partial(_block, ctx.dilation)
             return None, *torch.func.vjp(block, features, taps, weight, bias)[1](gradient)
         of_values = (gradient * gates).flatten(0, -2)
-        of_gates = gradient.flatten(0, -2).sub(of_values).mul_(gated.flatten(0, -2))
+        of_gates = (result - features).flatten(0, -2).mul_(gradient.flatten(0, -2))
+        of_gates = of_gates.addcmul_(of_gates, gates.flatten(0, -2), value=-1)
         rows = filtered.flatten(0, -2)
         of_weight = torch.cat([of_values.T @ rows, of_gates.T @ rows])
         of_bias = torch.cat([of_values.sum(0), of_gates.sum(0)])
         to_values, to_gates = weight.chunk(2)
         of_filtered = (of_values @ to_values).addmm_(of_gates, to_gates).view(features.shape)
-        of_taps = _taps_gradient(image, of_filtered, ctx.dilation)
-        of_features = _filtered(of_filtered, taps.flip(2, 3), ctx.dilation).add_(gradient)
-        return None, of_features, of_taps, of_weight, of_bias
+        of_taps = _taps_gradient(_wrapped(features, ctx.dilation), of_filtered, ctx.dilation)
+        of_features = _filtered(_wrapped(of_filtered, ctx.dilation), taps.flip(2, 3), ctx.dilation)
+        return None, of_features.add_(gradient), of_taps, of_weight, of_bias
 
 
 def _mixed(filtered: Tensor, weight: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
@@ -91,34 +93,42 @@ def _mixed(filtered: Tensor, weight: Tensor, bias: Tensor) -> tuple[Tensor, Tens
     return linear(filtered, *to_values), linear(filtered, *to_gates).sigmoid_()
 
 
-def _filtered(features: Tensor, taps: Tensor, dilation: Dilation) -> Tensor:
-    return _convolved(_image(features, dilation), taps, dilation).reshape(features.shape)
-
-
-def _image(features: Tensor, dilation: Dilation) -> Tensor:
-    """One image with the features of all frames. It goes on round the bins, as a response does."""
+def _wrapped(features: Tensor, dilation: Dilation) -> Tensor:
+    """Continued round the bins as far as a filter reaches, since a response is periodic."""
     size = features.shape[1]
     periods, rest = divmod(KERNEL[1] // 2 * dilation[1], size)
     parts = features[:, size - rest :], *[features] * (2 * periods + 1), features[:, :rest]
-    return torch.cat(parts, 1).flatten(2).unsqueeze(0).permute(0, 3, 1, 2)
+    return torch.cat(parts, 1)
 
 
-def _convolved(image: Tensor, taps: Tensor, dilation: Dilation) -> Tensor:
-    """``[1, blocks, size, frames * width]``."""
-    channels = image.shape[1]
-    taps = taps.repeat(channels // len(taps), 1, 1, 1)
-    filtered = conv2d(image, taps, padding=_padding(dilation), dilation=dilation, groups=channels)
-    return filtered.permute(0, 2, 3, 1)
-
-
-def _taps_gradient(image: Tensor, gradient: Tensor, dilation: Dilation) -> Tensor:
-    """Each channel of the image, correlated with its ``gradient`` as one large filter."""
-    blocks, size, frames, width = gradient.shape
-    filters = gradient.view(blocks * size, -1).T.contiguous().view(-1, 1, blocks, size)
-    of_frames = conv2d(image, filters, None, dilation, _padding(dilation), groups=len(filters))
-    return of_frames.reshape(frames, width, 1, *KERNEL).sum(0)
-
-
-def _padding(dilation: Dilation) -> tuple[int, int]:
+def _filtered(wrapped: Tensor, taps: Tensor, dilation: Dilation) -> Tensor:
     """Zeros lie before and after the frame."""
-    return KERNEL[0] // 2 * dilation[0], 0
+    blocks, _, frames, width = wrapped.shape
+    image = wrapped.reshape(1, blocks, -1, width).permute(0, 3, 1, 2)
+    padding = KERNEL[0] // 2 * dilation[0], 0
+    steps = dilation[0], dilation[1] * frames
+    filtered = conv2d(image, taps, padding=padding, dilation=steps, groups=width)
+    return filtered.permute(0, 2, 3, 1).reshape(blocks, -1, frames, width)
+
+
+def _taps_gradient(wrapped: Tensor, gradient: Tensor, dilation: Dilation) -> Tensor:
+    """Row by row of the taps, which leaves narrow filters without a dilation."""
+    blocks, size, frames, width = gradient.shape
+    # Bins that lie between those which a filter meets are treated like further frames.
+    between = math.gcd(size, dilation[1])
+    inputs, outputs = (
+        each.view(blocks, -1, between * frames, width).permute(0, 3, 1, 2)
+        for each in (wrapped, gradient)
+    )
+    of_taps = gradient.new_zeros(width, 1, *KERNEL)
+    for row in range(KERNEL[0]):
+        offset = (row - KERNEL[0] // 2) * dilation[0]
+        if (count := blocks - abs(offset)) > 0:
+            of_taps[:, :, row, :, None] = conv2d_weight(
+                inputs.narrow(0, max(offset, 0), count),
+                [width, 1, KERNEL[1], 1],
+                outputs.narrow(0, max(-offset, 0), count),
+                dilation=(dilation[1] // between, 1),
+                groups=width,
+            )
+    return of_taps
