@@ -107,6 +107,7 @@ DETECTORS = {
     for name, kind in configured("detector").items()
     if name not in ("per_user", "mp", "mpa", "mrc", "ml")
 } | {
+    "graph_ep": lambda: tl.GraphEP(4, 4),
     "zf": lambda: tl.OneTap("zf"),
     "banded": lambda: tl.CDMAMP(bandwidth=64, memory=False),
 }

@@ -13,7 +13,7 @@ mapper: {order: 16}
 snr_db: range(18,25,${by_budget:99,2,2})
 stop:
   precision: 0
-  max_frames: ${by_budget:1,16384,65536}
+  max_frames: ${by_budget:1,16384,32768}
 train:
   snr_db: [15, 23]
   steps: ${by_budget:1,600,1200}

@@ -8,8 +8,6 @@ description: The neural receiver against the classical chain, under four faults 
 task: train
 seed: 1
 mapper: {order: 16}
-waveform:
-  blocks: ${by_budget:4,16,16}
 frontend:
   amplifier: polynomial
   backoff_db: 6

@@ -34,6 +34,7 @@ ALL = DETECTORS | {
     "ep_iterative": lambda: tl.EP(2, solver="iterative"),
     "unrolled": lambda: tl.UnrolledCDMAMP(2),
     "unrolled_ep": lambda: tl.UnrolledEP(2),
+    "graph_ep": lambda: tl.GraphEP(2, 2),
     "per_user": PerUser,
     "per_user_zf": lambda: PerUser("zf"),
 }

@@ -81,7 +81,7 @@ FLIPPED = 0.2
 SEARCHED_BITS = 8
 PILOT_CODES = ("opc", "sopc")
 # The defaults of these detectors would take most of the sampler's time.
-ITERATIONS = {"mp": 10, "mrc": 8, "cd_mamp": 12, "mamp": 8, "oamp": 5, "ep": 4}
+ITERATIONS = {"mp": 10, "mrc": 8, "cd_mamp": 12, "mamp": 8, "oamp": 5, "ep": 4, "graph_ep": 4}
 
 
 def keys_of(choice, number, options):

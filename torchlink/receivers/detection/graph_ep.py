@@ -12,14 +12,6 @@ from torchlink._core.frames import own_axes
 from torchlink._core.tensors import MIN_VARIANCE, full_precision
 from torchlink.mapping import Mapper
 from torchlink.receivers.detection.base import ScaleFreeEqualiser
-from torchlink.receivers.detection.ep import DAMPING
-from torchlink.receivers.detection.ep_annealing import (
-    BLOCK_BY_BLOCK,
-    CAUTION_SLOPE,
-    MAX_DIVERGENCE,
-    MIN_DIVERGENCE,
-    SETTLED_UNCERTAINTY,
-)
 from torchlink.receivers.detection.graph_network import Corrections, GraphNetwork
 from torchlink.receivers.detection.linear import one_tap
 from torchlink.receivers.detection.real_systems import Gaussian, RealSystems
@@ -29,6 +21,15 @@ from torchlink.receivers.operator import Operator
 MAX_SYMBOLS = 1024  # of one system; each iteration costs their cube
 COLD = 0.2  # the factor on a cavity's variance whose posterior mean stands for a decision
 SETTLED_DISTANCE = 1.6  # of the decisions from LMMSE's estimate; the sent symbols have about 1
+
+# The schedule of `ep_annealing`. Trained weights correct these very values, so they are fixed here.
+TEMPERATURES = 2.5, 0.7  # in the first and in the last update
+DAMPING = 0.8
+MIN_DIVERGENCE = 0.02
+MAX_DIVERGENCE = 0.995
+SETTLED_UNCERTAINTY = 0.1
+CAUTION = -0.4
+CAUTION_SLOPE = 2.5
 
 
 class GraphEP(ScaleFreeEqualiser):
@@ -187,7 +188,7 @@ class _Propagation(Iteration):
         """The network's outputs, and the signed standard deviation in which its shifts count.
 
         Each axis is turned so that its posterior mean lies above the cavity's. The network then
-        need not learn that a symbol and its negative behave alike, and trains several times faster.
+        need not learn that a symbol and its negative behave alike, and trains much faster.
         """
         systems = self.systems
         cavity = solved.cavity_mean
@@ -196,6 +197,7 @@ class _Propagation(Iteration):
         posterior_scale = sign * solved.variance.rsqrt()
         log_distance = (beliefs.distance + 0.5).log()
         log_least = (self.least_distance + 0.5).log()
+        # The constants bring the features to about the same scale.
         features = torch.broadcast_tensors(
             2 * (beliefs.mean - cavity) * scale,
             2 * (beliefs.decision - beliefs.mean) * scale,
@@ -213,15 +215,11 @@ class _Propagation(Iteration):
             3 * (log_distance - log_least),
             cavity.new_full((), 2 * self.steps / (self.iterations - 1) - 1),
         )
-        correlation = solved.covariance * (
-            posterior_scale.unsqueeze(-1) * posterior_scale.unsqueeze(-2)
-        )
-        correlation = correlation - torch.eye(
-            cavity.shape[-1], dtype=cavity.dtype, device=cavity.device
-        )
-        corrections, self.state = self.network(
-            torch.stack(features), correlation, self.state, systems.share
-        )
+        scales = posterior_scale.unsqueeze(-1) * posterior_scale.unsqueeze(-2)
+        identity = torch.eye(cavity.shape[-1], dtype=cavity.dtype, device=cavity.device)
+        correlation = solved.covariance * scales - identity
+        inputs = torch.stack(features), correlation, self.state, systems.share
+        corrections, self.state = self.network(*inputs)
         return corrections, scale * solved.cavity_var
 
     def _note_results(
@@ -229,7 +227,7 @@ class _Propagation(Iteration):
     ) -> None:
         """The variance moves back towards LMMSE's, as in `ep_annealing.calibrated_variance`."""
         estimate = solved.cavity_mean
-        caution = torch.sigmoid(BLOCK_BY_BLOCK.caution + CAUTION_SLOPE * beliefs.misfit.log())
+        caution = torch.sigmoid(CAUTION + CAUTION_SLOPE * beliefs.misfit.log())
         heat = caution * (self.lmmse_var / solved.cavity_var).log().clamp(min=0)
         # The network has seen each symbol's own prior, which a decoder must not get back.
         if self.systems.mapper.decoder_llr is None:
@@ -260,8 +258,7 @@ class _Propagation(Iteration):
     def _temperature(self) -> float:
         if self.iterations == 2:
             return 1.0
-        first = BLOCK_BY_BLOCK.first_temperature
-        last = BLOCK_BY_BLOCK.last_temperature
+        first, last = TEMPERATURES
         return float(first * (last / first) ** (self.steps / (self.iterations - 2)))
 
     def _has_settled(self, solved: Gaussian, beliefs: _Beliefs) -> Tensor:

@@ -1,4 +1,4 @@
-"""The graph network of `GraphEP`: a node for each axis of a symbol, and EP's correlations as edges."""
+"""The graph network of `GraphEP`: the symbols' axes are its nodes, their correlations its edges."""
 
 from typing import NamedTuple
 

@@ -29,7 +29,7 @@ class Residual(nn.Module):
     def __init__(self, width: int, dilation: Dilation) -> None:
         super().__init__()
         self.dilation = dilation
-        self.filters = nn.Conv2d(width, width, KERNEL, groups=width, bias=False)
+        self.filters = nn.Conv2d(width, width, KERNEL, groups=width, bias=False)  # for its taps
         self.mixture = nn.Linear(width, 2 * width)
 
     def forward(self, features: Tensor) -> Tensor:
