@@ -6,6 +6,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from fake_cuda import fake_cuda
 from support import SMALL, assert_close, assert_mean, covering, slow
 
 import torchlink as tl
@@ -132,6 +133,19 @@ def test_the_matched_filter_bound_lies_under_ep(make):
     assert torch.equal(matched_filter_decisions(link, draw, 1e-4), draw.bits)
 
 
+def test_ep_is_ml_at_rest_and_has_better_llrs_than_lmmse_in_motion():
+    link = link_of(5, 2, 2, 2, tl.EP())
+    draw = link.draw(20, 0)
+    assert_close(link.llr(draw, 0.3), link.with_parts(detector=tl.ML()).llr(draw, 0.3))
+    link = link_of(4, 1, 4, 2, tl.EP(), tl.OFDM(**SMALL), tl.TDL("A", speed_kmh=300))
+    draw = link.draw(8, 0)
+    ep, lmmse = (
+        torch.nn.functional.softplus((1 - 2 * draw.bits) * each.llr(draw, 0.25)).mean()
+        for each in (link, link.with_parts(detector=tl.LMMSE()))
+    )
+    assert ep < 0.85 * lmmse
+
+
 def test_ml_searches_a_small_block_that_interferes():
     waveform = tl.AFDM(size=2, cp=1, blocks=3)
     link = link_of(3, 1, 2, 1, waveform=waveform, channel=tl.Rayleigh(2))
@@ -152,14 +166,14 @@ def test_lmmse_knows_that_an_antenna_is_never_used():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", [Pilots, ScatteredPilots])
-def test_pilots_a_code_and_turbo_passes(kind):
+@pytest.mark.parametrize(("kind", "detector"), [(Pilots, tl.LMMSE), (ScatteredPilots, tl.EP)])
+def test_pilots_a_code_and_turbo_passes(kind, detector):
     waveform = tl.OFDM(size=32, cp=2, blocks=2)
     parts = {"pilots": kind(waveform, spacing=4), "code_index_bits": True, "code": LDPC(72, 144)}
-    link = link_of(4, 1, 2, 2, tl.EP(), waveform, tl.Rayleigh(2), turbo=2, **parts)
+    link = link_of(4, 1, 2, 4, detector(), waveform, tl.Rayleigh(2), turbo=2, **parts)
     draw = link.draw(100, 0)
     errors = [
-        (each.decide(draw, 0.15) != draw.bits).sum()
+        (each.decide(draw, 0.7) != draw.bits).any(-1).sum()
         for each in (link, link.with_parts(turbo=0, interleave=True))
     ]
     assert errors[0] < errors[1]
@@ -173,6 +187,13 @@ def test_the_columns_tell_index_bits_and_users_apart_but_no_streams():
     assert "stream0_ber" not in row
     [row] = simulate_ber(link_of(4, order=1), snr_db=[3], max_frames=2048)
     assert row["ber"] < row["ser"] < 2 * row["ber"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("detector", [tl.LMMSE, tl.EP])
+def test_it_runs_on_fake_cuda(detector):
+    with fake_cuda(link_of(3, 1, 4, 2, detector(), tl.OFDM(**SMALL), tl.TDL())) as link:
+        assert link(link.random_bits(2), 0.1).is_cuda
 
 
 @pytest.mark.parametrize(

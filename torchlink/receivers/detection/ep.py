@@ -1,5 +1,6 @@
 """Expectation propagation."""
 
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -8,7 +9,13 @@ from torchlink._core.checks import require_choice, require_range, warn
 from torchlink._released.ep import overrides_start, owns_schedule, schedule_of
 from torchlink._released.shortcuts import shortcut_for
 from torchlink.mapping import Mapper
-from torchlink.receivers.detection.base import ScaleFreeEqualiser, per_frame
+from torchlink.receivers.detection.base import (
+    Detector,
+    ScaleFreeEqualiser,
+    checked_decisions,
+    per_frame,
+)
+from torchlink.receivers.detection.ep_groups import group_llr, searches_groups
 from torchlink.receivers.detection.ep_schedules import (
     PUBLISHED_DAMPING,
     SCHEDULES,
@@ -37,7 +44,8 @@ class EP(ScaleFreeEqualiser):
     $$ λ = \frac{1}{w} − \frac{1}{v}, \quad γ = \frac{m}{w} − \frac{z}{v} $$
 
     Each iteration is one solve. The first is `LMMSE`, and takes the mapper's ``powers``
-    in the same way.
+    in the same way. With spatial modulation on OFDM or a flat channel, ``annealed`` ends by
+    searching the antennas of each carrier jointly, up to 12 bits.
 
     Args:
         iterations: how many solves; with ``annealed`` the most, since settled blocks stop.
@@ -97,6 +105,23 @@ class EP(ScaleFreeEqualiser):
             return state.estimate, state.variance
         return self._schedule(operator).finish(state, mapper)
 
+    @shortcut_for("estimate", "equalise")
+    def forward(
+        self, received: Tensor, operator: Operator, noise_var: Tensor | float, mapper: Mapper
+    ) -> Tensor:
+        symbol_llr = partial(super().forward, received, operator, noise_var, mapper)
+        if self._searches_groups(operator, mapper):
+            return group_llr(received, operator, noise_var, mapper, symbol_llr)
+        return symbol_llr()
+
+    @shortcut_for("forward")
+    def decide(
+        self, received: Tensor, operator: Operator, noise_var: Tensor | float, mapper: Mapper
+    ) -> Tensor:
+        if self._searches_groups(operator, mapper):
+            return Detector.decide(self, received, operator, noise_var, mapper)
+        return checked_decisions(*self.estimate(received, operator, noise_var, mapper), mapper)
+
     @shortcut_for("forward", "estimate", "equalise")
     def turbo_pass(
         self,
@@ -109,6 +134,8 @@ class EP(ScaleFreeEqualiser):
     ) -> tuple[Tensor, Any]:
         """The first pass is the LMMSE step, which finishes most frames. The later passes share
         the other iterations, take one at least, and each goes on where the last one stopped."""
+        if self._searches_groups(operator, mapper):
+            return self(received, operator, noise_var, mapper), None
         schedule = self._schedule(operator)
         if state is None:
             state = self._start_passes(received, operator, noise_var, mapper)
@@ -132,12 +159,19 @@ class EP(ScaleFreeEqualiser):
     def footprint(self, operator: Operator, mapper: Mapper) -> int:
         schedule = self._schedule(operator)
         solver = self._solver(schedule, operator)
-        return 1 if solver is None else schedule.footprint(solver, operator)
+        values = 1 if solver is None else schedule.footprint(solver, operator)
+        if self._searches_groups(operator, mapper):
+            return max(values, 4 * mapper.group_size)
+        return values
 
     def _change(self, name: str, value: Any) -> None:
         if name == "schedule" and owns_schedule(self):
             require_choice("schedule", value, SCHEDULES)
         super()._change(name, value)
+
+    def _searches_groups(self, operator: Operator, mapper: Mapper) -> bool:
+        is_annealed = self.iterations > 1 and schedule_of(self) == "annealed"
+        return is_annealed and searches_groups(operator, mapper)
 
     def _start_passes(
         self, received: Tensor, operator: Operator, noise_var: Tensor | float, mapper: Mapper
