@@ -112,7 +112,7 @@ class MPA(Detector):
         if order := self._tree(operator, mapper):
             entries = max(entries, 2 ** _clique_bits(order, mapper) // mapper.group_size)
         streams = operator.antennas.tx
-        return max(streams, entries // (4 * streams))
+        return max(streams, entries // (2 * streams))
 
     def _llr(
         self, received: Tensor, operator: Operator, noise_var: Tensor, mapper: Mapper
