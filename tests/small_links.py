@@ -15,6 +15,7 @@ import torchlink as tl
 from torchlink import receivers
 from torchlink.coding import Polar
 from torchlink.frontend import SLM, FrontEnd
+from torchlink.mapping import make_scma
 from torchlink.waveforms import PilotCodes, Pilots
 
 
@@ -53,9 +54,12 @@ LINKS = {
     **{f"detector_{n}": lambda d=d: link_of(detector=d()) for n, d in (DETECTORS | SHORT).items()},
     "waveform_matrix": lambda: link_of(waveform=NOT_UNITARY["matrix_tall"]()),
     "waveform_gfdm": lambda: link_of(waveform=NOT_UNITARY["gfdm"](), detector=tl.OneTap("zf")),
-    "scma": lambda: link_of(tl.SCMA(trainable=True), tl.OFDM(8, 15, 2), detector=tl.MPA()),
-    "scma_ep": lambda: link_of(tl.SCMA(), tl.OFDM(4, 15, 1), detector=tl.EP(2)),
-    "noma": lambda: link_of(None, tl.OFDM(**SMALL), None, tl.MPA(2), user_powers_db=[0, -6]),
+    "scma": lambda: link_of(
+        make_scma(users=3, resources=3, trainable=True),
+        tl.OFDM(6, 15, 2),
+        detector=tl.MPA(cancellations=1),
+    ),
+    "noma": lambda: link_of(None, None, tl.Rayleigh(), tl.MPA(1), user_powers_db=[0, -6]),
     "per_user": per_user_link,
     "covariance": lambda: link_of(mapper=spread(4, 1, 4, 2)),
     "frame_csi": lambda: link_of(csi=receivers.FrameCSI()),

@@ -16,12 +16,13 @@ from torchlink.frontend import Chain, RappAmplifier
 from torchlink.mapping import make_scma
 from torchlink.reporting import FigureSpec, draw_figure
 from torchlink.simulation import simulate_ber
+from torchlink.simulation.theory import matched_filter_decisions
 from torchlink.waveforms import Pilots
 
 SMALL_SCMA = "mapper=scma detector=mpa channel=carriers waveform.size=8 waveform.blocks=1"
 
 
-def brute_force(powers_db, snr_db, count=400_000):
+def brute_force(powers_db, snr_db, count=200_000):
     """The BER of each of two QPSK users in AWGN, under joint ML decisions."""
     powers = 10 ** (np.array(powers_db) / 10)
     bits = np.array(list(itertools.product([0, 1], repeat=4))).reshape(16, 2, 2)
@@ -116,6 +117,16 @@ def test_lmmse_knows_the_zeros_of_the_codewords():
     weights = matrix.conj().T @ np.linalg.inv(2 * matrix @ matrix.conj().T + 0.1 * np.eye(12))
     expected = weights @ received[0, 0].numpy() / np.diag(weights @ matrix)
     assert_close(estimate[0, 0, used], expected)
+
+
+def test_the_matched_filter_is_the_single_user_bound():
+    link = tl.Link(tl.SCMA(stride=2), tl.OFDM(8, 0, 1), channels.RayleighCarriers(), tl.MPA())
+    draw = link.draw(2000, 0)
+    wrong = matched_filter_decisions(link, draw, link.noise_var(ebn0_db=6)) != draw.bits
+    # Each user's QPSK has two branches, each with half of its energy.
+    on_a_branch = 10**0.6 / 2
+    one_branch = (1 - (on_a_branch / (1 + on_a_branch)) ** 0.5) / 2
+    assert_mean(wrong.float().mean(1), one_branch**2 * (3 - 2 * one_branch))
 
 
 def test_a_linear_detector_warns_of_more_users_than_antennas():

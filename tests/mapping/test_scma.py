@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
-from support import ROOT, assert_close, noise
+from support import ROOT, assert_close, noise, slow
 
 import torchlink as tl
 from torchlink.mapping import CodebookMapper, make_scma
@@ -43,7 +43,7 @@ def test_other_graphs_load_all_resources_alike(sizes):
     assert (graph.sum(0) == users * active // resources).all()
 
 
-@pytest.mark.parametrize("options", [{}, {"stride": 2, "trainable": True}])
+@pytest.mark.parametrize("options", [slow({}), {"stride": 2, "trainable": True}])
 def test_the_contract(options):
     tl.check(tl.SCMA(BOOKS, **options))
 
@@ -154,6 +154,7 @@ def test_dense_codebooks_need_their_axes(tmp_path):
         (CB, {"users": 5}, "cannot be read as"),
         (CB, {"active": 2}, "follows from the zeros"),
         (CB, {"axes": "K M V"}, "must name user, codeword and resource"),
+        (ROWS[:, :3], {"users": 6, "order": 4}, "cannot be read as"),
         (CB[:, :3], {}, "cannot be read as"),
         (CB[:, [0, 0, 1, 2]], {}, "has equal codewords"),
         (CB * np.nan, {}, "NaN"),

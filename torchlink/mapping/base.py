@@ -47,7 +47,8 @@ class Mapper(Layer, ABC):
         separates: whether each symbol takes its real part from its even bits and its imaginary
             part from its odd ones, so that `axis_posterior` holds.
         overlapping_users: how many users have a codebook of their own, and each an equal share of
-            a row of bits. None if any number of users can share the mapper.
+            a row of bits; such a mapper also takes covariance matrices. None if any number of
+            users can share the mapper.
         uses_covariance: whether it asks the detector for the covariance of each group's errors.
     """
 

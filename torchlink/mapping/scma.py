@@ -23,6 +23,7 @@ from torchlink._core.tracing import has_values
 from torchlink.io.mapping.user_codebooks import occupied_resources, read_user_codebooks
 from torchlink.mapping.base import Mapper
 from torchlink.mapping.bit_priors import extrinsic_llrs, with_prior
+from torchlink.mapping.exhaustive import invert, multiply, quadratic_features
 from torchlink.mapping.qam import QAM
 
 MAX_USERS = 64
@@ -158,23 +159,27 @@ class SCMA(Mapper):
         )
         return groups.unflatten(dim, (users, -1))
 
-    def _features(self) -> Tensor:
-        """Re c, Im c and |c|² of each codeword, ``[users, order, 3 * resources]``."""
-        books = self.user_codebooks()
-        return torch.cat([books.real, books.imag, abs2(books)], -1)
-
     @full_precision
     def _logits(self, estimate: Tensor, variance: Tensor | float) -> Tensor:
         """The log-likelihood of each label, ``[order, ..., groups]``."""
-        precision = self.group(precision_of(variance, estimate).expand(estimate.shape))
-        weighted = self.group(estimate) * (2 * precision)
-        terms = self._by_user(torch.cat([weighted.real, weighted.imag, -precision], -1), -2)
-        return torch.einsum("umf,...ugf->m...ug", self._features(), terms).flatten(-2)
+        groups = self.group(estimate)
+        if isinstance(variance, Tensor) and variance.is_complex():
+            precision = invert(variance).expand(*groups.shape, -1)
+        else:
+            precision = self.group(precision_of(variance, estimate).expand(estimate.shape))
+        books = self.user_codebooks()
+        quadratic, form = quadratic_features(books, precision)
+        of_books = torch.cat([2 * as_real(books).flatten(-2), -quadratic], -1)
+        of_groups = torch.cat([as_real(multiply(precision, groups)).flatten(-2), form], -1)
+        logits = torch.einsum("umf,...ugf->m...ug", of_books, self._by_user(of_groups, -2))
+        return logits.flatten(-2)
 
     @full_precision
     def _moments(self, logits: Tensor) -> tuple[Tensor, Tensor]:
         weights = self._by_user(logits.softmax(0), -1)
-        means = torch.einsum("umf,m...ug->...ugf", self._features(), weights)
+        books = self.user_codebooks()
+        features = torch.cat([books.real, books.imag, abs2(books)], -1)
+        means = torch.einsum("umf,m...ug->...ugf", features, weights)
         real, imag, power = map(self._ungrouped, means.chunk(3, -1))
         return torch.complex(real, imag), (power - real.square() - imag.square()).clamp(min=0)
 

@@ -134,6 +134,11 @@ def _is_fading(link: Link, curve: str) -> bool:
     waveform = link.waveform
     _require_plain(link, curve)
     require(
+        link.layout.overlap.users == 1,
+        f"{curve} holds for users who do not overlap: for the single-user bound, use "
+        "theory=matched_filter",
+    )
+    require(
         waveform.is_unitary,
         f"{curve} takes the symbols to be orthogonal, and {waveform.title} is not unitary: use "
         "theory=matched_filter",
@@ -171,12 +176,9 @@ def matched_filter_decisions(link: Link, draw: Draw, noise_var: float) -> Tensor
     """The bits that ML finds in each group when it is told all other groups: a bound on the BER."""
     mapper = link.layout.prior
     _require_plain(link, "matched_filter")
+    takes_covariance = mapper.uses_covariance or mapper.overlapping_users is not None
     require(
-        mapper.overlapping_users is None,
-        "matched_filter takes one codebook: for the single-user bound, use mapper.users=1",
-    )
-    require(
-        mapper.group_size == 1 or mapper.uses_covariance or mapper.antennas > 1,
+        mapper.group_size == 1 or takes_covariance or mapper.antennas > 1,
         "matched_filter needs mapper.rule=covariance to decide on a whole group",
     )
     received, operator, variance, _ = link.observe(draw, noise_var)
@@ -199,5 +201,5 @@ def matched_filter_decisions(link: Link, draw: Draw, noise_var: float) -> Tensor
     error = (inverse * mapper.group(noise).unsqueeze(-2)).sum(-1).flatten(-2)
     estimate = sent + error[..., members.flatten().argsort()]
     covariance = inverse * variance[..., None, None, None, None]
-    bits = mapper.decide(estimate, covariance if mapper.uses_covariance else 1.0)
+    bits = mapper.decide(estimate, covariance if takes_covariance else 1.0)
     return (bits + nan_flag(estimate.real, 2)).flatten(-2)

@@ -37,9 +37,9 @@ class _Layout:
     is_split: bool
 
     @property
-    def empty_resources(self) -> int:
+    def empty_share(self) -> float:
         """How often a user is silent on a resource. Most wrong readings mix those zeros up."""
-        return int(np.sum(~occupied_resources(self.books))) * self.books.shape[1]
+        return float(np.mean(~occupied_resources(self.books)))
 
     @property
     def is_overloaded(self) -> bool:
@@ -50,7 +50,7 @@ class _Layout:
         order = self.books.shape[1]
         is_as_stated = all(a in (None, b) for a, b in zip(sizes, self.books.shape, strict=True))
         has_silent_user = not occupied_resources(self.books).any(1).all()
-        return is_as_stated and order > 1 and order.bit_count() == 1 and not has_silent_user
+        return is_as_stated and order.bit_count() == 1 and not has_silent_user
 
     def advice(self) -> str:
         users, order, resources = self.books.shape
@@ -89,9 +89,9 @@ def read_user_codebooks(
     named_axes = None if axes is None else _named_axes(axes)
     sizes = users, order, resources
     layouts = [each for each in _layouts(path, found) if named_axes in (None, each.axes)]
-    if named_axes is None and found.array.ndim > 2:
-        layouts = _sparsest(layouts)  # Wrong sizes must not make a wrong order of the axes win.
-    layouts = [each for each in layouts if each.fits(sizes)]
+    layouts = [each for each in layouts if users in (None, len(each.books))]
+    # The zeros decide first, so that a missing codeword cannot make a wrong order of the axes win.
+    layouts = [each for each in _sparsest(layouts) if each.fits(sizes)]
     require(
         bool(layouts),
         f"{path}: {found} cannot be read as the codebooks of several users, each with 2, 4, 8 or "
@@ -150,7 +150,8 @@ def _layouts(path: str | Path, found: Variable) -> Iterator[_Layout]:
     for array, remark in _complex_forms(path, found):
         for cube, user_axis, split in _cubes(array, found.stacked):
             for names in itertools.permutations(AXES):
-                if user_axis in (None, names.index("user")):
+                has_codewords = cube.shape[names.index("codeword")] > 1
+                if has_codewords and user_axis in (None, names.index("user")):
                     books = cube.transpose([names.index(name) for name in AXES])
                     yield _Layout(books, names, split + remark, is_split=array.ndim == 2)
 
@@ -186,14 +187,13 @@ def _cubes(array: np.ndarray, stacked: bool) -> Iterator[tuple[np.ndarray, int |
 
 
 def _sparsest(layouts: list[_Layout]) -> list[_Layout]:
-    most = max(each.empty_resources for each in layouts)
-    return [each for each in layouts if each.empty_resources == most]
+    most = max((each.empty_share for each in layouts), default=0)
+    return [each for each in layouts if each.empty_share == most]
 
 
 def _choose(source: str, layouts: list[_Layout], from_matlab: bool) -> _Layout:
-    """The reading in which the zeros are those of whole resources, and users outnumber those."""
-    layouts = _sparsest(layouts)
-    if not layouts[0].is_split and layouts[0].empty_resources > 0:
+    """Among readings with the same zeros, that in which the users outnumber the resources."""
+    if not layouts[0].is_split and layouts[0].empty_share > 0:
         # MATLAB's usual order is as likely as overloading, so there both must agree.
         usual = [each for each in layouts if from_matlab and each.axes == MATLAB_AXES]
         overloaded = [each for each in layouts if each.is_overloaded]

@@ -81,7 +81,7 @@ class MP(ScaleFreeEqualiser):
         require(
             mapper.group_size == 1,
             "detector=mp takes the symbols to be independent, and this mapper has groups: "
-            "use mapper=qam or psk, or detector=ep",
+            "use mapper=qam or psk, or detector=ep; for mapper=scma, use detector=mpa",
         )
         require(
             operator.system_size <= MAX_DENSE,
