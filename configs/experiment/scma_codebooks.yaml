@@ -27,28 +27,28 @@ curves:
   reference_loopy: &loopy
     label: Reference design, 10 iterations
     detector.iterations: 10
-    ebn0_db: range(6,12,${by_budget:99,2,2})
+    ebn0_db: range(6,13,${by_budget:99,2,2})
   reference_ml: &ml {label: "Reference design, joint ML", detector: ml, ebn0_db: [10]}
   common: &common
     label: Common codebooks
     mapper: {path: "${published:scma_codebook}", users: 6}
-    ebn0_db: range(5,13,${by_budget:99,2,2})
-  learned: {label: Learned, mapper.trainable: true, ebn0_db: "range(5,9,${by_budget:99,1,1})"}
+    ebn0_db: range(5,12,${by_budget:99,2,1})
+  learned: {label: Learned, mapper.trainable: true, ebn0_db: "range(5,10,${by_budget:99,1,1})"}
   learned_loopy:
     label: Learned, 10 iterations
     weights_from: learned
     mapper.trainable: true
     detector.iterations: 10
-    ebn0_db: range(8,9,${by_budget:99,1,1})
+    ebn0_db: range(8,10,${by_budget:99,1,1})
   single: &single {label: One user alone, mapper.users: 1, ebn0_db: "range(4,8,${by_budget:99,1,1})"}
 
   fading_reference: &fading
     label: Reference design
     channel: carriers
-    ebn0_db: range(7,16,${by_budget:99,3,3})
+    ebn0_db: range(7,17,${by_budget:99,3,3})
   fading_reference_loopy: {<<: [*loopy, *fading], ebn0_db: [13]}
   fading_reference_ml: {<<: [*ml, *fading], ebn0_db: [13]}
-  fading_common: {<<: [*fading, *common], label: Common codebooks, ebn0_db: "range(7,19,${by_budget:99,3,3})"}
+  fading_common: {<<: [*fading, *common], label: Common codebooks, ebn0_db: "range(7,20,${by_budget:99,3,3})"}
   fading_learned:
     <<: *fading
     label: Learned
@@ -64,6 +64,7 @@ figures:
     groups:
       AWGN: [reference, reference_loopy, common, learned, single]
       Rayleigh fading: [fading_reference, fading_common, fading_learned, fading_single]
+  common: {title: AWGN, curves: [common, learned], gain: {at: 1e-3}}
   users:
     title: Each user in AWGN
     y: user_ber

@@ -69,7 +69,7 @@ WEIGHTS = {
     "receiver": {"model": 30},
     "detector": {"lmmse": 3, "ep": 3, "one_tap": 2},
     "csi": {"auto": 16, "fresh": 3, "iterative": 2},
-    "mapper": {"qam": 5},
+    "mapper": {"qam": 5, "scma": 0.3},
     "waveform": {"ofdm": 2, "otfs": 2},
     "channel": {"tdl": 5, "paths": 3, "file": 2, "rayleigh": 2, "sionna": 0.05},
     "code": {"ldpc": 3, "sionna": 0.05},
