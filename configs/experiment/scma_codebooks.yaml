@@ -9,7 +9,7 @@ description: Learned SCMA codebooks beside the reference design, for six users o
 task: train
 seed: 7
 waveform: {size: "${by_budget:4,64,64}", cp: 0, blocks: 1}
-ebn0_db: range(5,12,${by_budget:99,1,1})
+ebn0_db: range(5,13,${by_budget:99,1,1})
 stop:
   precision: 0.07
   max_frames: ${by_budget:1,1024,4096}

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.special import logsumexp
-from support import assert_close, each, slow
+from support import ROOT, assert_close, each, slow, table
 
 import torchlink as tl
 from torchlink.channels import RayleighCarriers
@@ -15,6 +15,7 @@ from torchlink.simulation import simulate_ber
 from torchlink.waveforms import GridPilots
 
 NOISE_VAR = 0.15
+RESULTS = ROOT / "experiments" / "results" / "scma_codebooks"
 
 
 def one_codeword_each(mapper, detector, **options):
@@ -173,6 +174,17 @@ def test_its_ber_is_that_of_joint_ml(channel, ebn0_db):
         for each in (link, link.with_parts(detector=tl.ML()))
     )
     assert joint["bit_errors"] > 200 and 0.85 < passing["ber"] / joint["ber"] < 1.1
+
+
+def test_the_stored_learned_codebooks_are_ahead_and_reach_their_ber():
+    gains = {
+        row["curve"]: row for row in table(RESULTS, "mean_gains.csv") if row["figure"] == "ber"
+    }
+    assert float(gains["learned"]["gain_db_low"]) > 1.5 < float(gains["learned"]["gain_db_min"])
+    link = tl.Link(make_scma(RESULTS / "codebooks.npy"), tl.OFDM(64, 0, 1), tl.AWGN(), tl.MPA())
+    [row] = simulate_ber(link, ebn0_db=[6], precision=0, max_frames=96, seed=99)
+    stored = next(r for r in table(RESULTS) if (r["curve"], r["ebn0_db"]) == ("learned", "6"))
+    assert abs(row["ber"] - float(stored["ber"])) < row["ber_high"] - row["ber_low"]
 
 
 @pytest.mark.parametrize(
