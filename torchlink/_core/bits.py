@@ -13,6 +13,7 @@ from torchlink._core.checks import require
 from torchlink._core.constants import constant
 from torchlink._core.seeds import drawn_from
 from torchlink._core.tensors import lookup, product, real_dtype
+from torchlink._core.gradients import is_recorded
 from torchlink._core.tracing import has_values, is_plain
 
 
@@ -120,6 +121,31 @@ class _LogSumExp(torch.autograd.Function):
 def relative_weights(logits: Tensor, peak: Tensor) -> Tensor:
     """exp(logits − peak). Underflow is slow on a CPU, so the result stops at 2⁻⁶⁰."""
     return (logits - peak).mul_(math.log2(math.e)).clamp_min_(-60).exp2_()
+
+
+def unnormalised_softmax(logits: Tensor) -> Tensor:
+    """Weights in the proportions of ``logits.softmax(0)``, without its slow underflows.
+
+    Only their ratios have the right gradient.
+    """
+    if is_recorded(logits):
+        return _Weights.apply(logits)
+    if is_plain(logits):
+        return relative_weights(logits, logits.amax(0))
+    return logits.softmax(0)
+
+
+class _Weights(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, logits: Tensor) -> Tensor:
+        weights = relative_weights(logits, logits.amax(0))
+        ctx.save_for_backward(weights)
+        return weights
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        [weights] = ctx.saved_tensors
+        return gradient * weights
 
 
 def bit_llrs(logits: Tensor, max_log: bool) -> list[Tensor]:

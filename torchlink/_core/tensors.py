@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchlink._core.gradients import Squares, is_recorded
 from torchlink._core.seeds import drawn_from
 from torchlink._core.settings import Configured
 from torchlink._core.torch_internals import forget_base
@@ -107,6 +108,8 @@ def evaluating(module: nn.Module) -> Iterator[None]:
 
 def abs2(x: Tensor) -> Tensor:
     """|x|², without the square root of ``abs``."""
+    if isinstance(x, Tensor) and is_recorded(x):
+        return Squares.apply(x, abs2, 1)
     return (x * x.conj()).real
 
 
@@ -144,6 +147,8 @@ def accumulate(total: Tensor, left: Tensor, right: Tensor) -> Tensor:
 
 def mean_power(x: Tensor) -> Tensor:
     """Mean of |x|² over the last axis, which is kept."""
+    if is_recorded(x):
+        return Squares.apply(x, mean_power, 1 / x.shape[-1])
     norm = torch.linalg.vector_norm(as_real(x).flatten(-2), dim=-1, keepdim=True)
     return norm.square() / x.shape[-1]
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlink._core.bits import above_zero, bit_llrs, marginalise
+from torchlink._core.bits import above_zero, bit_llrs, marginalise, unnormalised_softmax
 from torchlink._core.constants import constant
 from torchlink._core.tensors import abs2, as_complex, as_real, full_precision
 from torchlink._core.tracing import is_plain, require_compiler
@@ -105,7 +105,7 @@ class QAM(Constellation):
             return super().posterior(estimate, variance)
         if self._is_qpsk:
             mean = self._qpsk_mean(estimate, variance)
-            return mean, (1 - abs2(mean)).clamp_min_(0)
+            return mean, (1 - abs2(mean)).relu_()
         return self._axis_moments(self._axis_logits(estimate, precision_of(variance, estimate)))
 
     @shortcut_for("posterior")
@@ -137,7 +137,7 @@ class QAM(Constellation):
             llr = self.llr(estimate, variance).unflatten(-1, (-1, 2))
             negative = (llr + self._group_prior(prior, estimate)).sigmoid()
             mean = as_complex(torch.rsub(negative, self.unit, alpha=2 * self.unit))
-            return mean, (1 - abs2(mean)).clamp_min_(0)
+            return mean, (1 - abs2(mean)).relu_()
         logits, prior = self._axis_logits_and_prior(estimate, variance, prior)
         return self._axis_moments(with_prior(logits, prior))
 
@@ -178,10 +178,11 @@ class QAM(Constellation):
 
     @full_precision
     def _axis_moments(self, logits: Tensor) -> tuple[Tensor, Tensor]:
-        levels = _levels(self.axis_bits, like=logits)
-        mean, power = torch.tensordot(levels.T, logits.softmax(0), 1)
-        variance = (power - mean.square()).clamp(min=0)
-        return as_complex(mean), variance[..., 0] + variance[..., 1]
+        powers = _powers_of_levels(self.axis_bits, like=logits)
+        total, first, second = torch.tensordot(powers, unnormalised_softmax(logits), 1)
+        mean = first / total
+        real, imaginary = torch.addcmul(second / total, mean, mean, value=-1).relu().unbind(-1)
+        return as_complex(mean), real + imaginary
 
     @full_precision
     def _axis_logits(self, estimate: Tensor, precision: Tensor) -> Tensor:
@@ -244,6 +245,15 @@ def _amplitudes(bits: np.ndarray) -> np.ndarray:
 @constant
 def _levels(width: int) -> np.ndarray:
     """Each amplitude of one axis beside its square."""
+    return _axis_levels(width)[:, None] ** [1, 2]
+
+
+@constant
+def _powers_of_levels(width: int) -> np.ndarray:
+    """A row of ones, one of the amplitudes and one of their squares."""
+    return _axis_levels(width) ** np.arange(3)[:, None]
+
+
+def _axis_levels(width: int) -> np.ndarray:
     levels = _amplitudes(np.arange(2**width)[:, None] >> np.arange(width)[::-1] & 1)
-    levels /= np.sqrt(2 * np.mean(levels**2))
-    return np.stack([levels, levels**2], -1)
+    return levels / np.sqrt(2 * np.mean(levels**2))

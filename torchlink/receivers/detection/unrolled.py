@@ -1,11 +1,13 @@
 """CD-MAMP with its constants made parameters."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torchlink._core.checks import require_range
+from torchlink._core.gradients import scaled_sum
 from torchlink._core.tensors import MIN_VARIANCE, abs2, as_real
 from torchlink.mapping import Mapper
 from torchlink.receivers.bins import Bins
@@ -32,9 +34,29 @@ KNOBS = (
 GATE_RATE = 100.0  # lets Adam open the gate all the way; a half-open one costs a tenth in BER
 
 
+class _Constants(NamedTuple):
+    """What the knobs and the gate come to, in one layer or side by side in all."""
+
+    step: Tensor
+    gated_step: Tensor
+    memory: Tensor
+    estimate_momentum: Tensor
+    variance: Tensor
+    surprise: Tensor
+    noise: Tensor
+    leakage: Tensor
+    onsager: Tensor
+    damping: Tensor
+    momentum: Tensor
+    keep_variance: Tensor
+    spread: Tensor
+    change: Tensor
+
+
 @dataclass(kw_only=True)
 class _UnrolledState(State):
     gate: Tensor
+    constants: list[_Constants]
     bins: Bins
     leakage: Tensor
     prior_var: Tensor
@@ -66,59 +88,89 @@ class UnrolledCDMAMP(CDMAMP):
         state = super()._start(received, operator, noise_var)
         # Either sign opens the gate, so the first steps cannot jam it shut.
         opening = torch.where(self.gate < 0, -self.gate, self.gate)
+        gate = torch.tanh(GATE_RATE * opening)
         return _UnrolledState(
             **vars(state),
-            gate=torch.tanh(GATE_RATE * opening),
+            gate=gate,
+            constants=self._constants_by_layer(gate),
             bins=operator.bins(),
             leakage=operator.leakage(),
             prior_var=torch.ones_like(state.prior.real),
             last_prior=state.prior,
         )
 
+    def _constants_by_layer(self, gate: Tensor) -> list[_Constants]:
+        """They are computed for all layers at once, which spares training many tiny operations."""
+        knob = self.layers
+        step = knob["step"].exp()
+        damping = self.damping / (self.damping + (1 - self.damping) * torch.exp(-knob["damping"]))
+        rate = torch.sigmoid(knob["spread_damping"] + 1)
+        constants = _Constants(
+            step=step * (1 - gate),
+            gated_step=step * gate,
+            memory=1 - gate + 0.1 * knob["memory"],
+            estimate_momentum=knob["estimate_momentum"],
+            variance=knob["variance"],
+            surprise=gate * knob["surprise"],
+            noise=knob["noise"].exp(),
+            leakage=knob["leakage"].exp(),
+            onsager=damping * (knob["onsager"] + 0.5 * gate),
+            damping=damping,
+            momentum=knob["momentum"],
+            keep_variance=1 - rate,
+            spread=rate * knob["spread"].exp(),
+            change=rate * 0.1 * knob["change"].exp(),
+        )
+        return [_Constants(*layer) for layer in zip(*map(torch.unbind, constants), strict=True)]
+
     def _linear(self, state: State, index: int) -> tuple[Tensor, Tensor]:
         assert isinstance(state, _UnrolledState)
-        knob = self._knobs(index)
+        own = state.constants[index]
         operator = state.operator
         gate = state.gate
-        noise = state.noise_var * knob["noise"].exp()
-        noise = noise + state.leakage * operator.mean(state.prior_var) * knob["leakage"].exp()
+        interference = state.leakage * operator.mean(state.prior_var)
+        noise = torch.addcmul(state.noise_var * own.noise, interference, own.leakage)
         equalisation = state.bins.equalisation(operator.bin_average(state.prior_var), noise)
         unbias = (operator.symbol_average(equalisation.gain) + MIN_VARIANCE).reciprocal()
         whitened = equalisation.whiten(state.residual)
         mean_unbias = operator.mean(unbias)
 
-        weighted = whitened * (gate * mean_unbias / state.step)
-        filtered = weighted + self._filter(state) * (1 - gate + 0.1 * knob["memory"])
+        weight = gate * mean_unbias / state.step
+        filtered = scaled_sum((weight, whitened), (own.memory, self._filter(state)))
         state.direction = state.system.adjoint(filtered)
-        step = state.step * knob["step"].exp() * (1 + gate * (unbias / mean_unbias - 1))
-        estimate = torch.addcmul(state.prior, step, state.direction)
+        gated_step = state.step * own.gated_step / mean_unbias
+        step = torch.addcmul(state.step * own.step, gated_step, unbias)
+        estimate = state.prior + scaled_sum((step, state.direction))
         if state.last_estimate is not None:
-            estimate = estimate + knob["estimate_momentum"] * (state.last_estimate - estimate)
+            momentum = own.estimate_momentum
+            estimate = scaled_sum((1 - momentum, estimate), (momentum, state.last_estimate))
         state.last_estimate = estimate
 
-        classical = self._variance(state).log()
-        extrinsic = (unbias - state.prior_var).clamp(min=0) + 1e-3 * unbias
+        extrinsic = torch.add((unbias - state.prior_var).relu(), unbias, alpha=1e-3)
         # This is 1 if the residual has the power that the variances predict.
         power_ratio = 2 * operator.mean((as_real(state.residual) * as_real(whitened)).flatten(-2))
-        refined = extrinsic.log() + knob["surprise"] * power_ratio.clamp(1e-3, 1e3).log()
-        return estimate, torch.exp(knob["variance"] + classical + gate * (refined - classical))
+        level = torch.addcmul(own.variance, 1 - gate, self._variance(state).log())
+        level = torch.addcmul(level, own.surprise, power_ratio.clamp(1e-3, 1e3).log())
+        return estimate, torch.exp(level + gate * extrinsic.log())
 
     def _denoise(
         self, state: State, index: int, estimate: Tensor, variance: Tensor, mapper: Mapper
     ) -> None:
         assert isinstance(state, _UnrolledState)
-        knob = self._knobs(index)
+        own = state.constants[index]
         prior = state.prior
         mean, posterior_var = mapper.posterior(estimate, variance)
-        onsager = posterior_var / (posterior_var + variance) * (knob["onsager"] + 0.5 * state.gate)
-        damping = self.damping / (self.damping + (1 - self.damping) * torch.exp(-knob["damping"]))
+        divergence = posterior_var / (posterior_var + variance)
         move = mean - prior
-        change = damping * (move + onsager * (mean - estimate))
-        state.prior = prior + change + knob["momentum"] * (prior - state.last_prior)
+        state.prior = scaled_sum(
+            (1 + own.momentum, prior),
+            (-own.momentum, state.last_prior),
+            (own.damping, move),
+            (own.onsager, scaled_sum((divergence, mean - estimate))),
+        )
         state.last_prior = prior
-        new_var = posterior_var * knob["spread"].exp() + abs2(move) * (0.1 * knob["change"].exp())
-        rate = torch.sigmoid(knob["spread_damping"] + 1)
-        state.prior_var = state.prior_var + rate * (new_var - state.prior_var)
-
-    def _knobs(self, index: int) -> dict[str, Tensor]:
-        return {name: values[index] for name, values in self.layers.items()}
+        state.prior_var = scaled_sum(
+            (own.keep_variance, state.prior_var),
+            (own.spread, posterior_var),
+            (own.change, abs2(move)),
+        )
