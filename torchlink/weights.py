@@ -17,7 +17,11 @@ Range = tuple[float, float]
 
 FORMAT_VERSION = 1
 PRETRAINED = "pretrained"  # in place of a path: the weights that come with the package
+FORMER_PRETRAINED = "pretrained_0_2"  # those that came with release 0.2
 SHIPPED = Path(__file__).parent / "pretrained"
+FORMER_FILES = {"unrolled_ep.pt": "unrolled_ep_0_2.pt"}
+# An entry whose name starts so holds no weights, but says how they are used. It may be absent.
+MARK = "_marked_"
 TRAINED_SNR = "_trained_snr_db"  # the attribute in which a trained layer keeps its range of SNRs
 
 
@@ -42,11 +46,12 @@ def load_weights(module: nn.Module, path: str | Path, part: str | None = None) -
 
     Args:
         module: a link or a part of one, built as the saved one was.
-        path: the file. ``"pretrained"`` stands for the weights that come with torchlink; a file of
-            that name is ``"./pretrained"``.
+        path: the file. ``"pretrained"`` stands for the best weights that come with torchlink, and
+            ``"pretrained_0_2"`` for those of release 0.2. A file of such a name is
+            ``"./pretrained"``.
         part: which part of a saved link ``module`` is, such as ``"detector"``.
     """
-    if path == PRETRAINED:
+    if is_shipped(path):
         path = weights_file(path, type(getattr(module, "_orig_mod", module)))
         part = "detector"
     prefix = f"{part}." if part else ""
@@ -55,17 +60,18 @@ def load_weights(module: nn.Module, path: str | Path, part: str | None = None) -
         prefix = "framing.code."  # where a link keeps it
     saved = {name: value for name, value in state.items() if name.startswith(prefix)}
     require(bool(saved), f"{path}: holds no weights for the {part or 'link'}")
-    own = module.state_dict()
+    own = without_marks(module.state_dict())
     wanted = {prefix + plain_name(name): value for name, value in own.items()}
-    _require_fit(path, saved, wanted)
-    module.load_state_dict({name: saved[prefix + plain_name(name)] for name in own})
+    _require_fit(path, without_marks(saved), wanted)
+    values = {name: saved[prefix + plain_name(name)] for name in own}
+    module.load_state_dict(values | marks_for(module, saved, prefix))
     for name, layer in module.named_modules():
         vars(layer)[TRAINED_SNR] = ranges.get(prefix + _prefix_of(name))
 
 
 def weights_file(path: str | Path, kind: Any) -> Path:
     """The file that ``path`` means for a layer of the class ``kind``."""
-    if path != PRETRAINED:
+    if not is_shipped(path):
         return existing_file(path)
     name = getattr(kind, "pretrained_file", None)
     require(
@@ -73,7 +79,35 @@ def weights_file(path: str | Path, kind: Any) -> Path:
         f"{kind.__name__} has no pretrained weights: use detector=unrolled "
         "detector.weights=pretrained, which in Python is UnrolledEP.pretrained()",
     )
-    return SHIPPED / str(name)
+    former = SHIPPED / FORMER_FILES.get(str(name), str(name))
+    return SHIPPED / str(name) if path == PRETRAINED else former
+
+
+def is_shipped(path: object) -> bool:
+    """Whether it is the name of weights that come with the package."""
+    return path in (PRETRAINED, FORMER_PRETRAINED)
+
+
+def without_marks(state: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    return {name: value for name, value in state.items() if not _is_mark(name)}
+
+
+def marks_for(
+    module: nn.Module, state: Mapping[str, Tensor], prefix: str = ""
+) -> dict[str, Tensor]:
+    """The marks in ``state``, by the names that they would have in ``module``."""
+    layers = {prefix + _prefix_of(name): name for name, _ in module.named_modules()}
+    marks = {}
+    for name, value in state.items():
+        mark = name.rpartition(".")[2]
+        layer = layers.get(name.removesuffix(mark))
+        if _is_mark(name) and layer is not None:
+            marks[f"{layer}.{mark}".lstrip(".")] = value
+    return marks
+
+
+def _is_mark(name: str) -> bool:
+    return name.rpartition(".")[2].startswith(MARK)
 
 
 def plain_name(name: str) -> str:

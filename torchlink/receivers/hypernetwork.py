@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torchlink._core.seeds import seeded_generator
-from torchlink._core.tensors import full_precision
+from torchlink._core.tensors import broadcast_shape, full_precision
 
 HIDDEN = 24
 FEATURE_RANGE = 8.0  # features saturate here, which bounds the effect of inputs never trained on
@@ -33,8 +33,11 @@ class HyperNetwork(nn.Module):
 
     @full_precision
     def forward(self, layer: int, features: list[Tensor]) -> tuple[Tensor, ...]:
-        """The outputs for this layer. Each is ``[..., 1]``, as the features are when broadcast."""
-        inputs = torch.cat(torch.broadcast_tensors(*features), -1)
+        """The outputs for this layer. Each is ``[..., 1]``; features may come several at once."""
+        batch = broadcast_shape(*(each.shape[:-1] for each in features))
+        inputs = torch.cat([each.expand(*batch, -1) for each in features], -1)
         inputs = FEATURE_RANGE * torch.tanh(inputs / FEATURE_RANGE)
-        hidden = torch.tanh(inputs @ self.hidden_weight + self.hidden_bias[layer])
-        return (hidden @ self.knob_weight / HIDDEN**0.5 + self.knob_bias[layer]).split(1, -1)
+        rows = inputs.reshape(-1, inputs.shape[-1])
+        hidden = torch.addmm(self.hidden_bias[layer], rows, self.hidden_weight).tanh()
+        outputs = torch.addmm(self.knob_bias[layer], hidden, self.knob_weight, alpha=HIDDEN**-0.5)
+        return outputs.view(*batch, -1).split(1, -1)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchlink._core.checks import require
 from torchlink.link import Link
-from torchlink.weights import TRAINED_SNR, plain_name
+from torchlink.weights import TRAINED_SNR, marks_for, plain_name, without_marks
 
 Tensors = dict[str, Tensor]
 
@@ -73,7 +73,13 @@ class Transfer:
         theirs = _tensors_by_part(self.source)
         values = {name: each for part in self._copied for name, each in theirs[part].items()}
         own = self.target.state_dict()
-        self.target.load_state_dict({name: values.get(plain_name(name), own[name]) for name in own})
+        state = {name: values.get(plain_name(name), own[name]) for name in without_marks(own)}
+        for link, is_source in ((self.source, True), (self.target, False)):
+            entries = {plain_name(name): each for name, each in link.state_dict().items()}
+            for name, mark in marks_for(self.target, entries).items():
+                if (name.partition(".")[0] in self._copied) == is_source:
+                    state[name] = mark
+        self.target.load_state_dict(state)
         layers = dict(self.source.named_modules())
         for name, layer in self.target.named_modules():
             if name in layers and name.partition(".")[0] in self.loaded:
@@ -84,7 +90,7 @@ def _tensors_by_part(link: Link) -> dict[str, Tensors]:
     """A tensor that several parts share counts for the first of them."""
     parts: dict[str, Tensors] = {}
     seen = set()
-    for name, tensor in link.state_dict(keep_vars=True).items():
+    for name, tensor in without_marks(link.state_dict(keep_vars=True)).items():
         if isinstance(tensor, Tensor) and id(tensor) not in seen:
             seen.add(id(tensor))
             parts.setdefault(name.partition(".")[0], {})[plain_name(name)] = tensor

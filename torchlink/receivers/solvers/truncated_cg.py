@@ -1,11 +1,11 @@
 """A solver for a series of solves whose priors sharpen from each to the next."""
 
-import functools
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from torchlink._core.frames import PerFrame, own_axes
 from torchlink._core.tensors import MIN_VARIANCE, abs2, take
 from torchlink._core.tracing import uncompiled
 from torchlink.receivers.operator import Operator
@@ -28,10 +28,13 @@ class TruncatedCG(Iterative):
         tolerances: of each solve in turn, as in `Covariance`.
     """
 
+    _per_frame = own_axes(**Iterative._per_frame, _last_variance=2, _neighbours=0)
+
     def __init__(self, operator: Operator, noise_var: Tensor, tolerances: Sequence[float]) -> None:
         super().__init__(operator, noise_var)
         self._tolerances = iter(tolerances)
         self._last_variance: Tensor | None = None
+        self._neighbours: Neighbours | None = None
 
     @uncompiled
     def extrinsic(self, residual: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
@@ -45,18 +48,17 @@ class TruncatedCG(Iterative):
         if self._last_variance is None:
             predicted = self.fading.predict(prior_var)
         elif has_only_ici(self.operator):
+            if self._neighbours is None:
+                gains = self.operator.symbol_average(self.fading.bin_gains)
+                self._neighbours = Neighbours(self.operator, gains)
             variance = self._neighbours.variance(prior_var, self.noise_var)
             return variance, self.operator.bin_average(prior_var)
         else:
             predicted = self.fading.refine(prior_var, self._last_variance)
         return predicted.variance, predicted.bin_var
 
-    @functools.cached_property
-    def _neighbours(self) -> "Neighbours":
-        return Neighbours(self.operator, self.operator.symbol_average(self.fading.bin_gains))
 
-
-class Neighbours:
+class Neighbours(PerFrame):
     """The error variances of OFDM's carriers, from the entries of GᴴG near its diagonal.
 
     A carrier loses the energy that an uncertain neighbour could explain as well. In a narrow fade
@@ -66,6 +68,8 @@ class Neighbours:
         operator: of a waveform with one bin for each symbol, between single antennas.
         gains: the diagonal of GᴴG; broadcasts as ``[..., blocks, symbols]``.
     """
+
+    _per_frame = own_axes(gains=2, couplings=3)
 
     def __init__(self, operator: Operator, gains: Tensor) -> None:
         own = torch.arange(operator.symbols, device=gains.device)
