@@ -75,7 +75,7 @@ recording:
   datatype: cf32_le
 
 train:
-  loss: {cross_entropy: 1, union_bound: 0, capacity: 0, papr: 0, mse: 0, nmse: 0, aclr: 0, backoff: 0, decoded: 0,
+  loss: {cross_entropy: 1, union_bound: 0, capacity: 0, papr: 0, mse: 0, nmse: 0, aclr: 0, backoff: 0, decoded: 0, log_cross_entropy: 0,
     saturation_snr: 0}
   constraints: {}
   snr_db: [10, 20]

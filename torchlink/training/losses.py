@@ -45,6 +45,18 @@ def cross_entropy_loss(link: Link, draw: Draw, noise_var: Tensor | float) -> Ten
     return torch.nn.functional.binary_cross_entropy_with_logits(llr, link.encode(draw.bits))
 
 
+def log_cross_entropy_loss(link: Link, draw: Draw, noise_var: Tensor | float) -> Tensor:
+    """The mean over the blocks of ln(1 + c), where c is a block's whole cross-entropy in nats.
+
+    A hopeless block then counts for little, and one that can be made free of errors for more. The
+    arguments are those of `cross_entropy_loss`.
+    """
+    by_bit = torch.nn.functional.binary_cross_entropy_with_logits(
+        link.llr(draw, noise_var), link.encode(draw.bits), reduction="none"
+    )
+    return by_bit.sum(-1).log1p().mean()
+
+
 def decoded_loss(link: Link, draw: Draw, noise_var: Tensor | float) -> Tensor:
     """The cross-entropy of the decoder's LLRs against the information bits, in nats per bit.
 
@@ -173,6 +185,7 @@ def nmse_loss(link: Link, draw: Draw, noise_var: Tensor | float) -> Tensor:
 
 LOSSES: dict[str, Loss] = {
     "cross_entropy": cross_entropy_loss,
+    "log_cross_entropy": log_cross_entropy_loss,
     "union_bound": union_bound_loss,
     "capacity": capacity_loss,
     "papr": papr_loss,

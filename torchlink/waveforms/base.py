@@ -30,7 +30,10 @@ from torchlink.waveforms.grid import SINC, Grid
 from torchlink.waveforms.operations import Operations
 from torchlink.waveforms.pulses import Pulse
 
+Derive = Callable[[Tensor], Tensor]
+
 DENSE_SIZE = 64
+MIN_REAL_PRODUCT = 2**15  # complex values
 
 
 class Waveform(Layer, ABC):
@@ -119,13 +122,13 @@ class Waveform(Layer, ABC):
     def to_bins(self, symbols: Tensor) -> Tensor:
         """F·U: the DFT of each modulated block."""
         if self._is_small:
-            return _multiply(symbols, self._table(_real_form, symbols))
+            return self._times_table(symbols, _transpose, _real_form)
         return dft(self.modulate(symbols))
 
     def from_bins(self, bins: Tensor) -> Tensor:
         """The adjoint of `to_bins`."""
         if self._is_small:
-            return _multiply(bins, self._table(_real_adjoint, bins))
+            return self._times_table(bins, _conjugate, _real_adjoint)
         return self.demodulate(idft(bins))
 
     def spread(self, symbols: Tensor) -> Tensor:
@@ -315,7 +318,7 @@ class Waveform(Layer, ABC):
             and (bool(self._tables) or self._is_fixed)
         )
 
-    def _table(self, derive: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
+    def _table(self, derive: Derive, like: Tensor) -> Tensor:
         """``derive`` applied to the transpose ``[symbols, size]`` of F·U; kept if it is fixed."""
         key = derive.__name__, like.device, real_dtype(like)
         if key in self._tables and (is_real(like) or torch.compiler.is_dynamo_compiling()):
@@ -329,8 +332,22 @@ class Waveform(Layer, ABC):
             self._tables[key] = table
         return table
 
+    def _times_table(self, x: Tensor, complex_form: Derive, real_form: Derive) -> Tensor:
+        """The real product has the faster kernel, but it pays for its set-up only on many rows."""
+        if x.is_complex() and x.numel() < MIN_REAL_PRODUCT:
+            return x @ self._table(complex_form, x)
+        return _multiply(x, self._table(real_form, x))
+
     def extra_repr(self) -> str:
         return f"size={self.size}, cp={self.cp}, blocks={self.blocks}"
+
+
+def _transpose(transpose: Tensor) -> Tensor:
+    return transpose
+
+
+def _conjugate(transpose: Tensor) -> Tensor:
+    return transpose.mH.resolve_conj()
 
 
 def _real_form(transpose: Tensor) -> Tensor:

@@ -134,4 +134,4 @@ from torchlink.receivers.solvers.base import Solver
 
 
 def refine(systems, found):
-    raise NotImplementedError
+    return found
