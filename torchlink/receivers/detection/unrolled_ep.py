@@ -319,7 +319,11 @@ class _AdaptiveLayers(_Layers):
             self.unsettled = self.unsettled & ~self._has_settled()
 
     def running(self) -> Tensor:
-        return self.unsettled.any((-2, -1))
+        running = self.unsettled.any((-2, -1))
+        if self.steps == 1 and self.estimate.requires_grad:
+            # Training expects a gradient for each weight, and only a second layer uses them all.
+            return running | ~running.any()
+        return running
 
     def results(self) -> tuple[Tensor, Tensor]:
         return self.estimate, self.variance.expand(self.estimate.shape)
