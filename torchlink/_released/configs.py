@@ -14,7 +14,7 @@ from torchlink._released.introspection import constructor_signature
 # Keys that released options have gained. A user's class that replaces one never asked for them.
 ADDED_KEYS = {
     "mapper": {"labels"},
-    "detector": {"schedule", "solver"},
+    "detector": {"adaptive", "fallback", "schedule", "solver"},
     "csi": {"extra_iterations", "phase_noise_hz", "timing_slack"},
     "pilots": {"values"},
     "code": {"schedule", "bit_interleaver"},

@@ -10,13 +10,14 @@ import torch
 
 from torchlink._released import ep
 from torchlink._released.configs import defaults_of
+from torchlink._released.pretrained import keep_former_weights
 from torchlink.io.disk import existing_file, split_variable
 from torchlink.link import Link
 from torchlink.simulation.folder import Identity, stored_records
 from torchlink.study.catalogue import CONFIG_DIR, CORRELATIONS, LINK_KEYS, Config, read_yaml
 from torchlink.study.instantiate import locate
 from torchlink.study.overrides import flattened
-from torchlink.weights import weights_file
+from torchlink.weights import FORMER_PRETRAINED, weights_file
 
 MEASURING_KEYS = ("theory", "method", "seed", "oversampling", "include_prefix")
 RENAMED_TARGETS = {"torchlink.interop.LDPC": "torchlink.coding.LDPC"}
@@ -27,6 +28,8 @@ FORMER_METHODS = {
     "detector.schedule": ep.FORMER,
 }
 EP_SCHEDULE = "detector.schedule"  # the only one of those that release 0.2.0 still had
+# In a folder of that release, "pretrained" keeps its meaning even if the command names it again.
+PRETRAINED_KEY = "detector.weights"
 # Release 0.2.0 ignored the labels in a codebook's file.
 UNLABELLED = {"mapper.labels": "none"}
 UNWRAPPED = {"waveform.prefix": "cyclic"}  # no class takes this key, so none has its default
@@ -78,6 +81,7 @@ def former_methods(folder: Path) -> Config:
         methods |= FORMER_METHODS
     if any(each.notes.get("version") == "0.2.0" for each in records):
         methods[EP_SCHEDULE] = FORMER_METHODS[EP_SCHEDULE]
+        methods[PRETRAINED_KEY] = FORMER_PRETRAINED
     if any(_ignored_labels(each.identity) for each in records):
         methods |= UNLABELLED
     return methods
@@ -87,6 +91,8 @@ def with_former_methods(link: Link, pinned: Config) -> Link:
     """Apply `former_methods` where no key reaches: to links from Python, and to users' classes."""
     if EP_SCHEDULE in pinned:
         ep.keep_former_schedule(link)
+    if PRETRAINED_KEY in pinned:
+        keep_former_weights(link)
     return link
 
 

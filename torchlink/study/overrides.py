@@ -13,7 +13,7 @@ from torchlink._released import ep
 from torchlink._released.configs import withheld_keys
 from torchlink.study.catalogue import GROUPS, Catalogue, Config
 from torchlink.study.instantiate import locate, own_keys
-from torchlink.weights import PRETRAINED
+from torchlink.weights import PRETRAINED, is_shipped
 
 
 @dataclass
@@ -69,6 +69,8 @@ class Variant:
             free = self.catalogue.is_shipped() or key not in self._altered(group)
             if dotted == "detector.schedule":  # any other value was chosen, or is not EP's
                 free = config[group].get(key) == ep.DEFAULT
+            if dotted == "detector.weights":
+                free = config[group].get(key) == PRETRAINED
             if free and key in config[group]:
                 values.setdefault(group, {})[key] = value
         return values
@@ -84,7 +86,7 @@ class Variant:
     def _pretrained(self, detector: Config) -> Config:
         """``unrolled`` with the weights that ship is the architecture that they belong to."""
         released = self.catalogue.load("detector", "unrolled")["_target_"]
-        if (detector.get("_target_"), detector.get("weights")) != (released, PRETRAINED):
+        if detector.get("_target_") != released or not is_shipped(detector.get("weights")):
             return detector
         altered = {key: detector[key] for key in self._altered("detector") if key != "_target_"}
         return self.catalogue.load("detector", "unrolled_ep") | altered

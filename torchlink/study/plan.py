@@ -19,7 +19,7 @@ from torchlink.reporting.names import is_logarithmic
 from torchlink.simulation.metrics.chosen import column_of
 from torchlink.simulation.pieces import check_cap
 from torchlink.study.catalogue import BUDGETS, CONFIG_DIR, GROUPS, Catalogue, Config, read_yaml
-from torchlink.study.identity import former_methods
+from torchlink.study.identity import PRETRAINED_KEY, former_methods
 from torchlink.study.instantiate import as_list, call, checked
 from torchlink.study.links import takes
 from torchlink.study.metric_keys import metric_entries
@@ -152,7 +152,8 @@ def make_plan(
     _choose_axis(raw, given)
     choices = {group: catalogue.choices[group] for group in GROUPS}
     former = former_methods(folder)
-    pinned = {k: v for k, v in former.items() if not any(each.endswith(k) for each in given)}
+    chosen = {key for key in former if any(each.endswith(key) for each in given)}
+    pinned = {key: former[key] for key in former if key not in chosen - {PRETRAINED_KEY}}
     settings = {key: value for key, value in raw.items() if key not in RUN_KEYS}
     base = Variant(settings, choices, catalogue, given, pinned)
     outer = {key: value for key, value in raw.items() if key != "curves"}

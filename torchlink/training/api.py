@@ -11,6 +11,7 @@ import torch
 from torchlink._core.checks import require
 from torchlink._core.tensors import evaluating
 from torchlink._released.ep import as_formerly_described, keep_former_schedule
+from torchlink._released.pretrained import keep_former_weights, without_described_marks
 from torchlink.io.disk import newest
 from torchlink.link import Link
 from torchlink.link.audit import as_link
@@ -72,11 +73,12 @@ def train(
     identity = json.loads(json.dumps(settings | {"seed": seed}))
     if (folder / "last.ckpt").exists():
         stored = _read_checkpoint(folder / "last.ckpt")
-        former = as_formerly_described(identity)
+        former = without_described_marks(as_formerly_described(identity))
         if former != identity and _plain_keys(stored["identity"] or former) == _plain_keys(former):
             identity = former
             for each in (link, *(other for other, _ in with_recipes(mix))):
                 keep_former_schedule(each)
+                keep_former_weights(each)
         if stored.get("identity") is None:
             change = _signs_of_change(stored, link, recipe, seed)
         else:

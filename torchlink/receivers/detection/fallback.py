@@ -16,6 +16,7 @@ from torchlink.mapping.prior import symbol_powers
 from torchlink.receivers.detection.ep import EP
 from torchlink.receivers.operator import Operator
 from torchlink.receivers.solvers.auto import CPU_SLICE
+from torchlink.receivers.solvers.base import approximate_gains
 from torchlink.receivers.systems import Systems
 
 DOUBTFUL_SHARE = 4  # one symbol in so many is solved again
@@ -54,7 +55,7 @@ class Doubt(NamedTuple):
         operator = systems.operator
         mapper = systems.mapper
         estimate, variance = found
-        noise_only_var = systems.noise_var / (_symbol_gains(operator) + MIN_VARIANCE)
+        noise_only_var = systems.noise_var / (approximate_gains(operator) + MIN_VARIANCE)
         divergence = mapper.posterior(estimate, variance)[1] / variance
         interference = operator.mean(divergence * (1 - noise_only_var / variance).relu())
         decided = mapper(mapper.decide(estimate, variance))
@@ -93,7 +94,7 @@ def _solve_doubtful_symbols(systems: Systems, found: Estimates) -> Estimates:
             certainty = certainty.masked_fill(powers == 0, torch.inf)
         doubtful = certainty.topk(_doubtful_count(operator), largest=False).indices
     mean, posterior_var = (each.scatter(-1, doubtful, 0) for each in mapper.posterior(*found))
-    leftover = (posterior_var * _symbol_gains(operator)).sum(-1, keepdim=True) / operator.rows
+    leftover = (posterior_var * approximate_gains(operator)).sum(-1, keepdim=True) / operator.rows
     solved = _ep(systems.only(doubtful, mean, leftover), PART_ITERATIONS)
     return Estimates(*(old.scatter(-1, doubtful, new) for old, new in zip(found, solved, strict=True)))
 
@@ -123,14 +124,6 @@ def _ep(systems: Systems, iterations: int) -> Estimates:
 
 def _is_part(operator: Operator) -> bool:
     return operator.symbols <= MAX_DOUBTFUL
-
-
-def _symbol_gains(operator: Operator) -> Tensor:
-    return Solver.symbol_gains(SimpleNamespace(operator=operator))
-
-
-from types import SimpleNamespace
-from torchlink.receivers.solvers.base import Solver
 
 
 def refine(systems, found):

@@ -69,13 +69,7 @@ class Solver(PerFrame, ABC):
 
     def symbol_gains(self) -> Tensor:
         """The diagonal of GᴴG, or an approximation; broadcasts as ``[..., blocks, symbols]``."""
-        operator = self.operator
-        antennas = operator.antennas
-        of_streams = (
-            abs2(operator.responses()).sum(-4) + antennas.rx * operator.leakage()[..., None, :, :]
-        )
-        of_bins = side_by_side(of_streams, operator.single.size) / antennas.tx
-        return operator.symbol_average(of_bins)
+        return approximate_gains(self.operator)
 
     def max_prior_variance(self) -> float:
         """The widest prior that is worth its cost, over the symbol's power."""
@@ -89,6 +83,16 @@ class Solver(PerFrame, ABC):
     @abstractmethod
     def footprint(operator: Operator, shared: bool) -> int:
         """Working values for each received sample; ``shared`` if all blocks have one prior."""
+
+
+def approximate_gains(operator: Operator) -> Tensor:
+    """About the diagonal of GᴴG, from the mean response and the leakage of each block."""
+    antennas = operator.antennas
+    of_streams = (
+        abs2(operator.responses()).sum(-4) + antennas.rx * operator.leakage()[..., None, :, :]
+    )
+    of_bins = side_by_side(of_streams, operator.single.size) / antennas.tx
+    return operator.symbol_average(of_bins)
 
 
 def first_prior(mapper: Mapper, noise_var: Tensor) -> Tensor:
