@@ -14,14 +14,14 @@ curves:
     <<: &ep {label: EP, detector: {use: ep, solver: dense}}
     waveform: {use: afdm, size: 256, cp: 64}
     mapper.order: 16
-    snr_db: range(13,26,${by_budget:99,3,3})
+    snr_db: range(16,26,${by_budget:99,3,3})
     stop: &fewer
       max_frames: ${by_budget:1,256,32768}
   size:
     <<: [&pretrained {label: Pretrained, detector: {use: unrolled, weights: pretrained}}, *size]
   size_lmmse:
     <<: [&lmmse {label: LMMSE, detector: lmmse}, *size]
-    snr_db: range(13,29,${by_budget:99,3,3})
+    snr_db: range(16,29,${by_budget:99,3,3})
   paths_ep: &paths
     <<: *ep
     waveform: afdm
@@ -37,10 +37,10 @@ curves:
     waveform: whtdm
     tx_antennas: 2
     rx_antennas: 2
-    snr_db: range(7,20,${by_budget:99,3,3})
+    snr_db: range(10,20,${by_budget:99,3,3})
     stop: *fewer
   antennas: {<<: [*pretrained, *antennas]}
-  antennas_lmmse: {<<: [*lmmse, *antennas], snr_db: "range(7,26,${by_budget:99,3,3})"}
+  antennas_lmmse: {<<: [*lmmse, *antennas], snr_db: "range(10,26,${by_budget:99,3,3})"}
 
 figures:
   ber:

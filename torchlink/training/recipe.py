@@ -34,9 +34,9 @@ class Recipe:
 
     Args:
         loss: weights by loss. A loss is ``cross_entropy``, ``decoded``, ``mse``, ``nmse``,
-            ``union_bound``, ``capacity``, ``papr``, ``aclr``, ``backoff``, ``saturation_snr``, or
-            any callable of a link, a draw and the noise variances. One callable may also stand
-            alone.
+            ``log_cross_entropy``, ``union_bound``, ``capacity``, ``papr``, ``aclr``, ``backoff``,
+            ``saturation_snr``, or any callable of a link, a draw and the noise variances. One
+            callable may also stand alone.
         snr_db: the range ``[low, high]`` in dB, from which each frame's SNR is drawn evenly.
         ebn0_db: such a range of Eb/N0, in place of ``snr_db``.
         steps: of the optimiser.
