@@ -14,8 +14,8 @@ whtdm_unrolled: {waveform: whtdm, detector: {use: unrolled, weights: DATA/releas
 otfs_ep_dense: {waveform: {use: otfs, size: 32, cp: 16}, channel.speed_kmh: 500, mapper.order: 16, detector: {use: ep, schedule: complex, solver: dense}, snr_db: 14}
 otfs_isfft_one_tap: {waveform: {use: otfs, form: isfft}, channel: {profile: D, speed_kmh: 300}, mapper: psk, detector: one_tap, snr_db: 12}
 afdm_ep_iterative: {waveform: {use: afdm, size: 256, cp: 64, blocks: 1}, channel.speed_kmh: 500, mapper.order: 16, detector: {use: ep, schedule: complex, solver: iterative, iterations: 4}, snr_db: 15, stop.max_frames: 16}
-afdm_pretrained: {dtype: float32, waveform: afdm, channel.speed_kmh: 500, mapper.order: 64, detector: {use: unrolled, weights: pretrained}, snr_db: 22, stop.max_frames: 16}
-ofdm_pretrained: {mapper.order: 16, channel.speed_kmh: 500, detector: {use: unrolled_ep, weights: pretrained}, snr_db: 16, stop.max_frames: 16}
+afdm_pretrained: {dtype: float32, waveform: afdm, channel.speed_kmh: 500, mapper.order: 64, detector: {use: unrolled, weights: pretrained_0_2}, snr_db: 22, stop.max_frames: 16}
+ofdm_pretrained: {mapper.order: 16, channel.speed_kmh: 500, detector: {use: unrolled_ep, weights: pretrained_0_2}, snr_db: 16, stop.max_frames: 16}
 ifdm_mamp: {waveform: {use: ifdm, size: 256, cp: 64, blocks: 1}, detector: {use: mamp, iterations: 8}, snr_db: 7}
 otsm_oamp: {waveform: {use: otsm, size: 32, cp: 16}, channel: {profile: EVA, fading: tones, round_delays: true, doppler_hz: 9000}, detector: {use: oamp, iterations: 4}, snr_db: 6}
 ocdm_frame_csi: {waveform: ocdm, csi: frame, channel.speed_kmh: 60, mapper.order: 32, snr_db: 20}

@@ -31,14 +31,13 @@ def errors(link, frames, snr_db):
     ("waveform", "order", "snr_db"), [(tl.WHTDM, 4, 14), (tl.AFDM, 64, 30), (tl.OFDM, 16, 26)]
 )
 def test_pretrained_is_near_ep_and_ahead_of_lmmse(waveform, order, snr_db):
-    """It has one variance for each symbol, and so stays behind annealed EP on dense QAM."""
     ours, complex_ep, annealed_ep, lmmse = (
         errors(
             tl.Link(tl.QAM(order), waveform(blocks=1), tl.TDL(speed_kmh=500), detector), 192, snr_db
         )
         for detector in (tl.UnrolledEP.pretrained(), tl.EP(schedule="complex"), tl.EP(), tl.LMMSE())
     )
-    assert ours < min(1.3 * complex_ep, 2 * annealed_ep, lmmse)
+    assert ours < min(1.1 * complex_ep, 1.4 * annealed_ep, lmmse)
 
 
 def test_pretrained_is_free_of_scale_and_keeps_the_contract():

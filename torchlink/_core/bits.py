@@ -11,9 +11,9 @@ from torch.overrides import handle_torch_function, has_torch_function
 
 from torchlink._core.checks import require
 from torchlink._core.constants import constant
+from torchlink._core.gradients import is_recorded
 from torchlink._core.seeds import drawn_from
 from torchlink._core.tensors import lookup, product, real_dtype
-from torchlink._core.gradients import is_recorded
 from torchlink._core.tracing import has_values, is_plain
 
 

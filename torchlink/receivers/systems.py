@@ -43,13 +43,10 @@ class Systems(PerFrame):
         Args:
             received: with all batch axes, to which the other arguments broadcast.
         """
-        batch = received.shape[:-2]
-        frames = cls(received, operator, noise_var, mapper)
-        if not batch:
-            batch = torch.Size([1])
-        index = torch.arange(batch.numel(), device=received.device)
-        frames = frames.expand(batch)
+        batch = received.shape[:-2] or torch.Size([1])
+        frames = cls(received, operator, noise_var, mapper).expand(batch)
         if len(batch) > 1:
+            index = torch.arange(batch.numel(), device=received.device)
             frames = frames[torch.unravel_index(index, batch)]
         of_blocks = _prior_of_blocks(mapper, received)
         if operator.waveform.spans_blocks or of_blocks is None:
@@ -103,7 +100,9 @@ class Systems(PerFrame):
         if placement is not None:
             # A placement without the axis of the blocks serves them all.
             fields = {"positions": placement.positions, "phases": placement.phases}
-            own = {name: each for name, each in fields.items() if each is not None and each.ndim > 1}
+            own = {
+                name: each for name, each in fields.items() if each is not None and each.ndim > 1
+            }
             placement = placement._replace(**{name: split(each) for name, each in own.items()})
         if isinstance(mapper, _Scaled):
             mapper = _Scaled(mapper.mapper, split(mapper.powers))
@@ -143,7 +142,7 @@ def _prior_of_blocks(mapper: Mapper, like: Tensor) -> Mapper | None:
     if _is_plain(mapper):
         return mapper
     prior = SymbolPrior.of(mapper)
-    if prior.positions is None or prior.group_size > 1 or _knows_the_frame(prior):
+    if prior.positions is None or prior.group_size > 1 or prior.is_sparse or _knows_the_frame(prior):
         return None
     return _Scaled(prior.mapper, prior.positions.powers(like.real))
 

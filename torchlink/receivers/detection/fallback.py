@@ -9,24 +9,34 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchlink._core.checks import MAX_DENSE
 from torchlink._core.memory import slice_values
-from torchlink._core.tensors import MIN_VARIANCE, abs2, mean_power
-from torchlink._core.tracing import has_values, uncompiled
+from torchlink._core.tensors import MIN_VARIANCE, mean_power
+from torchlink._core.tracing import has_values
 from torchlink.mapping.prior import symbol_powers
 from torchlink.receivers.detection.ep import EP
 from torchlink.receivers.operator import Operator
 from torchlink.receivers.solvers.auto import CPU_SLICE
-from torchlink.receivers.solvers.base import approximate_gains
+from torchlink.receivers.solvers.base import PEAK_GAIN, approximate_gains, safe_noise
 from torchlink.receivers.systems import Systems
 
+# A block is doubtful from this product of interference and misfit on, unless it is weak. That is an
+# SNR below so many times the constellation's order, where EP gains only a few percent.
+DOUBTFUL = 0.015
+WEAK_SNR = 2
+# A block has failed from this product of interference and excess misfit on.
+FAILED = 0.03
+# Whatever else is known, the excess misfit may be this many of its standard deviations.
+IMPLAUSIBLE = 3.2
+MIN_IMPLAUSIBLE_MISFIT = 1.4  # a large system has a tiny deviation, but its noise may be misstated
+
 DOUBTFUL_SHARE = 4  # one symbol in so many is solved again
-MIN_DOUBTFUL = 8  # symbols; in smaller blocks that saves nothing over solving them all
+MIN_DOUBTFUL = 8  # symbols; in smaller blocks, that saves nothing over solving them all
 MAX_DOUBTFUL = 64
 MAX_DENSE_SYMBOLS = 256  # in a block; larger ones are left to solver=auto
 
-PART_ITERATIONS = 5
-WHOLE_ITERATIONS = 5
-LAST_ITERATIONS = 12
+SHORT_EP = 5  # iterations, which bring nine tenths of what EP gains
+LONG_EP = 12
 
 
 class Estimates(NamedTuple):
@@ -36,34 +46,77 @@ class Estimates(NamedTuple):
     variance: Tensor
 
 
-class Doubt(NamedTuple):
-    """Two signs that a better detector would do better, each ``[systems, blocks or 1, 1]``.
-
-    Attributes:
-        interference: the mean of each posterior's variance over its estimate's, times the share of
-            the latter that is due to other symbols. No detector removes the share of the noise.
-        misfit: the power that the decisions leave unexplained, over the noise's. The symbols that
-            were sent leave about 1.
-    """
-
-    interference: Tensor
-    misfit: Tensor
-
-    @classmethod
-    @torch.no_grad()
-    def of(cls, systems: Systems, found: Estimates) -> "Doubt":
-        operator = systems.operator
-        mapper = systems.mapper
-        estimate, variance = found
-        noise_only_var = systems.noise_var / (approximate_gains(operator) + MIN_VARIANCE)
-        divergence = mapper.posterior(estimate, variance)[1] / variance
-        interference = operator.mean(divergence * (1 - noise_only_var / variance).relu())
-        decided = mapper(mapper.decide(estimate, variance))
-        unexplained = operator.mean(mean_power(systems.received - operator.apply(decided)))
-        return cls(interference, unexplained / systems.noise_var)
-
-
 Method = Callable[[Systems, Estimates], Estimates]
+
+
+def refine(systems: Systems, found: Estimates) -> Estimates:
+    """The estimates, with those of `EP` in the blocks where it is likely to do better."""
+    misfit = _misfit(systems, found)
+    operator = systems.operator
+    if operator.waveform.spans_blocks:
+        # In so large a system the approximations hold, and EP gains only where the layers diverge.
+        return _redo(systems, found, _is_implausible(operator, misfit), _long_ep)
+    interference = _interference(systems, found)
+    snr = operator.mean(approximate_gains(operator)) / systems.noise_var
+    is_strong = snr > WEAK_SNR * 2**systems.mapper.bits_per_symbol
+    is_doubtful = is_strong & (interference * misfit > DOUBTFUL)
+    wanted = is_doubtful | _has_failed(operator, interference, misfit)
+    return _redo(systems, found, wanted, _escalate)
+
+
+def _escalate(systems: Systems, found: Estimates) -> Estimates:
+    """EP on the doubtful symbols, and on all of a block that has failed even so."""
+    operator = systems.operator
+    if operator.symbols < DOUBTFUL_SHARE * MIN_DOUBTFUL:
+        return _short_then_long_ep(systems, found)
+    interference = _interference(systems, found)
+    if systems.is_symbolwise:
+        found = _solve_doubtful_symbols(systems, found)
+    has_failed = _has_failed(operator, interference, _misfit(systems, found))
+    return _redo(systems, found, has_failed, _short_then_long_ep)
+
+
+def _short_then_long_ep(systems: Systems, _: Estimates) -> Estimates:
+    found = _ep(systems, SHORT_EP)
+    # This is rare, and without it the blocks that need more iterations would be a floor.
+    is_stuck = _is_implausible(systems.operator, _misfit(systems, found) / 2)
+    return _redo(systems, found, is_stuck, _long_ep)
+
+
+def _long_ep(systems: Systems, _: Estimates) -> Estimates:
+    return _ep(systems, LONG_EP)
+
+
+@torch.no_grad()
+def _interference(systems: Systems, found: Estimates) -> Tensor:
+    """How much of each system's uncertainty is due to interference, ``[systems, blocks or 1, 1]``.
+
+    It is the mean of a posterior's variance over its estimate's, times the share of the latter that
+    the other symbols cause. No detector removes the share of the noise.
+    """
+    operator = systems.operator
+    noise_only_var = systems.noise_var / (approximate_gains(operator) + MIN_VARIANCE)
+    divergence = systems.mapper.posterior(*found)[1] / found.variance
+    return operator.mean(divergence * (1 - noise_only_var / found.variance).relu())
+
+
+@torch.no_grad()
+def _misfit(systems: Systems, found: Estimates) -> Tensor:
+    """The power that the decisions leave unexplained, over the noise's. Right ones leave 1."""
+    operator = systems.operator
+    decided = systems.mapper(systems.mapper.decide(*found))
+    unexplained = operator.mean(mean_power(systems.received - operator.apply(decided)))
+    # Under the solvers' floor on the noise, rounding is all that is left.
+    return unexplained / safe_noise(systems.noise_var, PEAK_GAIN * operator.power())
+
+
+def _has_failed(operator: Operator, interference: Tensor, misfit: Tensor) -> Tensor:
+    return (interference * (misfit - 1) > FAILED) | _is_implausible(operator, misfit)
+
+
+def _is_implausible(operator: Operator, misfit: Tensor) -> Tensor:
+    bins = operator.rows * operator.system_size // operator.symbols
+    return misfit > max(1 + IMPLAUSIBLE / bins**0.5, MIN_IMPLAUSIBLE_MISFIT)
 
 
 def _redo(systems: Systems, found: Estimates, wanted: Tensor, method: Method) -> Estimates:
@@ -92,22 +145,21 @@ def _solve_doubtful_symbols(systems: Systems, found: Estimates) -> Estimates:
         certainty = mapper.llr(*found).abs().unflatten(-1, (operator.symbols, -1)).amin(-1)
         if (powers := symbol_powers(mapper)) is not None:
             certainty = certainty.masked_fill(powers == 0, torch.inf)
-        doubtful = certainty.topk(_doubtful_count(operator), largest=False).indices
+        count = min(operator.symbols // DOUBTFUL_SHARE, MAX_DOUBTFUL)
+        doubtful = certainty.topk(count, largest=False).indices
     mean, posterior_var = (each.scatter(-1, doubtful, 0) for each in mapper.posterior(*found))
     leftover = (posterior_var * approximate_gains(operator)).sum(-1, keepdim=True) / operator.rows
-    solved = _ep(systems.only(doubtful, mean, leftover), PART_ITERATIONS)
-    return Estimates(*(old.scatter(-1, doubtful, new) for old, new in zip(found, solved, strict=True)))
-
-
-def _doubtful_count(operator: Operator) -> int:
-    return min(operator.symbols // DOUBTFUL_SHARE, MAX_DOUBTFUL)
+    solved = _ep(systems.only(doubtful, mean, leftover), SHORT_EP)
+    return Estimates(
+        *(old.scatter(-1, doubtful, new) for old, new in zip(found, solved, strict=True))
+    )
 
 
 def _ep(systems: Systems, iterations: int) -> Estimates:
     """Annealed EP, on as many systems at a time as the memory takes."""
     operator = systems.operator
-    is_small = max(operator.symbols, operator.rows // 4) <= MAX_DENSE_SYMBOLS
-    detector = EP(iterations, solver="dense" if is_small or _is_part(operator) else "auto")
+    is_small = operator.symbols <= MAX_DENSE_SYMBOLS and operator.waveform.size <= MAX_DENSE
+    detector = EP(iterations, solver="dense" if is_small else "auto")
     values = detector.footprint(operator, systems.mapper) * systems.received[0].numel()
     count = max(1, slice_values(systems.received, 2 * CPU_SLICE) // values)
     estimates = []
@@ -120,11 +172,3 @@ def _ep(systems: Systems, iterations: int) -> Estimates:
         estimates.append(estimate)
         variances.append(variance.expand(estimate.shape))
     return Estimates(torch.cat(estimates), torch.cat(variances))
-
-
-def _is_part(operator: Operator) -> bool:
-    return operator.symbols <= MAX_DOUBTFUL
-
-
-def refine(systems, found):
-    return found
