@@ -44,9 +44,13 @@ train:
     - {waveform: afdm}
 
 curves:
-  trained: {label: Unrolled EP}
+  trained: {label: Pretrained}
+  layers: {label: Its layers alone, weights_from: trained, detector.fallback: false}
+  untrained: {label: "Untrained, with the same fall-back", detector.weights: null}
+  ep: {label: Dense EP, detector: {use: ep, solver: dense}}
   lmmse: {label: LMMSE, detector: lmmse}
 
 figures:
   ber:
     title: WHTDM, 64QAM, TDL-C, 500 km/h
+    gain: {at: 1e-3, over: ep}

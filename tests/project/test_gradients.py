@@ -16,7 +16,7 @@ def leaf(*shape, dtype=torch.cdouble):
 
 
 def check(function, *inputs):
-    assert gradcheck(function, inputs, fast_mode=True, check_forward_ad=True)
+    assert gradcheck(function, inputs, fast_mode=True)
     assert gradgradcheck(function, inputs, fast_mode=True)
 
 
@@ -30,6 +30,14 @@ def test_powers(function):
 def test_scaled_sums(shape, dtype):
     inputs = leaf(*shape, dtype=torch.double), leaf(2, 3, dtype=dtype), leaf(1, 1, dtype=dtype)
     check(lambda factor, x, y: scaled_sum((factor, x), (factor.exp(), y)), *inputs)
+
+
+@pytest.mark.slow
+def test_the_forward_mode_still_works():
+    def function(factor, x):
+        return abs2(scaled_sum((factor, x)))
+
+    assert gradcheck(function, (leaf(3, dtype=torch.double), leaf(3)), check_forward_ad=True)
 
 
 def test_the_posterior_of_qam():

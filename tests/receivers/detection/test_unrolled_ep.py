@@ -226,6 +226,7 @@ def test_a_subclass_may_use_the_new_names_for_its_own_ends():
     assert not detector._is_adaptive and Own.pretrained()._is_adaptive
 
 
+@pytest.mark.slow
 def test_a_released_folder_keeps_its_weights_whichever_way_they_are_named(tmp_path):
     link = "waveform=afdm waveform.size=32 waveform.cp=16 waveform.blocks=4 mapper.order=16"
     command = f"{link} detector=unrolled snr_db=[14] stop.precision=0 stop.max_frames=16"

@@ -27,6 +27,7 @@ class State:
         step, memory_step: θ = 1/mean(λ) and θₘ = 1/max(λ), for the eigenvalues λ of GᴴG.
         prior, residual: x and y − G·x.
         filtered, direction: γ and Gᴴγ.
+        matched: Hᴴγ on the bins, where the waveform drops out of GGᴴ.
     """
 
     operator: Operator
@@ -38,6 +39,24 @@ class State:
     residual: Tensor
     filtered: Tensor | None = None
     direction: Tensor | None = None
+    matched: Tensor | None = None
+
+    def aim(self, filtered: Tensor) -> Tensor:
+        """Set ``direction`` to Gᴴ·filtered."""
+        operator = self.operator
+        if self.system is operator and operator.is_white(self.noise_var):
+            self.matched = operator.channel.adjoint_bins(filtered)
+            self.direction = operator.from_bins(self.matched)
+        else:
+            self.direction = self.system.adjoint(filtered)
+        return self.direction
+
+    def echo(self) -> Tensor:
+        """G·direction."""
+        assert self.direction is not None
+        if self.matched is None:
+            return self.system.apply(self.direction)
+        return self.operator.channel.apply_bins(self.matched)
 
 
 class CDMAMP(ScaleFreeEqualiser):
@@ -116,14 +135,14 @@ class CDMAMP(ScaleFreeEqualiser):
         if state.filtered is None or state.direction is None:
             state.filtered = state.memory_step * state.residual
         else:
-            unexplained = state.residual - state.system.apply(state.direction)
+            unexplained = state.residual - state.echo()
             state.filtered = torch.addcmul(state.filtered, state.memory_step, unexplained)
         return state.filtered
 
     def _linear(self, state: State, index: int) -> tuple[Tensor, Tensor]:
         """The estimate p and its variance τ."""
-        state.direction = state.system.adjoint(self._filter(state))
-        return torch.addcmul(state.prior, state.step, state.direction), self._variance(state)
+        direction = state.aim(self._filter(state))
+        return torch.addcmul(state.prior, state.step, direction), self._variance(state)
 
     def _variance(self, state: State) -> Tensor:
         """τ, with N the number of symbols, which guard carriers and pilots make fewer than bins."""

@@ -137,10 +137,9 @@ class UnrolledCDMAMP(CDMAMP):
 
         weight = gate * mean_unbias / state.step
         filtered = scaled_sum((weight, whitened), (own.memory, self._filter(state)))
-        state.direction = state.system.adjoint(filtered)
         gated_step = state.step * own.gated_step / mean_unbias
         step = torch.addcmul(state.step * own.step, gated_step, unbias)
-        estimate = state.prior + scaled_sum((step, state.direction))
+        estimate = state.prior + scaled_sum((step, state.aim(filtered)))
         if state.last_estimate is not None:
             momentum = own.estimate_momentum
             estimate = scaled_sum((1 - momentum, estimate), (momentum, state.last_estimate))
