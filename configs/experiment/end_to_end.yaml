@@ -27,7 +27,7 @@ curves:
     label: Trained end to end
     pilots.trainable: true
     csi: unrolled
-    detector: {use: unrolled, weights: pretrained}
+    detector: {use: unrolled, weights: pretrained_0_2}
   # Flat in delay, and twice as wide in Doppler as the channel.
   flat_model: {<<: *model, csi: &flat {use: iterative, prior: flat, max_doppler_hz: 6200}}
   flat_trained: {<<: *trained, csi: {<<: *flat, use: unrolled}}

@@ -15,7 +15,7 @@ channel: {speed_kmh: 500}
 snr_db: [20, 25, 30, 35, 40, 45]
 stop:
   precision: 0
-  max_frames: ${by_budget:4,4096,8192}
+  max_frames: ${by_budget:4,1024,65536}
 train:
   fine_tune: true
   # The layers also learn from the blocks that EP will take over.
@@ -45,12 +45,8 @@ train:
 
 curves:
   trained: {label: Pretrained}
-  layers: {label: Its layers alone, weights_from: trained, detector.fallback: false}
-  untrained: {label: "Untrained, with the same fall-back", detector.weights: null}
-  ep: {label: Dense EP, detector: {use: ep, solver: dense}}
   lmmse: {label: LMMSE, detector: lmmse}
 
 figures:
   ber:
     title: WHTDM, 64QAM, TDL-C, 500 km/h
-    gain: {at: 1e-3, over: ep}

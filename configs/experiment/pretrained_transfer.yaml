@@ -14,14 +14,14 @@ curves:
     <<: &ep {label: EP, detector: {use: ep, solver: dense}}
     waveform: {use: afdm, size: 256, cp: 64}
     mapper.order: 16
-    snr_db: range(16,26,${by_budget:99,3,3})
+    snr_db: range(19,26,${by_budget:99,3,3})
     stop: &fewer
       max_frames: ${by_budget:1,256,32768}
   size:
     <<: [&pretrained {label: Pretrained, detector: {use: unrolled, weights: pretrained}}, *size]
   size_lmmse:
     <<: [&lmmse {label: LMMSE, detector: lmmse}, *size]
-    snr_db: range(16,29,${by_budget:99,3,3})
+    snr_db: range(19,29,${by_budget:99,3,3})
   paths_ep: &paths
     <<: *ep
     waveform: afdm

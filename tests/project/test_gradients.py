@@ -8,6 +8,7 @@ from torch.autograd import gradcheck, gradgradcheck
 import torchlink as tl
 from torchlink._core.gradients import scaled_sum
 from torchlink._core.tensors import abs2, mean_power
+from torchlink.channels import Realisation
 
 
 def leaf(*shape, dtype=torch.cdouble):
@@ -64,3 +65,14 @@ def test_a_map_that_learns_unannounced_keeps_its_gradient():
     power = abs2(operator.apply(leaf(4, 16, dtype=torch.cfloat))).sum()
     power.backward()
     assert_close(gain.grad, 2 * power.detach(), 1e-4)
+
+
+def test_a_subclass_may_wrap_both_products():
+    class Doubled(Realisation):
+        def apply_bins(self, bins):
+            return 2 * super().apply_bins(bins)
+
+        def adjoint_bins(self, bins):
+            return 2 * super().adjoint_bins(bins)
+
+    check(Doubled(leaf(1, 2, 4).detach()).apply_bins, leaf(2, 4))

@@ -22,10 +22,11 @@ def is_recorded(x: Tensor) -> bool:
     return x.requires_grad and torch.is_grad_enabled() and is_plain(x) and not _has_tangent(x)
 
 
-def with_adjoint(name: str) -> Callable[[Product[Owner]], Product[Owner]]:
-    """For a method that is linear in its complex argument: its backward pass is this other method.
+def with_adjoint(adjoint: Product[Any]) -> Callable[[Product[Owner]], Product[Owner]]:
+    """For a method that is linear in its complex argument: its backward pass is ``adjoint``.
 
     That holds while nothing in the map itself is learned, which its owner's ``_is_learned`` tells.
+    ``adjoint`` should name the class, since a subclass may wrap both methods.
     """
 
     def decorate(product: Product[Owner]) -> Product[Owner]:
@@ -39,7 +40,7 @@ def with_adjoint(name: str) -> Callable[[Product[Owner]], Product[Owner]]:
             result = product(owner, x.detach())
             if result.requires_grad or _has_tangent(result):  # a user's part learns in its own way
                 return product(owner, x)
-            return _Linear.apply(x, [result], getattr(owner, name))
+            return _Linear.apply(x, [result], functools.partial(adjoint, owner))
 
         return run
 

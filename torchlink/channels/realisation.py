@@ -78,7 +78,7 @@ class Realisation(PerFrame):
         """Hᴴ·y."""
         return idft(self.adjoint_bins(dft(samples)))
 
-    @with_adjoint("adjoint_bins")
+    @with_adjoint(lambda self, bins: Realisation.adjoint_bins(self, bins))
     def apply_bins(self, bins: Tensor) -> Tensor:
         """F·H·Fᴴ: the channel between the DFTs of the blocks."""
         mean, *varying = self.terms.unbind(-3)
@@ -90,7 +90,7 @@ class Realisation(PerFrame):
         )
         return accumulate(torch.fft.fft(sum(rest, first)), mean, bins)
 
-    @with_adjoint("apply_bins")
+    @with_adjoint(lambda self, bins: Realisation.apply_bins(self, bins))
     def adjoint_bins(self, bins: Tensor) -> Tensor:
         """F·Hᴴ·Fᴴ: the adjoint of `apply_bins`."""
         conjugates = self._conjugates or self.terms.conj().resolve_conj().unbind(-3)

@@ -89,14 +89,14 @@ class Operator(PerFrame):
 
     # The map itself.
 
-    @with_adjoint("adjoint")
+    @with_adjoint(lambda self, bins: Operator.adjoint(self, bins))
     def apply(self, symbols: Tensor) -> Tensor:
         """G·x, complex ``[..., blocks, rx * size]``."""
         if self.antennas.is_single:  # the maps between the waveform and the channel are only views
             return self.channel.apply_bins(self.to_bins(symbols))
         return self._stack_antennas.apply(self._to_antennas().apply(symbols))
 
-    @with_adjoint("apply")
+    @with_adjoint(lambda self, symbols: Operator.apply(self, symbols))
     def adjoint(self, bins: Tensor) -> Tensor:
         """Gᴴ·y, complex ``[..., blocks, symbols]``."""
         if self.antennas.is_single:
