@@ -18,6 +18,7 @@ from torchlink._released.introspection import is_built_in
 _DREW_PAIRS = {"AWGN", "FrequencyOffset", "Kronecker", "Paths", "Varied"}
 _DREW_OWN_ARRAYS = {"MeasuredPaths", "MeasuredTaps", "SionnaChannel"}
 _CHANNEL_BASES = {"Channel", "Layer", "Configured"}
+_ADDED_TO_UNROLLED_EP = {"adaptive": None, "fallback": True}  # after release 0.2
 
 
 def frozen_defaults(kind: type) -> dict[str, Any]:
@@ -28,7 +29,16 @@ def frozen_defaults(kind: type) -> dict[str, Any]:
     defaults = defaults_of(kind) if kind.__module__.startswith("torchlink.") else {}
     if ep.is_ep(kind):
         return defaults | {"schedule": ep.FORMER}
+    if _is_unrolled_ep(kind):
+        return defaults | _ADDED_TO_UNROLLED_EP
     return defaults
+
+
+def _is_unrolled_ep(kind: type) -> bool:
+    return any(
+        each.__name__ == "UnrolledEP" and each.__module__.startswith("torchlink.")
+        for each in kind.__mro__
+    )
 
 
 def may_be_edited(layer: nn.Module) -> bool:
@@ -44,6 +54,10 @@ def editable_settings(value: object) -> dict[str, Any]:
     attributes = {name: vars(value)[name] for name in names}
     if ep.is_ep(type(value)) and ep.owns_schedule(value) and ep.schedule_of(value) == ep.FORMER:
         del attributes["schedule"]
+    if _is_unrolled_ep(type(value)):
+        for name, default in _ADDED_TO_UNROLLED_EP.items():
+            if name in attributes and attributes[name] is default:
+                del attributes[name]
     plain = {name: each for name, each in attributes.items() if not isinstance(each, nn.Module)}
     return plain | dict(value.named_children())
 

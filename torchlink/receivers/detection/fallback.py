@@ -16,7 +16,7 @@ from torchlink._core.tracing import has_values
 from torchlink.mapping.prior import symbol_powers
 from torchlink.receivers.detection.ep import EP
 from torchlink.receivers.operator import Operator
-from torchlink.receivers.solvers.auto import CPU_SLICE
+from torchlink.receivers.solvers.auto import CPU_SLICE, SolverName, is_small_and_spread
 from torchlink.receivers.solvers.base import PEAK_GAIN, approximate_gains, safe_noise
 from torchlink.receivers.systems import Systems
 
@@ -158,8 +158,7 @@ def _solve_doubtful_symbols(systems: Systems, found: Estimates) -> Estimates:
 def _ep(systems: Systems, iterations: int) -> Estimates:
     """Annealed EP, on as many systems at a time as the memory takes."""
     operator = systems.operator
-    is_small = operator.symbols <= MAX_DENSE_SYMBOLS and operator.waveform.size <= MAX_DENSE
-    detector = EP(iterations, solver="dense" if is_small else "auto")
+    detector = EP(iterations, solver=_fastest_solver(operator))
     values = detector.footprint(operator, systems.mapper) * systems.received[0].numel()
     count = max(1, slice_values(systems.received, 2 * CPU_SLICE) // values)
     estimates = []
@@ -172,3 +171,12 @@ def _ep(systems: Systems, iterations: int) -> Estimates:
         estimates.append(estimate)
         variances.append(variance.expand(estimate.shape))
     return Estimates(torch.cat(estimates), torch.cat(variances))
+
+
+def _fastest_solver(operator: Operator) -> SolverName:
+    """On hard blocks ``auto`` would mostly iterate in vain, unless it forms matrices anyway."""
+    waveform = operator.waveform
+    if operator.symbols > MAX_DENSE_SYMBOLS or waveform.size > MAX_DENSE:
+        return "auto"
+    is_part = 2 * operator.symbols <= waveform.size
+    return "auto" if is_small_and_spread(waveform) and not is_part else "dense"
