@@ -6,12 +6,14 @@ import torch
 from torch import Tensor
 
 from torchlink._core.frames import PerFrame, own_axes
+from torchlink._core.memory import slice_values
 from torchlink._core.tensors import MIN_VARIANCE, abs2, take
 from torchlink._core.tracing import uncompiled
 from torchlink.receivers.operator import Operator
 from torchlink.receivers.solvers.iterative import Iterative, converged_match
 
 COMBS = 16  # probes, and so the width of the band of carriers that count as neighbours
+CPU_SLICE = 2**16  # values of the probes that are sent at once, to stay within the cache
 MIN_KEPT = 0.1  # of a carrier's gain; neighbours that explain the same energy are counted twice
 
 
@@ -78,7 +80,9 @@ class Neighbours(PerFrame):
         self.index = (own + offsets[:, None]) % operator.symbols
         # Near each of its teeth, a comb's response is that tooth's column of GᴴG.
         combs = (offsets.view(-1, *[1] * gains.ndim) - own) % COMBS == 0
-        responses = abs2(operator.adjoint(operator.apply(combs.to(gains.dtype) + 0j)))
+        at_once = max(1, slice_values(gains, CPU_SLICE) // gains.numel())
+        probes = (combs.to(gains.dtype) + 0j).split(at_once)
+        responses = torch.cat([abs2(operator.adjoint(operator.apply(each))) for each in probes])
         comb_of = (self.index - offsets[0]) % COMBS
         flat = (comb_of * operator.symbols + own).flatten()
         couplings = take(responses.movedim(0, -2).flatten(-2), flat).unflatten(-1, comb_of.shape)
