@@ -26,12 +26,12 @@ curves:
     <<: *ep
     waveform: afdm
     channel: {use: paths, count: 4, max_delay: 6, max_doppler: 0.2}
-    snr_db: range(5,18,${by_budget:99,3,3})
+    snr_db: range(8,18,${by_budget:99,3,3})
   paths: {<<: [*pretrained, *paths]}
-  paths_lmmse: {<<: [*lmmse, *paths], snr_db: "range(5,24,${by_budget:99,3,3})"}
-  index_ep: &index {<<: *ep, waveform: whtdm, mapper: im, snr_db: "range(6,19,${by_budget:99,3,3})"}
+  paths_lmmse: {<<: [*lmmse, *paths], snr_db: "range(8,24,${by_budget:99,3,3})"}
+  index_ep: &index {<<: *ep, waveform: whtdm, mapper: im, snr_db: "range(9,19,${by_budget:99,3,3})"}
   index: {<<: [*pretrained, *index]}
-  index_lmmse: {<<: [*lmmse, *index], snr_db: "range(6,22,${by_budget:99,3,3})"}
+  index_lmmse: {<<: [*lmmse, *index], snr_db: "range(9,22,${by_budget:99,3,3})"}
   antennas_ep: &antennas
     <<: *ep
     waveform: whtdm
