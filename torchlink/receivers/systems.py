@@ -142,7 +142,12 @@ def _prior_of_blocks(mapper: Mapper, like: Tensor) -> Mapper | None:
     if _is_plain(mapper):
         return mapper
     prior = SymbolPrior.of(mapper)
-    if prior.positions is None or prior.group_size > 1 or prior.is_sparse or _knows_the_frame(prior):
+    if (
+        prior.positions is None
+        or prior.group_size > 1
+        or prior.is_sparse
+        or _knows_the_frame(prior)
+    ):
         return None
     return _Scaled(prior.mapper, prior.positions.powers(like.real))
 
