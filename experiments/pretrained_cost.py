@@ -2,8 +2,8 @@
 
     python experiments/pretrained_cost.py    # under a minute on one core
 
-Each link of `experiment=pretrained_detector` runs on one thread, at the SNR where dense EP has a BER
-of 1e-3. Then run `python experiments/reproduce.py --pages-only`.
+Each link of `experiment=pretrained_detector` runs on one thread, at the SNR where dense EP has a
+BER of 1e-3. Then run `python experiments/reproduce.py --pages-only`.
 """
 
 import itertools
