@@ -95,7 +95,8 @@ def _losses_together(rows: list[Row], spec: FigureSpec) -> list[Row]:
 
 def _users_apart(rows: list[Row], spec: FigureSpec) -> list[Row]:
     """A line for each user. A curve that has a panel to itself is named by that."""
-    groups = (spec.groups or {"": {row["curve"] for row in spec.select(rows)}}).values()
+    shown = list({row["curve"] for row in spec.select(rows)})
+    groups = (spec.groups or {"": shown}).values()
     is_alone = spec.panels == "curve" or all(len(curves) == 1 for curves in groups)
     lines = []
     for row in rows:
