@@ -68,5 +68,5 @@ figures:
   users:
     title: Each user in AWGN
     y: user_ber
-    where: {train.seed: 0}
+    where: "${by_budget:{},{},{train.seed:0}}"  # the first of several seeds
     groups: {Reference design: [reference], Learned: [learned]}

@@ -13,7 +13,6 @@ import torchlink as tl
 from torchlink.coding import LDPC
 from torchlink.frontend import SLM
 from torchlink.mapping import SpatialModulation
-from torchlink.receivers import MPA
 from torchlink.simulation import simulate_ber, union_bound_ber
 from torchlink.simulation.theory import matched_filter_decisions
 from torchlink.waveforms import Flat, Pilots, ScatteredPilots
@@ -206,7 +205,6 @@ def test_it_runs_on_fake_cuda(detector):
         (lambda: link_of(4, order=1, code=LDPC(12, 24)), "code_index_bits=true"),
         (lambda: link_of(2, waveform=tl.OFDM(), slm=SLM(64, permute=True)), "slm=phase"),
         (lambda: link_of(4, detector=tl.KBest()), "detector=ep"),
-        (lambda: link_of(4, detector=MPA()), "detector=ml"),
     ],
 )
 def test_refusals_name_the_fix(make, words):

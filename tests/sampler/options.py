@@ -223,7 +223,7 @@ MISFITS = [
     Misfit("waveform", ("flat",), "channel", ("not", "awgn", "rayleigh", "carriers")),
     Misfit("waveform", ("flat",), "mapper", GROUPED),
     Misfit("mapper", ("sm",), "tx_antennas", (1,)),
-    Misfit("mapper", ("sm",), "detector", ("mrc", "mp", "mpa", "kbest", "per_user")),
+    Misfit("mapper", ("sm",), "detector", ("mrc", "mp", "kbest", "per_user")),
     Misfit("mapper", ("sm",), "pilots", ("opc", "sopc")),
     Misfit("mapper", ("sm",), "slm", ("permutation",)),
     Misfit("precoder", PRECODED, "receiver", ("cancelling",)),

@@ -87,11 +87,6 @@ class MPA(Detector):
         return llr
 
     def check(self, operator: Operator, mapper: Mapper) -> None:
-        require(
-            mapper.antennas == 1,
-            "detector=mpa takes a codebook for each antenna, and this mapper spans several: use "
-            "detector=ml or ep",
-        )
         require_unitary(operator, "detector=mpa needs resources that do not interfere")
         require(
             _keeps_resources_apart(operator),
