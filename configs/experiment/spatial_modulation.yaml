@@ -20,7 +20,10 @@ curves:
   sm: {label: "SM: 1 of 4, QPSK", mapper: sm}
   gsm: {label: "Generalised SM: 2 of 4, BPSK", mapper: {use: sm, active: 2, order: 2}}
   ssk: {label: "Space shift keying: 1 of 16", tx_antennas: 16, mapper: {use: sm, order: 1}}
-  sm_ep: {label: "SM, EP", mapper: sm, detector: ep}
+  sm_ep:
+    label: "SM, EP as published"
+    mapper: sm
+    detector: {use: ep, schedule: published, iterations: 10}
   sm_lmmse:
     label: "SM, LMMSE"
     mapper: sm

@@ -124,7 +124,7 @@ class Parts:
         if not all(isinstance(each, PrecodedChannel) for each in seen._assumed_channels()):
             warn(
                 "a part with parameters was built from the channel without the precoder, so its "
-                "prior lacks the array gain: build it from a precoding.PrecodedChannel"
+                "prior lacks the array gain: build the link from config keys, as study.run does"
             )
         return seen
 
