@@ -1,6 +1,6 @@
 """Check method=splitting against rates that are known, and store the tables that the docs quote.
 
-    python experiments/check_splitting.py                # all; about 25 minutes on one core
+    python experiments/check_splitting.py                # all; about 30 minutes on one core
     python experiments/check_splitting.py coverage       # some of the checks
 
 Then run `python experiments/reproduce.py --pages-only`.
@@ -173,21 +173,26 @@ def counting() -> Iterator[Row]:
         yield {"curve": name, "snr_db": snr_db, **columns, **split(link, snr_db)}
 
 
-def speed() -> Iterator[Row]:
-    """Counting is timed on some frames, and needs as many bit errors as it does near 1e-4."""
-    channel = tl.TDL("C", delay_spread_ns=300, speed_kmh=500)
-    link = tl.Link(tl.QAM(4), tl.OTFS(size=16, cp=20, blocks=8), channel, tl.EP())
-    snr_db = 20
-    [counted] = simulate_ber(link, snr_db=15, precision=PRECISION, max_frames=10**6)
+def timed(link: tl.Link, snr_db: float, counted_db: float, max_frames: int) -> Row:
+    """Counting is timed on some frames, and needs as many bit errors as at ``counted_db``."""
+    [counted] = simulate_ber(link, snr_db=counted_db, precision=PRECISION, max_frames=10**6)
     start = time.process_time()
     simulate_ber(link, snr_db=snr_db, precision=0, max_frames=2**13, threads=1)
     bit_seconds = (time.process_time() - start) / (2**13 * link.bits_per_frame)
-    row = split(link, snr_db, max_frames=260_000)
+    row = split(link, snr_db, max_frames=max_frames)
     width = (row["ber_high"] - row["ber_low"]) / (2 * row["ber"])
     counted_width = (counted["ber_high"] - counted["ber_low"]) / (2 * counted["ber"])
     errors = counted["bit_errors"] * (counted_width / width) ** 2
     counting = {"precision": width, "counting_seconds": errors / row["ber"] * bit_seconds}
-    yield {"curve": "16 × 8 symbols, TDL-C at 500 km/h", "snr_db": snr_db} | row | counting
+    return {"snr_db": snr_db} | row | counting
+
+
+def speed() -> Iterator[Row]:
+    still = tl.Link(tl.QAM(4), tl.OTFS(size=24, cp=3, blocks=2), tl.Rayleigh(4), tl.EP())
+    yield {"curve": "24 × 2 symbols, four Rayleigh taps"} | timed(still, 30, 17, 2 * 10**6)
+    channel = tl.TDL("C", delay_spread_ns=300, speed_kmh=500)
+    fast = tl.Link(tl.QAM(4), tl.OTFS(size=16, cp=20, blocks=8), channel, tl.EP())
+    yield {"curve": "16 × 8 symbols, TDL-C at 500 km/h"} | timed(fast, 20, 15, 260_000)
 
 
 class Glitching(tl.OneTap):
