@@ -146,7 +146,7 @@ class EP(ScaleFreeEqualiser):
 
     def check(self, operator: Operator, mapper: Mapper) -> None:
         solver = self._solver(self._schedule(operator), operator)
-        if solver is not None and issubclass(solver, NormalEquations):
+        if solver is NormalEquations:
             require_dense(operator, "ep")
         streams_meet = operator.antennas.tx > 1 and is_small_and_spread(operator.waveform)
         if solver is Iterative and streams_meet and self.iterations > 1:

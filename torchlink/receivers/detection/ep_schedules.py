@@ -157,7 +157,7 @@ class Annealed(RealValued):
 
     def solver(self, name: SolverName, operator: Operator) -> type[Solver]:
         solver = super().solver(name, operator)
-        if name != "auto" or solver is not NormalEquations:
+        if name != "auto" or solver is not NormalEquations or self.iterations == 1:
             return solver
         waveform = operator.waveform
         if not is_small_and_spread(waveform) or operator.single.size < MIN_ITERATIVE_SIZE:

@@ -1,186 +1,126 @@
-"""The dense solver of annealed EP, whose matrices hold only the symbols that are still unsure.
-
-docs/solvers.md derives the formulas.
-"""
+"""The dense solver of annealed EP, whose matrices hold only the symbols that are still unsure."""
 
 import math
-from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from torchlink._core.tensors import MIN_VARIANCE, as_complex, as_real, full_precision, take
-from torchlink._core.tracing import has_values, look_period
+from torchlink._core.frames import own_axes
+from torchlink._core.tensors import as_complex, as_real, full_precision
+from torchlink._core.tracing import uncompiled
 from torchlink.receivers.operator import Operator
-from torchlink.receivers.solvers.base import MIN_GAIN
-from torchlink.receivers.solvers.dense import NormalEquations, inverse_factor, loading_of, unbiased
+from torchlink.receivers.solvers.auto import IterativeOrDense, can_hand_over, scatter_frames
+from torchlink.receivers.solvers.base import Solver, is_white, safe_noise
+from torchlink.receivers.solvers.block_systems import BlockSystems, cache_slices
+from torchlink.receivers.solvers.dense import NormalEquations
 from torchlink.receivers.solvers.real_model import AXES, AxisPriors
 
 SURE = 0.4  # a prior's variance over its cavity's, below which it counts as 0
 MAX_SURE_VARIANCE = 0.1  # at a low SNR, even a prior that says nothing is narrow beside its cavity
-SHRINKINGS = (8, 4, 2)  # a block is solved at its size over one of these, or in full
-CPU_SLICE = 2**19  # real values in the matrices that are worked on at once
-GRAM_COPIES = 4
-CPU_FOOTPRINT = 4  # a block's Gram matrix over this sizes the pieces, since slices do the work
+CPU_SHARE = 4  # a CPU works in slices, so it takes pieces of so many times the frames
 
 
-class ActiveSet(NormalEquations):
-    """`NormalEquations` that takes the symbols with narrow priors for known.
+class ActiveSet(Solver):
+    """Exact solves in which the symbols with narrow priors count as known.
 
     The others are *active*. In a block with over half of them, all priors count as they are.
+    The matrices are formed once a solve needs them, and so only for the frames that are left.
     The waveform must not span blocks.
     """
 
+    _per_frame = own_axes(operator=0, noise_var=2, mean_gain=2, gains=2, _gram=3)
+
+    def __init__(self, operator: Operator, noise_var: Tensor) -> None:
+        self.operator = operator
+        self._gram: Tensor | None = None
+        if self._starts_iteratively:
+            self.gains = super().symbol_gains()
+        else:
+            self.gains = self.gram.real.diagonal(dim1=-2, dim2=-1)
+        self.mean_gain = operator.mean(self.gains)
+        self.noise_var = safe_noise(noise_var, self.mean_gain * operator.symbols / 8)
+
+    @property
+    def gram(self) -> Tensor:
+        if self._gram is None:
+            self._gram = _gram_in_slices(self.operator)
+        return self._gram
+
+    def symbol_gains(self) -> Tensor:
+        return self.gains
+
     def extrinsic(self, residual: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        if self.gram.ndim != 4 or self.gram.shape[:1] != residual.shape[:-2] or variance.ndim > 2:
-            return super().extrinsic(residual, variance)
-        slices = _slices(len(residual), 2 * self.gram.shape[1:].numel(), self.gram)
-        parts = [NormalEquations.extrinsic(self[each], residual[each], variance) for each in slices]
-        correction, error_var = (torch.cat(each) for each in zip(*parts, strict=True))
-        return correction, error_var
+        if self._starts_iteratively and is_white(self.operator, variance):
+            return self._iterate(residual, variance)
+        return self._solve_exactly(residual, variance)
+
+    def extrinsic_by_axis(self, residual: Tensor, priors: AxisPriors) -> tuple[Tensor, Tensor]:
+        return self.cavities(residual, priors)
 
     def cavities(self, residual: Tensor, priors: AxisPriors) -> tuple[Tensor, Tensor]:
-        matched = self.operator.adjoint(residual)
-        batch = matched.shape[:-1]
-        axes = priors.variance.shape[AXES]
         limit = (SURE * priors.last_error_var).clamp(max=MAX_SURE_VARIANCE)
-        is_active = priors.variance > limit.unsqueeze(AXES)
-
-        def by_block(values: Tensor) -> Tensor:
-            """Values of each axis as ``[blocks, dimensions]``, symbol by symbol."""
-            values = values.movedim(AXES, -1).expand(*matched.shape, axes)
-            return values.reshape(batch.numel(), axes * matched.shape[-1])
-
-        systems = _Systems(
-            self.gram,
-            as_real(matched.conj()).flatten(-2) if axes == 2 else matched,
-            by_block(priors.variance),
-            by_block(priors.variance * is_active),
-            self.noise_var,
-        )
-        correction, error_var = systems.solve(priors.wanted.expand(*batch, 1).flatten())
-        if axes == 2:
-            correction = as_complex(correction.unflatten(-1, (-1, 2))).conj().resolve_conj()
-        return correction.view(matched.shape), error_var.view(*matched.shape, axes).movedim(
-            -1, AXES
-        )
+        active_var = priors.variance * (priors.variance > limit.unsqueeze(AXES))
+        return self._solve(residual, priors.variance, active_var, priors.wanted)
 
     @staticmethod
     def footprint(operator: Operator, shared: bool) -> int:
         values = NormalEquations.footprint(operator, shared)
-        return values // CPU_FOOTPRINT if operator.channel.terms.is_cpu else 2 * values
+        return values // CPU_SHARE if operator.channel.terms.is_cpu else 3 * values
 
-    def _gram(self) -> Tensor:
+    @property
+    def _starts_iteratively(self) -> bool:
         operator = self.operator
-        terms = operator.channel.terms
-        if terms.ndim != len(operator.antennas.axes) + 4 or operator.placement is not None:
-            return operator.gram()
-        shape = terms.shape[-2], operator.symbols, operator.symbols
-        gram = terms.new_empty(len(terms), *shape)
-        for frames in _slices(len(terms), GRAM_COPIES * math.prod(shape), terms):
-            gram[frames] = _gram_of(operator[frames].matrix())
-        return gram
+        return operator.is_white(operator.channel.terms.new_ones(1, 1)) and can_hand_over(operator)
 
+    @uncompiled
+    def _iterate(self, residual: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """As `IterativeOrDense`, whose matrices would not be kept."""
+        results, redo = IterativeOrDense(self.operator, self.noise_var).attempt(residual, variance)
+        if redo.is_meta or not redo.any():
+            return results
+        frames = redo[..., 0, 0]
+        if 3 * frames.sum() > frames.numel():
+            self._gram = self.gram
+        variance = variance.expand(*frames.shape, -1, -1)
+        exact = self.expand(frames.shape)[frames]._solve_exactly(residual[frames], variance[frames])
+        return scatter_frames(results, redo, exact)
 
-class _Systems:
-    """The normal equations of all blocks, on one flat axis.
+    def _solve_exactly(self, residual: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        variance = variance.unsqueeze(AXES)
+        everywhere = torch.ones_like(self.noise_var, dtype=torch.bool)
+        correction, error_var = self._solve(residual, variance, variance, everywhere)
+        return correction, error_var.squeeze(AXES)
 
-    Real ``matched`` mean the real model. It is that of the conjugate system, whose rows are those
-    of ``gram`` times 1 and j, each real part followed by its imaginary part.
-
-    Args:
-        gram: complex ``[..., blocks or 1, symbols, symbols]``.
-        matched: Gᴴ times the residual, ``[..., blocks, dimensions]``.
-        variance: of the priors, ``[all blocks, dimensions]``.
-        active_var: the same, with 0 where a prior is narrow.
-        noise_var: broadcasts as ``[..., blocks, 1]``.
-    """
-
-    def __init__(
-        self, gram: Tensor, matched: Tensor, variance: Tensor, active_var: Tensor, noise_var: Tensor
-    ) -> None:
-        batch = matched.shape[:-1]
-        self.gram = gram.reshape(-1, *gram.shape[-2:])
-        indices = torch.arange(len(self.gram), device=gram.device)
-        self.matrix_index = indices.view(gram.shape[:-2]).expand(batch).flatten()
-        self.matched = matched.flatten(0, -2)
-        self.variance = variance
-        self.active_var = active_var
-        self.noise_var = noise_var.expand(*batch, 1).reshape(-1, 1)
-        self.size = matched.shape[-1]
-
-    @full_precision
-    def solve(self, wanted: Tensor) -> tuple[Tensor, Tensor]:
-        """The corrections and their error variances, valid in the ``wanted`` blocks."""
-        count = (self.active_var > 0).sum(-1)
-        if not has_values(count) or look_period(count) > 1:
-            # One large operation suits a GPU better than a wait for the sizes of several.
-            blocks = torch.arange(len(count), device=count.device)
-            is_few = (count <= self.size // SHRINKINGS[-1]).unsqueeze(-1)
-            few = self._solve_active(blocks, self.size // SHRINKINGS[-1])
-            full = self._solve_all(blocks)
-            return torch.where(is_few, few[0], full[0]), torch.where(is_few, few[1], full[1])
-        correction = torch.zeros_like(self.matched)
-        error_var = torch.ones_like(self.variance)
-        for size in (self.size // shrinking for shrinking in (*SHRINKINGS, 1)):
-            fits = wanted & (count <= size)
-            wanted = wanted & ~fits
-            blocks = fits.nonzero().squeeze(-1)
-            values = size * self.size * (1 + self.matched.is_complex())
-            for part in _slices(len(blocks), values, self.gram) if len(blocks) else ():
-                some = blocks[part]
-                solved = (
-                    self._solve_active(some, size) if size < self.size else self._solve_all(some)
-                )
-                correction[some], error_var[some] = solved
-        return correction, error_var
-
-    def _solve_all(self, blocks: Tensor) -> tuple[Tensor, Tensor]:
-        variance = self.variance[blocks]
-        loading = loading_of(self.noise_var[blocks], variance)
-        dimensions = torch.arange(self.size, device=blocks.device)
-        factor = inverse_factor(self._rows(blocks, dimensions), loading)
-        step = _adjoint_times(factor, _times(factor, self.matched[blocks]))
-        return unbiased(step, _column_powers(factor) * loading, variance)
-
-    def _solve_active(self, blocks: Tensor, size: int) -> tuple[Tensor, Tensor]:
-        """For blocks with up to ``size`` active dimensions. Known ones fill the places left."""
-        variance, chosen = self.active_var[blocks].topk(size, sorted=False)
-        noise_var = self.noise_var[blocks]
-        matched = self.matched[blocks]
-        rows = self._rows(blocks, chosen)
-        loading = loading_of(noise_var, variance)
-        factor = inverse_factor(take(rows, chosen.unsqueeze(-2)), loading)
-        whitened = _times(factor, take(matched, chosen))
-        step = _adjoint_times(factor, whitened)
-        of_active = unbiased(step, _column_powers(factor) * loading, variance)
-
-        # A known dimension keeps the part of its column that the active ones do not explain.
-        gains = self._diagonal(blocks)
-        remaining = torch.maximum(gains - _column_powers(factor @ rows), MIN_GAIN * gains)
-        unbias = (remaining + MIN_VARIANCE).reciprocal()
-        of_known = (matched - _adjoint_times(rows, step)) * unbias, noise_var * unbias
-        is_active = self.active_var[blocks] > 0
-        correction, error_var = (
-            torch.where(is_active, known.scatter(-1, chosen, active), known)
-            for active, known in zip(of_active, of_known, strict=True)
+    def _solve(
+        self, residual: Tensor, variance: Tensor, active_var: Tensor, wanted: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The variances, in and out, are those of each axis."""
+        matched = self.operator.adjoint(residual)
+        shape = matched.shape
+        axes = variance.shape[AXES]
+        if axes == 2:
+            matched = as_real(matched.conj()).flatten(-2)
+        variance, active_var = (
+            values.movedim(AXES, -1).expand(*shape, axes).reshape(-1, axes * shape[-1])
+            for values in (variance, active_var)
         )
-        return correction, error_var
+        systems = BlockSystems(self.gram, matched, variance, active_var, self.noise_var)
+        correction, error_var = systems.solve(wanted.expand(*shape[:-1], 1).flatten())
+        if axes == 2:
+            correction = as_complex(correction.unflatten(-1, (-1, 2))).conj().resolve_conj()
+        return correction.view(shape), error_var.view(*shape, axes).movedim(-1, AXES)
 
-    def _rows(self, blocks: Tensor, dimensions: Tensor) -> Tensor:
-        """Some rows ``[blocks, rows]`` of each block's matrix."""
-        is_real_model = not self.matched.is_complex()
-        symbols = dimensions // 2 if is_real_model else dimensions
-        index = self.matrix_index[blocks].unsqueeze(-1) * self.gram.shape[-1] + symbols
-        rows = self.gram.flatten(0, 1).index_select(0, index.flatten()).unflatten(0, index.shape)
-        if not is_real_model:
-            return rows
-        phases = torch.where(dimensions % 2 == 0, 1 + 0j, 1j).to(rows.dtype).unsqueeze(-1)
-        return as_real(rows.mul_(phases)).flatten(-2)
 
-    def _diagonal(self, blocks: Tensor) -> Tensor:
-        gains = self.gram.real.diagonal(dim1=-2, dim2=-1)[self.matrix_index[blocks]]
-        return gains.repeat_interleave(self.size // gains.shape[-1], -1)
+def _gram_in_slices(operator: Operator) -> Tensor:
+    terms = operator.channel.terms
+    has_one_batch_axis = terms.ndim == len(operator.antennas.axes) + 4
+    if not has_one_batch_axis or operator.placement is not None:
+        return _gram_of(operator.matrix())
+    shape = terms.shape[-2], operator.symbols, operator.symbols
+    gram = terms.new_empty(len(terms), *shape)
+    for frames in cache_slices(len(terms), 2 * math.prod(shape), terms):
+        gram[frames] = _gram_of(operator[frames].matrix())
+    return gram
 
 
 @full_precision
@@ -193,28 +133,3 @@ def _gram_of(matrix: Tensor) -> Tensor:
     both = as_real(columns).flatten(-2) @ as_real(columns * (0.5 - 0.5j)).flatten(-2).mT
     mirrored = both.mT.contiguous()
     return torch.complex(both + mirrored, both - mirrored)
-
-
-def _slices(count: int, values: int, like: Tensor) -> Iterator[slice]:
-    """Parts of so many items that fit a CPU's cache, if each item has so many ``values``."""
-    if not (like.is_cpu and has_values(like)) or like.requires_grad:
-        yield slice(None)
-        return
-    parts = max(1, min(count, -(-count * values // CPU_SLICE)))
-    for part in range(parts):
-        yield slice(part * count // parts, (part + 1) * count // parts)
-
-
-def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
-    return (vectors.unsqueeze(-2) @ matrices.mT).squeeze(-2)
-
-
-def _adjoint_times(matrices: Tensor, vectors: Tensor) -> Tensor:
-    return _times(matrices.mT, vectors.conj().resolve_conj()).conj().resolve_conj()
-
-
-def _column_powers(matrices: Tensor) -> Tensor:
-    if not matrices.is_complex():
-        return matrices.square().sum(-2)
-    squares = as_real(matrices).flatten(-2).square().sum(-2)
-    return squares[..., ::2] + squares[..., 1::2]

@@ -63,6 +63,11 @@ class IterativeOrDense(Iterative):
 
     @uncompiled
     def extrinsic(self, residual: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        results, redo = self.attempt(residual, variance)
+        return redo_densely(self, residual, variance, results, redo)
+
+    def attempt(self, residual: Tensor, variance: Tensor) -> tuple[tuple[Tensor, Tensor], Tensor]:
+        """The results of iterating, and the frames ``[..., 1, 1]`` in which they do not hold."""
         predicted = self.fading.predict(variance)
         unreliable = self.reliability.unreliable(predicted, variance)[..., None, None]
         covariance = self._covariance(variance, predicted.bin_var)
@@ -71,7 +76,7 @@ class IterativeOrDense(Iterative):
         matched, unconverged = covariance.match(residual * ~unreliable, max_steps)
         correction = matched * (variance + predicted.variance)
         redo = unreliable | unconverged.any(-2, keepdim=True)
-        return redo_densely(self, residual, variance, (correction, predicted.variance), redo)
+        return (correction, predicted.variance), redo
 
     @uncompiled
     def extrinsic_by_axis(self, residual: Tensor, priors: AxisPriors) -> tuple[Tensor, Tensor]:
@@ -105,10 +110,17 @@ def redo_densely(
     """The ``results`` of `Solver.extrinsic`, made exact in the frames ``redo`` ``[..., 1, 1]``."""
     if redo.is_meta or not redo.any():
         return results
-    correction, error_var = results
     systems = _Systems(solver.operator, solver.noise_var, residual, variance)
     frames = redo[..., 0, 0]
-    exact_correction, exact_variance = systems.expand(frames.shape)[frames].solve_densely()
+    return scatter_frames(results, redo, systems.expand(frames.shape)[frames].solve_densely())
+
+
+def scatter_frames(
+    results: tuple[Tensor, Tensor], redo: Tensor, exact: tuple[Tensor, Tensor]
+) -> tuple[Tensor, Tensor]:
+    """Put the ``exact`` results of the frames ``redo``, on one batch axis, in their places."""
+    correction, error_var = results
+    exact_correction, exact_variance = exact
     return (
         correction.masked_scatter(redo, exact_correction),
         error_var.expand(correction.shape).masked_scatter(redo, exact_variance),

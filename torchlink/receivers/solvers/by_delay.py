@@ -68,17 +68,26 @@ class ByDelay(Solver):
 
     @uncompiled
     def extrinsic(self, residual: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """The first solve. Its variances only steer the next one, so they are not checked."""
         bin_var = self.operator.mean(variance)
         error_var = self._error_variances(bin_var, bin_var)
         if variance.shape[-2:] != (1, 1):
             bin_var, error_var = self._predict(variance, error_var)
-        return self._solve(residual, variance, bin_var, error_var)
+        matched, redo = self._match(residual, variance, bin_var, wanted=True)
+        results = matched * (variance + error_var), error_var
+        return redo_densely(self, residual, variance, results, redo)
 
     @uncompiled
     def cavities(self, residual: Tensor, priors: AxisPriors) -> tuple[Tensor, Tensor]:
         variance = priors.variance.squeeze(AXES)
-        predicted = self._predict(variance, priors.last_error_var[..., :1, :])
-        correction, error_var = self._solve(residual, variance, *predicted, priors.wanted)
+        bin_var, error_var = self._predict(variance, priors.last_error_var[..., :1, :])
+        reliability = Reliability(self.operator, self.noise_var)
+        unreliable = reliability.has_narrow_fades(self._mmse(bin_var), bin_var)[..., None, None]
+        wanted = priors.wanted.any(-2, keepdim=True)
+        matched, unconverged = self._match(residual, variance, bin_var, wanted & ~unreliable)
+        results = matched * (variance + error_var), error_var
+        redo = wanted & (unreliable | unconverged)
+        correction, error_var = redo_densely(self, residual, variance, results, redo)
         return correction, error_var.unsqueeze(AXES)
 
     def extrinsic_by_axis(self, residual: Tensor, priors: AxisPriors) -> tuple[Tensor, Tensor]:
@@ -88,36 +97,25 @@ class ByDelay(Solver):
     def footprint(operator: Operator, shared: bool) -> int:
         return 16
 
-    def _solve(
-        self,
-        residual: Tensor,
-        variance: Tensor,
-        bin_var: Tensor,
-        error_var: Tensor,
-        wanted: Tensor | bool = True,
+    def _match(
+        self, residual: Tensor, variance: Tensor, bin_var: Tensor, wanted: Tensor | bool
     ) -> tuple[Tensor, Tensor]:
-        """The results of `extrinsic`, given those of `_predict`."""
-        mmse = self._mmse(bin_var)
-        reliability = Reliability(self.operator, self.noise_var)
-        unreliable = reliability.has_narrow_fades(mmse, bin_var)[..., None, None]
+        """Gᴴ·C⁻¹·residual, and the frames ``[..., 1, 1]`` in which CG has not converged."""
         by_delay = variance.shape[-2] == 1 and variance.shape[-1] > 1
         covariance = (SampleCovariance if by_delay else Covariance)(
             self.operator,
             variance,
             self.noise_var,
-            Diagonal.inverse_of(self.noise_var / mmse),
+            Diagonal.inverse_of(self.noise_var / self._mmse(bin_var)),
             TOLERANCE[variance.dtype],
         )
         start = self.whitened
-        unsolved = residual if start is None else residual - covariance.multiply(start)[0]
+        if start is not None:
+            residual = residual - covariance.multiply(start)[0]
         # After about as many steps as a block has samples, a matrix would have been cheaper.
-        change, unconverged = covariance.solve(
-            unsolved * (wanted & ~unreliable), residual.shape[-1]
-        )
+        change, unconverged = covariance.solve(residual * wanted, self.operator.symbols)
         self.whitened = change if start is None else start + change
-        correction = self.operator.adjoint(self.whitened) * (variance + error_var)
-        redo = (wanted & (unreliable | unconverged)).any(-2, keepdim=True)
-        return redo_densely(self, residual, variance, (correction, error_var), redo)
+        return self.operator.adjoint(self.whitened), unconverged.any(-2, keepdim=True)
 
     def _predict(self, variance: Tensor, error_var: Tensor) -> tuple[Tensor, Tensor]:
         """The effective prior variance of the frame, and the error variance of each delay.

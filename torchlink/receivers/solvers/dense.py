@@ -60,6 +60,14 @@ def times_adjoint(matrices: Tensor, vectors: Tensor) -> Tensor:
     return times(matrices.mT, vectors.conj().resolve_conj()).conj().resolve_conj()
 
 
+def column_powers(matrices: Tensor) -> Tensor:
+    """The squared norm of each column."""
+    if not matrices.is_complex():
+        return matrices.square().sum(-2)
+    squares = as_real(matrices).flatten(-2).square().sum(-2)
+    return squares[..., ::2] + squares[..., 1::2]
+
+
 def inverse_factor(matrix: Tensor, loading: Tensor) -> Tensor:
     """L⁻¹ for matrix + diag(loading) = L·Lᴴ."""
     size = matrix.shape[-1]
@@ -73,7 +81,7 @@ def _inverse_factor(matrix: Tensor, loading: Tensor) -> Tensor:
     """On a CPU, halving moves the work from LAPACK to matrix products, and halves the time."""
     size = matrix.shape[-1]
     if size <= DIRECT_SIZE or matrix.device.type != "cpu" or not is_plain(matrix):
-        return in_gpu_batches(_inverse_cholesky, _loaded(matrix, loading))
+        return in_gpu_batches(inverse_cholesky, _loaded(matrix, loading))
     half = size // 2
     top = _inverse_factor(matrix[:, :half, :half], loading[:, :half])
     cross = top @ matrix[:, :half, half:]
@@ -88,7 +96,7 @@ def _inverse_factor(matrix: Tensor, loading: Tensor) -> Tensor:
     return result
 
 
-def _inverse_cholesky(matrix: Tensor) -> Tensor:
+def inverse_cholesky(matrix: Tensor) -> Tensor:
     identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
     lower = torch.linalg.cholesky_ex(matrix).L
     if torch.compiler.is_compiling():  # it mistakes the strides of the faster form's gradient
@@ -116,7 +124,7 @@ class NormalEquations(Solver):
 
     def __init__(self, operator: Operator, noise_var: Tensor) -> None:
         self.operator = operator
-        self.gram = self._gram()
+        self.gram = operator.gram()
         gains = self.gram.real.diagonal(dim1=-2, dim2=-1)
         self.noise_var = safe_noise(noise_var, self.pool(gains.sum(-1, keepdim=True)) / 8)
         self.mean_gain = operator.mean(gains)
@@ -176,14 +184,9 @@ class NormalEquations(Solver):
     def footprint(operator: Operator, shared: bool) -> int:
         return dense_footprint(operator) if shared else _gram_footprint(operator)
 
-    def _gram(self) -> Tensor:
-        return self.operator.gram()
-
     def _extrinsic(self, residual: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         step, factor, loading = self._solve(residual, variance)
-        squares = as_real(factor).flatten(-2).square().sum(-2)
-        inverse_diagonal = squares[..., ::2] + squares[..., 1::2]
-        return unbiased(step, self.pool(inverse_diagonal) * loading, variance)
+        return unbiased(step, self.pool(column_powers(factor)) * loading, variance)
 
     def _solve(self, residual: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The biased correction, L⁻¹ for GᴴG + diag(loading) = L·Lᴴ, and that loading."""
@@ -218,7 +221,7 @@ def _solve_real_model(
     loading = loading_of(noise_var, variance)
     factor = inverse_factor(real_matrix(gram), loading)
     step = times(factor.mT, times(factor, as_real(matched).flatten(-2)))
-    correction, error_var = unbiased(step, factor.square().sum(-2) * loading, variance)
+    correction, error_var = unbiased(step, column_powers(factor) * loading, variance)
     return as_complex(correction.unflatten(-1, (-1, 2))), error_var
 
 

@@ -1,0 +1,176 @@
+"""The normal equations of many blocks, each solved at the size of its active dimensions.
+
+docs/solvers.md derives the formulas.
+"""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchlink._core.tensors import MIN_VARIANCE, as_real, full_precision, take
+from torchlink._core.tracing import has_values, is_plain, look_period
+from torchlink.receivers.solvers.base import MIN_GAIN
+from torchlink.receivers.solvers.dense import (
+    column_powers,
+    inverse_cholesky,
+    inverse_factor,
+    loading_of,
+    unbiased,
+)
+
+SHRINKINGS = (8, 4, 2)  # a block is solved at its size over one of these, or in full
+CPU_SLICE = 2**19  # real values in the matrices that are worked on at once
+DIRECT_SIZE = 16  # as `dense.DIRECT_SIZE`
+
+
+class BlockSystems:
+    """All blocks on one flat axis.
+
+    Real ``matched`` mean the real model. It is that of the conjugate system, whose rows are those
+    of ``gram`` times 1 and j, with each real part followed by its imaginary part.
+
+    Args:
+        gram: complex ``[..., blocks or 1, symbols, symbols]``.
+        matched: Gᴴ times the residual, ``[..., blocks, dimensions]``.
+        variance: of the priors, ``[all blocks, dimensions]``.
+        active_var: the same, with 0 where a dimension may count as known.
+        noise_var: broadcasts as ``[..., blocks, 1]``.
+    """
+
+    def __init__(
+        self, gram: Tensor, matched: Tensor, variance: Tensor, active_var: Tensor, noise_var: Tensor
+    ) -> None:
+        batch = matched.shape[:-1]
+        self.gram = gram.reshape(-1, *gram.shape[-2:])
+        indices = torch.arange(len(self.gram), device=gram.device)
+        self.matrix_index = indices.view(gram.shape[:-2]).expand(batch).flatten()
+        self.matched = matched.flatten(0, -2)
+        self.variance = variance
+        self.active_var = active_var
+        self.noise_var = noise_var.expand(*batch, 1).reshape(-1, 1)
+        self.size = matched.shape[-1]
+
+    @full_precision
+    def solve(self, wanted: Tensor) -> tuple[Tensor, Tensor]:
+        """The corrections and their error variances, valid in the ``wanted`` blocks."""
+        count = (self.active_var > 0).sum(-1)
+        if not has_values(count) or look_period(count) > 1:
+            return self._solve_without_looking(count)
+        correction = torch.zeros_like(self.matched)
+        error_var = torch.ones_like(self.variance)
+        for size in (self.size // shrinking for shrinking in (*SHRINKINGS, 1)):
+            fits = wanted & (count <= size)
+            wanted = wanted & ~fits
+            blocks = fits.nonzero().squeeze(-1)
+            if len(blocks) == 0:
+                continue
+            values = size * self.size * (1 + self.matched.is_complex())
+            for part in cache_slices(len(blocks), values, self.gram):
+                some = blocks[part]
+                if size < self.size:
+                    correction[some], error_var[some] = self._solve_active(some, size)
+                else:
+                    correction[some], error_var[some] = self._solve_in_full(some)
+        return correction, error_var
+
+    def _solve_without_looking(self, count: Tensor) -> tuple[Tensor, Tensor]:
+        """The same results. Two large solves suit a GPU better than a wait for several sizes."""
+        blocks = torch.arange(len(count), device=count.device)
+        size = self.size // SHRINKINGS[-1]
+        fits = (count <= size).unsqueeze(-1)
+        pairs = zip(self._solve_active(blocks, size), self._solve_in_full(blocks), strict=True)
+        correction, error_var = (torch.where(fits, few, full) for few, full in pairs)
+        return correction, error_var
+
+    def _solve_in_full(self, blocks: Tensor) -> tuple[Tensor, Tensor]:
+        matrix = self._rows(blocks, torch.arange(self.size, device=blocks.device))
+        variance = self.variance[blocks]
+        loading = loading_of(self.noise_var[blocks], variance)
+        factor = _inverse_factor(matrix, loading)
+        step = _adjoint_times(factor, _times(factor, self.matched[blocks]))
+        return unbiased(step, column_powers(factor) * loading, variance)
+
+    def _solve_active(self, blocks: Tensor, size: int) -> tuple[Tensor, Tensor]:
+        """For blocks with up to ``size`` active dimensions. Known ones fill the places left."""
+        active_var = self.active_var[blocks]
+        variance, chosen = active_var.topk(size, sorted=False)
+        noise_var = self.noise_var[blocks]
+        matched = self.matched[blocks]
+        rows = self._rows(blocks, chosen)
+        loading = loading_of(noise_var, variance)
+        factor = _inverse_factor(take(rows, chosen.unsqueeze(-2)), loading)
+        step = _adjoint_times(factor, _times(factor, take(matched, chosen)))
+        of_active = unbiased(step, column_powers(factor) * loading, variance)
+
+        # A known dimension keeps the part of its column that the active ones do not explain.
+        gains = self._diagonal(blocks)
+        remaining = torch.maximum(gains - column_powers(factor @ rows), MIN_GAIN * gains)
+        unbias = (remaining + MIN_VARIANCE).reciprocal()
+        of_known = (matched - _adjoint_times(rows, step)) * unbias, noise_var * unbias
+        correction, error_var = (
+            torch.where(active_var > 0, known.scatter(-1, chosen, active), known)
+            for active, known in zip(of_active, of_known, strict=True)
+        )
+        return correction, error_var
+
+    def _rows(self, blocks: Tensor, dimensions: Tensor) -> Tensor:
+        """A copy of some rows ``[blocks, rows]`` of each block's matrix."""
+        is_real_model = not self.matched.is_complex()
+        symbols = dimensions // 2 if is_real_model else dimensions
+        index = self.matrix_index[blocks].unsqueeze(-1) * self.gram.shape[-1] + symbols
+        rows = self.gram.flatten(0, 1).index_select(0, index.flatten()).unflatten(0, index.shape)
+        if not is_real_model:
+            return rows
+        is_imaginary = (dimensions % 2).unsqueeze(-1).to(self.matched.dtype)
+        return as_real(rows.mul_(torch.complex(1 - is_imaginary, is_imaginary))).flatten(-2)
+
+    def _diagonal(self, blocks: Tensor) -> Tensor:
+        gains = self.gram.real.diagonal(dim1=-2, dim2=-1)[self.matrix_index[blocks]]
+        return gains.repeat_interleave(self.size // gains.shape[-1], -1)
+
+
+def cache_slices(count: int, values: int, like: Tensor) -> Iterator[slice]:
+    """Parts of so many items that fit a CPU's cache, if each item has so many ``values``."""
+    if not _is_plain_on_cpu(like):
+        yield slice(None)
+        return
+    parts = max(1, min(count, -(-count * values // CPU_SLICE)))
+    for part in range(parts):
+        yield slice(part * count // parts, (part + 1) * count // parts)
+
+
+def _is_plain_on_cpu(tensor: Tensor) -> bool:
+    return tensor.is_cpu and is_plain(tensor) and not tensor.requires_grad
+
+
+def _inverse_factor(matrix: Tensor, loading: Tensor) -> Tensor:
+    """`inverse_factor`, a third faster where it can work in place. It overwrites ``matrix``."""
+    if not (_is_plain_on_cpu(matrix) and _is_plain_on_cpu(loading)):
+        return inverse_factor(matrix, loading)
+    matrix.diagonal(dim1=-2, dim2=-1).add_(loading)
+    factor = torch.zeros_like(matrix)
+    _fill_inverse_factor(factor, matrix)
+    return factor
+
+
+def _fill_inverse_factor(factor: Tensor, matrix: Tensor) -> None:
+    if matrix.shape[-1] <= DIRECT_SIZE:
+        factor.copy_(inverse_cholesky(matrix))
+        return
+    half = matrix.shape[-1] // 2
+    top = factor[:, :half, :half]
+    bottom = factor[:, half:, half:]
+    _fill_inverse_factor(top, matrix[:, :half, :half])
+    cross = torch.bmm(top, matrix[:, :half, half:])
+    adjoint = cross.conj().resolve_conj().mT
+    _fill_inverse_factor(bottom, torch.baddbmm(matrix[:, half:, half:], adjoint, cross, alpha=-1))
+    torch.neg(torch.bmm(bottom, torch.bmm(adjoint, top)), out=factor[:, half:, :half])
+
+
+def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
+    return (vectors.unsqueeze(-2) @ matrices.mT).squeeze(-2)
+
+
+def _adjoint_times(matrices: Tensor, vectors: Tensor) -> Tensor:
+    return _times(matrices.mT, vectors.conj().resolve_conj()).conj().resolve_conj()
