@@ -4,6 +4,7 @@ import copy
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 
 Frames = slice | Tensor | tuple[Tensor, ...]  # an index into the leading batch axes
@@ -32,7 +33,7 @@ class PerFrame:
         for name, axes in self._per_frame.items():
             value = getattr(self, name)
             if _has_axes(value, axes + 1):
-                selected[name] = value[frames]
+                selected[name] = _select(value, frames)
         return self._replace(**selected)
 
     def expand(self, batch: Sequence[int]) -> Self:
@@ -65,6 +66,15 @@ class PerFrame:
         for name, value in fields.items():
             object.__setattr__(result, name, value)  # frozen dataclasses allow only this form
         return result
+
+
+def _select(value: Any, frames: Frames) -> Any:
+    if isinstance(value, Tensor) and isinstance(frames, tuple) and len(frames) == 1:
+        # That is what ``nonzero`` gives. Copying whole rows is several times faster on a CPU.
+        (rows,) = frames
+        if rows.ndim == 1 and rows.dtype == torch.int64 and rows.device == value.device:
+            return value.index_select(0, rows)
+    return value[frames]
 
 
 def _has_axes(value: Tensor | PerFrame | None, count: int) -> bool:

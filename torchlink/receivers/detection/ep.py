@@ -6,9 +6,11 @@ from typing import Any
 from torch import Tensor
 
 from torchlink._core.checks import require_choice, require_range, warn
+from torchlink._core.tensors import broadcast_shape
 from torchlink._released.ep import overrides_start, owns_schedule, schedule_of
 from torchlink._released.shortcuts import shortcut_for
 from torchlink.mapping import Mapper
+from torchlink.receivers.blocks import PriorOfBlocks, flat_blocks, operator_of_blocks
 from torchlink.receivers.detection.base import (
     Detector,
     ScaleFreeEqualiser,
@@ -26,6 +28,7 @@ from torchlink.receivers.detection.ep_schedules import (
 from torchlink.receivers.detection.ep_state import MAX_CONFIDENCE as MAX_CONFIDENCE
 from torchlink.receivers.detection.ep_state import EPState as EPState
 from torchlink.receivers.operator import Operator
+from torchlink.receivers.solvers.active_set import ActiveSet
 from torchlink.receivers.solvers.auto import SOLVERS, SolverName, is_small_and_spread
 from torchlink.receivers.solvers.base import Solver
 from torchlink.receivers.solvers.dense import NormalEquations, require_dense
@@ -100,10 +103,19 @@ class EP(ScaleFreeEqualiser):
     def equalise(
         self, received: Tensor, operator: Operator, noise_var: Tensor, mapper: Mapper
     ) -> tuple[Tensor, Tensor]:
-        state = self._start(received, operator, noise_tensor(noise_var, received), mapper)
-        if _uncoupled(operator):
-            return state.estimate, state.variance
-        return self._schedule(operator).finish(state, mapper)
+        noise_var = noise_tensor(noise_var, received)
+        if not self._goes_block_by_block(operator, mapper):
+            return self._run(received, operator, noise_var, mapper)
+        shapes = received.shape, noise_var.shape, operator.leakage().shape
+        like = received.expand(broadcast_shape(*shapes))
+        estimate, variance = self._run(
+            flat_blocks(received, like),
+            operator_of_blocks(operator, like),
+            flat_blocks(noise_var, like),
+            PriorOfBlocks(mapper, like),
+        )
+        shape = *like.shape[:-1], operator.symbols
+        return estimate.view(shape), variance.reshape(shape)
 
     @shortcut_for("estimate", "equalise")
     def forward(
@@ -172,6 +184,21 @@ class EP(ScaleFreeEqualiser):
     def _searches_groups(self, operator: Operator, mapper: Mapper) -> bool:
         is_annealed = self.iterations > 1 and schedule_of(self) == "annealed"
         return is_annealed and searches_groups(operator, mapper)
+
+    def _run(
+        self, received: Tensor, operator: Operator, noise_var: Tensor, mapper: Mapper
+    ) -> tuple[Tensor, Tensor]:
+        state = self._start(received, operator, noise_var, mapper)
+        if _uncoupled(operator):
+            return state.estimate, state.variance
+        return self._schedule(operator).finish(state, mapper)
+
+    def _goes_block_by_block(self, operator: Operator, mapper: Mapper) -> bool:
+        """Settled blocks then cost nothing. Those of a channel at rest rather share a matrix."""
+        if self._solver(self._schedule(operator), operator) is not ActiveSet:
+            return False
+        moves = operator.channel.terms.shape[-2] > 1
+        return moves and operator.placement is None and PriorOfBlocks.suits(mapper)
 
     def _start_passes(
         self, received: Tensor, operator: Operator, noise_var: Tensor | float, mapper: Mapper

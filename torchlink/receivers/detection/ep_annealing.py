@@ -60,6 +60,8 @@ MAX_DIVERGENCE = 0.995  # of that ratio, so that no update is skipped
 SETTLED_UNCERTAINTY = 0.1  # of a block, in which under 0.01 errors are then expected
 # A block that stops at once keeps the errors of LMMSE, and those would be a floor at high SNR.
 CERTAIN_UNCERTAINTY = 1e-9
+# An estimate's squared distance from the constellation over its variance; noise gives 1 in 60,000.
+OUTLIER = 11.0
 WEAK_INTERFERENCE = 2.5  # the mean of a block's variances over those of the noise alone
 
 CAUTION_SLOPE = 2.5  # in the logarithm of the misfit
@@ -114,10 +116,12 @@ class Fit(NamedTuple):
         uncertainty: the sum of the posteriors' variances over the cavities', which count up to 1.
         misfit: the mean squared distance between the estimates and the symbols, under the
             posterior and over the cavities' variances. It is near 1 if those hold.
+        has_outlier: whether some estimate lies further from the constellation than noise explains.
     """
 
     uncertainty: Tensor
     misfit: Tensor
+    has_outlier: Tensor
 
 
 def fit_of(sites: Sites, mapper: Mapper) -> Fit:
@@ -127,7 +131,8 @@ def fit_of(sites: Sites, mapper: Mapper) -> Fit:
     # A symbol that drowns in interference has a small divergence, but it is not known.
     by_symbol = (posterior_var / sites.cavity_var.clamp(max=1)).mean(AXES)
     uncertainty = by_symbol.sum(sites.solver.operator.axes, keepdim=True)
-    return Fit(uncertainty, sites.data_mean(distance + divergence))
+    furthest = (distance * sites.has_data).amax(sites.solver.operator.axes, keepdim=True)
+    return Fit(uncertainty, sites.data_mean(distance + divergence), furthest > OUTLIER)
 
 
 def calibrated_variance(sites: Sites, misfit: Tensor) -> Tensor:
@@ -176,8 +181,9 @@ class Annealing(Iteration):
             update_sites(sites, self.mapper, temperature, self.misfit, self.damping)
             sites.solve(self.unsettled)
             self.unsettled = self.unsettled & ~self._has_converged(before)
-        uncertainty, self.misfit = fit_of(sites, self.mapper)
-        self.unsettled = self.unsettled & (uncertainty > threshold)
+        uncertainty, self.misfit, has_outlier = fit_of(sites, self.mapper)
+        # An estimate that has swung across a boundary is sure of a wrong point, but far from it.
+        self.unsettled = self.unsettled & ((uncertainty > threshold) | has_outlier)
         self.steps += 1
 
     def running(self) -> Tensor:

@@ -88,11 +88,13 @@ class Sites(PerFrame):
 
     def posterior(self, mapper: Mapper, variance: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and the variance of each axis, if the cavities had this ``variance``."""
-        if self.by_axis:
+        if mapper.separates:
             axes = to_axes(self.estimate).movedim(AXES, 0)
             mean, posterior_var = mapper.axis_posterior(axes, variance.movedim(AXES, 0))
             mean = mean.movedim(0, AXES)
             posterior_var = posterior_var.movedim(0, AXES)
+            if not self.by_axis:
+                posterior_var = posterior_var.mean(AXES, keepdim=True)
         else:
             mean, posterior_var = mapper.posterior(self.estimate, variance.squeeze(AXES))
             mean = to_axes(mean)

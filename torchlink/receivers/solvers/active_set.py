@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchlink._core.frames import own_axes
 from torchlink._core.tensors import as_complex, as_real, full_precision
-from torchlink._core.tracing import uncompiled
+from torchlink._core.tracing import has_values, look_period, uncompiled
 from torchlink.receivers.operator import Operator
 from torchlink.receivers.solvers.auto import IterativeOrDense, can_hand_over, scatter_frames
 from torchlink.receivers.solvers.base import Solver, is_white, safe_noise
@@ -24,33 +24,31 @@ class ActiveSet(Solver):
     """Exact solves in which the symbols with narrow priors count as known.
 
     The others are *active*. In a block with over half of them, all priors count as they are.
-    The matrices are formed once a solve needs them, and so only for the frames that are left.
+    The matrices are formed once a solve needs them, and so only for some of the frames.
     The waveform must not span blocks.
+
+    Attributes:
+        slots: where ``matrices`` has that of each block, ``[..., blocks or 1, 1]``.
+        gains: as `symbol_gains`.
     """
 
-    _per_frame = own_axes(operator=0, noise_var=2, mean_gain=2, gains=2, _gram=3)
+    _per_frame = own_axes(operator=0, noise_var=2, mean_gain=2, gains=2, slots=2)
 
     def __init__(self, operator: Operator, noise_var: Tensor) -> None:
         self.operator = operator
-        self._gram: Tensor | None = None
-        if self._starts_iteratively:
-            self.gains = super().symbol_gains()
-        else:
-            self.gains = self.gram.real.diagonal(dim1=-2, dim2=-1)
+        self.matrices = _GramMatrices(operator)
+        self.slots = self.matrices.slots
+        is_square = operator.is_white(noise_var.new_ones(1, 1))
+        self.starts_iteratively = is_square and can_hand_over(operator)
+        self.gains = super().symbol_gains() if is_square else self.matrices.diagonals()
         self.mean_gain = operator.mean(self.gains)
         self.noise_var = safe_noise(noise_var, self.mean_gain * operator.symbols / 8)
-
-    @property
-    def gram(self) -> Tensor:
-        if self._gram is None:
-            self._gram = _gram_in_slices(self.operator)
-        return self._gram
 
     def symbol_gains(self) -> Tensor:
         return self.gains
 
     def extrinsic(self, residual: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        if self._starts_iteratively and is_white(self.operator, variance):
+        if self.starts_iteratively and is_white(self.operator, variance):
             return self._iterate(residual, variance)
         return self._solve_exactly(residual, variance)
 
@@ -67,11 +65,6 @@ class ActiveSet(Solver):
         values = NormalEquations.footprint(operator, shared)
         return values // CPU_SHARE if operator.channel.terms.is_cpu else 3 * values
 
-    @property
-    def _starts_iteratively(self) -> bool:
-        operator = self.operator
-        return operator.is_white(operator.channel.terms.new_ones(1, 1)) and can_hand_over(operator)
-
     @uncompiled
     def _iterate(self, residual: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """As `IterativeOrDense`, whose matrices would not be kept."""
@@ -79,8 +72,6 @@ class ActiveSet(Solver):
         if redo.is_meta or not redo.any():
             return results
         frames = redo[..., 0, 0]
-        if 3 * frames.sum() > frames.numel():
-            self._gram = self.gram
         variance = variance.expand(*frames.shape, -1, -1)
         exact = self.expand(frames.shape)[frames]._solve_exactly(residual[frames], variance[frames])
         return scatter_frames(results, redo, exact)
@@ -104,23 +95,55 @@ class ActiveSet(Solver):
             values.movedim(AXES, -1).expand(*shape, axes).reshape(-1, axes * shape[-1])
             for values in (variance, active_var)
         )
-        systems = BlockSystems(self.gram, matched, variance, active_var, self.noise_var)
-        correction, error_var = systems.solve(wanted.expand(*shape[:-1], 1).flatten())
+        slots, wanted = (each.expand(*shape[:-1], 1).flatten() for each in (self.slots, wanted))
+        gram = self.matrices.with_those_of(slots, wanted)
+        noise_var = self.noise_var.expand(*shape[:-1], 1).reshape(-1, 1)
+        systems = BlockSystems(gram, slots, matched.flatten(0, -2), variance, active_var, noise_var)
+        correction, error_var = systems.solve(wanted)
         if axes == 2:
             correction = as_complex(correction.unflatten(-1, (-1, 2))).conj().resolve_conj()
         return correction.view(shape), error_var.view(*shape, axes).movedim(-1, AXES)
 
 
-def _gram_in_slices(operator: Operator) -> Tensor:
-    terms = operator.channel.terms
-    has_one_batch_axis = terms.ndim == len(operator.antennas.axes) + 4
-    if not has_one_batch_axis or operator.placement is not None:
-        return _gram_of(operator.matrix())
-    shape = terms.shape[-2], operator.symbols, operator.symbols
-    gram = terms.new_empty(len(terms), *shape)
-    for frames in cache_slices(len(terms), 2 * math.prod(shape), terms):
-        gram[frames] = _gram_of(operator[frames].matrix())
-    return gram
+class _GramMatrices:
+    """GᴴG of each block. Selections of the frames share them, so dropping frames copies none."""
+
+    def __init__(self, operator: Operator) -> None:
+        self.operator = operator
+        terms = operator.channel.terms
+        batch = terms.shape[: -3 - len(operator.antennas.axes)]
+        can_look = has_values(terms) and look_period(terms) == 1
+        self.is_missing: Tensor | None = None
+        if can_look and len(batch) == 1 and operator.placement is None:
+            self.is_missing = torch.ones(batch, dtype=torch.bool)
+            self.gram = terms.new_empty(*batch, terms.shape[-2], operator.symbols, operator.symbols)
+        else:
+            self.gram = _gram_of(operator.matrix())
+        shape = self.gram.shape[:-2]
+        self.slots = torch.arange(math.prod(shape), device=terms.device).view(*shape, 1)
+
+    def with_those_of(self, slots: Tensor, wanted: Tensor) -> Tensor:
+        """``[all slots, symbols, symbols]``, valid in the ``slots`` that are ``wanted``."""
+        if self.is_missing is not None and self.is_missing.any():
+            if has_values(wanted):
+                slots = slots[wanted]
+            self._form((slots // self.gram.shape[1]).unique())
+        return self.gram.flatten(0, -3)
+
+    def diagonals(self) -> Tensor:
+        """``[..., blocks or 1, symbols]``."""
+        self._form(torch.arange(len(self.gram)))
+        return self.gram.real.diagonal(dim1=-2, dim2=-1)
+
+    def _form(self, frames: Tensor) -> None:
+        if self.is_missing is None:
+            return
+        frames = frames[self.is_missing[frames]]
+        self.is_missing[frames] = False
+        terms = self.operator.channel.terms
+        for part in cache_slices(len(frames), 2 * self.gram.shape[1:].numel(), terms):
+            some = frames[part]
+            self.gram.index_copy_(0, some, _gram_of(self.operator[some].matrix()))
 
 
 @full_precision

@@ -4,6 +4,7 @@ docs/solvers.md derives the formulas.
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -24,32 +25,32 @@ CPU_SLICE = 2**19  # real values in the matrices that are worked on at once
 DIRECT_SIZE = 16  # as `dense.DIRECT_SIZE`
 
 
+@dataclass(frozen=True)
 class BlockSystems:
     """All blocks on one flat axis.
 
     Real ``matched`` mean the real model. It is that of the conjugate system, whose rows are those
     of ``gram`` times 1 and j, with each real part followed by its imaginary part.
 
-    Args:
-        gram: complex ``[..., blocks or 1, symbols, symbols]``.
-        matched: Gᴴ times the residual, ``[..., blocks, dimensions]``.
-        variance: of the priors, ``[all blocks, dimensions]``.
+    Attributes:
+        gram: complex ``[any, symbols, symbols]``.
+        matrix_index: which of them each block has, ``[blocks]``.
+        matched: Gᴴ times the residual, ``[blocks, dimensions]``.
+        variance: of the priors, likewise.
         active_var: the same, with 0 where a dimension may count as known.
-        noise_var: broadcasts as ``[..., blocks, 1]``.
+        noise_var: ``[blocks, 1]``.
     """
 
-    def __init__(
-        self, gram: Tensor, matched: Tensor, variance: Tensor, active_var: Tensor, noise_var: Tensor
-    ) -> None:
-        batch = matched.shape[:-1]
-        self.gram = gram.reshape(-1, *gram.shape[-2:])
-        indices = torch.arange(len(self.gram), device=gram.device)
-        self.matrix_index = indices.view(gram.shape[:-2]).expand(batch).flatten()
-        self.matched = matched.flatten(0, -2)
-        self.variance = variance
-        self.active_var = active_var
-        self.noise_var = noise_var.expand(*batch, 1).reshape(-1, 1)
-        self.size = matched.shape[-1]
+    gram: Tensor
+    matrix_index: Tensor
+    matched: Tensor
+    variance: Tensor
+    active_var: Tensor
+    noise_var: Tensor
+
+    @property
+    def size(self) -> int:
+        return self.matched.shape[-1]
 
     @full_precision
     def solve(self, wanted: Tensor) -> tuple[Tensor, Tensor]:
@@ -63,8 +64,6 @@ class BlockSystems:
             fits = wanted & (count <= size)
             wanted = wanted & ~fits
             blocks = fits.nonzero().squeeze(-1)
-            if len(blocks) == 0:
-                continue
             values = size * self.size * (1 + self.matched.is_complex())
             for part in cache_slices(len(blocks), values, self.gram):
                 some = blocks[part]
@@ -132,10 +131,7 @@ class BlockSystems:
 
 def cache_slices(count: int, values: int, like: Tensor) -> Iterator[slice]:
     """Parts of so many items that fit a CPU's cache, if each item has so many ``values``."""
-    if not _is_plain_on_cpu(like):
-        yield slice(None)
-        return
-    parts = max(1, min(count, -(-count * values // CPU_SLICE)))
+    parts = min(count, -(-count * values // CPU_SLICE) if _is_plain_on_cpu(like) else 1)
     for part in range(parts):
         yield slice(part * count // parts, (part + 1) * count // parts)
 

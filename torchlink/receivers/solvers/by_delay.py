@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from torchlink._core.frames import own_axes
-from torchlink._core.tensors import MIN_VARIANCE, abs2
+from torchlink._core.tensors import MIN_VARIANCE, abs2, broadcast_shape
 from torchlink._core.tracing import uncompiled
+from torchlink.receivers.blocks import flat_blocks, operator_of_blocks
 from torchlink.receivers.operator import Operator
 from torchlink.receivers.solvers.auto import redo_densely
 from torchlink.receivers.solvers.base import MIN_GAIN, PEAK_GAIN, Solver, safe_noise
@@ -73,7 +74,8 @@ class ByDelay(Solver):
         error_var = self._error_variances(bin_var, bin_var)
         if variance.shape[-2:] != (1, 1):
             bin_var, error_var = self._predict(variance, error_var)
-        matched, redo = self._match(residual, variance, bin_var, wanted=True)
+        everywhere = torch.ones_like(self.noise_var, dtype=torch.bool)
+        matched, redo = self._match(residual, variance, bin_var, everywhere)
         results = matched * (variance + error_var), error_var
         return redo_densely(self, residual, variance, results, redo)
 
@@ -98,24 +100,27 @@ class ByDelay(Solver):
         return 16
 
     def _match(
-        self, residual: Tensor, variance: Tensor, bin_var: Tensor, wanted: Tensor | bool
+        self, residual: Tensor, variance: Tensor, bin_var: Tensor, wanted: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Gᴴ·C⁻¹·residual, and the frames ``[..., 1, 1]`` in which CG has not converged."""
-        by_delay = variance.shape[-2] == 1 and variance.shape[-1] > 1
-        covariance = (SampleCovariance if by_delay else Covariance)(
-            self.operator,
-            variance,
-            self.noise_var,
-            Diagonal.inverse_of(self.noise_var / self._mmse(bin_var)),
-            TOLERANCE[variance.dtype],
-        )
-        start = self.whitened
-        if start is not None:
-            residual = residual - covariance.multiply(start)[0]
-        # After about as many steps as a block has samples, a matrix would have been cheaper.
-        change, unconverged = covariance.solve(residual * wanted, self.operator.symbols)
-        self.whitened = change if start is None else start + change
-        return self.operator.adjoint(self.whitened), unconverged.any(-2, keepdim=True)
+        whitening = self._mmse(bin_var) / self.noise_var
+        arguments = variance, self.noise_var, whitening, residual, wanted
+        if variance.shape[-2] > 1:
+            whitened, unconverged = _whiten(Covariance, self.operator, *arguments, self.whitened)
+        else:
+            # The blocks stand alone, and most of them converge well before a frame's last one.
+            like = residual.expand(broadcast_shape(residual.shape, whitening.shape))
+            start = None if self.whitened is None else flat_blocks(self.whitened, like)
+            whitened, unconverged = _whiten(
+                SampleCovariance if variance.shape[-1] > 1 else Covariance,
+                operator_of_blocks(self.operator, like),
+                *(flat_blocks(each, like) for each in arguments),
+                start,
+            )
+            whitened = whitened.view(like.shape)
+            unconverged = unconverged.view(*like.shape[:-1], 1)
+        self.whitened = whitened
+        return self.operator.adjoint(whitened), unconverged.any(-2, keepdim=True)
 
     def _predict(self, variance: Tensor, error_var: Tensor) -> tuple[Tensor, Tensor]:
         """The effective prior variance of the frame, and the error variance of each delay.
@@ -156,3 +161,23 @@ class ByDelay(Solver):
 
     def _by_delay(self, by_part: Tensor) -> Tensor:
         return by_part.repeat_interleave(self.operator.symbols // by_part.shape[-1], -1)
+
+
+def _whiten(
+    kind: type[Covariance],
+    operator: Operator,
+    variance: Tensor,
+    noise_var: Tensor,
+    whitening: Tensor,
+    residual: Tensor,
+    wanted: Tensor,
+    start: Tensor | None,
+) -> tuple[Tensor, Tensor]:
+    """`Covariance.solve` from ``start``, behind the diagonal preconditioner ``whitening``."""
+    preconditioner = Diagonal(whitening.to(residual.dtype))
+    covariance = kind(operator, variance, noise_var, preconditioner, TOLERANCE[variance.dtype])
+    if start is not None:
+        residual = residual - covariance.multiply(start)[0]
+    # After about as many steps as a block has samples, a matrix would have been cheaper.
+    change, unconverged = covariance.solve(residual * wanted, operator.symbols)
+    return change if start is None else start + change, unconverged
