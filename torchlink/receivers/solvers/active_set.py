@@ -17,7 +17,7 @@ from torchlink.receivers.solvers.real_model import AXES, AxisPriors
 
 SURE = 0.4  # a prior's variance over its cavity's, below which it counts as 0
 MAX_SURE_VARIANCE = 0.1  # at a low SNR, even a prior that says nothing is narrow beside its cavity
-CPU_SHARE = 4  # a CPU works in slices, so it takes pieces of so many times the frames
+CPU_SHARE = 8  # a CPU works in slices, so it takes pieces of so many times the frames
 
 
 class ActiveSet(Solver):

@@ -21,7 +21,7 @@ from torchlink.receivers.solvers.dense import (
 )
 
 SHRINKINGS = (8, 4, 2)  # a block is solved at its size over one of these, or in full
-CPU_SLICE = 2**19  # real values in the matrices that are worked on at once
+CPU_SLICE = 2**20  # real values in the matrices that are worked on at once
 DIRECT_SIZE = 16  # as `dense.DIRECT_SIZE`
 
 

@@ -97,7 +97,7 @@ class ByDelay(Solver):
 
     @staticmethod
     def footprint(operator: Operator, shared: bool) -> int:
-        return 16
+        return PARTS
 
     def _match(
         self, residual: Tensor, variance: Tensor, bin_var: Tensor, wanted: Tensor
