@@ -14,7 +14,6 @@ from torchlink.frontend.stages import stages_in
 from torchlink.link.link import Link
 from torchlink.link.power import some_symbols
 from torchlink.link.propagation import convolve, draw_channel
-from torchlink.receivers import IterativeEstimator
 
 MAX_UNSEEN_DRIFT_DEG = 3.0
 MAX_FALSE_IMAGE_DB = -28.0
@@ -78,7 +77,7 @@ def check_phase_reference(link: Link) -> None:
 def check_synchronised_estimate(link: Link) -> None:
     """Warn where the iterative estimator is known to stall under the preamble's wider prior."""
     is_dense = link.mapper.bits_per_symbol >= 6
-    iterates = isinstance(link.csi, IterativeEstimator) and link.csi.uses_data
+    iterates = getattr(link.csi, "iterates", False)
     if link.sync is not None and iterates and is_dense and not link.waveform.per_bin:
         warn(
             "with sync=preamble, from 64QAM up on a waveform that spreads, csi=iterative stalls in "

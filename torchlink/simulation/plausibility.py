@@ -15,7 +15,7 @@ from torchlink._core.seeds import global_seed
 from torchlink._released.meters import has_own_methods
 from torchlink.link import Link
 from torchlink.mapping import QAM
-from torchlink.receivers import EP, LMMSE, MRC, FreshCSI, IterativeEstimator, OneTap
+from torchlink.receivers import EP, LMMSE, MRC, FreshCSI, OneTap
 from torchlink.simulation.errors import ErrorMeter
 from torchlink.simulation.statistics import Counts
 from torchlink.weights import trained_snr_db
@@ -135,7 +135,7 @@ def _understatement_db(meter: ErrorMeter, counts: Counts) -> float | None:
         return None
     shape = stated**2 / values["stated.squares"]
     low, high = special.gammaincinv(shape, [BY_CHANCE, 1 - BY_CHANCE]) / shape
-    if getattr(meter.link.csi, "_widens_prior", False):
+    if getattr(meter.link.csi, "widens_prior", False):
         low = 0  # A prior with slack expects more error than this channel gives.
     if low / MISSTATED <= true / stated <= high * MISSTATED:
         return None
@@ -146,7 +146,8 @@ def _estimator_has_true_model(link: Link) -> bool:
     """A trained estimator is left out, since it states whatever serves its loss."""
     estimator = link.csi
     return (
-        isinstance(estimator, IterativeEstimator)
+        estimator is not None
+        and getattr(estimator, "iterates", False)
         and estimator.prior == "channel"
         and not any(weights.any() for weights in estimator.parameters())
         and _follows_the_model(link)
@@ -228,8 +229,9 @@ def _probe_is_spared(link: Link, counts: Counts) -> bool:
 
 def _knows_its_errors(link: Link) -> bool:
     """Under the true model, these detectors know the variance of their errors."""
+    is_annealed = isinstance(link.detector, EP) and link.detector.schedule == "annealed"
     return (
-        isinstance(link.detector, LMMSE | OneTap | EP | MRC)
+        (is_annealed or isinstance(link.detector, LMMSE | OneTap | MRC))
         and isinstance(link.csi, FreshCSI)
         and isinstance(link.mapper, QAM)
         and link.slm is None

@@ -9,7 +9,10 @@ from support import assert_close, assert_mean, slow
 
 import torchlink as tl
 from torchlink.coding import LDPC
+from torchlink.receivers.detection.ep_annealing import Annealing
+from torchlink.receivers.detection.ep_sites import Sites
 from torchlink.receivers.solvers.active_set import ActiveSet
+from torchlink.receivers.solvers.dense import NormalEquations
 from torchlink.waveforms import Flat
 
 FAST = tl.TDL("C", speed_kmh=500)
@@ -171,6 +174,22 @@ def test_settled_blocks_are_not_solved_again(monkeypatch):
     wrong_bits(on_blocks(tl.WHTDM(32, 16, 4), 4), tl.EP(), 17, 32)
     assert solved == sorted(solved, reverse=True)
     assert 0 < sum(solved) < 2 * 4 * 32
+
+
+def test_a_block_goes_on_while_an_estimate_is_far_from_every_point():
+    """Just across a boundary an estimate is sure of the wrong point, if its variance is small."""
+    link = mimo(tl.QAM(), 2, 8)
+    received, operator, *_ = link.observe(link.draw(2, 0), 1e-3)
+    sites = Sites(received, operator, torch.full((1, 1), 1e-3), link.mapper, NormalEquations)
+    sites.estimate[1, 0, 0] *= -0.2
+    annealing = Annealing(sites, link.mapper, 8, 0.8)
+    annealing.step()
+    assert annealing.running().tolist() == [False, True]
+
+
+def test_several_streams_on_long_blocks_warn_of_their_llrs():
+    with pytest.warns(UserWarning, match="too confident.*solver=dense"):
+        tl.Link(tl.QAM(), tl.WHTDM(256, 64, 1), tl.TDL(), tl.EP(), tx_antennas=2, rx_antennas=2)
 
 
 def test_stopping_early_leaves_no_floor(monkeypatch):

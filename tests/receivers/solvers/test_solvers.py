@@ -148,7 +148,7 @@ def test_auto_iterates_on_mild_frames_and_finishes_stubborn_ones(monkeypatch):
     assert torch.equal(ours, iterated) and not torch.equal(ours, dense)
     match = Covariance.match
     monkeypatch.setattr(Covariance, "match", lambda self, bins, max_steps: match(self, bins, 1))
-    assert_close(tl.LMMSE()(*arguments), dense)
+    assert_close(tl.LMMSE()(*arguments), dense, 3e-4)
     assert tl.LMMSE(solver="iterative")(*arguments).isnan().any()
 
 

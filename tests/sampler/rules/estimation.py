@@ -53,7 +53,7 @@ def reported_error(trial, snr_db):
     filling = decibels(trial.link.layout.power)
     margin = TOLERANCE_DB + chance_db(trial)
     # A prior with timing slack expects more error than a channel gives that needs none.
-    has_slack = getattr(trial.link.csi, "_widens_prior", False)
+    has_slack = getattr(trial.link.csi, "widens_prior", False)
     highest = true + margin - decibels(share_of_stated_bins(trial))
     if true + filling - margin <= reported and (has_slack or reported <= highest):
         return PASSED

@@ -29,7 +29,13 @@ from torchlink.receivers.detection.ep_state import MAX_CONFIDENCE as MAX_CONFIDE
 from torchlink.receivers.detection.ep_state import EPState as EPState
 from torchlink.receivers.operator import Operator
 from torchlink.receivers.solvers.active_set import ActiveSet
-from torchlink.receivers.solvers.auto import SOLVERS, SolverName, is_small_and_spread
+from torchlink.receivers.solvers.auto import (
+    MAX_TALLNESS,
+    SOLVERS,
+    IterativeOrDense,
+    SolverName,
+    is_small_and_spread,
+)
 from torchlink.receivers.solvers.base import Solver
 from torchlink.receivers.solvers.dense import NormalEquations, require_dense
 from torchlink.receivers.solvers.iterative import Iterative
@@ -56,7 +62,9 @@ class EP(ScaleFreeEqualiser):
             ``complex`` to the mean and the variance. ``published`` always takes 0.1.
         solver: as in `LMMSE`. On a waveform that spreads its symbols, the iterative
             solver does not see which uncertain symbols interfere with each other, and makes more
-            errors. So ``auto`` takes it there only for blocks of over 128 samples.
+            errors. So ``auto`` takes it there only for blocks of over 128 samples. On smaller
+            ones, ``annealed`` has solvers of its own, which make the errors of ``dense`` in a
+            fraction of its time.
         schedule: ``annealed`` makes the fewest errors, and its LLRs are calibrated. ``published``
             is the EP that papers compare with, usually at 10 iterations. Both have a variance for
             each real dimension of QAM and BPSK; other mappers, OTFS and OTSM have one for both
@@ -160,12 +168,16 @@ class EP(ScaleFreeEqualiser):
         solver = self._solver(self._schedule(operator), operator)
         if solver is NormalEquations:
             require_dense(operator, "ep")
-        streams_meet = operator.antennas.tx > 1 and is_small_and_spread(operator.waveform)
-        if solver is Iterative and streams_meet and self.iterations > 1:
+        streams_meet = operator.antennas.tx > 1 and not operator.waveform.per_bin
+        if not streams_meet or self.iterations == 1 or solver not in (Iterative, IterativeOrDense):
+            return
+        is_small = is_small_and_spread(operator.waveform)
+        is_tall = operator.rows > MAX_TALLNESS * operator.waveform.size
+        if (solver is Iterative and is_small) or not is_tall:
             warn(
-                "with several streams on a waveform that spreads, detector.solver=iterative does "
+                "with several streams on a waveform that spreads, the iterative solver does "
                 "not see which uncertain symbols meet, so EP makes more errors and its LLRs are "
-                "too confident: use detector.solver=auto"
+                f"too confident: use detector.solver={'auto' if is_small else 'dense'}"
             )
 
     def footprint(self, operator: Operator, mapper: Mapper) -> int:

@@ -63,6 +63,10 @@ class ChannelEstimator(Layer, ABC):
         reads_pilots: whether it finds the bits that pilots carry.
         uses_data: whether it gains from ``layout.prior``. Each turbo pass then estimates again,
             with a prior that includes what the decoder has found.
+        iterates: whether it feeds its own decisions on the data back, so that it can settle on a
+            wrong channel. A run then compares the error that it states with the true one.
+        widens_prior: whether it allows for more than the channel model gives, as with timing
+            slack. It may then state a larger error than it makes.
         advance: how many samples early the receiver opens each block's window on a recording.
         channel_power: the mean power gain that it expects.
         footprint: working values for each received sample.
@@ -73,6 +77,8 @@ class ChannelEstimator(Layer, ABC):
     needs_samples = False
     reads_pilots = False
     uses_data = False
+    iterates = False
+    widens_prior = False
     advance = 0
     channel_power = 1.0
     footprint = 1

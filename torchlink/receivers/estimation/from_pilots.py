@@ -13,7 +13,7 @@ from torchlink.receivers.estimation.expansion import FEWER_COEFFICIENTS, MAX_COE
 from torchlink.receivers.estimation.interference import interference_of
 from torchlink.receivers.estimation.sent_pilots import SentPilots
 from torchlink.receivers.estimation.sources import source_count
-from torchlink.receivers.solvers.dense import inverse_factor
+from torchlink.receivers.solvers.dense import column_powers, inverse_factor
 
 MAX_ENTRIES = 2**26
 MAX_GRAM_ENTRIES = 2**24  # of all levels together
@@ -113,5 +113,4 @@ def times_covariance(rows: Tensor, factor: Tensor) -> Tensor:
 
 def variances_of(factor: Tensor) -> Tensor:
     """The diagonal of Fᴴ·F."""
-    parts = as_real(factor).flatten(-2).square().sum(-2)
-    return parts[..., ::2] + parts[..., 1::2]
+    return column_powers(factor)

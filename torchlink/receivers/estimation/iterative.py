@@ -115,7 +115,7 @@ class IterativeEstimator(BuiltInCSIWithMapper):
         self.extra_iterations = extra_iterations
         self.prior = prior
         has_slack = grid.has_pulse if timing_slack is None else timing_slack > 0
-        self._widens_prior = has_slack or phase_noise_hz > 0
+        self.widens_prior = has_slack or phase_noise_hz > 0
         self.band_power = band_power(waveform)
         self.sent_pilots = SentPilots(waveform, pilots, tx_antennas, shared_channel)
         streams = waveform if tx_antennas == 1 else Streams(waveform, tx_antennas)
@@ -164,6 +164,10 @@ class IterativeEstimator(BuiltInCSIWithMapper):
 
     @property
     def uses_data(self) -> bool:  # type: ignore[override]
+        return self.iterations > 0
+
+    @property
+    def iterates(self) -> bool:  # type: ignore[override]
         return self.iterations > 0
 
     @property

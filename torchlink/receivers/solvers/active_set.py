@@ -12,11 +12,13 @@ from torchlink.receivers.operator import Operator
 from torchlink.receivers.solvers.auto import IterativeOrDense, can_hand_over, scatter_frames
 from torchlink.receivers.solvers.base import Solver, is_white, safe_noise
 from torchlink.receivers.solvers.block_systems import BlockSystems, cache_slices
+from torchlink.receivers.solvers.conjugate_gradients import EP_TOLERANCE
 from torchlink.receivers.solvers.dense import NormalEquations
 from torchlink.receivers.solvers.real_model import AXES, AxisPriors
 
 SURE = 0.4  # a prior's variance over its cavity's, below which it counts as 0
 MAX_SURE_VARIANCE = 0.1  # at a low SNR, even a prior that says nothing is narrow beside its cavity
+MAX_RANK = 2  # of a channel on which unequal priors start by iterating; with more it gains nothing
 CPU_SHARE = 8  # a CPU works in slices, so it takes pieces of so many times the frames
 
 
@@ -48,7 +50,9 @@ class ActiveSet(Solver):
         return self.gains
 
     def extrinsic(self, residual: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        if self.starts_iteratively and is_white(self.operator, variance):
+        if self.starts_iteratively and (
+            is_white(self.operator, variance) or self.operator.channel.rank <= MAX_RANK
+        ):
             return self._iterate(residual, variance)
         return self._solve_exactly(residual, variance)
 
@@ -68,12 +72,16 @@ class ActiveSet(Solver):
     @uncompiled
     def _iterate(self, residual: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """As `IterativeOrDense`, whose matrices would not be kept."""
-        results, redo = IterativeOrDense(self.operator, self.noise_var).attempt(residual, variance)
+        results, redo = IterativeOrDense(self.operator, self.noise_var).attempt(
+            residual, variance, EP_TOLERANCE[variance.dtype]
+        )
         if redo.is_meta or not redo.any():
             return results
         frames = redo[..., 0, 0]
-        variance = variance.expand(*frames.shape, -1, -1)
-        exact = self.expand(frames.shape)[frames]._solve_exactly(residual[frames], variance[frames])
+        residual, variance = (
+            each.expand(*frames.shape, -1, -1)[frames] for each in (residual, variance)
+        )
+        exact = self.expand(frames.shape)[frames]._solve_exactly(residual, variance)
         return scatter_frames(results, redo, exact)
 
     def _solve_exactly(self, residual: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:

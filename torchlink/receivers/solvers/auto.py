@@ -66,11 +66,13 @@ class IterativeOrDense(Iterative):
         results, redo = self.attempt(residual, variance)
         return redo_densely(self, residual, variance, results, redo)
 
-    def attempt(self, residual: Tensor, variance: Tensor) -> tuple[tuple[Tensor, Tensor], Tensor]:
+    def attempt(
+        self, residual: Tensor, variance: Tensor, tolerance: float | None = None
+    ) -> tuple[tuple[Tensor, Tensor], Tensor]:
         """The results of iterating, and the frames ``[..., 1, 1]`` in which they do not hold."""
         predicted = self.fading.predict(variance)
         unreliable = self.reliability.unreliable(predicted, variance)[..., None, None]
-        covariance = self._covariance(variance, predicted.bin_var)
+        covariance = self._covariance(variance, predicted.bin_var, tolerance)
         # After about as many steps as a block has samples, a matrix would have been cheaper.
         max_steps = self.operator.waveform.size
         matched, unconverged = covariance.match(residual * ~unreliable, max_steps)

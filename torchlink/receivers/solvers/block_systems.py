@@ -10,19 +10,18 @@ import torch
 from torch import Tensor
 
 from torchlink._core.tensors import MIN_VARIANCE, as_real, full_precision, take
-from torchlink._core.tracing import has_values, is_plain, look_period
+from torchlink._core.tracing import has_values, look_period
 from torchlink.receivers.solvers.base import MIN_GAIN
 from torchlink.receivers.solvers.dense import (
     column_powers,
-    inverse_cholesky,
     inverse_factor,
+    is_plain_on_cpu,
     loading_of,
     unbiased,
 )
 
 SHRINKINGS = (8, 4, 2)  # a block is solved at its size over one of these, or in full
 CPU_SLICE = 2**20  # real values in the matrices that are worked on at once
-DIRECT_SIZE = 16  # as `dense.DIRECT_SIZE`
 
 
 @dataclass(frozen=True)
@@ -86,7 +85,7 @@ class BlockSystems:
         matrix = self._rows(blocks, torch.arange(self.size, device=blocks.device))
         variance = self.variance[blocks]
         loading = loading_of(self.noise_var[blocks], variance)
-        factor = _inverse_factor(matrix, loading)
+        factor = inverse_factor(matrix, loading, overwrite=True)
         step = _adjoint_times(factor, _times(factor, self.matched[blocks]))
         return unbiased(step, column_powers(factor) * loading, variance)
 
@@ -98,7 +97,7 @@ class BlockSystems:
         matched = self.matched[blocks]
         rows = self._rows(blocks, chosen)
         loading = loading_of(noise_var, variance)
-        factor = _inverse_factor(take(rows, chosen.unsqueeze(-2)), loading)
+        factor = inverse_factor(take(rows, chosen.unsqueeze(-2)), loading, overwrite=True)
         step = _adjoint_times(factor, _times(factor, take(matched, chosen)))
         of_active = unbiased(step, column_powers(factor) * loading, variance)
 
@@ -131,37 +130,9 @@ class BlockSystems:
 
 def cache_slices(count: int, values: int, like: Tensor) -> Iterator[slice]:
     """Parts of so many items that fit a CPU's cache, if each item has so many ``values``."""
-    parts = min(count, -(-count * values // CPU_SLICE) if _is_plain_on_cpu(like) else 1)
+    parts = min(count, -(-count * values // CPU_SLICE) if is_plain_on_cpu(like) else 1)
     for part in range(parts):
         yield slice(part * count // parts, (part + 1) * count // parts)
-
-
-def _is_plain_on_cpu(tensor: Tensor) -> bool:
-    return tensor.is_cpu and is_plain(tensor) and not tensor.requires_grad
-
-
-def _inverse_factor(matrix: Tensor, loading: Tensor) -> Tensor:
-    """`inverse_factor`, a third faster where it can work in place. It overwrites ``matrix``."""
-    if not (_is_plain_on_cpu(matrix) and _is_plain_on_cpu(loading)):
-        return inverse_factor(matrix, loading)
-    matrix.diagonal(dim1=-2, dim2=-1).add_(loading)
-    factor = torch.zeros_like(matrix)
-    _fill_inverse_factor(factor, matrix)
-    return factor
-
-
-def _fill_inverse_factor(factor: Tensor, matrix: Tensor) -> None:
-    if matrix.shape[-1] <= DIRECT_SIZE:
-        factor.copy_(inverse_cholesky(matrix))
-        return
-    half = matrix.shape[-1] // 2
-    top = factor[:, :half, :half]
-    bottom = factor[:, half:, half:]
-    _fill_inverse_factor(top, matrix[:, :half, :half])
-    cross = torch.bmm(top, matrix[:, :half, half:])
-    adjoint = cross.conj().resolve_conj().mT
-    _fill_inverse_factor(bottom, torch.baddbmm(matrix[:, half:, half:], adjoint, cross, alpha=-1))
-    torch.neg(torch.bmm(bottom, torch.bmm(adjoint, top)), out=factor[:, half:, :half])
 
 
 def _times(matrices: Tensor, vectors: Tensor) -> Tensor:

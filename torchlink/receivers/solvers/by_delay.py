@@ -13,13 +13,16 @@ from torchlink.receivers.blocks import flat_blocks, operator_of_blocks
 from torchlink.receivers.operator import Operator
 from torchlink.receivers.solvers.auto import redo_densely
 from torchlink.receivers.solvers.base import MIN_GAIN, PEAK_GAIN, Solver, safe_noise
-from torchlink.receivers.solvers.conjugate_gradients import Covariance, SampleCovariance
+from torchlink.receivers.solvers.conjugate_gradients import (
+    EP_TOLERANCE,
+    Covariance,
+    SampleCovariance,
+)
 from torchlink.receivers.solvers.iterative import MAX_PRIOR_VARIANCE
 from torchlink.receivers.solvers.preconditioners import Diagonal
 from torchlink.receivers.solvers.real_model import AXES, AxisPriors
 from torchlink.receivers.solvers.reliability import Reliability
 
-TOLERANCE = {torch.float32: 1e-3, torch.float64: 1e-20}  # as `conjugate_gradients.TOLERANCE`
 PARTS = 8  # of a moving channel's block, in each of which it counts as still
 MAX_RANK = 3  # of the channel; a faster one would send most frames to the dense solver
 
@@ -175,7 +178,7 @@ def _whiten(
 ) -> tuple[Tensor, Tensor]:
     """`Covariance.solve` from ``start``, behind the diagonal preconditioner ``whitening``."""
     preconditioner = Diagonal(whitening.to(residual.dtype))
-    covariance = kind(operator, variance, noise_var, preconditioner, TOLERANCE[variance.dtype])
+    covariance = kind(operator, variance, noise_var, preconditioner, EP_TOLERANCE[variance.dtype])
     if start is not None:
         residual = residual - covariance.multiply(start)[0]
     # After about as many steps as a block has samples, a matrix would have been cheaper.

@@ -16,6 +16,7 @@ from torchlink.receivers.solvers.real_model import scale_axes
 # The power of the residual over the noise's. The error that it leaves in an estimate is at most
 # that of so much more noise.
 TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-20}
+EP_TOLERANCE = {torch.float32: 1e-3, torch.float64: 1e-20}  # where the next solve corrects the rest
 BLIND_STEPS = 32  # that are run where tensors have no values, so that no residual can be tested
 
 

@@ -4,6 +4,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from torchlink._core.checks import MAX_DENSE, require
 from torchlink._core.frames import own_axes
@@ -68,20 +69,53 @@ def column_powers(matrices: Tensor) -> Tensor:
     return squares[..., ::2] + squares[..., 1::2]
 
 
-def inverse_factor(matrix: Tensor, loading: Tensor) -> Tensor:
-    """L⁻¹ for matrix + diag(loading) = L·Lᴴ."""
+def inverse_factor(matrix: Tensor, loading: Tensor, *, overwrite: bool = False) -> Tensor:
+    """L⁻¹ for matrix + diag(loading) = L·Lᴴ. It may ``overwrite`` a matrix of the full batch."""
     size = matrix.shape[-1]
     batch = broadcast_shape(matrix.shape[:-2], loading.shape[:-1])
     matrix = matrix.expand(*batch, size, size).reshape(-1, size, size)
     loading = loading.expand(*batch, size).reshape(-1, size)
-    return _inverse_factor(matrix, loading).view(*batch, size, size)
+    if size <= DIRECT_SIZE or not (is_plain_on_cpu(matrix) and is_plain_on_cpu(loading)):
+        return _inverse_factor(matrix, loading).view(*batch, size, size)
+    if not overwrite:
+        matrix = matrix.clone(memory_format=torch.contiguous_format)
+    matrix.diagonal(dim1=-2, dim2=-1).add_(loading)
+    factor = torch.zeros_like(matrix)
+    # Large matrices come in small batches, where the number of operations counts.
+    _fill_inverse_factor(
+        factor, matrix, DIRECT_SIZE if size <= 4 * DIRECT_SIZE else 2 * DIRECT_SIZE
+    )
+    return factor.view(*batch, size, size)
+
+
+def is_plain_on_cpu(tensor: Tensor) -> bool:
+    """Whether it may be worked on in place, in parts that fit the cache."""
+    if not (tensor.is_cpu and is_plain(tensor)) or tensor.requires_grad:
+        return False
+    return forward_ad.unpack_dual(tensor).tangent is None
+
+
+def _fill_inverse_factor(factor: Tensor, matrix: Tensor, direct_size: int) -> None:
+    """`_inverse_factor` without its copies, which saves a third of the time."""
+    if matrix.shape[-1] <= direct_size:
+        factor.copy_(_inverse_cholesky(matrix))
+        return
+    half = matrix.shape[-1] // 2
+    top = factor[:, :half, :half]
+    bottom = factor[:, half:, half:]
+    _fill_inverse_factor(top, matrix[:, :half, :half], direct_size)
+    cross = torch.bmm(top, matrix[:, :half, half:])
+    adjoint = cross.conj().resolve_conj().mT
+    schur = torch.baddbmm(matrix[:, half:, half:], adjoint, cross, alpha=-1)
+    _fill_inverse_factor(bottom, schur, direct_size)
+    torch.neg(torch.bmm(bottom, torch.bmm(adjoint, top)), out=factor[:, half:, :half])
 
 
 def _inverse_factor(matrix: Tensor, loading: Tensor) -> Tensor:
     """On a CPU, halving moves the work from LAPACK to matrix products, and halves the time."""
     size = matrix.shape[-1]
     if size <= DIRECT_SIZE or matrix.device.type != "cpu" or not is_plain(matrix):
-        return in_gpu_batches(inverse_cholesky, _loaded(matrix, loading))
+        return in_gpu_batches(_inverse_cholesky, _loaded(matrix, loading))
     half = size // 2
     top = _inverse_factor(matrix[:, :half, :half], loading[:, :half])
     cross = top @ matrix[:, :half, half:]
@@ -96,7 +130,7 @@ def _inverse_factor(matrix: Tensor, loading: Tensor) -> Tensor:
     return result
 
 
-def inverse_cholesky(matrix: Tensor) -> Tensor:
+def _inverse_cholesky(matrix: Tensor) -> Tensor:
     identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
     lower = torch.linalg.cholesky_ex(matrix).L
     if torch.compiler.is_compiling():  # it mistakes the strides of the faster form's gradient

@@ -6,7 +6,7 @@ import torch
 
 from torchlink.channels.distance import energies
 from torchlink.link.radio_checks import estimate_is_comparable
-from torchlink.receivers import FreshCSI, IterativeEstimator
+from torchlink.receivers import FreshCSI
 from torchlink.receivers.estimation.sources import bins_of_each_channel
 from torchlink.simulation.metrics.base import Metric, Outcome, Sums
 from torchlink.simulation.statistics import Counts, Row
@@ -54,9 +54,9 @@ class ChannelError(Metric):
         counted = {}
         stated = found.channel.stated_error
         estimator = getattr(self.link.receiver, "csi", None)
-        if stated is not None and isinstance(estimator, IterativeEstimator) and estimator.uses_data:
+        if stated is not None and getattr(estimator, "iterates", False):
             frames = len(outcome.bits)
-            stated = stated.double().expand(frames) / estimator.band_power
+            stated = stated.double().expand(frames) / getattr(estimator, "band_power", 1.0)
             channels = math.prod(found.channel.terms.shape[1:-3])
             bins = channels * used.sum((-2, -1), dtype=torch.float64).mean()
             sums["stated.true"] = error / bins
