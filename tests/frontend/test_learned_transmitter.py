@@ -1,13 +1,14 @@
 """Filters, predistorters and centroids: their bookkeeping, and an independent study's values."""
 
 import copy
+import warnings
 
 import numpy as np
 import pytest
 import torch
 from fake_cuda import fake_cuda
 from scipy import signal as scipy_signal
-from support import SMALL, assert_close, noise, run, slow
+from support import ROOT, SMALL, assert_close, noise, run, slow
 
 import torchlink as tl
 from torchlink.frontend import (
@@ -23,6 +24,7 @@ from torchlink.frontend import (
 )
 from torchlink.frontend.shaping import Shaping, match, shape
 from torchlink.link.power import transmit_power_db
+from torchlink.link.radio_checks import check_filters
 from torchlink.precoding import MatrixPrecoder
 from torchlink.receivers import CancellingReceiver, CentroidReceiver
 from torchlink.receivers.centroids import centroids
@@ -107,7 +109,26 @@ def test_unmatched_filters_lose_what_their_folded_spectra_say():
     noise_power = (abs(hearing) ** 2).reshape(2, -1).sum(0)
     loss = np.mean(noise_power / gain) * 2 * np.mean(abs(sending) ** 2)
     assert loss > 1.05
-    assert link.transmitter.operating_point().noise_gain == pytest.approx(loss, rel=0.01)
+    point = link.transmitter.operating_point()
+    assert point.noise_gain == pytest.approx(loss, rel=0.01)
+
+    def half_a_sample_late(response):
+        late = response * np.exp(-1j * np.pi * frequency)
+        return late.reshape(2, -1).sum(0) / response.reshape(2, -1).sum(0)
+
+    exact, modelled = map(half_a_sample_late, (sending * hearing, pulse**2))
+    error = np.mean(abs(exact - modelled) ** 2) / np.mean(abs(modelled) ** 2)
+    found = point.drive.shaping.delay_error(link.waveform.grid, link.anchor)
+    assert found == pytest.approx(error, rel=0.05)
+
+
+def test_strong_filters_warn_only_on_paths_between_the_samples():
+    radio = disturbed(Radio(backoff_db=6, transmit_taps=5, receive_taps=5), 0.3)
+    link = tl.Link(tl.QAM(), tl.OFDM().with_pulse(RRC()), tl.TDL(), tl.OneTap(), frontend=radio)
+    with pytest.warns(UserWarning, match="for a path between the samples"):
+        check_filters(link)
+    with warnings.catch_warnings(action="error"):
+        check_filters(link.with_parts(channel=tl.Rayleigh(taps=4)))
 
 
 @pytest.mark.parametrize("predistorter", ["neural", slow("clip_and_filter"), slow("successive")])
@@ -324,6 +345,20 @@ def test_a_config_trains_under_a_constraint_with_pilots_antennas_and_turbo_passe
     [row] = run(*keys.split(), folder=tmp_path)
     assert 30 <= float(row["aclr_db"]) < 31
     assert float(row["ber"]) < 0.02
+
+
+@torch.no_grad()
+def test_the_stored_transmitter_keeps_its_band_its_aclr_and_its_degradation_on_new_frames():
+    keys = {"transmit_taps": 17, "receive_taps": 17, "trainable_backoff": True}
+    link = single_carrier(tl.APSK(rings=[5, 11]), aclr_db=30, predistorter="neural", **keys)
+    load_weights(link, ROOT / "experiments/results/learned_transmitter/weights.pt")
+    transmitter = link.transmitter
+    sent = transmitter.prepare(link.draw(64, "new").bits).symbols
+    driving = transmitter.operating_point().drive.shaping.shape(transmitter.modulate(sent))
+    frequency, power = scipy_signal.periodogram(driving.samples.numpy(), 4, return_onesided=False)
+    assert power[..., abs(frequency) > 0.61].sum() < 1e-4 * power.sum()
+    assert transmitter.aclr_db(sent) == pytest.approx(30, abs=0.12)
+    assert needed_db(link) - LINEAR_SNR_DB < 3.45
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,9 @@
 """Where a radio's impairments, or their remedies, make a result mean something else."""
 
 import math
+from dataclasses import replace
 
+import numpy as np
 import torch
 
 from torchlink._core.checks import require, warn
@@ -14,15 +16,18 @@ from torchlink.frontend.stages import stages_in
 from torchlink.link.link import Link
 from torchlink.link.power import some_symbols
 from torchlink.link.propagation import convolve, draw_channel
+from torchlink.waveforms.pulses import Sinc
 
 MAX_UNSEEN_DRIFT_DEG = 3.0
 MAX_FALSE_IMAGE_DB = -28.0
 MAX_AMPLIFIER_GAIN_DB = 1.5
+MAX_DELAY_ERROR_DB = -30.0
 
 
 def check_radio(link: Link) -> None:
     check_iq_correction(link)
     check_amplifier(link)
+    check_filters(link)
     check_phase_reference(link)
     check_synchronised_estimate(link)
 
@@ -57,6 +62,27 @@ def check_amplifier(link: Link) -> None:
         warn(
             f"the amplifier has a gain of {gain_db:.1f} dB, and its back-offs assume about 0: "
             "scale its output to a gain of 1, and state its largest output power as saturation"
+        )
+
+
+@torch.no_grad()
+def check_filters(link: Link) -> None:
+    """Warn where the plain pulse's taps are no longer those of the pulse with its filters."""
+    point = link.transmitter.operating_point()
+    grid = link.waveform.grid
+    if point is None or grid.pulse.is_periodic or not has_values(link.anchor):
+        return
+    error = float(point.drive.shaping.delay_error(grid, link.anchor))
+    if error <= 10 ** (MAX_DELAY_ERROR_DB / 10):
+        return
+    # Only paths between the samples have taps that depend on the pulse.
+    own, other = (link.channel.covariance(each) for each in (grid, replace(grid, pulse=Sinc())))
+    if own.shape != other.shape or not np.allclose(own, other):
+        warn(
+            "the channel's taps are those of the plain pulse, from which these filters differ by "
+            f"up to {10 * math.log10(error):.0f} dB for a path between the samples: check the "
+            "result with paths at whole samples, or use fewer frontend.transmit_taps and "
+            "receive_taps"
         )
 
 
