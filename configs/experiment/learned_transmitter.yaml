@@ -104,4 +104,3 @@ figures:
          qam_one_gain]
       Learned: [cancelling_5_11, points, filters, network, hybrid, learned]
       Ideal predistortion: [ideal_cancelling, ideal, ideal_successive, ideal_learned]
-  spectrum: {data: spectrum, curves: [apsk, learned]}
