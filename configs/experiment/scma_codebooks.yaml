@@ -15,7 +15,7 @@ stop:
   max_frames: ${by_budget:1,1024,4096}
 train:
   ebn0_db: [5.5, 5.5]
-  steps: ${by_budget:1,400,700}
+  steps: ${by_budget:1,700,700}
   frames: ${by_budget:1,16,16}
   learning_rate: 0.05
   validations: ${by_budget:1,2,2}
@@ -33,7 +33,7 @@ curves:
     label: Common codebooks
     mapper: {path: "${published:scma_codebook}", users: 6}
     ebn0_db: range(5,12,${by_budget:99,2,1})
-  learned: {label: Learned, mapper.trainable: true, ebn0_db: "range(5,10,${by_budget:99,1,1})"}
+  learned: {label: Learned, mapper.trainable: true, ebn0_db: "range(5,11,${by_budget:99,1,1})"}
   learned_loopy:
     label: Learned, 10 iterations
     weights_from: learned
