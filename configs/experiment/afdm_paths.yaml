@@ -3,7 +3,7 @@ defaults:
   - override /waveform: afdm
   - override /channel: paths
 
-description: AFDM, OCDM and OFDM over three paths with whole Doppler shifts
+description: AFDM, OCDM and OFDM over three paths with integer Doppler shifts
 # The step of 99 leaves a smoke run one point of each curve.
 waveform: {size: 64, cp: 2, blocks: 1, spacing_khz: 15}
 channel: {delays: [0, 1, 2], max_doppler: 2, round_doppler: true}

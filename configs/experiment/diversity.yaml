@@ -4,7 +4,7 @@ defaults:
   - override /channel: rayleigh
   - override /detector: ep
 
-description: The slopes of OFDM, WHTDM, OTFS and AFDM with EP, at rates beyond counting
+description: The BER slopes of OFDM, WHTDM, OTFS and AFDM with EP, at rates too low to count
 # Every frame has 16 symbols and one prefix, at the same sample rate.
 waveform: {size: 16, cp: 3, blocks: 1, spacing_khz: 15}
 channel: {taps: 4}

@@ -6,7 +6,7 @@ defaults:
   - override /channel: rayleigh
   - override /frontend: radio
 
-description: Learned spreading against draws and closed forms, at an ACLR of 30 dB or more
+description: Learned spreading against random and closed-form matrices, at an ACLR of 30 dB or more
 # The step of 99 leaves a smoke run one point of each curve.
 task: train
 seed: 7

@@ -3,7 +3,7 @@ defaults:
   - override /pilots: scattered
   - override /frontend: radio
 
-description: The neural receiver against the classical chain, under four faults of the model at once
+description: The neural receiver against the classical receiver, with several impairments at once
 # The step of 99 leaves a smoke run one point of each curve.
 task: train
 seed: 1

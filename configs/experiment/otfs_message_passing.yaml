@@ -3,7 +3,7 @@ defaults:
   - override /waveform: otfs
   - override /channel: paths
 
-description: "OTFS with one prefix a frame over four paths: message passing, LMMSE and EP"
+description: "OTFS with one prefix per frame over four paths: message passing, LMMSE and EP"
 # The step of 99 leaves a smoke run one point of each curve.
 waveform: {size: 8, cp: 3, prefix: frame, blocks: 8, spacing_khz: 15}
 channel: {delays: [0, 1, 2, 3], dopplers: [0, 1, 2, 3], doppler_unit: bin}

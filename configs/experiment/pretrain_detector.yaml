@@ -4,7 +4,7 @@ defaults:
   - override /waveform: whtdm
   - override /detector: unrolled_ep
 
-description: Train the detector weights that ship, on a mix of waveforms, orders and channels
+description: Train the packaged detector weights on a mix of waveforms, QAM orders and channels
 task: train
 # Short frames bring more channels for the same work.
 waveform: {blocks: 1}

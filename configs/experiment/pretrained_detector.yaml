@@ -1,5 +1,5 @@
 # @package _global_
-description: The pretrained detector beside LMMSE and dense EP, on four waveforms and three orders
+description: The pretrained detector beside LMMSE and dense EP, on four waveforms and three QAM orders
 # The step of 99 leaves a smoke run one point of each curve.
 seed: 1
 sweep:

@@ -4,7 +4,7 @@ defaults:
   - override /waveform: sc_fdma
   - override /channel: rayleigh
 
-description: The paper's SC-FDMA receiver against joint and covariance-aware ones; Table 3
+description: "Wavelet SC-FDMA paper, Table 3: its receiver against joint and covariance-aware ones"
 # The step of 99 leaves a smoke run one point of each curve.
 waveform: {cp: 16, blocks: 1}
 channel: {taps: 6}

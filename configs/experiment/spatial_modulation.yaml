@@ -4,7 +4,7 @@ defaults:
   - override /channel: rayleigh
   - override /detector: ml
 
-description: Spatial modulation against multiplexing, at 4 bits a channel use with 4 receive antennas
+description: Spatial modulation against multiplexing, at 4 bits per channel use with 4 receive antennas
 rx_antennas: 4
 tx_antennas: 4
 # The step of 99 leaves a smoke run one point of each curve.

@@ -3,7 +3,7 @@ defaults:
   - override /waveform: whtdm
   - override /detector: unrolled
 
-description: Train unrolled CD-MAMP; compare it with LMMSE, OAMP, EP and the bound
+description: Train unrolled CD-MAMP; compare it with LMMSE, OAMP, EP and the matched-filter bound
 task: train
 # These detectors work block by block. One block a frame gives the same BER from more channels.
 waveform: {blocks: 1}

@@ -2,7 +2,7 @@
 defaults:
   - override /detector: cd_mamp
 
-description: "WHTDM paper, Fig. 2: BER against SNR at three speeds, its set-up and a fair one"
+description: "WHTDM paper, Fig. 2: BER against SNR at three speeds, in its set-up and a fair one"
 # The step of 99 leaves a smoke run one point of each curve.
 snr_db: range(0,31,${by_budget:99,5,5})
 stop:
