@@ -168,6 +168,19 @@ def test_the_network_turns_and_scales_with_the_signal_and_leaves_silence():
     assert_close(network(Signal(0.5j * samples, GRID, power=0.25)).samples, 0.5j * output)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "stage",
+    [
+        NeuralPredistorter(),
+        ClipAndFilter(trainable=True),
+        SuccessivePredistorter(RappAmplifier(0.0), trainable=True),
+    ],
+)
+def test_a_predistorter_obeys_the_rules_of_a_stage(stage):
+    tl.check(stage)
+
+
 def test_clipping_and_filtering_lowers_the_peaks():
     signal = symbols()
     before, after = (
@@ -201,7 +214,7 @@ def test_the_loss_is_the_total_degradation(mapper, amplifier, expected):
 @pytest.mark.parametrize(
     "receiver",
     [
-        CentroidReceiver(tl.OneTap()),
+        slow(CentroidReceiver(tl.OneTap())),
         slow(tl.receivers.ModelReceiver(tl.OneTap(), tl.receivers.FreshCSI())),
     ],
 )
