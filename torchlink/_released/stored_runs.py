@@ -18,6 +18,7 @@ from torchlink._released.introspection import is_built_in
 _DREW_PAIRS = {"AWGN", "FrequencyOffset", "Kronecker", "Paths", "Varied"}
 _DREW_OWN_ARRAYS = {"MeasuredPaths", "MeasuredTaps", "SionnaChannel"}
 _CHANNEL_BASES = {"Channel", "Layer", "Configured"}
+_FIRST_NAMES = {"HyperNetwork": "Tuner"}
 _ADDED_TO_UNROLLED_EP = {"adaptive": None, "fallback": True}  # after release 0.2
 
 
@@ -39,6 +40,13 @@ def _is_unrolled_ep(kind: type) -> bool:
         each.__name__ == "UnrolledEP" and each.__module__.startswith("torchlink.")
         for each in kind.__mro__
     )
+
+
+def stored_class_name(kind: type) -> str:
+    """A class of torchlink's that has been renamed keeps its first name in the folders."""
+    if kind.__module__.startswith("torchlink."):
+        return _FIRST_NAMES.get(kind.__qualname__, kind.__qualname__)
+    return kind.__qualname__
 
 
 def may_be_edited(layer: nn.Module) -> bool:

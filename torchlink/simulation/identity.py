@@ -18,6 +18,7 @@ from torchlink._released.stored_runs import (
     frozen_defaults,
     may_be_edited,
     source_digest,
+    stored_class_name,
 )
 from torchlink.link import Link
 
@@ -90,7 +91,7 @@ def first_difference(stored: dict[str, Any], wanted: dict[str, Any]) -> str | No
 
 
 def _name_of(value: Any) -> str:
-    return getattr(value, "__qualname__", type(value).__qualname__)
+    return getattr(value, "__qualname__", stored_class_name(type(value)))
 
 
 def _contents(key: str, value: Any, inside: tuple[int, ...]) -> Entries:

@@ -16,6 +16,7 @@ from torchlink._core import tracing
 from torchlink.receivers import IterativeEstimator
 from torchlink.receivers.detection import fallback
 from torchlink.receivers.systems import Systems
+from torchlink.simulation.identity import describe
 from torchlink.training import Recipe, cross_entropy_loss, train
 from torchlink.waveforms import Pilots, ScatteredPilots
 from torchlink.weights import SHIPPED, load_weights, save_weights
@@ -213,6 +214,15 @@ def test_weights_say_whether_they_are_adaptive(tmp_path):
     assert released(adaptive=True)._is_adaptive
     link.detector.adaptive = False
     assert not link.detector._is_adaptive
+
+
+def test_folders_describe_a_subclass_as_release_0_2_did():
+    class Own(tl.UnrolledEP):
+        pass
+
+    entries = dict(describe("detector", Own()))
+    assert entries["detector.trust"] == "Tuner"
+    assert not {"detector.adaptive", "detector.fallback"} & entries.keys()
 
 
 def test_a_subclass_may_use_the_new_names_for_its_own_ends():
