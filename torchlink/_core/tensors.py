@@ -145,6 +145,14 @@ def accumulate(total: Tensor, left: Tensor, right: Tensor) -> Tensor:
     return total.addcmul_(left, right) if is_plain(total) else total.addcmul(left, right)
 
 
+def scaled_sum(*terms: tuple[Tensor, Tensor]) -> Tensor:
+    """The sum of factor·values over such pairs, with one operation for each."""
+    total = torch.mul(*terms[0])
+    for factor, values in terms[1:]:
+        total = torch.addcmul(total, factor, values)
+    return total
+
+
 def mean_power(x: Tensor) -> Tensor:
     """Mean of |x|² over the last axis, which is kept."""
     if is_recorded(x):

@@ -10,7 +10,6 @@ from torch import Tensor
 from torchlink._core.checks import MAX_DENSE, require
 from torchlink._core.constants import constant
 from torchlink._core.frames import PerFrame, own_axes
-from torchlink._core.gradients import with_adjoint
 from torchlink._core.tensors import (
     MIN_VARIANCE,
     abs2,
@@ -78,7 +77,6 @@ class Realisation(PerFrame):
         """Hᴴ·y."""
         return idft(self.adjoint_bins(dft(samples)))
 
-    @with_adjoint(lambda self, bins: Realisation.adjoint_bins(self, bins))
     def apply_bins(self, bins: Tensor) -> Tensor:
         """F·H·Fᴴ: the channel between the DFTs of the blocks."""
         mean, *varying = self.terms.unbind(-3)
@@ -90,7 +88,6 @@ class Realisation(PerFrame):
         )
         return accumulate(torch.fft.fft(sum(rest, first)), mean, bins)
 
-    @with_adjoint(lambda self, bins: Realisation.apply_bins(self, bins))
     def adjoint_bins(self, bins: Tensor) -> Tensor:
         """F·Hᴴ·Fᴴ: the adjoint of `apply_bins`."""
         conjugates = self._conjugates or self.terms.conj().resolve_conj().unbind(-3)
@@ -184,10 +181,6 @@ class Realisation(PerFrame):
             right: complex ``[tx, tx]``.
         """
         return self._replace(terms=mix_antennas(self.terms, left, right, 3))
-
-    @property
-    def _is_learned(self) -> bool:
-        return self.terms.requires_grad
 
     def _replace(self, **fields: Any) -> Self:
         return super()._replace(_conjugates=(), **fields)

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchlink._core.checks import MAX_DENSE, require
 from torchlink._core.frames import PerFrame, own_axes
-from torchlink._core.gradients import with_adjoint
 from torchlink._core.tensors import put, spectrum_of, take
 from torchlink._released.moved import names_moved_from
 from torchlink.channels import Realisation
@@ -89,24 +88,17 @@ class Operator(PerFrame):
 
     # The map itself.
 
-    @with_adjoint(lambda self, bins: Operator.adjoint(self, bins))
     def apply(self, symbols: Tensor) -> Tensor:
         """G·x, complex ``[..., blocks, rx * size]``."""
         if self.antennas.is_single:  # the maps between the waveform and the channel are only views
             return self.channel.apply_bins(self.to_bins(symbols))
         return self._stack_antennas.apply(self._to_antennas().apply(symbols))
 
-    @with_adjoint(lambda self, symbols: Operator.apply(self, symbols))
     def adjoint(self, bins: Tensor) -> Tensor:
         """Gᴴ·y, complex ``[..., blocks, symbols]``."""
         if self.antennas.is_single:
             return self.from_bins(self.channel.adjoint_bins(bins))
         return self._to_antennas().adjoint(self._stack_antennas.adjoint(bins))
-
-    @property
-    def _is_learned(self) -> bool:
-        weights = self.single.parameters()
-        return self.channel.terms.requires_grad or any(each.requires_grad for each in weights)
 
     def arrive(self, symbols: Tensor) -> Tensor:
         """`apply`, with an axis before the blocks if there are several antennas."""

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchlink._core.checks import require_range
-from torchlink._core.gradients import scaled_sum
-from torchlink._core.tensors import MIN_VARIANCE, abs2, as_real
+from torchlink._core.tensors import MIN_VARIANCE, abs2, as_real, scaled_sum
 from torchlink.mapping import Mapper
 from torchlink.receivers.bins import Bins
 from torchlink.receivers.detection.cd_mamp import CDMAMP, State
@@ -139,7 +138,7 @@ class UnrolledCDMAMP(CDMAMP):
         filtered = scaled_sum((weight, whitened), (own.memory, self._filter(state)))
         gated_step = state.step * own.gated_step / mean_unbias
         step = torch.addcmul(state.step * own.step, gated_step, unbias)
-        estimate = state.prior + scaled_sum((step, state.aim(filtered)))
+        estimate = torch.addcmul(state.prior, step, state.aim(filtered))
         if state.last_estimate is not None:
             momentum = own.estimate_momentum
             estimate = scaled_sum((1 - momentum, estimate), (momentum, state.last_estimate))
@@ -165,7 +164,7 @@ class UnrolledCDMAMP(CDMAMP):
             (1 + own.momentum, prior),
             (-own.momentum, state.last_prior),
             (own.damping, move),
-            (own.onsager, scaled_sum((divergence, mean - estimate))),
+            (own.onsager, divergence * (mean - estimate)),
         )
         state.last_prior = prior
         state.prior_var = scaled_sum(

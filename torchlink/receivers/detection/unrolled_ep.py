@@ -9,8 +9,7 @@ from torch import Tensor
 from torchlink._core.checks import require_range
 from torchlink._core.early_stopping import Iteration, iterate
 from torchlink._core.frames import PerFrame, own_axes
-from torchlink._core.gradients import scaled_sum
-from torchlink._core.tensors import MIN_VARIANCE, abs2
+from torchlink._core.tensors import MIN_VARIANCE, abs2, scaled_sum
 from torchlink._core.tracing import uncompiled
 from torchlink.mapping import Mapper, SymbolPrior
 from torchlink.receivers.detection.base import ScaleFreeEqualiser, require_unitary
@@ -231,7 +230,7 @@ class _Layers(Iteration):
         layer = self.indices[self.steps]
         shift, slope, certainty, gain = self.detector.trust(layer, [self.features, prior.features])
         known = variance * weight
-        self.estimate = prior.mean + scaled_sum((1 + 0.5 * gain.tanh() * known, correction))
+        self.estimate = prior.mean + (1 + 0.5 * gain.tanh() * known) * correction
         exponent = shift + 0.2 * slope.tanh() * contrast + certainty * solver.pool(known)
         self.variance = variance * exponent.exp()
 
@@ -274,7 +273,7 @@ class _Layers(Iteration):
         typical = typical.clamp(max=MAX_DIVERGENCE)
         excess = (divergence - typical).relu()
         onsager = divergence * strength.exp() / (1 - typical + excess * limit.exp())
-        move = mean - prior.mean + scaled_sum((onsager, shift))
+        move = mean - prior.mean + onsager * shift
         # The offsets start both dampings near EP's 0.8.
         rate = torch.sigmoid(forgetting + 1.5)
         variance = scaled_sum(
@@ -283,7 +282,7 @@ class _Layers(Iteration):
             (rate * 0.02 * change.exp(), pool(abs2(move))),
         )
         step = 1.2 * torch.sigmoid(damping + 0.8)
-        self.prior = _Prior(prior.mean + scaled_sum((step, move)), variance, features)
+        self.prior = _Prior(prior.mean + step * move, variance, features)
 
 
 class _AdaptiveLayers(_Layers):
