@@ -244,13 +244,15 @@ def test_a_run_is_stored_continued_and_kept_apart_from_counting(tmp_path):
 @pytest.mark.slow
 def test_a_metric_comes_from_the_plain_frames_and_is_waited_for():
     def peak(link, draw, noise_var):
-        return draw.noise.abs().flatten(1).amax(-1) ** 20
+        return (draw.noise.abs().square().flatten(1).amax(-1) > 11).float()
 
     options = {"metrics": [peak], "precision": 0.3, "max_frames": 3 * 10**6}
     [early] = split(link_of(), 14, **options)
     [late] = split(link_of(), 14, stop_metric=["ber", "peak"], **options)
     assert early["method"] == "splitting" and late["plain_frames"] > early["plain_frames"]
-    assert late["peak_low"] < late["peak"] < late["peak_high"]
+    widths = [(row["peak_high"] - row["peak_low"]) / (2 * row["peak"]) for row in (early, late)]
+    assert widths[0] > 0.3 >= widths[1]
+    assert_near(late, 4 * np.exp(-11), "peak")
 
 
 def test_a_mistyped_method_is_refused(tmp_path):
