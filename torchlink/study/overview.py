@@ -22,7 +22,8 @@ def list_options(group: str) -> str:
     files = sorted((CONFIG_DIR / group).glob("*.yaml"), key=lambda file: file.stem)
     if group != "experiment":
         return ", ".join(file.stem for file in files)
-    return "\n".join(f"  {file.stem:26}{_load(file)['description']}" for file in files)
+    width = max(len(file.stem) for file in files)
+    return "\n".join(f"  {file.stem:{width}}  {_load(file)['description']}" for file in files)
 
 
 def _load(path: Path) -> Any:
