@@ -147,8 +147,11 @@ class _Messages(Iteration):
         self.best_step = torch.where(better, self.steps, self.best_step)
         if self.steps % SETTLING_PERIOD == 0:
             stalled = self.best_step <= self.steps - self.patience
+            settled = self._settled(total_matched, total_precision)
+            if share.shape[-2] == 1:  # A grid of pilots leaves one share for the whole frame.
+                settled = settled.all(-2, keepdim=True)
             # A share of 1 ends the iteration, and no later iterate can beat it.
-            self.best_share.masked_fill_(stalled | self._settled(total_matched, total_precision), 1)
+            self.best_share.masked_fill_(stalled | settled, 1)
         self.last_matched = total_matched
 
     def running(self) -> Tensor:
