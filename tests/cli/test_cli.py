@@ -31,7 +31,8 @@ def test_help_lists_each_experiment_on_one_line():
     [(name, LIGHTER.get(name, "")) for name in EXPERIMENTS] + [slow(name, "") for name in LIGHTER],
     ids=[*EXPERIMENTS, *(f"whole_{name}" for name in LIGHTER)],
 )
-def test_experiment(name, lighter, tmp_path):
+def test_experiment(name, lighter, tmp_path, monkeypatch):
+    monkeypatch.setattr("torchlink.transmitter.KNOWN_SAMPLES", 2**12)  # Rough back-offs will do.
     rows = run(f"experiment={name} budget=smoke {lighter}", folder=tmp_path)
     curves = read_yaml(CONFIG_DIR / "experiment" / f"{name}.yaml")["curves"]
     measured = {
