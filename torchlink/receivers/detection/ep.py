@@ -105,7 +105,7 @@ class EP(ScaleFreeEqualiser):
         Such a loop gives one variance for each symbol, so its steps are those of ``complex``.
         """
         schedule = Complex(self.iterations, self.damping)
-        solver = self._solver(schedule, operator)
+        solver = self._solver(schedule, operator, mapper)
         return schedule.start(received, operator, per_frame(noise_var, received), mapper, solver)
 
     def equalise(
@@ -165,7 +165,7 @@ class EP(ScaleFreeEqualiser):
         return mapper.llr(*schedule.advance(state, mapper, solves)), state
 
     def check(self, operator: Operator, mapper: Mapper) -> None:
-        solver = self._solver(self._schedule(operator), operator)
+        solver = self._solver(self._schedule(operator), operator, mapper)
         if solver is NormalEquations:
             require_dense(operator, "ep")
         streams_meet = operator.antennas.tx > 1 and not operator.waveform.per_bin
@@ -182,7 +182,7 @@ class EP(ScaleFreeEqualiser):
 
     def footprint(self, operator: Operator, mapper: Mapper) -> int:
         schedule = self._schedule(operator)
-        solver = self._solver(schedule, operator)
+        solver = self._solver(schedule, operator, mapper)
         values = 1 if solver is None else schedule.footprint(solver, operator)
         if self._searches_groups(operator, mapper):
             return max(values, 4 * mapper.group_size)
@@ -207,7 +207,7 @@ class EP(ScaleFreeEqualiser):
 
     def _goes_block_by_block(self, operator: Operator, mapper: Mapper) -> bool:
         """Settled blocks then cost nothing. Those of a channel at rest rather share a matrix."""
-        if self._solver(self._schedule(operator), operator) is not ActiveSet:
+        if self._solver(self._schedule(operator), operator, mapper) is not ActiveSet:
             return False
         moves = operator.channel.terms.shape[-2] > 1
         return moves and operator.placement is None and PriorOfBlocks.suits(mapper)
@@ -223,7 +223,7 @@ class EP(ScaleFreeEqualiser):
         self, received: Tensor, operator: Operator, noise_var: Tensor, mapper: Mapper
     ) -> Any:
         schedule = self._schedule(operator)
-        solver: Any = self._solver(schedule, operator)
+        solver: Any = self._solver(schedule, operator, mapper)
         return schedule.start(received, operator, noise_var, mapper, solver)
 
     def _schedule(self, operator: Operator) -> Schedule[Any]:
@@ -231,10 +231,12 @@ class EP(ScaleFreeEqualiser):
         name = "complex" if _uncoupled(operator) else schedule_of(self)
         return SCHEDULES[name](self.iterations, self.damping)
 
-    def _solver(self, schedule: Schedule[Any], operator: Operator) -> type[Solver] | None:
+    def _solver(
+        self, schedule: Schedule[Any], operator: Operator, mapper: Mapper
+    ) -> type[Solver] | None:
         if _uncoupled(operator):
             return None
-        return schedule.solver(self.solver, operator)
+        return schedule.solver(self.solver, operator, mapper)
 
 
 def _uncoupled(operator: Operator) -> bool:

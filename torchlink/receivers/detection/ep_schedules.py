@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlink._core.early_stopping import iterate
-from torchlink.mapping import Mapper
+from torchlink.mapping import Mapper, SymbolPrior
 from torchlink.receivers.detection.ep_annealing import (
     Annealing,
     calibrated_variance,
@@ -76,7 +76,7 @@ class Schedule(ABC, Generic[State]):
             return 0
         return max(1, math.ceil((self.iterations - 1) / passes))
 
-    def solver(self, name: SolverName, operator: Operator) -> type[Solver]:
+    def solver(self, name: SolverName, operator: Operator, mapper: Mapper) -> type[Solver]:
         """The solver that ``name`` means on this link."""
         return choose_solver(name, operator, self.prefers_dense(operator))
 
@@ -155,15 +155,16 @@ class Published(RealValued):
 class Annealed(RealValued):
     """Starts with overstated interference, so that early decisions can still be undone."""
 
-    def solver(self, name: SolverName, operator: Operator) -> type[Solver]:
-        solver = super().solver(name, operator)
+    def solver(self, name: SolverName, operator: Operator, mapper: Mapper) -> type[Solver]:
+        solver = super().solver(name, operator, mapper)
         if name != "auto" or solver is not NormalEquations or self.iterations == 1:
             return solver
         waveform = operator.waveform
         if not is_small_and_spread(waveform) or operator.single.size < MIN_ITERATIVE_SIZE:
             return solver
         if waveform.spans_blocks:
-            return ByDelay if ByDelay.suits(operator) and can_hand_over(operator) else solver
+            suits = ByDelay.suits(operator, SymbolPrior.of(mapper).mapper.bits_per_symbol)
+            return ByDelay if suits and can_hand_over(operator) else solver
         # With more symbols than samples, even narrow priors add up to much interference.
         return ActiveSet if operator.symbols <= operator.rows else solver
 

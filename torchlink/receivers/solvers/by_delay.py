@@ -21,10 +21,12 @@ from torchlink.receivers.solvers.conjugate_gradients import (
 from torchlink.receivers.solvers.iterative import MAX_PRIOR_VARIANCE
 from torchlink.receivers.solvers.preconditioners import Diagonal
 from torchlink.receivers.solvers.real_model import AXES, AxisPriors
-from torchlink.receivers.solvers.reliability import Reliability
+from torchlink.receivers.solvers.reliability import MAX_ERROR, Reliability
 
 PARTS = 8  # of a moving channel's block, in each of which it counts as still
+MAX_FIRST_ERROR = 0.25  # as `MAX_ERROR`; the variances of the first solve only steer the next
 MAX_RANK = 3  # of the channel; a faster one would send most frames to the dense solver
+MAX_BITS = 6  # of a symbol at that rank; denser constellations feel the variances' errors
 
 
 class ByDelay(Solver):
@@ -50,15 +52,16 @@ class ByDelay(Solver):
         self.whitened: Tensor | None = None
 
     @staticmethod
-    def suits(operator: Operator) -> bool:
+    def suits(operator: Operator, bits_per_symbol: int) -> bool:
         waveform = operator.waveform
         fills_blocks = operator.symbols == waveform.size and waveform.size % PARTS == 0
+        max_rank = MAX_RANK if bits_per_symbol <= MAX_BITS else MAX_RANK - 1
         is_plain = operator.antennas.is_single and operator.placement is None
         return (
             waveform.spans_blocks
             and fills_blocks
             and is_plain
-            and operator.channel.rank <= MAX_RANK
+            and operator.channel.rank <= max_rank
         )
 
     def pool(self, values: Tensor) -> Tensor:
@@ -72,27 +75,19 @@ class ByDelay(Solver):
 
     @uncompiled
     def extrinsic(self, residual: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        """The first solve. Its variances only steer the next one, so they are not checked."""
         bin_var = self.operator.mean(variance)
-        error_var = self._error_variances(bin_var, bin_var)
+        predicted = bin_var, self._error_variances(bin_var, bin_var)
         if variance.shape[-2:] != (1, 1):
-            bin_var, error_var = self._predict(variance, error_var)
+            predicted = self._predict(variance, predicted[1])
         everywhere = torch.ones_like(self.noise_var, dtype=torch.bool)
-        matched, redo = self._match(residual, variance, bin_var, everywhere)
-        results = matched * (variance + error_var), error_var
-        return redo_densely(self, residual, variance, results, redo)
+        return self._solve(residual, variance, predicted, everywhere, MAX_FIRST_ERROR)
 
     @uncompiled
     def cavities(self, residual: Tensor, priors: AxisPriors) -> tuple[Tensor, Tensor]:
         variance = priors.variance.squeeze(AXES)
-        bin_var, error_var = self._predict(variance, priors.last_error_var[..., :1, :])
-        reliability = Reliability(self.operator, self.noise_var)
-        unreliable = reliability.has_narrow_fades(self._mmse(bin_var), bin_var)[..., None, None]
+        predicted = self._predict(variance, priors.last_error_var[..., :1, :])
         wanted = priors.wanted.any(-2, keepdim=True)
-        matched, unconverged = self._match(residual, variance, bin_var, wanted & ~unreliable)
-        results = matched * (variance + error_var), error_var
-        redo = wanted & (unreliable | unconverged)
-        correction, error_var = redo_densely(self, residual, variance, results, redo)
+        correction, error_var = self._solve(residual, variance, predicted, wanted, MAX_ERROR)
         return correction, error_var.unsqueeze(AXES)
 
     def extrinsic_by_axis(self, residual: Tensor, priors: AxisPriors) -> tuple[Tensor, Tensor]:
@@ -101,6 +96,23 @@ class ByDelay(Solver):
     @staticmethod
     def footprint(operator: Operator, shared: bool) -> int:
         return PARTS
+
+    def _solve(
+        self,
+        residual: Tensor,
+        variance: Tensor,
+        predicted: tuple[Tensor, Tensor],
+        wanted: Tensor,
+        max_error: float,
+    ) -> tuple[Tensor, Tensor]:
+        """The results of `extrinsic` in the ``wanted`` frames, given those of `_predict`."""
+        bin_var, error_var = predicted
+        reliability = Reliability(self.operator, self.noise_var)
+        error = reliability.narrow_fade_error(self._mmse(bin_var), bin_var)
+        unreliable = error[..., None, None] > max_error
+        matched, unconverged = self._match(residual, variance, bin_var, wanted & ~unreliable)
+        results = matched * (variance + error_var), error_var
+        return redo_densely(self, residual, variance, results, wanted & (unreliable | unconverged))
 
     def _match(
         self, residual: Tensor, variance: Tensor, bin_var: Tensor, wanted: Tensor

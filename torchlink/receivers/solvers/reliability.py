@@ -54,9 +54,9 @@ class Reliability:
         return (squared_error > MAX_ERROR**2).any(-1)
 
     @torch.no_grad()
-    def has_narrow_fades(self, mmse: Tensor, bin_var: Tensor) -> Tensor:
-        """`unreliable` by that cause alone, for one stream that is spread over the bins."""
-        return self._narrow_fades(mmse.unsqueeze(-3), bin_var, bin_var).squeeze(-1) > MAX_ERROR**2
+    def narrow_fade_error(self, mmse: Tensor, bin_var: Tensor) -> Tensor:
+        """The RMS error ``[...]`` from that cause alone, for one stream spread over the bins."""
+        return self._narrow_fades(mmse.unsqueeze(-3), bin_var, bin_var).squeeze(-1).sqrt()
 
     def _narrow_fades(self, mmse: Tensor, bin_var: Tensor, prior_var: Tensor) -> Tensor:
         """In a fade, the motion's leakage into a different neighbour rivals a bin's own gain."""
