@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchlink._core.checks import require_choice, require_range, warn
 from torchlink._core.tensors import broadcast_shape
+from torchlink._core.tracing import uncompiled
 from torchlink._released.ep import overrides_start, owns_schedule, schedule_of
 from torchlink._released.shortcuts import shortcut_for
 from torchlink.mapping import Mapper
@@ -37,6 +38,7 @@ from torchlink.receivers.solvers.auto import (
     is_small_and_spread,
 )
 from torchlink.receivers.solvers.base import Solver
+from torchlink.receivers.solvers.by_delay import ByDelay
 from torchlink.receivers.solvers.dense import NormalEquations, require_dense
 from torchlink.receivers.solvers.iterative import Iterative
 from torchlink.receivers.solvers.scale import noise_tensor
@@ -112,18 +114,10 @@ class EP(ScaleFreeEqualiser):
         self, received: Tensor, operator: Operator, noise_var: Tensor, mapper: Mapper
     ) -> tuple[Tensor, Tensor]:
         noise_var = noise_tensor(noise_var, received)
-        if not self._goes_block_by_block(operator, mapper):
-            return self._run(received, operator, noise_var, mapper)
-        shapes = received.shape, noise_var.shape, operator.leakage().shape
-        like = received.expand(broadcast_shape(*shapes))
-        estimate, variance = self._run(
-            flat_blocks(received, like),
-            operator_of_blocks(operator, like),
-            flat_blocks(noise_var, like),
-            PriorOfBlocks(mapper, like),
-        )
-        shape = *like.shape[:-1], operator.symbols
-        return estimate.view(shape), variance.reshape(shape)
+        solver = self._solver(self._schedule(operator), operator, mapper)
+        if solver in (ActiveSet, ByDelay):
+            return self._run_adaptively(received, operator, noise_var, mapper)
+        return self._run(received, operator, noise_var, mapper)
 
     @shortcut_for("estimate", "equalise")
     def forward(
@@ -205,12 +199,25 @@ class EP(ScaleFreeEqualiser):
             return state.estimate, state.variance
         return self._schedule(operator).finish(state, mapper)
 
-    def _goes_block_by_block(self, operator: Operator, mapper: Mapper) -> bool:
-        """Settled blocks then cost nothing. Those of a channel at rest rather share a matrix."""
-        if self._solver(self._schedule(operator), operator, mapper) is not ActiveSet:
-            return False
-        moves = operator.channel.terms.shape[-2] > 1
-        return moves and operator.placement is None and PriorOfBlocks.suits(mapper)
+    @uncompiled
+    def _run_adaptively(
+        self, received: Tensor, operator: Operator, noise_var: Tensor, mapper: Mapper
+    ) -> tuple[Tensor, Tensor]:
+        """`_run` for the solvers that values steer, where it can with each block as a frame."""
+        at_rest = operator.channel.terms.shape[-2] == 1  # such blocks rather share their matrix
+        needs_frames = operator.waveform.spans_blocks or operator.placement is not None
+        if at_rest or needs_frames or not PriorOfBlocks.suits(mapper):
+            return self._run(received, operator, noise_var, mapper)
+        shapes = received.shape, noise_var.shape, operator.leakage().shape
+        like = received.expand(broadcast_shape(*shapes))
+        estimate, variance = self._run(
+            flat_blocks(received, like),
+            operator_of_blocks(operator, like),
+            flat_blocks(noise_var, like),
+            PriorOfBlocks(mapper, like),
+        )
+        shape = *like.shape[:-1], operator.symbols
+        return estimate.view(shape), variance.reshape(shape)
 
     def _start_passes(
         self, received: Tensor, operator: Operator, noise_var: Tensor | float, mapper: Mapper
