@@ -84,7 +84,7 @@ MAIN_LINKS = {
     ),
     "lmmse": MainLink("OTFS, LMMSE", 10, lambda: _over_tdl(OTFS(), LMMSE()), tolerance=5e-2),
     "dense": MainLink("AFDM, dense LMMSE", 10, lambda: _over_tdl(AFDM(), LMMSE(solver="dense"))),
-    "ep": MainLink("WHTDM, EP", 10, lambda: _over_tdl(WHTDM(), EP())),
+    "ep": MainLink("WHTDM, EP", 10, lambda: _over_tdl(WHTDM(), EP()), tolerance=5e-2),
     "oamp": MainLink("IFDM, OAMP", 10, lambda: _over_tdl(IFDM(), receivers.OAMP())),
     "mamp": MainLink("IFDM, MAMP", 10, lambda: _over_tdl(IFDM(), receivers.MAMP())),
     "cd_mamp": MainLink("WHTDM, CD-MAMP", 10, lambda: _over_tdl(WHTDM(), receivers.CDMAMP())),

@@ -10,6 +10,7 @@ from torchlink._core.tensors import broadcast_shape
 from torchlink._core.tracing import uncompiled
 from torchlink._released.ep import overrides_start, owns_schedule, schedule_of
 from torchlink._released.shortcuts import shortcut_for
+from torchlink.layout import Layout
 from torchlink.mapping import Mapper
 from torchlink.receivers.blocks import PriorOfBlocks, flat_blocks, operator_of_blocks
 from torchlink.receivers.detection.base import (
@@ -181,6 +182,13 @@ class EP(ScaleFreeEqualiser):
         if self._searches_groups(operator, mapper):
             return max(values, 4 * mapper.group_size)
         return values
+
+    def kept_values(self, layout: Layout) -> int:
+        """The Gram matrices of `ActiveSet`, and their copy while slices of them are joined."""
+        streams = layout.streams
+        if schedule_of(self) != "annealed" or streams.spans_blocks or self.solver != "auto":
+            return 0
+        return 2 * streams.blocks * streams.symbols**2 if is_small_and_spread(streams) else 0
 
     def _change(self, name: str, value: Any) -> None:
         if name == "schedule" and owns_schedule(self):

@@ -11,7 +11,7 @@ from torchlink._core.tracing import has_values, look_period, uncompiled
 from torchlink.receivers.operator import Operator
 from torchlink.receivers.solvers.auto import IterativeOrDense, can_hand_over, scatter_frames
 from torchlink.receivers.solvers.base import Solver, is_white, safe_noise
-from torchlink.receivers.solvers.block_systems import BlockSystems, cache_slices
+from torchlink.receivers.solvers.block_systems import BlockSystems, slices_of
 from torchlink.receivers.solvers.conjugate_gradients import EP_TOLERANCE
 from torchlink.receivers.solvers.dense import NormalEquations
 from torchlink.receivers.solvers.real_model import AXES, AxisPriors
@@ -19,7 +19,7 @@ from torchlink.receivers.solvers.real_model import AXES, AxisPriors
 SURE = 0.4  # a prior's variance over its cavity's, below which it counts as 0
 MAX_SURE_VARIANCE = 0.1  # at a low SNR, even a prior that says nothing is narrow beside its cavity
 MAX_RANK = 2  # of a channel on which unequal priors start by iterating; with more it gains nothing
-CPU_SHARE = 8  # a CPU works in slices, so it takes pieces of so many times the frames
+SLICED = 8  # the matrices are worked on in slices, so a piece may hold so many times the frames
 
 
 class ActiveSet(Solver):
@@ -66,8 +66,7 @@ class ActiveSet(Solver):
 
     @staticmethod
     def footprint(operator: Operator, shared: bool) -> int:
-        values = NormalEquations.footprint(operator, shared)
-        return values // CPU_SHARE if operator.channel.terms.is_cpu else 3 * values
+        return max(1, NormalEquations.footprint(operator, shared) // SLICED)
 
     @uncompiled
     def _iterate(self, residual: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
@@ -125,6 +124,9 @@ class _GramMatrices:
         if can_look and len(batch) == 1 and operator.placement is None:
             self.is_missing = torch.ones(batch, dtype=torch.bool)
             self.gram = terms.new_empty(*batch, terms.shape[-2], operator.symbols, operator.symbols)
+        elif len(batch) == 1 and operator.placement is None:
+            parts = slices_of(len(terms), 2 * terms.shape[-2] * operator.symbols**2, terms)
+            self.gram = torch.cat([_gram_of(operator[part].matrix()) for part in parts])
         else:
             self.gram = _gram_of(operator.matrix())
         shape = self.gram.shape[:-2]
@@ -149,7 +151,7 @@ class _GramMatrices:
         frames = frames[self.is_missing[frames]]
         self.is_missing[frames] = False
         terms = self.operator.channel.terms
-        for part in cache_slices(len(frames), 2 * self.gram.shape[1:].numel(), terms):
+        for part in slices_of(len(frames), 2 * self.gram.shape[1:].numel(), terms):
             some = frames[part]
             self.gram.index_copy_(0, some, _gram_of(self.operator[some].matrix()))
 

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchlink._core.memory import slice_values
 from torchlink._core.tensors import MIN_VARIANCE, as_real, full_precision, take
-from torchlink._core.tracing import has_values, look_period
+from torchlink._core.tracing import has_values, is_plain, look_period
 from torchlink.receivers.solvers.base import MIN_GAIN
 from torchlink.receivers.solvers.dense import (
     column_powers,
     inverse_factor,
-    is_plain_on_cpu,
     loading_of,
     unbiased,
 )
@@ -51,6 +51,10 @@ class BlockSystems:
     def size(self) -> int:
         return self.matched.shape[-1]
 
+    @property
+    def _row_values(self) -> int:
+        return self.size * (1 + self.matched.is_complex())
+
     @full_precision
     def solve(self, wanted: Tensor) -> tuple[Tensor, Tensor]:
         """The corrections and their error variances, valid in the ``wanted`` blocks."""
@@ -63,8 +67,7 @@ class BlockSystems:
             fits = wanted & (count <= size)
             wanted = wanted & ~fits
             blocks = fits.nonzero().squeeze(-1)
-            values = size * self.size * (1 + self.matched.is_complex())
-            for part in cache_slices(len(blocks), values, self.gram):
+            for part in slices_of(len(blocks), self._row_values * size, self.gram):
                 some = blocks[part]
                 if size < self.size:
                     correction[some], error_var[some] = self._solve_active(some, size)
@@ -76,9 +79,13 @@ class BlockSystems:
         """The same results. Two large solves suit a GPU better than a wait for several sizes."""
         blocks = torch.arange(len(count), device=count.device)
         size = self.size // SHRINKINGS[-1]
-        fits = (count <= size).unsqueeze(-1)
-        pairs = zip(self._solve_active(blocks, size), self._solve_in_full(blocks), strict=True)
-        correction, error_var = (torch.where(fits, few, full) for few, full in pairs)
+        parts = []
+        for part in slices_of(len(blocks), self._row_values * self.size, self.gram):
+            fits = (count[part] <= size).unsqueeze(-1)
+            few = self._solve_active(blocks[part], size)
+            full = self._solve_in_full(blocks[part])
+            parts.append([torch.where(fits, *pair) for pair in zip(few, full, strict=True)])
+        correction, error_var = (torch.cat(each) for each in zip(*parts, strict=True))
         return correction, error_var
 
     def _solve_in_full(self, blocks: Tensor) -> tuple[Tensor, Tensor]:
@@ -128,9 +135,15 @@ class BlockSystems:
         return gains.repeat_interleave(self.size // gains.shape[-1], -1)
 
 
-def cache_slices(count: int, values: int, like: Tensor) -> Iterator[slice]:
-    """Parts of so many items that fit a CPU's cache, if each item has so many ``values``."""
-    parts = min(count, -(-count * values // CPU_SLICE) if is_plain_on_cpu(like) else 1)
+def slices_of(count: int, values: int, like: Tensor) -> Iterator[slice]:
+    """Parts of so many items, each with so many ``values``, that fit a CPU's cache or a GPU.
+
+    A backward pass would keep all parts anyway, so under it there is one.
+    """
+    parts = 1
+    if is_plain(like) and not like.requires_grad:
+        parts = -(-count * values // slice_values(like, CPU_SLICE))
+    parts = min(parts, count)
     for part in range(parts):
         yield slice(part * count // parts, (part + 1) * count // parts)
 

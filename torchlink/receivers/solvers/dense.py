@@ -75,7 +75,7 @@ def inverse_factor(matrix: Tensor, loading: Tensor, *, overwrite: bool = False) 
     batch = broadcast_shape(matrix.shape[:-2], loading.shape[:-1])
     matrix = matrix.expand(*batch, size, size).reshape(-1, size, size)
     loading = loading.expand(*batch, size).reshape(-1, size)
-    if size <= DIRECT_SIZE or not (is_plain_on_cpu(matrix) and is_plain_on_cpu(loading)):
+    if size <= DIRECT_SIZE or not (_is_plain_on_cpu(matrix) and _is_plain_on_cpu(loading)):
         return _inverse_factor(matrix, loading).view(*batch, size, size)
     if not overwrite:
         matrix = matrix.clone(memory_format=torch.contiguous_format)
@@ -88,8 +88,8 @@ def inverse_factor(matrix: Tensor, loading: Tensor, *, overwrite: bool = False) 
     return factor.view(*batch, size, size)
 
 
-def is_plain_on_cpu(tensor: Tensor) -> bool:
-    """Whether it may be worked on in place, in parts that fit the cache."""
+def _is_plain_on_cpu(tensor: Tensor) -> bool:
+    """Whether it may be worked on in place."""
     if not (tensor.is_cpu and is_plain(tensor)) or tensor.requires_grad:
         return False
     return forward_ad.unpack_dual(tensor).tangent is None
