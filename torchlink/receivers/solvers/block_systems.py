@@ -22,6 +22,7 @@ from torchlink.receivers.solvers.dense import (
 
 SHRINKINGS = (8, 4, 2)  # a block is solved at its size over one of these, or in full
 CPU_SLICE = 2**20  # real values in the matrices that are worked on at once
+LIGHTNESS = 4  # they are real and have few copies, so a GPU takes so many times its usual slice
 
 
 @dataclass(frozen=True)
@@ -142,7 +143,7 @@ def slices_of(count: int, values: int, like: Tensor) -> Iterator[slice]:
     """
     parts = 1
     if is_plain(like) and not like.requires_grad:
-        parts = -(-count * values // slice_values(like, CPU_SLICE))
+        parts = -(-count * values // (LIGHTNESS * slice_values(like, CPU_SLICE // LIGHTNESS)))
     parts = min(parts, count)
     for part in range(parts):
         yield slice(part * count // parts, (part + 1) * count // parts)
