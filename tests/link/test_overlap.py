@@ -68,6 +68,19 @@ def test_each_user_has_its_power_and_its_own_draw():
     assert row["user0_ber"] < row["user1_ber"] and "stream1_ber" in row and "user2_ber" not in row
 
 
+def test_the_snr_is_that_of_the_sum_when_both_codebooks_and_powers_are_unequal():
+    amplitudes = torch.tensor([2, 2, 2, 1, 1, 1]).view(6, 1, 1)
+    mapper = tl.SCMA(tl.SCMA().user_codebooks() * amplitudes)
+    ends = tl.OFDM(4, 0, 1), channels.RayleighCarriers(), tl.MPA()
+    link = tl.Link(mapper, *ends, user_powers_db=[0, 0, 0, -10, -10, -10])
+    assert_mean(link.arrival(link.draw(2000, 0), 0.0).bins.abs().square().mean((1, 2)), 1.0)
+
+
+def test_an_empty_list_of_powers_is_refused_by_its_key():
+    with pytest.raises(ValueError, match="user_powers_db takes a list"):
+        tl.Link(tl.QAM(), tl.OFDM(), tl.AWGN(), tl.ML(), user_powers_db=[])
+
+
 def test_users_who_share_a_channel_differ_in_power_alone():
     link = tl.Link(
         tl.QAM(), tl.OFDM(4, 2, 1), tl.Rayleigh(2), tl.ML(), user_powers_db=[0, -20],

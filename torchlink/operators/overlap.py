@@ -9,6 +9,8 @@ from torch import Tensor
 
 from torchlink._core.checks import require, require_range
 from torchlink._core.constants import constant
+from torchlink._core.tensors import abs2
+from torchlink._core.tracing import has_values
 from torchlink.channels import Channel, TapRealisation
 from torchlink.mapping import Mapper
 from torchlink.operators.antennas import MAX_TX, Antennas
@@ -26,7 +28,8 @@ class Overlap:
     antennas serves them. A user's power is a gain in its channel, which its pilots meet too.
 
     Attributes:
-        gains: the mean power gain of each user. Their mean is 1, so the SNR is that of the sum.
+        gains: the mean power gain of each user. Their mean is 1 when it is weighted by the energies
+            of the users' codebooks, so the SNR is that of the sum.
         shared_channel: all users meet one draw of the channel, as in a downlink.
     """
 
@@ -50,7 +53,8 @@ class Overlap:
             "of each other",
         )
         powers = 10 ** ((levels_db - levels_db.max()) / 10)
-        return cls(tuple((powers / powers.mean()).tolist()), shared_channel)
+        mean_power = np.average(powers, weights=_codebook_energies(mapper))
+        return cls(tuple((powers / mean_power).tolist()), shared_channel)
 
     @property
     def users(self) -> int:
@@ -117,7 +121,10 @@ def _user_count(mapper: Mapper, stated: int | None, powers_db: Sequence[float] |
     if stated is not None:
         claims["overlapping_users is"] = stated
     if powers_db is not None:
-        require(np.ndim(powers_db) == 1, "user_powers_db takes a list, such as [0,-6]")
+        require(
+            np.ndim(powers_db) == 1 and 1 <= len(powers_db) <= MAX_TX,
+            f"user_powers_db takes a list of 1 to {MAX_TX} levels, such as [0,-6]",
+        )
         claims["user_powers_db has levels for"] = len(powers_db)
     require(
         len(set(claims.values())) <= 1,
@@ -127,6 +134,13 @@ def _user_count(mapper: Mapper, stated: int | None, powers_db: Sequence[float] |
     users = next(iter(claims.values()), 1)
     require_range("overlapping_users", users, 1, MAX_TX)
     return users
+
+
+def _codebook_energies(mapper: Mapper) -> list[float] | None:
+    """The mean energy that each user sends; None if all users share one codebook."""
+    if mapper.overlapping_users is None or not has_values(mapper.anchor):
+        return None
+    return abs2(mapper.user_codebooks()).mean((1, 2)).tolist()
 
 
 @constant
