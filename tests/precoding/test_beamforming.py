@@ -59,8 +59,13 @@ def test_one_beam_is_combining_of_as_many_branches(tx, snr_db, waveform, taps):
     assert closed_form_ber(link, snr_db) == pytest.approx(combining_ber(tx, snr_db), rel=1e-4)
 
 
+class EqualGain(EigenPrecoder):
+    def forward(self, response, spectrum):
+        return super().forward(response, spectrum).sgn() / response.shape[-1] ** 0.5
+
+
 def test_no_closed_form_is_given_for_other_precoders():
-    for precoder in (MatrixPrecoder([1, 1]), EigenPrecoder(per_carrier=False)):
+    for precoder in (MatrixPrecoder([1, 1]), EigenPrecoder(per_carrier=False), EqualGain()):
         with pytest.raises(ValueError, match="closed_form holds"):
             closed_form_ber(beam(2, precoder, tl.Rayleigh(2), tl.OFDM()), 0)
 

@@ -37,7 +37,9 @@ def closed_form_ber(link: Link, snr_db: float) -> float:
     """
     fading = _is_fading(link, "closed_form")
     mapper = link.mapper
-    require(link.layout.antennas.tx == 1, "closed_form holds for tx_antennas=1")
+    require(
+        link.layout.antennas.tx == 1, "closed_form holds for tx_antennas=1, or precoder.layers=1"
+    )
     branches = _branches(link)
     require(
         isinstance(mapper, QAM) and mapper.on_grid,
@@ -121,6 +123,7 @@ def _branches(link: Link) -> int:
         is_flat = len(link.channel.lags(link.waveform.grid)) == 1
         require(
             isinstance(precoder, EigenPrecoder)
+            and type(precoder).forward is EigenPrecoder.forward
             and (precoder.per_carrier or is_flat)
             and min(antennas.rx, antennas.tx) == 1,
             "closed_form holds for precoder=none, and for precoder=eigen on each carrier with one "
