@@ -83,6 +83,13 @@ def test_a_very_stale_beam_is_one_chosen_at_random(precoder):
 
 
 @pytest.mark.slow
+def test_a_beam_that_ages_within_the_frame_is_warned_of(recwarn):
+    beam(4, EigenPrecoder(), channels.FrequencyOffset(tl.TDL(speed_kmh=3), 5000), tl.OFDM())
+    assert not [each for each in recwarn if "stale" in str(each.message)]
+    with pytest.warns(UserWarning, match="stale even at precoder.delay_s=0"):
+        beam(4, EigenPrecoder(), tl.TDL(speed_kmh=120), tl.OFDM())
+
+
 def test_splitting_moves_the_past_too():
     link = beam(4, EigenPrecoder(delay_s=0.1 / (2 * math.pi * DOPPLER_HZ)), moving())
     [row] = simulate_ber(link, snr_db=[16], method="splitting", precision=0.3, max_frames=10**7)

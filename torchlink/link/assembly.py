@@ -10,6 +10,7 @@ from torchlink._core.checks import require, warn
 from torchlink._core.seeds import seeded_generator
 from torchlink._core.tensors import Layer, evaluating
 from torchlink.channels import Channel
+from torchlink.channels.base import ChannelWrapper
 from torchlink.channels.interpolation import require_room
 from torchlink.channels.realisation import prefix_needed
 from torchlink.layout import Layout
@@ -24,6 +25,8 @@ from torchlink.waveforms import Waveform
 
 MAX_FOOTPRINT = 2**26
 """The most working values that one frame may need."""
+
+MAX_DOPPLER_CYCLES = 0.2  # in a frame; by then Jakes fading has halved what a beam adds
 
 # Stored weights are named by these parts, and stored optimisers count on their order.
 NAMED_PARTS = ("mapper", "waveform", "channel", "detector", "csi", "pilots", "slm", "frontend")
@@ -67,6 +70,7 @@ def assemble(parts: Parts, like: Tensor) -> Assembly:
     _frame_footprint(4 * antennas.pairs * antennas.users, layout)  # A draw would need this much.
     receiver = _receiver(seen, layout)
     _warn_of_misfit(parts.waveform, parts.prior)
+    _warn_of_ageing_beam(parts)
     _warn_of_uncalibrated_llrs(parts)
     transmitter = Transmitter(layout, parts.frontend, parts.channel)
     propagation = _propagation(parts.channel, seen, transmitter, receiver)
@@ -172,6 +176,24 @@ def _warn_of_uncalibrated_llrs(parts: Parts) -> None:
         warn(
             f"the LLRs of {type(parts.detector).__name__} can be overconfident, so the code may "
             "do worse than it could: for a coded baseline use detector=ep or detector=lmmse"
+        )
+
+
+def _warn_of_ageing_beam(parts: Parts) -> None:
+    """A precoder without a delay looks like ideal beamforming, but it is kept for a whole frame."""
+    precoder = parts.precoder
+    if precoder is None or not precoder.needs_channel or parts.tx_antennas == 1:
+        return
+    channel = parts.channel
+    while isinstance(channel, ChannelWrapper):  # An offset turns all antennas alike.
+        channel = channel.channel
+    grid = parts.waveform.grid
+    cycles = channel.max_doppler_hz(grid) * grid.samples / grid.sample_rate_hz
+    if cycles > MAX_DOPPLER_CYCLES and not precoder.delay_s:
+        warn(
+            f"the precoder keeps its W for a frame, which lasts {cycles:.2g} cycles of the Doppler "
+            "shift, so the beam is stale even at precoder.delay_s=0: for the full array gain, "
+            "lower channel.speed_kmh or waveform.blocks"
         )
 
 
