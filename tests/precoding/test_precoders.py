@@ -23,6 +23,7 @@ from torchlink.simulation.errors import ErrorMeter
 from torchlink.simulation.theory import matched_filter_decisions
 from torchlink.sync import Preamble
 from torchlink.waveforms import Flat, Pilots, ScatteredPilots, ZeroPadded
+from torchlink.weights import save_weights
 
 TX = 3
 
@@ -245,6 +246,18 @@ def test_a_file_has_a_row_for_each_antenna(tmp_path):
         make_precoder(tmp_path / "w.npy", tx_antennas=2)
     with pytest.raises(ValueError, match="layers=1"):
         make_precoder(tmp_path / "w.npy", 1, tx_antennas=3)
+
+
+@pytest.mark.slow
+def test_the_estimator_s_prior_follows_a_matrix_that_comes_with_the_weights(tmp_path):
+    save_weights(link_of(MatrixPrecoder([1, -1, 1])), tmp_path / "w.pt")
+    keys = (
+        "precoder=matrix tx_antennas=3 tx_correlation=-0.9 channel=rayleigh pilots=comb snr_db=0 "
+        "waveform.blocks=1 budget=smoke"
+    )
+    [loaded] = run(keys, f"weights={tmp_path}/w.pt", folder=tmp_path / "link")
+    [part] = run(keys, f"+precoder.weights={tmp_path}/w.pt", folder=tmp_path / "part")
+    assert loaded["nmse_db"] == part["nmse_db"]
 
 
 def test_the_gradient_of_the_matrix_is_right():

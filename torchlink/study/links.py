@@ -64,6 +64,9 @@ def build_link(config: Config, device: torch.device) -> Link:
         if group == "channel" and any(config[key] != value for key, value in UNCORRELATED.items()):
             parts[group] = Kronecker(parts[group], **{key: config[key] for key in UNCORRELATED})
         if group == "precoder" and parts[group] is not None:
+            if config["weights"] is not None and parts[group].state_dict():
+                # Its weights decide the statistics from which the later parts are built.
+                load_weights(parts[group], str(config["weights"]), group)
             # To later parts, a layer is an antenna, and the precoder a part of the channel.
             precoded["channel"] = _precoded_channel(parts, options)
             senders["tx_antennas"] = parts[group].layers
