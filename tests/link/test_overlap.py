@@ -73,7 +73,8 @@ def test_the_snr_is_that_of_the_sum_when_both_codebooks_and_powers_are_unequal()
     mapper = tl.SCMA(tl.SCMA().user_codebooks() * amplitudes)
     ends = tl.OFDM(4, 0, 1), channels.RayleighCarriers(), tl.MPA()
     link = tl.Link(mapper, *ends, user_powers_db=[0, 0, 0, -10, -10, -10])
-    assert_mean(link.arrival(link.draw(2000, 0), 0.0).bins.abs().square().mean((1, 2)), 1.0)
+    bins = link.arrival(link.draw(2000, 0), 0.0).bins
+    assert_mean(bins.abs().square().flatten(1).mean(1), 1.0)
 
 
 def test_an_empty_list_of_powers_is_refused_by_its_key():
