@@ -22,6 +22,7 @@ from torchlink.simulation import simulate_ber, simulate_papr
 from torchlink.simulation.errors import ErrorMeter
 from torchlink.simulation.theory import matched_filter_decisions
 from torchlink.sync import Preamble
+from torchlink.training.losses import papr_loss
 from torchlink.waveforms import Flat, Pilots, ScatteredPilots, ZeroPadded
 from torchlink.weights import save_weights
 
@@ -194,6 +195,21 @@ def test_a_beam_of_equal_moduli_meets_the_amplifier_as_one_antenna_does():
 
 
 @pytest.mark.slow
+def test_antennas_that_never_send_change_neither_the_aclr_nor_the_papr():
+    alone = link_of(None, tx=1, frontend=Radio(aclr_db=30))
+    selected = link_of(MatrixPrecoder([1, 0, 0]), frontend=Radio(aclr_db=30))
+    one, three = (link.transmitter.operating_point().levels for link in (alone, selected))
+    assert_close(three.aclr_db, one.aclr_db, 1e-2)
+    # The back-off refers to the mean over the antennas.
+    assert abs(three.input_backoff_db - one.input_backoff_db - 10 * np.log10(TX)) < 0.05
+    for parts in ({}, {"frontend": None}):
+        links = [link.with_parts(**parts) for link in (alone, selected)]
+        one, three = (simulate_papr(link, frames=32)[0] for link in links)
+        assert three["mean_papr_db"] == pytest.approx(one["mean_papr_db"], abs=0.05)
+        assert three["stream1_papr_db"] == 0
+        assert papr_loss(links[1], links[1].draw(2, 0), 1.0).isfinite()
+
+
 def test_a_preamble_passes_the_beam():
     waveform, channel = tl.OFDM(blocks=4), tl.TDL(speed_kmh=30)
     parts = {"pilots": ScatteredPilots(waveform), "sync": Preamble(waveform, channel)}

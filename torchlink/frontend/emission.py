@@ -51,7 +51,8 @@ def aclr_db(signal: Signal, bands: Bands) -> Tensor:
     weights = _weights(bands, samples.shape[-1], signal.oversampling, like=samples)
     spectra = abs2(torch.fft.fft(samples, norm="forward")).reshape(-1, *samples.shape[-3:])
     own, below, above = product(spectra.mean(0), weights).unbind(-1)
-    leakage = torch.maximum(below, above) / own
+    # An antenna that never sends leaks nothing.
+    leakage = torch.maximum(below, above) / own.clamp(min=MIN_LEAKAGE * own.detach().amax())
     return -10 * leakage.amax().clamp(min=MIN_LEAKAGE).log10()
 
 

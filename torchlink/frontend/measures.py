@@ -83,6 +83,15 @@ def smooth_papr_db(blocks: Tensor, oversampling: int = 4, norm: float = 10.0) ->
     return 10 * torch.log10(soft_peak / power.mean(-1))
 
 
+def with_idle_senders_filled(blocks: Tensor) -> Tensor:
+    """``[..., senders, blocks, size]``, with ones where one sender rests while another sends.
+
+    Such a block has no peak, so its PAPR counts as 0 dB, and not as 0/0.
+    """
+    is_silent = (blocks == 0).all(-1, keepdim=True)
+    return blocks.masked_fill(is_silent & ~is_silent.all(-3, keepdim=True), 1)
+
+
 def evm(signal: Tensor, reference: Tensor) -> Tensor:
     """The RMS error over the RMS reference along the last axis, as a ratio: ``[...]``.
 

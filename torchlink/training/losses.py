@@ -13,6 +13,7 @@ from torchlink._core.tensors import abs2, lookup
 from torchlink.channels import Realisation
 from torchlink.channels.distance import energies
 from torchlink.frontend import smooth_papr_db
+from torchlink.frontend.measures import with_idle_senders_filled
 from torchlink.link import Draw, Link
 from torchlink.link.radio_checks import require_comparable_estimate
 from torchlink.mapping import Constellation, IndexMapper
@@ -92,9 +93,9 @@ def papr_loss(link: Link, draw: Draw, noise_var: Tensor | float) -> Tensor:
     """
     transmitter = link.transmitter
     if not transmitter.is_shaped:
-        return smooth_papr_db(link.transmit(draw.bits)).mean()
+        return smooth_papr_db(with_idle_senders_filled(link.transmit(draw.bits))).mean()
     blocks = transmitter.emitted_blocks(transmitter.prepare(draw.bits).symbols, 4)
-    return smooth_papr_db(blocks, 1).mean()
+    return smooth_papr_db(with_idle_senders_filled(blocks), 1).mean()
 
 
 def aclr_loss(link: Link, draw: Draw, noise_var: Tensor | float) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchlink._core.checks import require_range
 from torchlink.frontend import papr_db
-from torchlink.frontend.measures import MAX_OVERSAMPLING
+from torchlink.frontend.measures import MAX_OVERSAMPLING, with_idle_senders_filled
 from torchlink.link import Link
 from torchlink.link.power import transmit_power_db
 from torchlink.simulation.metrics.base import Metric, Outcome, Sums
@@ -104,11 +104,11 @@ class PeakPower(Metric):
         transmitter = self.link.transmitter
         if not transmitter.is_shaped:
             blocks = self.link.transmit(bits)[..., : self._samples]
-            return papr_db(blocks, self.oversampling, self._prefix)
+            return papr_db(with_idle_senders_filled(blocks), self.oversampling, self._prefix)
         rate = self.oversampling
         blocks = transmitter.emitted_blocks(transmitter.prepare(bits).symbols, rate)
         blocks = blocks[..., : rate * self._samples]
-        return papr_db(blocks, 1, rate * self._prefix)
+        return papr_db(with_idle_senders_filled(blocks), 1, rate * self._prefix)
 
 
 class _Tail:
