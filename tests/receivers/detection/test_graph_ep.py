@@ -85,13 +85,14 @@ def test_a_short_training_lowers_the_loss():
 @pytest.mark.slow
 def test_turbo_passes_gain_as_much_as_with_ep():
     def word_errors(detector, turbo):
-        link = mimo(detector, 4, blocks=24, code=LDPC(192, 384), turbo=turbo)
+        link = mimo(detector, 4, blocks=24, code=LDPC(48, 96), turbo=turbo)
         draw = link.draw(400, 0)
         with torch.no_grad():
             return int((link.decide(draw, link.noise_var(snr_db=11)) != draw.bits).any(-1).sum())
 
     with_ep = word_errors(tl.EP(), 3)
-    assert word_errors(trained(), 3) < min(1.15 * with_ep, 0.8 * word_errors(trained(), 0))
+    with_passes = word_errors(trained(), 3)
+    assert 50 < with_passes < min(1.15 * with_ep, 0.8 * word_errors(trained(), 0))
 
 
 def test_the_cavities_are_those_of_lmmse_without_each_nodes_prior():
