@@ -43,7 +43,8 @@ def _block(
     dilation: Dilation, features: Tensor, taps: Tensor, weight: Tensor, bias: Tensor
 ) -> Tensor:
     filtered = _filtered(_wrapped(features, dilation), taps, dilation)
-    return torch.addcmul(features, *_mixed(filtered, weight, bias))
+    values, gates = _mixed(filtered, weight, bias)
+    return features + (values * gates).view(features.shape)
 
 
 class _WithOwnGradient(torch.autograd.Function):
@@ -55,13 +56,14 @@ class _WithOwnGradient(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, dilation: Dilation, *inputs: Tensor) -> Tensor:
         features, taps, weight, bias = inputs
-        filtered = _filtered(_wrapped(features, dilation), taps, dilation)
+        wrapped = _wrapped(features, dilation)
+        filtered = _filtered(wrapped, taps, dilation)
         values, gates = _mixed(filtered, weight, bias)
-        result = torch.addcmul(features, values, gates, out=values)
+        gated = values.mul_(gates)
         ctx.dilation = dilation
-        ctx.save_for_backward(*inputs, filtered, gates, result)
+        ctx.save_for_backward(*inputs, wrapped, filtered, gates, gated)
         ctx.save_for_forward(*inputs)
-        return result
+        return features + gated.view(features.shape)
 
     @staticmethod
     def jvp(ctx: Any, _: None, *tangents: Tensor) -> Tensor:
@@ -70,21 +72,23 @@ class _WithOwnGradient(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        features, taps, weight, bias, filtered, gates, result = ctx.saved_tensors
+        features, taps, weight, bias, wrapped, filtered, gates, gated = ctx.saved_tensors
+        dilation = ctx.dilation
         if torch.is_grad_enabled():  # This gradient is to be differentiated again.
-            block = partial(_block, ctx.dilation)
+            block = partial(_block, dilation)
             return None, *torch.func.vjp(block, features, taps, weight, bias)[1](gradient)
-        of_values = (gradient * gates).flatten(0, -2)
-        of_gates = (result - features).flatten(0, -2).mul_(gradient.flatten(0, -2))
-        of_gates = of_gates.addcmul_(of_gates, gates.flatten(0, -2), value=-1)
-        rows = filtered.flatten(0, -2)
-        of_weight = torch.cat([of_values.T @ rows, of_gates.T @ rows])
-        of_bias = torch.cat([of_values.sum(0), of_gates.sum(0)])
+        of_result = gradient.reshape(gates.shape)
+        of_mixture = gates.new_empty(2, *gates.shape)
+        of_values, of_gates = of_mixture
+        torch.mul(of_result, gates, out=of_values)
+        torch.sub(of_result, of_values, out=of_gates).mul_(gated)
+        of_weight = torch.cat([of_values.T @ filtered, of_gates.T @ filtered])
+        of_bias = of_mixture.sum(1).flatten()
         to_values, to_gates = weight.chunk(2)
         of_filtered = (of_values @ to_values).addmm_(of_gates, to_gates).view(features.shape)
-        of_taps = _taps_gradient(_wrapped(features, ctx.dilation), of_filtered, ctx.dilation)
-        of_features = _filtered(_wrapped(of_filtered, ctx.dilation), taps.flip(2, 3), ctx.dilation)
-        return None, of_features.add_(gradient), of_taps, of_weight, of_bias
+        of_taps = _taps_gradient(wrapped, of_filtered, dilation)
+        of_features = _filtered(_wrapped(of_filtered, dilation), taps.flip(2, 3), dilation)
+        return None, of_features.add_(of_result).view(features.shape), of_taps, of_weight, of_bias
 
 
 def _mixed(filtered: Tensor, weight: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
@@ -102,13 +106,13 @@ def _wrapped(features: Tensor, dilation: Dilation) -> Tensor:
 
 
 def _filtered(wrapped: Tensor, taps: Tensor, dilation: Dilation) -> Tensor:
-    """Zeros lie before and after the frame."""
+    """A row ``[width]`` for each bin. Zeros lie before and after the frame."""
     blocks, _, frames, width = wrapped.shape
     image = wrapped.reshape(1, blocks, -1, width).permute(0, 3, 1, 2)
     padding = KERNEL[0] // 2 * dilation[0], 0
     steps = dilation[0], dilation[1] * frames
     filtered = conv2d(image, taps, padding=padding, dilation=steps, groups=width)
-    return filtered.permute(0, 2, 3, 1).reshape(blocks, -1, frames, width)
+    return filtered.permute(0, 2, 3, 1).reshape(-1, width)
 
 
 def _taps_gradient(wrapped: Tensor, gradient: Tensor, dilation: Dilation) -> Tensor:
