@@ -29,7 +29,7 @@ curves:
   annealed: {label: Annealed EP, detector: {use: ep, iterations: 10}}
   published: {label: Published EP, detector: {use: ep, iterations: 10, schedule: published}}
   longer: {label: "Annealed EP, 30 iterations", detector: {use: ep, iterations: 30}}
-  graph: {label: Graph EP, detector: graph_ep}
+  graph: {label: Graph EP, detector: {use: graph_ep, iterations: "${by_budget:2,10,10}"}}
   kbest: {label: K-best, detector: kbest}
 
 figures:

@@ -34,8 +34,8 @@ curves:
     label: Classical, all remedies
     # The prior knows the longest delay alone, and takes twice the true Doppler shift.
     csi: &flat {use: iterative, prior: flat, max_doppler_hz: 6200}
-    receiver: {use: cancelling, amplifier: fitted, iterations: 5}
-    tracker: {use: phase, passes: 2}
+    receiver: {use: cancelling, amplifier: fitted, iterations: "${by_budget:1,5,5}"}
+    tracker: {use: phase, passes: "${by_budget:1,2,2}"}
     detector: {use: ep, iterations: 4}
   corrected: {label: "Classical, IQ correction", csi: *flat}
   plain: {label: "Classical, no remedy", csi: *flat, frontend.iq_correction: false}

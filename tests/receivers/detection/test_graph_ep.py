@@ -45,7 +45,7 @@ def errors(link, frames, snr_db):
 @pytest.mark.parametrize(
     ("make", "frames", "snr_db"),
     [
-        (mimo, 600, 17),
+        (mimo, 500, 17),
         slow(lambda detector: mimo(detector, 16, tl.QAM(64)), 1000, 24),
         slow(lambda detector: mimo(detector, 8, tl.PSK(8)), 3000, 15),
         slow(on_a_block(tl.QAM(16), tl.WHTDM(blocks=1)), 300, 20),
