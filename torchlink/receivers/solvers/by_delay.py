@@ -3,6 +3,8 @@
 docs/solvers.md derives the formulas.
 """
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -119,19 +121,23 @@ class ByDelay(Solver):
     ) -> tuple[Tensor, Tensor]:
         """Gᴴ·C⁻¹·residual, and the frames ``[..., 1, 1]`` in which CG has not converged."""
         whitening = self._mmse(bin_var) / self.noise_var
-        arguments = variance, self.noise_var, whitening, residual, wanted
+        start = self.whitened
         if variance.shape[-2] > 1:
-            whitened, unconverged = _whiten(Covariance, self.operator, *arguments, self.whitened)
+            covariance = _covariance(Covariance, self.operator, variance, self.noise_var, whitening)
+            whitened, unconverged = _whiten(covariance, residual, wanted, start)
         else:
             # The blocks stand alone, and most of them converge well before a frame's last one.
             like = residual.expand(broadcast_shape(residual.shape, whitening.shape))
-            start = None if self.whitened is None else flat_blocks(self.whitened, like)
-            whitened, unconverged = _whiten(
+            flat = partial(flat_blocks, like=like)
+            covariance = _covariance(
                 SampleCovariance if variance.shape[-1] > 1 else Covariance,
                 operator_of_blocks(self.operator, like),
-                *(flat_blocks(each, like) for each in arguments),
-                start,
+                flat(variance),
+                flat(self.noise_var),
+                flat(whitening),
             )
+            start = None if start is None else flat(start)
+            whitened, unconverged = _whiten(covariance, flat(residual), flat(wanted), start)
             whitened = whitened.view(like.shape)
             unconverged = unconverged.view(*like.shape[:-1], 1)
         self.whitened = whitened
@@ -178,21 +184,23 @@ class ByDelay(Solver):
         return by_part.repeat_interleave(self.operator.symbols // by_part.shape[-1], -1)
 
 
-def _whiten(
+def _covariance(
     kind: type[Covariance],
     operator: Operator,
     variance: Tensor,
     noise_var: Tensor,
     whitening: Tensor,
-    residual: Tensor,
-    wanted: Tensor,
-    start: Tensor | None,
+) -> Covariance:
+    preconditioner = Diagonal(whitening + 0j)
+    return kind(operator, variance, noise_var, preconditioner, EP_TOLERANCE[variance.dtype])
+
+
+def _whiten(
+    covariance: Covariance, residual: Tensor, wanted: Tensor, start: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    """`Covariance.solve` from ``start``, behind the diagonal preconditioner ``whitening``."""
-    preconditioner = Diagonal(whitening.to(residual.dtype))
-    covariance = kind(operator, variance, noise_var, preconditioner, EP_TOLERANCE[variance.dtype])
+    """`Covariance.solve` of the ``wanted`` systems, from ``start`` on."""
     if start is not None:
         residual = residual - covariance.multiply(start)[0]
     # After about as many steps as a block has samples, a matrix would have been cheaper.
-    change, unconverged = covariance.solve(residual * wanted, operator.symbols)
+    change, unconverged = covariance.solve(residual * wanted, covariance.operator.symbols)
     return change if start is None else start + change, unconverged
