@@ -5,7 +5,7 @@ defaults:
   - override /detector: ep
 
 description: The BER slopes of OFDM, WHTDM, OTFS and AFDM with EP, at rates too low to count
-# Every frame has 16 symbols and one prefix, at the same sample rate.
+# Every frame has the same sample rate.
 waveform: {size: 16, cp: 3, blocks: 1, spacing_khz: 15}
 channel: {taps: 4}
 method: splitting
@@ -20,11 +20,13 @@ curves:
   whtdm: {label: WHTDM, waveform: whtdm}
   otfs:
     label: OTFS
-    waveform: {use: otfs, size: 4, blocks: 4, spacing_khz: 60, prefix: frame}
+    # With few delays, one faded carrier can cause an error, and the slope is 1.
+    waveform: {use: otfs, size: 24, blocks: 2, spacing_khz: 10}
+    snr_db: ${by_budget:[0,6],[0,6,12,18,24],[0,6,12,18,24,30,36]}
   afdm: {label: AFDM}
   bound: {label: Matched-filter bound, theory: matched_filter}
 
 figures:
   ber:
-    title: 16 QPSK symbols, four equal Rayleigh taps, EP
+    title: QPSK, four equal Rayleigh taps, EP
     slope: true
