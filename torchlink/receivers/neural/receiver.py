@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torchlink._core.checks import require, require_range
-from torchlink._core.tensors import abs2, as_real
+from torchlink._core.tensors import abs2, as_real, take
 from torchlink.channels import Realisation
 from torchlink.layout import Layout
 from torchlink.receivers.detection.linear import one_tap
@@ -146,11 +146,24 @@ def _planes(
 
 def _equalise(data: Tensor, gains: Tensor, noise: Tensor, layout: Layout) -> tuple[Tensor, Tensor]:
     """One tap, under a ``noise`` of its own for each bin and receive antenna."""
+    if layout.antennas.tx == 1:
+        return _combine(data, gains.squeeze(2), noise, layout)
     weight = noise.rsqrt()
     terms = gains * weight.unsqueeze(2)
     terms = terms.reshape(len(data), *layout.channel_axes, 1, *data.shape[-2:])
     operator = operator_of(layout, Realisation(terms), layout.placement)
     return one_tap(side_by_side(data * weight), operator, noise.new_ones(1, 1))
+
+
+def _combine(data: Tensor, gains: Tensor, noise: Tensor, layout: Layout) -> tuple[Tensor, Tensor]:
+    """`_equalise` for one stream, in a few operations: maximum-ratio combining."""
+    weights = gains.conj() * noise.reciprocal()
+    error_var = ((weights * gains).real.sum(1) + torch.finfo(noise.dtype).eps).reciprocal()
+    estimate = layout.waveform.from_bins((weights * data).sum(1) * error_var)
+    error_var = layout.waveform.symbol_average(error_var)
+    if layout.placement is None:
+        return estimate, error_var
+    return layout.placement.adjoint(estimate), take(error_var, layout.placement.positions)
 
 
 def _on_bins(values: Tensor, layout: Layout) -> Tensor:

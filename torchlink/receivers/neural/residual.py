@@ -5,7 +5,7 @@ channels last, in whose rows the frames take turns.
 """
 
 import math
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -43,8 +43,7 @@ def _block(
     dilation: Dilation, features: Tensor, taps: Tensor, weight: Tensor, bias: Tensor
 ) -> Tensor:
     filtered = _filtered(_wrapped(features, dilation), taps, dilation)
-    values, gates = _mixed(filtered, weight, bias)
-    return features + (values * gates).view(features.shape)
+    return _gated_sum(features, *_mixed(filtered, weight, bias))
 
 
 class _WithOwnGradient(torch.autograd.Function):
@@ -55,15 +54,15 @@ class _WithOwnGradient(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, dilation: Dilation, *inputs: Tensor) -> Tensor:
+        _keep_freed_memory()
         features, taps, weight, bias = inputs
         wrapped = _wrapped(features, dilation)
         filtered = _filtered(wrapped, taps, dilation)
         values, gates = _mixed(filtered, weight, bias)
-        gated = values.mul_(gates)
         ctx.dilation = dilation
-        ctx.save_for_backward(*inputs, wrapped, filtered, gates, gated)
+        ctx.save_for_backward(*inputs, wrapped, filtered, values, gates)
         ctx.save_for_forward(*inputs)
-        return features + gated.view(features.shape)
+        return _gated_sum(features, values, gates)
 
     @staticmethod
     def jvp(ctx: Any, _: None, *tangents: Tensor) -> Tensor:
@@ -72,18 +71,17 @@ class _WithOwnGradient(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        features, taps, weight, bias, wrapped, filtered, gates, gated = ctx.saved_tensors
+        features, taps, weight, bias, wrapped, filtered, values, gates = ctx.saved_tensors
         dilation = ctx.dilation
         if torch.is_grad_enabled():  # This gradient is to be differentiated again.
             block = partial(_block, dilation)
             return None, *torch.func.vjp(block, features, taps, weight, bias)[1](gradient)
         of_result = gradient.reshape(gates.shape)
-        of_mixture = gates.new_empty(2, *gates.shape)
-        of_values, of_gates = of_mixture
-        torch.mul(of_result, gates, out=of_values)
-        torch.sub(of_result, of_values, out=of_gates).mul_(gated)
+        of_values = of_result * gates
+        of_gates = of_values * values
+        of_gates.addcmul_(of_gates, gates, value=-1)
         of_weight = torch.cat([of_values.T @ filtered, of_gates.T @ filtered])
-        of_bias = of_mixture.sum(1).flatten()
+        of_bias = torch.cat([of_values.sum(0), of_gates.sum(0)])
         to_values, to_gates = weight.chunk(2)
         of_filtered = (of_values @ to_values).addmm_(of_gates, to_gates).view(features.shape)
         of_taps = _taps_gradient(wrapped, of_filtered, dilation)
@@ -91,10 +89,24 @@ class _WithOwnGradient(torch.autograd.Function):
         return None, of_features.add_(of_result).view(features.shape), of_taps, of_weight, of_bias
 
 
+@cache
+def _keep_freed_memory() -> None:
+    """Each step frees all activations, and fetching their pages anew can take a third of its time.
+
+    The GNU allocator keeps up to twice the largest block that it has seen freed, if that is under
+    32 MiB. This block is never touched, so it costs nothing.
+    """
+    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
+
+
 def _mixed(filtered: Tensor, weight: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
     """The values and the gates. Two products leave each contiguous, as halves of one are not."""
     to_values, to_gates = zip(weight.chunk(2), bias.chunk(2), strict=True)
     return linear(filtered, *to_values), linear(filtered, *to_gates).sigmoid_()
+
+
+def _gated_sum(features: Tensor, values: Tensor, gates: Tensor) -> Tensor:
+    return torch.addcmul(features, values.view(features.shape), gates.view(features.shape))
 
 
 def _wrapped(features: Tensor, dilation: Dilation) -> Tensor:
