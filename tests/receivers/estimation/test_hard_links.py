@@ -38,6 +38,10 @@ SUPERIMPOSED = (
     "waveform=otfs waveform.size=16 waveform.blocks=16 waveform.cp=4 waveform.prefix=frame "
     "channel=paths channel.max_doppler=1 channel.doppler_unit=bin pilots=superimposed"
 )
+LONG_PREFIX = (
+    "waveform.size=4 waveform.cp=8 waveform.blocks=2 channel.speed_kmh=500 channel.min_lag=-2 "
+    "channel.max_lag=6 pilots=scattered pilots.spacing=2 csi=iterative csi.iterations=0"
+)
 SURE_SYMBOLS = "waveform=otfs mapper.order=16 channel.speed_kmh=1000 pilots=scattered"
 
 
@@ -76,6 +80,12 @@ def test_the_error_is_small_and_stated_truly(keys, point, frames, nmse_db):
     true, stated = errors_db(link, link.draw(frames, 0), link.noise_var(**point))
     assert true < nmse_db
     assert stated == pytest.approx(true, abs=2 if frames > 4 else 4)
+
+
+def test_the_stated_error_leaves_out_the_channel_during_long_prefixes():
+    link = build(parse(LONG_PREFIX))
+    true, stated = errors_db(link, link.draw(1000, 0), noise_var(35))
+    assert stated == pytest.approx(true, abs=0.7)
 
 
 @pytest.mark.parametrize(

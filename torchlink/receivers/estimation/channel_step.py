@@ -23,6 +23,7 @@ from torchlink.receivers.estimation.sent_pilots import SentPilots
 from torchlink.receivers.estimation.sources import link_channel, propagate, source_count
 
 TINY = 1e-20
+MAX_PREFIX = 0.5  # of a block; up to it, the basis is nearly orthogonal over the blocks alone
 
 
 class Fit(NamedTuple):
@@ -136,11 +137,11 @@ class ChannelStep(Layer):
 
     def error(self, factor: Tensor) -> Tensor:
         """The mean squared error ``[..., 1, 1]`` of one channel, in the bins that it carries."""
-        if self._fills_the_band:
+        if self._is_orthogonal:
             variances = variances_of(factor).unflatten(-1, (-1, self.expansion.count))
             by_source = (variances * self.coefficient_powers).sum(-1)
         else:
-            # Over a part of the bins the basis is not orthogonal, so the whole covariance counts.
+            # The errors of the coefficients can cancel, so the whole covariance counts.
             roots = as_complex(self.gram_roots)
             columns = factor.unflatten(-1, (len(roots), -1)).transpose(-3, -2)
             by_source = abs2(columns @ roots).sum((-2, -1))
@@ -149,7 +150,7 @@ class ChannelStep(Layer):
     def power(self, coefficients: Tensor) -> Tensor:
         """The mean power ``[..., 1, 1]`` of the channels that these coefficients stand for."""
         by_source = coefficients.unflatten(-1, (-1, self.expansion.count))
-        if self._fills_the_band:
+        if self._is_orthogonal:
             powers = (abs2(by_source) * self.coefficient_powers).sum(-1)
         else:
             rows = by_source.conj().unsqueeze(-2)
@@ -164,10 +165,12 @@ class ChannelStep(Layer):
     def _prepare_error(self) -> None:
         in_use = bins_in_use(self.sent)
         like = self.anchor
-        self._fills_the_band = bool(in_use.all())
+        grid = self.sent.waveform.grid
+        # The basis is orthogonal over all bins and over the whole frame, with its prefixes.
+        self._is_orthogonal = bool(in_use.all()) and grid.cp <= MAX_PREFIX * grid.size
         powers = self.expansion.powers[:, in_use.any(0)].mean(-1)
         self.store_index("coefficient_powers", cast(powers, like.device, like.dtype))
-        if not self._fills_the_band:
+        if not self._is_orthogonal:
             values, vectors = np.linalg.eigh([self.expansion.mean_gram(each) for each in in_use])
             roots = vectors * np.sqrt(values.clip(0))[:, None]
             self.store_index("gram_roots", as_real_table(roots, self))
