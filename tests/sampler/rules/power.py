@@ -82,6 +82,13 @@ def information_bits(trial):
     return unless(idle, f"{idle} of {len(changes)} information bits change no sample")
 
 
+def power_in_use(channel, antennas, layout):
+    """The mean power of the channels between these antennas, on the bins of their users."""
+    used = bins_of_each_channel(layout)
+    used = used.reshape(-1, 1, 1, *used.shape[-2:])
+    return (antennas.with_channel_axes(channel.frequency_response(), 2).abs() ** 2 * used).mean()
+
+
 @check(1)
 def received_power(trial):
     """With enough prefix, each antenna receives the power that is sent.
@@ -104,11 +111,9 @@ def received_power(trial):
     arrived = energy(link.arrival(one, 0.0).bins - link.arrival(other, 0.0).bins)
     gains = arrived / (sent * trial.config["rx_antennas"])
     if link.precoder is not None:
-        used = bins_of_each_channel(link.layout)
-        plain, precoded = (
-            (each.frequency_response().abs().square() * used).mean()
-            for each in (one.channel, link.effective_channel(one))
-        )
+        layout = link.layout
+        plain = power_in_use(one.channel, layout.physical_antennas, layout)
+        precoded = power_in_use(link.effective_channel(one), layout.antennas, layout)
         gains = gains * plain / precoded
     kept = float(np.trace(link.channel.covariance(grid)).real)
     kept = min(max(kept, MOST_CUT_OFF), 1)
