@@ -9,6 +9,8 @@ from torchlink.cli.catalogue import CONFIG_DIR, read_yaml
 LIGHT = "detector=one_tap budget=smoke"
 EXPERIMENTS = sorted(file.stem for file in (CONFIG_DIR / "experiment").glob("*.yaml"))
 # These have sweeps or searches that take seconds even at the smallest budget.
+# pilot_designs and neural_impairments run the same parts.
+REPEATING = ("estimated_csi", "impairments")
 LIGHTER = {
     "learned_transmitter": "only=[learned]",
     "scfdma_receivers": "curves.jmsim16_cost.mapper.num_matrices=4 "
@@ -28,7 +30,8 @@ def test_help_lists_each_experiment_on_one_line():
 @pytest.mark.drawn
 @pytest.mark.parametrize(
     ("name", "lighter"),
-    [(name, LIGHTER.get(name, "")) for name in EXPERIMENTS] + [slow(name, "") for name in LIGHTER],
+    [slow(name, "") if name in REPEATING else (name, LIGHTER.get(name, "")) for name in EXPERIMENTS]
+    + [slow(name, "") for name in LIGHTER],
     ids=[*EXPERIMENTS, *(f"whole_{name}" for name in LIGHTER)],
 )
 def test_experiment(name, lighter, tmp_path, monkeypatch):

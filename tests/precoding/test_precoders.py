@@ -210,6 +210,7 @@ def test_antennas_that_never_send_change_neither_the_aclr_nor_the_papr():
         assert papr_loss(links[1], links[1].draw(2, 0), 1.0).isfinite()
 
 
+@pytest.mark.slow
 def test_a_preamble_passes_the_beam():
     waveform, channel = tl.OFDM(blocks=4), tl.TDL(speed_kmh=30)
     parts = {"pilots": ScatteredPilots(waveform), "sync": Preamble(waveform, channel)}

@@ -70,6 +70,7 @@ def test_the_otfs_paper_reproduces():
         assert abs(rows[name]["ber"] - float(point["ber"])) < 2 * float(point["half_width"])
 
 
+@pytest.mark.slow
 def test_the_railway_channel_has_the_error_rate_of_two_rays():
     rows = by_curve(run_example("own_channel.py", FRAMES=128, SNR_DB=[9]))
     place, turn = np.meshgrid(*[(np.arange(200) + 0.5) / 200] * 2)

@@ -104,8 +104,8 @@ main()
 def test_the_readers_build_on_each_other_in_one_order():
     order = [
         "wording", "numbers", "limits", "disk", "readings", "formats", "arrays", "tables",
-        "any_format", "sigmf_files", "channels", "correlations", "mapping", "modulators",
-        "parity_checks", "precoders", "reference",
+        "any_format", "matrices", "sigmf_files", "channels", "correlations", "mapping",
+        "modulators", "parity_checks", "precoders", "reference",
     ]  # fmt: skip
     folder = ROOT / "torchlink" / "io"
     for path in set(folder.rglob("*.py")) - {folder / "__init__.py"}:

@@ -161,6 +161,7 @@ def test_weights_keep_their_released_names_and_copies_their_own_parts():
         assert twin.transmitter.layout.mapper is twin.mapper is not link.mapper
 
 
+@pytest.mark.slow
 def test_a_convolutional_receiver_learns_to_beat_the_spline(tmp_path, monkeypatch):
     monkeypatch.chdir(ROOT / "experiments")
     assert len((ROOT / "experiments" / "own_receiver.py").read_text().splitlines()) < 40

@@ -6,7 +6,7 @@ from unittest import mock
 import pytest
 import torch
 from fake_cuda import fake_cuda
-from support import DETECTORS, assert_close, each, refused, spread
+from support import DETECTORS, assert_close, each, refused, slow, spread
 
 import torchlink as tl
 from torchlink.coding import LDPC
@@ -113,7 +113,7 @@ def with_pilots(kind, waveform, **options):
         partial(coded, tl.LMMSE(), mapper=spread(4, 1, 4, 2), code_index_bits=True),
         partial(coded, waveform=tl.SCFDMA(16, 15, 8)),
         partial(with_pilots, ScatteredPilots, tl.OTFS(16, 15, 8)),
-        partial(with_pilots, ScatteredPilots, tl.AFDM(16, 15, 8), detector=tl.LMMSE()),
+        slow(partial(with_pilots, ScatteredPilots, tl.AFDM(16, 15, 8), detector=tl.LMMSE())),
         partial(with_pilots, PilotCodes, tl.OFDM(32, 15, 4), code_index_bits=True),
     ],
     ids=["plain_index_bits", "covariance", "users", "scattered", "cancellation", "pilot_codes"],

@@ -11,6 +11,8 @@ from sampler.known_faults import KNOWN_FAULTS
 from sampler.options import read_options
 from sampler.plan import STABLE_LINKS, make_plan
 
+QUICK_LINKS = 24
+
 
 @pytest.fixture(autouse=True)
 def _beside_the_files(tmp_path, monkeypatch):
@@ -18,7 +20,9 @@ def _beside_the_files(tmp_path, monkeypatch):
     write_files()
 
 
-@pytest.mark.parametrize("number", range(STABLE_LINKS))
+@pytest.mark.parametrize(
+    "number", [*range(QUICK_LINKS), *map(slow, range(QUICK_LINKS, STABLE_LINKS))]
+)
 def test_a_sampled_link_keeps_the_rules(number):
     verdict = judge(keys_of(make_plan()[number], number, read_options()))
     assert not verdict.new_violations, verdict.describe(verdict.new_violations)

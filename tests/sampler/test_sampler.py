@@ -60,6 +60,7 @@ def test_a_new_option_enrols_by_its_yaml_file(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_four_links_in_five_are_built():
     refused = 0
     for number, choice in enumerate(make_plan()[-BUILT:], LINKS - BUILT):

@@ -103,7 +103,8 @@ def test_the_matched_filter_bound_is_ml_where_nothing_interferes():
 
 def test_heavy_links_are_worked_in_smaller_pieces():
     light, heavy = (
-        ErrorMeter(tl.Link(tl.QAM(), tl.WHTDM(), tl.TDL(), d), 0, 0) for d in (tl.OneTap(), tl.EP())
+        ErrorMeter(tl.Link(tl.QAM(), tl.WHTDM(), tl.TDL(), detector), 0, 0)
+        for detector in (tl.OneTap(), tl.EP(solver="dense"))
     )
     assert light.batch == heavy.batch == light.piece == 32 * heavy.piece
 

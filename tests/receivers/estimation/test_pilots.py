@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from fake_cuda import fake_cuda
-from support import DETECTORS, assert_close, assert_mean, each, refused, run, spread, table
+from support import DETECTORS, assert_close, assert_mean, each, refused, run, slow, spread, table
 
 import torchlink as tl
 from torchlink import channels
@@ -262,7 +262,7 @@ def test_estimators_see_neither_the_channel_nor_the_bits(make):
         assert torch.equal(link.receiver(alone, link.layout), expected)
 
 
-@pytest.mark.parametrize("csi", [None, ThresholdEstimator], ids=["iterative", "threshold"])
+@pytest.mark.parametrize("csi", [slow(None), ThresholdEstimator], ids=["iterative", "threshold"])
 def test_estimators_keep_the_contract_in_any_unit_precision_and_place(csi):
     def make(gain=1.0):
         taps = torch.randn(40, 3, dtype=torch.cfloat, generator=torch.Generator().manual_seed(0))

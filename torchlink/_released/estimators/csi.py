@@ -17,6 +17,7 @@ from torchlink._released.introspection import signature_of
 from torchlink.channels import Realisation
 from torchlink.layout import Layout
 from torchlink.operators.antennas import Antennas
+from torchlink.operators.overlap import Overlap
 from torchlink.receivers.estimation.base import (
     ChannelEstimate,
     ChannelEstimator,
@@ -206,6 +207,7 @@ class _LayoutOfCall:
     """What the arguments of a released call tell of the layout."""
 
     scrambler = None
+    overlap = Overlap()
 
     def __init__(
         self, csi: BuiltInCSI, received: Tensor, truth: Realisation | None, prior: Any

@@ -184,7 +184,7 @@ class EP(ScaleFreeEqualiser):
         return values
 
     def kept_values(self, layout: Layout) -> int:
-        """The Gram matrices of `ActiveSet`, and their copy while slices of them are joined."""
+        """The Gram matrices of ``ActiveSet``, and their copy while slices of them are joined."""
         streams = layout.streams
         if schedule_of(self) != "annealed" or streams.spans_blocks or self.solver != "auto":
             return 0
