@@ -121,3 +121,17 @@ def test_what_it_cannot_use_is_refused():
         tl.Link(*parts, pilots=Pilots(waveform), receiver=CancellingReceiver(tl.LMMSE()))
     told = CancellingReceiver(tl.LMMSE(), receivers.FreshCSI())
     assert tl.Link(*parts, pilots=Pilots(waveform), receiver=told).receiver is told
+
+
+def test_the_detector_refuses_a_link_before_the_cancellation_runs_it():
+    waveform = ZeroPadded(tl.OFDM, size=24, cp=8, blocks=4)
+    receiver = CancellingReceiver(tl.MRC(), adjoint=False)
+    with pytest.raises(ValueError, match="detector=mrc needs waveform=otfs"):
+        tl.Link(
+            tl.QAM(),
+            waveform,
+            tl.AWGN(),
+            receiver=receiver,
+            frontend=Radio(backoff_db=6),
+            rx_antennas=2,
+        )

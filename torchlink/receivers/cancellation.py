@@ -163,6 +163,10 @@ class CancellingReceiver(ModelReceiver):
             own = 4 * arrival.amplifier.drive.shaping.oversampling * layout.waveform.users
         return max(super().footprint(arrival, layout), own)
 
+    def _check_before_observing(self, arrival: Arrival, layout: Layout) -> None:
+        # Here `observe` runs the detector, which could fail on a link that it would refuse.
+        self.detector.check(super().observe(arrival, layout).operator, layout.prior)
+
     def _detector_input(
         self, arrival: Arrival, observation: Observation, layout: Layout
     ) -> DetectorInput:

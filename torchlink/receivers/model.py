@@ -149,6 +149,7 @@ class ModelReceiver(Receiver):
             "or ep",
         )
         try_estimator(self.csi, arrival, layout)
+        self._check_before_observing(arrival, layout)
         observation = self.observe(arrival, layout)
         self.detector.check(observation.operator, layout.prior)
         try_detector(self.detector, *_system(observation), layout)
@@ -174,6 +175,9 @@ class ModelReceiver(Receiver):
     def _llr(self, arrival: Arrival, observation: Observation, layout: Layout) -> Tensor:
         llr = self.detector(*self._detector_input(arrival, observation, layout))
         return _join(observation.index_llr, llr)
+
+    def _check_before_observing(self, arrival: Arrival, layout: Layout) -> None:
+        """For a subclass whose `observe` needs more than a working estimator."""
 
     def _detector_input(
         self, arrival: Arrival, observation: Observation, layout: Layout
