@@ -7,6 +7,7 @@ from support import assert_close, spread
 import torchlink as tl
 from torchlink import mapping
 from torchlink._core.seeds import fixed_rng
+from torchlink.coding import LDPC
 from torchlink.link.audit import check_measurable
 from torchlink.mapping.noiseless import noiseless_failure
 
@@ -45,6 +46,25 @@ def test_a_mapper_that_fails_without_noise_is_reported(design, faulty, cause):
     with pytest.warns(UserWarning, match=f"the mapper has an error floor.*{cause}"):
         check_measurable(link)
     assert noiseless_failure(mapper({})) is None
+
+
+@pytest.mark.parametrize("despread", ["inverse", "adjoint"])
+def test_llrs_that_despreading_makes_overconfident_warn_in_front_of_a_decoder(despread, recwarn):
+    def link(rule, **options):
+        mapper = spread(4, 2, 4, 1, mapping.Dispersion(trials=2), rule=rule, despread=despread)
+        return tl.Link(mapper, tl.OFDM(16, 0, 2), tl.AWGN(), tl.LMMSE(), **options)
+
+    def errors_over_promised(link):
+        draw = link.draw(500, 0)
+        llr = link.llr(draw, 0.1)
+        return ((llr > 0) != draw.bits).sum() / torch.sigmoid(-llr.abs()).sum()
+
+    assert errors_over_promised(link("two_stage")) > 2
+    assert errors_over_promised(link("auto")) == pytest.approx(1, abs=0.25)
+    link("auto", code=LDPC(16, 32))
+    assert not recwarn
+    with pytest.warns(UserWarning, match="mapper.rule=two_stage .* overconfident"):
+        link("two_stage", code=LDPC(16, 32))
 
 
 def test_gram_schmidt_is_the_textbook_procedure():

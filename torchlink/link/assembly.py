@@ -18,7 +18,8 @@ from torchlink.link.capture import CapturePropagation
 from torchlink.link.parts import Parts
 from torchlink.link.prefix_energy import PrefixEnergy
 from torchlink.link.propagation import Propagation
-from torchlink.receivers import Arrival, ModelReceiver, Receiver
+from torchlink.mapping.index import despreading_colours_noise
+from torchlink.receivers import Arrival, Equaliser, ModelReceiver, Receiver
 from torchlink.receivers.estimation.auto import default_csi
 from torchlink.transmitter import Transmitter
 from torchlink.waveforms import Waveform
@@ -172,7 +173,14 @@ def _frame_footprint(width: int, layout: Layout) -> int:
 
 
 def _warn_of_uncalibrated_llrs(parts: Parts) -> None:
-    if parts.code is not None and not getattr(parts.detector, "calibrated", True):
+    if parts.code is None:
+        return
+    if isinstance(parts.detector, Equaliser) and despreading_colours_noise(parts.mapper):
+        warn(
+            f"mapper.rule={parts.mapper.rule} despreads by matrices that are not unitary, so its "
+            "LLRs are overconfident and the code does worse than it could: use mapper.rule=auto"
+        )
+    if not getattr(parts.detector, "calibrated", True):
         warn(
             f"the LLRs of {type(parts.detector).__name__} can be overconfident, so the code may "
             "do worse than it could: for a coded baseline use detector=ep or detector=lmmse"

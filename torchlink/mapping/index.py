@@ -333,6 +333,15 @@ class IndexMapper(Mapper):
         return f"n={self.group_size}, active={self.patterns.active}, rule={self.rule}"
 
 
+def despreading_colours_noise(mapper: Mapper) -> bool:
+    """Whether its rule undoes matrices that are not unitary, and takes the noise as unchanged."""
+    return (
+        isinstance(mapper, IndexMapper)
+        and not mapper._unitary
+        and mapper.rule not in ("mld", "covariance")
+    )
+
+
 def _constellation(kind: str | Constellation, order: int, max_log: bool) -> Constellation:
     if isinstance(kind, str):
         require_choice("constellation", kind, ("qam", "psk"))

@@ -5,6 +5,8 @@ import math
 
 import torch
 
+from torchlink.mapping.index import despreading_colours_noise
+
 from ..building import with_iterations, without
 from ..trial import noise_var
 from .check import EACH_POINT, PASSED, check, unless
@@ -79,6 +81,9 @@ def claims_posteriors(trial):
     if trial.config["detector"].get("schedule", "annealed") != "annealed":
         return False
     if not trial.has_true_model or trial.config["mapper"].get("max_log"):
+        return False
+    # Despreading colours the noise. In front of a decoder, the link has to warn of that.
+    if despreading_colours_noise(trial.link.mapper) and trial.link.framing.code is None:
         return False
     return trial.option("detector") in ("ml", "mpa") or trial.weakest_gains.median() > SINGULAR
 
