@@ -144,6 +144,17 @@ def test_an_estimator_that_misjudges_its_error_is_reported(factor, gap, tmp_path
         assert sum("misjudges" in str(each.message) for each in caught) == 1
 
 
+@pytest.mark.filterwarnings("ignore:the LLRs")
+def test_a_jakes_prior_that_misses_a_carrier_offset_is_reported():
+    """Between these two pilots the Wiener filter expects an NMSE of −4.2 dB, and has −0.9 dB."""
+    keys = (
+        "waveform=flat waveform.blocks=32 channel=rayleigh channel.cfo_hz=2400 pilots=grid "
+        "pilots.blocks=[0,31] csi=iterative csi.iterations=0"
+    )
+    with pytest.warns(UserWarning, match=r"misjudges its error.*3\.\d dB above.*a Jakes spectrum"):
+        simulate_ber(build(parse(keys)), snr_db=[30], precision=0, max_frames=1024)
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_chance_gives_no_warning_of_an_estimator():

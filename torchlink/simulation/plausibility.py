@@ -17,6 +17,7 @@ from torchlink.link import Link
 from torchlink.mapping import QAM
 from torchlink.receivers import EP, LMMSE, MRC, FreshCSI, OneTap
 from torchlink.simulation.errors import ErrorMeter
+from torchlink.simulation.metrics.receiver import may_misjudge
 from torchlink.simulation.statistics import Counts
 from torchlink.weights import trained_snr_db
 
@@ -101,23 +102,29 @@ def _diverged(points: Points) -> str:
 
 def _warn_of_misstated_errors(sweep: Mapping[str, Points]) -> None:
     found = [
-        (gap_db, name, meter.snr_db)
+        (gap_db, name, meter)
         for name, points in sweep.items()
         for meter, counts in points
         if (gap_db := _understatement_db(meter, counts))
     ]
     if not found:
         return
-    gap_db, name, snr_db = max(found, key=lambda each: abs(each[0]))
+    gap_db, name, meter = max(found, key=lambda each: abs(each[0]))
     if gap_db > 0:
         side, effect = "above", "Some frames settle on a wrong channel, and the detector trusts it"
     else:
         side, effect = "below", "The detector trusts the estimate less than it could"
+    remedy = (
+        "Use more pilots or more waveform.blocks, or compare with csi=iterative csi.iterations=0, "
+        "which knows its error under Jakes fading"
+    )
+    if not getattr(meter.link.csi, "iterates", False):
+        effect = "It assumes a Jakes spectrum, which this channel may not have"
+        remedy = "Put pilots in more blocks"
     warn(
-        f"the channel estimator of {name} misjudges its error: at {snr_db:.4g} dB the true one is "
-        f"{abs(gap_db):.1f} dB {side} the one that it states. {effect}, so the BER may be the "
-        "estimator's, not the waveform's. Use more pilots or more waveform.blocks, or compare with "
-        "csi=iterative csi.iterations=0, which knows its error"
+        f"the channel estimator of {name} misjudges its error: at {meter.snr_db:.4g} dB the true "
+        f"one is {abs(gap_db):.1f} dB {side} the one that it states. {effect}, so the BER may be "
+        f"the estimator's, not the waveform's. {remedy}"
     )
 
 
@@ -147,7 +154,7 @@ def _estimator_has_true_model(link: Link) -> bool:
     estimator = link.csi
     return (
         estimator is not None
-        and getattr(estimator, "iterates", False)
+        and may_misjudge(estimator)
         and estimator.prior == "channel"
         and not any(weights.any() for weights in estimator.parameters())
         and _follows_the_model(link)

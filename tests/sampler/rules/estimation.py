@@ -2,7 +2,9 @@
 
 import itertools
 
-from torchlink.receivers import FrameCSI, FreshCSI, ThresholdEstimator
+import numpy as np
+
+from torchlink.receivers import FrameCSI, FreshCSI, IterativeEstimator, ThresholdEstimator
 
 from ..trial import decibels, noise_var
 from .check import EACH_POINT, PASSED, check, unless
@@ -18,7 +20,22 @@ def has_right_prior(trial):
     has_prior = not isinstance(trial.link.csi, FreshCSI | FrameCSI | ThresholdEstimator)
     is_own = trial.config["csi"].get("prior", "channel") == "channel"
     is_own = is_own and not trial.config["csi"].get("phase_noise_hz")
-    return trial.follows_the_model and has_prior and is_own
+    return trial.follows_the_model and has_prior and is_own and not guesses_an_offset(trial)
+
+
+def guesses_an_offset(trial):
+    """Whether a carrier offset turns the channel by over half a cycle between blocks with pilots.
+
+    The pilots then alias it, and only the prior says what lies between them. That of the iterative
+    estimator is a Jakes spectrum, whereas an offset is a single line.
+    """
+    link = trial.link
+    if not isinstance(link.csi, IterativeEstimator) or link.waveform.spans_blocks:
+        return False
+    grid = link.waveform.grid
+    gap = np.diff(np.flatnonzero(link.pilots.mask.any(1))).max(initial=0)
+    seconds = gap * grid.samples / grid.blocks / grid.sample_rate_hz
+    return abs(trial.config["channel"].get("cfo_hz") or 0) * seconds > 0.5
 
 
 def share_of_stated_bins(trial):

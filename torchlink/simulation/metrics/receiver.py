@@ -6,10 +6,15 @@ import torch
 
 from torchlink.channels.distance import energies
 from torchlink.link.radio_checks import estimate_is_comparable
-from torchlink.receivers import FreshCSI
+from torchlink.receivers import FreshCSI, IterativeEstimator
 from torchlink.receivers.estimation.sources import bins_of_each_channel
 from torchlink.simulation.metrics.base import Metric, Outcome, Sums
 from torchlink.simulation.statistics import Counts, Row
+
+
+def may_misjudge(estimator: object) -> bool:
+    """Whether the error that it states rests on decisions, or on an assumed Doppler spectrum."""
+    return isinstance(estimator, IterativeEstimator) or getattr(estimator, "iterates", False)
 
 
 class Divergence(Metric):
@@ -54,7 +59,7 @@ class ChannelError(Metric):
         counted = {}
         stated = found.channel.stated_error
         estimator = getattr(self.link.receiver, "csi", None)
-        if stated is not None and getattr(estimator, "iterates", False):
+        if stated is not None and may_misjudge(estimator):
             frames = len(outcome.bits)
             stated = stated.double().expand(frames) / getattr(estimator, "band_power", 1.0)
             channels = math.prod(found.channel.terms.shape[1:-3])
