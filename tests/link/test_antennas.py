@@ -368,6 +368,7 @@ def test_4_by_64_runs(detector):
         ("rx_antennas=2 waveform=sc_fdma detector=per_user", "takes one antenna"),
         ("rx_antennas=2 detector=cd_mamp detector.bandwidth=2", "takes one antenna"),
         ("tx_antennas=4 pilots=comb pilots.spacing=32", "cannot tell 4 transmit antennas apart"),
+        ("overlapping_users=4 pilots=comb pilots.spacing=32", "a smaller pilots.spacing"),
         ("tx_antennas=8 waveform=otfs pilots=impulse", "use 0 to 6"),
         ("tx_antennas=2 pilots=scattered csi=spline", "from those of other antennas"),
         ("rx_correlation=0.5", "set rx_antennas"),

@@ -213,7 +213,7 @@ def in_turn(mask: np.ndarray, layers: int) -> np.ndarray:
     require(
         count >= layers,
         f"{count} pilots cannot tell {layers} transmit antennas apart, since each needs its own: "
-        "use more pilots",
+        "use more pilots (a smaller pilots.spacing), or fewer tx_antennas or overlapping_users",
     )
     owner = (mask.cumsum().reshape(mask.shape) - 1) % layers
     masks = mask & (owner == np.arange(layers)[:, None, None])
