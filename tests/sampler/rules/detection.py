@@ -32,7 +32,14 @@ APPROXIMATE = {
 
 
 def is_exact(trial):
-    """Whether the detector inverts the whole of G. Two leave out what motion spreads."""
+    """Whether the detector inverts the whole of G. Two leave out what motion spreads.
+
+    One solve in each bin cannot part more streams than it has receive antennas, even where empty
+    carriers and zero padding give G its full rank.
+    """
+    antennas = trial.link.layout.antennas
+    if trial.option("detector") == "one_tap" and antennas.tx > antennas.rx:
+        return False
     if trial.option("detector") in ("one_tap", "mpa"):
         return not trial.moves
     return trial.option("detector") not in APPROXIMATE
