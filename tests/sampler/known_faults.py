@@ -35,11 +35,6 @@ def with_lmmse(keys):
     return without(keys, "detector")
 
 
-def at_rest(keys):
-    motion = ("channel.cfo_hz", "channel.speed_kmh", "channel.max_doppler")
-    return keys | {key: 0 for key in motion if key in keys}
-
-
 SMALL = "waveform.size=16 waveform.cp=4 waveform.blocks=4"
 
 KNOWN_FAULTS = {
@@ -52,15 +47,6 @@ KNOWN_FAULTS = {
         "mapper.n=2 mapper.bits=3 channel=paths channel.delays=[0,1.4] channel.min_lag=-2 "
         "channel.max_lag=6 pilots=superimposed pilots.energy=0.25 rx_antennas=2 rx_correlation=1 "
         "snr_db=[45] seed=333",
-    ),
-    "moving_pilot_codes": KnownFault(
-        "pilots that carry bits get only a rough figure for the leakage between the carriers",
-        ("reported_error",),
-        lambda trial: trial.link.layout.framing.pilot_bits > 0 and trial.moves,
-        at_rest,
-        "waveform.size=32 waveform.cp=8 waveform.blocks=1 channel=awgn channel.cfo_hz=2400 "
-        "pilots=sopc pilots.spacing=2 pilots.subblock=4 rx_antennas=2 mapper.order=16 "
-        "snr_db=[35] seed=1158",
     ),
     "cd_mamp": KnownFault(
         "cd_mamp and its unrolled form guess their variance from the residual of a whole block",

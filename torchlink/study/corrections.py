@@ -28,10 +28,12 @@ from torchlink.receivers import (
     OneTap,
     ThresholdEstimator,
 )
+from torchlink.receivers.estimation.interpolating import PilotEstimator
 from torchlink.receivers.estimation.sources import bins_of_each_channel
 from torchlink.receivers.solvers.auto import MAX_EXACT_SIZE, MAX_TALLNESS
 from torchlink.simulation.folder import COUNTS, MARKER, Record
 from torchlink.study.series import Series
+from torchlink.sync.delays import fixed_offset_hz
 
 FIRST_RELEASE = "0.1.0"  # its records state no version
 
@@ -191,6 +193,13 @@ def _trusted_misread_codes(series: Series) -> bool:
     return is_blind or not (has_one_tap and takes_nearest)
 
 
+def _spread_an_offset(series: Series) -> bool:
+    link = series.link
+    if not isinstance(link.csi, PilotEstimator) or getattr(link.csi, "whole_frame", None):
+        return False
+    return link.sync is None and fixed_offset_hz(link.channel) > 0
+
+
 def _iterated_on_padded_streams(series: Series) -> bool:
     link = series.link
     antennas = link.layout.antennas
@@ -241,6 +250,7 @@ CORRECTIONS = (
     Correction("0.3.0", NMSE, _may_have_misstated_the_nmse, UNSURE),
     Correction("0.3.0", "turbo passes cut EP short on unprotected bits", _left_ep_unfinished),
     Correction("0.3.0", "the estimate's error left out misread codes", _trusted_misread_codes),
+    Correction("0.3.0", "the estimate's error halved an offset's leakage", _spread_an_offset),
     Correction("0.3.0", "zero-padded streams got too small variances", _iterated_on_padded_streams),
     Correction("0.3.0", "training replaced a fixed part with another one", _lost_a_fixed_part),
     Correction("0.3.0", "the iterative estimator could do harm", _estimates_iteratively),

@@ -5,6 +5,7 @@ from scipy.interpolate import CubicSpline
 from support import assert_close, assert_mean, noise
 
 import torchlink as tl
+from torchlink.channels import FrequencyOffset
 from torchlink.receivers import FreshCSI, LMMSEEstimator, SplineEstimator
 from torchlink.waveforms import PilotCodes, Pilots
 
@@ -21,6 +22,14 @@ def test_estimators_report_their_true_error(estimator, guard, channel):
     known = csi(received, truth, torch.full((1, 1), 0.01), no_bits)
     error = waveform.from_bins(known.channel.frequency_response() - truth.frequency_response())
     assert_mean(error.abs().square().mean((1, 2)) / known.error_var, 1.0)
+
+
+@pytest.mark.parametrize("speed_kmh", [0, 200])
+def test_the_stated_leakage_is_that_of_a_carrier_offset(speed_kmh):
+    waveform = tl.OFDM(16, 8, 1)
+    channel = FrequencyOffset(tl.TDL(speed_kmh=speed_kmh), -6000)
+    csi = LMMSEEstimator(waveform, channel, Pilots(waveform))
+    assert_mean(channel(waveform.grid, (2000,)).leakage().flatten(1).mean(1) / csi.leakage, 1.0)
 
 
 def test_spline_equals_scipy():

@@ -11,8 +11,8 @@ from torchlink.channels.checks import tap_covariance
 from torchlink.channels.doppler import Doppler, frame_modes
 from torchlink.channels.interpolation import lag_window, profile_taps
 from torchlink.channels.realisation import lag_turns
-from torchlink.sync.delays import delay_maps, delayed_lags
-from torchlink.sync.residual import EARLY, SynchronisedChannel
+from torchlink.sync.delays import delay_maps, delayed_lags, fixed_offset_hz
+from torchlink.sync.residual import EARLY, SynchronisedChannel, doppler_spread_hz
 from torchlink.waveforms import Grid
 
 PULSE_SLACK = 1.0  # samples; the default of a waveform that has a pulse
@@ -21,10 +21,11 @@ SLACK_STEPS = 4  # shifts for each sample of slack
 
 
 def mean_leakage(channel: Channel, grid: Grid) -> float:
-    """The mean power that a Jakes spectrum of the channel's width moves between the bins."""
-    step = 2 * np.pi * channel.max_doppler_hz(grid) / grid.sample_rate_hz
-    angles = (np.arange(64) + 0.5) * np.pi / 128
-    kept = abs(np.exp(1j * step * np.outer(np.cos(angles), np.arange(grid.size))).mean(1)) ** 2
+    """The mean power that a Jakes spectrum around the carrier offset moves between the bins."""
+    angles = (np.arange(128) + 0.5) * np.pi / 128
+    shifts_hz = fixed_offset_hz(channel) + doppler_spread_hz(channel, grid) * np.cos(angles)
+    steps = 2 * np.pi * shifts_hz / grid.sample_rate_hz
+    kept = abs(np.exp(1j * np.outer(steps, np.arange(grid.size))).mean(1)) ** 2
     return float(max(0.0, 1 - kept.mean()) * np.trace(tap_covariance(channel, grid)).real)
 
 
