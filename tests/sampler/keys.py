@@ -124,6 +124,11 @@ class Draft:
             self.shrink_search()
         self.size = 2 * self.symbols if choice.get("guard") else self.symbols
 
+    @property
+    def estimates(self):
+        is_told = self.choice.get("csi", "fresh") in ("fresh", "frame", "noisy")
+        return self.choice["pilots"] != "none" and not is_told
+
     def shrink_search(self):
         """A search of 2²⁰ codewords is allowed, and would take as long as a thousand links."""
         choice = self.choice
@@ -297,6 +302,11 @@ class Draft:
         if self.keys.get("slm.blind"):
             order = self.choice.get("mapper.order", 4)
             self.set("slm", phases=2 * max(order, 4))
+        # The blind choice is made after one tap, where the symbols must no longer interfere.
+        if self.senders > self.keys["rx_antennas"] or self.choice["waveform"] in NOT_UNITARY:
+            self.set("slm", blind=False)
+        if self.choice["waveform"] == "matrix" and self.estimates:  # for one fixed matrix
+            self.set("waveform", trainable=False)
         if "iterations" in self.defaults("csi"):
             self.set("csi", iterations=self.pick("iterations", [0, 4, 4, 4]))
         if self.users > 1 and not self.choice["shared_channel"] and self.choice["pilots"] != "none":
