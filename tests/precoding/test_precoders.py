@@ -10,7 +10,9 @@ import torchlink as tl
 from torchlink.channels import Kronecker
 from torchlink.datasets.recorder import Recorder
 from torchlink.frontend import Radio
+from torchlink.operators.antennas import Antennas
 from torchlink.precoding import EigenPrecoder, MatrixPrecoder, Precoder, make_precoder
+from torchlink.precoding.prior import PrecodedChannel
 from torchlink.receivers import (
     CancellingReceiver,
     IterativeEstimator,
@@ -275,6 +277,17 @@ def test_the_estimator_s_prior_follows_a_matrix_that_comes_with_the_weights(tmp_
     [loaded] = run(keys, f"weights={tmp_path}/w.pt", folder=tmp_path / "link")
     [part] = run(keys, f"+precoder.weights={tmp_path}/w.pt", folder=tmp_path / "part")
     assert loaded["nmse_db"] == part["nmse_db"]
+
+
+def test_the_prior_does_not_depend_on_the_dtype_in_which_it_is_measured():
+    def covariance(dtype):
+        parts = tl.Rayleigh(2), EigenPrecoder(), tl.OFDM(size=8, cp=2, blocks=1)
+        prior = PrecodedChannel(*(part.to(dtype) for part in parts), Antennas(1, TX))
+        measured = prior.covariance(parts[2].grid)
+        assert all(part.anchor.dtype == dtype for part in parts)
+        return measured
+
+    assert np.allclose(covariance(torch.float32), covariance(torch.float64))
 
 
 def test_the_gradient_of_the_matrix_is_right():

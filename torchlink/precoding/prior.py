@@ -1,5 +1,6 @@
 """The statistics of a channel behind a precoder, as a prior for estimators."""
 
+import copy
 import functools
 import math
 from typing import Self
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from torchlink._core.seeds import global_seed, seeded_generator
 from torchlink._core.settings import fix_settings
-from torchlink._core.tensors import evaluating
+from torchlink._core.tensors import Layer, evaluating
 from torchlink._core.tracing import has_values
 from torchlink.channels import Channel
 from torchlink.channels.base import ChannelWrapper, has_closed_forms
@@ -66,10 +67,10 @@ class PrecodedChannel(ChannelWrapper):
         ports = self.feedback.ports
         count = math.prod(batch)
         if isinstance(batch, ArrayBatch):
-            drawn = self._draw(math.ceil(count / (ports.users * ports.pairs)), generator)
+            drawn = _draw(self.feedback, math.ceil(count / (ports.users * ports.pairs)), generator)
             terms = drawn.terms.flatten(0, -4)[:count]
         else:  # The draws are independent, and the pairs take turns.
-            drawn = self._draw(count, generator)
+            drawn = _draw(self.feedback, count, generator)
             pairs = drawn.terms.reshape(count, -1, *drawn.terms.shape[-3:])
             frames = torch.arange(count, device=pairs.device)
             terms = pairs[frames, frames % pairs.shape[1]]
@@ -114,12 +115,6 @@ class PrecodedChannel(ChannelWrapper):
     def _has_closed_forms(self) -> bool:
         return True
 
-    def _draw(self, frames: int, generator: torch.Generator | None) -> EffectiveChannel:
-        feedback = self.feedback
-        drawn = feedback.draw((frames,), generator)
-        precoding = feedback.precoding(drawn, feedback.earlier_taps(drawn, generator))
-        return precoding.effective_channel(drawn, feedback.antennas)
-
     @functools.cached_property
     @torch.no_grad()
     def _measured_covariance(self) -> np.ndarray:
@@ -140,17 +135,38 @@ class PrecodedChannel(ChannelWrapper):
 
     def _survey(self, window: range) -> tuple[np.ndarray, int]:
         """The covariance of the bins' inverse DFT at these lags, and the draws behind it."""
-        device = self.anchor.device
-        generator = seeded_generator("precoded", device=device)
-        with global_seed("precoded", device=device), evaluating(self.feedback.precoder):
-            values = self.feedback.draw((1,), generator).terms.numel()
+        feedback = _as_built(self.feedback)
+        generator = seeded_generator("precoded")
+        with global_seed("precoded"), evaluating(feedback.precoder):
+            values = feedback.draw((1,), generator).terms.numel()
             frames = min(SURVEY_FRAMES, max(MIN_SURVEY_FRAMES, SURVEY_VALUES // values))
             at_once = min(frames, max(1, BATCH_VALUES // values))
             batches = frames // at_once
-            parts = (self._draw(at_once, generator).terms for _ in range(batches))
+            parts = (_draw(feedback, at_once, generator).terms for _ in range(batches))
             total = sum(_covariance_at(terms, window) for terms in parts)
         ports = self.feedback.ports
         return np.asarray(total) / batches, batches * at_once * ports.users * ports.rx
+
+
+def _draw(feedback: Feedback, frames: int, generator: torch.Generator | None) -> EffectiveChannel:
+    drawn = feedback.draw((frames,), generator)
+    precoding = feedback.precoding(drawn, feedback.earlier_taps(drawn, generator))
+    return precoding.effective_channel(drawn, feedback.antennas)
+
+
+def _as_built(feedback: Feedback) -> Feedback:
+    """In float32 on the CPU, since a seed gives other draws, and so another prior, elsewhere."""
+    if all(each.anchor.is_cpu and each.anchor.dtype == torch.float32 for each in _layers(feedback)):
+        return feedback
+    feedback = copy.deepcopy(feedback)
+    for each in _layers(feedback):
+        each.to("cpu", torch.float32)
+    return feedback
+
+
+def _layers(feedback: Feedback) -> list[Layer]:
+    parts = feedback.precoder, feedback.channel, feedback.waveform
+    return [each for each in parts if each is not None]
 
 
 def _covariance_at(terms: Tensor, window: range) -> np.ndarray:
