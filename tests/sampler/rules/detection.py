@@ -144,11 +144,19 @@ def hurts(trial, more, less, what):
 
 @check(4, EACH_POINT)
 def beats_lmmse(trial, snr_db):
-    """With the true model, EP and ML make no more errors than LMMSE."""
+    """With the true model, EP and ML make no more errors than LMMSE.
+
+    With more streams than receive antennas G is singular, and EP can swing between the codewords
+    that fit. The run must then say that it diverged.
+    """
     if not (trial.has_true_model and trial.option("detector") in ("ep", "ml")):
         return None
     linear = trial.twin(without(trial.keys, "detector"))
-    return linear and hurts(trial, trial.errors(snr_db), linear.errors(snr_db), "with LMMSE")
+    found = linear and hurts(trial, trial.errors(snr_db), linear.errors(snr_db), "with LMMSE")
+    antennas = trial.link.layout.antennas
+    if found and antennas.tx > antennas.rx and trial.warns([snr_db], about="diverged"):
+        return None
+    return found
 
 
 @check(4, EACH_POINT)
