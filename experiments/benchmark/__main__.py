@@ -11,6 +11,7 @@ import detectors
 import field
 import kernels
 import links
+import receivers
 import resources
 import solvers
 import torch
@@ -26,6 +27,7 @@ RACES = {
     "lmmse": solvers.lmmse,
     "ep_solver": solvers.ep,
     "growth": solvers.growth,
+    "receivers": receivers.costs,
     "mrc": field.mrc,
     "channels": field.channels,
     "llrs": kernels.llrs,
@@ -39,6 +41,15 @@ RACES = {
     "index_ml": kernels.index_ml,
 }
 EVERYTHING = [*RACES, "resources", "operations"]
+# The performance page shows these. The others serve whoever works on those parts.
+DEFAULT = [
+    "link", "training", "antennas", "coded", "llrs", "ep", "kbest", "fwht", "receivers",
+    "resources", "operations",
+]  # fmt: skip
+LINE = (
+    "{work}: {ratio:g}× {peer} ({ratio_low:g} to {ratio_high:g}; {ours_per_s:g} against "
+    "{peer_per_s:g} {unit}/s; batches {batches}; {agreement})"
+)
 
 
 def main() -> None:
@@ -52,7 +63,7 @@ def main() -> None:
     torch.manual_seed(0)
     print(f"torch {torch.__version__}, {device}, {torch.get_num_threads()} threads, float32")
     rows = []
-    for name in arguments.only or EVERYTHING:
+    for name in arguments.only or DEFAULT:
         if name == "operations":
             counted = []
             for row in counting.rows():
@@ -70,8 +81,7 @@ def main() -> None:
         with torch.set_grad_enabled(name == "training"):
             for race in RACES[name](device):
                 rows.append(race.run())
-                line = "{work}: {ratio:g}× {peer} ({ours_per_s:g} against {peer_per_s:g} {unit}/s"
-                print((line + "; batches {batches}; {agreement})").format(**rows[-1]), flush=True)
+                print(LINE.format(**rows[-1]), flush=True)
                 write_rows(arguments.output_dir / "speed.csv", rows)
 
 

@@ -1,5 +1,6 @@
 """Timing two contenders in turn, each at its best batch size."""
 
+import statistics
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -9,8 +10,8 @@ import torch
 # Given a batch size, prepares the inputs and returns the work to time.
 Contender = Callable[[int], Callable[[], object]]
 
-SECONDS = 0.25
-ROUNDS = 5  # the best counts: other work on the machine only ever slows a round
+SECONDS = 0.2
+ROUNDS = 9  # each times both sides, so that a slow spell of the machine hardly moves the ratio
 
 
 @dataclass
@@ -28,14 +29,17 @@ class Race:
         batches = [best_batch(*side) for side in (self.ours, self.theirs)]
         calls = [side[0](n) for side, n in zip((self.ours, self.theirs), batches, strict=True)]
         rounds = [[rate(*each) for each in zip(calls, batches, strict=True)] for _ in range(ROUNDS)]
-        ours, theirs = (max(rates) for rates in zip(*rounds, strict=True))
+        ours, theirs = (statistics.median(rates) for rates in zip(*rounds, strict=True))
+        ratios = [own / other for own, other in rounds]
         return {
             "work": self.work,
             "peer": self.peer,
             "unit": self.unit,
-            "ours_per_s": float(f"{ours:.3g}"),
-            "peer_per_s": float(f"{theirs:.3g}"),
-            "ratio": float(f"{ours / theirs:.3g}"),
+            "ours_per_s": _rounded(ours),
+            "peer_per_s": _rounded(theirs),
+            "ratio": _rounded(statistics.median(ratios)),
+            "ratio_low": _rounded(min(ratios)),
+            "ratio_high": _rounded(max(ratios)),
             "batches": "{} / {}".format(*batches),
             "agreement": self.agreement,
         }
@@ -70,6 +74,10 @@ def same_mean(ours: torch.Tensor, theirs: torch.Tensor, name: str) -> str:
     if not (ours.mean() - theirs.mean()).abs() < 4 * error:
         raise AssertionError(f"{name} {ours.mean():.3g} is not {theirs.mean():.3g} ± {error:.1g}")
     return f"{name} {ours.mean():.2e} / {theirs.mean():.2e}, standard error {error:.0e}"
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.3g}")
 
 
 def _now() -> float:
