@@ -14,7 +14,7 @@ from mkdocs.structure.files import File, Files, InclusionLevel
 
 TARGET = re.compile(r"(?<=\]\()(?![\w+.-]+:|#)[^)#\s]+")
 CODE = re.compile(r"(^```.*?^```|`[^`\n]+`)", re.M | re.S)
-TABLE_ROW = re.compile(r"^\| *\[([^\]]+)\]\((docs/[^)#]+\.md)\) *\|", re.M)
+PAGE_LINK = re.compile(r"\[([^\]]+)\]\((docs/[^)#]+\.md)\)")
 LANGUAGES = {
     ".py": "python",
     ".sh": "bash",
@@ -32,13 +32,8 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     for file in files.documentation_pages():
         files.remove(file)
     readme = root / "README.md"
-    # The README's table of pages is the one whose rows link to the most.
-    tables = map(TABLE_ROW.findall, readme.read_text("utf-8").split("\n\n"))
-    titles = {page: title for title, page in max(tables, key=len)}
     others = [page.relative_to(root).as_posix() for page in sorted(root.glob("docs/*.md"))]
-    manual = [{title: page} for page, title in titles.items()]
-    manual += [page for page in others if page not in titles]
-    config.nav = [{"Home": "README.md"}, {"Manual": manual}]
+    config.nav = [{"Home": "README.md"}, *_sections(readme.read_text("utf-8"), others)]
 
     listed = [readme, *(root / page for page in others)]
     reached = list(listed)
@@ -51,6 +46,23 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
         level = InclusionLevel.INCLUDED if path in listed else InclusionLevel.NOT_IN_NAV
         files.append(File.generated(config, name + _added(path), content=text, inclusion=level))
     return files
+
+
+def _sections(readme: str, pages: list[str]) -> list[dict[str, list]]:
+    """The menu: a section for each row of the README's table of pages, named by its first cell."""
+    tables = [part for part in readme.split("\n\n") if part.startswith("|")]
+    table = max(tables, key=lambda each: len(PAGE_LINK.findall(each)))
+    sections: dict[str, list] = {}
+    for row in table.splitlines():
+        title = row.split("|")[1].strip()
+        if PAGE_LINK.search(title):
+            title = "Manual"
+        for text, page in PAGE_LINK.findall(row):
+            sections.setdefault(title, []).append({text: page})
+    for page in pages:
+        if f"({page})" not in table:
+            sections.setdefault("Manual", []).append(page)
+    return [{title: entries} for title, entries in sections.items()]
 
 
 def _is_page(path: Path) -> bool:

@@ -30,7 +30,7 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
         found.docstring = Docstring(f"\n{text}", lineno=line, parent=found, **PARSER)
     for name, page in pages.items():
         files.append(File.generated(config, f"reference/{name}.md", content=page))
-    config.nav.append({"Reference": [{name: f"reference/{name}.md"} for name in pages]})
+    config.nav.append({"API reference": [{name: f"reference/{name}.md"} for name in pages]})
     return files
 
 

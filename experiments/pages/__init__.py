@@ -4,6 +4,7 @@ from pathlib import Path
 
 import jinja2
 
+from pages.gallery import gallery
 from pages.learning import learning_row
 from pages.stored import RESULTS, ROOT, Stored, minus, scientific
 from torchlink.simulation.tables import read_rows
@@ -31,6 +32,7 @@ def render_pages() -> dict[Path, str]:
         published=published,
         scientific=scientific,
         learning_row=learning_row,
+        gallery=gallery,
     )
     notice = "<!-- Written by experiments/reproduce.py from experiments/pages/{}: edit that. -->\n"
     return {

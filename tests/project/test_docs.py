@@ -58,3 +58,24 @@ def test_quoted_numbers_are_those_of_the_stored_tables(monkeypatch):
 
     rendered = render_pages()
     assert rendered and all(path.read_text("utf-8") == text for path, text in rendered.items())
+
+
+def test_the_gallery_shows_every_experiment(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "experiments")
+    from pages.gallery import gallery
+
+    shown = [entry.name for entries in gallery().values() for entry in entries]
+    assert sorted(shown) == sorted(file.stem for file in CONFIG_DIR.glob("experiment/*.yaml"))
+
+
+def test_the_readme_lists_every_page():
+    table = (ROOT / "README.md").read_text("utf-8").partition("## Docs")[2]
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in table] == []
+
+
+def test_the_first_example_of_the_readme_runs(tmp_path):
+    [text] = blocks(ROOT / "README.md", "yaml")
+    (tmp_path / "study.yaml").write_text(text)
+    brief = "train.steps=2", "train.validation_frames=1", "pick.draws=2", "stop.max_frames=2"
+    rows = run(f"experiment={tmp_path / 'study.yaml'}", *brief, "ebn0_db=[6]", folder=tmp_path)
+    assert [row["curve"] for row in rows] == ["median", "best", "closed_form", "learned"]
