@@ -20,12 +20,17 @@ Learned transmitters:
   learned_spreading_smim: [Does it help to learn SMIM's matrices for the detector in use?, ber]
   learned_spreading_spim: [Does the same help SPIM?, ber]
   learned_spreading_front: [How much BER does a lower PAPR cost JMSIM?, front]
+  learned_spreading_emission: [What do learned matrices gain behind an amplifier at an equal ACLR?, ber]
+  learned_transmitter: ["What do learned points, filters and a predistorter gain there?", ber]
 Learned receivers:
+  graph_ep: [Do learned messages take EP nearer to a tree search?, ser]
   unrolled_detector: [How near does a trained CD-MAMP come to EP?, ber]
   pretrain_detector: [How are the weights of the pretrained detector made?, loss]
   pretrained_detector: [How near does the pretrained detector come to EP?, ber]
+  pretrained_ablation: [How much does it owe to its training?, ber]
   pretrained_transfer: [Does it work on links that it never saw?, ber]
   neural_receiver: [Does a neural OFDM receiver beat the classical estimators?, ber]
+  neural_impairments: [Does it beat them where their model is wrong?, ber]
   end_to_end: ["Does it pay to train pilots, estimator and detector together?", ber]
 Published set-ups of OTFS, AFDM and OFDM-IM:
   otfs_mrc: [Does zero-padded OTFS with MRC give its authors' values?, ber]

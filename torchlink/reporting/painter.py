@@ -110,7 +110,7 @@ def _line(
     if not isinstance(rows[0][x], str):
         rows = sorted(rows, key=lambda row: (row[x], -row[y]))
     index = list(looks).index(entry)
-    look = looks[entry] | {"markevery": 1}
+    look: Look = looks[entry] | {"markevery": 1}
     kind = rows[0].get("stopped_by")
     if len(rows) > 16 and kind != "reference":
         look["markevery"] = index % 3, len(rows) // 8

@@ -73,6 +73,7 @@ def constraints_of(settings: Mapping[Any, Mapping[str, float | None]] | None) ->
 def _limits_on(name: str, quantity: Loss, limits: Any) -> list[Constraint]:
     key = f"constraints.{name}"
     require(isinstance(limits, Mapping), f"{key}={limits}: give it a min or a max")
+    require(bool(limits.keys() - {"margin"}), f"{key} sets no limit: give it a min or a max")
     for word, value in limits.items():
         require(word in KEYS, f"{key}.{word} is unknown: {suggest(str(word), KEYS)}")
         is_number = isinstance(value, Real) and math.isfinite(value)
