@@ -33,7 +33,8 @@ def _entry(name: str, question: str, picture: str) -> Entry:
     notes = []
     if (table := RESULTS / name / "time.csv").exists():
         [run] = read_rows(table)
-        notes.append(_duration(run["cpu_seconds"]))
+        if "cpu_seconds" in run:
+            notes.append(_duration(run["cpu_seconds"]))
         if run["budget"] != "quick":
             command += f" budget={run['budget']}"
     if page := _page_of(name):
