@@ -3,8 +3,10 @@
 import math
 import random
 
+from torchlink.frontend.emission import MIN_SAMPLES
+
 from . import files
-from .options import NOT_UNITARY
+from .options import GROUPED, NOT_UNITARY
 
 SPACING_KHZ = 120
 SPEEDS_KMH = {"still": 0, "slow": 60, "fast": 500}
@@ -80,6 +82,7 @@ AROUND_AN_AMPLIFIER = {
 FLIPPED = 0.2
 SEARCHED_BITS = 8
 PILOT_CODES = ("opc", "sopc")
+INDEXED = ("im", "spim", "smim", "jmsim", "sm")
 # The defaults of these detectors would take most of the sampler's time.
 ITERATIONS = {"mp": 10, "mrc": 8, "cd_mamp": 12, "mamp": 8, "oamp": 5, "ep": 4, "graph_ep": 4}
 
@@ -122,7 +125,13 @@ class Draft:
             self.symbols = 1
         elif choice.get("detector") == "ml":
             self.shrink_search()
+        elif choice["pilots"] == "impulse" and choice["mapper"] in GROUPED:
+            self.blocks = max(self.blocks, 2)  # Its guard leaves an odd number of symbols in each.
         self.size = 2 * self.symbols if choice.get("guard") else self.symbols
+
+    @property
+    def has_index_bits(self):
+        return self.choice["mapper"] in INDEXED or self.choice["pilots"] in PILOT_CODES
 
     @property
     def estimates(self):
@@ -214,6 +223,8 @@ class Draft:
             self.set("precoder", path=files.precoder_file(self.keys["tx_antennas"], layers))
         if self.choice.get("waveform.prefix") == "zero" or self.choice["sync"] == "preamble":
             self.set("precoder", per_carrier=False)
+        if self.choice["pilots"] in PILOT_CODES:  # A W for each carrier adds too many taps.
+            self.set("precoder", per_carrier=False)
         has_past = self.choice["channel"] in ("tdl", "paths")
         if has_past and self.keys.get("channel.fading") != "tones":
             self.set("precoder", delay_s=self.pick("delay", [0, 2e-5]))
@@ -299,6 +310,9 @@ class Draft:
             self.set("detector", criterion="zf")
         if self.choice["code"] == "sionna" and self.keys["code.family"] != "turbo":
             self.set("code", iterations=None)
+        has_symbols = self.keys.get("mapper.order", 4) > 2
+        if has_symbols and self.choice.get("code_index_bits") and self.has_index_bits:
+            self.set("code", bit_interleaver=None)  # Index bits belong to no symbol.
         if self.keys.get("slm.blind"):
             order = self.choice.get("mapper.order", 4)
             self.set("slm", phases=2 * max(order, 4))
@@ -316,6 +330,9 @@ class Draft:
         if "amplifier" not in self.defaults("frontend"):
             return
         self.set("frontend", oversampling=4)
+        block = self.keys.get("waveform.size", 1) + self.keys.get("waveform.cp", 0)
+        if self.blocks * block < MIN_SAMPLES:  # too short for an amplifier's spectrum
+            self.set("frontend", backoff_db=None)
         if self.keys["frontend.backoff_db"] is not None:
             forms = [{}, {"amplifier": "polynomial"}, {"backoff_db": None, "aclr_db": 24}]
             self.set("frontend", **self.pick("amplifier", [*forms, {"amplifier": "limiter"}]))
