@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import yaml
 
+from pages.stored import RESULTS
 from torchlink.simulation.tables import read_rows
 
 PAGES = Path(__file__).parent
-RESULTS = PAGES.parent / "results"
 
 
 class Entry(NamedTuple):

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from torchlink._core.checks import require, require_range, warn
-from torchlink._core.tensors import abs2, as_complex, as_real
+from torchlink._core.tensors import as_complex, as_real
 from torchlink.io.precoders import read_precoder
 from torchlink.precoding.base import Precoder
+from torchlink.waveforms.matrix import at_unit_power
 
 
 class MatrixPrecoder(Precoder):
@@ -107,12 +108,4 @@ def _checked_entries(matrix: Tensor | np.ndarray) -> Tensor:
         entries.ndim == 2 and entries.numel() > 0,
         f"the matrix has shape {list(entries.shape)}: give [tx, layers]",
     )
-    require(bool(entries.isfinite().all()), "the matrix holds NaN or Inf: remove those entries")
-    peaks = entries.abs().amax(0)
-    require(
-        bool((peaks > 0).all()),
-        f"the matrix has only zeros in column {int(peaks.argmin())} (counted from 0), so that "
-        "layer would never be sent: remove it",
-    )
-    entries = entries / peaks.max()
-    return entries / abs2(entries).mean().sqrt()
+    return at_unit_power(entries, "layer", "remove it")

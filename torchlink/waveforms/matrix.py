@@ -132,12 +132,21 @@ def _checked_entries(matrix: Tensor | np.ndarray) -> Tensor:
         entries.ndim == 2 and 0 < min(entries.shape) <= max(entries.shape) <= MAX_DENSE,
         f"the matrix has shape {list(entries.shape)}: give [size, symbols], each 1 to {MAX_DENSE}",
     )
+    return at_unit_power(entries, "symbol", "remove the columns of empty carriers")
+
+
+def at_unit_power(entries: Tensor, column: str, advice: str) -> Tensor:
+    """A matrix whose entries have a mean power of 1. It must be finite, with no empty column.
+
+    Args:
+        column, advice: for the error: what a column sends, and what to do about an empty one.
+    """
     require(bool(entries.isfinite().all()), "the matrix holds NaN or Inf: remove those entries")
     peaks = entries.abs().amax(0)
     require(
         bool((peaks > 0).all()),
         f"the matrix has only zeros in column {int(peaks.argmin())} (counted from 0), so that "
-        "symbol would never be sent: remove the columns of empty carriers",
+        f"{column} would never be sent: {advice}",
     )
     entries = entries / peaks.max()
     return entries / abs2(entries).mean().sqrt()
